@@ -1,0 +1,63 @@
+"""What dcoreset raises and warns."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """The data or the options are at fault. The message names the cause."""
+
+
+class GuaranteeWarning(UserWarning):
+    """A coreset is being used for a problem that its guarantee does not cover."""
+
+
+class RowError(InputError):
+    """A fault in one row, counted from 0. Whoever knows the row's origin adds it to the message."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row = row
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"row {self.row + 1}: {self.problem}"
+
+    def after(self, rows: int) -> RowError:
+        """The same fault, counted from `rows` rows earlier."""
+        return RowError(self.row + rows, self.problem)
+
+
+def data_changed(evidence: str) -> InputError:
+    return InputError(
+        f"the data changed between passes: {evidence}. Leave the files alone during a run, "
+        "and persist or checkpoint a DataFrame that is not deterministic"
+    )
+
+
+def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    if nearest:
+        return InputError(f"unknown {kind} {name!r}; did you mean {folded[nearest[0]]!r}?")
+    return InputError(f"unknown {kind} {name!r}; the choices are {listing(folded.values())}")
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Quote the first few names and count the others."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"{module} is not installed; install dcoreset's [{extra}] extra") from error

@@ -1,0 +1,127 @@
+"""Sampling scores: leverage, Lewis weights and multiscale weights.
+
+All three are the fixed point of one iteration. For a gauge f and a scale s, weight each row by
+f(|zT|) / (s |zT|^2), and let T whiten the weighted rows. A row's score is then f(|zT|) / s, and
+the scores sum to the rank. With f(t) = t^p they are the l_p Lewis weights, and with p = 2 the
+leverages. See section 2 of "Sparsifying generalized linear models".
+
+The iteration runs on the pilot. What it hands to the workers is only T.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.factor import Factor
+from dcoreset.maths.losses import Loss, Lp
+from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+
+UNIFORM_SHARE = 0.2
+_LEVERAGE_SHARE = 0.2  # finds the directions that the pilot missed
+_MAX_ITERATIONS = 60
+_SETTLED = 0.02
+
+
+def gauge(loss: Loss, lengths: Floats) -> Floats:
+    """The size of the loss at residuals of these lengths, of either sign."""
+    if loss.power is not None:
+        return lengths**loss.power
+    return (loss.value(lengths) + loss.value(-lengths)) / 2
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The scores of one loss at one scale."""
+
+    transform: Floats
+    loss: Loss
+    scale: float
+
+    def __call__(self, z: Matrix) -> Floats:
+        squares = z.squared_norms(self.transform)
+        sizes = squares if self.loss.power == 2 else gauge(self.loss, np.sqrt(squares))
+        return sizes / self.scale
+
+    def normalised(self, pilot: Rows) -> Rung:
+        """Rescaled so that the table's scores sum to about 1."""
+        return replace(self, scale=self.scale * (float(pilot.weights @ self(pilot.z)) or 1.0))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row's chance of being drawn, up to a factor. The table's scores sum to about 1."""
+
+    rows: int
+    leverage: Rung | None = None
+    ladder: Sequence[Rung] = ()
+    ladder_total: float = 1.0
+
+    @property
+    def least(self) -> float:
+        return UNIFORM_SHARE / self.rows
+
+    def __call__(self, rows: Rows) -> Floats:
+        if self.leverage is None:
+            return np.full(len(rows), self.least)
+        shares = self.leverage(rows.z)
+        if self.ladder:
+            own = (1 - UNIFORM_SHARE - _LEVERAGE_SHARE) / self.ladder_total
+            shares = _LEVERAGE_SHARE * shares + own * _highest(self.ladder, rows.z)
+        else:
+            shares *= 1 - UNIFORM_SHARE
+        return rows.weights * shares + self.least
+
+    def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
+        ladder = [rung.normalised(pilot) for rung in ladder]
+        total = float(pilot.weights @ _highest(ladder, pilot.z)) or 1.0
+        return replace(self, ladder=ladder, ladder_total=total)
+
+
+def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
+    return ladder[0](z) if len(ladder) == 1 else np.max([rung(z) for rung in ladder], axis=0)
+
+
+def leverage(factor: Factor, columns: Ints, ridge: Floats) -> tuple[Rung, float]:
+    """Ridge leverage over its total, and that total: the statistical dimension."""
+    triangle = factor.with_ridge(ridge).triangle(columns)
+    dimension = float(triangle.rank)
+    if ridge.any():
+        dimension -= float(ridge @ np.sum(triangle.whitener() ** 2, axis=1))
+    return Rung(triangle.sketched_whitener(), Lp(2), max(dimension, 1e-12)), dimension
+
+
+def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
+    """l_p Lewis weights of Z with a unit row of weight `penalty_rows[j]` added for column j."""
+    return _fixed_point(pilot, columns, Lp(p), 1.0, penalty_rows)
+
+
+def multiscale_weights(pilot: Rows, columns: Ints, loss: Loss, least_loss: float) -> list[Rung]:
+    """Rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
+    scales = (least_loss or 1.0) * np.array([1 / len(columns), 1.0, 32.0])
+    return [_fixed_point(pilot, columns, loss, s, np.zeros(pilot.z.width)) for s in scales]
+
+
+def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows: Floats) -> Rung:
+    # The plain iteration contracts only for p < 4. This step length does for every p.
+    damping = min(1.0, 4 / (2 + (loss.power or 2)))
+    weights = np.concatenate([pilot.weights, unit_rows])
+    gains, scores = np.full(len(weights), 1 / scale), np.ones(len(weights))
+    for _ in range(_MAX_ITERATIONS if pilot.z.width <= 1024 else 4):
+        weighted = weights * gains
+        factor = Factor.of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
+        transform = factor.triangle(columns).sketched_whitener()
+        squares = np.concatenate([pilot.z.squared_norms(transform), np.sum(transform**2, axis=1)])
+        live = (weights > 0) & (squares > 0)
+        if not live.any():
+            break
+        sizes = np.maximum(gauge(loss, np.sqrt(squares[live])) / scale, 1e-200)
+        change = np.log(sizes / scores[live])
+        scores[live] = sizes
+        # A homogeneous loss has no scale of its own: only the scores' proportions need settle.
+        if np.abs(change - (change.mean() if loss.power else 0)).max() < _SETTLED:
+            break
+        gains[live] = gains[live] ** (1 - damping) * (sizes / squares[live]) ** damping
+    return Rung(transform, loss, scale)

@@ -1,0 +1,146 @@
+"""A primal-dual interior-point method for weighted kinks plus a quadratic.
+
+It minimises, over the step s,
+
+    sum_i max(low_i e_i, high_i e_i) + gradient . s + s' hessian s / 2,   with e = r - A s.
+
+Write e = u - v with u, v >= 0, and let the dual a_i lie `above` low_i and `below` high_i. The
+optimum has A'a = gradient + hessian s, u below = 0 and v above = 0. Mehrotra's predictor-corrector
+follows u below = v above = mu down to zero, at one small linear system for each step. With no
+quadratic this is the Frisch-Newton method of "The Gaussian hare and the Laplacian tortoise".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.maths.linalg import positive_solver
+from dcoreset.maths.matrix import Floats, Ints, Matrix
+
+_MAX_ITERATIONS = 200
+_TARGET_GAP = 1e-13
+_ACCEPTED_GAP = 1e-10
+_TO_BOUNDARY = 0.9995
+
+
+@dataclass(frozen=True)
+class Kinks:
+    """A's rows: those of `x`, then a unit row for each of `coordinates`."""
+
+    x: Matrix
+    coordinates: Ints
+    residuals: Floats
+    low: Floats
+    high: Floats
+
+    def times(self, step: Floats) -> Floats:
+        product = self.x @ step
+        return np.concatenate([product, step[self.coordinates]]) if self.coordinates.size else product
+
+    def tdot(self, values: Floats) -> Floats:
+        product = self.x.tdot(values[: len(self.x)])
+        product[self.coordinates] += values[len(self.x) :]
+        return product
+
+    def gram(self, weights: Floats) -> Floats:
+        gram, start = np.zeros((self.x.width, self.x.width)), 0
+        for part in self.x.chunks(1 if self.x.sparse is not None else 256):
+            gram += part.gram(weights[start : start + len(part)])
+            start += len(part)
+        gram[self.coordinates, self.coordinates] += weights[len(self.x) :]
+        return gram
+
+
+@dataclass
+class _Point:
+    """An iterate, or a direction. In a direction, `below` is the negative of `above`."""
+
+    step: Floats
+    u: Floats
+    v: Floats
+    above: Floats
+    below: Floats
+
+    @property
+    def gap(self) -> float:
+        return float(self.u @ self.below + self.v @ self.above)
+
+    def reach(self, direction: _Point, together: bool) -> tuple[float, float]:
+        """How far the primal and the dual can go along `direction` and stay positive."""
+        primal = -min((direction.u / self.u).min(), (direction.v / self.v).min())
+        dual = -min((direction.above / self.above).min(), (direction.below / self.below).min())
+        if together:
+            primal = dual = max(primal, dual)
+        return _TO_BOUNDARY / max(primal, _TO_BOUNDARY), _TO_BOUNDARY / max(dual, _TO_BOUNDARY)
+
+    def advanced(self, direction: _Point, primal: float, dual: float) -> _Point:
+        return _Point(
+            self.step + primal * direction.step,
+            self.u + primal * direction.u,
+            self.v + primal * direction.v,
+            self.above + dual * direction.above,
+            self.below + dual * direction.below,
+        )
+
+
+def minimise_kinks(
+    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float
+) -> tuple[Floats, bool]:
+    """The best step, and whether it was found. `rest` is the size of the objective's other terms."""
+    span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
+    initial = float(span @ np.abs(kinks.residuals)) + rest
+    if initial == 0 and not gradient.any():
+        return np.zeros(len(gradient)), True
+    point = _central_start(kinks, (initial or 1.0) / len(span))
+    best, best_error = point.step, np.inf
+    for _ in range(_MAX_ITERATIONS):
+        infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
+        newton = _NewtonSystem(kinks, point, hessian, infeasible)
+        predictor = newton.direction(-point.u * point.below, -point.v * point.above)
+
+        gap = point.gap
+        size = float(kinks.high @ point.u - kinks.low @ point.v) + rest + 1e-3 * initial
+        error = (gap + abs(infeasible @ predictor.step)) / (size or 1.0)
+        if error < best_error:
+            best, best_error = point.step, error
+        if not (error > _TARGET_GAP and 1e-3 * _TARGET_GAP * size < gap < 1e30 * (initial or 1.0)):
+            break
+
+        predicted = point.advanced(predictor, *point.reach(predictor, has_quadratic)).gap
+        mu = (predicted / gap) ** 3 * gap / (2 * len(span))
+        corrector = newton.direction(
+            mu - point.u * point.below - predictor.u * predictor.below,
+            mu - point.v * point.above - predictor.v * predictor.above,
+        )
+        point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
+    return best, best_error <= _ACCEPTED_GAP
+
+
+def _central_start(kinks: Kinks, mu: float) -> _Point:
+    """The point with no step at which u - v = r and u below = v above = mu."""
+    span = kinks.high - kinks.low
+    pull = span * np.abs(kinks.residuals)
+    near = 2 * mu * span / (pull + 2 * mu + np.hypot(pull, 2 * mu))
+    positive = kinks.residuals > 0
+    above, below = np.where(positive, span - near, near), np.where(positive, near, span - near)
+    return _Point(np.zeros(kinks.x.width), mu / below, mu / above, above, below)
+
+
+class _NewtonSystem:
+    """The optimality conditions, linearised at `point` and reduced to the step alone."""
+
+    def __init__(self, kinks: Kinks, point: _Point, hessian: Floats, infeasible: Floats) -> None:
+        self._kinks, self._point, self._infeasible = kinks, point, infeasible
+        self._u_rate, self._v_rate = point.u / point.below, point.v / point.above
+        self._weights = 1 / (self._u_rate + self._v_rate)
+        self._solve = positive_solver(hessian + kinks.gram(self._weights))
+
+    def direction(self, u_change: Floats, v_change: Floats) -> _Point:
+        """The direction that changes u below and v above by the given amounts."""
+        u, v = u_change / self._point.below, v_change / self._point.above
+        pull = self._weights * (v - u)
+        step = self._solve(self._infeasible + self._kinks.tdot(pull))
+        dual = pull - self._weights * self._kinks.times(step)
+        return _Point(step, u + self._u_rate * dual, v - self._v_rate * dual, dual, -dual)
