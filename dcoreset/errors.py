@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The data or the options are at fault. The message names the cause."""
 
 
+class NoRows(InputError):
+    """A table has no usable rows."""
+
+
 class GuaranteeWarning(UserWarning):
     """A coreset is being used for a problem that its guarantee does not cover."""
 
@@ -60,4 +64,6 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{module} is not installed; install dcoreset's [{extra}] extra") from error
+        raise InputError(
+            f"{module} is not installed; install dcoreset's [{extra}] extra"
+        ) from error

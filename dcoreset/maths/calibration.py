@@ -100,8 +100,12 @@ class _System:
 
         def dual(multipliers: Floats) -> float:
             t = freedom * (x @ multipliers)
-            area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(0, _STEEPNESS * t + _OFFSET)
-            return float(weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers)
+            area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(
+                0, _STEEPNESS * t + _OFFSET
+            )
+            return float(
+                weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers
+            )
 
         multipliers = np.zeros(len(free))
         for _ in range(30):

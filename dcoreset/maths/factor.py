@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.maths.linalg import WIDE, echelon_cholesky, echelon_qr, solve_upper
+from dcoreset.maths.linalg import WIDE, echelon_cholesky, echelon_qr, qr_triangle, solve_upper
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
@@ -134,7 +134,7 @@ class Factor:
         other = other.shifted(self.origin)
         if self.squared:
             return replace(self, matrix=self.matrix + other.matrix)
-        return replace(self, matrix=np.linalg.qr(np.vstack([self.matrix, other.matrix]), mode="r"))
+        return replace(self, matrix=qr_triangle(self.matrix, other.matrix))
 
     def with_ridge(self, ridge: Floats) -> Factor:
         """The factor of Z'WZ + diag(ridge)."""
@@ -180,5 +180,4 @@ def _cholesky_root(z: Matrix) -> Floats | None:
 
 
 def _qr_root(z: Matrix) -> Floats:
-    roots = [np.linalg.qr(part.toarray(), mode="r") for part in z.chunks(8 * z.width)]
-    return roots[0] if len(roots) == 1 else np.linalg.qr(np.vstack(roots), mode="r")
+    return qr_triangle(*(qr_triangle(part.toarray()) for part in z.chunks(8 * z.width)))

@@ -19,12 +19,17 @@ _PANEL = 128
 _GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
 
 
+def qr_triangle(*parts: Floats) -> Floats:
+    """The R of the QR factorisation of these matrices, one above the other."""
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+
+
 def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
     """An echelon R with R'R = root'root, and its independent columns.
 
     Column j counts as dependent when less than `noise[j]` of it is new.
     """
-    r = np.linalg.qr(root, mode="r")
+    r = qr_triangle(root)
     if len(r) == len(noise) and (np.abs(r.diagonal()) > noise).all():
         return r, np.arange(len(noise))
     kept: list[int] = []

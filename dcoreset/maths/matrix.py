@@ -5,6 +5,7 @@ SciPy is imported only once a sparse part exists: it would add a tenth to a dens
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -64,17 +65,20 @@ class Matrix:
         if z.sparse is None:
             return z.dense.T @ z.dense
         if z.sparse.nnz > _BLAS_DENSITY * np.prod(z.sparse.shape):
-            return sum(Matrix(part.toarray()).gram() for part in z.chunks(z.width // 4))  # type: ignore[return-value]
+            parts = (Matrix(part.toarray()).gram() for part in z.chunks(z.width // 4))
+            return functools.reduce(np.add, parts)
         cross = z.sparse.T @ z.dense
-        return np.block([[z.dense.T @ z.dense, cross.T], [cross, (z.sparse.T @ z.sparse).toarray()]])
+        return np.block(
+            [[z.dense.T @ z.dense, cross.T], [cross, (z.sparse.T @ z.sparse).toarray()]]
+        )
 
     def squared_norms(self, transform: Floats) -> Floats:
         """The squared length of each row of Z @ transform."""
-        if self.sparse is None:
-            images = (transform.T @ part.dense.T for part in self.chunks(transform.shape[1]))
-        else:
-            images = ((part @ transform).T for part in self.chunks(transform.shape[1]))
-        return np.concatenate([np.einsum("ij,ij->j", image, image) for image in images])
+        norms = []
+        for part in self.chunks(transform.shape[1]):
+            image = transform.T @ part.dense.T if part.sparse is None else (part @ transform).T
+            norms.append(np.einsum("ij,ij->j", image, image))
+        return np.concatenate(norms)
 
     def squares(self) -> Matrix:
         return Matrix(self.dense**2, None if self.sparse is None else self.sparse.power(2))
@@ -94,6 +98,13 @@ class Matrix:
         by_column = self.dense.flags.f_contiguous
         dense = self.dense.T.take(rows, axis=1).T if by_column else self.dense[rows]
         return Matrix(dense, None if self.sparse is None else self.sparse[rows])
+
+    def at(self, rows: Ints, columns: Ints) -> Floats:
+        values, is_dense = np.zeros(len(rows)), columns < self.dense_width
+        values[is_dense] = self.dense[rows[is_dense], columns[is_dense]]
+        if self.sparse is not None and not is_dense.all():
+            values[~is_dense] = self.sparse[rows[~is_dense], columns[~is_dense] - self.dense_width]
+        return values
 
     def select(self, columns: Ints) -> Matrix:
         """The given columns, which must ascend."""
@@ -152,6 +163,10 @@ class Rows:
 
     def reweighted(self, factors: Floats) -> Rows:
         return Rows(self.z, self.weights * factors)
+
+    @staticmethod
+    def empty(width: int) -> Rows:
+        return Rows(Matrix(np.zeros((0, width))), np.zeros(0))
 
     @staticmethod
     def concat(parts: Sequence[Rows]) -> Rows:

@@ -107,7 +107,11 @@ class _Model:
         objective = self._objective
         x, weights, penalised = objective.x, objective.weights, objective.penalised
         r = objective.y - x @ b
-        gradient, hessian, l1 = objective.linear.copy(), np.zeros((len(b), len(b))), np.zeros(len(b))
+        gradient, hessian, l1 = (
+            objective.linear.copy(),
+            np.zeros((len(b), len(b))),
+            np.zeros(len(b)),
+        )
         if objective.penalty is not None:
             floor = 1e-12 * self.unit[penalised]
             local = objective.penalty.local(b[penalised], floor, self._penalty_force)

@@ -37,7 +37,9 @@ class Kinks:
 
     def times(self, step: Floats) -> Floats:
         product = self.x @ step
-        return np.concatenate([product, step[self.coordinates]]) if self.coordinates.size else product
+        return (
+            np.concatenate([product, step[self.coordinates]]) if self.coordinates.size else product
+        )
 
     def tdot(self, values: Floats) -> Floats:
         product = self.x.tdot(values[: len(self.x)])
@@ -88,7 +90,7 @@ class _Point:
 def minimise_kinks(
     kinks: Kinks, gradient: Floats, hessian: Floats, rest: float
 ) -> tuple[Floats, bool]:
-    """The best step, and whether it was found. `rest` is the size of the objective's other terms."""
+    """The best step, and whether it was found. `rest` is the size of the other terms."""
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     initial = float(span @ np.abs(kinks.residuals)) + rest
     if initial == 0 and not gradient.any():
@@ -102,7 +104,7 @@ def minimise_kinks(
 
         gap = point.gap
         size = float(kinks.high @ point.u - kinks.low @ point.v) + rest + 1e-3 * initial
-        error = (gap + abs(infeasible @ predictor.step)) / (size or 1.0)
+        error = (gap + abs(float(infeasible @ predictor.step))) / (size or 1.0)
         if error < best_error:
             best, best_error = point.step, error
         if not (error > _TARGET_GAP and 1e-3 * _TARGET_GAP * size < gap < 1e30 * (initial or 1.0)):

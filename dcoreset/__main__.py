@@ -1,0 +1,3 @@
+from dcoreset.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,145 @@
+"""The coreset file: plain Parquet, with versioned JSON in its metadata. See docs/formats.md."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dcoreset.errors import InputError
+from dcoreset.maths.calibration import Outcome
+from dcoreset.maths.factor import Factor
+from dcoreset.maths.linalg import qr_triangle
+from dcoreset.table.cells import numbers
+from dcoreset.table.design import WEIGHT
+from dcoreset.table.layout import Layout
+
+VERSION = 1
+_HEADER_KEY = b"dcoreset"
+_FACTOR_KEY = b"dcoreset.factor"
+_INLINE_CHARACTERS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that an incremental reduction has taken in."""
+
+    path: str
+    size: int
+    stamp: str
+
+
+@dataclass(frozen=True)
+class Header:
+    layout: Layout
+    factor: Factor
+    losses: Sequence[str]
+    penalties: Sequence[str]
+    scales: Mapping[str, float]
+    rows: int
+    rows_dropped: int
+    passes: int
+    seed: int
+    wanted_size: int
+    method: str
+    calibration: Outcome
+    distortion: float
+    parts: Sequence[str]  # one identity for each reduction that went into it
+    inputs: Sequence[Input] = ()
+
+
+_PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in ("layout", "factor", "inputs")]
+
+
+def serialise(table: pa.Table, header: Header) -> bytes:
+    factor = header.factor
+    triangle = _packed(factor)
+    inline = len(triangle) <= _INLINE_CHARACTERS
+    stored = {
+        "version": VERSION,
+        "design": header.layout.to_dict(),
+        **{name: getattr(header, name) for name in _PLAIN_FIELDS},
+        "inputs": [asdict(entry) for entry in header.inputs],
+        "size": len(table),
+        "checksum": _checksum(table, triangle),
+        "factor": {
+            "form": "gram" if factor.squared else "root",
+            "origin": factor.origin.tolist(),
+            "triangle": triangle if inline else None,
+        },
+    }
+    table = table.replace_schema_metadata({_HEADER_KEY: json.dumps(stored)})
+    # Schema metadata is stored twice, which for a wide factor would burst the footer's limit.
+    return parquet_bytes(table, {} if inline else {_FACTOR_KEY: triangle})
+
+
+def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(sink, table.schema, write_page_checksum=True) as writer:
+        writer.write_table(table)
+        if footer:
+            writer.add_key_value_metadata(footer)
+    return sink.getvalue().to_pybytes()
+
+
+def deserialise(data: bytes, name: str) -> tuple[pa.Table, Header]:
+    try:
+        reader = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        metadata = reader.metadata.metadata or {}
+        if _HEADER_KEY not in metadata:
+            raise InputError(f"{name} is Parquet but not a coreset; `dcoreset reduce` makes one")
+        stored = json.loads(metadata[_HEADER_KEY])
+        check_version(stored["version"], VERSION, name)
+        table = reader.read().replace_schema_metadata(None)
+        triangle = stored["factor"]["triangle"] or metadata[_FACTOR_KEY].decode()
+        if (len(table), _checksum(table, triangle)) != (stored["size"], stored["checksum"]):
+            raise ValueError("its rows or weights are not those that were saved")
+        layout = Layout.from_dict(stored["design"])
+        for column in (*layout.design.dense, *(feature.name for feature in layout.design.sparse)):
+            table.field(column)
+        return table, Header(
+            layout=layout,
+            factor=_unpacked(triangle, stored["factor"], layout.width),
+            inputs=[Input(**entry) for entry in stored["inputs"]],
+            **{field: stored[field] for field in _PLAIN_FIELDS},
+        )
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{name} is damaged, or is not a coreset file: {error}") from None
+
+
+def check_version(found: int, newest: int, name: str) -> None:
+    if found > newest:
+        raise InputError(
+            f"{name} has format version {found}, from a newer dcoreset; "
+            f"this one reads up to version {newest}. Upgrade dcoreset"
+        )
+
+
+def _checksum(table: pa.Table, triangle: str) -> int:
+    weights = numbers(table[WEIGHT].combine_chunks(), WEIGHT).astype("<f8")
+    return zlib.crc32(triangle.encode(), zlib.crc32(weights.tobytes()))
+
+
+def _packed(factor: Factor) -> str:
+    square = factor.matrix
+    if not factor.squared:
+        square = qr_triangle(square, np.zeros((factor.width, factor.width)))
+    upper = square[~np.tri(factor.width, k=-1, dtype=bool)]
+    return base64.b64encode(upper.astype("<f8").tobytes()).decode()
+
+
+def _unpacked(triangle: str, stored: Mapping[str, Any], width: int) -> Factor:
+    matrix, squared = np.zeros((width, width)), stored["form"] == "gram"
+    matrix[~np.tri(width, k=-1, dtype=bool)] = np.frombuffer(base64.b64decode(triangle), "<f8")
+    if squared:
+        matrix += np.triu(matrix, 1).T
+    return Factor(matrix, np.array(stored["origin"], float), squared)

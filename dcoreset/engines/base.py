@@ -1,0 +1,122 @@
+"""An engine has one job: run a pass over a source and return the merged summary."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, Protocol, Self, TypeVar
+
+import pyarrow as pa
+from threadpoolctl import ThreadpoolController
+
+from dcoreset.errors import InputError, RowError
+from dcoreset.sources.base import Source, Split
+from dcoreset.sources.files import FileSplit
+
+
+class Summary(Protocol):
+    def merge(self, other: Self) -> Self:
+        """The summary of both, where `other` covers later splits."""
+
+
+S = TypeVar("S", bound=Summary)
+S_co = TypeVar("S_co", bound=Summary, covariant=True)
+
+
+class Pass(Protocol[S_co]):
+    """A function from one split to a small summary. It must pickle."""
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The columns to read."""
+
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> S_co | None:
+        """None stands for no rows. A RowError counts from the start of the latest batch."""
+
+
+class Engine(Protocol):
+    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
+        """Merge the splits' summaries as `fold` does. Report finished splits to `advance`."""
+
+
+def fold(summaries: Iterable[S | None]) -> S | None:
+    """Merge in a binary tree that depends on the order alone, holding log n summaries at most.
+
+    Folding aligned runs of 2^k, and then their results, makes exactly the same merges. That is
+    why every engine gives the same bits, however it groups its tasks.
+    """
+    stack: list[S | None] = []
+    for count, summary in enumerate(summaries, start=1):
+        stack.append(summary)
+        while count % 2 == 0:
+            count //= 2
+            stack[-2:] = [_merge(*stack[-2:])]
+    while len(stack) > 1:
+        stack[-2:] = [_merge(*stack[-2:])]
+    return stack[0] if stack else None
+
+
+def _merge(left: S | None, right: S | None) -> S | None:
+    if left is None or right is None:
+        return right if left is None else left
+    with one_blas_thread():
+        return left.merge(right)
+
+
+def run_length(splits: int, tasks: int) -> int:
+    """The largest power of two that cuts the splits into at least `tasks` runs."""
+    return 1 << max((splits // tasks).bit_length() - 1, 0)
+
+
+def summarise_run(job: Pass[S], first: int, splits: Iterable[Split]) -> S | None:
+    """One task: the merged summary of consecutive splits."""
+    return fold(summarise(job, number, split) for number, split in enumerate(splits, first))
+
+
+def summarise(job: Pass[S], number: int, split: Split) -> S | None:
+    def attempt() -> S | None:
+        before = 0
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            nonlocal before
+            for batch in split.batches(job.schema):
+                if len(batch):
+                    yield batch
+                before += len(batch)
+
+        try:
+            with one_blas_thread():
+                return job.summarise(number, batches())
+        except RowError as error:
+            raise InputError(f"{split.locate(before + error.row)}: {error.problem}") from None
+
+    return split.file.location.retrying(attempt) if isinstance(split, FileSplit) else attempt()
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the whole process's, so the first task in sets it and the last restores it."""
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

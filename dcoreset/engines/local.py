@@ -1,0 +1,43 @@
+"""Threads in this process. Arrow and NumPy release the GIL where the time goes."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from dcoreset.engines.base import Pass, S, core_count, fold, one_blas_thread, summarise
+from dcoreset.errors import InputError
+from dcoreset.options import ReadOptions
+from dcoreset.sources.base import Source
+
+
+@dataclass(frozen=True)
+class LocalEngine:
+    threads: int
+
+    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
+        def in_order(pool: ThreadPoolExecutor) -> Iterator[S | None]:
+            waiting: deque[Future[S | None]] = deque()
+            for number, split in enumerate(source.splits):
+                waiting.append(pool.submit(summarise, job, number, split))
+                last = number == len(source.splits) - 1
+                while waiting and (last or len(waiting) > self.threads):
+                    yield waiting.popleft().result()
+                    advance(1)
+
+        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="dcoreset")
+        try:
+            with one_blas_thread():
+                return fold(in_order(pool))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def connect(source: Source, options: ReadOptions) -> Iterator[LocalEngine]:
+    if options.address is not None:
+        raise InputError("an address needs --engine dask or --engine spark")
+    yield LocalEngine(options.threads or core_count())

@@ -1,0 +1,113 @@
+"""The graph commands as Python functions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+
+from dcoreset.api import passes_over
+from dcoreset.coreset_file import parquet_bytes
+from dcoreset.display import html_table
+from dcoreset.errors import InputError
+from dcoreset.graphs.arcs import Arcs, EdgeList, open_edges
+from dcoreset.graphs.cuts import cut_errors
+from dcoreset.graphs.sparsify import check_sizing, sparsify
+from dcoreset.graphs.survey import GraphSketch, GraphSketching
+from dcoreset.maths.matrix import Floats
+from dcoreset.options import ArcOptions, GraphOptions, takes, takes_after_two
+from dcoreset.pipelines.scan import Passes
+from dcoreset.storage import Location, PathLike, StorageOptions
+from dcoreset.table.design import WEIGHT
+
+
+@dataclass(frozen=True)
+class Sparsifier:
+    """A few reweighted arcs: the two vertex columns, and `_weight`, each arc's new capacity."""
+
+    notes: tuple[str, ...]
+    _table: pa.Table = field(repr=False)
+    _facts: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
+    def weights(self) -> Floats:
+        return self._table[WEIGHT].to_numpy().copy()
+
+    def info(self) -> dict[str, Any]:
+        """Counts, and with `check_cuts` the errors on sampled cuts."""
+        return dict(self._facts)
+
+    def to_arrow(self) -> pa.Table:
+        return self._table
+
+    def to_pandas(self) -> Any:
+        return self._table.to_pandas()
+
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
+        """Write one Parquet file, atomically."""
+        Location.of(path, storage_options).write(parquet_bytes(self._table))
+
+    def _repr_html_(self) -> str:
+        return html_table("Graph sparsifier", self._facts, self.notes)
+
+
+@takes(GraphOptions)
+def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
+    """Shrink a directed graph to a few reweighted arcs that keep its cuts, in two passes.
+
+    `edges` is an edge list, as any table that `reduce` takes, or a SciPy sparse adjacency matrix.
+    """
+    check_sizing(options)
+    source, edge_list = open_edges(edges, options)
+    with passes_over(source, options, options.seed) as passes:
+        sketch = _survey(passes, edge_list, with_pilot=True)
+        table, arcs, notes = sparsify(passes, edge_list, sketch, options)
+        errors = (
+            cut_errors(passes, edge_list, sketch, arcs, options.undirected)
+            if options.check_cuts
+            else None
+        )
+    facts = {
+        "size": len(table),
+        "rows": sketch.tally.used,
+        "rows_dropped": sketch.tally.dropped,
+        "vertices": len(sketch.vertices),
+        "passes": passes.count,
+        **({} if errors is None else {"cut_errors": errors}),
+    }
+    return Sparsifier((*source.notes, *notes), table, facts)
+
+
+@takes_after_two(ArcOptions)
+def compare_cuts(edges: Any, sparsifier: Any, options: ArcOptions) -> dict[str, dict[str, float]]:
+    """A sparsifier's relative errors on one-vertex cuts, random halves and neighbourhoods.
+
+    `sparsifier` is a Sparsifier, its file, or any table with its three columns.
+    """
+    source, edge_list = open_edges(edges, options)
+    own = ArcOptions(source=edge_list.source, destination=edge_list.destination, weights=WEIGHT)
+    table = sparsifier.to_arrow() if isinstance(sparsifier, Sparsifier) else sparsifier
+    small, small_list = open_edges(table, replace(own, storage_options=options.storage_options))
+    with passes_over(source, options, options.seed) as passes:
+        sketch = _survey(passes, edge_list, with_pilot=False)
+        batches = (batch for split in small.splits for batch in split.batches(small_list.schema))
+        try:
+            kept = Arcs.concat(
+                [small_list.read_among(batch, sketch.vertices)[0] for batch in batches]
+            )
+        except ValueError:
+            raise InputError("the sparsifier is not a weighted part of this graph") from None
+        return cut_errors(passes, edge_list, sketch, kept, options.undirected)
+
+
+def _survey(passes: Passes, edge_list: EdgeList, with_pilot: bool) -> GraphSketch:
+    sketch = passes.run("sketch", GraphSketching(edge_list, passes.seed, with_pilot))
+    if not sketch.tally.used:
+        raise InputError(
+            f"{passes.source.name} has no rows but loops, zero weights and incomplete ones"
+        )
+    return sketch

@@ -1,0 +1,95 @@
+"""The rows nearest a quantile fit, within a fixed amount of memory.
+
+Replacing some rows by their weighted mean can only lower a convex loss. For equal rows it changes
+nothing. For rows that all lie on the fit it changes nothing *at* the fit, so a fit that is optimal
+for the merged rows is optimal for the table.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+
+
+@dataclass(frozen=True)
+class BandRule:
+    """A row is in the band if |residual| <= radius * |xT|, or if |residual| <= tie."""
+
+    contrast: Floats
+    slopes: tuple[float, float]
+    radius: float
+    tie: float
+    capacity: int
+    fingerprint: Floats  # columns x 2: equal rows, and in practice no others, agree on these
+    planes: Floats  # columns x bits: cut the space of rows into cells
+
+    def distances(self, residuals: Floats, lengths: Floats) -> Floats:
+        """How far the fit must move for each row to cross it."""
+        size = np.abs(residuals)
+        return np.where(size <= self.tie, 0, size) / np.maximum(lengths, 1e-150)
+
+
+@dataclass(frozen=True)
+class Band:
+    rule: BandRule
+    rows: Rows
+    distances: Floats
+    radius: float  # every row nearer than this is here
+    spilled: Floats  # the sum of w * slope * z over rows that did not fit
+    lossless: bool = True  # whether only equal rows were merged
+
+    @classmethod
+    def of(cls, rule: BandRule, rows: Rows, distances: Floats) -> Band:
+        return cls(rule, rows, distances, rule.radius, np.zeros(rows.z.width))
+
+    def merge(self, *others: Band) -> Band:
+        parts = (self, *others)
+        band = Band(
+            self.rule,
+            Rows.concat([part.rows for part in parts]),
+            np.concatenate([part.distances for part in parts]),
+            min(part.radius for part in parts),
+            np.sum([part.spilled for part in parts], axis=0),
+            all(part.lossless for part in parts),
+        )
+        return band.compacted() if len(band.rows) > 1.5 * self.rule.capacity else band
+
+    def compacted(self) -> Band:
+        capacity = self.rule.capacity
+        band = self.deduplicated()
+        if np.count_nonzero(tied := band.distances == 0) > capacity / 2:
+            sides = band.rows.z @ self.rule.planes > 0
+            cells = sides @ (1 << np.arange(sides.shape[1]))
+            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))))
+            band = replace(band, lossless=False)
+        if len(band.rows) <= capacity:
+            return band
+        radius = float(np.partition(band.distances, capacity)[capacity])
+        near, far = (np.flatnonzero(m) for m in (band.distances < radius, band.distances >= radius))
+        out = band.rows.take(far)
+        slopes = np.where(out.z @ self.rule.contrast < 0, *self.rule.slopes)
+        spilled = band.spilled + out.z.tdot(out.weights * slopes)
+        radius = min(radius, band.radius)
+        return Band(
+            self.rule, band.rows.take(near), band.distances[near], radius, spilled, band.lossless
+        )
+
+    def deduplicated(self) -> Band:
+        keys = self.rows.z @ self.rule.fingerprint
+        if np.diff(np.sort(keys[:, 0])).all():
+            return self
+        return self._collapsed(keys[:, 0] + 1j * keys[:, 1])
+
+    def _collapsed(self, keys: Ints | Floats) -> Band:
+        """One row for each key: the weighted mean of those that have it."""
+        from scipy.sparse import csr_array
+
+        _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+        z, weights = self.rows.z, np.bincount(groups, self.rows.weights).astype(float)
+        shares = self.rows.weights / weights[groups]
+        mean = csr_array((shares, (groups, np.arange(len(groups)))), (len(first), len(groups)))
+        merged = Matrix(mean @ z.dense, None if z.sparse is None else mean @ z.sparse)
+        return replace(self, rows=Rows(merged, weights), distances=self.distances[first])

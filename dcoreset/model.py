@@ -1,0 +1,163 @@
+"""A fitted linear model, and its file: one line of JSON. See docs/formats.md."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from dcoreset.coreset_file import check_version
+from dcoreset.display import html_table
+from dcoreset.errors import InputError, listing
+from dcoreset.maths.losses import Loss
+from dcoreset.maths.matrix import Floats
+from dcoreset.maths.regression import Regression, Solution
+from dcoreset.storage import Location, PathLike, StorageOptions
+from dcoreset.table.layout import Layout
+
+VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """`objective` is an estimate from the coreset, unless the full table was used to find it."""
+
+    target: str
+    intercept: float
+    coef: dict[str, float]
+    objective: float
+    exact: bool
+    passes: int = 0
+    rows: int = 0
+    rows_dropped: int = 0
+    loss: str
+    penalty: str | None = None
+    certificate: str | None = None  # why the model is exact
+    size: int | None = None  # of the coreset that it was solved on
+    distortion: float | None = None  # of that coreset
+    standard_errors: dict[str, float] | None = None  # from core-elements with one block
+    robustness: dict[str, Any] | None = None  # from median-of-means
+    notes: tuple[str, ...] = ()
+    _layout: Layout = field(repr=False)
+    _loss: Loss | None = field(default=None, repr=False, compare=False)
+
+    def predict(self, data: Any) -> Floats:
+        """A value for each row of a table, an array or files; NaN where a feature is missing."""
+        from dcoreset.pipelines.predict import linear_predictions
+
+        layout = self._layout.for_targets(())
+        return linear_predictions(data, layout, beta_of(self, layout))
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = {name: getattr(self, name) for name in _STORED}
+        stored = {k: v for k, v in stored.items() if v is not None or k == "penalty"}
+        return stored | {
+            "notes": list(self.notes),
+            "design": self._layout.to_dict(),
+            "version": VERSION,
+        }
+
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
+        """Write one line of JSON, atomically."""
+        Location.of(path, storage_options).write(serialise([self]))
+
+    def _repr_html_(self) -> str:
+        penalty = f", penalty {self.penalty}" if self.penalty else ""
+        kind = "Exact fit" if self.exact else "Fit"
+        title = (
+            f"{kind} of {self.target}: {self.loss} loss{penalty}, objective {self.objective:.8g}"
+        )
+        return html_table(title, coefficient_table(self), self.notes)
+
+
+_STORED = [f.name for f in fields(Model) if not f.name.startswith("_")]
+
+
+def coefficient_table(model: Model) -> dict[str, Any]:
+    errors = model.standard_errors or {}
+    shown = {k: f"{v:.8g} +/- {errors[k]:.3g}" if k in errors else v for k, v in model.coef.items()}
+    return {"(intercept)": model.intercept, **shown}
+
+
+def fitted_model(
+    layout: Layout,
+    origin: Floats,
+    regression: Regression,
+    solution: Solution,
+    objective: float,
+    certificate: str | None,
+) -> Model:
+    """A solution over the shifted columns of Z, in the user's terms."""
+    beta, columns = solution.beta, layout.coefficients
+    notes = []
+    if redundant := [name for name, column in columns.items() if column in solution.redundant]:
+        notes.append(
+            f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
+        )
+    if not regression.convex:
+        notes.append("the problem is not convex: this is a local optimum, from a robust start")
+    if not solution.converged:
+        notes.append("the solver stopped short of its tolerance; this is its best fit")
+    exact = certificate is not None and regression.convex and solution.converged
+    return Model(
+        target=layout.target_name(regression.target),
+        intercept=float(beta[0] + origin @ regression.contrast(beta)[: len(origin)]),
+        coef={name: float(beta[column]) + 0.0 for name, column in columns.items()},
+        objective=float(objective),
+        exact=exact,
+        certificate=certificate if exact else None,
+        loss=str(regression.loss),
+        penalty=None if regression.penalty is None else str(regression.penalty),
+        notes=tuple(notes),
+        _layout=layout,
+        _loss=regression.loss,
+    )
+
+
+def with_counts(model: Model, passes: int, rows: int, rows_dropped: int) -> Model:
+    return replace(model, passes=passes, rows=rows, rows_dropped=rows_dropped)
+
+
+def beta_of(model: Model, layout: Layout) -> Floats:
+    beta = np.zeros(layout.width)
+    beta[0] = model.intercept
+    beta[list(layout.coefficients.values())] = [model.coef[name] for name in layout.coefficients]
+    return beta
+
+
+def serialise(models: Sequence[Model]) -> bytes:
+    return "".join(json.dumps(model.to_dict()) + "\n" for model in models).encode()
+
+
+def deserialise(data: bytes, name: str) -> list[Model]:
+    try:
+        if models := [_from_dict(stored, name) for stored in _json_values(data)]:
+            return models
+        raise ValueError("it is empty")
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
+
+
+def _json_values(data: bytes) -> Iterator[Any]:
+    """One value a line, as written, or reformatted over many."""
+    text = data.decode(json.detect_encoding(data))
+    while text := text.lstrip():
+        value, end = json.JSONDecoder().raw_decode(text)
+        yield value
+        text = text[end:]
+
+
+def _from_dict(stored: Mapping[str, Any], name: str) -> Model:
+    check_version(stored["version"], VERSION, name)
+    layout = Layout.from_dict(stored["design"])
+    model = Model(**{key: stored[key] for key in _STORED if key in stored}, _layout=layout)
+    if not np.isfinite(beta_of(model, layout)).all():
+        raise ValueError("a coefficient is not a finite number")
+    layout.target(model.target)
+    return replace(model, notes=tuple(model.notes))

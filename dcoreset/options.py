@@ -1,0 +1,301 @@
+"""The options of every command, defined once for Python, the command line and job files."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+
+from dcoreset.errors import InputError, unknown
+from dcoreset.maths.losses import Loss
+from dcoreset.maths.penalties import Penalty
+
+Names: TypeAlias = str | Sequence[str]
+Losses: TypeAlias = str | Loss | Sequence[str | Loss]
+Penalties: TypeAlias = str | Penalty | Sequence[str | Penalty]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How an option is checked, and how it looks on the command line.
+
+    `kind` is int, float, str, bool, list (of text) or dict.
+    """
+
+    help: str
+    kind: type = str
+    metavar: str | None = None
+    flag: str | None = None  # where the field's name cannot serve
+    choices: Sequence[str] = ()
+    least: float | None = None
+
+    def field(self, default: Any = None) -> Any:
+        return dataclasses.field(
+            default=default, metadata={"spec": self}, repr=self.kind is not dict
+        )
+
+    def check(self, name: str, value: Any) -> None:
+        accepted: dict[type, tuple[Any, str]] = {
+            int: (numbers.Integral, "a whole number"),
+            float: (numbers.Real, "a number"),
+            str: (str, "text"),
+            bool: ((bool, np.bool_), "true or false"),
+            dict: (Mapping, "a table of keys and values"),
+        }
+        types, description = accepted.get(self.kind, (object, ""))
+        if not isinstance(value, types) or (isinstance(value, bool) and self.kind is not bool):
+            shown = "" if self.kind is dict else f", not {value!r}"
+            raise InputError(f"{name} must be {description or 'text or a list'}{shown}")
+        if self.choices and value not in self.choices:
+            raise unknown(f"{name} setting", value, self.choices)
+        if self.least is not None and not self.least <= value < math.inf:
+            raise InputError(f"{name} must be at least {self.least:g}, not {value}")
+
+
+def specs(options: type[Options]) -> dict[str, tuple[Spec, Any]]:
+    """Each option's spec and default, by its name in Python."""
+    return {f.name: (f.metadata["spec"], f.default) for f in dataclasses.fields(options)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    def __post_init__(self) -> None:
+        for name, (spec, default) in specs(type(self)).items():
+            value = getattr(self, name)
+            if value is not None or default is not None:
+                spec.check(name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoreOptions(Options):
+    storage_options: Mapping[str, Any] | None = Spec(
+        "options for fsspec, such as credentials or an endpoint", dict, "JSON"
+    ).field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(StoreOptions):
+    """How to read a table, and on which engine."""
+
+    engine: str | None = Spec(
+        "where the passes run (default: local)", choices=("local", "dask", "spark")
+    ).field()
+    address: str | None = Spec("a Dask scheduler, a Spark master or a Spark Connect URL").field()
+    engine_settings: Mapping[str, Any] | None = Spec(
+        "Spark or Dask configuration, for a session or client that dcoreset starts", dict, "JSON"
+    ).field()
+    threads: int | None = Spec("threads on this host (default: every core)", int, least=1).field()
+    progress: bool = Spec("show a progress bar for each pass", bool).field(False)
+    missing: str = Spec("what to do with an incomplete row", choices=("drop", "error")).field(
+        "drop"
+    )
+    na_values: Names | float | Sequence[float] | None = Spec(
+        "more values that mean missing", list, "A,B"
+    ).field()
+    delimiter: str | None = Spec("CSV: one character, 'tab' or 'space' (default: guess)").field()
+    decimal: str | None = Spec("CSV: the decimal mark (default: guess)", choices=(".", ",")).field()
+    thousands: str | None = Spec(
+        "CSV: the thousands separator (default: guess)", choices=(",", ".", " ", "'")
+    ).field()
+    encoding: str | None = Spec("text files: the encoding (default: guess)").field()
+    header: bool = Spec("CSV: read the first row as column names", bool).field(True)
+    skip_rows: int | None = Spec(
+        "CSV: lines above the table (default: guess)", int, least=0
+    ).field()
+
+
+_WEIGHTS = Spec("the column of row weights", list, "W")
+_SEED = Spec("the seed of all randomness", int, least=0)
+_SIZE = Spec("rows to keep (default: grows with the width)", int, "N", least=1)
+_METHOD = Spec("'uniform' is a plain baseline, never calibrated", choices=("auto", "uniform"))
+_CALIBRATE = Spec("tilt the weights to match exact sums", bool)
+_LOSS = Spec(
+    "squared, absolute, quantile:T[,T...], lp:P, huber[:D], gamma:P,T, clipped:C or tukey[:C]", list
+)
+_PENALTY = Spec(
+    "l2:L, l1:L, l1-squared:L (each may list several L), lp:P,L, elastic-net:L1,L2", list
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnOptions(ReadOptions):
+    """What each column is for."""
+
+    target: Any = Spec("the response column, or several", list, "Y").field()
+    features: Names | None = Spec("default: every other numeric column", list, "A,B").field()
+    categorical: Names | None = Spec("features to treat as categories", list, "A,B").field()
+    intercept: bool = Spec("fit an intercept", bool).field(True)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SizedOptions(Options):
+    size: int | None = _SIZE.field()
+    epsilon: float | None = Spec("pick the size for this relative error", float, "E").field()
+    method: str = _METHOD.field("auto")
+    calibrate: bool = _CALIBRATE.field(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size is not None and self.epsilon is not None:
+            raise InputError("give a size or an epsilon, not both")
+        if self.epsilon is not None and not 0 < self.epsilon < 1:
+            raise InputError(f"epsilon must lie strictly between 0 and 1, not {self.epsilon}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReduceOptions(SizedOptions, ColumnOptions):
+    loss: Losses = _LOSS.field("squared")
+    penalty: Penalties | None = _PENALTY.field()
+    weights: Any = _WEIGHTS.field()
+    keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(ReduceOptions):
+    exact: bool = Spec("find the optimum on the full table, in a few passes", bool).field(False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(StoreOptions):
+    loss: Losses | None = _LOSS.field()
+    penalty: Penalties | None = _PENALTY.field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfoOptions(StoreOptions):
+    plot: str | None = Spec("draw the weights and the rows: a PNG, SVG or PDF", str, "FILE").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateOptions(ReadOptions):
+    weights: Any = _WEIGHTS.field()
+    loss: Losses | None = _LOSS.field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MergeOptions(StoreOptions):
+    size: int | None = Spec(
+        "rows to keep (default: the largest input's)", int, "N", least=1
+    ).field()
+    seed: int = _SEED.field(0)
+    calibrate: bool = _CALIBRATE.field(True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpdateOptions(ReduceOptions):
+    on_change: str = Spec(
+        "if a reduced file was changed or removed: stop, start again, or keep its old rows",
+        choices=("error", "rebuild", "keep"),
+    ).field("error")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ElementsOptions(ColumnOptions):
+    per_column: int = Spec("entries to keep of each column", int, "R", least=1).field(
+        dataclasses.MISSING
+    )
+    blocks: int = Spec("blocks for median-of-means", int, "K", least=1).field(1)
+    save_elements: Any = Spec("save the kept entries to this Parquet file", object, "FILE").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualOptions(ReadOptions):
+    features: Names | None = Spec("the columns of A (default: every numeric one)", list).field()
+    q: float = Spec("the norm to minimise", float, least=2).field(2.0)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArcOptions(ReadOptions):
+    source: str | None = Spec("the column where arcs start", metavar="U", flag="from").field()
+    destination: str | None = Spec("the column where arcs end", metavar="V", flag="to").field()
+    weights: str | None = Spec("the column of capacities", metavar="W").field()
+    undirected: bool = Spec("read each row as an edge that goes both ways", bool).field(False)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphOptions(SizedOptions, ArcOptions):
+    size: int | None = Spec("arcs to keep", int, "N", least=1).field()
+    balance: float | None = Spec(
+        "with epsilon: the most that a cut exceeds its reverse, as a ratio", float, "B", least=1
+    ).field()
+    check_cuts: bool = Spec("compare sampled cuts with the graph's, in one more pass", bool).field(
+        False
+    )
+
+
+P = ParamSpec("P")
+O = TypeVar("O", bound=Options)  # noqa: E741
+C = TypeVar("C")
+D = TypeVar("D")
+R = TypeVar("R")
+
+
+def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
+    """Options from keywords, refusing an unknown or absent one by name."""
+    parameters = inspect.signature(options).parameters
+    for name in values:
+        if name not in parameters:
+            raise unknown("option", name, parameters)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in values:
+            raise InputError(f"the option {name} is required")
+    return options(**values)
+
+
+def takes(
+    options: Callable[P, O],
+) -> Callable[[Callable[[D, O], R]], Callable[Concatenate[D, P], R]]:
+    """Turn `f(data, options)` into `f(data, *, each, option)`, for callers and type checkers."""
+    return lambda function: _with_keywords(function, options)
+
+
+def takes_after_two(
+    options: Callable[P, O],
+) -> Callable[[Callable[[C, D, O], R]], Callable[Concatenate[C, D, P], R]]:
+    """`takes`, for a function with two arguments before its options."""
+    return lambda function: _with_keywords(function, options)
+
+
+def _with_keywords(function: Callable[..., R], options: Callable[..., O]) -> Callable[..., R]:
+    own = inspect.signature(function)
+    leading = own.replace(parameters=list(own.parameters.values())[:-1])
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> R:
+        named = {name: keywords.pop(name) for name in leading.parameters if name in keywords}
+        return function(*leading.bind(*arguments, **named).args, build(options, keywords))
+
+    parameters = [*leading.parameters.values(), *inspect.signature(options).parameters.values()]
+    vars(call)["__signature__"] = own.replace(parameters=parameters)
+    return call
+
+
+def as_list(value: Any) -> list[Any]:
+    """None as no items, a single value as one, and any other collection as its items."""
+    if value is None:
+        return []
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+
+
+def na_markers(options: ReadOptions) -> tuple[str, ...]:
+    markers = (str(item).split(",") for item in as_list(options.na_values))
+    return tuple(marker.strip() for group in markers for marker in group)
+
+
+def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
+    """Dotted keys as they were written: TOML turns them into nested tables."""
+    flat: dict[str, Any] = {}
+    for key, value in (settings or {}).items():
+        nested = isinstance(value, Mapping)
+        flat |= flat_settings(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat

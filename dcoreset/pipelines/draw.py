@@ -1,0 +1,46 @@
+"""Pass 2: the priority sample, and the exact sums to calibrate it to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.maths.matrix import Floats
+from dcoreset.maths.sampling import PrioritySample, Sampler, safe_floor, uniforms
+from dcoreset.pipelines.planning import Plan, multipliers
+from dcoreset.table.blocks import Block
+from dcoreset.table.records import Records
+
+
+@dataclass(frozen=True)
+class Drawn:
+    sample: PrioritySample[Records]
+    sums: Floats  # of w * multiplier * z: columns x multipliers
+
+    def merge(self, other: Drawn) -> Drawn:
+        return Drawn(self.sample.merge(other.sample), self.sums + other.sums)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    plan: Plan
+    schema: pa.Schema
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Drawn:
+        plan, scores = self.plan, self.plan.scores
+        sampler = Sampler[Records](plan.size, safe_floor(scores.least, scores.rows, plan.size))
+        sums = np.zeros((1, 1))
+        for block in blocks:
+            rows = block.rows
+            take = partial(self._records, block)
+            sampler.offer(scores(rows), uniforms(stream, len(rows)), take)
+            if plan.anchors is not None:
+                sums = sums + rows.z.tdot(multipliers(plan.anchors, rows.z) * rows.weights[:, None])
+        return Drawn(sampler.sample(), sums)
+
+    def _records(self, block: Block, rows: np.ndarray) -> Records:
+        return Records.of(block.batch, block.positions(rows), self.schema)

@@ -1,0 +1,207 @@
+"""Core-elements and its median-of-means form.
+
+The estimate is (X*'X)^-1 X*'y, where X* keeps the largest entries of each column. See Algorithms 1
+and 2 of "Core-Elements for Large-Scale Least Squares Estimation".
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.linalg import lapack
+
+from dcoreset.errors import InputError, listing
+from dcoreset.maths.extremes import Cutoffs
+from dcoreset.maths.factor import Factor
+from dcoreset.maths.losses import Squared
+from dcoreset.maths.matrix import Floats, Ints, Matrix
+from dcoreset.maths.regression import Regression, Solution
+from dcoreset.model import Model, fitted_model, with_counts
+from dcoreset.options import ElementsOptions
+from dcoreset.pipelines.elements_passes import CoreSums, Extremes, FindingExtremes, Summing
+from dcoreset.pipelines.scan import Baseline, Passes
+from dcoreset.table.design import Design
+from dcoreset.table.layout import Layout
+
+_SINGULAR = 1e-12  # a reciprocal condition number
+_DISAGREES = 3.5  # robust standard deviations, as a mean over the coefficients
+_RESIDUAL_FLOPS = 1e9
+_LEAST_RESIDUAL_ROWS = 50_000
+
+
+def core_elements(
+    passes: Passes, design: Design, options: ElementsOptions
+) -> tuple[list[Model], pa.Table | None]:
+    blocks, count = options.blocks, options.per_column // options.blocks
+    if not count:
+        raise InputError(
+            f"--per-column {options.per_column} is less than one for each of {blocks} blocks"
+        )
+    raw = np.zeros(1 + len(design.dense))  # both passes must see the very same values
+    found, tally = passes.first("extremes", FindingExtremes(count, blocks), design, origin=raw)
+
+    layout, totals = found.layout, found.sums.sum(axis=1)
+    lowest, highest = _ranges(found)
+    is_constant = (lowest == highest) & (design.intercept | (lowest == 0))
+    wanted = np.isin(np.arange(layout.width), list(layout.coefficients.values())) & ~is_constant
+    centre = design.intercept * found.sums / np.maximum(found.sums[0], 1)
+    cutoffs = Cutoffs.of(found.entries, centre, found.zeros, wanted, count)
+
+    origin = np.append(0, design.intercept * totals[1 : len(raw)] / tally.used)
+    rate = min(max(_RESIDUAL_FLOPS / len(raw) ** 2, _LEAST_RESIDUAL_ROWS) / tally.used, 1.0)
+    magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
+    summing = Summing(cutoffs, origin, rate, options.save_elements is not None)
+    sums = passes.again(
+        "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
+    )
+
+    estimator = _Estimator(layout, sums, np.flatnonzero(wanted))
+    models = [estimator.model(name, origin) for name in design.targets]
+    models = [with_counts(model, passes.count, tally.used, tally.dropped) for model in models]
+    return models, _element_table(sums, layout, blocks) if summing.list_elements else None
+
+
+def _ranges(found: Extremes) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each feature. A target's are unknown, so infinite."""
+    columns = found.entries.cells // found.sums.shape[1]
+    has_zero = found.zeros.any(axis=1)
+    lowest, highest = np.where(has_zero, 0, np.inf), np.where(has_zero, 0, -np.inf)
+    np.minimum.at(lowest, columns, found.entries.values)
+    np.maximum.at(highest, columns, found.entries.values)
+    return lowest, highest
+
+
+class _Estimator:
+    def __init__(self, layout: Layout, sums: CoreSums, columns: Ints) -> None:
+        self._layout, self._sums = layout, sums
+        self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
+        cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
+        self._cross = (
+            cross - cross[:, :, :1] * self._means[:, None, :]
+        )  # for each block, X*'Z centred
+        self._factorise(columns)
+        if not self._solvers:
+            self._factorise(self._without_collinear(columns))
+        self._check_enough_blocks()
+
+    def _factorise(self, columns: Ints) -> None:
+        self._columns = columns
+        systems = (_System.of(cross[np.ix_(columns, columns)]) for cross in self._cross)
+        self._solvers = {block: system for block, system in enumerate(systems) if system}
+
+    def _without_collinear(self, columns: Ints) -> Ints:
+        """Collinear columns of X are so in X*'X too, whose dependence alone may be bad luck."""
+        scale = np.abs(self._cross[:, columns, columns]) ** 0.5
+        equations = self._cross[:, columns] / np.where(scale > 0, scale, 1)[:, :, None]
+        in_core = Factor.of(Matrix(equations.reshape(-1, self._layout.width))).triangle(columns)
+        with_ones = np.append([0] * self._layout.design.intercept, columns).astype(np.intp)
+        in_rows = self._sums.sampled.triangle(with_ones)
+        return np.intersect1d(columns, np.union1d(in_core.independent, in_rows.independent))
+
+    def _check_enough_blocks(self) -> None:
+        blocks, usable = len(self._cross), len(self._solvers)
+        if 2 * usable > blocks:
+            return
+        absent = (self._cross[:, self._columns, self._columns] == 0).any(axis=0)
+        names = [
+            n for n, column in self._layout.coefficients.items() if column in self._columns[absent]
+        ]
+        cause = f" ({listing(names, 3)} is constant in some)" if names else ""
+        if blocks == 1:
+            raise InputError("the kept entries give a singular system; raise --per-column")
+        raise InputError(
+            f"{blocks - usable} of the {blocks} blocks have a singular system{cause}; "
+            "lower --blocks, or raise --per-column"
+        )
+
+    def model(self, name: str, origin: Floats) -> Model:
+        layout, columns, used = self._layout, self._columns, list(self._solvers)
+        regression = Regression(layout.features, layout.target(name), Squared())
+        target = layout.target(name)
+        each = np.array([self._solvers[b].solve(self._cross[b, columns, target]) for b in used])
+        beta = np.zeros(layout.width)
+        beta[columns] = np.median(each, axis=0)
+        # The median of the blocks' own intercepts would not suit the median of their slopes.
+        beta[0] = np.median(self._means[used] @ regression.contrast(beta))
+
+        sampled, rows = self._sums.sampled, self._sums.sums[0].sum()
+        squares = sampled.sum_of_squares(regression.contrast(beta)) * rows / sampled.totals[0]
+        redundant = np.setdiff1d(regression.penalised, columns)
+        model = fitted_model(
+            layout, origin, regression, Solution(beta, True, redundant), squares, None
+        )
+        if round(sampled.totals[0]) < rows:
+            note = f"the objective is estimated from {round(sampled.totals[0]):,} rows"
+            model = replace(model, notes=(*model.notes, note))
+        if len(self._cross) > 1:
+            return self._with_robustness(model, each - beta[columns])
+        variance = squares / max(rows - len(columns) - layout.design.intercept, 1)
+        return replace(model, standard_errors=self._standard_errors(variance))
+
+    def _standard_errors(self, noise_variance: float) -> dict[str, float]:
+        """The diagonal of equation 4: sigma^2 (X*'X)^-1 X*'X* (X'X*)^-1."""
+        columns, errors = self._columns, np.zeros(self._layout.width)
+        inverse = self._solvers[0].solve(np.eye(len(columns)))
+        inner = self._sums.inner.toarray()[np.ix_(columns, columns)]
+        errors[columns] = np.sqrt(
+            noise_variance * np.abs(np.sum(inverse @ inner * inverse, axis=1))
+        )
+        return {name: float(errors[column]) for name, column in self._layout.coefficients.items()}
+
+    def _with_robustness(self, model: Model, deviations: Floats) -> Model:
+        used, blocks = np.array(list(self._solvers)), len(self._cross)
+        rounding = 1e-9 * max(map(abs, model.coef.values()), default=0) + 1e-300
+        spread = 1.4826 * np.median(np.abs(deviations), axis=0) + rounding
+        distances = np.abs(deviations / spread).sum(axis=1) / max(deviations.shape[1], 1)
+        robustness: dict[str, Any] = {
+            "blocks": blocks,
+            "bad_rows_withstood": (len(used) - 1) // 2,
+            "disagreeing_blocks": used[distances > _DISAGREES].tolist(),
+            "singular_blocks": np.setdiff1d(np.arange(blocks), used).tolist(),
+        }
+        left_out = f"left out {blocks - len(used)} of the {blocks} blocks, as singular"
+        return replace(
+            model, robustness=robustness, notes=model.notes + (left_out,) * (len(used) < blocks)
+        )
+
+
+class _System:
+    """A square system, balanced by its diagonal and factored."""
+
+    def __init__(self, scale: Floats, lu: Floats, pivots: Ints) -> None:
+        self._scale, self._lu, self._pivots = scale, lu, pivots
+
+    @classmethod
+    def of(cls, matrix: Floats) -> _System | None:
+        """None if the matrix is singular."""
+        if not (matrix.diagonal() > 0).all():
+            return None
+        scale = matrix.diagonal() ** -0.5
+        if not len(matrix):
+            return cls(scale, matrix, np.zeros(0, np.intp))
+        balanced = matrix * scale * scale[:, None]
+        lu, pivots, failed = lapack.dgetrf(balanced)
+        if failed or lapack.dgecon(lu, np.linalg.norm(balanced, 1))[0] < _SINGULAR:
+            return None
+        return cls(scale, lu, pivots)
+
+    def solve(self, rhs: Floats) -> Floats:
+        if not len(rhs):
+            return rhs
+        return (lapack.dgetrs(self._lu, self._pivots, (rhs.T * self._scale).T)[0].T * self._scale).T
+
+
+def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:
+    listed = pa.Table.from_batches(sums.elements).sort_by(
+        [("row", "ascending"), ("cell", "ascending")]
+    )
+    columns, block = np.divmod(listed["cell"].to_numpy(), blocks)
+    names = dict(zip(layout.coefficients.values(), layout.coefficients, strict=True))
+    column = pa.array([names.get(place) for place in range(layout.width)], pa.string()).take(
+        columns
+    )
+    table = pa.table({"row": listed["row"], "column": column, "value": listed["value"]})
+    return table.append_column("block", [block]) if blocks > 1 else table

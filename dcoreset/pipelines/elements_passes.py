@@ -1,0 +1,203 @@
+"""The two passes of core-elements: each column's extremes, then the sums over the kept entries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_array
+
+from dcoreset.errors import InputError
+from dcoreset.maths.extremes import Cutoffs, Entries, Window
+from dcoreset.maths.factor import Factor
+from dcoreset.maths.matrix import Floats, Ints, Matrix
+from dcoreset.table.blocks import Block
+from dcoreset.table.layout import Layout
+
+_MOST_SUMS = 60_000_000
+_MOST_ENTRIES = 50_000_000
+
+
+def _assign(block: Block, blocks: int, stream: np.random.Generator) -> tuple[Ints, Floats]:
+    """Each row's median-of-means block and its key for breaking ties, both at random."""
+    keys, whole = np.modf(stream.random(len(block)) * blocks)
+    return whole.astype(np.intp), keys
+
+
+def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
+    """Columns x blocks."""
+    if blocks == 1:
+        return z.tdot(np.ones((len(z), 1)))
+    return _product(
+        csr_array((np.ones(len(z)), (row_blocks, np.arange(len(z)))), (blocks, len(z))), z
+    ).T
+
+
+def _product(left: Any, z: Matrix) -> Floats:
+    dense = left @ z.dense
+    return dense if z.sparse is None else np.hstack([dense, (left @ z.sparse).toarray()])
+
+
+def _zero_counts(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
+    """Of the dense columns their zeros, and of the sparse ones minus their non-zeros."""
+    sparse = None
+    if z.sparse is not None:
+        sparse = csr_array(
+            (np.full(z.sparse.nnz, -1.0), z.sparse.indices, z.sparse.indptr), z.sparse.shape
+        )
+    is_zero = z.dense == 0
+    if sparse is None and not is_zero.any():
+        return np.zeros((z.width, blocks))
+    return _block_sums(Matrix(is_zero.astype(float), sparse), row_blocks, blocks)
+
+
+@dataclass(frozen=True)
+class Extremes:
+    layout: Layout
+    count: int  # entries to keep at each end of each cell
+    entries: Entries
+    sums: Floats  # columns x blocks; row 0 counts the rows
+    zero_counts: Floats  # as `_zero_counts` has them: a sparse column that is absent needs none
+
+    @property
+    def zeros(self) -> Floats:
+        zeros = self.zero_counts.copy()
+        zeros[self.layout.dense_width :] += self.sums[0]
+        return zeros
+
+    def moved(self, layout: Layout) -> Extremes:
+        if layout.width == self.layout.width:
+            return self
+        positions, blocks = self.layout.positions_in(layout), self.sums.shape[1]
+        sums, zero_counts = np.zeros((2, layout.width, blocks))
+        sums[positions], zero_counts[positions] = self.sums, self.zero_counts
+        columns, block = np.divmod(self.entries.cells, blocks)
+        entries = replace(self.entries, cells=positions[columns] * blocks + block)
+        return Extremes(layout, self.count, entries, sums, zero_counts)
+
+    def merge(self, other: Extremes) -> Extremes:
+        layout = self.layout.union(other.layout)
+        left, right = self.moved(layout), other.moved(layout)
+        entries = Entries.concat([left.entries, right.entries])
+        entries = entries.pruned(self.count, _open_window(layout, self.sums.shape[1]))
+        if len(entries) > _MOST_ENTRIES:
+            raise InputError(f"over {_MOST_ENTRIES:,} entries would be kept; lower --per-column")
+        sums, zero_counts = left.sums + right.sums, left.zero_counts + right.zero_counts
+        return Extremes(layout, self.count, entries, sums, zero_counts)
+
+
+def _open_window(layout: Layout, blocks: int) -> Window:
+    if blocks * layout.width**2 > _MOST_SUMS:
+        most = _MOST_SUMS // layout.width**2
+        raise InputError(f"at {layout.width:,} columns, --blocks can be {most} at most")
+    wanted = np.ones(layout.width, bool)
+    wanted[[0, *map(layout.target, layout.design.targets)]] = False
+    return Window.open(wanted, blocks)
+
+
+@dataclass(frozen=True)
+class FindingExtremes:
+    count: int
+    blocks: int
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Extremes:
+        found, fresh = None, list[Entries]()
+        for block in blocks:
+            layout = block.layout if found is None else found.layout.union(block.layout)
+            if found is None or layout.width != found.layout.width:
+                found = (
+                    self._nothing(layout) if found is None else _with(found, fresh).moved(layout)
+                )
+                window, fresh = _open_window(layout, self.blocks), []
+            z = block.aligned(layout).rows.z
+            row_blocks, keys = _assign(block, self.blocks, stream)
+            rows, cells, values = window.outside(z, row_blocks)
+            fresh.append(Entries(cells, values, keys[rows]))
+            found.sums[:] += _block_sums(z, row_blocks, self.blocks)
+            found.zero_counts[:] += _zero_counts(z, row_blocks, self.blocks)
+            if sum(map(len, fresh)) > 3 * self.count * window.low.size:
+                entries = _with(found, fresh).entries.pruned(self.count, window)
+                found, fresh = replace(found, entries=entries), []
+        assert found is not None
+        return _with(found, fresh)
+
+    def _nothing(self, layout: Layout) -> Extremes:
+        entries = Entries(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        return Extremes(layout, self.count, entries, *np.zeros((2, layout.width, self.blocks)))
+
+
+def _with(found: Extremes, fresh: list[Entries]) -> Extremes:
+    return replace(found, entries=Entries.concat([found.entries, *fresh]))
+
+
+@dataclass(frozen=True)
+class CoreSums:
+    """X* holds the centred core elements. Z's dense columns are less the origin."""
+
+    cross: Floats  # X*'Z: cells x columns
+    inner: Any  # X*'X*, sparse: cells x cells
+    sums: Floats  # of Z: columns x blocks
+    sampled: Factor  # of a uniform sample of the rows, for the residuals
+    elements: list[pa.RecordBatch]
+
+    def merge(self, other: CoreSums) -> CoreSums:
+        return CoreSums(
+            self.cross + other.cross,
+            self.inner + other.inner,
+            self.sums + other.sums,
+            self.sampled.merge(other.sampled),
+            self.elements + other.elements,
+        )
+
+
+@dataclass(frozen=True)
+class Summing:
+    cutoffs: Cutoffs
+    origin: Floats
+    sample_rate: float
+    list_elements: bool
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> CoreSums:
+        others = stream.spawn(1)[0]  # the stream itself must replay pass 1
+        total = self._sums(next(blocks), stream, others)
+        for block in blocks:
+            total = total.merge(self._sums(block, stream, others))
+        return total
+
+    def _sums(
+        self, block: Block, stream: np.random.Generator, others: np.random.Generator
+    ) -> CoreSums:
+        z, centre = block.rows.z, self.cutoffs.centre
+        count = centre.shape[1]
+        row_blocks, keys = _assign(block, count, stream)
+        rows, cells, values = self.cutoffs.select(z, row_blocks, keys, others)
+        touched, places = np.unique(rows, return_inverse=True)
+        core = csr_array(
+            (values - centre.flat[cells], (cells, places)), (centre.size, len(touched))
+        )
+
+        sums = _block_sums(z, row_blocks, count)
+        sums[: z.dense_width] -= np.outer(self.origin, sums[0])
+        sampled = (
+            z
+            if self.sample_rate == 1
+            else z.take(np.flatnonzero(others.random(len(z)) < self.sample_rate))
+        )
+        elements = []
+        if self.list_elements:
+            listed = {
+                "row": block.first_row + block.positions(rows),
+                "cell": cells,
+                "value": values,
+            }
+            elements.append(pa.record_batch(listed))
+        return CoreSums(
+            _product(core, z.take(touched).shifted(-self.origin)),
+            core @ core.T if count == 1 else 0,
+            sums,
+            Factor.of(sampled.shifted(-self.origin), None, self.origin),
+            elements,
+        )

@@ -1,0 +1,148 @@
+"""One coreset of the union of several tables, from their coresets alone.
+
+The factors merge exactly. The rows together are a coreset of the union already, only too large, so
+they are sampled again. The new weights are calibrated to what R knows exactly (the column totals,
+and the gradient of squared loss) and, for any other loss, to the gradient of the rows together.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce as fold_left
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.coreset import Coreset, header_of, problem_of
+from dcoreset.errors import InputError
+from dcoreset.maths.matrix import Floats
+from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms
+from dcoreset.options import MergeOptions, SizedOptions
+from dcoreset.pipelines.planning import Plan, multipliers, plan_sample
+from dcoreset.pipelines.reduce import weigh, with_weights
+from dcoreset.pipelines.scan import Tally
+from dcoreset.pipelines.survey import Sketch, Survey
+from dcoreset.sources.files import common_type
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.cells import numbers
+from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+from dcoreset.table.layout import Layout
+from dcoreset.table.records import Records
+
+
+def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptions) -> Coreset:
+    _check_mergeable(coresets, names)
+    headers, first = [header_of(coreset) for coreset in coresets], coresets[0]
+    design = header_of(first).layout.design
+    sketch = fold_left(Sketch.merge, (_as_sketch(coreset, design) for coreset in coresets))
+    table = _concatenated(coresets)
+    parts = tuple(part for header in headers for part in header.parts)
+
+    # To the planner, the rows together are both the table to sample and its pilot.
+    layout = replace(sketch.layout, design=replace(design, weights=WEIGHT))
+    block = encode_table(table, layout, WEIGHT, None if design.intercept else sketch.factor.origin)
+    factor, union = sketch.factor.shifted(block.origin), block.rows
+    survey = Survey(layout, factor, Tally(((0, len(table), len(table)),)), union)
+    problem = problem_of(first).with_scales(layout, union, factor.origin)
+    size = options.size or max(header.wanted_size for header in headers)
+    plan = plan_sample(survey, problem, SizedOptions(size=size, calibrate=options.calibrate))
+
+    # Successive merges must not reuse their random numbers, so these depend on what is merged.
+    stream = uniform_stream(options.seed, len(parts), int(parts[-1], 16))
+    sampler = Sampler[Records](plan.size)
+    sampler.offer(plan.scores(union), uniforms(stream, len(table)), Records(table).take)
+    sample = sampler.sample()
+    table, chances = sample.rows.table, sample.probabilities
+    weights, calibration, distortion = weigh(
+        table, chances, _known_sums(survey, plan), survey, plan
+    )
+
+    header = replace(
+        header_of(first),
+        layout=sketch.layout,
+        factor=factor,
+        scales=problem.scales,
+        rows=sum(header.rows for header in headers),
+        rows_dropped=sum(header.rows_dropped for header in headers),
+        seed=int(options.seed),
+        wanted_size=int(size),
+        calibration=calibration,
+        distortion=distortion,
+        parts=parts,
+        inputs=tuple(file for header in headers for file in header.inputs),
+    )
+    earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
+    return Coreset(with_weights(table, weights, earlier * chances), header, problem)
+
+
+def _known_sums(survey: Survey, plan: Plan) -> Floats:
+    union, anchors = survey.pilot, plan.anchors or []
+    sums = union.z.tdot(multipliers(anchors, union.z) * union.weights[:, None])
+    sums[:, 0] = survey.factor.totals
+    for k, anchor in enumerate(anchors, start=1):
+        if anchor.loss.power == 2:
+            sums[:, k] = 2 * survey.factor.times(anchor.contrast)
+    return sums
+
+
+def _as_sketch(coreset: Coreset, design: Design) -> Sketch:
+    """The coreset's layout and factor, with its columns in the order of `design`."""
+    layout, factor = header_of(coreset).layout, header_of(coreset).factor
+    own = layout.design
+    starts = np.cumsum([layout.dense_width, *map(len, layout.levels)])
+    places = [[f.name for f in own.sparse].index(feature.name) for feature in design.sparse]
+    dense = [0, *(1 + own.dense.index(name) for name in design.dense)]
+    order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
+    matrix = factor.matrix[np.ix_(order, order)] if factor.squared else factor.matrix[:, order]
+    factor = replace(factor, matrix=matrix, origin=factor.origin[dense])
+    return Sketch(Layout(design, tuple(layout.levels[i] for i in places)), factor)
+
+
+def _concatenated(coresets: Sequence[Coreset]) -> pa.Table:
+    """All the rows. A carried column that one coreset lacks is null there."""
+    tables = [coreset.to_arrow() for coreset in coresets]
+    design = header_of(coresets[0]).layout.design
+    as_given = {*design.keep, *(feature.name for feature in design.sparse)}
+    types: dict[str, set[pa.DataType]] = {}
+    for field in (field for table in tables for field in table.schema):
+        types.setdefault(field.name, set()).add(field.type)
+
+    def shared_type(name: str) -> pa.DataType:
+        kinds = types[name] - {pa.null()} or types[name]
+        return pa.string() if name in as_given and pa.string() in kinds else common_type(kinds)
+
+    cast = (
+        t.cast(pa.schema((n, shared_type(n)) for n in t.column_names), safe=False) for t in tables
+    )
+    return pa.concat_tables(cast, promote_options="default").unify_dictionaries()
+
+
+def _check_mergeable(coresets: Sequence[Coreset], names: Sequence[str]) -> None:
+    if not coresets:
+        raise InputError("there are no coresets to merge")
+    expected = _aspects(coresets[0])
+    for coreset, name in zip(coresets, names, strict=True):
+        for aspect, value in _aspects(coreset).items():
+            if value != expected[aspect]:
+                raise InputError(
+                    f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
+                    f"{expected[aspect]}, and {name} has {value}"
+                )
+    counts = Counter(part for coreset in coresets for part in header_of(coreset).parts)
+    if twice := next((part for part, count in counts.items() if count > 1), None):
+        a, b = [n for c, n in zip(coresets, names, strict=True) if twice in header_of(c).parts][:2]
+        raise InputError(f"{a} and {b} cover the same rows, which a merge would count twice")
+
+
+def _aspects(coreset: Coreset) -> dict[str, object]:
+    header, design = header_of(coreset), header_of(coreset).layout.design
+    kinds = {"ordinal": "category"}
+    return {
+        "targets": sorted(design.targets),
+        "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
+        "intercept setting": design.intercept,
+        "loss": sorted(header.losses),
+        "penalty": sorted(header.penalties),
+    }

@@ -1,0 +1,101 @@
+"""The two-pass reduction."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.coreset import Coreset
+from dcoreset.coreset_file import Header
+from dcoreset.errors import InputError, listing
+from dcoreset.maths.calibration import KnownSums, Outcome, calibrate
+from dcoreset.maths.factor import Factor
+from dcoreset.maths.matrix import Floats, Rows
+from dcoreset.options import ReduceOptions
+from dcoreset.pipelines.draw import Drawing
+from dcoreset.pipelines.planning import Plan, check_size, multipliers, plan_sample
+from dcoreset.pipelines.scan import Passes
+from dcoreset.pipelines.survey import Survey, take_survey
+from dcoreset.problem import Problem
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.cells import from_numpy
+from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+
+
+def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOptions) -> Coreset:
+    schema = design.schema(passes.source)
+    _check_own_names(design, schema)
+    check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
+
+    survey = take_survey(passes, design, with_pilot=not problem.is_squared)
+    problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+    plan = plan_sample(survey, problem, options)
+    drawn = passes.again("sample", Drawing(plan, schema), survey.baseline)
+
+    table, probabilities = drawn.sample.rows.restored(passes.source), drawn.sample.probabilities
+    if options.method == "uniform":
+        probabilities = np.full(len(table), len(table) / survey.tally.used)
+    weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
+    header = Header(
+        layout=survey.layout,
+        factor=survey.factor,
+        losses=tuple(map(str, problem.losses)),
+        penalties=tuple(map(str, problem.penalties)),
+        scales=problem.scales,
+        rows=survey.tally.used,
+        rows_dropped=survey.tally.dropped,
+        passes=passes.count,
+        seed=int(options.seed),
+        wanted_size=plan.size,
+        method=options.method,
+        calibration=calibration,
+        distortion=distortion,
+        parts=(_identity(passes, survey),),
+    )
+    return Coreset(with_weights(table, weights, probabilities), header, problem)
+
+
+def weigh(
+    table: pa.Table, probabilities: Floats, sums: Floats, survey: Survey, plan: Plan
+) -> tuple[Floats, Outcome, float]:
+    """A sample's final weights, how well they are calibrated, and their certified distortion."""
+    layout = survey.layout
+    rows = encode_table(table, layout, layout.design.weights, survey.origin).rows
+    z, weights = rows.z, rows.weights / probabilities
+    outcome: Outcome = "none"
+    if plan.anchors is not None:
+        known = KnownSums(multipliers(plan.anchors, z), sums)
+        tilt, outcome = calibrate(
+            Rows(z, weights), probabilities, known, survey.factor, layout.active
+        )
+        weights = weights * tilt
+    sample = Factor.of(z, weights, survey.origin)
+    return weights, outcome, survey.factor.distortion(sample, layout.active)
+
+
+def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.Table:
+    table = table.select([name for name in table.column_names if name not in (WEIGHT, PROBABILITY)])
+    table = table.append_column(WEIGHT, from_numpy(weights))
+    return table.append_column(PROBABILITY, from_numpy(probabilities))
+
+
+def _check_own_names(design: Design, schema: pa.Schema) -> None:
+    clashes = {WEIGHT, PROBABILITY} & set(schema.names)
+    if design.weights == WEIGHT and WEIGHT not in design.keep:
+        clashes.discard(WEIGHT)
+    if clashes:
+        raise InputError(
+            f"the column name {listing(sorted(clashes))} is one that dcoreset writes. Rename it, "
+            f"or, to reduce a coreset again, pass --weights {WEIGHT}"
+        )
+
+
+def _identity(passes: Passes, survey: Survey) -> str:
+    """The same for two reductions of the same files, so that a merge can refuse them."""
+    origin = [str(file) for file in passes.source.files] or [str(passes.seed)]
+    digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
+    centred = survey.factor.shifted(survey.factor.means)
+    digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
+    return digest.hexdigest()[:16]

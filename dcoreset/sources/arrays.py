@@ -1,0 +1,74 @@
+"""NumPy and SciPy arrays. A dense matrix has columns x0, x1, ...; a sparse one is the vector x."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.sources.base import BATCH_BYTES, SPARSE_VECTOR, SPLIT_ROWS, Source
+from dcoreset.sources.frames import MemorySplit
+from dcoreset.table.array_batch import ArrayBatch
+
+VECTOR = "x"
+
+
+@dataclass(frozen=True)
+class ArraySplit(MemorySplit):
+    matrix: Any
+    extras: Mapping[str, Any]  # the targets and weights
+    names: Sequence[str] | None  # of the matrix's columns, if it is dense
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        extras = {name: np.asarray(values) for name, values in self.extras.items()}
+        if self.names is not None:
+            places = {name: place for place, name in enumerate(self.names)}
+            yield ArrayBatch(np.asarray(self.matrix), places, extras)
+            return
+        matrix = self.matrix.tocsr()
+        step = max(matrix.shape[0] * BATCH_BYTES // (12 * matrix.nnz + 1), 1)
+        for start in range(0, matrix.shape[0], step):
+            rows = slice(start, start + step)
+            part = matrix if step >= matrix.shape[0] else matrix[rows]
+            columns = {name: values[rows] for name, values in extras.items()}
+            yield pa.record_batch({VECTOR: _vectors(part), **columns})
+
+
+def _vectors(matrix: Any) -> pa.StructArray:
+    offsets = pa.array(matrix.indptr.astype(np.int32, copy=False))
+    items = (matrix.indices.astype(np.int32, copy=False), matrix.data.astype(float, copy=False))
+    sizes = pa.array(np.full(matrix.shape[0], matrix.shape[1], np.int32))
+    lists = [pa.ListArray.from_arrays(offsets, pa.array(values)) for values in items]
+    return pa.StructArray.from_arrays([sizes, *lists], fields=list(SPARSE_VECTOR))
+
+
+def is_sparse(matrix: Any) -> bool:
+    return hasattr(matrix, "tocsr")
+
+
+def array_schema(
+    template: Any, width: int, extras: Mapping[str, Any]
+) -> tuple[pa.Schema, list[str] | None]:
+    """The schema of a matrix like `template` beside `extras`, and its dense columns' names."""
+    for name, values in {"the matrix": template, **extras}.items():
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"{name} must hold real numbers, not {values.dtype}")
+    names = None if is_sparse(template) else [f"x{j}" for j in range(width)]
+    kind = pa.from_numpy_dtype(template.dtype)
+    own = [(VECTOR, SPARSE_VECTOR)] if names is None else [(name, kind) for name in names]
+    return pa.schema([*own, *((n, pa.from_numpy_dtype(v.dtype)) for n, v in extras.items())]), names
+
+
+def array_source(matrix: Any, extras: Mapping[str, Any]) -> Source:
+    matrix = matrix.tocsr() if is_sparse(matrix) else matrix
+    schema, names = array_schema(matrix, matrix.shape[1], extras)
+    splits = []
+    for start in range(0, matrix.shape[0], SPLIT_ROWS):
+        rows = slice(start, start + SPLIT_ROWS)
+        beside = {name: values[rows] for name, values in extras.items()}
+        splits.append(ArraySplit(start, None, matrix[rows], beside, names))
+    return Source(schema, splits)

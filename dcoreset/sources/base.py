@@ -1,0 +1,113 @@
+"""A source is a schema and a frozen list of splits. A split yields Arrow batches."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.storage import Location, Version
+
+SPLIT_ROWS = 1 << 17
+BATCH_BYTES = 32 << 20
+
+# Marks on a field, for what its type cannot say.
+FROM_TEXT = b"text"  # the type is a guess from text
+CODE = b"code"  # numbers with leading zeros
+NUMERIC = b"numeric"  # labels that are numbers
+ASIDE = b"aside"  # not a feature unless it is named
+DOUBT = b"doubt"  # why it cannot be trusted as a number
+
+LABEL = pa.dictionary(pa.int32(), pa.string())
+SPARSE_VECTOR = pa.struct(
+    {"size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+)
+
+
+def marks(column: pa.Field) -> Mapping[bytes, bytes]:
+    return column.metadata or {}
+
+
+def marked(column: pa.Field, *names: bytes) -> pa.Field:
+    return column.with_metadata({**marks(column), **dict.fromkeys(names, b"")})
+
+
+class Split(Protocol):
+    """Some rows that one task reads. It must pickle."""
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        """The columns that `schema` names. Only text needs parsing to the types it gives."""
+
+    def locate(self, row: int) -> str:
+        """Where a person can find this split's `row`."""
+
+
+@dataclass(frozen=True)
+class File:
+    location: Location
+    version: Version
+    keys: Mapping[str, str | None] = field(default_factory=dict)  # from key=value folders
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+
+@dataclass(frozen=True)
+class Source:
+    schema: pa.Schema
+    splits: Sequence[Any]  # of Split; for a Dask collection, of delayed splits
+    notes: Sequence[str] = ()
+    headers: Mapping[tuple[str, ...], str] = field(default_factory=dict)  # names -> who has them
+    files: Sequence[File] = ()
+    engine: str | None = None  # the only engine that can read it
+    frame: Any = None  # a Spark DataFrame, whose splits only Spark knows
+    label: str | None = None  # the target, in a format that sets one apart
+
+    @property
+    def name(self) -> str:
+        return describe(self.files) if self.files else "the table"
+
+    def check_columns(self, used: Sequence[str]) -> None:
+        """Every part must have each used column exactly once."""
+        for header, owner in (self.headers or {tuple(self.schema.names): self.name}).items():
+            counts = Counter(header)
+            for name in used:
+                if counts[name] > 1:
+                    raise InputError(f"{owner} has the column {name!r} twice; rename one")
+                if not counts[name]:
+                    raise InputError(
+                        f"{owner} lacks the column {name!r}; "
+                        "leave out the file, or choose other columns with --features"
+                    )
+
+    def column(self, name: str) -> pa.Field:
+        return self.schema.field(self.schema.get_all_field_indices(name)[0])
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    """What a reader makes of one file. A file with no rows has no splits."""
+
+    schema: pa.Schema
+    splits: Sequence[Split]
+    notes: Sequence[str] = ()
+    label: str | None = None
+
+
+def describe(files: Sequence[File]) -> str:
+    return str(files[0]) + f" (and {len(files) - 1:,} more)" * (len(files) > 1)
+
+
+def damaged(file: File, cause: object) -> InputError:
+    return InputError(f"{file} is cut off or damaged: {str(cause).splitlines()[0]}")
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether a decoder rejected the bytes, as opposed to the store failing to deliver them."""
+    return isinstance(error, pa.ArrowInvalid | EOFError) or (
+        type(error) is OSError and error.errno is None
+    )

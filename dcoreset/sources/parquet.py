@@ -1,0 +1,97 @@
+"""Parquet: a split is a row group, or a run of small ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dcoreset.options import ReadOptions
+from dcoreset.sources.base import BATCH_BYTES, SPLIT_ROWS, File, FilePlan
+from dcoreset.storage import Location, Version
+
+_STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    file: File
+    groups: range
+    first_row: int
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        location = self.file.location
+        footer = _footer(location, self.file.version)
+        groups = [footer.row_group(number) for number in self.groups]
+        rows = sum(group.num_rows for group in groups)
+        size = max(sum(group.total_byte_size for group in groups), 8 * rows * len(schema))
+        streamed = size > _STREAMED_BYTES
+        with location.open() as stream:
+            reader = pq.ParquetFile(
+                stream,
+                metadata=footer,
+                buffer_size=max(BATCH_BYTES // len(schema) // 4, 1 << 16) if streamed else 0,
+                pre_buffer=not (streamed or location.is_local),
+                coerce_int96_timestamp_unit="us",
+                page_checksum_verification=True,
+            )
+            batch_rows = max(rows * BATCH_BYTES // size, 1)
+            # pyarrow takes a dotted name for a path into a struct, so ask by column number.
+            leaves = _leaves(reader.schema_arrow, schema.names)
+            yield from reader.reader.iter_batches(
+                min(batch_rows, 2 * SPLIT_ROWS), self.groups, leaves, use_threads=False
+            )
+
+    def locate(self, row: int) -> str:
+        return f"{self.file}, row {self.first_row + row + 1}"
+
+
+def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
+    footer = _footer(file.location, file.version)
+    splits, start, first_row, rows = [], 0, 0, 0
+    for number in range(footer.num_row_groups):
+        rows += footer.row_group(number).num_rows
+        if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
+            splits.append(RowGroups(file, range(start, number + 1), first_row))
+            start, first_row, rows = number + 1, first_row + rows, 0
+    return FilePlan(_schema(footer), splits)
+
+
+def _schema(footer: pq.FileMetaData) -> pa.Schema:
+    """The stored schema. A column with no values gets the null type, not its writer's guess."""
+    groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
+
+    def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
+        statistics = group.column(leaf).statistics
+        return statistics is not None and statistics.null_count == group.num_rows
+
+    fields, leaf = [], 0
+    for field in footer.schema.to_arrow_schema():
+        empty = not field.type.num_fields and all(is_empty(group, leaf) for group in groups)
+        fields.append(pa.field(field.name, pa.null() if empty else field.type))
+        leaf += _leaf_count(field.type)
+    return pa.schema(fields)
+
+
+@lru_cache(maxsize=32)
+def _footer(location: Location, version: Version) -> pq.FileMetaData:
+    with location.open() as stream:
+        return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us").metadata
+
+
+def _leaves(schema: pa.Schema, names: list[str]) -> list[int]:
+    """The numbers of the physical columns that hold the named fields."""
+    wanted, leaves, start = set(names), list[int](), 0
+    for field in schema:
+        count = _leaf_count(field.type)
+        leaves += range(start, start + count) if field.name in wanted else []
+        start += count
+    return leaves
+
+
+def _leaf_count(kind: pa.DataType) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1

@@ -1,0 +1,223 @@
+"""Cut Arrow batches into blocks: the usable rows as numbers, few enough to stay in cache."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import RowError
+from dcoreset.maths.matrix import Floats, Ints, Mask, Matrix, Rows
+from dcoreset.sources.base import BATCH_BYTES
+from dcoreset.table.array_batch import ArrayBatch
+from dcoreset.table.cells import labels, numbers
+from dcoreset.table.design import Design, Feature
+from dcoreset.table.layout import Layout, check_width, sorted_levels
+
+_BLOCK_VALUES = 1 << 19
+_LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 16
+
+
+class UnseenLevel(RowError):
+    """A level that the layout has no column for."""
+
+
+@dataclass(frozen=True)
+class Block:
+    rows: Rows  # the dense columns are less `origin`
+    layout: Layout
+    origin: Floats
+    totals: Floats  # the weighted sum of each dense column
+    batch: pa.RecordBatch
+    first_row: int  # of the batch, in the table
+    used: Ints | None  # where the rows are in the batch, unless they are all of it
+    gaps: Counter[str]  # missing values by column
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def all_totals(self) -> Floats:
+        """The weighted sum of every column."""
+        sparse = self.rows.z.sparse
+        return self.totals if sparse is None else np.append(self.totals, self.rows.weights @ sparse)
+
+    def positions(self, rows: Ints) -> Ints:
+        """Where the given rows are in the batch."""
+        return rows if self.used is None else self.used[rows]
+
+    def aligned(self, layout: Layout) -> Block:
+        """In another layout. A vector's entry that has no column there counts as zero."""
+        if layout.levels == self.layout.levels:
+            return self
+        z, positions = self.rows.z, self.layout.positions_in(layout)
+        if len(unseen := np.flatnonzero(positions < 0)):
+            assert z.sparse is not None
+            for column in unseen.tolist():
+                feature, level = self.layout.level_at(column)
+                if feature.kind != "vector":
+                    rows = z.sparse[:, [column - z.dense_width]].nonzero()[0]
+                    problem = f"the column {feature.name!r} has the unseen level {level!r}"
+                    raise UnseenLevel(int(self.positions(rows)[0]), problem)
+            z = Matrix(z.dense, z.sparse[:, positions[z.dense_width :] >= 0])
+        z = z.spread(positions[positions >= 0], layout.width)
+        return replace(self, rows=Rows(z, self.rows.weights), layout=layout)
+
+
+def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
+    """Equal parts of a batch, each the size of a block."""
+    rows = min(max(_BLOCK_VALUES // (1 + len(design.dense)), _LEAST_ROWS), _MOST_ROWS)
+    parts = -(-len(batch) // rows)
+    if design.sparse:
+        parts = max(parts, -(-batch.nbytes // BATCH_BYTES))
+    step = -(-len(batch) // max(parts, 1))
+    for start in range(0, len(batch), max(step, 1)):
+        yield batch.slice(start, step)
+
+
+def typical_values(dense: Floats) -> Floats:
+    """A value from the middle of each column, to serve as an origin. The ones keep theirs."""
+    origin = np.zeros(dense.shape[1])
+    if len(some := dense[:: len(dense) // 101 + 1, 1:]):
+        origin[1:] = np.partition(some, len(some) // 2, axis=0)[len(some) // 2]
+    return origin
+
+
+def encode(
+    batch: pa.RecordBatch, design: Design, origin: Floats | None, first_row: int = 0
+) -> Block:
+    """The batch's complete rows of positive weight, in a layout of the levels that they have.
+
+    With no `origin`, the rows supply their own.
+    """
+    dense = _dense_part(
+        batch, design, np.zeros(1 + len(design.dense)) if origin is None else origin
+    )
+    weights = _weights(batch, design)
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = weights @ dense
+    gaps: dict[str, Mask] = {}
+    if not np.abs(totals).max() < 1e100:  # one test for NaN, infinity and overflow alike
+        gaps = _dense_gaps(dense, weights, design)
+    parts = [_SparsePart(batch, feature, design) for feature in design.sparse]
+    gaps |= {part.feature.name: part.missing for part in parts if part.missing.any()}
+    if gaps and not design.drop_missing:
+        row, name = min((int(mask.argmax()), name) for name, mask in gaps.items())
+        raise RowError(
+            row, f"the column {name!r} has a missing value; --missing drop skips such rows"
+        )
+
+    used = None
+    if gaps or (design.weights is not None and not weights.all()):
+        used = np.flatnonzero(~np.any([weights == 0, *gaps.values()], axis=0))
+        dense, weights = Matrix(dense).take(used).dense, weights[used]
+        totals = weights @ dense
+    if origin is None:
+        origin = typical_values(dense)
+        dense -= origin
+        totals = weights @ dense
+    sparse, levels = _sparse_part(parts, used)
+    counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
+    rows = Rows(Matrix(dense, sparse), weights)
+    return Block(rows, Layout(design, levels), origin, totals, batch, first_row, used, counts)
+
+
+def encode_table(
+    table: pa.Table, layout: Layout, weights: str | None, origin: Floats | None
+) -> Block:
+    """A table that is small enough to be one block."""
+    batch = table.combine_chunks().to_batches()[0]
+    return encode(batch, replace(layout.design, weights=weights), origin).aligned(layout)
+
+
+def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tuple[Any, ...]]:
+    if not parts:
+        return None, ()
+    from scipy.sparse import hstack
+
+    matrices, levels = zip(*(part.matrix(used) for part in parts), strict=True)
+    return matrices[0] if len(parts) == 1 else hstack(matrices, format="csr"), levels
+
+
+def _dense_part(batch: pa.RecordBatch, design: Design, origin: Floats) -> Floats:
+    matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
+    by_row = matrix is not None and matrix.strides[0] > matrix.strides[1]
+    dense = np.empty((len(batch), len(origin)), order="C" if by_row else "F")
+    dense[:, 0] = 1
+    done = 1
+    if matrix is not None and not design.na_numbers:
+        done += matrix.shape[1]
+        np.subtract(matrix, origin[1:done], out=dense[:, 1:done])
+    for place in range(done, len(origin)):
+        name = design.dense[place - 1]
+        values = numbers(batch.column(name), name)
+        np.subtract(values, origin[place], out=dense[:, place], dtype=float)
+        for marker in design.na_numbers:
+            dense[values == marker, place] = np.nan
+    return dense
+
+
+def _weights(batch: pa.RecordBatch, design: Design) -> Floats:
+    if design.weights is None:
+        return np.ones(len(batch))
+    weights = np.asarray(numbers(batch.column(design.weights), design.weights), dtype=float)
+    if design.na_numbers:
+        weights = np.where(np.isin(weights, design.na_numbers), np.nan, weights)
+    if len(negative := np.flatnonzero(weights < 0)):
+        problem = (
+            f"the weight {weights[negative[0]]:g} in the column {design.weights!r} is negative"
+        )
+        raise RowError(int(negative[0]), problem)
+    return weights
+
+
+def _dense_gaps(dense: Floats, weights: Floats, design: Design) -> dict[str, Mask]:
+    columns = dict(zip(design.dense, dense.T[1:], strict=True))
+    if design.weights is not None:
+        columns[design.weights] = weights
+    gaps = {}
+    for name, values in columns.items():
+        if len(huge := np.flatnonzero(np.abs(values) > 1e100)):
+            what = "an infinite value" if np.isinf(values[huge[0]]) else "a value beyond 1e100"
+            advice = f"--na-values {values[huge[0]]:g} treats it as missing"
+            raise RowError(int(huge[0]), f"the column {name!r} holds {what}; {advice}")
+        if (missing := np.isnan(values)).any():
+            gaps[name] = missing
+    return gaps
+
+
+class _SparsePart:
+    """One feature's sparse columns. Only the rows that end up used decide which levels exist."""
+
+    def __init__(self, batch: pa.RecordBatch, feature: Feature, design: Design) -> None:
+        self.feature = feature
+        column = batch.column(feature.name)
+        if feature.kind == "vector":
+            from dcoreset.table.vectors import read_vectors
+
+            self._vectors = read_vectors(column, feature.name, design.na_numbers)
+            self.missing = self._vectors.missing
+            return
+        self._codes, self._text = labels(column, feature.name, design.na_values)
+        self.missing = self._codes < 0
+
+    def matrix(self, used: Ints | None) -> tuple[Any, Any]:
+        """The sparse matrix of the used rows, and its levels."""
+        if self.feature.kind == "vector":
+            matrix = self._vectors.matrix
+            return matrix if used is None else matrix[used], self._vectors.indices
+        from scipy.sparse import csr_array
+
+        codes = self._codes if used is None else self._codes[used]
+        present = np.flatnonzero(np.bincount(codes, minlength=1))
+        check_width({self.feature.name: len(present)})
+        names = self._text.take(present).to_pylist()
+        levels = sorted_levels(self.feature, set(names))
+        places = {level: place for place, level in enumerate(levels)}
+        recode = np.zeros(len(self._text), np.int32)
+        recode[present] = [places[name] for name in names]
+        parts = (np.ones(len(codes)), recode[codes], np.arange(len(codes) + 1, dtype=np.int32))
+        return csr_array(parts, shape=(len(codes), len(levels))), levels

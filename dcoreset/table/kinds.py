@@ -1,0 +1,39 @@
+"""What an Arrow type can be to a regression."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+from pyarrow import types
+
+
+def plain(kind: pa.DataType) -> pa.DataType:
+    """The type of the values, without their dictionary, view or extension."""
+    if types.is_dictionary(kind):
+        return plain(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain(kind.storage_type)
+    if types.is_string_view(kind):
+        return pa.string()
+    return pa.binary() if types.is_binary_view(kind) else kind
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    return any(test(kind) for test in tests)
+
+
+def is_label(kind: pa.DataType) -> bool:
+    tests = (types.is_string, types.is_large_string, types.is_binary, types.is_large_binary)
+    return types.is_dictionary(kind) or any(test(plain(kind)) for test in tests)
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+
+
+def is_vector(kind: pa.DataType) -> bool:
+    """A list of numbers, or a struct like that of Spark ML's vectors."""
+    kind = plain(kind)
+    if types.is_struct(kind):
+        return {"size", "indices", "values"} <= {field.name for field in kind}
+    return is_list(kind) and is_number(kind.value_type)

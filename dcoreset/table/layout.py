@@ -1,0 +1,174 @@
+"""The layout of Z: ones, numeric features and targets, then a column for each level or index.
+
+Levels are not known beforehand. Each block has its own layout, and merging takes the union.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcoreset.errors import InputError
+from dcoreset.maths.matrix import Ints
+from dcoreset.table.design import Design, Feature
+
+MAX_COLUMNS = 4_200
+
+
+def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
+    total = numeric + sum(columns_by_name.values())
+    if total <= MAX_COLUMNS:
+        return
+    limit = f"the limit is {MAX_COLUMNS:,} design columns in all"
+    widest = max(columns_by_name, key=columns_by_name.__getitem__, default=None)
+    if widest is None or columns_by_name[widest] < numeric:
+        raise InputError(f"there are {total:,} features, and {limit}; choose some with --features")
+    raise InputError(
+        f"the column {widest!r} has at least {columns_by_name[widest]:,} levels or entries, and "
+        f"{limit}. If it is an ID, leave it out of --features; --keep carries it along"
+    )
+
+
+def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
+    def as_number(level: str) -> tuple[float, str]:
+        try:
+            return float(level), level
+        except ValueError:
+            return np.inf, level
+
+    return tuple(sorted(levels, key=as_number if feature.kind == "ordinal" else None))
+
+
+@dataclass(frozen=True)
+class Layout:
+    design: Design
+    levels: tuple[Sequence[Any], ...]  # for each sparse feature: its levels, or a vector's indices
+
+    def __post_init__(self) -> None:
+        counts = {f.name: len(own) for f, own in zip(self.design.sparse, self.levels, strict=True)}
+        check_width(counts, len(self.design.dense) - len(self.design.targets))
+
+    @property
+    def dense_width(self) -> int:
+        return 1 + len(self.design.dense)
+
+    @property
+    def width(self) -> int:
+        return self.dense_width + sum(map(len, self.levels))
+
+    def target(self, name: str) -> int:
+        return 1 + self.design.dense.index(name)
+
+    def target_name(self, column: int | None) -> str:
+        assert column is not None
+        return self.design.dense[column - 1]
+
+    @cached_property
+    def coefficients(self) -> dict[str, int]:
+        """The column of each named coefficient, in the order of the features."""
+        dense = {name: 1 + place for place, name in enumerate(self.design.dense)}
+        levels, start, columns = iter(self.levels), self.dense_width, []
+        for feature in self.design.features:
+            if feature.kind == "number":
+                columns.append((feature.name, dense[feature.name]))
+                continue
+            own = next(levels)
+            form = "{}[{}]" if feature.kind == "vector" else "{}={}"
+            baseline = feature.kind != "vector" and self.design.intercept
+            named = [(form.format(feature.name, level), start + i) for i, level in enumerate(own)]
+            columns += named[baseline:]
+            start += len(own)
+        if len(by_name := dict(columns)) < len(columns):
+            twice = next(name for name, column in columns if by_name[name] != column)
+            raise InputError(f"two coefficients would both be named {twice!r}; rename a column")
+        return by_name
+
+    @property
+    def features(self) -> Ints:
+        """The columns that have a coefficient, the intercept included, ascending."""
+        return np.array([0] * self.design.intercept + sorted(self.coefficients.values()), np.intp)
+
+    @property
+    def active(self) -> Ints:
+        """The features, then the targets."""
+        targets = [self.target(name) for name in self.design.targets]
+        return np.concatenate([self.features, np.array(targets, np.intp)])
+
+    def for_targets(self, targets: Sequence[str]) -> Layout:
+        """The same features beside other targets, with no weights or carried columns."""
+        design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
+        return Layout(replace(design, drop_missing=True), self.levels)
+
+    def union(self, other: Layout) -> Layout:
+        if other.levels == self.levels:
+            return self
+        pairs = zip(self.design.sparse, self.levels, other.levels, strict=True)
+        return Layout(self.design, tuple(_union(*pair) for pair in pairs))
+
+    def positions_in(self, other: Layout) -> Ints:
+        """Where each column is in `other`, or -1 if it is not."""
+        if other.levels == self.levels:
+            return np.arange(self.width)
+        positions, start = list(range(self.dense_width)), self.dense_width
+        for feature, own, theirs in zip(self.design.sparse, self.levels, other.levels, strict=True):
+            _check_sizes(feature, own, theirs)
+            places = {level: start + i for i, level in enumerate(theirs)}
+            positions += [places.get(level, -1) for level in own]
+            start += len(theirs)
+        return np.array(positions)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As coreset and model files hold it."""
+        design, levels = self.design, dict(zip(self.design.sparse, self.levels, strict=True))
+
+        def describe(feature: Feature) -> dict[str, Any]:
+            own = levels.get(feature)
+            extent = {"size": len(own)} if isinstance(own, range) else {"levels": list(own or ())}
+            return {"name": feature.name, "kind": feature.kind, **({} if own is None else extent)}
+
+        return {
+            "features": [describe(feature) for feature in design.features],
+            "targets": list(design.targets),
+            "weights": design.weights,
+            "keep": list(design.keep),
+            "intercept": design.intercept,
+            "na_values": list(design.na_values),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
+        features = stored["features"]
+        design = Design(
+            tuple(Feature(feature["name"], feature["kind"]) for feature in features),
+            tuple(stored["targets"]),
+            stored["weights"],
+            tuple(stored["keep"]),
+            stored["intercept"],
+            na_values=tuple(stored["na_values"]),
+        )
+        sparse = (feature for feature in features if feature["kind"] != "number")
+        return cls(
+            design, tuple(range(f["size"]) if "size" in f else tuple(f["levels"]) for f in sparse)
+        )
+
+    def level_at(self, column: int) -> tuple[Feature, Any]:
+        pairs = zip(self.design.sparse, self.levels, strict=True)
+        return [(f, level) for f, own in pairs for level in own][column - self.dense_width]
+
+
+def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
+    _check_sizes(feature, left, right)
+    if left == right or not right:
+        return left
+    return sorted_levels(feature, {*left, *right}) if left else right
+
+
+def _check_sizes(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> None:
+    if isinstance(left, range) and isinstance(right, range) and left != right:
+        raise InputError(
+            f"the column {feature.name!r} has vectors of {len(left)} and of {len(right)} values"
+        )

@@ -1,0 +1,78 @@
+"""Rows as the user has them: Arrow columns under their own names and types."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from dcoreset.maths.matrix import Ints
+from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
+from dcoreset.table.cells import decoded, from_numpy
+from dcoreset.table.kinds import plain
+
+
+@dataclass(frozen=True)
+class Records:
+    """Rows that can be sampled and merged. Dictionaries are decoded, as each batch has its own."""
+
+    table: pa.Table
+
+    @classmethod
+    def of(cls, batch: pa.RecordBatch, rows: Ints, schema: pa.Schema) -> Records:
+        indices = from_numpy(rows)
+        if not isinstance(batch, pa.RecordBatch):
+            batch, indices = batch.take(rows), None
+        columns = [_taken(batch.column(field.name), indices, plain(field.type)) for field in schema]
+        return cls(pa.Table.from_arrays(columns, names=schema.names))
+
+    def take(self, rows: Ints) -> Records:
+        return Records(self.table.take(from_numpy(rows)))
+
+    @classmethod
+    def concat(cls, parts: Sequence[Records]) -> Records:
+        tables = [part.table for part in parts]
+        return cls(pa.concat_tables(tables, promote_options="permissive").combine_chunks())
+
+    def restored(self, source: Source) -> pa.Table:
+        """With the source's dictionaries back, and text in the types it seemed to have."""
+        names = self.table.column_names
+        columns = [_restored(self.table[name], source.column(name)) for name in names]
+        return pa.Table.from_arrays(columns, names=names)
+
+
+def _taken(column: pa.Array, indices: pa.Array | None, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        column = decoded(column if indices is None else column.take(indices))
+    else:
+        column = decoded(column) if indices is None else decoded(column).take(indices)
+    if column.type == kind:
+        return column
+    if column.null_count == len(column):
+        return pa.nulls(len(column), kind)
+    if pa.types.is_string(kind) and pa.types.is_nested(column.type):
+        return column
+    with contextlib.suppress(pa.ArrowException):
+        return column.cast(kind, safe=not pa.types.is_floating(kind))
+    return column
+
+
+def _restored(column: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
+    if FROM_TEXT not in marks(field):
+        return column.dictionary_encode() if pa.types.is_dictionary(field.type) else column
+    if column.type == pa.string():
+        if CODE in marks(field) or field.type in (pa.string(), pa.null(), LABEL):
+            return column
+        import pyarrow.compute as pc
+
+        column_or_null = pc.if_else(pc.equal(column, ""), None, column)
+        with contextlib.suppress(pa.ArrowException):
+            typed = column_or_null.cast(field.type)
+            if typed.cast(pa.string()).equals(column_or_null):  # or a value would have changed
+                return typed
+    elif field.type == pa.int64():
+        with contextlib.suppress(pa.ArrowException):
+            return column.cast(field.type)
+    return column
