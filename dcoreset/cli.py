@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import gc
 import json
 import sys
 import time
@@ -27,6 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _parser().parse_args(_with_joined_values(sys.argv[1:] if arguments is None else arguments))
     )
     name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
+    if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
+        gc.freeze()
     try:
         outcome = _run(name, given)
     except (InputError, OSError, MemoryError) as error:

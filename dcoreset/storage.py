@@ -151,7 +151,7 @@ class Location:
 
 
 class _RemoteStream:
-    """Arrow reports bad bytes as an OSError with no errno, so a store's own faults must have one."""
+    """Arrow reports bad bytes as an OSError with no errno, so a store's faults must have one."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
 import pyarrow as pa
 from threadpoolctl import ThreadpoolController
 
@@ -119,4 +120,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @cache
 def _controller() -> ThreadpoolController:
+    # glibc keeps freed memory for reuse up to the size of the largest block it has seen freed.
+    # Without this one, every block's temporaries would be faulted in afresh.
+    np.empty(30 << 20, np.uint8)
     return ThreadpoolController()

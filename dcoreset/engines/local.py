@@ -24,7 +24,7 @@ class LocalEngine:
             for number, split in enumerate(source.splits):
                 waiting.append(pool.submit(summarise, job, number, split))
                 last = number == len(source.splits) - 1
-                while waiting and (last or len(waiting) > self.threads):
+                while waiting and (last or len(waiting) > 2 * self.threads):
                     yield waiting.popleft().result()
                     advance(1)
 

@@ -8,10 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from dcoreset.maths.matrix import Floats, Ints, Mask, Matrix
+
+_RUN_VALUES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -81,22 +84,37 @@ class Window:
         high = np.repeat(np.where(wanted, -np.inf, np.inf)[:, None], blocks, axis=1)
         return cls(-high, high)
 
+    def widen(self, dense: Floats, count: int) -> None:
+        """With one block, rule out most of some rows' entries without listing them.
+
+        The `count`-th highest of the maxima of groups of rows is no higher than that of the rows.
+        """
+        groups = 3 * count
+        if self.low.shape[1] > 1 or len(dense) < 2 * groups:
+            return
+        stacked = dense[: len(dense) // groups * groups].reshape(-1, groups, dense.shape[1])
+        high, low = self.high[: dense.shape[1], 0], self.low[: dense.shape[1], 0]
+        maxima, minima = stacked.max(axis=0).T.copy(), stacked.min(axis=0).T.copy()
+        np.maximum(high, np.partition(maxima, -count)[:, -count], out=high)
+        np.minimum(low, np.partition(minima, count - 1)[:, count - 1], out=low)
+
     def outside(self, z: Matrix, row_blocks: Ints) -> tuple[Ints, Ints, Floats]:
         """The rows, cells and values of the non-zero entries at or beyond the window's edges."""
         blocks, dense = self.low.shape[1], z.dense
-        low, high = (
-            edge[: z.dense_width].T[0 if blocks == 1 else row_blocks]
-            for edge in (self.low, self.high)
-        )
-        found = dense >= high
-        found |= dense <= low
+        low, high = self.low[: z.dense_width].T, self.high[: z.dense_width].T
+        if blocks == 1:
+            found = _beyond(dense, low[0], high[0])
+        else:
+            found = (dense <= low[row_blocks]) | (dense >= high[row_blocks])
         if ((self.low[: z.dense_width] >= 0) | (self.high[: z.dense_width] <= 0)).any():
             found &= dense != 0
-        if found.flags.c_contiguous:
-            rows, columns = np.divmod(np.flatnonzero(found), z.dense_width)
-        else:
-            columns, rows = np.divmod(np.flatnonzero(found.T), len(z))
-        cells, values = columns * blocks + row_blocks[rows], dense[rows, columns]
+        order: Literal["C", "F"] = "C" if dense.flags.c_contiguous else "F"
+        flat = np.flatnonzero(found.ravel(order))
+        stride = z.dense_width if order == "C" else len(z)
+        outer = flat // stride  # several times as fast as divmod
+        rows, columns = (outer, flat - outer * stride)[:: 1 if order == "C" else -1]
+        cells = columns if blocks == 1 else columns * blocks + row_blocks[rows]
+        values = dense.ravel(order).take(flat)
         if z.sparse is None:
             return rows, cells, values
         at, data = np.repeat(np.arange(len(z)), np.diff(z.sparse.indptr)), z.sparse.data
@@ -107,6 +125,21 @@ class Window:
             np.append(cells, own[found]),
             np.append(values, data[found]),
         )
+
+
+def _beyond(dense: Floats, low: Floats, high: Floats) -> Mask:
+    if not dense.flags.c_contiguous:
+        return (dense <= low) | (dense >= high)
+    # Broadcasting would loop over short rows. Flat runs that fit in cache are twice as fast.
+    repeats = max(_RUN_VALUES // len(low), 1)
+    low, high, values = np.tile(low, repeats), np.tile(high, repeats), dense.reshape(-1)
+    found = np.empty(len(values), bool)
+    for start in range(0, len(values), len(low)):
+        run = values[start : start + len(low)]
+        np.logical_or(
+            run <= low[: len(run)], run >= high[: len(run)], found[start : start + len(run)]
+        )
+    return found.reshape(dense.shape)
 
 
 @dataclass(frozen=True)
@@ -135,7 +168,7 @@ class Cutoffs:
                 zero_share.flat[cell], places = taken / zeros.flat[cell], count - taken
             if not places:
                 size.flat[cell] = np.inf
-            elif len(positions) > places:
+            elif len(positions) >= places:
                 size.flat[cell], chosen = _largest(distances, keys, places)
                 key.flat[cell] = keys[chosen & (distances == size.flat[cell])].min()
         return cls(centre, size, key, zero_share)

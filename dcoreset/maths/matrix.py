@@ -21,6 +21,7 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 _CHUNK_VALUES = 1 << 20  # the largest dense temporary
+_TILE, _TILED_WIDTH = 512, 40
 _BLAS_DENSITY = 0.1  # above this, a dense product beats a sparse one
 
 
@@ -63,7 +64,7 @@ class Matrix:
         """Z' diag(weights) Z."""
         z = self if weights is None else self.scaled(np.sqrt(weights))
         if z.sparse is None:
-            return z.dense.T @ z.dense
+            return _dense_gram(z.dense)
         if z.sparse.nnz > _BLAS_DENSITY * np.prod(z.sparse.shape):
             parts = (Matrix(part.toarray()).gram() for part in z.chunks(z.width // 4))
             return functools.reduce(np.add, parts)
@@ -71,14 +72,6 @@ class Matrix:
         return np.block(
             [[z.dense.T @ z.dense, cross.T], [cross, (z.sparse.T @ z.sparse).toarray()]]
         )
-
-    def squared_norms(self, transform: Floats) -> Floats:
-        """The squared length of each row of Z @ transform."""
-        norms = []
-        for part in self.chunks(transform.shape[1]):
-            image = transform.T @ part.dense.T if part.sparse is None else (part @ transform).T
-            norms.append(np.einsum("ij,ij->j", image, image))
-        return np.concatenate(norms)
 
     def squares(self) -> Matrix:
         return Matrix(self.dense**2, None if self.sparse is None else self.sparse.power(2))
@@ -146,6 +139,21 @@ class Matrix:
         from scipy.sparse import vstack
 
         return Matrix(dense, vstack([part.sparse for part in parts], format="csr"))
+
+
+def _dense_gram(dense: Floats) -> Floats:
+    rows, width = dense.shape
+    if not (1 < width <= _TILED_WIDTH and rows >= _TILE and dense.strides[0] == dense.itemsize):
+        return dense.T @ dense
+    # At this shape BLAS spends longer packing than multiplying, except on small general products.
+    # Leaving out a column keeps NumPy from choosing the symmetric routine.
+    whole = rows - rows % _TILE
+    tiles = dense[:whole].T.reshape(width, -1, _TILE).transpose(1, 0, 2)
+    gram = dense[whole:].T @ dense[whole:]
+    gram[1:] += (tiles[:, 1:] @ tiles.transpose(0, 2, 1)).sum(axis=0)
+    gram[0] = gram[:, 0]
+    gram[0, 0] = dense[:, 0] @ dense[:, 0]
+    return gram
 
 
 @dataclass(frozen=True)

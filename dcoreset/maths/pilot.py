@@ -7,13 +7,13 @@ what is left at the end is the sample that the final leverages would have drawn.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.metric import Metric
 
 _ROWS_PER_COLUMN = 200
 _LEAST_ROWS = 8_000
@@ -31,42 +31,50 @@ def pilot_size(z: Matrix) -> int:
 
 @dataclass(frozen=True)
 class Pilot:
-    rows: Rows
+    rows: Rows  # the dense columns are less `origin`
+    origin: Floats
     uniforms: Floats
-    probabilities: Floats
+    probabilities: Floats | float = 1.0
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
-    def estimate(self) -> Rows:
-        """The rows, weighted to stand for the whole table."""
-        return self.rows.reweighted(1 / self.probabilities)
+    def spread(self, positions: Ints, width: int) -> Pilot:
+        return replace(self, rows=Rows(self.rows.z.spread(positions, width), self.rows.weights))
 
-    def moved(self, positions: Ints, width: int, offset: Floats) -> Pilot:
-        z = self.rows.z.spread(positions, width).shifted(offset)
-        return replace(self, rows=Rows(z, self.rows.weights))
+    def estimate(self, origin: Floats) -> Rows:
+        """The rows, weighted to stand for the whole table."""
+        return Rows(
+            self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
+        )
+
+    def join(self, *others: Pilot) -> Pilot:
+        parts = (self, *others)
+        rows = Rows.concat([part.rows for part in parts])
+        start = len(self)
+        for part in others:
+            rows.z.dense[start : start + len(part)] += part.origin - self.origin
+            start += len(part)
+        probabilities = [np.broadcast_to(part.probabilities, len(part)) for part in parts]
+        uniforms = np.concatenate([part.uniforms for part in parts])
+        return Pilot(rows, self.origin, uniforms, np.concatenate(probabilities))
 
     def thinned(self, factor: Factor) -> Pilot:
         """What survives once the table is known to include all that `factor` describes."""
         if not len(self):
             return self
-        z, weights = self.rows.z, self.rows.weights
-        shares = weights * (_leverage_shares(z, factor) + 1 / factor.totals[0])
-        probabilities = np.minimum(self.probabilities, pilot_size(z) / 2 * shares)
-        kept = np.flatnonzero(self.uniforms <= probabilities)
-        return Pilot(self.rows.take(kept), self.uniforms[kept], probabilities[kept])
-
-    @staticmethod
-    def concat(parts: Sequence[Pilot]) -> Pilot:
-        return Pilot(
-            Rows.concat([part.rows for part in parts]),
-            np.concatenate([part.uniforms for part in parts]),
-            np.concatenate([part.probabilities for part in parts]),
+        shares = _leverage_shares(self.rows.z, factor, self.origin)
+        shares += 1 / factor.totals[0]
+        shares *= self.rows.weights * (pilot_size(self.rows.z) / 2)
+        kept = np.flatnonzero(self.uniforms <= shares)
+        probabilities = np.minimum(
+            shares[kept], np.broadcast_to(self.probabilities, len(self))[kept]
         )
+        return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities)
 
 
-def _leverage_shares(z: Matrix, factor: Factor) -> Floats:
+def _leverage_shares(z: Matrix, factor: Factor, origin: Floats) -> Floats:
+    factor = factor.shifted(origin)
     if factor.squared:
         # Factoring a wide table at every merge costs too much. Treating its columns as
         # orthogonal still finds the rare levels and the large entries.
@@ -74,4 +82,4 @@ def _leverage_shares(z: Matrix, factor: Factor) -> Floats:
         inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
         return z.squares() @ (inverse / np.count_nonzero(squares))
     triangle = factor.triangle(np.arange(factor.width))
-    return z.squared_norms(triangle.sketched_whitener() / np.sqrt(triangle.rank))
+    return Metric.approximate(triangle.sketched_whitener() / np.sqrt(triangle.rank))(z)

@@ -64,6 +64,10 @@ class Sampler(Generic[R]):
         self._threshold = floor
         self._parts: list[PrioritySample[R]] = []
 
+    @property
+    def threshold(self) -> float:
+        return self._threshold
+
     def offer(self, scores: Floats, uniforms: Floats, take: Callable[[Ints], R]) -> None:
         priorities = scores / uniforms
         kept = np.flatnonzero(priorities > self._threshold)

@@ -12,12 +12,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.losses import Loss, Lp
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.metric import Metric
 
 UNIFORM_SHARE = 0.2
 _LEVERAGE_SHARE = 0.2  # finds the directions that the pilot missed
@@ -36,12 +38,14 @@ def gauge(loss: Loss, lengths: Floats) -> Floats:
 class Rung:
     """The scores of one loss at one scale."""
 
-    transform: Floats
+    metric: Metric
     loss: Loss
     scale: float
 
     def __call__(self, z: Matrix) -> Floats:
-        squares = z.squared_norms(self.transform)
+        return self.of_squares(self.metric(z))
+
+    def of_squares(self, squares: Floats) -> Floats:
         sizes = squares if self.loss.power == 2 else gauge(self.loss, np.sqrt(squares))
         return sizes / self.scale
 
@@ -58,30 +62,47 @@ class Scores:
     leverage: Rung | None = None
     ladder: Sequence[Rung] = ()
     ladder_total: float = 1.0
+    stretches: Sequence[float] = ()  # bound each rung's squared lengths by the leverage's
 
     @property
     def least(self) -> float:
         return UNIFORM_SHARE / self.rows
 
-    def __call__(self, rows: Rows) -> Floats:
+    def __call__(self, rows: Rows, needed: Floats | None = None) -> Floats:
+        """A row whose score is surely below what is `needed` may get zero instead."""
         if self.leverage is None:
             return np.full(len(rows), self.least)
-        shares = self.leverage(rows.z)
-        if self.ladder:
-            own = (1 - UNIFORM_SHARE - _LEVERAGE_SHARE) / self.ladder_total
-            shares = _LEVERAGE_SHARE * shares + own * _highest(self.ladder, rows.z)
-        else:
-            shares *= 1 - UNIFORM_SHARE
-        return rows.weights * shares + self.least
+        squares = self.leverage.metric(rows.z)
+        if not self.ladder:
+            return (
+                rows.weights * self.leverage.of_squares(squares) * (1 - UNIFORM_SHARE) + self.least
+            )
+        if needed is None or not self.stretches:
+            return self._mixed(rows.weights, squares, _highest(self.ladder, rows.z))
+        pairs = zip(self.ladder, self.stretches, strict=True)
+        bound = reduce(np.maximum, (rung.of_squares(c * squares) for rung, c in pairs))
+        likely = np.flatnonzero(self._mixed(rows.weights, squares, bound) >= needed)
+        scores, rows = np.zeros(len(rows)), rows.take(likely)
+        scores[likely] = self._mixed(rows.weights, squares[likely], _highest(self.ladder, rows.z))
+        return scores
+
+    def _mixed(self, weights: Floats, squares: Floats, highest: Floats) -> Floats:
+        assert self.leverage is not None
+        shares = squares * (_LEVERAGE_SHARE / self.leverage.scale)
+        shares += highest * ((1 - UNIFORM_SHARE - _LEVERAGE_SHARE) / self.ladder_total)
+        return weights * shares + self.least
 
     def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
         ladder = [rung.normalised(pilot) for rung in ladder]
         total = float(pilot.weights @ _highest(ladder, pilot.z)) or 1.0
-        return replace(self, ladder=ladder, ladder_total=total)
+        assert self.leverage is not None
+        stretches = [self.leverage.metric.stretch(rung.metric) for rung in ladder]
+        bounded = stretches if np.isfinite(stretches).all() else ()
+        return replace(self, ladder=ladder, ladder_total=total, stretches=bounded)
 
 
 def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
-    return ladder[0](z) if len(ladder) == 1 else np.max([rung(z) for rung in ladder], axis=0)
+    return reduce(np.maximum, (rung(z) for rung in ladder))
 
 
 def leverage(factor: Factor, columns: Ints, ridge: Floats) -> tuple[Rung, float]:
@@ -90,7 +111,9 @@ def leverage(factor: Factor, columns: Ints, ridge: Floats) -> tuple[Rung, float]
     dimension = float(triangle.rank)
     if ridge.any():
         dimension -= float(ridge @ np.sum(triangle.whitener() ** 2, axis=1))
-    return Rung(triangle.sketched_whitener(), Lp(2), max(dimension, 1e-12)), dimension
+    return Rung(
+        Metric.approximate(triangle.sketched_whitener()), Lp(2), max(dimension, 1e-12)
+    ), dimension
 
 
 def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
@@ -113,10 +136,13 @@ def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows
         weighted = weights * gains
         factor = Factor.of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
         transform = factor.triangle(columns).sketched_whitener()
-        squares = np.concatenate([pilot.z.squared_norms(transform), np.sum(transform**2, axis=1)])
+        squares = np.concatenate([Metric(transform)(pilot.z), np.sum(transform**2, axis=1)])
         live = (weights > 0) & (squares > 0)
         if not live.any():
             break
+        if loss.power is not None:  # any multiple of T will do, so keep the lengths near 1
+            unit = np.median(squares[live])
+            transform, squares = transform / np.sqrt(unit), squares / unit
         sizes = np.maximum(gauge(loss, np.sqrt(squares[live])) / scale, 1e-200)
         change = np.log(sizes / scores[live])
         scores[live] = sizes
@@ -124,4 +150,4 @@ def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows
         if np.abs(change - (change.mean() if loss.power else 0)).max() < _SETTLED:
             break
         gains[live] = gains[live] ** (1 - damping) * (sizes / squares[live]) ** damping
-    return Rung(transform, loss, scale)
+    return Rung(Metric.approximate(transform), loss, scale)

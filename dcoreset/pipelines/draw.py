@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.maths.matrix import Floats
+from dcoreset.maths.matrix import Floats, Ints
 from dcoreset.maths.sampling import PrioritySample, Sampler, safe_floor, uniforms
-from dcoreset.pipelines.planning import Plan, multipliers
+from dcoreset.pipelines.planning import Plan
 from dcoreset.table.blocks import Block
 from dcoreset.table.records import Records
 
@@ -36,11 +36,12 @@ class Drawing:
         sums = np.zeros((1, 1))
         for block in blocks:
             rows = block.rows
-            take = partial(self._records, block)
-            sampler.offer(scores(rows), uniforms(stream, len(rows)), take)
+            draws, take = uniforms(stream, len(rows)), partial(self._records, block)
+            sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
             if plan.anchors is not None:
-                sums = sums + rows.z.tdot(multipliers(plan.anchors, rows.z) * rows.weights[:, None])
+                pulls = (rows.z.tdot(rows.weights * a.slopes(rows.z)) for a in plan.anchors)
+                sums = sums + np.column_stack([block.all_totals(), *pulls])
         return Drawn(sampler.sample(), sums)
 
-    def _records(self, block: Block, rows: np.ndarray) -> Records:
+    def _records(self, block: Block, rows: Ints) -> Records:
         return Records.of(block.batch, block.positions(rows), self.schema)

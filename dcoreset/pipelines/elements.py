@@ -53,6 +53,7 @@ def core_elements(
     origin = np.append(0, design.intercept * totals[1 : len(raw)] / tally.used)
     rate = min(max(_RESIDUAL_FLOPS / len(raw) ** 2, _LEAST_RESIDUAL_ROWS) / tally.used, 1.0)
     magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
+    magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
     summing = Summing(cutoffs, origin, rate, options.save_elements is not None)
     sums = passes.again(
         "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
@@ -65,7 +66,7 @@ def core_elements(
 
 
 def _ranges(found: Extremes) -> tuple[Floats, Floats]:
-    """The least and the greatest value of each feature. A target's are unknown, so infinite."""
+    """The least and the greatest value of each feature."""
     columns = found.entries.cells // found.sums.shape[1]
     has_zero = found.zeros.any(axis=1)
     lowest, highest = np.where(has_zero, 0, np.inf), np.where(has_zero, 0, -np.inf)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,14 @@ def _assign(block: Block, blocks: int, stream: np.random.Generator) -> tuple[Int
 
 def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
     """Columns x blocks."""
+    members = csr_array((np.ones(len(z)), (row_blocks, np.arange(len(z)))), (blocks, len(z)))
+    return _product(members, z).T
+
+
+def _column_sums(block: Block, row_blocks: Ints, blocks: int) -> Floats:
     if blocks == 1:
-        return z.tdot(np.ones((len(z), 1)))
-    return _product(
-        csr_array((np.ones(len(z)), (row_blocks, np.arange(len(z)))), (blocks, len(z))), z
-    ).T
+        return block.all_totals()[:, None].copy()
+    return _block_sums(block.rows.z, row_blocks, blocks)
 
 
 def _product(left: Any, z: Matrix) -> Floats:
@@ -61,6 +65,7 @@ class Extremes:
     entries: Entries
     sums: Floats  # columns x blocks; row 0 counts the rows
     zero_counts: Floats  # as `_zero_counts` has them: a sparse column that is absent needs none
+    target_mass: float  # the sum of the targets' sizes, whose extremes are not kept
 
     @property
     def zeros(self) -> Floats:
@@ -76,7 +81,7 @@ class Extremes:
         sums[positions], zero_counts[positions] = self.sums, self.zero_counts
         columns, block = np.divmod(self.entries.cells, blocks)
         entries = replace(self.entries, cells=positions[columns] * blocks + block)
-        return Extremes(layout, self.count, entries, sums, zero_counts)
+        return replace(self, layout=layout, entries=entries, sums=sums, zero_counts=zero_counts)
 
     def merge(self, other: Extremes) -> Extremes:
         layout = self.layout.union(other.layout)
@@ -86,7 +91,8 @@ class Extremes:
         if len(entries) > _MOST_ENTRIES:
             raise InputError(f"over {_MOST_ENTRIES:,} entries would be kept; lower --per-column")
         sums, zero_counts = left.sums + right.sums, left.zero_counts + right.zero_counts
-        return Extremes(layout, self.count, entries, sums, zero_counts)
+        mass = left.target_mass + right.target_mass
+        return Extremes(layout, self.count, entries, sums, zero_counts, mass)
 
 
 def _open_window(layout: Layout, blocks: int) -> Window:
@@ -104,33 +110,35 @@ class FindingExtremes:
     blocks: int
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Extremes:
-        found, fresh = None, list[Entries]()
-        for block in blocks:
-            layout = block.layout if found is None else found.layout.union(block.layout)
-            if found is None or layout.width != found.layout.width:
-                found = (
-                    self._nothing(layout) if found is None else _with(found, fresh).moved(layout)
-                )
-                window, fresh = _open_window(layout, self.blocks), []
-            z = block.aligned(layout).rows.z
-            row_blocks, keys = _assign(block, self.blocks, stream)
+        head = next(blocks)
+        nothing = Entries(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        sums, zero_counts = np.zeros((2, head.layout.width, self.blocks))
+        found = Extremes(head.layout, self.count, nothing, sums, zero_counts, 0.0)
+        window, fresh, mass = _open_window(head.layout, self.blocks), list[Entries](), 0.0
+        window.widen(head.rows.z.dense, self.count)
+        for block in chain([head], blocks):
+            layout = found.layout.union(block.layout)
+            if layout.width != found.layout.width:
+                found, fresh = _with(found, fresh).moved(layout), []
+                window = _open_window(layout, self.blocks)
+            block = block.aligned(layout)
+            z, (row_blocks, keys) = block.rows.z, _assign(block, self.blocks, stream)
             rows, cells, values = window.outside(z, row_blocks)
             fresh.append(Entries(cells, values, keys[rows]))
-            found.sums[:] += _block_sums(z, row_blocks, self.blocks)
+            found.sums[:] += _column_sums(block, row_blocks, self.blocks)
             found.zero_counts[:] += _zero_counts(z, row_blocks, self.blocks)
-            if sum(map(len, fresh)) > 3 * self.count * window.low.size:
-                entries = _with(found, fresh).entries.pruned(self.count, window)
-                found, fresh = replace(found, entries=entries), []
-        assert found is not None
-        return _with(found, fresh)
-
-    def _nothing(self, layout: Layout) -> Extremes:
-        entries = Entries(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
-        return Extremes(layout, self.count, entries, *np.zeros((2, layout.width, self.blocks)))
+            mass += np.abs(z.dense[:, -len(layout.design.targets) :]).sum()
+            if sum(map(len, fresh)) > 4 * self.count * window.low.size:
+                found, fresh = _with(found, fresh, window), []
+        return replace(_with(found, fresh), target_mass=mass)
 
 
-def _with(found: Extremes, fresh: list[Entries]) -> Extremes:
-    return replace(found, entries=Entries.concat([found.entries, *fresh]))
+def _with(found: Extremes, fresh: list[Entries], window: Window | None = None) -> Extremes:
+    """With more entries, pruned if there is a `window` to keep in step."""
+    entries = Entries.concat([found.entries, *fresh])
+    return replace(
+        found, entries=entries if window is None else entries.pruned(found.count, window)
+    )
 
 
 @dataclass(frozen=True)
@@ -179,13 +187,11 @@ class Summing:
             (values - centre.flat[cells], (cells, places)), (centre.size, len(touched))
         )
 
-        sums = _block_sums(z, row_blocks, count)
+        sums = _column_sums(block, row_blocks, count)
         sums[: z.dense_width] -= np.outer(self.origin, sums[0])
-        sampled = (
-            z
-            if self.sample_rate == 1
-            else z.take(np.flatnonzero(others.random(len(z)) < self.sample_rate))
-        )
+        sampled = z
+        if self.sample_rate < 1:
+            sampled = z.take(np.flatnonzero(others.random(len(z)) < self.sample_rate))
         elements = []
         if self.list_elements:
             listed = {

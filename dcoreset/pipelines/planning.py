@@ -31,10 +31,13 @@ class Anchor:
     loss: Loss
     contrast: Floats
 
+    def slopes(self, z: Matrix) -> Floats:
+        return self.loss.derivative(z @ self.contrast)
+
 
 def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
     """For each row: 1, then the slope of the loss at each anchor."""
-    return np.array([np.ones(len(z)), *(a.loss.derivative(z @ a.contrast) for a in anchors)]).T
+    return np.column_stack([np.ones(len(z)), *(anchor.slopes(z) for anchor in anchors)])
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset.maths.band import Band, BandRule
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.matrix import Floats, Rows
+from dcoreset.maths.metric import Metric
 from dcoreset.maths.sampling import PrioritySample, Sampler, uniforms
 from dcoreset.maths.scores import gauge
 from dcoreset.table.blocks import Block
@@ -56,13 +57,13 @@ class Findings:
 class Probing:
     """Several fits share the pass, and the cost of the rows' lengths."""
 
-    whitener: Floats
+    metric: Metric
     probes: Sequence[Probe]
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Findings:
         collectors = [_Collector(probe) for probe in self.probes]
         for block in blocks:
-            lengths = np.sqrt(block.rows.z.squared_norms(self.whitener))
+            lengths = np.sqrt(self.metric(block.rows.z))
             draws = uniforms(stream, len(block))
             for collector in collectors:
                 collector.add(block.rows, lengths, draws)

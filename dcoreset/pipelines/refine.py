@@ -19,6 +19,7 @@ import numpy as np
 
 from dcoreset.maths.band import BandRule
 from dcoreset.maths.matrix import Floats, Rows, weighted_quantile
+from dcoreset.maths.metric import Metric
 from dcoreset.maths.pilot import affordable_rows
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.scores import gauge
@@ -61,7 +62,7 @@ def refine(
         _Search(survey, whitener, regression, beta, tolerance) for regression, beta in starts
     ]
     while passes.count < MAX_PASSES and (going := [s for s in searches if s.result is None]):
-        probing = Probing(whitener, [search.probe() for search in going])
+        probing = Probing(Metric.approximate(whitener), [search.probe() for search in going])
         findings = passes.again("refine", probing, survey.baseline)
         for search, finding in zip(going, findings.each, strict=True):
             search.advance(finding)
@@ -107,7 +108,7 @@ class _Search:
     def probe(self) -> Probe:
         loss, rows = self._regression.loss, self._evidence
         contrast = self._regression.contrast(self._beta)
-        residuals, lengths = rows.z @ contrast, np.sqrt(rows.z.squared_norms(self._whitener))
+        residuals, lengths = rows.z @ contrast, np.sqrt(Metric(self._whitener)(rows.z))
         reach = self._distance / math.sqrt(self._rank)
         scores = bend_scores(loss, rows.weights, residuals, reach * lengths)
         band = None
@@ -191,7 +192,7 @@ class _Search:
                 return Refined(there, here, "solved on every row")
             if gain <= self._tolerance * size:
                 return Refined(there, here, f"the last step gained under {self._tolerance:g}")
-        elif band.lossless and distance < band.radius:
+        elif band.lossless and distance < 0.99 * band.radius:  # the lengths are good to 0.1%
             return Refined(there, here, "no row outside the band can have crossed the fit")
         elif band.radius > 0 and gain <= _GAP_TOLERANCE * size * min(
             band.radius / (distance or 1), 1

@@ -23,23 +23,23 @@ class Sketch:
     factor: Factor
     pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
 
-    def moved(self, layout: Layout, origin: Floats) -> Sketch:
-        positions, offset = self.layout.positions_in(layout), self.factor.origin - origin
-        factor = self.factor.spread(positions, layout.width).shifted(origin)
-        return Sketch(
-            layout, factor, tuple(p.moved(positions, layout.width, offset) for p in self.pilots)
-        )
+    def aligned(self, layout: Layout) -> Sketch:
+        if layout.width == self.layout.width:
+            return self
+        positions = self.layout.positions_in(layout)
+        pilots = tuple(pilot.spread(positions, layout.width) for pilot in self.pilots)
+        return Sketch(layout, self.factor.spread(positions, layout.width), pilots)
 
     def merge(self, other: Sketch) -> Sketch:
-        layout, origin = self.layout.union(other.layout), self.factor.origin
-        left, right = self.moved(layout, origin), other.moved(layout, origin)
+        layout = self.layout.union(other.layout)
+        left, right = self.aligned(layout), other.aligned(layout)
         merged = Sketch(layout, left.factor.merge(right.factor), left.pilots + right.pilots)
-        if merged.pilots and sum(map(len, merged.pilots)) > 3 * pilot_size(merged.pilots[0].rows.z):
-            return merged.thinned()
+        if merged.pilots and sum(map(len, merged.pilots)) > 6 * pilot_size(merged.pilots[0].rows.z):
+            return replace(merged, pilots=(merged.pilot(),))
         return merged
 
-    def thinned(self) -> Sketch:
-        return replace(self, pilots=(Pilot.concat(self.pilots).thinned(self.factor),))
+    def pilot(self) -> Pilot:
+        return Pilot.join(*(pilot.thinned(self.factor) for pilot in self.pilots))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Sketching:
             sketch = own if sketch is None else sketch.merge(own)
             if self.with_pilot:
                 rows = block.aligned(sketch.layout).rows
-                pilot = Pilot(rows, uniforms(stream, len(rows)), np.ones(len(rows)))
+                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
                 sketch = replace(sketch, pilots=(*sketch.pilots, pilot.thinned(sketch.factor)))
         assert sketch is not None
         return sketch
@@ -81,17 +81,11 @@ class Survey:
 
 def take_survey(passes: Passes, design: Design, with_pilot: bool) -> Survey:
     sketch, tally = passes.first("sketch", Sketching(with_pilot), design)
+    layout, factor = sketch.layout, sketch.factor
     if not with_pilot:
-        sketch = sketch.moved(sketch.layout, _working_origin(design, sketch.factor.means))
-        return Survey(sketch.layout, sketch.factor, tally, Rows.empty(sketch.layout.width))
-    sketch = sketch.thinned()
-    middle = sketch.factor.origin + typical_values(sketch.pilots[0].rows.z.dense)
-    sketch = sketch.moved(sketch.layout, _working_origin(design, middle))
-    pilot = sketch.pilots[0]
-    is_whole = len(pilot) == tally.used and bool((pilot.probabilities == 1).all())
-    return Survey(sketch.layout, sketch.factor, tally, pilot.estimate, is_whole)
-
-
-def _working_origin(design: Design, middle: Floats) -> Floats:
-    """Only an intercept can absorb a shift."""
-    return middle if design.intercept else np.zeros_like(middle)
+        origin = factor.means * design.intercept  # only an intercept can absorb a shift
+        return Survey(layout, factor.shifted(origin), tally, Rows.empty(layout.width))
+    pilot = sketch.pilot()
+    origin = (pilot.origin + typical_values(pilot.rows.z.dense)) * design.intercept
+    is_whole = len(pilot) == tally.used and bool(np.all(pilot.probabilities == 1))
+    return Survey(layout, factor.shifted(origin), tally, pilot.estimate(origin), is_whole)

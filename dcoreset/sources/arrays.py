@@ -67,8 +67,10 @@ def array_source(matrix: Any, extras: Mapping[str, Any]) -> Source:
     matrix = matrix.tocsr() if is_sparse(matrix) else matrix
     schema, names = array_schema(matrix, matrix.shape[1], extras)
     splits = []
-    for start in range(0, matrix.shape[0], SPLIT_ROWS):
-        rows = slice(start, start + SPLIT_ROWS)
+    # With nothing to read, a split's fixed costs count for more. So they are larger, and equal.
+    step = -(-matrix.shape[0] // max(-(-matrix.shape[0] // (2 * SPLIT_ROWS)), 1)) or 1
+    for start in range(0, matrix.shape[0], step):
+        rows = slice(start, start + step)
         beside = {name: values[rows] for name, values in extras.items()}
         splits.append(ArraySplit(start, None, matrix[rows], beside, names))
     return Source(schema, splits)

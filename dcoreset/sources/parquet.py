@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate, pairwise, starmap
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,6 +15,7 @@ from dcoreset.sources.base import BATCH_BYTES, SPLIT_ROWS, File, FilePlan
 from dcoreset.storage import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
+_FEW_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,19 @@ class RowGroups:
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
-            batch_rows = max(rows * BATCH_BYTES // size, 1)
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
             leaves = _leaves(reader.schema_arrow, schema.names)
-            yield from reader.reader.iter_batches(
-                min(batch_rows, 2 * SPLIT_ROWS), self.groups, leaves, use_threads=False
-            )
+            together = [leaf for own in leaves for leaf in own]
+            if streamed:
+                batch_rows = max(rows * BATCH_BYTES // size, 1)
+                yield from reader.reader.iter_batches(batch_rows, self.groups, together, False)
+                return
+            # One column at a time, the decoder's buffers stay in cache. A store wants one request.
+            requests = leaves if location.is_local and len(leaves) <= _FEW_COLUMNS else [together]
+            parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
+        names = [name for part in parts for name in part.column_names]
+        table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
+        yield from table.combine_chunks().to_batches()
 
     def locate(self, row: int) -> str:
         return f"{self.file}, row {self.first_row + row + 1}"
@@ -82,14 +91,11 @@ def _footer(location: Location, version: Version) -> pq.FileMetaData:
         return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us").metadata
 
 
-def _leaves(schema: pa.Schema, names: list[str]) -> list[int]:
-    """The numbers of the physical columns that hold the named fields."""
-    wanted, leaves, start = set(names), list[int](), 0
-    for field in schema:
-        count = _leaf_count(field.type)
-        leaves += range(start, start + count) if field.name in wanted else []
-        start += count
-    return leaves
+def _leaves(schema: pa.Schema, names: list[str]) -> list[range]:
+    """For each named field, the numbers of the physical columns that hold it."""
+    ends = accumulate(map(_leaf_count, schema.types), initial=0)
+    leaves = dict(zip(schema.names, starmap(range, pairwise(ends)), strict=True))
+    return [leaves[name] for name in names]
 
 
 def _leaf_count(kind: pa.DataType) -> int:

@@ -1,4 +1,4 @@
-"""Cut Arrow batches into blocks: the usable rows as numbers, few enough to stay in cache."""
+"""Cut Arrow batches into blocks: the usable rows as numbers, in bounded memory."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from dcoreset.table.cells import labels, numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, check_width, sorted_levels
 
-_BLOCK_VALUES = 1 << 19
-_LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 16
+_BLOCK_VALUES = 3_000_000  # smaller blocks lose more to the GIL than they gain from the cache
+_HEAD_ROWS = 100
+_LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
 
 
 class UnseenLevel(RowError):
@@ -93,9 +94,9 @@ def encode(
 
     With no `origin`, the rows supply their own.
     """
-    dense = _dense_part(
-        batch, design, np.zeros(1 + len(design.dense)) if origin is None else origin
-    )
+    if origin is None:
+        origin = _own_origin(batch, design)
+    dense = _dense_part(batch, design, origin)
     weights = _weights(batch, design)
     with np.errstate(invalid="ignore", over="ignore"):
         totals = weights @ dense
@@ -115,14 +116,18 @@ def encode(
         used = np.flatnonzero(~np.any([weights == 0, *gaps.values()], axis=0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = weights @ dense
-    if origin is None:
-        origin = typical_values(dense)
-        dense -= origin
-        totals = weights @ dense
     sparse, levels = _sparse_part(parts, used)
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     rows = Rows(Matrix(dense, sparse), weights)
     return Block(rows, Layout(design, levels), origin, totals, batch, first_row, used, counts)
+
+
+def _own_origin(batch: pa.RecordBatch, design: Design) -> Floats:
+    """Typical values of the first usable rows."""
+    zero = np.zeros(1 + len(design.dense))
+    numeric = replace(design, features=tuple(f for f in design.features if f.kind == "number"))
+    head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
+    return typical_values((head if len(head) else encode(batch, numeric, zero)).rows.z.dense)
 
 
 def encode_table(
@@ -130,7 +135,10 @@ def encode_table(
 ) -> Block:
     """A table that is small enough to be one block."""
     batch = table.combine_chunks().to_batches()[0]
-    return encode(batch, replace(layout.design, weights=weights), origin).aligned(layout)
+    design = replace(layout.design, weights=weights)
+    if origin is None:  # from all the rows: the first ones of a sorted table are not typical
+        origin = typical_values(_dense_part(batch, design, np.zeros(layout.dense_width)))
+    return encode(batch, design, origin).aligned(layout)
 
 
 def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tuple[Any, ...]]:
@@ -145,12 +153,17 @@ def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tupl
 def _dense_part(batch: pa.RecordBatch, design: Design, origin: Floats) -> Floats:
     matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
     by_row = matrix is not None and matrix.strides[0] > matrix.strides[1]
-    dense = np.empty((len(batch), len(origin)), order="C" if by_row else "F")
+    # Arrow's allocator reuses freed memory. malloc would fault in fresh pages for every block.
+    memory = np.frombuffer(pa.allocate_buffer(8 * len(batch) * len(origin)))
+    dense = memory.reshape((len(batch), len(origin)), order="C" if by_row else "F")
     dense[:, 0] = 1
     done = 1
     if matrix is not None and not design.na_numbers:
         done += matrix.shape[1]
-        np.subtract(matrix, origin[1:done], out=dense[:, 1:done])
+        if origin.any():
+            np.subtract(matrix, origin[1:done], out=dense[:, 1:done])
+        else:
+            dense[:, 1:done] = matrix
     for place in range(done, len(origin)):
         name = design.dense[place - 1]
         values = numbers(batch.column(name), name)

@@ -22,10 +22,16 @@ class Records:
 
     @classmethod
     def of(cls, batch: pa.RecordBatch, rows: Ints, schema: pa.Schema) -> Records:
-        indices = from_numpy(rows)
-        if not isinstance(batch, pa.RecordBatch):
-            batch, indices = batch.take(rows), None
-        columns = [_taken(batch.column(field.name), indices, plain(field.type)) for field in schema]
+        if isinstance(batch, pa.RecordBatch) and any(map(_is_view, batch.schema.types)):
+            batch = pa.record_batch(
+                [decoded(column) for column in batch.columns], batch.schema.names
+            )
+        batch = batch.take(from_numpy(rows))
+        if getattr(batch, "schema", None) == schema and not any(
+            plain(t) != t for t in schema.types
+        ):
+            return cls(pa.Table.from_batches([batch]))
+        columns = [_conformed(batch.column(field.name), plain(field.type)) for field in schema]
         return cls(pa.Table.from_arrays(columns, names=schema.names))
 
     def take(self, rows: Ints) -> Records:
@@ -43,17 +49,17 @@ class Records:
         return pa.Table.from_arrays(columns, names=names)
 
 
-def _taken(column: pa.Array, indices: pa.Array | None, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_dictionary(column.type):
-        column = decoded(column if indices is None else column.take(indices))
-    else:
-        column = decoded(column) if indices is None else decoded(column).take(indices)
+def _is_view(kind: pa.DataType) -> bool:
+    """Arrow cannot take rows of these."""
+    return pa.types.is_string_view(kind) or pa.types.is_binary_view(kind)
+
+
+def _conformed(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    column = decoded(column)
     if column.type == kind:
         return column
     if column.null_count == len(column):
         return pa.nulls(len(column), kind)
-    if pa.types.is_string(kind) and pa.types.is_nested(column.type):
-        return column
     with contextlib.suppress(pa.ArrowException):
         return column.cast(kind, safe=not pa.types.is_floating(kind))
     return column

@@ -157,4 +157,4 @@ class _Model:
         secant = np.maximum(loss.derivative(away) / away, 0)
         if not loss.convex:
             return secant
-        return safe_curvature(secant, loss.curvature(away), slope, self._loss_force)
+        return safe_curvature(secant, np.maximum(loss.curvature(away), 0), slope, self._loss_force)

@@ -92,10 +92,13 @@ def minimise_kinks(
 ) -> tuple[Floats, bool]:
     """The best step, and whether it was found. `rest` is the size of the other terms."""
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
-    initial = float(span @ np.abs(kinks.residuals)) + rest
-    if initial == 0 and not gradient.any():
+    pulls = span * np.abs(kinks.residuals)
+    if not (pulls.any() or rest or gradient.any()):
         return np.zeros(len(gradient)), True
-    point = _central_start(kinks, (initial or 1.0) / len(span))
+    # A few wild rows can make up nearly all of the objective, but must not set the precision.
+    cap = 1e3 * float(np.quantile(pulls, 0.9)) or np.inf
+    initial = float(np.minimum(pulls, cap).sum()) + rest or 1.0
+    point = _central_start(kinks, initial / len(span))
     best, best_error = point.step, np.inf
     for _ in range(_MAX_ITERATIONS):
         infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
@@ -103,11 +106,12 @@ def minimise_kinks(
         predictor = newton.direction(-point.u * point.below, -point.v * point.above)
 
         gap = point.gap
-        size = float(kinks.high @ point.u - kinks.low @ point.v) + rest + 1e-3 * initial
-        error = (gap + abs(float(infeasible @ predictor.step))) / (size or 1.0)
+        size = np.minimum(kinks.high * point.u - kinks.low * point.v, cap).sum() + rest
+        error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
             best, best_error = point.step, error
-        if not (error > _TARGET_GAP and 1e-3 * _TARGET_GAP * size < gap < 1e30 * (initial or 1.0)):
+        target = _TARGET_GAP * (size + 1e-3 * initial)
+        if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 
         predicted = point.advanced(predictor, *point.reach(predictor, has_quadratic)).gap
@@ -117,7 +121,7 @@ def minimise_kinks(
             mu - point.v * point.above - predictor.v * predictor.above,
         )
         point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
-    return best, best_error <= _ACCEPTED_GAP
+    return best, bool(best_error <= _ACCEPTED_GAP * (pulls.sum() + initial))
 
 
 def _central_start(kinks: Kinks, mu: float) -> _Point:

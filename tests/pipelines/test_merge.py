@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcoreset
+from benchmarks.drift import day
+from tests.support.tables import coefficients, heavy_tailed, mixed
+
+
+def test_sizes_levels_and_column_orders_may_differ():
+    days = [mixed(9000, seed) for seed in range(3)]
+    days[0] = days[0][days[0].g != "a"]
+    days[1] = days[1].replace({"g": {"d": "e"}}).astype({"x0": "float32", "g": "category"})
+    features = ["x0,x1,g", "g,x1,x0", "x1,g,x0"]
+    cores = [
+        dcoreset.reduce(frame, target="y", features=names, weights="w", size=size)
+        for frame, names, size in zip(days, features, [500, 1200, 20_000], strict=True)
+    ]
+    merged, union = dcoreset.merge(cores, size=900), pd.concat(days)
+    full = dcoreset.fit(union, target="y", features=features[0], weights="w")
+    assert (len(merged), merged.info()["rows"]) == (900, full.rows)
+    assert merged.info()["rows_dropped"] == full.rows_dropped
+    assert merged.weights.sum() == pytest.approx(union.dropna().w.sum())
+    np.testing.assert_allclose(coefficients(merged.solve()), coefficients(full), atol=1e-7)
+    assert list(merged.solve().coef) == list(full.coef)
+
+
+@pytest.mark.parametrize("loss", ["quantile:0.9", "huber"])
+def test_twelve_drifting_days_merged_one_at_a_time(loss):
+    days, problem = (
+        [day(number, 12, 30_000) for number in range(12)],
+        {"target": "y", "categorical": "site"},
+    )
+    merged = None
+    for table in days:
+        core = dcoreset.reduce(table, **problem, loss=loss, size=4000)
+        merged = core if merged is None else dcoreset.merge([merged, core])
+    model, union = merged.solve(), pd.concat(table.to_pandas() for table in days)
+    best = dcoreset.fit(union, **problem, loss=model.loss, exact=True)
+    assert len(merged) == 4000
+    assert dcoreset.evaluate(model, union).objective < 1.01 * best.objective
+
+
+def test_the_output_may_be_an_input(cli, tmp_path):
+    for seed, name in enumerate("ab"):
+        dcoreset.reduce(heavy_tailed(3000, seed=seed), target="y", size=300).save(tmp_path / name)
+    a, b = tmp_path / "a", tmp_path / "b"
+    assert cli("merge", a, b, "-o", a, "--json").result["rows"] == 6000
+    before, again = a.read_bytes(), cli("merge", a, b, "-o", a)
+    assert again.code == 2
+    assert "count twice" in again.err
+    assert a.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"loss": "absolute"}, "the loss"),
+        ({"penalty": "l2:1"}, "the penalty"),
+        ({"features": "x0"}, "the features"),
+        ({"target": "x0"}, "the targets"),
+        ({"intercept": False}, "the intercept"),
+    ],
+)
+def test_different_problems_are_refused(change, message):
+    a = dcoreset.reduce(heavy_tailed(100), target="y")
+    b = dcoreset.reduce(heavy_tailed(100, seed=1), **{"target": "y", **change})
+    with pytest.raises(dcoreset.InputError, match=f"different problems.*{message}"):
+        dcoreset.merge([a, b])
+
+
+def test_the_same_file_under_two_seeds_is_refused(tmp_path):
+    heavy_tailed(500).to_parquet(path := tmp_path / "t.parquet")
+    with pytest.raises(dcoreset.InputError, match="same rows"):
+        dcoreset.merge([dcoreset.reduce(path, target="y", size=100, seed=seed) for seed in (1, 2)])
