@@ -40,7 +40,14 @@ from dcoreset.sources import open_data
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.listing import list_files
 from dcoreset.storage import Location, PathLike, StorageOptions
-from dcoreset.table.design import Design, choose_features, match_column, match_columns
+from dcoreset.table.design import (
+    WEIGHT,
+    Design,
+    check_own_names,
+    choose_features,
+    match_column,
+    match_columns,
+)
 
 
 @takes(ReduceOptions)
@@ -219,6 +226,9 @@ def open_design(
         options.missing == "drop",
         na_markers(options),
     )
+    check_own_names(design)
+    if WEIGHT in source.schema.names and weights is None:
+        notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
     return source, design, [*source.notes, *notes]
 
 

@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -190,8 +191,16 @@ class Version:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> Version:
         names = ("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created")
-        stamp = next((info[name] for name in names if name in info), "")
-        return cls(info.get("size") or 0, str(stamp).strip('"'))
+        name = next((name for name in names if name in info), "")
+        stamp = info.get(name, "")
+        stamp = round(stamp.timestamp(), 6) if isinstance(stamp, datetime) else stamp
+        stamp = round(stamp, 6) if isinstance(stamp, float) else str(stamp).strip('"')
+        return cls(info.get("size") or 0, f"{name}:{stamp}")
+
+    def contradicts(self, other: Version) -> bool:
+        """A store may stamp a file one way in a listing, and another way when asked about it."""
+        comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
+        return self.size != other.size or (comparable and self.stamp != other.stamp)
 
 
 def _replace_local(path: Path, data: bytes) -> None:

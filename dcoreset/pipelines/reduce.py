@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from dcoreset.coreset import Coreset
 from dcoreset.coreset_file import Header
-from dcoreset.errors import InputError, listing
 from dcoreset.maths.calibration import KnownSums, Outcome, calibrate
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Rows
@@ -26,7 +25,6 @@ from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 
 def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOptions) -> Coreset:
     schema = design.schema(passes.source)
-    _check_own_names(design, schema)
     check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
 
     survey = take_survey(passes, design, with_pilot=not problem.is_squared)
@@ -79,17 +77,6 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
     table = table.select([name for name in table.column_names if name not in (WEIGHT, PROBABILITY)])
     table = table.append_column(WEIGHT, from_numpy(weights))
     return table.append_column(PROBABILITY, from_numpy(probabilities))
-
-
-def _check_own_names(design: Design, schema: pa.Schema) -> None:
-    clashes = {WEIGHT, PROBABILITY} & set(schema.names)
-    if design.weights == WEIGHT and WEIGHT not in design.keep:
-        clashes.discard(WEIGHT)
-    if clashes:
-        raise InputError(
-            f"the column name {listing(sorted(clashes))} is one that dcoreset writes. Rename it, "
-            f"or, to reduce a coreset again, pass --weights {WEIGHT}"
-        )
 
 
 def _identity(passes: Passes, survey: Survey) -> str:

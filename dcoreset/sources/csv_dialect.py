@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 from dcoreset.errors import InputError
 from dcoreset.options import ReadOptions
 from dcoreset.sources.text import TextFile, records
-from dcoreset.sources.text_values import is_number
+from dcoreset.sources.text_values import MISSING, is_number
 
 SPACE = " "  # stands for any run of spaces and tabs
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACE}
@@ -81,7 +82,9 @@ def guess_dialect(text: TextFile, sample: bytes, options: ReadOptions) -> Dialec
             delimiter, [""] * width, width, width, offsets[0][0], rows, more_rows, guesses
         )
 
-    top = 0 if options.skip_rows is not None else _header_position(rows)
+    gaps = (sample[end:begin] for (_, end), (begin, _) in pairwise(offsets))
+    after_blank = [False, *(len(gap) > 1 or (bool(gap) and b"\r\n" not in body) for gap in gaps)]
+    top = 0 if options.skip_rows is not None else _header_position(rows, after_blank)
     header, rows, (above, start) = rows[top], rows[top + 1 :], offsets[top]
     if top:
         guesses.append(f"--skip-rows {len(sample[:above].splitlines())}")
@@ -121,15 +124,21 @@ def _guess_delimiter(text: TextFile, body: bytes) -> str:
     return SPACE if fit(SPACE) > 0.8 else ","
 
 
-def _header_position(rows: Sequence[Sequence[str]]) -> int:
-    """The first row that is as wide as the table and mostly filled. A title is neither."""
-    usual = _usual([_extent(row) for row in rows[len(rows) // 2 :]])
+def _header_position(rows: Sequence[Sequence[str]], after_blank: Sequence[bool]) -> int:
+    """The first row that is as wide as the table and mostly filled. A title is seldom either."""
+    usual = _usual([_extent(row) for row in rows if _extent(row) > 1] or [1])
 
     def could_be_header(row: Sequence[str]) -> bool:
         filled = sum(map(bool, row))
         return len(row) >= usual and (2 * filled > usual or not row[0]) and row[0][:2] != "# "
 
-    top = next((i for i, row in enumerate(rows) if could_be_header(row)), 0)
+    def has_data(place: int) -> bool:
+        cells = rows[place][:usual] if place < len(rows) else [""]
+        return any(cell in MISSING or is_number(cell) for cell in cells)
+
+    top = next((place for place, row in enumerate(rows) if could_be_header(row)), 0)
+    if not has_data(top + 1) and has_data(top + 2) and (after_blank[top + 1] or has_data(top)):
+        return top + 1 if could_be_header(rows[top + 1]) and rows[top][0] else top
     if top and any(map(is_number, rows[top])) and not any(map(is_number, rows[top - 1])):
         # This is data already. A short header above it makes the rows ragged, and is refused so.
         return top - 1 if sum(map(bool, rows[top - 1])) > 1 else top

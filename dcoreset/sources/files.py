@@ -38,7 +38,8 @@ class FileSplit:
     keys: pa.Table  # one row, as text
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        if self.file.location.version() != self.file.version:
+        now = self.file.location.version()
+        if now is None or now.contradicts(self.file.version):
             raise data_changed(f"{self.file} was rewritten or removed")
         keyed = [field for field in schema if field.name in self.keys.column_names]
         own = pa.schema([field for field in schema if field not in keyed])

@@ -69,7 +69,7 @@ def _to_arrow(series: Any) -> pa.Array:
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):
-        return pa.array(series.astype(str), mask=series.isna().to_numpy())
+        return pa.array(list(map(str, series)), mask=series.isna().to_numpy())
 
 
 def pandas_schema(frame: Any) -> pa.Schema:

@@ -86,6 +86,16 @@ def _counts(field: pa.Field) -> bool:
     return is_number(kind) and not pa.types.is_boolean(kind) and CODE not in marks(field)
 
 
+def check_own_names(design: Design) -> None:
+    used = {*design.targets, *design.keep, *(feature.name for feature in design.features)}
+    clashes = used & {WEIGHT, PROBABILITY} | {design.weights} & {PROBABILITY}
+    if clashes:
+        raise InputError(
+            f"dcoreset writes a column named {listing(sorted(map(str, clashes)))} itself. "
+            f"Rename it or, if the table is a coreset, pass --weights {WEIGHT}"
+        )
+
+
 def match_columns(given: Any, source: Source) -> list[str]:
     """The columns that the user means, despite case and outer spaces. Commas separate names."""
     names = source.schema.names

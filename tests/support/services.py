@@ -1,0 +1,87 @@
+"""The services of docker-compose.yml, as plain processes on loopback."""
+
+import os
+import re
+import shlex
+import socket
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager, suppress
+
+import psutil
+import yaml
+
+from tests.support import ROOT
+
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, what, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.2)
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def process(command, log, environment=None):
+    """Ends the process and its descendants afterwards."""
+    with log.open("a") as stream:
+        settings = {"stdout": stream, "stderr": stream, "cwd": log.parent}
+        started = psutil.Popen(command, env=os.environ | (environment or {}), **settings)
+    try:
+        yield started
+    finally:
+        family = [started, *started.children(recursive=True)] if started.poll() is None else []
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        started.wait()
+
+
+@contextmanager
+def services(folder, *names, extra=None):
+    """Start the named services in order. Yields the real port for each one in the file."""
+    ports = {port: free_port() for port in (7077, 8080, 8786, 8787, 9000)}
+    with ExitStack() as stack:
+        for name in names:
+            service = COMPOSE[name]
+            command = re.sub(
+                r"0\.0\.0\.0|spark-master|dask-scheduler", "127.0.0.1", service["command"]
+            )
+            command = re.sub(r"\b\d{4}\b", lambda port: str(ports[int(port[0])]), command)
+            command = shlex.split(command.replace("/tmp/", f"{folder}/")) + (extra or {}).get(
+                name, []
+            )
+            environment = {k: v for k, v in service["environment"].items() if k.startswith("SPARK")}
+            environment["SPARK_LOG_DIR"] = str(folder)
+            for _ in range(service.get("deploy", {}).get("replicas", 1)):
+                stack.enter_context(process(command, folder / f"{name}.log", environment))
+            for published in service.get("ports", [])[:1]:
+                port = ports[int(published.split(":")[-1])]
+                wait_until(lambda: is_listening(port), name)  # noqa: B023
+        yield ports
+
+
+def run(*command, environment=None, cwd=ROOT):
+    done = subprocess.run(
+        list(map(str, command)),
+        env=os.environ | (environment or {}),
+        cwd=cwd,
+        text=True,
+        capture_output=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout

@@ -1,0 +1,55 @@
+"""The package as a user installs it: outside the checkout, with no extras."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+from tests.support.tables import mixed
+
+
+def run(*command, cwd, check=True):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(command, cwd=cwd, env=environment, text=True, capture_output=True)
+    assert done.returncode == 0 or not check, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    shutil.copytree(
+        ROOT / "dcoreset", home / "repo/dcoreset", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, home / "repo")
+    mixed(3000).to_csv(home / "table.csv", index=False)
+    run(sys.executable, "-m", "venv", "venv", cwd=home)
+    return home
+
+
+def from_wheel(home):
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", "dist", "repo", cwd=home)
+    return next((home / "dist").iterdir())
+
+
+def from_git(home):
+    identity = ("-c", "user.name=dcoreset", "-c", "user.email=dcoreset@example.invalid")
+    for step in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
+        run("git", *step, cwd=home / "repo")
+    return f"git+{(home / 'repo').as_uri()}"
+
+
+@pytest.mark.parametrize("requirement", [from_wheel, from_git])
+def test_a_plain_install_reduces(home, requirement):
+    run("venv/bin/pip", "install", "--no-compile", requirement(home), cwd=home)
+    reduce = "venv/bin/dcoreset reduce table.csv --target y --categorical g --loss absolute --size 200 -o core --json"
+    assert json.loads(run(*reduce.split(), cwd=home).stdout)["size"] == 200
+    assert list((home / "venv").glob("lib/*/site-packages/dcoreset/py.typed"))
+    refused = run(*reduce.split(), "--engine", "dask", cwd=home, check=False)
+    assert (refused.returncode, "[dask] extra" in refused.stderr) == (2, True)
+    run("venv/bin/pip", "uninstall", "--yes", "dcoreset", cwd=home)

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from sklearn import linear_model
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from dcoreset import sklearn as ours
+from tests.support.tables import heavy_tailed, split_xy
+
+
+@parametrize_with_checks([getattr(ours, name)() for name in ours.__all__])
+def test_scikit_learns_own_checks(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or the array API check skips itself
+    check(estimator)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    ("name", "settings", "precision"),
+    [
+        ("Ridge", {"alpha": 500}, {}),
+        ("Lasso", {"alpha": 0.2}, {"tol": 1e-12}),
+        ("ElasticNet", {"alpha": 0.3, "l1_ratio": 0.3}, {"tol": 1e-12}),
+        ("QuantileRegressor", {"alpha": 0.05, "quantile": 0.8}, {}),
+        ("HuberRegressor", {"alpha": 200, "epsilon": 1.5}, {"tol": 1e-10, "max_iter": 1000}),
+    ],
+)
+def test_alpha_means_what_it_does_in_scikit_learn(name, settings, precision, fit_intercept):
+    x, y = split_xy(heavy_tailed(1000))
+    weights = np.random.default_rng(0).uniform(0.5, 3, 1000)
+    mine = getattr(ours, name)(**settings, fit_intercept=fit_intercept).fit(x, y, weights)
+    theirs = getattr(linear_model, name)(**settings, **precision, fit_intercept=fit_intercept).fit(
+        x, y, weights
+    )
+    assert np.abs(theirs.coef_).max() > 1
+    np.testing.assert_allclose(
+        [mine.intercept_, *mine.coef_], [theirs.intercept_, *theirs.coef_], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "estimator", [ours.QuantileRegressor(alpha=0, size=2000), ours.HuberRegressor(size=2000)]
+)
+def test_a_coreset_fit_is_near_the_exact_one(estimator):
+    x, y = split_xy(heavy_tailed(40_000))
+    rough, exact = clone(estimator).fit(x, y), clone(estimator).set_params(exact=True).fit(x, y)
+    assert (rough.model_.exact, exact.model_.exact) == (False, True)
+    np.testing.assert_allclose(rough.coef_, exact.coef_, atol=0.03)
