@@ -16,6 +16,7 @@ from dcoreset.display import html_table
 from dcoreset.errors import GuaranteeWarning
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.solvers import minimise
+from dcoreset.maths.threads import driver_threads
 from dcoreset.model import Model, fitted_model, with_counts
 from dcoreset.options import Losses, Penalties
 from dcoreset.problem import Problem
@@ -167,7 +168,8 @@ def solve_all(coreset: Coreset, problem: Problem) -> list[Model]:
     is_whole = len(coreset) == header.rows
     models = []
     for regression in problem.with_scales(header.layout, rows, origin).regressions(header.layout):
-        solution = minimise(regression, rows, origin)
+        with driver_threads(rows.z.width):
+            solution = minimise(regression, rows, origin)
         objective = regression.objective(rows, solution.beta)
         certificate = "solved on every row" if is_whole else None
         model = fitted_model(header.layout, origin, regression, solution, objective, certificate)

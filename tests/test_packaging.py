@@ -47,7 +47,8 @@ def from_git(home):
 @pytest.mark.parametrize("requirement", [from_wheel, from_git])
 def test_a_plain_install_reduces(home, requirement):
     run("venv/bin/pip", "install", "--no-compile", requirement(home), cwd=home)
-    reduce = "venv/bin/dcoreset reduce table.csv --target y --categorical g --loss absolute --size 200 -o core --json"
+    reduce = "venv/bin/dcoreset reduce table.csv --target y --categorical g --loss absolute "
+    reduce += "--size 200 -o core --json"
     assert json.loads(run(*reduce.split(), cwd=home).stdout)["size"] == 200
     assert list((home / "venv").glob("lib/*/site-packages/dcoreset/py.typed"))
     refused = run(*reduce.split(), "--engine", "dask", cwd=home, check=False)

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
-import numpy as np
 import pyarrow as pa
-from threadpoolctl import ThreadpoolController
 
 from dcoreset.errors import InputError, RowError
+from dcoreset.maths.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.files import FileSplit
 
@@ -99,28 +95,3 @@ def summarise(job: Pass[S], number: int, split: Split) -> S | None:
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the first task in sets it and the last restores it."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    # glibc keeps freed memory for reuse up to the size of the largest block it has seen freed.
-    # Without this one, every block's temporaries would be faulted in afresh.
-    np.empty(30 << 20, np.uint8)
-    return ThreadpoolController()

@@ -8,8 +8,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from dcoreset.engines.base import Pass, S, core_count, fold, one_blas_thread, summarise
+from dcoreset.engines.base import Pass, S, core_count, fold, summarise
 from dcoreset.errors import InputError
+from dcoreset.maths.threads import one_blas_thread
 from dcoreset.options import ReadOptions
 from dcoreset.sources.base import Source
 

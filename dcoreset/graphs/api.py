@@ -16,6 +16,7 @@ from dcoreset.graphs.cuts import cut_errors
 from dcoreset.graphs.sparsify import check_sizing, sparsify
 from dcoreset.graphs.survey import GraphSketch, GraphSketching
 from dcoreset.maths.matrix import Floats
+from dcoreset.maths.threads import one_blas_thread
 from dcoreset.options import ArcOptions, GraphOptions, takes, takes_after_two
 from dcoreset.pipelines.scan import Passes
 from dcoreset.storage import Location, PathLike, StorageOptions
@@ -63,7 +64,7 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
     """
     check_sizing(options)
     source, edge_list = open_edges(edges, options)
-    with passes_over(source, options, options.seed) as passes:
+    with passes_over(source, options, options.seed) as passes, one_blas_thread():
         sketch = _survey(passes, edge_list, with_pilot=True)
         table, arcs, notes = sparsify(passes, edge_list, sketch, options)
         errors = (

@@ -170,7 +170,9 @@ class Cutoffs:
                 size.flat[cell] = np.inf
             elif len(positions) >= places:
                 size.flat[cell], chosen = _largest(distances, keys, places)
-                key.flat[cell] = keys[chosen & (distances == size.flat[cell])].min()
+                tied = distances == size.flat[cell]
+                if (tied & ~chosen).any():  # without a tie, the rows' order must not matter
+                    key.flat[cell] = keys[tied & chosen].min()
         return cls(centre, size, key, zero_share)
 
     def select(

@@ -41,7 +41,8 @@ def core_elements(
             f"--per-column {options.per_column} is less than one for each of {blocks} blocks"
         )
     raw = np.zeros(1 + len(design.dense))  # both passes must see the very same values
-    found, tally = passes.first("extremes", FindingExtremes(count, blocks), design, origin=raw)
+    finding = FindingExtremes(count + 1, blocks)  # one more shows whether the last place is tied
+    found, tally = passes.first("extremes", finding, design, origin=raw)
 
     layout, totals = found.layout, found.sums.sum(axis=1)
     lowest, highest = _ranges(found)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from dcoreset.coreset import problem_of, solve_all
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.solvers import least_squares, minimise
+from dcoreset.maths.threads import driver_threads
 from dcoreset.model import Model, fitted_model, with_counts
 from dcoreset.options import FitOptions
 from dcoreset.pipelines.planning import check_size
@@ -26,7 +27,9 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
             _from_factor(survey, regression) for regression in problem.regressions(survey.layout)
         ]
     if options.exact and problem.convex:
-        return _exact(passes, take_survey(passes, design, with_pilot=True), problem)
+        survey = take_survey(passes, design, with_pilot=True)
+        with driver_threads(survey.layout.width):
+            return _exact(passes, survey, problem)
     coreset = reduce(passes, design, problem, options)
     models = solve_all(coreset, problem_of(coreset))
     refusal = ("not exact: only a convex problem has an optimum that can be certified",)

@@ -50,7 +50,7 @@ class _Predicting:
 
 
 def linear_predictions(data: Any, layout: Layout, beta: Floats) -> Floats:
-    if hasattr(data, "dask") or hasattr(data, "sparkSession"):
+    if hasattr(type(data), "dask") or hasattr(type(data), "sparkSession"):
         raise InputError("this takes data in memory or paths; apply it to each partition")
     source = open_data(_named(data, layout), ReadOptions(na_values=layout.design.na_values)).source
     job = _Predicting(layout.design.schema(source), layout, beta)

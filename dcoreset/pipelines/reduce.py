@@ -12,6 +12,7 @@ from dcoreset.coreset_file import Header
 from dcoreset.maths.calibration import KnownSums, Outcome, calibrate
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Rows
+from dcoreset.maths.threads import driver_threads
 from dcoreset.options import ReduceOptions
 from dcoreset.pipelines.draw import Drawing
 from dcoreset.pipelines.planning import Plan, check_size, multipliers, plan_sample
@@ -28,14 +29,16 @@ def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOpti
     check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
 
     survey = take_survey(passes, design, with_pilot=not problem.is_squared)
-    problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
-    plan = plan_sample(survey, problem, options)
+    with driver_threads(survey.layout.width):
+        problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+        plan = plan_sample(survey, problem, options)
     drawn = passes.again("sample", Drawing(plan, schema), survey.baseline)
 
     table, probabilities = drawn.sample.rows.restored(passes.source), drawn.sample.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
-    weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
+    with driver_threads(survey.layout.width):
+        weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         layout=survey.layout,
         factor=survey.factor,

@@ -11,6 +11,7 @@ from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.pilot import Pilot, pilot_size
 from dcoreset.maths.sampling import uniforms
+from dcoreset.maths.threads import one_blas_thread
 from dcoreset.pipelines.scan import Baseline, Passes, Tally
 from dcoreset.table.blocks import Block, typical_values
 from dcoreset.table.design import Design
@@ -39,7 +40,8 @@ class Sketch:
         return merged
 
     def pilot(self) -> Pilot:
-        return Pilot.join(*(pilot.thinned(self.factor) for pilot in self.pilots))
+        with one_blas_thread():
+            return Pilot.join(*self.pilots).thinned(self.factor)
 
 
 @dataclass(frozen=True)

@@ -44,10 +44,11 @@ def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any 
 
 
 def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str | None) -> Source:
+    # Ask the type what it has: a DataFrame answers for any of its columns' names as well.
     library = type(data).__module__.partition(".")[0]
     if library == "polars":
-        data = (data.collect() if hasattr(data, "collect") else data).to_arrow()
-    if not hasattr(data, "columns") and hasattr(data, "ndim"):
+        data = (data.collect() if hasattr(type(data), "collect") else data).to_arrow()
+    if not hasattr(type(data), "columns") and hasattr(type(data), "ndim"):
         matrix = data if library == "dask" or arrays.is_sparse(data) else _as_array(data)
         matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
         if matrix.ndim != 2:
@@ -66,12 +67,14 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
         source = file_source(files, options, label)
         return replace(source, notes=[*notes, *source.notes])
     if library == "pyspark":
-        return collections.spark_source(data.to_spark() if hasattr(data, "to_spark") else data)
-    if hasattr(data, "to_delayed") and hasattr(data, "columns"):
+        return collections.spark_source(
+            data.to_spark() if hasattr(type(data), "to_spark") else data
+        )
+    if hasattr(type(data), "to_delayed") and hasattr(type(data), "columns"):
         return collections.dask_frame_source(data)
-    if hasattr(data, "iloc"):
+    if hasattr(type(data), "iloc"):
         return frames.pandas_source(data)
-    if isinstance(data, dict) or hasattr(data, "__arrow_c_stream__"):
+    if isinstance(data, dict) or hasattr(type(data), "__arrow_c_stream__"):
         return frames.arrow_source(pa.table(data))
     raise InputError(
         f"cannot read a {type(data).__name__}; give paths, a pandas, Polars or Arrow table, "
@@ -115,7 +118,9 @@ def _check_lengths(extras: dict[str, Any], rows: float) -> None:
 
 def _with_columns(table: Any, extras: dict[str, Any]) -> Any:
     """A table in memory, with arrays added as columns."""
-    if not isinstance(table, pa.Table) and (not hasattr(table, "iloc") or hasattr(table, "dask")):
+    if not isinstance(table, pa.Table) and (
+        not hasattr(type(table), "iloc") or hasattr(type(table), "dask")
+    ):
         raise InputError("with this kind of data, give the target and the weights as column names")
     _check_lengths(extras, len(table))
     is_arrow = isinstance(table, pa.Table)

@@ -47,7 +47,7 @@ def _vectors(matrix: Any) -> pa.StructArray:
 
 
 def is_sparse(matrix: Any) -> bool:
-    return hasattr(matrix, "tocsr")
+    return hasattr(type(matrix), "tocsr")
 
 
 def array_schema(

@@ -71,7 +71,7 @@ def test_exact_with_a_third_of_the_rows_on_the_fit(tau):
 
 
 def test_exact_when_the_rows_on_the_fit_are_distinct_and_too_many_to_hold():
-    """Wherever x is, under half of the rows lie on either side of the plane: so it is the median."""
+    """At every x, under half of the rows lie on either side of the plane: it is the median."""
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (800_000, 3))
     sides = random.random(len(x))

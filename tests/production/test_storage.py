@@ -68,7 +68,8 @@ def test_credentials_appear_nowhere(cli, lake, fetches, tmp_path):
     secrets = (secret, os.environ["AWS_SECRET_ACCESS_KEY"], "signature-1234")
     job = tmp_path / "job.toml"
     job.write_text(
-        f'command = "update"\ndata = "{lake}/trips"\noutput = "{tmp_path}/core"\ntarget = "minutes"\n'
+        f'command = "update"\ndata = "{lake}/trips"\noutput = "{tmp_path}/core"\n'
+        'target = "minutes"\n'
         f'[storage-options]\nkey = "another-key-id"\nsecret = "{secret}"\n'
     )
     done = cli("run", job, "--json")

@@ -19,7 +19,7 @@ class LogCosh(dcoreset.Loss):
 
 @dataclass
 class Fatal(LogCosh):
-    """Kills the first worker that calls it: its Python process, or the Spark executor above that."""
+    """Kills the first worker that calls it: its Python process, or its Spark executor."""
 
     marker: str  # a file, which ends up holding the victim's process ID
     driver: int

@@ -1,0 +1,101 @@
+"""Measurements on a warm Spark session or Dask cluster. Each prints one line of JSON."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import psutil
+import pyarrow as pa
+
+import dcoreset
+from benchmarks.measure import in_process
+
+QUANTILE: dict[str, Any] = {"target": "y", "loss": "quantile:0.75", "size": 20_000}
+SEEDS = itertools.count()  # a new one for each run, so that no engine can reuse a result
+
+
+@contextmanager
+def warm(engine: str, memory: str = "1g") -> Iterator[Any]:
+    if engine == "dask":
+        from distributed import Client
+
+        private = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+        with Client(
+            n_workers=2, threads_per_worker=1, worker_dashboard_address="127.0.0.1:0", **private
+        ) as client:
+            yield client
+        return
+    from pyspark.sql import SparkSession
+
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.driver.memory": memory,
+    }
+    with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
+        yield session
+
+
+def dask_speed(table: str) -> dict[str, float]:
+    with warm("dask"):
+        actions = {
+            engine: lambda engine=engine: dcoreset.fit(
+                table, **QUANTILE, seed=next(SEEDS), engine=engine
+            )
+            for engine in ("local", "dask")
+        }
+        in_process(actions, repeats=1)
+        return in_process(actions)
+
+
+def spark_speed(table: str) -> dict[str, float]:
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.regression import LinearRegression
+
+    def count_rows(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield pa.record_batch({"rows": [sum(map(len, batches))]})
+
+    with warm("spark", memory="8g") as spark:
+        frame = spark.read.parquet(table)
+        vectors = VectorAssembler(inputCols=frame.columns[:-1], outputCol="features").transform(
+            frame
+        )
+        mllib = LinearRegression(labelCol="y", loss="huber")
+        dcoreset.reduce(frame.limit(50_000), **QUANTILE)
+        mllib.fit(vectors.limit(50_000))
+        actions = {
+            "mapInArrow scan": lambda: frame.mapInArrow(count_rows, "rows long").collect(),
+            "coreset of a DataFrame": lambda: dcoreset.reduce(frame, **QUANTILE, seed=next(SEEDS)),
+            "MLlib Huber": lambda: mllib.fit(vectors),
+            "exact Huber": lambda: dcoreset.fit(
+                table, target="y", loss="huber", exact=True, engine="spark"
+            ),
+        }
+        return in_process(actions, repeats=3)
+
+
+def driver_memory(engine: str, table: str) -> dict[str, float]:
+    """Peak GB of this process, which also holds Dask's scheduler, and of Spark's JVM."""
+    with warm(engine):
+        dcoreset.reduce(table, **QUANTILE, engine=engine)
+        peaks = {"python": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-6}
+        for child in psutil.Process().children():
+            if child.name() == "java":
+                with open(f"/proc/{child.pid}/status") as status:
+                    peaks["jvm"] = (
+                        next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1.024e-6
+                    )
+        return peaks
+
+
+if __name__ == "__main__":
+    tasks: dict[str, Any] = {"dask": dask_speed, "spark": spark_speed, "memory": driver_memory}
+    print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

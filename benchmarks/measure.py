@@ -1,0 +1,81 @@
+"""Time whole processes side by side, and take medians."""
+
+from __future__ import annotations
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+REPEATS = int(os.environ.get("DCORESET_BENCHMARK_REPEATS", "5"))
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    gigabytes: float  # peak resident memory
+    printed: Any  # the last line of output, as JSON
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
+
+
+def module(name: str, *arguments: object) -> list[str]:
+    return [sys.executable, "-m", name, *map(str, arguments)]
+
+
+def once(command: Sequence[str]) -> Measured:
+    with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+        # A child starts with its parent's peak memory, so the parent here is a small launcher.
+        code = subprocess.call(
+            [sys.executable, "-S", "-c", _LAUNCHER, *command], stdout=out, stderr=err
+        )
+        out.seek(0)
+        err.seek(0)
+        if code:
+            raise SystemExit(f"{' '.join(command)} failed:\n{err.read().decode()[-3000:]}")
+        *_, printed, usage = map(json.loads, out.read().splitlines()[-2:])
+    return Measured(usage[0], usage[1] / 1e6, printed)
+
+
+_LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print([time.perf_counter() - started, usage.ru_maxrss * 1.024])
+sys.exit(bool(status))
+"""
+
+
+def side_by_side(
+    commands: Mapping[str, Sequence[str]], repeats: int = REPEATS
+) -> dict[str, Measured]:
+    """The commands take turns, so that a slow spell of the machine hits them all."""
+    rounds = [{name: once(command) for name, command in commands.items()} for _ in range(repeats)]
+    return {
+        name: Measured(
+            statistics.median(each[name].seconds for each in rounds),
+            statistics.median(each[name].gigabytes for each in rounds),
+            rounds[-1][name].printed,
+        )
+        for name in commands
+    }
+
+
+def in_process(
+    actions: Mapping[str, Callable[[], object]], repeats: int = REPEATS
+) -> dict[str, float]:
+    """Median seconds, for work on a warm session or on data in memory."""
+    seconds: dict[str, list[float]] = {name: [] for name in actions}
+    for _ in range(repeats):
+        for name, action in actions.items():
+            started = time.perf_counter()
+            action()
+            seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(each) for name, each in seconds.items()}

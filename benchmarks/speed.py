@@ -1,0 +1,168 @@
+"""Speed and memory, as ratios within one run: `python -m benchmarks.speed [SECTION...]`."""
+
+from __future__ import annotations
+
+import compileall
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+import dcoreset
+from benchmarks import tables
+from benchmarks.measure import Measured, in_process, module, once, side_by_side
+
+Lines = Iterator[str]
+CORESET = ("--loss", "quantile:0.75", "--size", 20_000)
+OUTPUT = tables.DATA / "output.parquet"
+
+
+def command(name: str, table: Path, *options: object) -> list[str]:
+    return module("dcoreset", name, table, "--target", "y", *options, "--json")
+
+
+def scan(table: Path) -> list[str]:
+    return module("benchmarks.bare_scan", table)
+
+
+def against(unit: str, found: Mapping[str, Measured]) -> Lines:
+    for name, each in found.items():
+        passes = f", {each.printed['passes']} passes" if "passes" in str(each.printed) else ""
+        yield f"{name}: {each}{passes}; {each.seconds / found[unit].seconds:.2f} x {unit}"
+
+
+def ratios(unit: str, seconds: Mapping[str, float]) -> Lines:
+    yield from (
+        f"{name}: {s:.2f} s; {s / seconds[unit]:.2f} x {unit}" for name, s in seconds.items()
+    )
+
+
+def coreset() -> Lines:
+    table = tables.parquet()
+    commands = {
+        "bare scan": scan(table),
+        "coreset fit": command("fit", table, *CORESET),
+        "coreset fit, 1 thread": command("fit", table, *CORESET, "--threads", 1),
+        "least squares": command("fit", table),
+    }
+    yield from against("bare scan", side_by_side(commands, 9))
+
+
+def exact() -> Lines:
+    table = tables.parquet()
+    threshold = once(module("benchmarks.rivals", "huber", table)).printed["threshold"]
+    for rival, loss in (("pyqreg", "quantile:0.75"), ("huber", f"huber:{threshold}")):
+        ours = command("fit", table, "--loss", loss, "--exact")
+        found = side_by_side({loss: ours, rival: module("benchmarks.rivals", rival, table)}, 3)
+        yield from against(loss, found)
+        gap = found[rival].printed["objective"] / found[loss].printed["objective"] - 1
+        yield f"exact: {found[loss].printed['exact']}; the rival's objective is higher by {gap:.1e}"
+
+
+def scale() -> Lines:
+    sizes = {"10 million rows": tables.parquet(), "100 million rows": tables.repeated(10)}
+    commands = {name: command("fit", table, *CORESET) for name, table in sizes.items()}
+    yield from against("10 million rows", side_by_side(commands, 3))
+    for rows, width, files in ((2_000_000, 100, 4), (500_000, 500, 4)):
+        table = tables.parquet(rows, width, files)
+        commands = {
+            "bare scan": scan(table),
+            f"{rows:,} x {width}": command("fit", table, *CORESET),
+        }
+        yield from against("bare scan", side_by_side(commands, 3))
+
+
+def csv() -> Lines:
+    path = tables.csv()
+    commands = {
+        "pyarrow": module("benchmarks.rivals", "csv", path),
+        "one pass": command("fit", path),
+    }
+    yield from against("pyarrow", side_by_side(commands))
+
+
+def sparse() -> Lines:
+    for name, options in (("elements", ("--per-column", 5000)), ("reduce", ("-o", OUTPUT))):
+        commands = {
+            f"{name} at {density:.0%}": command(name, tables.sparse(density), *options)
+            for density in (0.01, 0.02, 0.04)
+        }
+        yield from against(f"{name} at 2%", side_by_side(commands, 3))
+
+
+def elements() -> Lines:
+    random = np.random.default_rng(0)
+    x = random.standard_normal((1_000_000, 100))
+    y = x.sum(axis=1) + random.standard_normal(len(x))
+    actions: dict[str, Callable[[], object]] = {
+        "elements": lambda: dcoreset.core_elements((x, y), per_column=1000, intercept=False),
+        "lstsq": lambda: np.linalg.lstsq(x, y),
+        "normal equations": lambda: np.linalg.solve(x.T @ x, x.T @ y),
+        "exact fit": lambda: dcoreset.fit((x, y), intercept=False),
+    }
+    yield from ratios("elements", in_process(actions))
+
+
+def graph() -> Lines:
+    options = (
+        "--from",
+        "u",
+        "--to",
+        "v",
+        "--weights",
+        "w",
+        "--size",
+        500_000,
+        "-o",
+        OUTPUT,
+        "--json",
+    )
+    commands = {
+        f"{millions} million arcs": module(
+            "dcoreset", "graph", tables.graph(millions * 10**6), *options
+        )
+        for millions in (1, 10)
+    }
+    yield from against("1 million arcs", side_by_side(commands, 3))
+
+
+def dask() -> Lines:
+    yield from ratios(
+        "local", once(module("benchmarks.clusters", "dask", tables.parquet())).printed
+    )
+
+
+def spark() -> Lines:
+    seconds = once(module("benchmarks.clusters", "spark", tables.parquet())).printed
+    yield from ratios("mapInArrow scan", dict(list(seconds.items())[:2]))
+    yield from ratios("exact Huber", dict(list(seconds.items())[2:]))
+
+
+def splits() -> Lines:
+    """The same number of rows, in 50 files and in 5,000."""
+    for engine in ("dask", "spark"):
+        few, many = (
+            once(
+                module("benchmarks.clusters", "memory", engine, tables.parquet(2_500_000, 20, n))
+            ).printed
+            for n in (50, 5000)
+        )
+        for part in few:
+            peaks = f"{few[part]:.2f} GB, then {many[part]:.2f} GB"
+            yield f"{engine} driver, {part}: {peaks}; {many[part] / few[part]:.2f} x"
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (coreset, exact, scale, csv, sparse, elements, graph, dask, spark, splits)
+}
+
+if __name__ == "__main__":
+    if strays := set(sys.argv[1:]) - set(SECTIONS):
+        raise SystemExit(f"unknown section {', '.join(strays)}; choose from {', '.join(SECTIONS)}")
+    compileall.compile_dir(Path(dcoreset.__file__).parent, quiet=1)  # as an installed package is
+    for section in sys.argv[1:] or SECTIONS:
+        print(f"\n{section}")
+        for line in SECTIONS[section]():
+            print(f"  {line}", flush=True)
