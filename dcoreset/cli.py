@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import gc
+import io
 import json
 import sys
 import time
@@ -30,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
     if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
         gc.freeze()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         outcome = _run(name, given)
     except (InputError, OSError, MemoryError) as error:

@@ -19,7 +19,7 @@ from dcoreset.graphs.arcs import Arcs, EdgeList
 from dcoreset.graphs.resistance import distances, lewis_embedding
 from dcoreset.graphs.survey import GraphSketch
 from dcoreset.maths.calibration import MAX_TILT
-from dcoreset.maths.matrix import Floats, Ints, Mask
+from dcoreset.maths.matrix import Floats, Ints
 from dcoreset.maths.sampling import PrioritySample, Sampler, uniform_stream, uniforms
 from dcoreset.options import GraphOptions
 from dcoreset.pipelines.scan import Passes, Tally
@@ -29,7 +29,7 @@ from dcoreset.table.records import Records
 
 _DEGREE_SHARE = 0.3  # Lewis weights ignore direction; this share guards a vertex's scarcer side
 _MOST_LINKS = 4_000_000
-_LEAST_ARCS_TO_TILT = 4
+_LEAST_ARCS_TO_TILT = 8
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class _Drawn:
     sample: PrioritySample[Records]
     tally: Tally
     degrees: Floats
+    spreads: Floats  # the degrees under the weights w^2 / score
     links: Ints | None  # arcs between the pilot's strong components, unless there are too many
 
     def merge(self, other: _Drawn) -> _Drawn:
@@ -47,6 +48,7 @@ class _Drawn:
             self.sample.merge(other.sample),
             self.tally.merge(other.tally),
             self.degrees + other.degrees,
+            self.spreads + other.spreads,
             links if links is None or len(links) <= _MOST_LINKS else None,
         )
 
@@ -73,16 +75,14 @@ class _Drawing:
     def _draw(self, number: int, batch: pa.RecordBatch, stream: np.random.Generator) -> _Drawn:
         arcs, rows = self.edges.read_among(batch, self.vertices)
         sampler = Sampler[Records](self.size)
-        draws = uniforms(stream, len(arcs))
-        sampler.offer(
-            self._scores(arcs), draws, lambda kept: Records.of(batch, rows[kept], self.schema)
-        )
+        scores, draws = self._scores(arcs), uniforms(stream, len(arcs))
+        sampler.offer(scores, draws, lambda kept: Records.of(batch, rows[kept], self.schema))
         between, count = arcs.renumbered(self.components), len(self.vertices)
         between = between.take(between.tails != between.heads)
         links = np.unique(between.tails.astype(np.int64) * count + between.heads)
-        return _Drawn(
-            sampler.sample(), Tally(((number, len(batch), len(arcs)),)), arcs.degrees(count), links
-        )
+        tally = Tally(((number, len(batch), len(arcs)),))
+        spreads = replace(arcs, weights=arcs.weights**2 / scores).degrees(count)
+        return _Drawn(sampler.sample(), tally, arcs.degrees(count), spreads, links)
 
     def _scores(self, arcs: Arcs) -> Floats:
         if self.embedding is None:
@@ -118,7 +118,7 @@ def sparsify(
     chances = np.full(len(arcs), len(arcs) / tally.used) if is_plain else drawn.sample.probabilities
     arcs = replace(arcs, weights=arcs.weights / chances)
     if options.calibrate and not is_plain:
-        arcs = _with_true_degrees(arcs, chances < 1, sketch.degrees, options.undirected)
+        arcs = _with_true_degrees(arcs, drawn, options.undirected)
 
     ends = Records(records.table.select([edges.source, edges.destination]))
     table = ends.restored(passes.source)
@@ -149,22 +149,27 @@ def _choose_size(options: GraphOptions, vertices: int) -> int:
     return math.ceil(2 * vertices * math.log(vertices + 1) * ratio**2)
 
 
-def _with_true_degrees(arcs: Arcs, is_free: Mask, degrees: Floats, undirected: bool) -> Arcs:
+def _with_true_degrees(arcs: Arcs, drawn: _Drawn, undirected: bool) -> Arcs:
     """Iterative proportional fitting of the arcs that were not certain, within the usual bounds."""
-    count, free = degrees.shape[1], arcs.take(is_free)
+    is_free, count = drawn.sample.probabilities < 1, drawn.degrees.shape[1]
+    free, certain = arcs.take(is_free), arcs.take(~is_free)
 
     def by_vertex(sides: Floats) -> Floats:
         return np.tile(sides.sum(axis=0), (2, 1)) if undirected else sides
 
-    wanted = by_vertex(degrees - arcs.take(~is_free).degrees(count))
-    # A vertex that expects few arcs often gets none, so fitting only those that got some would
-    # bias every large cut downward. Sum(w^2) / sum(w) is the weight of one of its arcs.
-    squares = by_vertex(replace(free, weights=free.weights**2).degrees(count))
-    is_fitted = wanted * by_vertex(free.degrees(count)) > _LEAST_ARCS_TO_TILT * squares
+    # A vertex that expects few arcs often gets none, and fitting only those that got some would
+    # bias every large cut. So fit a degree only if its variance, whatever was drawn, is small,
+    # and fit the others as one pool.
+    wanted = by_vertex(drawn.degrees - certain.degrees(count))
+    spreads = replace(certain, weights=certain.weights**2 / drawn.sample.scores[~is_free])
+    variance = drawn.sample.threshold * by_vertex(drawn.spreads - spreads.degrees(count))
+    is_fitted = (wanted**2 > _LEAST_ARCS_TO_TILT * variance) & (by_vertex(free.degrees(count)) > 0)
     low, high = free.weights / MAX_TILT, free.weights * MAX_TILT
     for _ in range(40):
         found = by_vertex(free.degrees(count))
-        ratios = np.divide(wanted, found, out=np.ones_like(found), where=is_fitted)
+        pooled = [np.sum(sums, axis=1, where=~is_fitted) for sums in (wanted, found)]
+        ratios = np.divide(*pooled, out=np.ones(2), where=pooled[1] > 0)[:, None] * np.ones(count)
+        np.divide(wanted, found, out=ratios, where=is_fitted)
         tilts = np.sqrt(ratios[0, free.tails] * ratios[1, free.heads])
         free = replace(free, weights=np.clip(free.weights * tilts, low, high))
     weights = arcs.weights.copy()

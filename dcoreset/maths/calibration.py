@@ -22,7 +22,6 @@ _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
 _STEEPNESS = (_HIGH - _LOW) / ((1 - _LOW) * (_HIGH - 1))  # makes the tilt's slope 1 at 0
 _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
 _MOST_SUMS = 4_500
-_ROWS_PER_SUM = 3
 
 
 @dataclass(frozen=True)
@@ -60,13 +59,14 @@ def calibrate(
         attempts.append((range(1, count), "gradient"))
     attempts = [attempt for attempt in attempts if len(attempt[0]) * z.width <= _MOST_SUMS]
     for groups, outcome in attempts:
-        if len(sample) >= _ROWS_PER_SUM * len(groups) * z.width:
+        if len(sample) > len(groups) * z.width:
             tilt, met = system(groups).solve(slack=0.0)
             if met:
                 return tilt, outcome
     groups = attempts[0][0] if attempts else range(1)
-    slack = max((len(groups) * z.width / len(sample)) ** 2, 1e-3)
-    return system(groups).solve(slack)[0], "partial"
+    # With few rows for each sum, chasing the sums does more harm than good.
+    crowding = len(groups) * z.width / len(sample)
+    return system(groups).solve(slack=3 * crowding + (3 * crowding) ** 4)[0], "partial"
 
 
 def _constraints(z: Matrix, sums: Floats, known: KnownSums, groups: range) -> tuple[Matrix, Floats]:

@@ -97,9 +97,7 @@ class TextFile:
             except (zipfile.BadZipFile, lzma.LZMAError, zlib.error) as error:
                 raise damaged(self.file, error) from None
             except UnicodeError as error:
-                raise InputError(
-                    f"{self.file} is not {self.encoding} text throughout ({error}); set --encoding"
-                ) from None
+                raise self._miscoded(error) from None
 
     def _only_member(self, archive: zipfile.ZipFile) -> io.IOBase:
         names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
@@ -128,7 +126,13 @@ class TextFile:
         if not self._keeps_ascii:
             return raw.decode()
         encoding = self.encoding or _guess_encoding(raw) or "ascii"
-        return raw.decode(encoding, "strict" if encoding == "utf-8" else "replace")
+        try:
+            return raw.decode(encoding, "strict" if encoding == "utf-8" else "backslashreplace")
+        except UnicodeError as error:
+            raise self._miscoded(error) from None
+
+    def _miscoded(self, error: UnicodeError) -> InputError:
+        return InputError(f"{self.file} is not all in one encoding ({error}); set --encoding")
 
     def chunks(self, start: int, stop: int | None) -> Iterator[bytes]:
         """The records that start in a range."""
@@ -192,11 +196,10 @@ def _guess_encoding(head: bytes) -> str | None:
         return "utf-16-be"
     if head.isascii():
         return None
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    # Text that is mostly valid UTF-8 is damaged UTF-8. Windows-1252 is valid only by accident.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return "cp1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
 
 
 def record_ends(data: bytes, delimiter: bytes | None) -> Ints:

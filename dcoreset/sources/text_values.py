@@ -36,7 +36,10 @@ _DECORATED = re.compile(
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
-_LOCAL_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(?:[T ]\d.*)?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_LOCAL_DATE = re.compile(
+    rf"(?:\d{{1,4}}([-/.])\w{{1,3}}\1|{_MONTH} \d\d?,? |\d\d?\.? {_MONTH},? )\d{{1,4}}(?:,?[T ]\d.*)?"
+)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -227,7 +228,7 @@ class _SparsePart:
         codes = self._codes if used is None else self._codes[used]
         present = np.flatnonzero(np.bincount(codes, minlength=1))
         check_width({self.feature.name: len(present)})
-        names = self._text.take(present).to_pylist()
+        names = [normalize("NFC", name) for name in self._text.take(present).to_pylist()]
         levels = sorted_levels(self.feature, set(names))
         places = {level: place for place, level in enumerate(levels)}
         recode = np.zeros(len(self._text), np.int32)

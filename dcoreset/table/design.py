@@ -148,7 +148,7 @@ def choose_features(
     names = list(dict.fromkeys([*names, *categories]))
     if both := [name for name in names if name in taken]:
         raise InputError(f"{listing(both)} cannot be a feature as well as the target or weights")
-    features = tuple(_feature(source.column(name), name in categories) for name in names)
+    features = tuple(_feature(source, name, name in categories) for name in names)
     for feature in features:
         kind = source.column(feature.name).type
         if feature.kind == "number" and pa.types.is_temporal(kind):
@@ -163,7 +163,8 @@ def _is_default(field: pa.Field) -> bool:
     return not is_index and (is_number(field.type) or is_vector(field.type))
 
 
-def _feature(field: pa.Field, categorical: bool) -> Feature:
+def _feature(source: Source, name: str, categorical: bool) -> Feature:
+    field = source.column(name)
     kind = field.type
     if is_vector(kind) and not categorical:
         return Feature(field.name, "vector")
@@ -173,7 +174,7 @@ def _feature(field: pa.Field, categorical: bool) -> Feature:
         )
     if not categorical and DOUBT in marks(field):
         doubt = marks(field)[DOUBT].decode()
-        raise InputError(f"the column {field.name!r} {doubt}, or name it in --categorical")
+        raise InputError(f"{source.name}: the column {name!r} {doubt}, or name it in --categorical")
     if categorical or is_label(kind):
         return Feature(field.name, "ordinal" if _counts(field) else "category")
     return Feature(field.name, "number")

@@ -60,6 +60,16 @@ def test_uniform_sampling_loses_the_bridge():
     )
 
 
+@pytest.mark.parametrize("size", [1500, 6000])
+def test_matching_degrees_does_not_bias_a_graph_of_hubs_and_leaves(size):
+    u, v = (2000 * np.random.default_rng(0).random((2, 40_000)) ** 4).astype(int)
+    graph = pd.DataFrame({"u": u, "v": v}).query("u != v")
+    totals = [
+        dcoreset.sparsify_graph(graph, **ENDS, size=size, seed=s).weights.sum() for s in range(5)
+    ]
+    assert np.mean(totals) == pytest.approx(len(graph), rel=0.03)
+
+
 def test_every_engine_keeps_the_same_arcs(engine, tmp_path):
     data = write_parts(two_clusters(60).astype(str), tmp_path, 9)
     found, local = (

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.linear_model import Lasso
 
 import dcoreset
+from benchmarks import flights
 from tests.support import oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy
 
@@ -19,6 +21,17 @@ def test_awkward_problems_reach_the_conic_optimum(loss, penalty):
     assert model.exact
     assert model.objective == pytest.approx(found, rel=1e-10)
     assert found <= oracles.conic_optimum(X, Y, loss, penalty, WEIGHTS) * (1 + 1e-9)
+
+
+def test_a_penalised_fit_with_many_nearly_collinear_levels():
+    frame = pd.read_csv(flights.path(), usecols=["air_time", "distance", "dest"]).dropna()[::40]
+    x = pd.get_dummies(frame[["distance", "dest"]], drop_first=True, dtype=float).to_numpy()
+    model = dcoreset.fit(
+        frame, target="air_time", categorical="dest", loss="absolute", penalty="l1:75"
+    )
+    assert model.exact
+    best = oracles.conic_optimum(x, frame.air_time.to_numpy(), "absolute", "l1:75")
+    assert model.objective == pytest.approx(best, rel=1e-8)
 
 
 def test_engel_matches_the_published_coefficients():

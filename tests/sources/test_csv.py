@@ -186,6 +186,7 @@ REFUSED = {
     "cut-off zip": (zipped("a.csv")[:-30], "cut off or damaged"),
     "two files in a zip": (zipped("a.csv", "b.csv"), "holds 2 files"),
     "two encodings": ("x,y,é\n".encode() + b"1,2,a\n" * 50_000 + b"1,2,\xe9\n", "--encoding"),
+    "a stray byte": ("x,y,é\n1,2,é\n".encode() + b"1,2,\xe9\n", "--encoding"),
     "not a table": (bytes(range(256)), "not a table"),
 }
 
@@ -204,9 +205,10 @@ def test_a_fault_in_a_later_split_has_its_row_in_the_file(tmp_path, monkeypatch)
         read(written(tmp_path, "Title\n\n" + LONG + "inf,1\n"))
 
 
-def test_local_dates_are_not_taken_for_levels(tmp_path):
+@pytest.mark.parametrize("day", ["01/02/2024", "1.2.24", '"Feb 1, 2024"', "1 February 2024"])
+def test_local_dates_are_not_taken_for_levels(tmp_path, day):
     with pytest.raises(dcoreset.InputError, match="YYYY-MM-DD"):
-        read(written(tmp_path, "d,y\n01/02/2024,1\n02/02/2024,2\n"), features="d")
+        read(written(tmp_path, f"d,y\n{day},1\n{day},2\n"), features="d")
 
 
 NUMBERS = st.floats(-1e12, 1e12) | st.integers(-(10**9), 10**9)

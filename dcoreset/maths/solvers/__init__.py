@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcoreset.maths.factor import Factor
+from dcoreset.maths.factor import Factor, Triangle
 from dcoreset.maths.linalg import positive_solver
 from dcoreset.maths.losses import Absolute
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
@@ -32,7 +32,7 @@ def minimise(
     factor = Factor.of(rows.z, rows.weights, origin)
     triangle = factor.triangle(regression.features)
     redundant = np.setdiff1d(regression.features, triangle.independent)
-    if factor.squared or not triangle.rank:
+    if not _worth_whitening(rows.z, factor, triangle):
         solution = _on_columns(regression, rows, triangle.independent, start)
         return replace(solution, redundant=redundant)
     # In whitened coordinates, the linear systems are as well conditioned as they can be.
@@ -44,6 +44,17 @@ def minimise(
     objective = Objective(x, y, rows.weights, regression.loss, linear, None, _NONE)
     b, converged = descend(objective, _first_guess(objective) if start is None else 0 * linear)
     return Solution(base + whitener @ b, converged, redundant)
+
+
+def _worth_whitening(z: Matrix, factor: Factor, triangle: Triangle) -> bool:
+    """Whitening makes the rows dense. Many sparse columns are spared that if they can be."""
+    if factor.squared or not triangle.rank:
+        return False
+    if z.width < 8 * z.values_per_row:
+        return True
+    return bool(
+        np.linalg.cond(triangle.r[:, triangle.pivots] / factor.norms[triangle.independent]) > 1e4
+    )
 
 
 def least_squares(regression: Regression, factor: Factor) -> Solution:

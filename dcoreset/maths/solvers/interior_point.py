@@ -6,7 +6,8 @@ It minimises, over the step s,
 
 Write e = u - v with u, v >= 0, and let the dual a_i lie `above` low_i and `below` high_i. The
 optimum has A'a = gradient + hessian s, u below = 0 and v above = 0. Mehrotra's predictor-corrector
-follows u below = v above = mu down to zero, at one small linear system for each step. With no
+takes those products down to zero, at one small linear system for each step. It keeps them in the
+ratio of the two slopes, which more than halves the steps at an extreme quantile. With no
 quadratic this is the Frisch-Newton method of "The Gaussian hare and the Laplacian tortoise".
 """
 
@@ -98,7 +99,8 @@ def minimise_kinks(
     # A few wild rows can make up nearly all of the objective, but must not set the precision.
     cap = 1e3 * float(np.quantile(pulls, 0.9)) or np.inf
     initial = float(np.minimum(pulls, cap).sum()) + rest or 1.0
-    point = _central_start(kinks, initial / len(span))
+    point = _start(kinks, 0.1 * initial / len(span) / span)
+    u_share = kinks.high / span
     best, best_error = point.step, np.inf
     for _ in range(_MAX_ITERATIONS):
         infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
@@ -115,23 +117,19 @@ def minimise_kinks(
             break
 
         predicted = point.advanced(predictor, *point.reach(predictor, has_quadratic)).gap
-        mu = (predicted / gap) ** 3 * gap / (2 * len(span))
+        mu = min(predicted / gap, 1) ** 3 * gap / len(span)
         corrector = newton.direction(
-            mu - point.u * point.below - predictor.u * predictor.below,
-            mu - point.v * point.above - predictor.v * predictor.above,
+            mu * u_share - point.u * point.below - predictor.u * predictor.below,
+            mu * (1 - u_share) - point.v * point.above - predictor.v * predictor.above,
         )
         point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
     return best, bool(best_error <= _ACCEPTED_GAP * (pulls.sum() + initial))
 
 
-def _central_start(kinks: Kinks, mu: float) -> _Point:
-    """The point with no step at which u - v = r and u below = v above = mu."""
-    span = kinks.high - kinks.low
-    pull = span * np.abs(kinks.residuals)
-    near = 2 * mu * span / (pull + 2 * mu + np.hypot(pull, 2 * mu))
-    positive = kinks.residuals > 0
-    above, below = np.where(positive, span - near, near), np.where(positive, near, span - near)
-    return _Point(np.zeros(kinks.x.width), mu / below, mu / above, above, below)
+def _start(kinks: Kinks, slack: Floats) -> _Point:
+    """No step, and a dual of zero. Every later point keeps u - v = r - A s too."""
+    u, v = np.maximum(kinks.residuals, 0) + slack, np.maximum(-kinks.residuals, 0) + slack
+    return _Point(np.zeros(kinks.x.width), u, v, -kinks.low, kinks.high)
 
 
 class _NewtonSystem:
