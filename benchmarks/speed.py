@@ -46,7 +46,7 @@ def coreset() -> Lines:
         "coreset fit, 1 thread": command("fit", table, *CORESET, "--threads", 1),
         "least squares": command("fit", table),
     }
-    yield from against("bare scan", side_by_side(commands, 9))
+    yield from against("bare scan", side_by_side(commands, 7))
 
 
 def exact() -> Lines:
@@ -86,7 +86,7 @@ def sparse() -> Lines:
     for name, options in (("elements", ("--per-column", 5000)), ("reduce", ("-o", OUTPUT))):
         commands = {
             f"{name} at {density:.0%}": command(name, tables.sparse(density), *options)
-            for density in (0.01, 0.02, 0.04)
+            for density in (0.01, 0.02)
         }
         yield from against(f"{name} at 2%", side_by_side(commands, 3))
 

@@ -25,7 +25,7 @@ _MOST_ENTRIES = 50_000_000
 def _assign(block: Block, blocks: int, stream: np.random.Generator) -> tuple[Ints, Floats]:
     """Each row's median-of-means block and its key for breaking ties, both at random."""
     keys, whole = np.modf(stream.random(len(block)) * blocks)
-    return whole.astype(np.intp), keys
+    return whole.astype(np.int32), keys.astype(np.float32)
 
 
 def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
@@ -80,7 +80,7 @@ class Extremes:
         sums, zero_counts = np.zeros((2, layout.width, blocks))
         sums[positions], zero_counts[positions] = self.sums, self.zero_counts
         columns, block = np.divmod(self.entries.cells, blocks)
-        entries = replace(self.entries, cells=positions[columns] * blocks + block)
+        entries = replace(self.entries, cells=positions.astype(np.int32)[columns] * blocks + block)
         return replace(self, layout=layout, entries=entries, sums=sums, zero_counts=zero_counts)
 
     def merge(self, other: Extremes) -> Extremes:
@@ -111,7 +111,7 @@ class FindingExtremes:
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Extremes:
         head = next(blocks)
-        nothing = Entries(np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        nothing = Entries(np.zeros(0, np.int32), np.zeros(0), np.zeros(0, np.float32))
         sums, zero_counts = np.zeros((2, head.layout.width, self.blocks))
         found = Extremes(head.layout, self.count, nothing, sums, zero_counts, 0.0)
         window, fresh, mass = _open_window(head.layout, self.blocks), list[Entries](), 0.0
@@ -124,7 +124,7 @@ class FindingExtremes:
             block = block.aligned(layout)
             z, (row_blocks, keys) = block.rows.z, _assign(block, self.blocks, stream)
             rows, cells, values = window.outside(z, row_blocks)
-            fresh.append(Entries(cells, values, keys[rows]))
+            fresh.append(Entries(cells.astype(np.int32), values, keys[rows]))
             found.sums[:] += _column_sums(block, row_blocks, self.blocks)
             found.zero_counts[:] += _zero_counts(z, row_blocks, self.blocks)
             mass += np.abs(z.dense[:, -len(layout.design.targets) :]).sum()

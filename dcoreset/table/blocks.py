@@ -20,6 +20,7 @@ from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, check_width, sorted_levels
 
 _BLOCK_VALUES = 3_000_000  # smaller blocks lose more to the GIL than they gain from the cache
+_RUN_VALUES = 100_000
 _HEAD_ROWS = 100
 _LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
 
@@ -97,10 +98,9 @@ def encode(
     """
     if origin is None:
         origin = _own_origin(batch, design)
-    dense = _dense_part(batch, design, origin)
     weights = _weights(batch, design)
     with np.errstate(invalid="ignore", over="ignore"):
-        totals = weights @ dense
+        dense, totals = _dense_part(batch, design, origin, weights)
     gaps: dict[str, Mask] = {}
     if not np.abs(totals).max() < 1e100:  # one test for NaN, infinity and overflow alike
         gaps = _dense_gaps(dense, weights, design)
@@ -138,7 +138,7 @@ def encode_table(
     batch = table.combine_chunks().to_batches()[0]
     design = replace(layout.design, weights=weights)
     if origin is None:  # from all the rows: the first ones of a sorted table are not typical
-        origin = typical_values(_dense_part(batch, design, np.zeros(layout.dense_width)))
+        origin = typical_values(encode(batch, design, np.zeros(layout.dense_width)).rows.z.dense)
     return encode(batch, design, origin).aligned(layout)
 
 
@@ -151,27 +151,42 @@ def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tupl
     return matrices[0] if len(parts) == 1 else hstack(matrices, format="csr"), levels
 
 
-def _dense_part(batch: pa.RecordBatch, design: Design, origin: Floats) -> Floats:
+def _dense_part(
+    batch: pa.RecordBatch, design: Design, origin: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The dense columns less `origin`, and their weighted sums, taken while they are in cache."""
     matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
-    by_row = matrix is not None and matrix.strides[0] > matrix.strides[1]
+    by_row = matrix is not None and matrix.strides[0] > matrix.strides[1] and not design.na_numbers
     # Arrow's allocator reuses freed memory. malloc would fault in fresh pages for every block.
     memory = np.frombuffer(pa.allocate_buffer(8 * len(batch) * len(origin)))
     dense = memory.reshape((len(batch), len(origin)), order="C" if by_row else "F")
+    if matrix is not None and by_row:
+        rest = [numbers(batch.column(name), name) for name in design.dense[matrix.shape[1] :]]
+        return dense, _fill_by_row(dense, matrix, rest, origin, weights)
     dense[:, 0] = 1
-    done = 1
-    if matrix is not None and not design.na_numbers:
-        done += matrix.shape[1]
-        if origin.any():
-            np.subtract(matrix, origin[1:done], out=dense[:, 1:done])
-        else:
-            dense[:, 1:done] = matrix
-    for place in range(done, len(origin)):
-        name = design.dense[place - 1]
-        values = numbers(batch.column(name), name)
-        np.subtract(values, origin[place], out=dense[:, place], dtype=float)
+    totals = np.full(len(origin), weights.sum())
+    for place, name in enumerate(design.dense, start=1):
+        values, column = numbers(batch.column(name), name), dense[:, place]
+        np.subtract(values, origin[place], out=column, dtype=float)
         for marker in design.na_numbers:
-            dense[values == marker, place] = np.nan
-    return dense
+            column[values == marker] = np.nan
+        totals[place] = column.sum() if design.weights is None else weights @ column
+    return dense, totals
+
+
+def _fill_by_row(
+    dense: Floats, matrix: Floats, rest: list[Floats], origin: Floats, weights: Floats
+) -> Floats:
+    totals, step = np.zeros(len(origin)), max(_RUN_VALUES // len(origin), 1)
+    for start in range(0, len(dense), step):
+        rows = slice(start, start + step)
+        run = dense[rows]
+        columns = (np.ones((len(run), 1)), matrix[rows], *(values[rows, None] for values in rest))
+        np.concatenate(columns, axis=1, out=run)
+        if origin.any():
+            run -= origin
+        totals += weights[rows] @ run
+    return totals
 
 
 def _weights(batch: pa.RecordBatch, design: Design) -> Floats:
