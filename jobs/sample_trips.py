@@ -21,6 +21,8 @@ def trips(day: date, rows: int = 30_000) -> pa.Table:
 
 def write(lake: str, days: list[date]) -> None:
     fs, root = fsspec.core.url_to_fs(lake)
+    if not fs.exists(root):
+        fs.mkdir(root)  # on S3, the bucket
     for day in days:
         fs.makedirs(f"{root}/trips/day={day}", exist_ok=True)
         with fs.open(f"{root}/trips/day={day}/part-0.parquet", "wb") as stream:

@@ -1,7 +1,6 @@
 import uuid
 from datetime import date
 
-import fsspec
 import pytest
 from s3fs import S3FileSystem
 
@@ -22,6 +21,5 @@ def lake(store, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", store)
     monkeypatch.setenv("LAKE", url)
     S3FileSystem.clear_instance_cache()
-    fsspec.filesystem("s3").mkdir(url)
     sample_trips.write(url, [date(2026, 1, 1), date(2026, 1, 2)])
     return url
