@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dcoreset import coreset_file, engines
+from dcoreset import coreset_file
 from dcoreset import model as model_file
 from dcoreset.coreset import Coreset, amended, one_or_list
 from dcoreset.errors import InputError
-from dcoreset.maths.regression import Regression
-from dcoreset.model import Model, beta_of
+from dcoreset.keywords import takes, takes_after_two
+from dcoreset.model import Model, beta_of, regressions_of
+from dcoreset.opening import check_output, open_design, passes_over, read_coreset
 from dcoreset.options import (
-    ColumnOptions,
     DualOptions,
     ElementsOptions,
     EvaluateOptions,
     FitOptions,
     MergeOptions,
-    ReadOptions,
     ReduceOptions,
     SolveOptions,
     as_list,
     na_markers,
-    takes,
-    takes_after_two,
 )
 from dcoreset.pipelines.dual import LeastNorm
 from dcoreset.pipelines.dual import least_norm as solve_dual
@@ -34,19 +30,14 @@ from dcoreset.pipelines.evaluate import evaluate as evaluate_fits
 from dcoreset.pipelines.fit import fit as fit_models
 from dcoreset.pipelines.merge import merge as merge_coresets
 from dcoreset.pipelines.reduce import reduce as reduce_table
-from dcoreset.pipelines.scan import Passes
 from dcoreset.problem import Problem
 from dcoreset.sources import open_data
-from dcoreset.sources.base import File, Source
 from dcoreset.sources.listing import list_files
 from dcoreset.storage import Location, PathLike, StorageOptions
 from dcoreset.table.design import (
-    WEIGHT,
     Design,
-    check_own_names,
     choose_features,
     match_column,
-    match_columns,
 )
 
 
@@ -79,7 +70,7 @@ def fit(data: Any, options: FitOptions) -> Any:
 @takes(SolveOptions)
 def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Any:
     """Fit on a coreset, or on a coreset file. See `Coreset.solve`."""
-    return as_coreset(coreset, options.storage_options).solve(options.loss, options.penalty)
+    return _as_coreset(coreset, options.storage_options).solve(options.loss, options.penalty)
 
 
 @takes_after_two(EvaluateOptions)
@@ -104,15 +95,11 @@ def evaluate(model: Model | Sequence[Model] | PathLike, data: Any, options: Eval
     design = replace(layout.design, weights=weights, drop_missing=options.missing == "drop")
     layout = replace(layout, design=replace(design, na_values=na_markers(options)))
 
-    fits = []
-    for each in models:
-        problem = Problem.parse(options.loss or each._loss or each.loss, each.penalty)
-        penalty = problem.penalties[0] if problem.penalties else None
-        regressions = (
-            Regression(layout.features, layout.target(each.target), loss, penalty)
-            for loss in problem.losses
-        )
-        fits += [(regression, beta_of(each, layout)) for regression in regressions]
+    fits = [
+        (regression, beta_of(each, layout))
+        for each in models
+        for regression in regressions_of(each, layout, options.loss)
+    ]
     with passes_over(source, options) as passes:
         results = evaluate_fits(passes, layout, fits)
     return one_or_list([replace(result, notes=tuple(notes)) for result in results])
@@ -151,12 +138,6 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
         return solve_dual(passes, design, c, options.q)
 
 
-def check_output(output: Location, inputs: Sequence[File]) -> None:
-    output.check_writable()
-    if any(output.is_same(file.location) for file in inputs):
-        raise InputError(f"the output {output} is one of the inputs, and would replace it")
-
-
 @takes(MergeOptions)
 def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Coreset:
     """One coreset of the union of several coresets' tables. A path may be a glob or a folder."""
@@ -174,7 +155,7 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
 
 def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:
     """What a coreset, or a coreset file, stands for."""
-    return as_coreset(coreset, storage_options).info()
+    return _as_coreset(coreset, storage_options).info()
 
 
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
@@ -186,11 +167,7 @@ def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     return one_or_list(model_file.deserialise(data, str(location)))
 
 
-def read_coreset(location: Location) -> Coreset:
-    return Coreset(*coreset_file.deserialise(location.read(), str(location)))
-
-
-def as_coreset(given: Coreset | PathLike, options: StorageOptions) -> Coreset:
+def _as_coreset(given: Coreset | PathLike, options: StorageOptions) -> Coreset:
     return given if isinstance(given, Coreset) else read_coreset(Location.of(given, options))
 
 
@@ -201,38 +178,3 @@ def _as_models(given: Any, options: StorageOptions) -> list[Model]:
     if not models or not all(isinstance(model, Model) for model in models):
         raise InputError("evaluate takes a model; `solve` makes one from a coreset")
     return models
-
-
-def open_design(
-    data: Any, options: ColumnOptions, weights: Any = None, keep: Any = None
-) -> tuple[Source, Design, list[str]]:
-    """The source, what its columns are for, and notes on what was guessed or left out."""
-    opened = open_data(data, options, options.target, weights)
-    source = opened.source
-    targets = match_columns(opened.target, source)
-    if not targets:
-        raise InputError("a target is required: name the response column with --target")
-    weights, keep = match_column(opened.weights, source, "the weights"), match_columns(keep, source)
-    taken = [*targets, *as_list(weights)]
-    features, notes = choose_features(source, options.features, options.categorical, taken, keep)
-    if not (features or options.intercept):
-        raise InputError("with no features and no intercept, there is nothing to fit")
-    design = Design(
-        features,
-        tuple(targets),
-        weights,
-        tuple(keep),
-        bool(options.intercept),
-        options.missing == "drop",
-        na_markers(options),
-    )
-    check_own_names(design)
-    if WEIGHT in source.schema.names and weights is None:
-        notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
-    return source, design, [*source.notes, *notes]
-
-
-@contextmanager
-def passes_over(source: Source, options: ReadOptions, seed: int = 0) -> Iterator[Passes]:
-    with engines.connect(source, options) as engine:
-        yield Passes(engine, source, int(seed), options.progress)

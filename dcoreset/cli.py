@@ -17,8 +17,9 @@ from dcoreset import __version__
 from dcoreset.commands import COMMANDS, LIST_INPUTS, Outcome
 from dcoreset.display import printable, text_table
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions, Spec, specs
-from dcoreset.storage import redact
+from dcoreset.keywords import Spec, specs
+from dcoreset.options import ReadOptions
+from dcoreset.redaction import redact
 
 _RUN_OVERRIDES = ("engine", "address", "progress")
 

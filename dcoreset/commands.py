@@ -10,11 +10,12 @@ from typing import Any, Literal
 import dcoreset
 from dcoreset import model as model_file
 from dcoreset import options as defined
-from dcoreset.api import check_output, read_coreset
 from dcoreset.display import text_table
 from dcoreset.errors import GuaranteeWarning
+from dcoreset.keywords import Options, build
 from dcoreset.model import Model, coefficient_table
-from dcoreset.options import as_list, build
+from dcoreset.opening import check_output, read_coreset
+from dcoreset.options import as_list
 from dcoreset.sources.listing import list_files
 from dcoreset.storage import Location
 
@@ -46,7 +47,7 @@ class Outcome:
 class Command:
     help: str
     action: Callable[[Request], Outcome]
-    options: type[defined.Options]
+    options: type[Options]
     inputs: Sequence[str]  # "data" and "coresets" are lists of paths, the others one path
     output: Literal["required", "optional"] | None = None
     replaces_input: bool = False

@@ -14,7 +14,9 @@ from dcoreset import api
 from dcoreset.coreset import Coreset, amended, header_of, own_notes
 from dcoreset.coreset_file import Input, serialise
 from dcoreset.errors import InputError, NoRows, listing
-from dcoreset.options import MergeOptions, ReduceOptions, UpdateOptions, as_list, specs
+from dcoreset.keywords import specs
+from dcoreset.opening import read_coreset
+from dcoreset.options import MergeOptions, ReduceOptions, UpdateOptions, as_list
 from dcoreset.pipelines.merge import merge
 from dcoreset.sources.base import File
 from dcoreset.sources.files import file_source
@@ -40,7 +42,7 @@ def update(
     files, notes = list_files(data, options.storage_options)
     files = [file for file in files if file.version.size and not output.is_same(file.location)]
     seen = output.version()
-    previous = None if seen is None else api.read_coreset(output)
+    previous = None if seen is None else read_coreset(output)
     if previous is not None and not header_of(previous).inputs:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
 

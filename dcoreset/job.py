@@ -16,8 +16,10 @@ from typing import Any
 from dcoreset.commands import COMMANDS, LIST_INPUTS, Outcome
 from dcoreset.coreset_file import check_version
 from dcoreset.errors import InputError, unknown
-from dcoreset.options import as_list, specs
-from dcoreset.storage import Location, redact
+from dcoreset.keywords import specs
+from dcoreset.options import as_list
+from dcoreset.redaction import redact
+from dcoreset.storage import Location
 
 VERSION = 1
 _PLACEHOLDER = re.compile(

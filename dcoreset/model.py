@@ -15,6 +15,8 @@ from dcoreset.errors import InputError, listing
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.regression import Regression, Solution
+from dcoreset.options import Losses
+from dcoreset.problem import Problem
 from dcoreset.storage import Location, PathLike, StorageOptions
 from dcoreset.table.layout import Layout
 
@@ -126,6 +128,13 @@ def beta_of(model: Model, layout: Layout) -> Floats:
     beta[0] = model.intercept
     beta[list(layout.coefficients.values())] = [model.coef[name] for name in layout.coefficients]
     return beta
+
+
+def regressions_of(model: Model, layout: Layout, losses: Losses | None) -> list[Regression]:
+    """The model's objective, or the same with each of other `losses`."""
+    problem = Problem.parse(losses or model._loss or model.loss, model.penalty)
+    penalty, target = next(iter(problem.penalties), None), layout.target(model.target)
+    return [Regression(layout.features, target, loss, penalty) for loss in problem.losses]
 
 
 def serialise(models: Sequence[Model]) -> bytes:

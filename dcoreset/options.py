@@ -3,74 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-import inspect
-import math
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from dcoreset.errors import InputError, unknown
+from dcoreset.errors import InputError
+from dcoreset.keywords import Options, Spec
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.penalties import Penalty
 
 Names: TypeAlias = str | Sequence[str]
 Losses: TypeAlias = str | Loss | Sequence[str | Loss]
 Penalties: TypeAlias = str | Penalty | Sequence[str | Penalty]
-
-
-@dataclass(frozen=True)
-class Spec:
-    """How an option is checked, and how it looks on the command line.
-
-    `kind` is int, float, str, bool, list (of text) or dict.
-    """
-
-    help: str
-    kind: type = str
-    metavar: str | None = None
-    flag: str | None = None  # where the field's name cannot serve
-    choices: Sequence[str] = ()
-    least: float | None = None
-
-    def field(self, default: Any = None) -> Any:
-        return dataclasses.field(
-            default=default, metadata={"spec": self}, repr=self.kind is not dict
-        )
-
-    def check(self, name: str, value: Any) -> None:
-        accepted: dict[type, tuple[Any, str]] = {
-            int: (numbers.Integral, "a whole number"),
-            float: (numbers.Real, "a number"),
-            str: (str, "text"),
-            bool: ((bool, np.bool_), "true or false"),
-            dict: (Mapping, "a table of keys and values"),
-        }
-        types, description = accepted.get(self.kind, (object, ""))
-        if not isinstance(value, types) or (isinstance(value, bool) and self.kind is not bool):
-            shown = "" if self.kind is dict else f", not {value!r}"
-            raise InputError(f"{name} must be {description or 'text or a list'}{shown}")
-        if self.choices and value not in self.choices:
-            raise unknown(f"{name} setting", value, self.choices)
-        if self.least is not None and not self.least <= value < math.inf:
-            raise InputError(f"{name} must be at least {self.least:g}, not {value}")
-
-
-def specs(options: type[Options]) -> dict[str, tuple[Spec, Any]]:
-    """Each option's spec and default, by its name in Python."""
-    return {f.name: (f.metadata["spec"], f.default) for f in dataclasses.fields(options)}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    def __post_init__(self) -> None:
-        for name, (spec, default) in specs(type(self)).items():
-            value = getattr(self, name)
-            if value is not None or default is not None:
-                spec.check(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,53 +175,6 @@ class GraphOptions(SizedOptions, ArcOptions):
     check_cuts: bool = Spec("compare sampled cuts with the graph's, in one more pass", bool).field(
         False
     )
-
-
-P = ParamSpec("P")
-O = TypeVar("O", bound=Options)  # noqa: E741
-C = TypeVar("C")
-D = TypeVar("D")
-R = TypeVar("R")
-
-
-def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
-    """Options from keywords, refusing an unknown or absent one by name."""
-    parameters = inspect.signature(options).parameters
-    for name in values:
-        if name not in parameters:
-            raise unknown("option", name, parameters)
-    for name, parameter in parameters.items():
-        if parameter.default is parameter.empty and name not in values:
-            raise InputError(f"the option {name} is required")
-    return options(**values)
-
-
-def takes(
-    options: Callable[P, O],
-) -> Callable[[Callable[[D, O], R]], Callable[Concatenate[D, P], R]]:
-    """Turn `f(data, options)` into `f(data, *, each, option)`, for callers and type checkers."""
-    return lambda function: _with_keywords(function, options)
-
-
-def takes_after_two(
-    options: Callable[P, O],
-) -> Callable[[Callable[[C, D, O], R]], Callable[Concatenate[C, D, P], R]]:
-    """`takes`, for a function with two arguments before its options."""
-    return lambda function: _with_keywords(function, options)
-
-
-def _with_keywords(function: Callable[..., R], options: Callable[..., O]) -> Callable[..., R]:
-    own = inspect.signature(function)
-    leading = own.replace(parameters=list(own.parameters.values())[:-1])
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> R:
-        named = {name: keywords.pop(name) for name in leading.parameters if name in keywords}
-        return function(*leading.bind(*arguments, **named).args, build(options, keywords))
-
-    parameters = [*leading.parameters.values(), *inspect.signature(options).parameters.values()]
-    vars(call)["__signature__"] = own.replace(parameters=parameters)
-    return call
 
 
 def as_list(value: Any) -> list[Any]:

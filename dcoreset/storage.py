@@ -6,10 +6,9 @@ import contextlib
 import errno
 import glob
 import os
-import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -20,6 +19,7 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from dcoreset.errors import InputError
+from dcoreset.redaction import redact
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -29,28 +29,10 @@ _ATTEMPTS = 4
 _FIRST_WAIT_SECONDS = 0.25
 _ABANDONED_SECONDS = 3600
 _ATOMIC_PUT = {"s3", "s3a", "gs", "gcs", "abfs", "az", "memory"}
-_SECRET_NAME = re.compile("key|secret|token|passw|credential|connection|auth", re.IGNORECASE)
-_URL_SECRETS = re.compile(r"(?<=://)[^/@\s]+@|\?[\w.-]+=[^\s'\"]*")
 
 
 class StorageError(OSError):
     """A store failed for a reason that is not the input's fault. The message holds no secrets."""
-
-
-def redact(text: str, options: StorageOptions = None) -> str:
-    """Remove what may be a credential: URL users and queries, and secret options and variables."""
-    environment = {k: v for k, v in os.environ.items() if k.startswith(("AWS_", "AZURE_"))}
-    for secret in _secrets({**environment, **(options or {})}):
-        text = text.replace(secret, "***")
-    return _URL_SECRETS.sub("", text)
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) >= 8 and _SECRET_NAME.search(name):
-            yield value
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from typing import Any
 from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summarise_run
 from dcoreset.errors import require
 from dcoreset.options import ReadOptions, flat_settings
+from dcoreset.redaction import redact
 from dcoreset.sources.base import Source
-from dcoreset.storage import StorageError, redact
+from dcoreset.storage import StorageError
 
 dask = require("dask", "dask")
 distributed = require("distributed", "dask")
 
-_TASKS_PER_THREAD = 8
+_TASKS_PER_THREAD = 4
 _FAN_IN = 4
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.api import passes_over
 from dcoreset.coreset_file import parquet_bytes
 from dcoreset.display import html_table
 from dcoreset.errors import InputError
@@ -15,9 +14,11 @@ from dcoreset.graphs.arcs import Arcs, EdgeList, open_edges
 from dcoreset.graphs.cuts import cut_errors
 from dcoreset.graphs.sparsify import check_sizing, sparsify
 from dcoreset.graphs.survey import GraphSketch, GraphSketching
+from dcoreset.keywords import takes, takes_after_two
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.threads import one_blas_thread
-from dcoreset.options import ArcOptions, GraphOptions, takes, takes_after_two
+from dcoreset.opening import passes_over
+from dcoreset.options import ArcOptions, GraphOptions
 from dcoreset.pipelines.scan import Passes
 from dcoreset.storage import Location, PathLike, StorageOptions
 from dcoreset.table.design import WEIGHT

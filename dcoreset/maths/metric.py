@@ -48,11 +48,19 @@ class Metric:
 
 def _squares(z: Matrix, transform: Floats) -> Floats:
     squares, start = np.empty(len(z)), 0
-    for part in z.chunks(2 * transform.shape[1]):
-        if part.sparse is None:
-            image = transform.T @ part.dense.T.astype(transform.dtype, copy=False)
-        else:
+    parts = list(z.chunks(2 * transform.shape[1]))
+    # The parts share their scratch space: some engines make every fresh allocation fault.
+    heights = (z.dense_width, transform.shape[1])
+    inputs, images = (np.empty((height, len(parts[0])), transform.dtype) for height in heights)
+    for part in parts:
+        if part.sparse is not None:
             image = (part @ transform).T
+        else:
+            columns = part.dense.T
+            if columns.dtype != transform.dtype:
+                columns = inputs[:, : len(part)]
+                columns[:] = part.dense.T
+            image = np.matmul(transform.T, columns, out=images[:, : len(part)])
         squares[start : start + len(part)] = np.einsum("ij,ij->j", image, image)
         start += len(part)
     return squares

@@ -24,6 +24,7 @@ from dcoreset.maths.pilot import affordable_rows
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.scores import gauge
 from dcoreset.maths.solvers import minimise
+from dcoreset.maths.solvers.working_set import minimise_near
 from dcoreset.pipelines.probe import Finding, Probe, Probing, bend_scores
 from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey
@@ -142,7 +143,11 @@ class _Search:
         beta, regression = self._beta, self._regression
         here = Point(beta, finding.loss + regression.regulariser(beta), finding.gradient)
         model, rows = self._model(finding)
-        solution = minimise(model, rows, self._survey.origin, start=beta)
+        if finding.band is None or finding.band.radius == 0:
+            solution = minimise(model, rows, self._survey.origin, beta)
+        else:
+            lengths = np.sqrt(Metric(self._whitener)(rows.z))
+            solution = minimise_near(model, rows, lengths, self._survey.origin, beta)
         gain = model.objective(rows, beta) - model.objective(rows, solution.beta)
         distance = math.sqrt(self._survey.factor.sum_of_squares(solution.beta - beta))
 
@@ -157,9 +162,8 @@ class _Search:
         elif solution.converged:
             self._beta, self._distance = solution.beta, distance / 10 + 1e-9 * self._distance
         else:  # the sample was too thin to bound the model: look wider, and move with care
-            self._beta = beta + (solution.beta - beta) * self._distance / max(
-                distance, self._distance
-            )
+            share = self._distance / max(distance, self._distance)
+            self._beta = beta + share * (solution.beta - beta)
             self._distance *= 4
 
     def _model(self, finding: Finding) -> tuple[Regression, Rows]:
@@ -194,8 +198,9 @@ class _Search:
                 return Refined(there, here, f"the last step gained under {self._tolerance:g}")
         elif band.lossless and distance < 0.99 * band.radius:  # the lengths are good to 0.1%
             return Refined(there, here, "no row outside the band can have crossed the fit")
-        elif band.radius > 0 and gain <= _GAP_TOLERANCE * size * min(
-            band.radius / (distance or 1), 1
-        ):
-            return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
+        elif band.radius > 0:
+            # A step beyond the band may have been cut short by a sampled row, so ask more of it.
+            inside = band.radius / max(distance, band.radius)
+            if gain <= _GAP_TOLERANCE * size * inside:
+                return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
         return None

@@ -44,6 +44,8 @@ def list_files(paths: Sequence[PathLike], options: StorageOptions) -> tuple[list
             if path != location.path:
                 if any(part.startswith((".", "_")) and "=" not in part for part in inner.parts):
                     continue
+                if inner.name.endswith(".report.json"):  # a job's, beside its output
+                    continue
                 if inner.suffix.lower() in _NOT_DATA | _UNFINISHED:
                     passed_over.append(inner.name)
                     continue

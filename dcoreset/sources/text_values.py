@@ -37,9 +37,8 @@ _DECORATED = re.compile(
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_LOCAL_DATE = re.compile(
-    rf"(?:\d{{1,4}}([-/.])\w{{1,3}}\1|{_MONTH} \d\d?,? |\d\d?\.? {_MONTH},? )\d{{1,4}}(?:,?[T ]\d.*)?"
-)
+_DAY_AND_MONTH = rf"\d{{1,4}}([-/.])\w{{1,3}}\1|{_MONTH} \d\d?,? |\d\d?\.? {_MONTH},? "
+_LOCAL_DATE = re.compile(rf"(?:{_DAY_AND_MONTH})\d{{1,4}}(?:,?[T ]\d.*)?")
 
 
 @dataclass(frozen=True)

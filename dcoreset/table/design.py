@@ -60,11 +60,10 @@ class Design:
         used = list(
             dict.fromkeys([*self.dense, *(f.name for f in self.sparse), *numeric, *self.keep])
         )
-        for name in used:
-            if name not in source.schema.names:
-                raise InputError(f"{source.name} lacks the column {name!r}")
-        source.check_columns(used)
         order = {name: place for place, name in enumerate(source.schema.names)}
+        if absent := [name for name in used if name not in order]:
+            raise InputError(f"{source.name} lacks the column {absent[0]!r}")
+        source.check_columns(used)
         fields = (source.column(name) for name in sorted(used, key=order.__getitem__))
         return pa.schema(to_read(f, f.name in numeric, f.name in labelled) for f in fields)
 
@@ -141,7 +140,8 @@ def choose_features(
         spoken_for = {*taken, *keep, *([PROBABILITY] if WEIGHT in taken else [])}
         free = [name for name in dict.fromkeys(source.schema.names) if name not in spoken_for]
         names = [name for name in free if name in categories or _is_default(source.column(name))]
-        if left_out := [name for name in free if name not in names]:
+        chosen = set(names)
+        if left_out := [name for name in free if name not in chosen]:
             notes.append(f"not numeric, so left out of the features: {listing(left_out)}")
     else:
         names = match_columns(listed, source)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dcoreset.api import open_design, passes_over
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Matrix, Rows
 from dcoreset.maths.scores import Scores, leverage, lewis_weights
+from dcoreset.opening import open_design, passes_over
 from dcoreset.options import ReduceOptions
 from dcoreset.pipelines.survey import take_survey
 from tests.support import oracles

@@ -40,7 +40,13 @@ def test_a_folder_as_spark_leaves_it(engine, tmp_path):
     )
     save(tmp_path / "year=2024/d.parquet", x=[9], g=pa.nulls(1, pa.float64()), y=[9.0])
     save(tmp_path / "year=2024/e.parquet", x=pa.nulls(1), g=["s"], y=[9.0])
-    for litter in ("_SUCCESS", "year=2023/.a.parquet.crc", "_temporary/0/x.parquet", "README.md"):
+    for litter in (
+        "_SUCCESS",
+        "year=2023/.a.parquet.crc",
+        "_temporary/0/x.parquet",
+        "README.md",
+        "c.report.json",
+    ):
         written(tmp_path, "litter", litter)
     written(tmp_path, "", "year=2024/f.parquet")
     assert read(tmp_path, features="x,g,year", engine=engine).to_dict("list") == {
