@@ -167,8 +167,8 @@ def _with_true_degrees(arcs: Arcs, drawn: _Drawn, undirected: bool) -> Arcs:
     low, high = free.weights / MAX_TILT, free.weights * MAX_TILT
     for _ in range(40):
         found = by_vertex(free.degrees(count))
-        pooled = [np.sum(sums, axis=1, where=~is_fitted) for sums in (wanted, found)]
-        ratios = np.divide(*pooled, out=np.ones(2), where=pooled[1] > 0)[:, None] * np.ones(count)
+        goal, total = (np.sum(sums, axis=1, where=~is_fitted) for sums in (wanted, found))
+        ratios = np.outer(np.divide(goal, total, out=np.ones(2), where=total > 0), np.ones(count))
         np.divide(wanted, found, out=ratios, where=is_fitted)
         tilts = np.sqrt(ratios[0, free.tails] * ratios[1, free.heads])
         free = replace(free, weights=np.clip(free.weights * tilts, low, high))
