@@ -1,5 +1,6 @@
 """Fit the 0.9 quantile of arrival delay on 5,000 flights, and see what that costs."""
 
+import shutil
 from typing import Any
 
 import dcoreset
@@ -7,7 +8,7 @@ from benchmarks import flights
 
 
 def main() -> None:
-    table = flights.path()
+    table = shutil.copy(flights.path(), ".")  # where the README's examples look for it
     problem: dict[str, Any] = {
         "target": flights.TARGET,
         "features": flights.FEATURES,

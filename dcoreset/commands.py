@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import dcoreset
@@ -117,7 +117,9 @@ def _reduce(request: Request) -> Outcome:
 def _solve(request: Request) -> Outcome:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GuaranteeWarning)  # it is among the notes
-        return _fitted(dcoreset.solve(request.inputs["coreset"], **request.options), request)
+        outcome = _fitted(dcoreset.solve(request.inputs["coreset"], **request.options), request)
+    # The other counts are of the reduction: this command read nothing but the coreset.
+    return replace(outcome, summary={k: outcome.summary[k] for k in ("rows kept", "distortion")})
 
 
 def _fit(request: Request) -> Outcome:

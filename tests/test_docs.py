@@ -39,8 +39,8 @@ def test_every_link_leads_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_demo():
-    lines = run(sys.executable, "-m", "benchmarks.demo").splitlines()[-3:]
+def test_the_demo(tmp_path):
+    lines = run(sys.executable, "-m", "benchmarks.demo", cwd=tmp_path).splitlines()[-3:]
     exact, coreset, uniform = (float(line.split()[-2].replace(",", "")) for line in lines)
     assert exact == pytest.approx(1_167_653.8)
     assert exact < coreset < uniform
