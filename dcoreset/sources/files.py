@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 import pyarrow as pa
@@ -62,8 +62,13 @@ class FileSplit:
 
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
+    schemas: dict[bytes, pa.Schema] = {}
+
     def plan(file: File) -> FilePlan:
-        return file.location.retrying(lambda: _plan(file, options, label))
+        planned = file.location.retrying(lambda: _plan(file, options, label))
+        # Thousands of files have a handful of schemas between them. Hold each once.
+        schema = schemas.setdefault(planned.schema.serialize().to_pybytes(), planned.schema)
+        return replace(planned, schema=schema)
 
     with ThreadPoolExecutor(2 if files[0].location.is_local else 16) as pool:
         plans = list(pool.map(plan, files))
@@ -73,11 +78,13 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
 
     columns: dict[str, list[pa.Field]] = {}
     headers: dict[tuple[str, ...], str] = {}
-    splits = []
+    splits, seen = [], set[int]()
     for file, planned in filled:
         keys, key_fields = _keys(file, planned.schema)
         headers.setdefault((*planned.schema.names, *keys.column_names), str(file))
-        for field in (*planned.schema, *key_fields):
+        own = () if id(planned.schema) in seen else planned.schema
+        seen.add(id(planned.schema))
+        for field in (*own, *key_fields):
             columns.setdefault(field.name, []).append(field)
         splits += [FileSplit(file, split, keys) for split in planned.splits]
     schema = pa.schema([_reconcile(fields) for fields in columns.values()])

@@ -59,17 +59,20 @@ class RowGroups:
 
 
 def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
-    footer = _footer(file.location, file.version)
+    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
+    with file.location.open() as stream:
+        reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+        footer, stored = reader.metadata, reader.schema_arrow
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
         rows += footer.row_group(number).num_rows
         if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
             splits.append(RowGroups(file, range(start, number + 1), first_row))
             start, first_row, rows = number + 1, first_row + rows, 0
-    return FilePlan(_schema(footer), splits)
+    return FilePlan(_schema(footer, stored), splits)
 
 
-def _schema(footer: pq.FileMetaData) -> pa.Schema:
+def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
     """The stored schema. A column with no values gets the null type, not its writer's guess."""
     groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
 
@@ -78,7 +81,7 @@ def _schema(footer: pq.FileMetaData) -> pa.Schema:
         return statistics is not None and statistics.null_count == group.num_rows
 
     fields, leaf = [], 0
-    for field in footer.schema.to_arrow_schema():
+    for field in stored:
         empty = not field.type.num_fields and all(is_empty(group, leaf) for group in groups)
         fields.append(pa.field(field.name, pa.null() if empty else field.type))
         leaf += _leaf_count(field.type)
