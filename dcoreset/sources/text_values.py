@@ -14,7 +14,7 @@ from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, marked
 from dcoreset.table.cells import first_uncastable, not_a_number
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "?", "#N/A")
-_MISSING_LABELS = tuple(marker for marker in MISSING if marker != "NA")  # Namibia, North America
+_MISSING_LABELS = tuple(m for m in MISSING if m not in ("NA", "NAN"))  # Namibia; Nadi airport
 
 _SPACES = " '\u00a0\u202f\u2019"  # separate thousands under either decimal mark
 _SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eE][-+]?\d+)?"

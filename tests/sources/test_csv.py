@@ -121,6 +121,11 @@ def test_levels_and_carried_columns_stay_as_written(tmp_path):
     assert list(dcoreset.fit(path, target="y", **options).coef) == ["zone=NA", "code=7", "month=10"]
 
 
+def test_codes_that_look_like_missing_markers_are_levels(tmp_path):
+    path = written(tmp_path, "g,y\nNAN,1\nNA,2\nNaN,3\nSYD,4\nAKL,5\n")
+    assert read(path, features="g").g.tolist() == ["NAN", "NA", "SYD", "AKL"]
+
+
 def test_dates_and_booleans(tmp_path):
     path = written(
         tmp_path,
