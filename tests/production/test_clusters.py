@@ -50,10 +50,11 @@ def submit(tmp_path_factory, store):
     with services(tmp_path_factory.mktemp("spark"), "spark-master", "spark-worker") as ports:
 
         def workers():
-            if not is_listening(ports[8080]):
+            try:
+                with urlopen(f"http://127.0.0.1:{ports[8080]}/json/", timeout=30) as page:
+                    return json.load(page)["aliveworkers"]
+            except OSError:  # the master opens the port first, and attaches the page later
                 return 0
-            with urlopen(f"http://127.0.0.1:{ports[8080]}/json/") as page:
-                return json.load(page)["aliveworkers"]
 
         wait_until(lambda: workers() == 2, "two Spark workers")
         cluster = ["--master", f"spark://127.0.0.1:{ports[7077]}", *LOOPBACK]

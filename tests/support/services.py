@@ -16,10 +16,16 @@ from tests.support import ROOT
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
 
+# Below the range that the kernel hands out, so that no client takes one before its server binds.
+_PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_768))
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in _PORTS:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no free port")
 
 
 def wait_until(condition, what, seconds=120):
