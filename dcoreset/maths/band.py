@@ -13,6 +13,8 @@ import numpy as np
 
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
 
+_MOST_PARTS = 200
+
 
 @dataclass(frozen=True)
 class BandRule:
@@ -35,7 +37,7 @@ class BandRule:
 @dataclass(frozen=True)
 class Band:
     rule: BandRule
-    rows: Rows
+    parts: tuple[Rows, ...]  # joined late, so that not every merge copies them
     distances: Floats
     radius: float  # every row nearer than this is here
     spilled: Floats  # the sum of w * slope * z over rows that did not fit
@@ -43,19 +45,26 @@ class Band:
 
     @classmethod
     def of(cls, rule: BandRule, rows: Rows, distances: Floats) -> Band:
-        return cls(rule, rows, distances, rule.radius, np.zeros(rows.z.width))
+        return cls(rule, (rows,), distances, rule.radius, np.zeros(rows.z.width))
 
-    def merge(self, *others: Band) -> Band:
-        parts = (self, *others)
+    def __len__(self) -> int:
+        return len(self.distances)
+
+    @property
+    def rows(self) -> Rows:
+        return Rows.concat(self.parts)
+
+    def merge(self, other: Band) -> Band:
+        parts = self.parts + other.parts
         band = Band(
             self.rule,
-            Rows.concat([part.rows for part in parts]),
-            np.concatenate([part.distances for part in parts]),
-            min(part.radius for part in parts),
-            np.sum([part.spilled for part in parts], axis=0),
-            all(part.lossless for part in parts),
+            parts if len(parts) <= _MOST_PARTS else (Rows.concat(parts),),
+            np.concatenate([self.distances, other.distances]),
+            min(self.radius, other.radius),
+            self.spilled + other.spilled,
+            self.lossless and other.lossless,
         )
-        return band.compacted() if len(band.rows) > 1.5 * self.rule.capacity else band
+        return band.compacted() if len(band) > 1.25 * self.rule.capacity else band
 
     def compacted(self) -> Band:
         capacity = self.rule.capacity
@@ -65,20 +74,21 @@ class Band:
             cells = sides @ (1 << np.arange(sides.shape[1]))
             band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))))
             band = replace(band, lossless=False)
-        if len(band.rows) <= capacity:
+        if len(band) <= capacity:
             return band
         radius = float(np.partition(band.distances, capacity)[capacity])
         near, far = (np.flatnonzero(m) for m in (band.distances < radius, band.distances >= radius))
-        out = band.rows.take(far)
+        rows = band.rows
+        out = rows.take(far)
         slopes = np.where(out.z @ self.rule.contrast < 0, *self.rule.slopes)
         spilled = band.spilled + out.z.tdot(out.weights * slopes)
         radius = min(radius, band.radius)
         return Band(
-            self.rule, band.rows.take(near), band.distances[near], radius, spilled, band.lossless
+            self.rule, (rows.take(near),), band.distances[near], radius, spilled, band.lossless
         )
 
     def deduplicated(self) -> Band:
-        keys = self.rows.z @ self.rule.fingerprint
+        keys = np.concatenate([part.z @ self.rule.fingerprint for part in self.parts])
         if np.diff(np.sort(keys[:, 0])).all():
             return self
         return self._collapsed(keys[:, 0] + 1j * keys[:, 1])
@@ -88,8 +98,9 @@ class Band:
         from scipy.sparse import csr_array
 
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
-        z, weights = self.rows.z, np.bincount(groups, self.rows.weights).astype(float)
-        shares = self.rows.weights / weights[groups]
+        rows = self.rows
+        z, weights = rows.z, np.bincount(groups, rows.weights).astype(float)
+        shares = rows.weights / weights[groups]
         mean = csr_array((shares, (groups, np.arange(len(groups)))), (len(first), len(groups)))
         merged = Matrix(mean @ z.dense, None if z.sparse is None else mean @ z.sparse)
-        return replace(self, rows=Rows(merged, weights), distances=self.distances[first])
+        return replace(self, parts=(Rows(merged, weights),), distances=self.distances[first])

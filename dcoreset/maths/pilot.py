@@ -25,8 +25,13 @@ def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) ->
     return int(max(min(wanted, budget / z.values_per_row), 4 * z.width))
 
 
-def pilot_size(z: Matrix) -> int:
-    return affordable_rows(max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS), z)
+def pilot_size(z: Matrix, table_rows: int = 0) -> int:
+    """Given `table_rows`, large enough that one band around its fit holds the table's optimum.
+
+    That band has about d n / sqrt(size) rows. This size makes the two together smallest.
+    """
+    for_band = (z.width * table_rows / 3) ** (2 / 3)
+    return affordable_rows(max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS, for_band), z)
 
 
 @dataclass(frozen=True)
@@ -59,13 +64,13 @@ class Pilot:
         uniforms = np.concatenate([part.uniforms for part in parts])
         return Pilot(rows, self.origin, uniforms, np.concatenate(probabilities))
 
-    def thinned(self, factor: Factor) -> Pilot:
+    def thinned(self, factor: Factor, table_rows: int = 0) -> Pilot:
         """What survives once the table is known to include all that `factor` describes."""
         if not len(self):
             return self
         shares = _leverage_shares(self.rows.z, factor, self.origin)
         shares += 1 / factor.totals[0]
-        shares *= self.rows.weights * (pilot_size(self.rows.z) / 2)
+        shares *= self.rows.weights * (pilot_size(self.rows.z, table_rows) / 2)
         kept = np.flatnonzero(self.uniforms <= shares)
         probabilities = np.minimum(
             shares[kept], np.broadcast_to(self.probabilities, len(self))[kept]

@@ -55,6 +55,11 @@ class Regression:
     def tilted(self, linear: Floats) -> Regression:
         return replace(self, linear=linear if self.linear is None else self.linear + linear)
 
+    def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
+        """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
+        slopes = self.loss.derivative(self.residuals(sample.z, beta))
+        return self.tilted(sample.z.tdot(sample.weights * slopes) - pull)
+
     def residual_scale(self, rows: Rows, beta: Floats) -> float:
         """The median absolute residual, in units of a Gaussian's standard deviation.
 

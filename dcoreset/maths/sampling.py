@@ -13,7 +13,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from dcoreset.maths.matrix import Floats, Ints
+from dcoreset.maths.matrix import Floats, Ints, Rows
 
 
 class Sampleable(Protocol):
@@ -48,8 +48,7 @@ class PrioritySample(Generic[R]):
         priorities = np.concatenate([part.priorities for part in parts])
         threshold = max(part.threshold for part in parts)
         if len(scores) > self.size:
-            runner_up = len(scores) - self.size - 1
-            threshold = max(threshold, float(np.partition(priorities, runner_up)[runner_up]))
+            threshold = max(threshold, _runner_up(priorities, self.size))
         kept = np.flatnonzero(priorities > threshold)
         if len(kept) < len(scores):
             rows, scores, priorities = rows.take(kept), scores[kept], priorities[kept]
@@ -71,6 +70,9 @@ class Sampler(Generic[R]):
     def offer(self, scores: Floats, uniforms: Floats, take: Callable[[Ints], R]) -> None:
         priorities = scores / uniforms
         kept = np.flatnonzero(priorities > self._threshold)
+        if len(kept) > self._size:  # spare taking the rows that cannot stay
+            self._threshold = _runner_up(priorities[kept], self._size)
+            kept = kept[priorities[kept] > self._threshold]
         self._parts.append(
             PrioritySample(take(kept), scores[kept], priorities[kept], self._size, self._threshold)
         )
@@ -80,6 +82,15 @@ class Sampler(Generic[R]):
 
     def sample(self) -> PrioritySample[R]:
         return self._parts[0].merge(*self._parts[1:])
+
+
+def _runner_up(priorities: Floats, size: int) -> float:
+    return float(np.partition(priorities, -size - 1)[-size - 1])
+
+
+def weighted(sample: PrioritySample[Rows]) -> Rows:
+    """The rows, weighted to stand for all that were offered."""
+    return sample.rows.reweighted(1 / sample.probabilities)
 
 
 def safe_floor(least_score: float, rows: int, size: int) -> float:

@@ -34,6 +34,12 @@ def gauge(loss: Loss, lengths: Floats) -> Floats:
     return (loss.value(lengths) + loss.value(-lengths)) / 2
 
 
+def bend_scores(loss: Loss, weights: Floats, residuals: Floats, moves: Floats) -> Floats:
+    """About how far each row's loss leaves its tangent when its residual changes by `moves`."""
+    extent = np.abs(residuals) + moves + 1e-150
+    return weights * gauge(loss, extent) * (moves / extent) ** 2
+
+
 @dataclass(frozen=True)
 class Rung:
     """The scores of one loss at one scale."""

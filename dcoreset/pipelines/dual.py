@@ -65,9 +65,9 @@ def least_norm(passes: Passes, design: Design, given: Any, q: float) -> LeastNor
         [result] = refine(
             passes, survey, [(regression, start.beta if start.converged else x)], _TOLERANCE
         )
-        assert result.measured.gradient is not None
+        assert result.measured.pull is not None
         x, exact = result.measured.beta, result.certificate is not None
-        projection = whitener @ ((c + result.measured.gradient / p) @ whitener)
+        projection = whitener @ ((c + result.measured.pull / p) @ whitener)
         # At the optimum, the objective is -(p - 1) times the sum of |y|^q.
         power_sum = -result.point.objective / (p - 1)
     else:

@@ -27,7 +27,8 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
             _from_factor(survey, regression) for regression in problem.regressions(survey.layout)
         ]
     if options.exact and problem.convex:
-        survey = take_survey(passes, design, with_pilot=True)
+        is_kinked = any(loss.slopes is not None for loss in problem.losses)
+        survey = take_survey(passes, design, with_pilot=True, for_band=is_kinked)
         with driver_threads(survey.layout.width):
             return _exact(passes, survey, problem)
     coreset = reduce(passes, design, problem, options)

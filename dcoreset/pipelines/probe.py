@@ -12,20 +12,14 @@ from dcoreset.maths.losses import Loss
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.metric import Metric
 from dcoreset.maths.sampling import PrioritySample, Sampler, uniforms
-from dcoreset.maths.scores import gauge
+from dcoreset.maths.scores import bend_scores
 from dcoreset.table.blocks import Block
 
 
-def bend_scores(loss: Loss, weights: Floats, residuals: Floats, moves: Floats) -> Floats:
-    """About how far each row's loss leaves its tangent when its residual changes by `moves`."""
-    extent = np.abs(residuals) + moves + 1e-150
-    return weights * gauge(loss, extent) * (moves / extent) ** 2
-
-
 @dataclass(frozen=True)
-class Probe:
-    loss: Loss
-    contrast: Floats
+class Draw:
+    """Which rows to bring back."""
+
     reach: float  # a row's residual is expected to move by this times |xT|
     size: int
     floor: float  # of the sample's priorities
@@ -33,16 +27,28 @@ class Probe:
 
 
 @dataclass(frozen=True)
+class Probe:
+    loss: Loss
+    contrast: Floats
+    draw: Draw | None  # None while the last sample still serves
+
+
+@dataclass(frozen=True)
 class Finding:
     loss: float
-    gradient: Floats  # the sum of w * slope * z outside the band
-    sample: PrioritySample[Rows]  # from outside the band
-    band: Band | None
+    pull: Floats  # the sum of w * slope * z outside the band
+    sample: PrioritySample[Rows] | None = None  # from outside the band
+    band: Band | None = None
 
     def merge(self, other: Finding) -> Finding:
-        band = self.band and other.band and self.band.merge(other.band)
-        sample = self.sample.merge(other.sample)
-        return Finding(self.loss + other.loss, self.gradient + other.gradient, sample, band)
+        return Finding(
+            self.loss + other.loss,
+            self.pull + other.pull,
+            None
+            if self.sample is None or other.sample is None
+            else self.sample.merge(other.sample),
+            None if self.band is None or other.band is None else self.band.merge(other.band),
+        )
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,11 @@ class Probing:
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Findings:
         collectors = [_Collector(probe) for probe in self.probes]
+        lengths: Floats = np.zeros(0)
+        draws: Floats = np.zeros(0)
         for block in blocks:
-            lengths = np.sqrt(self.metric(block.rows.z))
-            draws = uniforms(stream, len(block))
+            if any(probe.draw for probe in self.probes):
+                lengths, draws = np.sqrt(self.metric(block.rows.z)), uniforms(stream, len(block))
             for collector in collectors:
                 collector.add(block.rows, lengths, draws)
         return Findings([collector.finding() for collector in collectors])
@@ -73,26 +81,27 @@ class Probing:
 class _Collector:
     def __init__(self, probe: Probe) -> None:
         self._probe = probe
-        self._loss, self._gradient = 0.0, np.zeros(len(probe.contrast))
-        self._sampler = Sampler[Rows](probe.size, probe.floor)
-        self._bands: list[Band] = []
+        self._loss, self._pull = 0.0, np.zeros(len(probe.contrast))
+        self._sampler = probe.draw and Sampler[Rows](probe.draw.size, probe.draw.floor)
+        self._band: Band | None = None
 
     def add(self, rows: Rows, lengths: Floats, draws: Floats) -> None:
-        probe, rule = self._probe, self._probe.band
-        residuals = rows.z @ probe.contrast
-        pulls = rows.weights * probe.loss.derivative(residuals)
-        scores = bend_scores(probe.loss, rows.weights, residuals, probe.reach * lengths)
-        if rule is not None:
-            near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
-            distances = rule.distances(residuals[near], lengths[near])
-            self._bands.append(Band.of(rule, rows.take(near), distances))
-            pulls[near] = scores[near] = 0
-            if sum(len(band.rows) for band in self._bands) > 2 * rule.capacity:
-                self._bands = [Band.merge(*self._bands)]
-        self._loss += float(rows.weights @ probe.loss.value(residuals))
-        self._gradient += rows.z.tdot(pulls)
-        self._sampler.offer(scores, draws, rows.take)
+        loss, draw = self._probe.loss, self._probe.draw
+        residuals = rows.z @ self._probe.contrast
+        pulls = rows.weights * loss.derivative(residuals)
+        if draw and self._sampler:
+            scores = bend_scores(loss, rows.weights, residuals, draw.reach * lengths)
+            if rule := draw.band:
+                near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
+                band = Band.of(
+                    rule, rows.take(near), rule.distances(residuals[near], lengths[near])
+                )
+                self._band = band if self._band is None else self._band.merge(band)
+                pulls[near] = scores[near] = 0
+            self._sampler.offer(scores, draws, rows.take)
+        self._loss += float(rows.weights @ loss.value(residuals))
+        self._pull += rows.z.tdot(pulls)
 
     def finding(self) -> Finding:
-        band = Band.merge(*self._bands) if self._bands else None
-        return Finding(self._loss, self._gradient, self._sampler.sample(), band)
+        sample = self._sampler.sample() if self._sampler else None
+        return Finding(self._loss, self._pull, sample, self._band)

@@ -1,9 +1,9 @@
 """The optimum on the full table, in a few more passes.
 
-Each pass measures the loss and its gradient at the current fit, and draws the rows that bend the
-loss near it. The driver minimises their loss plus the linear term that makes its gradient the
-table's. For a smooth loss, that cuts the excess by about width / sample size each time (section 4
-of "Sparsifying generalized linear models").
+Each pass measures the loss and its gradient at the current fit. Unless the last sample still
+serves, it also draws the rows that bend the loss near that fit. The driver minimises their loss
+plus the linear term that makes its gradient the table's. For a smooth loss, that cuts the excess by
+about width / sample size each time (section 4 of "Sparsifying generalized linear models").
 
 For a kinked loss the pass also keeps every row in a band around the fit. If the step is too short
 for any other row to cross the fit, the model was exact, and the step ends at the proved optimum.
@@ -17,15 +17,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.maths.band import BandRule
-from dcoreset.maths.matrix import Floats, Rows, weighted_quantile
+from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.metric import Metric
 from dcoreset.maths.pilot import affordable_rows
 from dcoreset.maths.regression import Regression, Solution
-from dcoreset.maths.scores import gauge
+from dcoreset.maths.sampling import PrioritySample, weighted
+from dcoreset.maths.scores import bend_scores, gauge
 from dcoreset.maths.solvers import minimise
-from dcoreset.maths.solvers.working_set import minimise_near
-from dcoreset.pipelines.probe import Finding, Probe, Probing, bend_scores
+from dcoreset.maths.solvers.working_set import approach, minimise_near
+from dcoreset.pipelines.band_planning import BandPlanner
+from dcoreset.pipelines.probe import Draw, Finding, Probe, Probing
 from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey
 
@@ -42,7 +43,7 @@ class Point:
 
     beta: Floats
     objective: float
-    gradient: Floats | None = None  # the sum of w * slope * z, if a pass measured it
+    pull: Floats | None = None  # the sum of w * slope * z, if a pass measured it
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ def refine(
 ) -> list[Refined]:
     whitener = survey.factor.triangle(survey.layout.features).whitener()
     searches = [
-        _Search(survey, whitener, regression, beta, tolerance) for regression, beta in starts
+        _Search(survey, whitener, regression, beta, tolerance, len(starts) == 1)
+        for regression, beta in starts
     ]
     while passes.count < MAX_PASSES and (going := [s for s in searches if s.result is None]):
         probing = Probing(Metric.approximate(whitener), [search.probe() for search in going])
@@ -80,82 +82,95 @@ class _Search:
         regression: Regression,
         beta: Floats,
         tolerance: float,
+        is_alone: bool,
     ) -> None:
         self._survey, self._whitener, self._regression = survey, whitener, regression
         self._beta, self._tolerance = beta, tolerance
         self._evidence = survey.pilot  # rows that stand for the table, best near the fit
+        self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
 
         factor, self._rank = survey.factor, max(whitener.shape[1], 1)
         self._weight = float(factor.totals[0])
         contrast = regression.contrast(beta)
-        magnitude = float(
-            np.median(np.abs(survey.pilot.z.dense) @ np.abs(contrast[: len(factor.origin)]))
-        )
+        terms = np.abs(survey.pilot.z.dense) @ np.abs(contrast[: len(factor.origin)])
         self._scale = (
             regression.residual_scale(survey.pilot, beta)
             or math.sqrt(factor.sum_of_squares(contrast) / self._weight)
             or 1.0
         )
-        self._tie = 1e-10 * self._scale + 1e-13 * magnitude
+        self._tie = 1e-10 * self._scale + 1e-13 * float(np.median(terms))
         self._distance = (
             1.5 * self._scale * math.sqrt(self._weight * self._rank / len(survey.pilot))
         )
         self._size = affordable_rows(
             max(_SAMPLE_ROWS_PER_COLUMN * self._rank, _LEAST_SAMPLE), survey.pilot.z
         )
+        slopes = regression.loss.slopes
+        self._bands = slopes and BandPlanner(survey, whitener, slopes, self._tie, is_alone)
+        if self._bands and (large := survey.large_pilot):
+            lengths = self._lengths(large)
+            self._beta = approach(regression, large, lengths, survey.origin, beta, self._reach)
+            self._distance *= math.sqrt(len(survey.pilot) / len(large))
+            self._evidence = large
+
+    @property
+    def _reach(self) -> float:
+        return self._distance / math.sqrt(self._rank)
+
+    def _lengths(self, rows: Rows) -> Floats:
+        return np.sqrt(Metric.approximate(self._whitener)(rows.z))
 
     def probe(self) -> Probe:
         loss, rows = self._regression.loss, self._evidence
         contrast = self._regression.contrast(self._beta)
-        residuals, lengths = rows.z @ contrast, np.sqrt(Metric(self._whitener)(rows.z))
-        reach = self._distance / math.sqrt(self._rank)
-        scores = bend_scores(loss, rows.weights, residuals, reach * lengths)
+        residuals, lengths = rows.z @ contrast, self._lengths(rows)
+        scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
         band = None
-        if loss.slopes is not None:
-            band = self._band_rule(contrast, loss.slopes, residuals, lengths)
+        if self._bands:
+            is_first = self.best.objective == math.inf
+            band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
             scores[band.distances(residuals, lengths) <= band.radius] = 0
+        elif self._sample_serves(residuals, self._reach * lengths):
+            return Probe(loss, contrast, None)
         floor = float(scores.sum()) / self._size if self._survey.tally.used > self._size else 0.0
-        return Probe(loss, contrast, reach, 2 * self._size, floor, band)
+        return Probe(loss, contrast, Draw(self._reach, 2 * self._size, floor, band))
 
-    def _band_rule(
-        self, contrast: Floats, slopes: tuple[float, float], residuals: Floats, lengths: Floats
-    ) -> BandRule:
-        survey, rows = self._survey, self._survey.tally.used
-        wanted = math.sqrt(self._rank) * rows ** (2 / 3)
-        capacity = affordable_rows(max(4 * wanted, _LEAST_SAMPLE), survey.pilot.z, budget=8e6)
-        off_fit = (np.abs(residuals) > self._tie) & (lengths > 0)
-        radius = self._distance
-        if off_fit.any():
-            distances = np.abs(residuals[off_fit]) / lengths[off_fit]
-            share = min(min(2 * wanted, 0.7 * capacity) / rows, 1)
-            radius = 1.001 * weighted_quantile(distances, self._evidence.weights[off_fit], share)
-            if self.best.objective == math.inf and radius < self._distance / 2:
-                radius = 0.0  # too narrow to prove anything from this far off
-        random, norms = np.random.default_rng(0), survey.factor.norms
-        fingerprint = random.standard_normal((len(norms), 2)) / np.where(norms, norms, 1)[:, None]
-        bits = max(int(math.log2(capacity)) - 2, 1)
-        planes = self._whitener @ random.standard_normal((self._whitener.shape[1], bits))
-        return BandRule(contrast, slopes, radius, self._tie, capacity, fingerprint, planes)
+    def _sample_serves(self, residuals: Floats, moves: Floats) -> bool:
+        """Whether it measures the curvature here nearly as precisely as a fresh one would."""
+        if not self._sample:
+            return False
+        slope, weights = self._regression.loss.derivative, self._evidence.weights
+        bends = weights * moves * (slope(residuals + moves) - slope(residuals - moves))
+        variance = bends**2 @ (1 - self._sample.probabilities)
+        return bool(variance * self._size < 2 * bends.sum() ** 2)
 
     def advance(self, finding: Finding) -> None:
         beta, regression = self._beta, self._regression
-        here = Point(beta, finding.loss + regression.regulariser(beta), finding.gradient)
-        model, rows = self._model(finding)
-        if finding.band is None or finding.band.radius == 0:
+        here = Point(beta, finding.loss + regression.regulariser(beta), finding.pull)
+        sample = self._sample if finding.sample is None else finding.sample
+        assert sample is not None
+        rows = weighted(sample)
+        model = regression.corrected(rows, beta, finding.pull)
+        if finding.band is None:
             solution = minimise(model, rows, self._survey.origin, beta)
         else:
-            lengths = np.sqrt(Metric(self._whitener)(rows.z))
-            solution = minimise_near(model, rows, lengths, self._survey.origin, beta)
+            model = model.tilted(-finding.band.spilled)
+            rows = Rows.concat([*finding.band.deduplicated().parts, rows])
+            lengths = self._lengths(rows)
+            solution = minimise_near(model, rows, lengths, self._survey.origin, beta, self._reach)
         gain = model.objective(rows, beta) - model.objective(rows, solution.beta)
         distance = math.sqrt(self._survey.factor.sum_of_squares(solution.beta - beta))
 
         improved = here.objective <= self.best.objective
         if improved:
             self.best = here
-        if self._covers_all_directions(solution):
+        if is_sound := self._covers_all_directions(solution):
             self.result = self._verdict(here, finding, solution, gain, distance)
+        if self.result is not None:
+            return
+        self._sample = sample if improved and is_sound else None
         self._evidence = rows if len(rows) else self._evidence
         if not improved:
             self._beta = self.best.beta + 0.3 * (beta - self.best.beta)
@@ -165,17 +180,6 @@ class _Search:
             share = self._distance / max(distance, self._distance)
             self._beta = beta + share * (solution.beta - beta)
             self._distance *= 4
-
-    def _model(self, finding: Finding) -> tuple[Regression, Rows]:
-        """An objective on few rows that has the table's gradient at the current fit."""
-        regression, gradient = self._regression, finding.gradient
-        rows = finding.sample.rows.reweighted(1 / finding.sample.probabilities)
-        slopes = regression.loss.derivative(regression.residuals(rows.z, self._beta))
-        linear = rows.z.tdot(rows.weights * slopes) - gradient
-        if finding.band is not None:
-            linear -= finding.band.spilled
-            rows = Rows.concat([finding.band.deduplicated().rows, rows])
-        return regression.tilted(linear), rows
 
     def _covers_all_directions(self, solution: Solution) -> bool:
         free = len(self._regression.features) - len(solution.redundant)
@@ -192,7 +196,7 @@ class _Search:
         size = min(finding.loss, 100 * typical) + abs(here.objective - finding.loss)
         gain -= 1e-3 * noise + 1e-15 * finding.loss
         if band is None:
-            if finding.sample.threshold == 0:
+            if finding.sample is not None and finding.sample.threshold == 0:
                 return Refined(there, here, "solved on every row")
             if gain <= self._tolerance * size:
                 return Refined(there, here, f"the last step gained under {self._tolerance:g}")

@@ -23,41 +23,46 @@ class Sketch:
     layout: Layout
     factor: Factor
     pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
+    rows: int = 0  # counted only if the pilot is to grow with them
 
     def aligned(self, layout: Layout) -> Sketch:
         if layout.width == self.layout.width:
             return self
         positions = self.layout.positions_in(layout)
         pilots = tuple(pilot.spread(positions, layout.width) for pilot in self.pilots)
-        return Sketch(layout, self.factor.spread(positions, layout.width), pilots)
+        return Sketch(layout, self.factor.spread(positions, layout.width), pilots, self.rows)
 
     def merge(self, other: Sketch) -> Sketch:
         layout = self.layout.union(other.layout)
         left, right = self.aligned(layout), other.aligned(layout)
-        merged = Sketch(layout, left.factor.merge(right.factor), left.pilots + right.pilots)
-        if merged.pilots and sum(map(len, merged.pilots)) > 6 * pilot_size(merged.pilots[0].rows.z):
+        pilots, rows = left.pilots + right.pilots, left.rows + right.rows
+        merged = Sketch(layout, left.factor.merge(right.factor), pilots, rows)
+        if pilots and sum(map(len, pilots)) > 4 * pilot_size(pilots[0].rows.z, rows):
             return replace(merged, pilots=(merged.pilot(),))
         return merged
 
     def pilot(self) -> Pilot:
         with one_blas_thread():
-            return Pilot.join(*self.pilots).thinned(self.factor)
+            return Pilot.join(*self.pilots).thinned(self.factor, self.rows)
 
 
 @dataclass(frozen=True)
 class Sketching:
     with_pilot: bool
+    for_band: bool
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Sketch:
         sketch = None
         for block in blocks:
             weights = None if block.layout.design.weights is None else block.rows.weights
-            own = Sketch(block.layout, Factor.of(block.rows.z, weights, block.origin))
+            factor = Factor.of(block.rows.z, weights, block.origin)
+            own = Sketch(block.layout, factor, rows=len(block) * self.for_band)
             sketch = own if sketch is None else sketch.merge(own)
             if self.with_pilot:
                 rows = block.aligned(sketch.layout).rows
                 pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
-                sketch = replace(sketch, pilots=(*sketch.pilots, pilot.thinned(sketch.factor)))
+                pilot = pilot.thinned(sketch.factor, sketch.rows)
+                sketch = replace(sketch, pilots=(*sketch.pilots, pilot))
         assert sketch is not None
         return sketch
 
@@ -69,6 +74,7 @@ class Survey:
     tally: Tally
     pilot: Rows  # weighted to stand for the table; empty if none was asked for
     pilot_is_whole: bool = False
+    large_pilot: Rows | None = None  # to centre a band, where the pilot is too rough for that
 
     @property
     def origin(self) -> Floats:
@@ -81,13 +87,16 @@ class Survey:
         return Baseline(self.layout, self.origin, self.tally, totals, magnitudes)
 
 
-def take_survey(passes: Passes, design: Design, with_pilot: bool) -> Survey:
-    sketch, tally = passes.first("sketch", Sketching(with_pilot), design)
+def take_survey(passes: Passes, design: Design, with_pilot: bool, for_band: bool = False) -> Survey:
+    sketch, tally = passes.first("sketch", Sketching(with_pilot, for_band), design)
     layout, factor = sketch.layout, sketch.factor
     if not with_pilot:
         origin = factor.means * design.intercept  # only an intercept can absorb a shift
         return Survey(layout, factor.shifted(origin), tally, Rows.empty(layout.width))
-    pilot = sketch.pilot()
+    pilot = large = sketch.pilot()
+    if pilot_size(large.rows.z, sketch.rows) > pilot_size(large.rows.z):
+        pilot = replace(sketch, pilots=(large,), rows=0).pilot()
     origin = (pilot.origin + typical_values(pilot.rows.z.dense)) * design.intercept
     is_whole = len(pilot) == tally.used and bool(np.all(pilot.probabilities == 1))
-    return Survey(layout, factor.shifted(origin), tally, pilot.estimate(origin), is_whole)
+    survey = Survey(layout, factor.shifted(origin), tally, pilot.estimate(origin), is_whole)
+    return survey if large is pilot else replace(survey, large_pilot=large.estimate(origin))

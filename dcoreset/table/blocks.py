@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,11 +16,11 @@ from dcoreset.errors import RowError
 from dcoreset.maths.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.base import BATCH_BYTES
 from dcoreset.table.array_batch import ArrayBatch
+from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.cells import labels, numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, check_width, sorted_levels
 
-_BLOCK_VALUES = 3_000_000  # smaller blocks lose more to the GIL than they gain from the cache
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
 _LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
@@ -72,7 +73,7 @@ class Block:
 
 def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
     """Equal parts of a batch, each the size of a block."""
-    rows = min(max(_BLOCK_VALUES // (1 + len(design.dense)), _LEAST_ROWS), _MOST_ROWS)
+    rows = min(max(BLOCK_VALUES // (1 + len(design.dense)), _LEAST_ROWS), _MOST_ROWS)
     parts = -(-len(batch) // rows)
     if design.sparse:
         parts = max(parts, -(-batch.nbytes // BATCH_BYTES))
@@ -157,9 +158,8 @@ def _dense_part(
     """The dense columns less `origin`, and their weighted sums, taken while they are in cache."""
     matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
     by_row = matrix is not None and matrix.strides[0] > matrix.strides[1] and not design.na_numbers
-    # Arrow's allocator reuses freed memory. malloc would fault in fresh pages for every block.
-    memory = np.frombuffer(pa.allocate_buffer(8 * len(batch) * len(origin)))
-    dense = memory.reshape((len(batch), len(origin)), order="C" if by_row else "F")
+    shape = len(batch), len(origin)
+    dense = lease(math.prod(shape)).reshape(shape, order="C" if by_row else "F")
     if matrix is not None and by_row:
         rest = [numbers(batch.column(name), name) for name in design.dense[matrix.shape[1] :]]
         return dense, _fill_by_row(dense, matrix, rest, origin, weights)
@@ -170,7 +170,7 @@ def _dense_part(
         np.subtract(values, origin[place], out=column, dtype=float)
         for marker in design.na_numbers:
             column[values == marker] = np.nan
-        totals[place] = column.sum() if design.weights is None else weights @ column
+        totals[place] = np.einsum("i->", column) if design.weights is None else weights @ column
     return dense, totals
 
 

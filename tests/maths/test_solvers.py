@@ -8,7 +8,7 @@ import dcoreset
 from benchmarks import flights
 from dcoreset.maths.matrix import Matrix, Rows
 from dcoreset.maths.regression import Regression
-from dcoreset.maths.solvers import minimise
+from dcoreset.maths.solvers import interior_point, minimise
 from dcoreset.maths.solvers.working_set import minimise_near
 from tests.support import oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy
@@ -47,8 +47,18 @@ def test_a_working_set_changes_nothing_however_good_the_start(error):
     )
     best = minimise(regression, rows).beta
     start = best + error * np.array([1, -1, 1, -1, 1, 0])
-    found = minimise_near(regression, rows, np.linalg.norm(z[:, :5], axis=1), np.zeros(6), start)
+    found = minimise_near(
+        regression, rows, np.linalg.norm(z[:, :5], axis=1), np.zeros(6), start, 0.03
+    )
     np.testing.assert_allclose(found.beta, best, atol=1e-7)
+
+
+def test_a_detour_that_loses_the_residuals_is_not_taken_for_convergence(monkeypatch):
+    start = interior_point._start
+    monkeypatch.setattr(interior_point, "_start", lambda *given: start(*given[:2], 1e14))
+    model = dcoreset.fit((X, Y), loss="absolute")
+    assert model.objective > oracles.conic_optimum(X, Y, "absolute", None) * (1 + 1e-7)
+    assert not model.exact
 
 
 def test_engel_matches_the_published_coefficients():

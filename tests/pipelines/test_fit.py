@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import HuberRegressor
 
 import dcoreset
-from dcoreset.pipelines import refine
+from dcoreset.pipelines import band_planning, refine
 from tests.support import oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import FLIGHTS, FLIGHTS_LEAST_LOSS, coefficients, heavy_tailed, split_xy
@@ -42,6 +42,15 @@ def test_exact_quantile_on_flights(flights):
     assert dcoreset.evaluate(model, flights).objective == pytest.approx(
         FLIGHTS_LEAST_LOSS, rel=1e-9
     )
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.99, 0.999])
+def test_exact_with_rare_levels_at_an_extreme_quantile(flights, tau):
+    model = dcoreset.fit(flights, **FLIGHTS, loss=dcoreset.Quantile(tau), exact=True)
+    frame = flights.dropna()
+    x = pd.get_dummies(frame, prefix_sep="=", dtype=float)[list(model.coef)]
+    assert model.exact
+    assert oracles.quantile_slack(x, frame.arr_delay, coefficients(model), tau) < 1e-6
 
 
 def check_exact_quantile(x, y, tau, best):
@@ -82,7 +91,7 @@ def test_exact_when_the_rows_on_the_fit_are_distinct_and_too_many_to_hold():
 
 
 def test_a_band_that_overflows_sheds_rows_and_stays_right(monkeypatch):
-    monkeypatch.setattr(refine, "weighted_quantile", lambda *_: 1e9)
+    monkeypatch.setattr(band_planning, "weighted_quantile", lambda *_: 1e9)
     x, y = split_xy(heavy_tailed(60_000, 2))
     check_exact_quantile(x, y, 0.7, oracles.quantile_optimum(x, y, 0.7))
 
@@ -100,6 +109,21 @@ def test_exact_smooth_losses_take_few_passes(loss):
     assert oracles.objective(*large(), coefficients(model), loss) <= oracles.smooth_optimum(
         *large(), loss
     ) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+def test_a_pilot_that_grows_with_the_table_proves_a_quantile_in_two_passes(tau):
+    x, y = split_xy(heavy_tailed(1_500_000, 8))
+    model = dcoreset.fit((x, y), loss=dcoreset.Quantile(tau), exact=True)
+    assert (model.exact, model.passes) == (True, 2)
+    assert oracles.quantile_slack(x, y, coefficients(model), tau) < 1e-6
+
+
+def test_a_table_too_tall_for_one_band_takes_one_more_pass(monkeypatch):
+    monkeypatch.setattr(band_planning, "_BUDGET_VALUES", 35_000)
+    model = dcoreset.fit(large(), loss="absolute", exact=True)
+    assert (model.exact, model.passes) == (True, 3)
+    assert oracles.quantile_slack(*large(), coefficients(model), 0.5) < 1e-6
 
 
 def test_huber_agrees_with_scikit_learn_at_its_scale():

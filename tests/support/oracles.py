@@ -4,7 +4,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import linprog, minimize
+from scipy.optimize import linprog, lsq_linear, minimize
 
 
 def _parse(spec):
@@ -127,3 +127,14 @@ def core_elements(x, y, r):
         top = np.argsort(-np.abs(x[:, j]))[:r]
         core[top, j] = x[top, j]
     return np.linalg.solve(core.T @ x, core.T @ y), core
+
+
+def quantile_slack(x, y, beta, tau):
+    """How far the subgradients at `beta` are from zero, in rows. Zero proves it optimal."""
+    x = np.c_[np.ones(len(y)), x]
+    x, beta = x / np.abs(x).mean(axis=0), beta * np.abs(x).mean(axis=0)
+    r = np.asarray(y) - x @ beta
+    on_fit = np.abs(r) < 1e-7 * np.median(np.abs(r))
+    pull = (tau - (r < 0))[~on_fit] @ x[~on_fit]
+    duals = lsq_linear(x[on_fit].T, -pull, (tau - 1, tau), method="bvls", tol=1e-14)
+    return np.abs(duals.fun).max()

@@ -7,7 +7,7 @@ It minimises, over the step s,
 Write e = u - v with u, v >= 0, and let the dual a_i lie `above` low_i and `below` high_i. The
 optimum has A'a = gradient + hessian s, u below = 0 and v above = 0. Mehrotra's predictor-corrector
 takes those products down to zero, at one small linear system for each step. It keeps them in the
-ratio of the two slopes, which more than halves the steps at an extreme quantile. With no
+ratio that they start with, which more than halves the steps at an extreme quantile. With no
 quadratic this is the Frisch-Newton method of "The Gaussian hare and the Laplacian tortoise".
 """
 
@@ -99,9 +99,9 @@ def minimise_kinks(
     # A few wild rows can make up nearly all of the objective, but must not set the precision.
     cap = 1e3 * float(np.quantile(pulls, 0.9)) or np.inf
     initial = float(np.minimum(pulls, cap).sum()) + rest or 1.0
-    point = _start(kinks, 0.1 * initial / len(span) / span)
-    u_share = kinks.high / span
-    best, best_error = point.step, np.inf
+    point = _start(kinks, gradient, 0.1 * initial / len(span) / span)
+    u_share = point.below / span
+    best, best_error = point, np.inf
     for _ in range(_MAX_ITERATIONS):
         infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
         newton = _NewtonSystem(kinks, point, hessian, infeasible)
@@ -111,7 +111,7 @@ def minimise_kinks(
         size = np.minimum(kinks.high * point.u - kinks.low * point.v, cap).sum() + rest
         error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
-            best, best_error = point.step, error
+            best, best_error = point, error
         target = _TARGET_GAP * (size + 1e-3 * initial)
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
@@ -123,13 +123,21 @@ def minimise_kinks(
             mu * (1 - u_share) - point.v * point.above - predictor.v * predictor.above,
         )
         point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
-    return best, bool(best_error <= _ACCEPTED_GAP * (pulls.sum() + initial))
+    # The gap bounds the error only while u - v = e, which rounding undoes on a very long detour.
+    drift = span @ np.abs(best.u - best.v - kinks.residuals + kinks.times(best.step))
+    return best.step, bool(best_error + drift <= _ACCEPTED_GAP * (pulls.sum() + initial))
 
 
-def _start(kinks: Kinks, slack: Floats) -> _Point:
-    """No step, and a dual of zero. Every later point keeps u - v = r - A s too."""
+def _start(kinks: Kinks, gradient: Floats, slack: Floats) -> _Point:
+    """No step, and the most nearly feasible dual between zero and the middle of its range.
+
+    Zero suits a whole table. Of a band around a fit, half the rows lie on either side.
+    """
     u, v = np.maximum(kinks.residuals, 0) + slack, np.maximum(-kinks.residuals, 0) + slack
-    return _Point(np.zeros(kinks.x.width), u, v, -kinks.low, kinks.high)
+    middle = (kinks.low + kinks.high) / 2
+    image = kinks.tdot(middle)
+    dual = middle * np.clip(image @ gradient / (image @ image or 1.0), 0, 1)
+    return _Point(np.zeros(kinks.x.width), u, v, dual - kinks.low, kinks.high - dual)
 
 
 class _NewtonSystem:

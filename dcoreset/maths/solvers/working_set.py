@@ -6,33 +6,76 @@ import numpy as np
 
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.regression import Regression, Solution
+from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms, weighted
 from dcoreset.maths.solvers import minimise
 
-_SHARE = 8  # of this many rows, one is in the set
-_LEAST_ROWS = 10_000
-_MAX_ROUNDS = 4
+_ROWS_PER_COLUMN = 250
+_LEAST_ROWS = 5_000
+_WORTHWHILE = 6  # with fewer times the set's rows, solving on them all is as fast
+_MAX_ROUNDS = 5
+_GAIN = 8  # each sample's step is about this many times shorter than the last
 
 
 def minimise_near(
-    regression: Regression, rows: Rows, lengths: Floats, origin: Floats, start: Floats
+    regression: Regression, rows: Rows, lengths: Floats, origin: Floats, start: Floats, reach: float
 ) -> Solution:
     """`minimise`, with the far rows held to their side of the fit until one of them crosses it.
 
     Holding a row to one side can only lower its loss. So a solution that leaves every held row
-    on its side is the solution for all the rows.
+    on its side is the solution for all the rows. A residual is expected to move by `reach` times
+    the row's length; a wrong guess costs only time.
     """
-    beta, crossed = start, np.zeros(len(rows), bool)
-    residuals = regression.residuals(rows.z, beta)
-    for _ in range(_MAX_ROUNDS if len(rows) > _SHARE * _LEAST_ROWS else 0):
+    size = _set_size(rows)
+    if len(rows) < _WORTHWHILE * size:
+        return minimise(regression, rows, origin, start)
+    beta = approach(regression, rows, lengths, origin, start, reach)
+    residuals, is_free = regression.residuals(rows.z, beta), np.zeros(len(rows), bool)
+    for attempt in range(_MAX_ROUNDS):
         distances = np.abs(residuals) / (lengths + 1e-150)
-        is_free = crossed | (distances <= np.quantile(distances, 1 / _SHARE))
+        is_free |= distances <= np.quantile(distances, min(size * 2**attempt / len(rows), 1))
         slopes = regression.loss.derivative(residuals)
         held = regression.tilted(-rows.z.tdot(rows.weights * slopes * ~is_free))
         solution = minimise(held, rows.take(np.flatnonzero(is_free)), origin, beta)
         if not solution.converged or len(solution.redundant):
-            break
-        beta, residuals = solution.beta, regression.residuals(rows.z, solution.beta)
-        if not (newly := ~is_free & (slopes * residuals < 0)).any():
+            continue
+        moved = regression.residuals(rows.z, solution.beta)
+        crossed = ~is_free & (slopes * moved < 0)
+        if not crossed.any():
             return solution
-        crossed |= newly
+        if np.count_nonzero(crossed) < size:  # or else the step went astray
+            beta, residuals, is_free = solution.beta, moved, is_free | crossed
     return minimise(regression, rows, origin, start)
+
+
+def approach(
+    regression: Regression, rows: Rows, lengths: Floats, origin: Floats, start: Floats, reach: float
+) -> Floats:
+    """A fit close to the minimum, by steps on samples that are given the rows' exact gradient."""
+    loss, size, stream = regression.loss, _set_size(rows), uniform_stream(0)
+    beta, residuals = start, regression.residuals(rows.z, start)
+    slopes = loss.derivative(residuals)
+    for attempt in range(_MAX_ROUNDS):
+        moves = (reach * lengths) ** 2
+        nearness = moves / (moves + residuals**2 + 1e-300)
+        sampler = Sampler[Rows](size)
+        sampler.offer(rows.weights * lengths * nearness**2, uniforms(stream, len(rows)), rows.take)
+        if not len(sample := weighted(sampler.sample())):
+            break
+        model = regression.corrected(sample, beta, rows.z.tdot(rows.weights * slopes))
+        step = minimise(model, sample, origin, beta).beta
+        moved = regression.residuals(rows.z, step)
+        new_slopes = loss.derivative(moved)
+        before, after = rows.weights @ (slopes * residuals), rows.weights @ (new_slopes * moved)
+        gain = before - after + regression.regulariser(beta) - regression.regulariser(step)
+        if not gain > -1e-12 * before:
+            reach *= 3  # the sample was too narrow to bound the step
+            continue
+        crossings = np.count_nonzero(new_slopes != slopes)
+        beta, residuals, slopes, reach = step, moved, new_slopes, reach / _GAIN
+        if gain <= 1e-12 * before or (attempt and crossings < size / 2):
+            break
+    return beta
+
+
+def _set_size(rows: Rows) -> int:
+    return max(_ROWS_PER_COLUMN * rows.z.width, _LEAST_ROWS)
