@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths.geometry import Geometry
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.metric import Metric
 from dcoreset.maths.pilot import affordable_rows
@@ -59,39 +60,54 @@ def refine(
     starts: Sequence[tuple[Regression, Floats]],
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
-    whitener = survey.factor.triangle(survey.layout.features).whitener()
+    geometry = _geometry(survey, starts)
     searches = [
-        _Search(survey, whitener, regression, beta, tolerance, len(starts) == 1)
+        _Search(survey, geometry, regression, beta, tolerance, len(starts) == 1)
         for regression, beta in starts
     ]
     while passes.count < MAX_PASSES and (going := [s for s in searches if s.result is None]):
-        probing = Probing(Metric.approximate(whitener), [search.probe() for search in going])
+        probing = Probing(
+            Metric.approximate(geometry.whitener), [search.probe() for search in going]
+        )
         findings = passes.again("refine", probing, survey.baseline)
         for search, finding in zip(going, findings.each, strict=True):
             search.advance(finding)
     return [search.result or Refined(search.best, search.best, None) for search in searches]
 
 
+def _geometry(survey: Survey, starts: Sequence[tuple[Regression, Floats]]) -> Geometry:
+    """A kinked loss bends least among noisy rows, so its fit is least certain there."""
+    geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
+    if survey.factor.squared or all(regression.loss.slopes is None for regression, _ in starts):
+        return geometry
+    sample = survey.large_pilot or survey.pilot
+    stiffness = np.zeros(len(sample))
+    for regression, beta in starts:
+        scale = regression.residual_scale(survey.pilot, beta) or 1.0
+        stiffness += scale / (scale + np.abs(regression.residuals(sample.z, beta)))
+    return geometry.stiffened(sample, stiffness)
+
+
 class _Search:
-    """One regression's way to its optimum. Distances are lengths of R times a step."""
+    """One regression's way to its optimum."""
 
     def __init__(
         self,
         survey: Survey,
-        whitener: Floats,
+        geometry: Geometry,
         regression: Regression,
         beta: Floats,
         tolerance: float,
         is_alone: bool,
     ) -> None:
-        self._survey, self._whitener, self._regression = survey, whitener, regression
+        self._survey, self._geometry, self._regression = survey, geometry, regression
         self._beta, self._tolerance = beta, tolerance
         self._evidence = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
 
-        factor, self._rank = survey.factor, max(whitener.shape[1], 1)
+        factor, self._rank = survey.factor, max(geometry.rank, 1)
         self._weight = float(factor.totals[0])
         contrast = regression.contrast(beta)
         terms = np.abs(survey.pilot.z.dense) @ np.abs(contrast[: len(factor.origin)])
@@ -108,9 +124,9 @@ class _Search:
             max(_SAMPLE_ROWS_PER_COLUMN * self._rank, _LEAST_SAMPLE), survey.pilot.z
         )
         slopes = regression.loss.slopes
-        self._bands = slopes and BandPlanner(survey, whitener, slopes, self._tie, is_alone)
+        self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
         if self._bands and (large := survey.large_pilot):
-            lengths = self._lengths(large)
+            lengths = geometry.lengths(large.z)
             self._beta = approach(regression, large, lengths, survey.origin, beta, self._reach)
             self._distance *= math.sqrt(len(survey.pilot) / len(large))
             self._evidence = large
@@ -119,13 +135,10 @@ class _Search:
     def _reach(self) -> float:
         return self._distance / math.sqrt(self._rank)
 
-    def _lengths(self, rows: Rows) -> Floats:
-        return np.sqrt(Metric.approximate(self._whitener)(rows.z))
-
     def probe(self) -> Probe:
         loss, rows = self._regression.loss, self._evidence
         contrast = self._regression.contrast(self._beta)
-        residuals, lengths = rows.z @ contrast, self._lengths(rows)
+        residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
         scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
         band = None
         if self._bands:
@@ -158,10 +171,10 @@ class _Search:
         else:
             model = model.tilted(-finding.band.spilled)
             rows = Rows.concat([*finding.band.deduplicated().parts, rows])
-            lengths = self._lengths(rows)
+            lengths = self._geometry.lengths(rows.z)
             solution = minimise_near(model, rows, lengths, self._survey.origin, beta, self._reach)
         gain = model.objective(rows, beta) - model.objective(rows, solution.beta)
-        distance = math.sqrt(self._survey.factor.sum_of_squares(solution.beta - beta))
+        distance = self._geometry.distance(solution.beta - beta)
 
         improved = here.objective <= self.best.objective
         if improved:
@@ -183,7 +196,7 @@ class _Search:
 
     def _covers_all_directions(self, solution: Solution) -> bool:
         free = len(self._regression.features) - len(solution.redundant)
-        return solution.converged and free >= self._whitener.shape[1]
+        return solution.converged and free >= self._geometry.rank
 
     def _verdict(
         self, here: Point, finding: Finding, solution: Solution, gain: float, distance: float

@@ -119,6 +119,17 @@ def test_a_pilot_that_grows_with_the_table_proves_a_quantile_in_two_passes(tau):
     assert oracles.quantile_slack(x, y, coefficients(model), tau) < 1e-6
 
 
+@pytest.mark.parametrize("tau", [0.002, 0.25, 0.5])
+def test_noise_that_grows_with_a_skewed_feature_takes_few_passes(tau):
+    random = np.random.default_rng(0)
+    x = random.lognormal(0, 2, (300_000, 9))
+    y = x.sum(axis=1) + x[:, 0] * random.standard_normal(len(x))
+    model = dcoreset.fit((x, y), loss=dcoreset.Quantile(tau), exact=True)
+    assert model.exact
+    assert model.passes <= 4
+    assert oracles.quantile_slack(x, y, coefficients(model), tau) < 1e-6
+
+
 def test_a_table_too_tall_for_one_band_takes_one_more_pass(monkeypatch):
     monkeypatch.setattr(band_planning, "_BUDGET_VALUES", 35_000)
     model = dcoreset.fit(large(), loss="absolute", exact=True)
