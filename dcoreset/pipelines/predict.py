@@ -7,56 +7,47 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dcoreset.engines.base import summarise
-from dcoreset.errors import InputError, RowError
-from dcoreset.maths.matrix import Floats
+from dcoreset.errors import InputError
+from dcoreset.maths.matrix import Floats, Ints
 from dcoreset.options import ReadOptions
+from dcoreset.pipelines.scan import Scan
 from dcoreset.sources import open_data
 from dcoreset.sources.arrays import VECTOR, is_sparse
-from dcoreset.table.blocks import encode, slices
+from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
 
 
 @dataclass(frozen=True)
 class _Values:
-    parts: list[Floats]
+    parts: list[tuple[Ints, Floats]]  # the places of complete rows in their split, and their values
 
     def merge(self, other: _Values) -> _Values:
         return _Values(self.parts + other.parts)
 
 
-@dataclass(frozen=True)
-class _Predicting:
-    schema: pa.Schema
-    layout: Layout
-    beta: Floats
-
-    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Values:
-        design, origin, parts = self.layout.design, np.zeros(self.layout.dense_width), []
-        for batch in batches:
-            done = 0
-            for part in slices(batch, design):
-                try:
-                    block = encode(part, design, origin).aligned(self.layout)
-                except RowError as error:
-                    raise error.after(done) from None
-                values = np.full((len(part), *self.beta.shape[1:]), np.nan)
-                values[block.positions(np.arange(len(block)))] = block.rows.z @ self.beta
-                parts.append(values)
-                done += len(part)
-        return _Values(parts)
-
-
 def linear_predictions(data: Any, layout: Layout, beta: Floats) -> Floats:
+    """NaN for a row with a missing value."""
     if hasattr(type(data), "dask") or hasattr(type(data), "sparkSession"):
         raise InputError("this takes data in memory or paths; apply it to each partition")
     source = open_data(_named(data, layout), ReadOptions(na_values=layout.design.na_values)).source
-    job = _Predicting(layout.design.schema(source), layout, beta)
-    results = (summarise(job, number, split) for number, split in enumerate(source.splits))
-    parts = [part for result in results if result for part in result.parts]
-    return np.concatenate(parts) if parts else np.zeros((0, *beta.shape[1:]))
+
+    def step(blocks: Iterator[Block], stream: np.random.Generator) -> _Values:
+        return _Values(
+            [(b.first_row + b.positions(np.arange(len(b))), b.rows.z @ beta) for b in blocks]
+        )
+
+    design, origin = layout.design, np.zeros(layout.dense_width)
+    scan = Scan(step, design.schema(source), design, 0, 0, layout, origin)
+    predictions = [np.zeros((0, *beta.shape[1:]))]
+    for number, split in enumerate(source.splits):
+        scanned = summarise(scan, number, split)
+        assert scanned is not None
+        predictions.append(np.full((scanned.tally.read, *beta.shape[1:]), np.nan))
+        for places, values in scanned.result.parts if scanned.result else ():
+            predictions[-1][places] = values
+    return np.concatenate(predictions)
 
 
 def _named(data: Any, layout: Layout) -> Any:
