@@ -59,6 +59,7 @@ class Command:
         request = Request(inputs, output, options)
         if output is not None:
             paths = [] if self.replaces_input else [p for v in inputs.values() for p in as_list(v)]
+            paths = [path for path in paths if request.location(path).may_hold(request.destination)]
             files = list_files(paths, options.get("storage_options"))[0]
             check_output(request.destination, files)
         return self.action(request)

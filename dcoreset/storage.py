@@ -6,6 +6,7 @@ import contextlib
 import errno
 import glob
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
@@ -64,6 +65,12 @@ class Location:
         if self.is_local and other.is_local:
             return os.path.realpath(self.path) == os.path.realpath(other.path)
         return str(self) == str(other)
+
+    def may_hold(self, other: Location) -> bool:
+        """Whether listing this file, folder or glob could find `other`."""
+        if self.is_local or other.is_local:
+            return self.is_local and other.is_local  # a link can lead anywhere
+        return other.path.startswith(re.split(r"[*?\[]", self.path)[0].rstrip("/"))
 
     def retrying(self, action: Callable[[], T]) -> T:
         """Run `action`, again after a transient fault. Errors leave with no credentials in them."""

@@ -28,6 +28,13 @@ def test_every_engine_reads_and_writes_s3(engine, store, lake, tmp_path):
     )
 
 
+@pytest.mark.parametrize("data", ["in", "in/", "i*/t.parquet", "in/t.parquet"])
+def test_an_output_cannot_replace_an_input_in_a_store(lake, cli, data):
+    heavy_tailed(50).to_parquet(url := f"{lake}/in/t.parquet")
+    assert "one of the inputs" in cli("reduce", f"{lake}/{data}", "--target", "y", "-o", url).err
+    assert len(pd.read_parquet(url).columns) == 5
+
+
 @pytest.fixture
 def fetches(monkeypatch):
     """Records each range that is fetched from S3, and raises the faults queued for it."""
