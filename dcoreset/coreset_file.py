@@ -22,6 +22,7 @@ from dcoreset.table.design import WEIGHT
 from dcoreset.table.layout import Layout
 
 VERSION = 1
+MOST_FILES = 20_000  # whose identities a header keeps
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _INLINE_CHARACTERS = 1 << 20
@@ -52,6 +53,7 @@ class Header:
     calibration: Outcome
     distortion: float
     parts: Sequence[str]  # one identity for each reduction that went into it
+    files: Sequence[str] = ()  # one identity for each file that gave rows
     inputs: Sequence[Input] = ()
 
 
@@ -108,7 +110,7 @@ def deserialise(data: bytes, name: str) -> tuple[pa.Table, Header]:
             layout=layout,
             factor=_unpacked(triangle, stored["factor"], layout.width),
             inputs=[Input(**entry) for entry in stored["inputs"]],
-            **{field: stored[field] for field in _PLAIN_FIELDS},
+            **{field: stored[field] for field in _PLAIN_FIELDS if field in stored},
         )
     except InputError:
         raise

@@ -7,7 +7,6 @@ and the gradient of squared loss) and, for any other loss, to the gradient of th
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce as fold_left
@@ -16,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.coreset import Coreset, header_of, problem_of
+from dcoreset.coreset_file import MOST_FILES
 from dcoreset.errors import InputError
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms
@@ -71,6 +71,7 @@ def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptio
         calibration=calibration,
         distortion=distortion,
         parts=parts,
+        files=[file for header in headers for file in header.files][-MOST_FILES:],
         inputs=tuple(file for header in headers for file in header.inputs),
     )
     earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
@@ -130,10 +131,14 @@ def _check_mergeable(coresets: Sequence[Coreset], names: Sequence[str]) -> None:
                     f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
                     f"{expected[aspect]}, and {name} has {value}"
                 )
-    counts = Counter(part for coreset in coresets for part in header_of(coreset).parts)
-    if twice := next((part for part, count in counts.items() if count > 1), None):
-        a, b = [n for c, n in zip(coresets, names, strict=True) if twice in header_of(c).parts][:2]
-        raise InputError(f"{a} and {b} cover the same rows, which a merge would count twice")
+    owners: dict[str, str] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        identities = (*header_of(coreset).parts, *header_of(coreset).files)
+        if other := next((owners[key] for key in identities if key in owners), None):
+            raise InputError(
+                f"{other} and {name} cover some of the same rows, which a merge would count twice"
+            )
+        owners |= dict.fromkeys(identities, name)
 
 
 def _aspects(coreset: Coreset) -> dict[str, object]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.coreset import Coreset
-from dcoreset.coreset_file import Header
+from dcoreset.coreset_file import MOST_FILES, Header
 from dcoreset.maths.calibration import KnownSums, Outcome, calibrate
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Rows
@@ -19,6 +19,8 @@ from dcoreset.pipelines.planning import Plan, check_size, multipliers, plan_samp
 from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey, take_survey
 from dcoreset.problem import Problem
+from dcoreset.sources.base import Source
+from dcoreset.sources.files import FileSplit
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.cells import from_numpy
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
@@ -54,6 +56,7 @@ def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOpti
         calibration=calibration,
         distortion=distortion,
         parts=(_identity(passes, survey),),
+        files=_file_identities(passes.source),
     )
     return Coreset(with_weights(table, weights, probabilities), header, problem)
 
@@ -89,3 +92,10 @@ def _identity(passes: Passes, survey: Survey) -> str:
     centred = survey.factor.shifted(survey.factor.means)
     digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
     return digest.hexdigest()[:16]
+
+
+def _file_identities(source: Source) -> list[str]:
+    """So that a merge can refuse reductions whose sets of files only overlap."""
+    files = (split.file for split in source.splits if isinstance(split, FileSplit))
+    names = dict.fromkeys(f"{file} {file.version.size} {file.version.stamp}" for file in files)
+    return [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names][:MOST_FILES]

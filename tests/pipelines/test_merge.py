@@ -73,3 +73,18 @@ def test_the_same_file_under_two_seeds_is_refused(tmp_path):
     heavy_tailed(500).to_parquet(path := tmp_path / "t.parquet")
     with pytest.raises(dcoreset.InputError, match="same rows"):
         dcoreset.merge([dcoreset.reduce(path, target="y", size=100, seed=seed) for seed in (1, 2)])
+
+
+def test_sets_of_files_that_overlap_are_refused(tmp_path):
+    for seed, name in enumerate("abcd"):
+        heavy_tailed(500, seed=seed).to_parquet(tmp_path / name)
+    heavy_tailed(0).to_parquet(tmp_path / "0")
+
+    def core(names):
+        return dcoreset.reduce([tmp_path / name for name in names], target="y", size=100)
+
+    dcoreset.merge([core("ab0"), core("c0")]).save(tmp_path / "merged")
+    with pytest.raises(dcoreset.InputError, match="merged and coreset 2 cover some of the same"):
+        dcoreset.merge([tmp_path / "merged", core("bd")])
+    heavy_tailed(600, seed=9).to_parquet(tmp_path / "b")  # a staging file, with the next day's rows
+    assert dcoreset.merge([tmp_path / "merged", core("bd")]).info()["rows"] == 2600
