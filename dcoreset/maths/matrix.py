@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from dcoreset.maths import tiles
+
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
@@ -21,7 +23,6 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 _CHUNK_VALUES = 1 << 20  # the largest dense temporary
-_TILE, _TILED_WIDTH = 512, 40
 _BLAS_DENSITY = 0.1  # above this, a dense product beats a sparse one
 
 
@@ -55,7 +56,7 @@ class Matrix:
 
     def tdot(self, other: Floats) -> Floats:
         """The transpose times `other`."""
-        product = self.dense.T @ other
+        product = np.dot(self.dense.T, other)  # `@` holds the GIL when its result is small
         if self.sparse is None:
             return product
         return np.concatenate([product, self.sparse.T @ other])
@@ -64,7 +65,7 @@ class Matrix:
         """Z' diag(weights) Z."""
         z = self if weights is None else self.scaled(np.sqrt(weights))
         if z.sparse is None:
-            return _dense_gram(z.dense)
+            return tiles.gram(z.dense)
         if z.sparse.nnz > _BLAS_DENSITY * np.prod(z.sparse.shape):
             parts = (Matrix(part.toarray()).gram() for part in z.chunks(z.width // 4))
             return functools.reduce(np.add, parts)
@@ -139,21 +140,6 @@ class Matrix:
         from scipy.sparse import vstack
 
         return Matrix(dense, vstack([part.sparse for part in parts], format="csr"))
-
-
-def _dense_gram(dense: Floats) -> Floats:
-    rows, width = dense.shape
-    if not (1 < width <= _TILED_WIDTH and rows >= _TILE and dense.strides[0] == dense.itemsize):
-        return dense.T @ dense
-    # At this shape BLAS spends longer packing than multiplying, except on small general products.
-    # Leaving out a column keeps NumPy from choosing the symmetric routine.
-    whole = rows - rows % _TILE
-    tiles = dense[:whole].T.reshape(width, -1, _TILE).transpose(1, 0, 2)
-    gram = dense[whole:].T @ dense[whole:]
-    gram[1:] += (tiles[:, 1:] @ tiles.transpose(0, 2, 1)).sum(axis=0)
-    gram[0] = gram[:, 0]
-    gram[0, 0] = dense[:, 0] @ dense[:, 0]
-    return gram
 
 
 @dataclass(frozen=True)

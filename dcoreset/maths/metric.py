@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcoreset.maths.matrix import Floats, Matrix
+from dcoreset.maths.tiles import single_squares
 
 _SINGLE_CONDITION = 1e3  # single precision then leaves four good digits, ample for a score
 
@@ -29,6 +30,12 @@ class Metric:
         spectrum = np.linalg.svd(transform[used] / norms[used, None], compute_uv=False)
         return cls(transform, bool(spectrum[0] < _SINGLE_CONDITION * spectrum[-1]))
 
+    def shifted(self, offset: Floats) -> Metric:
+        """The metric of z + offset, as a function of z, whose first column is all ones."""
+        transform = self.transform.copy()
+        transform[0] += offset @ transform[: len(offset)]
+        return Metric(transform, self.single)
+
     def stretch(self, other: Metric) -> float:
         """A c for which other(z) <= c self(z) for every row, or infinity if none is known."""
         used = self.transform.any(axis=1)
@@ -40,7 +47,7 @@ class Metric:
     def __call__(self, z: Matrix) -> Floats:
         if self.single and z.sparse is None:
             with np.errstate(all="ignore"):
-                squares = _squares(z, self.transform.astype(np.float32))
+                squares = single_squares(z.dense, self.transform)
             if np.isfinite(squares.sum()):
                 return squares
         return _squares(z, self.transform)
@@ -50,17 +57,12 @@ def _squares(z: Matrix, transform: Floats) -> Floats:
     squares, start = np.empty(len(z)), 0
     parts = list(z.chunks(2 * transform.shape[1]))
     # The parts share their scratch space: some engines make every fresh allocation fault.
-    heights = (z.dense_width, transform.shape[1])
-    inputs, images = (np.empty((height, len(parts[0])), transform.dtype) for height in heights)
+    images = np.empty((transform.shape[1], len(parts[0])))
     for part in parts:
-        if part.sparse is not None:
-            image = (part @ transform).T
+        if part.sparse is None:
+            image = np.matmul(transform.T, part.dense.T, out=images[:, : len(part)])
         else:
-            columns = part.dense.T
-            if columns.dtype != transform.dtype:
-                columns = inputs[:, : len(part)]
-                columns[:] = part.dense.T
-            image = np.matmul(transform.T, columns, out=images[:, : len(part)])
+            image = (part @ transform).T
         squares[start : start + len(part)] = np.einsum("ij,ij->j", image, image)
         start += len(part)
     return squares

@@ -7,6 +7,7 @@ what is left at the end is the sample that the final leverages would have drawn.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,38 +54,47 @@ class Pilot:
             self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
         )
 
-    def join(self, *others: Pilot) -> Pilot:
-        parts = (self, *others)
-        rows = Rows.concat([part.rows for part in parts])
-        start = len(self)
-        for part in others:
-            rows.z.dense[start : start + len(part)] += part.origin - self.origin
-            start += len(part)
-        probabilities = [np.broadcast_to(part.probabilities, len(part)) for part in parts]
-        uniforms = np.concatenate([part.uniforms for part in parts])
-        return Pilot(rows, self.origin, uniforms, np.concatenate(probabilities))
-
-    def thinned(self, factor: Factor, table_rows: int = 0) -> Pilot:
-        """What survives once the table is known to include all that `factor` describes."""
-        if not len(self):
-            return self
-        shares = _leverage_shares(self.rows.z, factor, self.origin)
-        shares += 1 / factor.totals[0]
-        shares *= self.rows.weights * (pilot_size(self.rows.z, table_rows) / 2)
-        kept = np.flatnonzero(self.uniforms <= shares)
-        probabilities = np.minimum(
-            shares[kept], np.broadcast_to(self.probabilities, len(self))[kept]
-        )
+    def thinned(self, shares: Floats, size: int) -> Pilot:
+        """Each row's `shares` are its part of the leverage plus its part of the weight."""
+        chances = shares * self.rows.weights
+        chances *= size / 2
+        kept = np.flatnonzero(self.uniforms <= chances)
+        earlier = np.broadcast_to(self.probabilities, len(self))[kept]
+        probabilities = np.minimum(chances[kept], earlier)
         return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities)
 
 
-def _leverage_shares(z: Matrix, factor: Factor, origin: Floats) -> Floats:
-    factor = factor.shifted(origin)
+def survivors(parts: Sequence[Pilot], factor: Factor, table_rows: int = 0) -> Pilot:
+    """What is left of the parts once the table is known to include all that `factor` describes."""
+    first, size = parts[0], pilot_size(max(parts, key=len).rows.z, table_rows)
+    leverage = _leverage_shares(factor.shifted(first.origin))
+    thin = []
+    for part in parts:
+        shares = leverage(part.rows.z, part.origin - first.origin)
+        shares += 1 / factor.totals[0]
+        thin.append(part.thinned(shares, size))
+    return _joined(thin)
+
+
+def _joined(parts: Sequence[Pilot]) -> Pilot:
+    rows, origin = Rows.concat([part.rows for part in parts]), parts[0].origin
+    start = len(parts[0])
+    for part in parts[1:]:
+        rows.z.dense[start : start + len(part)] += part.origin - origin
+        start += len(part)
+    uniforms = np.concatenate([part.uniforms for part in parts])
+    return Pilot(rows, origin, uniforms, np.hstack([part.probabilities for part in parts]))
+
+
+def _leverage_shares(factor: Factor) -> Callable[[Matrix, Floats], Floats]:
+    """A function of some rows, and of the offset that takes them to the factor's origin."""
     if factor.squared:
         # Factoring a wide table at every merge costs too much. Treating its columns as
         # orthogonal still finds the rare levels and the large entries.
         squares = factor.norms**2
         inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
-        return z.squares() @ (inverse / np.count_nonzero(squares))
+        inverse /= np.count_nonzero(squares)
+        return lambda z, offset: z.shifted(offset).squares() @ inverse
     triangle = factor.triangle(np.arange(factor.width))
-    return Metric.approximate(triangle.sketched_whitener() / np.sqrt(triangle.rank))(z)
+    metric = Metric.approximate(triangle.sketched_whitener() / np.sqrt(triangle.rank))
+    return lambda z, offset: metric.shifted(offset)(z)

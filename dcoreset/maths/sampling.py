@@ -110,4 +110,5 @@ def uniform_stream(seed: int, *key: int, skip: int = 0) -> np.random.Generator:
 
 def uniforms(stream: np.random.Generator, count: int) -> Floats:
     """Uniform numbers in (0, 1], so that they can divide."""
-    return 1 - stream.random(count)
+    numbers = stream.random(count)
+    return np.subtract(1, numbers, out=numbers)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats, Rows
-from dcoreset.maths.pilot import Pilot, pilot_size
+from dcoreset.maths.pilot import Pilot, pilot_size, survivors
 from dcoreset.maths.sampling import uniforms
 from dcoreset.maths.threads import one_blas_thread
 from dcoreset.pipelines.scan import Baseline, Passes, Tally
@@ -43,7 +43,7 @@ class Sketch:
 
     def pilot(self) -> Pilot:
         with one_blas_thread():
-            return Pilot.join(*self.pilots).thinned(self.factor, self.rows)
+            return survivors(self.pilots, self.factor, self.rows)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Sketching:
             if self.with_pilot:
                 rows = block.aligned(sketch.layout).rows
                 pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
-                pilot = pilot.thinned(sketch.factor, sketch.rows)
+                pilot = survivors([pilot], sketch.factor, sketch.rows)
                 sketch = replace(sketch, pilots=(*sketch.pilots, pilot))
         assert sketch is not None
         return sketch

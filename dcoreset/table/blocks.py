@@ -117,7 +117,7 @@ def encode(
     if gaps or (design.weights is not None and not weights.all()):
         used = np.flatnonzero(~np.any([weights == 0, *gaps.values()], axis=0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
-        totals = weights @ dense
+        totals = np.dot(weights, dense)
     sparse, levels = _sparse_part(parts, used)
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     rows = Rows(Matrix(dense, sparse), weights)
@@ -163,14 +163,16 @@ def _dense_part(
     if matrix is not None and by_row:
         rest = [numbers(batch.column(name), name) for name in design.dense[matrix.shape[1] :]]
         return dense, _fill_by_row(dense, matrix, rest, origin, weights)
-    dense[:, 0] = 1
+    dense[:, 0], weighted = 1, design.weights is not None
     totals = np.full(len(origin), weights.sum())
-    for place, name in enumerate(design.dense, start=1):
-        values, column = numbers(batch.column(name), name), dense[:, place]
+    # Each sweep pushes the interpreter out of the cache, so leave it little to do between them.
+    sources = [numbers(batch.column(name), name) for name in design.dense]
+    for place, values in enumerate(sources, start=1):
+        column = dense[:, place]
         np.subtract(values, origin[place], out=column, dtype=float)
         for marker in design.na_numbers:
             column[values == marker] = np.nan
-        totals[place] = np.einsum("i->", column) if design.weights is None else weights @ column
+        totals[place] = np.dot(weights, column) if weighted else np.einsum("i->", column)
     return dense, totals
 
 
@@ -185,7 +187,7 @@ def _fill_by_row(
         np.concatenate(columns, axis=1, out=run)
         if origin.any():
             run -= origin
-        totals += weights[rows] @ run
+        totals += np.dot(weights[rows], run)
     return totals
 
 

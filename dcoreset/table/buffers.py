@@ -12,6 +12,7 @@ from collections import deque
 import numpy as np
 
 from dcoreset.maths.matrix import Floats
+from dcoreset.maths.tiles import aligned_empty
 
 BLOCK_VALUES = 3_000_000  # smaller blocks lose more to the GIL than they gain from the cache
 _LEAST_VALUES = BLOCK_VALUES // 8
@@ -26,7 +27,7 @@ def lease(values: int) -> Floats:
     try:
         memory = _idle.pop()
     except IndexError:
-        memory = np.empty(BLOCK_VALUES)
+        memory = aligned_empty((BLOCK_VALUES,))
     # Through the buffer protocol, so that every view keeps `leased` alive, and not just `memory`.
     leased = np.frombuffer(memory.data, count=values)
     weakref.finalize(leased, _idle.append, memory)

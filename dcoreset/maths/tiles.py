@@ -1,0 +1,56 @@
+"""Products of tall, narrow matrices, in tiles of a few hundred rows.
+
+At this shape BLAS spends longer packing than multiplying, except on small general products.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+TILE = 512
+_MOST_COLUMNS = 40
+_CACHE_LINE = 64
+_SCRATCH_VALUES = 1 << 19
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
+    """Like `np.empty`, but on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def gram(dense: NDArray[Any]) -> NDArray[Any]:
+    rows, width = dense.shape
+    if not (1 < width <= _MOST_COLUMNS and rows >= TILE and dense.strides[0] == dense.itemsize):
+        return np.dot(dense.T, dense)
+    whole = rows - rows % TILE
+    tiles = dense[:whole].T.reshape(width, -1, TILE).transpose(1, 0, 2)
+    product = dense[whole:].T @ dense[whole:]
+    # Leaving out a column keeps NumPy from choosing the symmetric routine.
+    product[1:] += (tiles[:, 1:] @ tiles.transpose(0, 2, 1)).sum(axis=0)
+    product[0] = product[:, 0]
+    product[0, 0] = np.dot(dense[:, 0], dense[:, 0])
+    return product
+
+
+def single_squares(dense: NDArray[Any], transform: NDArray[Any]) -> NDArray[Any]:
+    """The squared length of each row of `dense @ transform`, worked in single precision."""
+    (rows, width), rank = dense.shape, transform.shape[1]
+    left = np.ascontiguousarray(transform.T, np.float32)
+    most = max(min(_SCRATCH_VALUES // (width * TILE), rows // TILE), 1)
+    inputs, images = (aligned_empty((most, height, TILE), np.float32) for height in (width, rank))
+    squares, whole = np.empty(rows), rows - rows % TILE
+    for start in range(0, whole, most * TILE):
+        run = slice(start, min(start + most * TILE, whole))
+        count = (run.stop - start) // TILE
+        inputs[:count] = dense[run].reshape(count, TILE, width).transpose(0, 2, 1)
+        image = np.matmul(left, inputs[:count], out=images[:count])
+        squares[run] = np.einsum("kij,kij->kj", image, image).ravel()
+    squares[whole:] = np.sum((dense[whole:] @ transform) ** 2, axis=1)
+    return squares
