@@ -16,6 +16,7 @@ from dcoreset.storage import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
 _FEW_COLUMNS = 128
+_LEAST_BUFFER = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,15 @@ class RowGroups:
         rows = sum(group.num_rows for group in groups)
         size = max(sum(group.total_byte_size for group in groups), 8 * rows * len(schema))
         streamed = size > _STREAMED_BYTES
+        # Through a small buffer, a local file's pages are still in cache when they are decoded.
+        buffer = _LEAST_BUFFER if location.is_local else 0
+        if streamed:
+            buffer = max(BATCH_BYTES // len(schema) // 4, _LEAST_BUFFER)
         with location.open() as stream:
             reader = pq.ParquetFile(
                 stream,
                 metadata=footer,
-                buffer_size=max(BATCH_BYTES // len(schema) // 4, 1 << 16) if streamed else 0,
+                buffer_size=buffer,
                 pre_buffer=not (streamed or location.is_local),
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
