@@ -155,7 +155,7 @@ def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tupl
 def _dense_part(
     batch: pa.RecordBatch, design: Design, origin: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """The dense columns less `origin`, and their weighted sums, taken while they are in cache."""
+    """The dense columns less `origin`, and their weighted sums."""
     matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
     by_row = matrix is not None and matrix.strides[0] > matrix.strides[1] and not design.na_numbers
     shape = len(batch), len(origin)
@@ -163,17 +163,14 @@ def _dense_part(
     if matrix is not None and by_row:
         rest = [numbers(batch.column(name), name) for name in design.dense[matrix.shape[1] :]]
         return dense, _fill_by_row(dense, matrix, rest, origin, weights)
-    dense[:, 0], weighted = 1, design.weights is not None
-    totals = np.full(len(origin), weights.sum())
     # Each sweep pushes the interpreter out of the cache, so leave it little to do between them.
     sources = [numbers(batch.column(name), name) for name in design.dense]
-    for place, values in enumerate(sources, start=1):
-        column = dense[:, place]
-        np.subtract(values, origin[place], out=column, dtype=float)
+    dense[:, 0] = 1
+    for values, shift, column in zip(sources, origin[1:], list(dense.T[1:]), strict=True):
+        np.subtract(values, shift, out=column, dtype=float)
         for marker in design.na_numbers:
             column[values == marker] = np.nan
-        totals[place] = np.dot(weights, column) if weighted else np.einsum("i->", column)
-    return dense, totals
+    return dense, np.dot(weights, dense)
 
 
 def _fill_by_row(
