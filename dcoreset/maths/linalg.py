@@ -16,6 +16,7 @@ from dcoreset.maths.matrix import Floats, Ints
 
 WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128
+_NUMPY_WIDTH = 1024  # SciPy can reuse a factorisation, but its BLAS threads fight with NumPy's
 _GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
 
 
@@ -67,7 +68,7 @@ def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
 
 
 def solve_upper(r: Floats, rhs: Floats) -> Floats:
-    if len(r) <= WIDE:
+    if len(r) <= _NUMPY_WIDTH:
         return np.linalg.solve(r, rhs)
     from scipy.linalg import solve_triangular
 
@@ -80,7 +81,7 @@ def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     scaled = matrix * scale * scale[:, None]
     np.fill_diagonal(scaled, 1 + 2e-15 * np.sqrt(len(matrix)))
-    if len(matrix) <= WIDE:
+    if len(matrix) <= _NUMPY_WIDTH:
         solve = partial(np.linalg.solve, scaled)
     else:
         from scipy.linalg import lu_factor, lu_solve
