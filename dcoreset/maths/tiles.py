@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 TILE = 512
 _MOST_COLUMNS = 40
 _CACHE_LINE = 64
-_SCRATCH_VALUES = 1 << 19
+_SCRATCH_VALUES = 1 << 18
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
@@ -44,13 +44,16 @@ def single_squares(dense: NDArray[Any], transform: NDArray[Any]) -> NDArray[Any]
     (rows, width), rank = dense.shape, transform.shape[1]
     left = np.ascontiguousarray(transform.T, np.float32)
     most = max(min(_SCRATCH_VALUES // (width * TILE), rows // TILE), 1)
-    inputs, images = (aligned_empty((most, height, TILE), np.float32) for height in (width, rank))
+    # Whole runs of a column convert fastest. The padding keeps the columns in different cache sets.
+    inputs = aligned_empty((width, most * TILE + _CACHE_LINE // 4), np.float32)
+    images = aligned_empty((most, rank, TILE), np.float32)
     squares, whole = np.empty(rows), rows - rows % TILE
     for start in range(0, whole, most * TILE):
         run = slice(start, min(start + most * TILE, whole))
-        count = (run.stop - start) // TILE
-        inputs[:count] = dense[run].reshape(count, TILE, width).transpose(0, 2, 1)
-        image = np.matmul(left, inputs[:count], out=images[:count])
+        columns = inputs[:, : run.stop - start]
+        columns[:] = dense[run].T
+        tiles = columns.reshape(width, -1, TILE).transpose(1, 0, 2)
+        image = np.matmul(left, tiles, out=images[: len(tiles)])
         squares[run] = np.einsum("kij,kij->kj", image, image).ravel()
     squares[whole:] = np.sum((dense[whole:] @ transform) ** 2, axis=1)
     return squares
