@@ -14,6 +14,7 @@ from dcoreset import coreset_file
 from dcoreset.coreset_file import Header
 from dcoreset.display import html_table
 from dcoreset.errors import GuaranteeWarning
+from dcoreset.maths.audit import Verdict, audited
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.threads import driver_threads
@@ -170,9 +171,14 @@ def solve_all(coreset: Coreset, problem: Problem) -> list[Model]:
     for regression in problem.with_scales(header.layout, rows, origin).regressions(header.layout):
         with driver_threads(rows.z.width):
             solution = minimise(regression, rows, origin)
+            verdict = Verdict()
+            if is_whole:
+                factor, witnesses = header.factor.shifted(origin), rows.z.shifted(origin)
+                verdict = audited(
+                    "solved on every row", regression, rows, solution, factor, witnesses
+                )
         objective = regression.objective(rows, solution.beta)
-        certificate = "solved on every row" if is_whole else None
-        model = fitted_model(header.layout, origin, regression, solution, objective, certificate)
+        model = fitted_model(header.layout, origin, regression, solution, objective, verdict)
         model = with_counts(model, header.passes, header.rows, header.rows_dropped)
         notes = coreset.notes + model.notes
         models.append(replace(model, size=len(coreset), distortion=header.distortion, notes=notes))

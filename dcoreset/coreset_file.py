@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from dcoreset.errors import InputError
 from dcoreset.maths.calibration import Outcome
 from dcoreset.maths.factor import Factor
+from dcoreset.maths.gram import Gram, rough_factor
 from dcoreset.maths.linalg import qr_triangle
 from dcoreset.table.cells import numbers
 from dcoreset.table.design import WEIGHT
@@ -72,7 +73,7 @@ def serialise(table: pa.Table, header: Header) -> bytes:
         "size": len(table),
         "checksum": _checksum(table, triangle),
         "factor": {
-            "form": "gram" if factor.squared else "root",
+            "form": "root",
             "origin": factor.origin.tolist(),
             "triangle": triangle if inline else None,
         },
@@ -132,16 +133,15 @@ def _checksum(table: pa.Table, triangle: str) -> int:
 
 
 def _packed(factor: Factor) -> str:
-    square = factor.matrix
-    if not factor.squared:
-        square = qr_triangle(square, np.zeros((factor.width, factor.width)))
+    square, triangle = np.zeros((factor.width, factor.width)), qr_triangle(factor.matrix)
+    square[: len(triangle)] = triangle
     upper = square[~np.tri(factor.width, k=-1, dtype=bool)]
     return base64.b64encode(upper.astype("<f8").tobytes()).decode()
 
 
 def _unpacked(triangle: str, stored: Mapping[str, Any], width: int) -> Factor:
-    matrix, squared = np.zeros((width, width)), stored["form"] == "gram"
+    matrix, origin = np.zeros((width, width)), np.array(stored["origin"], float)
     matrix[~np.tri(width, k=-1, dtype=bool)] = np.frombuffer(base64.b64decode(triangle), "<f8")
-    if squared:
-        matrix += np.triu(matrix, 1).T
-    return Factor(matrix, np.array(stored["origin"], float), squared)
+    if stored["form"] == "gram":
+        return rough_factor(Gram(matrix + np.triu(matrix, 1).T, origin))
+    return Factor(matrix, origin)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from dcoreset.coreset_file import check_version
 from dcoreset.display import html_table
 from dcoreset.errors import InputError, listing
+from dcoreset.maths.audit import Verdict
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.regression import Regression, Solution
@@ -90,7 +93,7 @@ def fitted_model(
     regression: Regression,
     solution: Solution,
     objective: float,
-    certificate: str | None,
+    verdict: Verdict,
 ) -> Model:
     """A solution over the shifted columns of Z, in the user's terms."""
     beta, columns = solution.beta, layout.coefficients
@@ -103,20 +106,29 @@ def fitted_model(
         notes.append("the problem is not convex: this is a local optimum, from a robust start")
     if not solution.converged:
         notes.append("the solver stopped short of its tolerance; this is its best fit")
-    exact = certificate is not None and regression.convex and solution.converged
+    if verdict.doubt is not None:
+        notes.append(f"not exact: {verdict.doubt}; this is the best fit that was found")
     return Model(
         target=layout.target_name(regression.target),
-        intercept=float(beta[0] + origin @ regression.contrast(beta)[: len(origin)]),
+        intercept=_intercept(beta[0], origin, regression.contrast(beta)),
         coef={name: float(beta[column]) + 0.0 for name, column in columns.items()},
         objective=float(objective),
-        exact=exact,
-        certificate=certificate if exact else None,
+        exact=verdict.certificate is not None,
+        certificate=verdict.certificate,
         loss=str(regression.loss),
         penalty=None if regression.penalty is None else str(regression.penalty),
         notes=tuple(notes),
         _layout=layout,
         _loss=regression.loss,
     )
+
+
+def _intercept(shifted: float, origin: Floats, contrast: Floats) -> float:
+    """Rounded only once: with close columns far from zero, the terms all but cancel."""
+    if not np.isfinite(contrast).all():
+        return math.nan
+    terms = (Fraction(a) * Fraction(b) for a, b in zip(origin, contrast, strict=False))
+    return float(sum(terms, Fraction(shifted)))
 
 
 def with_counts(model: Model, passes: int, rows: int, rows_dropped: int) -> Model:

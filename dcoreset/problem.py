@@ -11,12 +11,14 @@ from dcoreset.maths.losses import LOSSES, Absolute, Loss, Thresholded
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.penalties import PENALTIES, Penalty
 from dcoreset.maths.regression import Regression
-from dcoreset.maths.solvers import minimise
+from dcoreset.maths.solvers import median_fits
 from dcoreset.maths.terms import Term, parse_terms
 from dcoreset.options import as_list
 from dcoreset.table.layout import Layout
 
 T = TypeVar("T", bound=Term)
+
+_LEAST_SCALE = 1e-6  # of the outliers' residuals
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,12 @@ class Problem:
         """With a robust scale for each target, if a loss lacks its threshold and none is known."""
         if self.scales or not any(map(_lacks_threshold, self.losses)):
             return self
-        scales = {}
-        for name in layout.design.targets:
-            median = Regression(layout.features, layout.target(name), Absolute())
-            scales[name] = median.residual_scale(rows, minimise(median, rows, origin).beta) or 1.0
+        scales = {
+            name: _robust_scale(
+                Regression(layout.features, layout.target(name), Absolute()), rows, origin
+            )
+            for name in layout.design.targets
+        }
         return replace(self, scales=scales)
 
     def regressions(self, layout: Layout) -> list[Regression]:
@@ -68,6 +72,18 @@ class Problem:
         if isinstance(loss, Thresholded) and loss.threshold is None:
             return replace(loss, threshold=loss.tuning * self.scales[name])
         return loss
+
+
+def _robust_scale(median: Regression, rows: Rows, origin: Floats) -> float:
+    """The residuals' scale around the closer of two robust fits.
+
+    If most rows lie exactly on that fit, the others are the outliers and must not set the scale.
+    It is then as small as the solvers can work with.
+    """
+    fits = (beta for beta, _ in median_fits(median, rows, origin))
+    scale, beta = min(((median.residual_scale(rows, b), b) for b in fits), key=lambda pair: pair[0])
+    spread = median.residual_scale(rows, beta, off_fit=True) or median.unit(rows.z) or 1.0
+    return scale or _LEAST_SCALE * spread
 
 
 def _lacks_threshold(loss: Loss) -> bool:

@@ -25,7 +25,7 @@ class BandRule:
     radius: float
     tie: float
     capacity: int
-    fingerprint: Floats  # columns x 2: equal rows, and in practice no others, agree on these
+    fingerprint: Floats  # equal rows, and few others, have the same product with this
     planes: Floats  # columns x bits: cut the space of rows into cells
 
     def distances(self, residuals: Floats, lengths: Floats) -> Floats:
@@ -42,6 +42,7 @@ class Band:
     radius: float  # every row nearer than this is here
     spilled: Floats  # the sum of w * slope * z over rows that did not fit
     lossless: bool = True  # whether only equal rows were merged
+    lost: float = 0.0  # the most that merging has taken from the loss at the band's own fit
 
     @classmethod
     def of(cls, rule: BandRule, rows: Rows, distances: Floats) -> Band:
@@ -63,6 +64,7 @@ class Band:
             min(self.radius, other.radius),
             self.spilled + other.spilled,
             self.lossless and other.lossless,
+            self.lost + other.lost,
         )
         return band.compacted() if len(band) > 1.25 * self.rule.capacity else band
 
@@ -70,10 +72,12 @@ class Band:
         capacity = self.rule.capacity
         band = self.deduplicated()
         if np.count_nonzero(tied := band.distances == 0) > capacity / 2:
-            sides = band.rows.z @ self.rule.planes > 0
+            rows = band.rows
+            sides = rows.z @ self.rule.planes > 0
             cells = sides @ (1 << np.arange(sides.shape[1]))
             band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))))
-            band = replace(band, lossless=False)
+            lost = float((rows.weights * tied) @ np.abs(rows.z @ self.rule.contrast))
+            band = replace(band, lossless=False, lost=band.lost + lost)
         if len(band) <= capacity:
             return band
         radius = float(np.partition(band.distances, capacity)[capacity])
@@ -82,18 +86,17 @@ class Band:
         out = rows.take(far)
         slopes = np.where(out.z @ self.rule.contrast < 0, *self.rule.slopes)
         spilled = band.spilled + out.z.tdot(out.weights * slopes)
-        radius = min(radius, band.radius)
-        return Band(
-            self.rule, (rows.take(near),), band.distances[near], radius, spilled, band.lossless
-        )
+        band = replace(band, parts=(rows.take(near),), distances=band.distances[near])
+        return replace(band, radius=min(radius, band.radius), spilled=spilled)
 
     def deduplicated(self) -> Band:
         keys = np.concatenate([part.z @ self.rule.fingerprint for part in self.parts])
-        if np.diff(np.sort(keys[:, 0])).all():
+        if np.diff(np.sort(keys)).all():
             return self
-        return self._collapsed(keys[:, 0] + 1j * keys[:, 1])
+        # A product loses a small column beside a large one, so compare the rows' own bits.
+        return self._collapsed(np.concatenate([part.z.hashes() for part in self.parts]))
 
-    def _collapsed(self, keys: Ints | Floats) -> Band:
+    def _collapsed(self, keys: Ints) -> Band:
         """One row for each key: the weighted mean of those that have it."""
         from scipy.sparse import csr_array
 

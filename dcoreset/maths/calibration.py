@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from dcoreset.maths.basis import Basis
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.linalg import echelon_cholesky, positive_solver
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
@@ -40,12 +41,8 @@ def calibrate(
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
     """
-    if factor.squared:
-        columns = np.sort(columns)
-        z, sums = sample.z.select(columns), known.sums[columns]
-    else:
-        whitener = factor.triangle(columns).whitener()
-        z, sums = Matrix(sample.z @ whitener), whitener.T @ known.sums
+    basis = Basis.independent(factor.triangle(columns), sample.z)
+    z, sums = basis.image(sample.z), basis.tdot(known.sums)
     # The less certain a row was, the more it may move: this gives the least added variance.
     freedom = sample.weights * (1.001 - probabilities)
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset.maths.linalg import WIDE, echelon_cholesky, echelon_qr, qr_triangle, solve_upper
-from dcoreset.maths.matrix import Floats, Ints, Matrix
+from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.remainders import PartialRoot, Remainders
 
+COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
 _FEW_ROWS = 512  # so few that QR costs nothing
 _PROJECTED_WIDTH = 32
@@ -37,6 +39,12 @@ class Triangle:
         solution[self.independent] = solve_upper(self.r[:, self.pivots], rhs)
         return solution
 
+    def as_rows(self) -> Rows:
+        """A few rows of Z with the same sums of squares as the table's many."""
+        z = np.zeros((self.rank, self.width))
+        z[:, self.columns] = self.r
+        return Rows(Matrix(z), np.ones(self.rank))
+
     def whitener(self) -> Floats:
         """T such that Z T has orthonormal columns."""
         return self.solve(np.eye(self.rank))
@@ -51,15 +59,10 @@ class Triangle:
 
 @dataclass(frozen=True)
 class Factor:
-    """Second moments of Z, whose column 0 is all ones and whose dense columns are less `origin`.
+    """R for Z, whose column 0 is all ones and whose dense columns are less `origin`."""
 
-    `matrix` is a root R. For a wide table it is R'R itself (`squared`), because adding Gram
-    matrices is quadratic in the width and merging roots is cubic.
-    """
-
-    matrix: Floats
+    matrix: Floats  # any R with R'R = Z'WZ
     origin: Floats
-    squared: bool = False
 
     @classmethod
     def of(cls, z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Factor:
@@ -67,7 +70,8 @@ class Factor:
         if weights is not None:
             z = z.scaled(np.sqrt(weights))
         if z.width > WIDE:
-            return cls(z.gram(), origin, squared=True)
+            partial = PartialRoot.of(z.gram(), np.arange(z.width))
+            return cls(partial.completed(Remainders.of(z, None, partial.contrasts)), origin)
         root = _cholesky_root(z) if len(z) > _FEW_ROWS else None
         return cls(_qr_root(z) if root is None else root, origin)
 
@@ -77,17 +81,15 @@ class Factor:
 
     @property
     def gram(self) -> Floats:
-        return self.matrix if self.squared else self.matrix.T @ self.matrix
+        return self.matrix.T @ self.matrix
 
     @property
     def totals(self) -> Floats:
         """The weighted sum of each column. The first is the total weight."""
-        return self.matrix[0] if self.squared else self.matrix[:, 0] @ self.matrix
+        return self.matrix[:, 0] @ self.matrix
 
     @property
     def norms(self) -> Floats:
-        if self.squared:
-            return np.sqrt(np.maximum(self.matrix.diagonal(), 0))
         return np.linalg.norm(self.matrix, axis=0)
 
     @property
@@ -97,15 +99,17 @@ class Factor:
         means[0] = 0
         return means
 
+    def as_rows(self) -> Rows:
+        return Rows(Matrix(self.matrix), np.ones(len(self.matrix)))
+
     def times(self, vectors: Floats) -> Floats:
         """Z'WZ times `vectors`."""
-        product = self.matrix @ vectors
-        return product if self.squared else self.matrix.T @ product
+        return self.matrix.T @ (self.matrix @ vectors)
 
     def sum_of_squares(self, contrast: Floats) -> float:
         """The weighted sum of (z . contrast)^2."""
         product = self.matrix @ contrast
-        return max(float(product @ (contrast if self.squared else product)), 0.0)
+        return float(product @ product)
 
     def shifted(self, origin: Floats) -> Factor:
         offset = self.origin - origin
@@ -113,51 +117,33 @@ class Factor:
             return self
         matrix = self.matrix.copy()
         matrix[:, : len(offset)] += np.outer(matrix[:, 0], offset)
-        if self.squared:
-            matrix[: len(offset)] += np.outer(offset, matrix[0])
-        return Factor(matrix, origin, self.squared)
+        return Factor(matrix, origin)
 
     def spread(self, positions: Ints, width: int) -> Factor:
         """Move column j to `positions[j]` of a table `width` wide; the new columns are zero."""
-        if width == self.width:
-            return self
-        if self.squared or width > WIDE:
-            gram = np.zeros((width, width))
-            gram[np.ix_(positions, positions)] = self.gram
-            return Factor(gram, self.origin, squared=True)
         root = np.zeros((len(self.matrix), width))
         root[:, positions] = self.matrix
         return Factor(root, self.origin)
 
     def merge(self, other: Factor) -> Factor:
         """The factor of both tables' rows, at this one's origin."""
-        other = other.shifted(self.origin)
-        if self.squared:
-            return replace(self, matrix=self.matrix + other.matrix)
-        return replace(self, matrix=qr_triangle(self.matrix, other.matrix))
+        return replace(self, matrix=qr_triangle(self.matrix, other.shifted(self.origin).matrix))
 
     def with_ridge(self, ridge: Floats) -> Factor:
         """The factor of Z'WZ + diag(ridge)."""
-        if not ridge.any():
-            return self
-        return self.merge(replace(self, matrix=np.diag(ridge if self.squared else np.sqrt(ridge))))
+        return self.merge(replace(self, matrix=np.diag(np.sqrt(ridge)))) if ridge.any() else self
 
     def triangle(self, columns: Ints) -> Triangle:
-        if self.squared:
-            r, pivots = echelon_cholesky(self.matrix[np.ix_(columns, columns)])
-        else:
-            # A column is known only to the rounding of its values before they were shifted.
-            noise = 1e-11 * self.norms
-            noise[: len(self.origin)] += 1e-15 * np.abs(self.origin) * np.sqrt(self.totals[0])
-            r, pivots = echelon_qr(self.matrix[:, columns], noise[columns])
+        # A column is known only to the rounding of its values before they were shifted.
+        noise = COLLINEAR * self.norms
+        noise[: len(self.origin)] += 1e-15 * np.abs(self.origin) * np.sqrt(self.totals[0])
+        r, pivots = echelon_qr(self.matrix[:, columns], noise[columns])
         return Triangle(r, pivots, columns, self.width)
 
     def distortion(self, sample: Factor, columns: Ints) -> float:
         """The most that `sample` is off, relatively, in any sum of squares over `columns`."""
-        whitener = self.triangle(columns).whitener()
-        image = sample.shifted(self.origin).matrix @ whitener
-        relative = (whitener if sample.squared else image).T @ image
-        return float(np.abs(np.linalg.eigvalsh(relative) - 1).max(initial=0))
+        image = sample.shifted(self.origin).matrix @ self.triangle(columns).whitener()
+        return float(np.abs(np.linalg.eigvalsh(image.T @ image) - 1).max(initial=0))
 
 
 def _cholesky_root(z: Matrix) -> Floats | None:

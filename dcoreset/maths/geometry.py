@@ -22,9 +22,7 @@ class Geometry:
 
     @classmethod
     def of(cls, triangle: Triangle) -> Geometry:
-        root = np.zeros((triangle.rank, triangle.width))
-        root[:, triangle.columns] = triangle.r
-        return cls(root, triangle.whitener())
+        return cls(triangle.as_rows().z.dense, triangle.whitener())
 
     @property
     def rank(self) -> int:

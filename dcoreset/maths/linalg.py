@@ -30,7 +30,7 @@ def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
 
     Column j counts as dependent when less than `noise[j]` of it is new.
     """
-    r = qr_triangle(root)
+    r = _triangular(root)
     if len(r) == len(noise) and (np.abs(r.diagonal()) > noise).all():
         return r, np.arange(len(noise))
     kept: list[int] = []
@@ -39,11 +39,25 @@ def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
         if np.linalg.norm(rest[:, 0]) <= noise[j]:
             rest[:, 0] = 0
             continue
-        if len(rest) > 1:
-            rest[:] = np.linalg.qr(rest[:, :1], mode="complete")[0].T @ rest
+        if rest[1:, 0].any():  # a Householder reflection
+            mirror = rest[:, 0].copy()
+            mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
+            mirror /= np.linalg.norm(mirror)
+            rest -= 2 * np.outer(mirror, mirror @ rest)
             rest[1:, 0] = 0
         kept.append(j)
     return r[: len(kept)], np.array(kept, dtype=np.intp)
+
+
+def _triangular(root: Floats) -> Floats:
+    """`qr_triangle`, with no work on the leading columns that are triangular already."""
+    height = min(root.shape)
+    unfinished = np.flatnonzero(np.tril(root, -1).any(axis=0))
+    r = root[:height].copy()
+    if len(unfinished):
+        first = unfinished[0]
+        r[first:, first:] = qr_triangle(root[first:, first:])
+    return r
 
 
 def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:

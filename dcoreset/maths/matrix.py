@@ -117,6 +117,17 @@ class Matrix:
         shape = (len(self), width - self.dense_width)
         return Matrix(self.dense, type(self.sparse)(parts, shape=shape))
 
+    def hashes(self) -> Ints:
+        """64 bits for each row: the same for equal rows, and in practice for no others."""
+        hashes = np.zeros(len(self), np.uint64)
+        for place, column in enumerate(self.dense.T):
+            hashes += _scrambled(column, np.array([place]))
+        if self.sparse is not None:
+            entries = _scrambled(self.sparse.data, self.sparse.indices + self.dense_width)
+            running = np.append(np.uint64(0), np.cumsum(entries))
+            hashes += np.diff(running[self.sparse.indptr])
+        return hashes
+
     def toarray(self) -> Floats:
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
 
@@ -140,6 +151,15 @@ class Matrix:
         from scipy.sparse import vstack
 
         return Matrix(dense, vstack([part.sparse for part in parts], format="csr"))
+
+
+def _scrambled(values: Floats, columns: Ints) -> Ints:
+    """SplitMix64's output function, of each value's bits and its column."""
+    bits = np.add(values, 0.0, dtype=float).view(np.uint64)
+    bits += columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return bits ^ bits >> np.uint64(31)
 
 
 @dataclass(frozen=True)

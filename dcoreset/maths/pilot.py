@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.maths.factor import Factor
+from dcoreset.maths.gram import Gram, Moments
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.metric import Metric
 
 _ROWS_PER_COLUMN = 200
 _LEAST_ROWS = 8_000
+_SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
+_CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
 _BUDGET_VALUES = 4_000_000  # 32 MB
 
 
@@ -26,13 +28,18 @@ def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) ->
     return int(max(min(wanted, budget / z.values_per_row), 4 * z.width))
 
 
-def pilot_size(z: Matrix, table_rows: int = 0) -> int:
-    """Given `table_rows`, large enough that one band around its fit holds the table's optimum.
+@dataclass(frozen=True)
+class PilotSize:
+    hardness: float = 0  # of a kinked loss, whose fit is rougher than a smooth one's
+    for_band: bool = False  # large enough that one band around its fit holds the table's optimum
 
-    That band has about d n / sqrt(size) rows. This size makes the two together smallest.
-    """
-    for_band = (z.width * table_rows / 3) ** (2 / 3)
-    return affordable_rows(max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS, for_band), z)
+    def of(self, z: Matrix, table_rows: int) -> int:
+        # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
+        for_band = self.for_band * (z.width * table_rows / 3) ** (2 / 3)
+        scarce = 2 * self.hardness * _SCARCE_ROWS_PER_COLUMN * z.width
+        cheap = _CHEAP_VALUES / z.values_per_row if self.hardness else 0
+        usual = max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS)
+        return affordable_rows(max(usual, for_band, scarce, cheap), z)
 
 
 @dataclass(frozen=True)
@@ -64,37 +71,39 @@ class Pilot:
         return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities)
 
 
-def survivors(parts: Sequence[Pilot], factor: Factor, table_rows: int = 0) -> Pilot:
-    """What is left of the parts once the table is known to include all that `factor` describes."""
-    first, size = parts[0], pilot_size(max(parts, key=len).rows.z, table_rows)
-    leverage = _leverage_shares(factor.shifted(first.origin))
+def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
+    """What is left of the parts once the table is known to include all that `moments` describe."""
+    first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
+    leverage = _leverage_shares(moments.shifted(first.origin))
     thin = []
     for part in parts:
         shares = leverage(part.rows.z, part.origin - first.origin)
-        shares += 1 / factor.totals[0]
-        thin.append(part.thinned(shares, size))
+        shares += 1 / moments.totals[0]
+        thin.append(part.thinned(shares, count))
     return _joined(thin)
 
 
 def _joined(parts: Sequence[Pilot]) -> Pilot:
-    rows, origin = Rows.concat([part.rows for part in parts]), parts[0].origin
-    start = len(parts[0])
-    for part in parts[1:]:
-        rows.z.dense[start : start + len(part)] += part.origin - origin
+    """At the origins nearest to zero: one part's may be a fill value, and would erase the rest."""
+    rows, origins = Rows.concat([part.rows for part in parts]), np.array([p.origin for p in parts])
+    origin, start = origins[np.abs(origins).argmin(axis=0), np.arange(origins.shape[1])], 0
+    for part in parts:
+        if (offset := part.origin - origin).any():
+            rows.z.dense[start : start + len(part)] += offset
         start += len(part)
     uniforms = np.concatenate([part.uniforms for part in parts])
     return Pilot(rows, origin, uniforms, np.hstack([part.probabilities for part in parts]))
 
 
-def _leverage_shares(factor: Factor) -> Callable[[Matrix, Floats], Floats]:
-    """A function of some rows, and of the offset that takes them to the factor's origin."""
-    if factor.squared:
+def _leverage_shares(moments: Moments) -> Callable[[Matrix, Floats], Floats]:
+    """A function of some rows, and of the offset that takes them to the moments' origin."""
+    if isinstance(moments, Gram):
         # Factoring a wide table at every merge costs too much. Treating its columns as
         # orthogonal still finds the rare levels and the large entries.
-        squares = factor.norms**2
+        squares = moments.gram.diagonal()
         inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
         inverse /= np.count_nonzero(squares)
         return lambda z, offset: z.shifted(offset).squares() @ inverse
-    triangle = factor.triangle(np.arange(factor.width))
+    triangle = moments.triangle(np.arange(moments.width))
     metric = Metric.approximate(triangle.sketched_whitener() / np.sqrt(triangle.rank))
     return lambda z, offset: metric.shifted(offset)(z)

@@ -17,12 +17,12 @@ from functools import reduce
 import numpy as np
 
 from dcoreset.maths.factor import Factor
+from dcoreset.maths.gram import moments_of
 from dcoreset.maths.losses import Loss, Lp
 from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.metric import Metric
+from dcoreset.maths.nearness import Nearness
 
-UNIFORM_SHARE = 0.2
-_LEVERAGE_SHARE = 0.2  # finds the directions that the pilot missed
 _MAX_ITERATIONS = 60
 _SETTLED = 0.02
 
@@ -61,6 +61,21 @@ class Rung:
 
 
 @dataclass(frozen=True)
+class Shares:
+    """Of the sample, by what the rows are chosen for."""
+
+    uniform: float
+    leverage: float  # finds the directions that the pilot missed
+    ladder: float = 0.0  # the loss's own scores
+    near: float = 0.0
+
+
+_SQUARED = Shares(uniform=0.2, leverage=0.8)
+_SMOOTH = Shares(uniform=0.2, leverage=0.2, ladder=0.6)
+_KINKED = Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3)
+
+
+@dataclass(frozen=True)
 class Scores:
     """A row's chance of being drawn, up to a factor. The table's scores sum to about 1."""
 
@@ -69,34 +84,37 @@ class Scores:
     ladder: Sequence[Rung] = ()
     ladder_total: float = 1.0
     stretches: Sequence[float] = ()  # bound each rung's squared lengths by the leverage's
+    near: Sequence[Nearness] = ()
+
+    @property
+    def shares(self) -> Shares:
+        return _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
 
     @property
     def least(self) -> float:
-        return UNIFORM_SHARE / self.rows
+        return self.shares.uniform / self.rows
 
     def __call__(self, rows: Rows, needed: Floats | None = None) -> Floats:
         """A row whose score is surely below what is `needed` may get zero instead."""
         if self.leverage is None:
             return np.full(len(rows), self.least)
-        squares = self.leverage.metric(rows.z)
+        squares, shares = self.leverage.metric(rows.z), self.shares
+        cheap = squares * (shares.leverage / self.leverage.scale)
+        for near in self.near:
+            cheap += near(rows.z @ near.contrast, np.sqrt(squares)) * (shares.near / len(self.near))
         if not self.ladder:
-            return (
-                rows.weights * self.leverage.of_squares(squares) * (1 - UNIFORM_SHARE) + self.least
-            )
+            return rows.weights * cheap + self.least
         if needed is None or not self.stretches:
-            return self._mixed(rows.weights, squares, _highest(self.ladder, rows.z))
+            return self._mixed(rows.weights, cheap, _highest(self.ladder, rows.z))
         pairs = zip(self.ladder, self.stretches, strict=True)
         bound = reduce(np.maximum, (rung.of_squares(c * squares) for rung, c in pairs))
-        likely = np.flatnonzero(self._mixed(rows.weights, squares, bound) >= needed)
+        likely = np.flatnonzero(self._mixed(rows.weights, cheap, bound) >= needed)
         scores, rows = np.zeros(len(rows)), rows.take(likely)
-        scores[likely] = self._mixed(rows.weights, squares[likely], _highest(self.ladder, rows.z))
+        scores[likely] = self._mixed(rows.weights, cheap[likely], _highest(self.ladder, rows.z))
         return scores
 
-    def _mixed(self, weights: Floats, squares: Floats, highest: Floats) -> Floats:
-        assert self.leverage is not None
-        shares = squares * (_LEVERAGE_SHARE / self.leverage.scale)
-        shares += highest * ((1 - UNIFORM_SHARE - _LEVERAGE_SHARE) / self.ladder_total)
-        return weights * shares + self.least
+    def _mixed(self, weights: Floats, cheap: Floats, highest: Floats) -> Floats:
+        return weights * (cheap + highest * (self.shares.ladder / self.ladder_total)) + self.least
 
     def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
         ladder = [rung.normalised(pilot) for rung in ladder]
@@ -140,8 +158,8 @@ def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows
     gains, scores = np.full(len(weights), 1 / scale), np.ones(len(weights))
     for _ in range(_MAX_ITERATIONS if pilot.z.width <= 1024 else 4):
         weighted = weights * gains
-        factor = Factor.of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
-        transform = factor.triangle(columns).sketched_whitener()
+        moments = moments_of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
+        transform = moments.triangle(columns).sketched_whitener()
         squares = np.concatenate([Metric(transform)(pilot.z), np.sum(transform**2, axis=1)])
         live = (weights > 0) & (squares > 0)
         if not live.any():

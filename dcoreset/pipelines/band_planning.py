@@ -46,7 +46,7 @@ class BandPlanner:
             radius = 1.001 * weighted_quantile(distances, evidence.weights[off_fit], share)
 
         random, norms = np.random.default_rng(0), self.survey.factor.norms
-        fingerprint = random.standard_normal((len(norms), 2)) / np.where(norms, norms, 1)[:, None]
+        fingerprint = random.standard_normal(len(norms)) / np.where(norms, norms, 1)
         bits = max(int(math.log2(capacity)) - 2, 1)
         planes = self.whitener @ random.standard_normal((self.whitener.shape[1], bits))
         return BandRule(contrast, self.slopes, radius, self.tie, capacity, fingerprint, planes)

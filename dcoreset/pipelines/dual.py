@@ -15,6 +15,7 @@ import numpy as np
 from dcoreset.errors import InputError, unknown
 from dcoreset.maths.losses import Lp
 from dcoreset.maths.matrix import Floats
+from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.regression import Regression
 from dcoreset.maths.solvers import minimise
 from dcoreset.pipelines.predict import linear_predictions
@@ -47,7 +48,7 @@ class LeastNorm:
 
 
 def least_norm(passes: Passes, design: Design, given: Any, q: float) -> LeastNorm:
-    survey = take_survey(passes, design, with_pilot=q > 2)
+    survey = take_survey(passes, design, PilotSize() if q > 2 else None)
     layout, factor = survey.layout, survey.factor
     c, whitener = _constraints(given, layout), factor.triangle(layout.features).whitener()
     x: Floats = whitener @ (c @ whitener)  # the multipliers for q = 2

@@ -14,8 +14,10 @@ import pyarrow as pa
 from scipy.linalg import lapack
 
 from dcoreset.errors import InputError, listing
+from dcoreset.maths.audit import Verdict
 from dcoreset.maths.extremes import Cutoffs
 from dcoreset.maths.factor import Factor
+from dcoreset.maths.gram import rough_factor
 from dcoreset.maths.losses import Squared
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 from dcoreset.maths.regression import Regression, Solution
@@ -129,11 +131,11 @@ class _Estimator:
         # The median of the blocks' own intercepts would not suit the median of their slopes.
         beta[0] = np.median(self._means[used] @ regression.contrast(beta))
 
-        sampled, rows = self._sums.sampled, self._sums.sums[0].sum()
+        sampled, rows = rough_factor(self._sums.sampled), self._sums.sums[0].sum()
         squares = sampled.sum_of_squares(regression.contrast(beta)) * rows / sampled.totals[0]
         redundant = np.setdiff1d(regression.penalised, columns)
         model = fitted_model(
-            layout, origin, regression, Solution(beta, True, redundant), squares, None
+            layout, origin, regression, Solution(beta, True, redundant), squares, Verdict()
         )
         if round(sampled.totals[0]) < rows:
             note = f"the objective is estimated from {round(sampled.totals[0]):,} rows"

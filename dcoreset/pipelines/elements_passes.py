@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from dcoreset.errors import InputError
 from dcoreset.maths.extremes import Cutoffs, Entries, Window
-from dcoreset.maths.factor import Factor
+from dcoreset.maths.gram import Moments, merged, moments_of
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
@@ -148,7 +148,7 @@ class CoreSums:
     cross: Floats  # X*'Z: cells x columns
     inner: Any  # X*'X*, sparse: cells x cells
     sums: Floats  # of Z: columns x blocks
-    sampled: Factor  # of a uniform sample of the rows, for the residuals
+    sampled: Moments  # of a uniform sample of the rows, for the residuals
     elements: list[pa.RecordBatch]
 
     def merge(self, other: CoreSums) -> CoreSums:
@@ -156,7 +156,7 @@ class CoreSums:
             self.cross + other.cross,
             self.inner + other.inner,
             self.sums + other.sums,
-            self.sampled.merge(other.sampled),
+            merged(self.sampled, other.sampled),
             self.elements + other.elements,
         )
 
@@ -204,6 +204,6 @@ class Summing:
             _product(core, z.take(touched).shifted(-self.origin)),
             core @ core.T if count == 1 else 0,
             sums,
-            Factor.of(sampled.shifted(-self.origin), None, self.origin),
+            moments_of(sampled.shifted(-self.origin), None, self.origin),
             elements,
         )

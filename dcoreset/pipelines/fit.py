@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dcoreset.coreset import problem_of, solve_all
+from dcoreset.maths.audit import UNRESOLVED, Verdict, audited, is_resolved
+from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.solvers import least_squares, minimise
 from dcoreset.maths.threads import driver_threads
@@ -21,14 +23,13 @@ from dcoreset.table.design import Design
 
 def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -> list[Model]:
     if problem.is_squared and (options.exact or options.method != "uniform"):
-        survey = take_survey(passes, design, with_pilot=False)
+        survey = take_survey(passes, design, None)
         check_size(options.size, len(survey.layout.features))
-        return [
-            _from_factor(survey, regression) for regression in problem.regressions(survey.layout)
-        ]
+        regressions = problem.regressions(survey.layout)
+        return [_from_factor(survey, regression, passes.count) for regression in regressions]
     if options.exact and problem.convex:
         is_kinked = any(loss.slopes is not None for loss in problem.losses)
-        survey = take_survey(passes, design, with_pilot=True, for_band=is_kinked)
+        survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
         with driver_threads(survey.layout.width):
             return _exact(passes, survey, problem)
     coreset = reduce(passes, design, problem, options)
@@ -37,15 +38,18 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
     return [replace(model, notes=model.notes + refusal * options.exact) for model in models]
 
 
-def _from_factor(survey: Survey, regression: Regression) -> Model:
-    solution = least_squares(regression, survey.factor)
-    squares = survey.factor.sum_of_squares(regression.contrast(solution.beta))
-    objective = squares + regression.regulariser(solution.beta)
-    return _model(survey, regression, solution, objective, 1, "solved from the factor R")
+def _from_factor(survey: Survey, regression: Regression, passes: int) -> Model:
+    factor = survey.factor
+    solution, rows = least_squares(regression, factor), factor.as_rows()
+    objective = regression.objective(rows, solution.beta)
+    verdict = audited(
+        "solved from the factor R", regression, rows, solution, factor, survey.witnesses
+    )
+    return _model(survey, regression, solution, objective, passes, verdict)
 
 
 def _exact(passes: Passes, survey: Survey, problem: Problem) -> list[Model]:
-    pilot = survey.pilot
+    pilot, factor, witnesses = survey.pilot, survey.factor, survey.witnesses
     regressions = problem.with_scales(survey.layout, pilot, survey.origin).regressions(
         survey.layout
     )
@@ -54,20 +58,27 @@ def _exact(passes: Passes, survey: Survey, problem: Problem) -> list[Model]:
     ]
     if survey.pilot_is_whole and all(start.converged for _, start in starts):
         return [
-            _model(survey, r, start, r.objective(pilot, start.beta), 1, "solved on every row")
+            _model(
+                survey,
+                r,
+                start,
+                r.objective(pilot, start.beta),
+                passes.count,
+                audited("solved on every row", r, pilot, start, factor, witnesses),
+            )
             for r, start in starts
         ]
     models = []
     results = refine(passes, survey, [(regression, start.beta) for regression, start in starts])
     for (regression, start), result in zip(starts, results, strict=True):
         point, solution = result.point, replace(start, beta=result.point.beta, converged=True)
-        model = _model(
-            survey, regression, solution, point.objective, passes.count, result.certificate
-        )
-        reason = (
-            f"not exact: no certificate was reached in {MAX_PASSES} passes; this is the best fit"
-        )
-        models.append(model if model.exact else replace(model, notes=(*model.notes, reason)))
+        verdict = Verdict(result.certificate)
+        if result.certificate is None:
+            verdict = Verdict(doubt=f"no certificate was reached in {MAX_PASSES} passes")
+        elif not is_resolved(regression, factor, witnesses, pilot, point.beta):
+            verdict = UNRESOLVED
+        objective = max(point.objective, 0.0)  # a perfect fit's may round to less
+        models.append(_model(survey, regression, solution, objective, passes.count, verdict))
     return models
 
 
@@ -77,7 +88,7 @@ def _model(
     solution: Solution,
     objective: float,
     passes: int,
-    certificate: str | None,
+    verdict: Verdict,
 ) -> Model:
-    model = fitted_model(survey.layout, survey.origin, regression, solution, objective, certificate)
+    model = fitted_model(survey.layout, survey.origin, regression, solution, objective, verdict)
     return with_counts(model, passes, survey.tally.used, survey.tally.dropped)

@@ -15,15 +15,16 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.coreset import Coreset, header_of, problem_of
-from dcoreset.coreset_file import MOST_FILES
+from dcoreset.coreset_file import MOST_FILES, Header
 from dcoreset.errors import InputError
+from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.pipelines.planning import Plan, multipliers, plan_sample
 from dcoreset.pipelines.reduce import weigh, with_weights
 from dcoreset.pipelines.scan import Tally
-from dcoreset.pipelines.survey import Sketch, Survey
+from dcoreset.pipelines.survey import Survey
 from dcoreset.sources.files import common_type
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.cells import numbers
@@ -36,16 +37,24 @@ def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptio
     _check_mergeable(coresets, names)
     headers, first = [header_of(coreset) for coreset in coresets], coresets[0]
     design = header_of(first).layout.design
-    sketch = fold_left(Sketch.merge, (_as_sketch(coreset, design) for coreset in coresets))
+    own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
+    whole = fold_left(Layout.union, own_layouts)
+    spread = (
+        f.spread(own.positions_in(whole), whole.width)
+        for own, f in zip(own_layouts, factors, strict=True)
+    )
+    factor = fold_left(Factor.merge, spread)
     table = _concatenated(coresets)
     parts = tuple(part for header in headers for part in header.parts)
 
     # To the planner, the rows together are both the table to sample and its pilot.
-    layout = replace(sketch.layout, design=replace(design, weights=WEIGHT))
-    block = encode_table(table, layout, WEIGHT, None if design.intercept else sketch.factor.origin)
-    factor, union = sketch.factor.shifted(block.origin), block.rows
-    survey = Survey(layout, factor, Tally(((0, len(table), len(table)),)), union)
-    problem = problem_of(first).with_scales(layout, union, factor.origin)
+    layout = replace(whole, design=replace(design, weights=WEIGHT))
+    block = encode_table(table, layout, WEIGHT, None if design.intercept else factor.origin)
+    factor, union = factor.shifted(block.origin), block.rows
+    survey = Survey(
+        layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
+    )
+    problem = replace(problem_of(first), scales={}).with_scales(layout, union, factor.origin)
     size = options.size or max(header.wanted_size for header in headers)
     plan = plan_sample(survey, problem, SizedOptions(size=size, calibrate=options.calibrate))
 
@@ -61,7 +70,7 @@ def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptio
 
     header = replace(
         header_of(first),
-        layout=sketch.layout,
+        layout=whole,
         factor=factor,
         scales=problem.scales,
         rows=sum(header.rows for header in headers),
@@ -88,17 +97,16 @@ def _known_sums(survey: Survey, plan: Plan) -> Floats:
     return sums
 
 
-def _as_sketch(coreset: Coreset, design: Design) -> Sketch:
-    """The coreset's layout and factor, with its columns in the order of `design`."""
-    layout, factor = header_of(coreset).layout, header_of(coreset).factor
+def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:
+    """A coreset's layout and factor, with its columns in the order of `design`."""
+    layout, factor = header.layout, header.factor
     own = layout.design
     starts = np.cumsum([layout.dense_width, *map(len, layout.levels)])
     places = [[f.name for f in own.sparse].index(feature.name) for feature in design.sparse]
     dense = [0, *(1 + own.dense.index(name) for name in design.dense)]
     order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
-    matrix = factor.matrix[np.ix_(order, order)] if factor.squared else factor.matrix[:, order]
-    factor = replace(factor, matrix=matrix, origin=factor.origin[dense])
-    return Sketch(Layout(design, tuple(layout.levels[i] for i in places)), factor)
+    factor = Factor(factor.matrix[:, order], factor.origin[dense])
+    return Layout(design, tuple(layout.levels[i] for i in places)), factor
 
 
 def _concatenated(coresets: Sequence[Coreset]) -> pa.Table:

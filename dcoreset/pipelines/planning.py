@@ -6,16 +6,21 @@ import contextlib
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dcoreset.errors import InputError
+from dcoreset.maths.factor import COLLINEAR
+from dcoreset.maths.linalg import WIDE
 from dcoreset.maths.losses import Absolute, Loss, Squared
 from dcoreset.maths.matrix import Floats, Matrix
+from dcoreset.maths.nearness import Nearness, hardness
+from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.regression import Regression
 from dcoreset.maths.scores import Rung, Scores, leverage, lewis_weights, multiscale_weights
+from dcoreset.maths.sizes import default_size, rows_needed
 from dcoreset.maths.solvers import least_squares, minimise
 from dcoreset.options import SizedOptions
 from dcoreset.pipelines.survey import Survey
@@ -61,14 +66,31 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
     scores = Scores(rows, by_leverage)
     if not problem.is_squared:
         scores = scores.with_ladder(_ladder(survey, problem, fits), survey.pilot)
-    anchors = filter(None, (_anchor(survey, regression, beta) for regression, beta in fits))
-    return Plan(size, scores, list(anchors) if options.calibrate else None)
+    anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
+    scores = replace(scores, near=_nearness(survey, by_leverage, anchors))
+    return Plan(size, scores, anchors if options.calibrate else None)
+
+
+def pilot_size(problem: Problem) -> PilotSize | None:
+    if problem.is_squared:
+        return None
+    hardest = max((hardness(loss.slopes) for loss in problem.losses if loss.slopes), default=0)
+    return PilotSize(hardest)
 
 
 def pilot_fit(survey: Survey, regression: Regression) -> Floats:
     if regression.loss.power == 2:
         return least_squares(regression, survey.factor).beta
-    return minimise(regression, survey.pilot, survey.origin).beta
+    pilot = survey.pilot if regression.loss.slopes is None else survey.large_pilot or survey.pilot
+    return minimise(regression, pilot, survey.origin).beta
+
+
+def _nearness(survey: Survey, by_leverage: Rung, anchors: Sequence[Anchor]) -> list[Nearness]:
+    pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
+    if not (kinks := [(a.contrast, a.loss.slopes) for a in anchors if a.loss.slopes]):
+        return []
+    lengths = np.sqrt(by_leverage.metric(pilot.z))
+    return list(filter(None, (Nearness.of(*kink, pilot, lengths, rank) for kink in kinks)))
 
 
 def _ladder(survey: Survey, problem: Problem, fits: list[tuple[Regression, Floats]]) -> list[Rung]:
@@ -95,12 +117,12 @@ def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
 def _anchor(survey: Survey, regression: Regression, beta: Floats) -> Anchor | None:
     loss, contrast, factor = regression.loss, regression.contrast(beta), survey.factor
     spread = math.sqrt(factor.sum_of_squares(contrast))
-    if spread <= (1e-6 if factor.squared else 1e-11) * float(np.abs(contrast) @ factor.norms):
+    if spread <= COLLINEAR * float(np.abs(contrast) @ factor.norms):
         return None  # a perfect fit, whose slopes are rounding error
     if loss.power is None or loss.power > 1:
         return Anchor(Squared() if loss.power == 2 else loss, contrast)
     # Rows lie exactly on the kink, where rounding would pick their side. Move the kink a hair.
-    contrast[0] += 1e-7 * regression.residual_scale(survey.pilot, beta)
+    contrast[0] += 1e-7 * regression.residual_scale(survey.pilot, beta, off_fit=True)
     return Anchor(loss if loss.slopes else Absolute(), contrast)
 
 
@@ -110,21 +132,10 @@ def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimensi
     if options.size is not None:
         return int(options.size)
     if options.epsilon is None:
-        return max(10_000, min(200 * coefficients, 50_000), 10 * coefficients)
-    # The excess loss is about a chi-squared variable with d degrees of freedom, over the size.
-    # The bracket is that variable's tail; the second term keeps every direction covered.
-    d = max(dimension, 1.0)
-    hardness = max(_hardness(loss, d) for loss in problem.losses)
-    size = 2 * hardness * (d + 4 * math.sqrt(d) + 8) / options.epsilon + 8 * d * math.log(d + 1)
-    return max(math.ceil(size), coefficients)
-
-
-def _hardness(loss: Loss, d: float) -> float:
-    """How many more rows than squared loss this one needs for the same excess."""
-    if loss.slopes is not None:
-        low, high = loss.slopes
-        return (high - low) ** 2 / (-2 * low * high)  # the scarcer side of the fit sets the pace
-    return 2.0 if loss.power is None or loss.power < 2 else d ** (loss.power / 2 - 1)
+        return default_size(coefficients)
+    is_calibrated = options.calibrate and options.method != "uniform"
+    needs = (rows_needed(loss, dimension, options.epsilon, is_calibrated) for loss in problem.losses)
+    return max(*needs, coefficients)
 
 
 def check_size(size: int | None, coefficients: int) -> None:
@@ -135,7 +146,7 @@ def check_size(size: int | None, coefficients: int) -> None:
 def _check_memory(rows: int, survey: Survey) -> None:
     layout = survey.layout
     per_row = survey.pilot.z.values_per_row if len(survey.pilot) else layout.dense_width
-    per_row = (per_row if survey.factor.squared else layout.width) + len(layout.design.keep) + 4
+    per_row = (per_row if layout.width > WIDE else layout.width) + len(layout.design.keep) + 4
     needed, available = 8 * _COPIES_IN_MEMORY * rows * per_row, memory_limit()
     if needed > available:
         raise InputError(

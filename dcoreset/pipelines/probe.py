@@ -11,6 +11,7 @@ from dcoreset.maths.band import Band, BandRule
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.metric import Metric
+from dcoreset.maths.precision import loss_changes
 from dcoreset.maths.sampling import PrioritySample, Sampler, uniforms
 from dcoreset.maths.scores import bend_scores
 from dcoreset.table.blocks import Block
@@ -31,11 +32,13 @@ class Probe:
     loss: Loss
     contrast: Floats
     draw: Draw | None  # None while the last sample still serves
+    back: Floats | None = None  # the step from this fit to the best one so far
 
 
 @dataclass(frozen=True)
 class Finding:
     loss: float
+    gain: float  # over the best fit so far, summed row by row
     pull: Floats  # the sum of w * slope * z outside the band
     sample: PrioritySample[Rows] | None = None  # from outside the band
     band: Band | None = None
@@ -43,6 +46,7 @@ class Finding:
     def merge(self, other: Finding) -> Finding:
         return Finding(
             self.loss + other.loss,
+            self.gain + other.gain,
             self.pull + other.pull,
             None
             if self.sample is None or other.sample is None
@@ -81,7 +85,7 @@ class Probing:
 class _Collector:
     def __init__(self, probe: Probe) -> None:
         self._probe = probe
-        self._loss, self._pull = 0.0, np.zeros(len(probe.contrast))
+        self._loss, self._gain, self._pull = 0.0, 0.0, np.zeros(len(probe.contrast))
         self._sampler = probe.draw and Sampler[Rows](probe.draw.size, probe.draw.floor)
         self._band: Band | None = None
 
@@ -100,8 +104,10 @@ class _Collector:
                 pulls[near] = scores[near] = 0
             self._sampler.offer(scores, draws, rows.take)
         self._loss += float(rows.weights @ loss.value(residuals))
+        if (back := self._probe.back) is not None:
+            self._gain += float(rows.weights @ loss_changes(loss, residuals, rows.z @ back))
         self._pull += rows.z.tdot(pulls)
 
     def finding(self) -> Finding:
         sample = self._sampler.sample() if self._sampler else None
-        return Finding(self._loss, self._pull, sample, self._band)
+        return Finding(self._loss, self._gain, self._pull, sample, self._band)

@@ -15,7 +15,7 @@ from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.threads import driver_threads
 from dcoreset.options import ReduceOptions
 from dcoreset.pipelines.draw import Drawing
-from dcoreset.pipelines.planning import Plan, check_size, multipliers, plan_sample
+from dcoreset.pipelines.planning import Plan, check_size, multipliers, pilot_size, plan_sample
 from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey, take_survey
 from dcoreset.problem import Problem
@@ -30,7 +30,7 @@ def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOpti
     schema = design.schema(passes.source)
     check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
 
-    survey = take_survey(passes, design, with_pilot=not problem.is_squared)
+    survey = take_survey(passes, design, pilot_size(problem))
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         plan = plan_sample(survey, problem, options)

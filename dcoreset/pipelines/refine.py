@@ -17,13 +17,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths import precision
+from dcoreset.maths.audit import is_balanced
 from dcoreset.maths.geometry import Geometry
+from dcoreset.maths.linalg import WIDE
 from dcoreset.maths.matrix import Floats, Rows
 from dcoreset.maths.metric import Metric
 from dcoreset.maths.pilot import affordable_rows
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.sampling import PrioritySample, weighted
-from dcoreset.maths.scores import bend_scores, gauge
+from dcoreset.maths.scores import bend_scores
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.working_set import approach, minimise_near
 from dcoreset.pipelines.band_planning import BandPlanner
@@ -32,8 +35,12 @@ from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey
 
 MAX_PASSES = 15
-SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, relative to the objective
-_GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, relative to the objective
+# These decide a verdict. See "Exact fits" in docs/exact.md.
+SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
+_GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
+_SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
+
+_TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
 _SAMPLE_ROWS_PER_COLUMN = 1_500
 _LEAST_SAMPLE = 15_000
 
@@ -78,14 +85,22 @@ def refine(
 def _geometry(survey: Survey, starts: Sequence[tuple[Regression, Floats]]) -> Geometry:
     """A kinked loss bends least among noisy rows, so its fit is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
-    if survey.factor.squared or all(regression.loss.slopes is None for regression, _ in starts):
+    if survey.layout.width > WIDE or all(
+        regression.loss.slopes is None for regression, _ in starts
+    ):
         return geometry
     sample = survey.large_pilot or survey.pilot
     stiffness = np.zeros(len(sample))
     for regression, beta in starts:
-        scale = regression.residual_scale(survey.pilot, beta) or 1.0
+        scale = _scale(regression, survey.pilot, beta)
         stiffness += scale / (scale + np.abs(regression.residuals(sample.z, beta)))
     return geometry.stiffened(sample, stiffness)
+
+
+def _scale(regression: Regression, pilot: Rows, beta: Floats) -> float:
+    """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
+    scale = regression.residual_scale(pilot, beta, off_fit=True)
+    return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
 
 
 class _Search:
@@ -107,19 +122,11 @@ class _Search:
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
 
-        factor, self._rank = survey.factor, max(geometry.rank, 1)
-        self._weight = float(factor.totals[0])
-        contrast = regression.contrast(beta)
-        terms = np.abs(survey.pilot.z.dense) @ np.abs(contrast[: len(factor.origin)])
-        self._scale = (
-            regression.residual_scale(survey.pilot, beta)
-            or math.sqrt(factor.sum_of_squares(contrast) / self._weight)
-            or 1.0
-        )
-        self._tie = 1e-10 * self._scale + 1e-13 * float(np.median(terms))
-        self._distance = (
-            1.5 * self._scale * math.sqrt(self._weight * self._rank / len(survey.pilot))
-        )
+        self._rank, self._scale = max(geometry.rank, 1), _scale(regression, survey.pilot, beta)
+        terms = precision.typical_terms(survey.pilot.z, beta)
+        self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
+        weight = float(survey.factor.totals[0])
+        self._distance = 1.5 * self._scale * math.sqrt(weight * self._rank / len(survey.pilot))
         self._size = affordable_rows(
             max(_SAMPLE_ROWS_PER_COLUMN * self._rank, _LEAST_SAMPLE), survey.pilot.z
         )
@@ -140,15 +147,15 @@ class _Search:
         contrast = self._regression.contrast(self._beta)
         residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
         scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
-        band = None
+        is_first, band = self.best.pull is None, None
+        back = None if is_first else self.best.beta - self._beta
         if self._bands:
-            is_first = self.best.objective == math.inf
             band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
             scores[band.distances(residuals, lengths) <= band.radius] = 0
         elif self._sample_serves(residuals, self._reach * lengths):
-            return Probe(loss, contrast, None)
+            return Probe(loss, contrast, None, back)
         floor = float(scores.sum()) / self._size if self._survey.tally.used > self._size else 0.0
-        return Probe(loss, contrast, Draw(self._reach, 2 * self._size, floor, band))
+        return Probe(loss, contrast, Draw(self._reach, 2 * self._size, floor, band), back)
 
     def _sample_serves(self, residuals: Floats, moves: Floats) -> bool:
         """Whether it measures the curvature here nearly as precisely as a fresh one would."""
@@ -173,16 +180,18 @@ class _Search:
             rows = Rows.concat([*finding.band.deduplicated().parts, rows])
             lengths = self._geometry.lengths(rows.z)
             solution = minimise_near(model, rows, lengths, self._survey.origin, beta, self._reach)
-        gain = model.objective(rows, beta) - model.objective(rows, solution.beta)
+        gain = -model.change(rows, beta, solution.beta)
         distance = self._geometry.distance(solution.beta - beta)
 
-        improved = here.objective <= self.best.objective
-        if improved:
+        progress = finding.gain + regression.regulariser_change(beta, self.best.beta)
+        if improved := self.best.pull is None or progress >= 0:
             self.best = here
         if is_sound := self._covers_all_directions(solution):
-            self.result = self._verdict(here, finding, solution, gain, distance)
-        if self.result is not None:
-            return
+            size = self._deciding_size(here, finding)
+            verdict = self._verdict(here, finding, solution, gain, distance, size)
+            if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
+                self.result = verdict
+                return
         self._sample = sample if improved and is_sound else None
         self._evidence = rows if len(rows) else self._evidence
         if not improved:
@@ -198,26 +207,35 @@ class _Search:
         free = len(self._regression.features) - len(solution.redundant)
         return solution.converged and free >= self._geometry.rank
 
+    def _deciding_size(self, here: Point, finding: Finding) -> float:
+        """What the tolerances are shares of."""
+        deciding = self._regression.deciding_loss(self._survey.pilot, here.beta)
+        return min(finding.loss, deciding) + abs(self._regression.regulariser(here.beta))
+
     def _verdict(
-        self, here: Point, finding: Finding, solution: Solution, gain: float, distance: float
+        self,
+        here: Point,
+        finding: Finding,
+        solution: Solution,
+        gain: float,
+        distance: float,
+        size: float,
     ) -> Refined | None:
         there, band = Point(solution.beta, here.objective - gain), finding.band
-        # A few wild rows must not make the tolerance meaningless for the others.
-        typical, noise = self._weight * gauge(
-            self._regression.loss, np.array([self._scale, self._tie])
+        pilot, loss = self._survey.pilot, self._regression.loss
+        noise = precision.rounding_loss(
+            loss, pilot.weights, precision.typical_terms(pilot.z, here.beta)
         )
-        size = min(finding.loss, 100 * typical) + abs(here.objective - finding.loss)
-        gain -= 1e-3 * noise + 1e-15 * finding.loss
         if band is None:
             if finding.sample is not None and finding.sample.threshold == 0:
                 return Refined(there, here, "solved on every row")
-            if gain <= self._tolerance * size:
+            if gain <= self._tolerance * size + noise:
                 return Refined(there, here, f"the last step gained under {self._tolerance:g}")
-        elif band.lossless and distance < 0.99 * band.radius:  # the lengths are good to 0.1%
+        elif band.lossless and distance < _SAFE_SHARE * band.radius:
             return Refined(there, here, "no row outside the band can have crossed the fit")
         elif band.radius > 0:
             # A step beyond the band may have been cut short by a sampled row, so ask more of it.
             inside = band.radius / max(distance, band.radius)
-            if gain <= _GAP_TOLERANCE * size * inside:
+            if gain + band.lost <= _GAP_TOLERANCE * size * inside + 4 * noise:
                 return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
         return None

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcoreset.maths.factor import Factor
-from dcoreset.maths.matrix import Floats, Rows
-from dcoreset.maths.pilot import Pilot, pilot_size, survivors
+from dcoreset.maths.gram import Gram, Moments, merged, moments_of, widened
+from dcoreset.maths.matrix import Floats, Mask, Matrix, Rows
+from dcoreset.maths.pilot import Pilot, PilotSize, survivors
+from dcoreset.maths.remainders import PartialRoot, Remainders
 from dcoreset.maths.sampling import uniforms
 from dcoreset.maths.threads import one_blas_thread
 from dcoreset.pipelines.scan import Baseline, Passes, Tally
@@ -17,54 +20,74 @@ from dcoreset.table.blocks import Block, typical_values
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 
+_WITNESSES = 64  # enough to tell what most rows are like
+
 
 @dataclass(frozen=True)
 class Sketch:
     layout: Layout
-    factor: Factor
+    moments: Moments
+    rows: int
+    witnesses: Matrix
+    pilot_size: PilotSize | None
     pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
-    rows: int = 0  # counted only if the pilot is to grow with them
 
     def aligned(self, layout: Layout) -> Sketch:
         if layout.width == self.layout.width:
             return self
-        positions = self.layout.positions_in(layout)
-        pilots = tuple(pilot.spread(positions, layout.width) for pilot in self.pilots)
-        return Sketch(layout, self.factor.spread(positions, layout.width), pilots, self.rows)
+        move = self.layout.positions_in(layout), layout.width
+        return replace(
+            self,
+            layout=layout,
+            moments=widened(self.moments, *move),
+            witnesses=self.witnesses.spread(*move),
+            pilots=tuple(pilot.spread(*move) for pilot in self.pilots),
+        )
 
     def merge(self, other: Sketch) -> Sketch:
         layout = self.layout.union(other.layout)
-        left, right = self.aligned(layout), other.aligned(layout)
-        pilots, rows = left.pilots + right.pilots, left.rows + right.rows
-        merged = Sketch(layout, left.factor.merge(right.factor), pilots, rows)
-        if pilots and sum(map(len, pilots)) > 4 * pilot_size(pilots[0].rows.z, rows):
-            return replace(merged, pilots=(merged.pilot(),))
-        return merged
+        left, right, rows = self.aligned(layout), other.aligned(layout), self.rows + other.rows
+        witnesses = [
+            _spaced(part.witnesses, _WITNESSES * part.rows / rows) for part in (left, right)
+        ]
+        moments, pilots = merged(left.moments, right.moments), left.pilots + right.pilots
+        both = Sketch(layout, moments, rows, Matrix.concat(witnesses), self.pilot_size, pilots)
+        if self.pilot_size and pilots:
+            is_large = sum(map(len, pilots)) > 4 * self.pilot_size.of(pilots[0].rows.z, rows)
+            return replace(both, pilots=(both.pilot(self.pilot_size),)) if is_large else both
+        return both
 
-    def pilot(self) -> Pilot:
+    def pilot(self, size: PilotSize) -> Pilot:
         with one_blas_thread():
-            return survivors(self.pilots, self.factor, self.rows)
+            return survivors(self.pilots, self.moments, size, self.rows)
+
+
+def _spaced(z: Matrix, count: float) -> Matrix:
+    return z.take(np.linspace(0, len(z) - 1, min(round(count), len(z))).astype(np.intp))
 
 
 @dataclass(frozen=True)
 class Sketching:
-    with_pilot: bool
-    for_band: bool
+    pilot_size: PilotSize | None
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Sketch:
-        sketch = None
+        sketch, size = None, self.pilot_size
         for block in blocks:
-            weights = None if block.layout.design.weights is None else block.rows.weights
-            factor = Factor.of(block.rows.z, weights, block.origin)
-            own = Sketch(block.layout, factor, rows=len(block) * self.for_band)
+            moments = moments_of(block.rows.z, _given_weights(block), block.origin)
+            witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
+            own = Sketch(block.layout, moments, len(block), witnesses, size)
             sketch = own if sketch is None else sketch.merge(own)
-            if self.with_pilot:
+            if size:
                 rows = block.aligned(sketch.layout).rows
                 pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
-                pilot = survivors([pilot], sketch.factor, sketch.rows)
+                pilot = survivors([pilot], sketch.moments, size, sketch.rows)
                 sketch = replace(sketch, pilots=(*sketch.pilots, pilot))
         assert sketch is not None
         return sketch
+
+
+def _given_weights(block: Block) -> Floats | None:
+    return None if block.layout.design.weights is None else block.rows.weights
 
 
 @dataclass(frozen=True)
@@ -72,9 +95,10 @@ class Survey:
     layout: Layout
     factor: Factor
     tally: Tally
+    witnesses: Matrix  # a few evenly spaced rows, not shifted
     pilot: Rows  # weighted to stand for the table; empty if none was asked for
     pilot_is_whole: bool = False
-    large_pilot: Rows | None = None  # to centre a band, where the pilot is too rough for that
+    large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
 
     @property
     def origin(self) -> Floats:
@@ -82,21 +106,53 @@ class Survey:
 
     @property
     def baseline(self) -> Baseline:
-        totals = self.factor.totals
-        magnitudes = self.factor.norms * np.sqrt(totals[0])
-        return Baseline(self.layout, self.origin, self.tally, totals, magnitudes)
+        return _baseline(self.layout, self.factor, self.factor.norms, self.tally)
 
 
-def take_survey(passes: Passes, design: Design, with_pilot: bool, for_band: bool = False) -> Survey:
-    sketch, tally = passes.first("sketch", Sketching(with_pilot, for_band), design)
-    layout, factor = sketch.layout, sketch.factor
-    if not with_pilot:
+def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> Baseline:
+    totals = moments.totals
+    return Baseline(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
+
+
+def take_survey(passes: Passes, design: Design, pilot_size: PilotSize | None) -> Survey:
+    sketch, tally = passes.first("sketch", Sketching(pilot_size), design)
+    layout, factor, witnesses = sketch.layout, sketch.moments, sketch.witnesses
+    if isinstance(factor, Gram):
+        factor = _rooted(passes, layout, factor, tally)
+    if pilot_size is None:
         origin = factor.means * design.intercept  # only an intercept can absorb a shift
-        return Survey(layout, factor.shifted(origin), tally, Rows.empty(layout.width))
-    pilot = large = sketch.pilot()
-    if pilot_size(large.rows.z, sketch.rows) > pilot_size(large.rows.z):
-        pilot = replace(sketch, pilots=(large,), rows=0).pilot()
-    origin = (pilot.origin + typical_values(pilot.rows.z.dense)) * design.intercept
+        return Survey(layout, factor.shifted(origin), tally, witnesses, Rows.empty(layout.width))
+    pilot = large = sketch.pilot(pilot_size)
+    if pilot_size.of(large.rows.z, sketch.rows) > PilotSize().of(large.rows.z, sketch.rows):
+        pilot = replace(sketch, pilots=(large,)).pilot(PilotSize())
+    origin = typical_values(pilot.rows.z.dense + pilot.origin) * design.intercept
     is_whole = len(pilot) == tally.used and bool(np.all(pilot.probabilities == 1))
-    survey = Survey(layout, factor.shifted(origin), tally, pilot.estimate(origin), is_whole)
+    survey = Survey(
+        layout, factor.shifted(origin), tally, witnesses, pilot.estimate(origin), is_whole
+    )
     return survey if large is pilot else replace(survey, large_pilot=large.estimate(origin))
+
+
+def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
+    """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
+    partial, remainders = PartialRoot.of(gram.gram, layout.active, _counts(layout)), None
+    if partial.close.any():
+        baseline = _baseline(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
+        remainders = passes.again("close columns", _Measuring(partial.contrasts), baseline)
+    return Factor(partial.completed(remainders), gram.origin)
+
+
+def _counts(layout: Layout) -> Mask:
+    """The columns whose products are counts of rows: the ones and the levels, with no weights."""
+    kinds = [feature.kind != "vector" for feature in layout.design.sparse]
+    levels = np.repeat(np.array(kinds, bool), [len(own) for own in layout.levels])
+    return np.append(np.arange(layout.dense_width) == 0, levels) & (layout.design.weights is None)
+
+
+@dataclass(frozen=True)
+class _Measuring:
+    contrasts: Floats
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Remainders:
+        each = (Remainders.of(b.rows.z, _given_weights(b), self.contrasts) for b in blocks)
+        return functools.reduce(Remainders.merge, each)

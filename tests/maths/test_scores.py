@@ -3,6 +3,7 @@ import pytest
 
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.matrix import Matrix, Rows
+from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.scores import Scores, leverage, lewis_weights
 from dcoreset.opening import open_design, passes_over
 from dcoreset.options import ReduceOptions
@@ -15,7 +16,7 @@ def implied_over_exact(data, frame, p):
     options = ReduceOptions(target="y")
     source, design, _ = open_design(data, options)
     with passes_over(source, options) as passes:
-        survey = take_survey(passes, design, with_pilot=True)
+        survey = take_survey(passes, design, PilotSize())
     assert len(survey.pilot) < len(frame) / 5
     rung = lewis_weights(survey.pilot, survey.layout.active, p, np.zeros(survey.layout.width))
     z = np.c_[np.ones(len(frame)), frame]

@@ -10,150 +10,219 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths import precision
+from dcoreset.maths.basis import Basis
 from dcoreset.maths.linalg import positive_solver
-from dcoreset.maths.losses import Loss
-from dcoreset.maths.matrix import Floats, Ints, Matrix
-from dcoreset.maths.penalties import Penalty, safe_curvature
+from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.penalties import safe_curvature
+from dcoreset.maths.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
 
+# Shares of the deciding rows' loss. See "Exact fits" in docs/exact.md.
+ACCEPTED_GAP = 1e-10  # of a model's solution: the interior-point method aims at 1e-13
+IDLE_GAIN = 1e-14  # a round that gains less has met the rounding of the sum itself
+_FREE_ZEROS = 1e-12  # what setting tiny coefficients to zero may cost
+_LONG_STEP = 1e-3  # after a larger gain, the residuals are computed afresh
+
+_HOPELESS_GAP = 1e-5  # of the objective that a model starts from
 _MAX_ROUNDS = 500
-_TOLERANCE = 1e-14
-_ROUNDING = 1e-14
+_MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
 
 
 @dataclass(frozen=True)
-class Objective:
-    """sum(weights loss(y - x b)) + penalty(b[penalised]) + linear . b."""
-
-    x: Matrix
-    y: Floats
-    weights: Floats
-    loss: Loss
-    linear: Floats
-    penalty: Penalty | None
-    penalised: Ints
-
-    def size(self, b: Floats) -> float:
-        """The terms that cannot be negative."""
-        penalty = 0.0 if self.penalty is None else self.penalty.value(b[self.penalised])
-        return float(self.weights @ self.loss.value(self.y - self.x @ b)) + penalty
-
-    def value(self, b: Floats) -> float:
-        return self.size(b) + float(self.linear @ b)
+class _Fit:
+    beta: Floats
+    residuals: Floats
+    horizon: Floats
+    size: float  # the deciding rows' loss, and the penalty
+    terms: float  # what a typical fitted value is summed from
+    noise: float  # the loss that rounding would leave to a perfect fit
 
 
-def descend(objective: Objective, b: Floats) -> tuple[Floats, bool]:
-    """A minimiser, local if the objective is not convex, and whether the descent converged."""
-    model = _Model(objective, b)
-    one_round = objective.loss.slopes is not None and (
-        objective.penalty is None or objective.penalty.is_own_model
-    )
-    value, idle, solved = objective.value(b), 0, False
-    for _ in range(_MAX_ROUNDS):
-        size = objective.size(b)
-        step, solved = model.step(b, size)
-        step = _with_true_zeros(objective, b + step, model.unit, model.kinked) - b
-        if one_round:
-            return b + step, solved
-        length, lowered = _search(objective, b, step, value + _ROUNDING * size)
-        b, gain, value = b + length * step, value - lowered, min(value, lowered)
-        idle = idle + 1 if gain <= _TOLERANCE * size + model.noise else 0
-        if idle == (1 if objective.loss.power == 2 and length == 1 else 3):
-            return _with_true_zeros(objective, b, model.unit, model.kinked), solved
-    return b, False
+class Descent:
+    """Minimises a regression over some rows, by steps in the coordinates of `basis`."""
 
+    def __init__(self, regression: Regression, rows: Rows, basis: Basis) -> None:
+        self._regression, self._rows, self._basis = regression, rows, basis
+        self._x, self._y = basis.image(rows.z), regression.targets(rows.z)
+        self._unit = regression.unit(rows.z)
+        linear = regression.linear
+        self._linear = np.zeros(len(basis)) if linear is None else basis.tdot(linear)
+        self._kinked: Ints = np.zeros(0, dtype=np.intp)
+        self._reach = 10.0  # in horizons
+        # The slopes that the last model predicted.
+        self._loss_force: Floats = np.zeros(len(rows))
+        self._penalty_force: Floats = np.zeros(len(regression.penalised))
 
-def _search(objective: Objective, b: Floats, step: Floats, ceiling: float) -> tuple[float, float]:
-    """A step length, halved for as long as that helps, and the value it reaches."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        length, value = 1.0, objective.value(b + step)
-        for _ in range(60):
-            shorter = objective.value(b + length / 2 * step)
-            if value <= ceiling and shorter >= value - _ROUNDING * abs(value):
-                return length, value
-            length, value = length / 2, shorter
-    return 0.0, ceiling
+    def first_guess(self) -> Floats:
+        """Least squares on targets with the wildest pulled in, shrunk while that helps."""
+        x, y, weights = self._x, self._y, self._rows.weights
+        if self._unit:
+            limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
+            y = np.clip(y, -limit, limit)
+        gram = x.gram(weights)
+        step = positive_solver(gram + 1e-10 * np.diag(gram.diagonal()))(x.tdot(weights * y))
+        if self._regression.penalty is None:
+            return self._basis @ step
+        zero, beta = np.zeros(self._rows.z.width), self._basis @ step
+        guesses = (beta * 0.01**k for k in range(10))
+        return min(guesses, key=lambda guess: self._regression.change(self._rows, zero, guess))
 
+    def run(self, beta: Floats) -> tuple[Floats, bool]:
+        """A minimiser, local if the objective is not convex, and whether the descent converged."""
+        loss, penalty = self._regression.loss, self._regression.penalty
+        is_own_model = loss.slopes is not None and (penalty is None or penalty.is_own_model)
+        fit, idle, retries = self._at(beta), 0, 0
+        for _ in range(_MAX_ROUNDS):
+            step, gap = self._step(fit)
+            moves = self._x @ step
+            if is_own_model and not gap <= _HOPELESS_GAP * self._model_size(fit):
+                return fit.beta + self._basis @ step, False  # most likely it has no minimum
+            if self._went_too_far(fit, moves):
+                gap, retries = np.inf, 0
+            length, gain = (1.0, np.inf) if is_own_model else self._search(fit, step, moves)
+            is_long = gain > _LONG_STEP * fit.size
+            residuals = None if is_long else fit.residuals - length * moves
+            fit = self._with_true_zeros(
+                self._at(fit.beta + length * (self._basis @ step), residuals)
+            )
+            solved = gap <= ACCEPTED_GAP * fit.size + fit.noise
+            if is_own_model:
+                retries += 1
+                if solved or retries > _MAX_RETRIES:
+                    return fit.beta, solved
+                continue
+            is_perfect = fit.size <= fit.noise
+            idle = idle + 1 if gain <= IDLE_GAIN * fit.size + is_perfect * fit.noise else 0
+            if idle >= (1 if loss.power == 2 and length == 1 and solved else 3):
+                return fit.beta, solved
+        return fit.beta, False
 
-def _with_true_zeros(objective: Objective, b: Floats, unit: Floats, kinked: Ints) -> Floats:
-    """Interior points only approach zero. Set the tiny coefficients to it where that is free."""
-    for tiny in (1e-6, 1e-8, 1e-10):
-        near = kinked[(np.abs(b) < tiny * unit)[kinked] & (b[kinked] != 0)]
-        if not len(near):
-            break
-        snapped = b.copy()
-        snapped[near] = 0
-        if objective.value(snapped) <= objective.value(b) + 1e-12 * objective.size(b):
-            return snapped
-    return b
+    def _at(self, beta: Floats, residuals: Floats | None = None) -> _Fit:
+        """Residuals that are carried along keep their rounding, so the descent cannot chase it."""
+        regression, z, weights = self._regression, self._rows.z, self._rows.weights
+        fitted = z @ beta
+        residuals = self._y - fitted if residuals is None else residuals
+        horizon, terms = precision.horizon(self._unit, fitted), precision.typical_terms(z, beta)
+        size = precision.deciding_loss(regression.loss, weights, residuals, horizon)
+        noise = precision.rounding_loss(regression.loss, weights, terms)
+        return _Fit(beta, residuals, horizon, size + regression.penalty_at(beta), terms, noise)
 
+    def _search(self, fit: _Fit, step: Floats, moves: Floats) -> tuple[float, float]:
+        """A step length, halved for as long as that helps, and what it gains."""
+        regression, change = self._regression, self._basis @ step
+        penalty, slack = regression.penalty_at(fit.beta), IDLE_GAIN * fit.size
 
-class _Model:
-    """Builds and solves the local models, and remembers the slopes that the last one predicted."""
+        def gain_at(length: float) -> float:
+            losses = precision.loss_changes(regression.loss, fit.residuals, length * moves)
+            rise = regression.penalty_at(fit.beta + length * change) - penalty
+            return -float(self._rows.weights @ losses + rise + length * (self._linear @ step))
 
-    def __init__(self, objective: Objective, b: Floats) -> None:
-        self._objective = objective
-        x, y, weights = objective.x, objective.y, objective.weights
-        spread = np.sqrt(weights @ (y**2 + (x @ b) ** 2) / weights.sum()) or 1.0
-        columns = np.sqrt(x.squares().tdot(weights) / weights.sum())
-        self.unit = spread / np.where(columns > 0, columns, 1.0)  # of a coefficient that matters
-        self.kinked: Ints = np.zeros(0, dtype=np.intp)
-        self._floor = 1e-13 * (float(np.median(np.abs(y) + np.abs(x @ b))) or spread)
-        self.noise = float(weights.sum() * objective.loss.value(np.array([1e-2 * self._floor]))[0])
-        self._loss_force: Floats = np.zeros(len(y))
-        self._penalty_force: Floats = np.zeros(len(objective.penalised))
+        with np.errstate(over="ignore", invalid="ignore"):
+            length, gain = 1.0, gain_at(1.0)
+            for _ in range(60):
+                shorter = gain_at(length / 2)
+                if gain >= -slack and shorter <= gain + slack:
+                    return length, gain
+                length, gain = length / 2, shorter
+        return 0.0, 0.0
 
-    def step(self, b: Floats, size: float) -> tuple[Floats, bool]:
-        objective = self._objective
-        x, weights, penalised = objective.x, objective.weights, objective.penalised
-        r = objective.y - x @ b
-        gradient, hessian, l1 = (
-            objective.linear.copy(),
-            np.zeros((len(b), len(b))),
-            np.zeros(len(b)),
-        )
-        if objective.penalty is not None:
-            floor = 1e-12 * self.unit[penalised]
-            local = objective.penalty.local(b[penalised], floor, self._penalty_force)
-            gradient[penalised] += local.gradient
-            hessian[np.ix_(penalised, penalised)] = local.hessian
-            l1[penalised] = local.l1
-        self.kinked = np.flatnonzero(l1)
-        residuals, low, high = -b[self.kinked], -l1[self.kinked], l1[self.kinked]
+    def _with_true_zeros(self, fit: _Fit) -> _Fit:
+        """Interior points only approach zero. Set tiny coefficients to it where that is free."""
+        beta, regression = fit.beta, self._regression
+        columns = self._kinked
+        if regression.loss.slopes is not None and np.mean(self._y == 0) > 0.25:
+            columns = regression.features  # the fit may be zero, and pass through those rows
+        if not len(columns):
+            return fit
+        sizes = np.abs(beta / self._coefficient_units(fit))[columns]
+        for tiny in (1e-6, 1e-8, 1e-10):
+            if not len(near := columns[(sizes > 0) & (sizes < tiny)]):
+                break
+            snapped = beta.copy()
+            snapped[near] = 0
+            if regression.change(self._rows, beta, snapped) <= _FREE_ZEROS * fit.size:
+                return self._at(snapped, fit.residuals - self._rows.z @ (snapped - beta))
+        return fit
 
-        if (slopes := self._slopes(r)) is not None:
-            residuals = np.concatenate([r, residuals])
-            low = np.concatenate([weights * slopes[0], low])
-            high = np.concatenate([weights * slopes[1], high])
-            kinks = Kinks(x, self.kinked, residuals, low, high)
-            step, solved = minimise_kinks(kinks, gradient, hessian, 0.0)
+    def _coefficient_units(self, fit: _Fit) -> Floats:
+        """For each column, the size of a coefficient that matters."""
+        z, weights = self._rows.z, self._rows.weights
+        y = np.clip(self._y, -fit.horizon, fit.horizon)
+        spread = np.sqrt(weights @ (y**2 + (z @ fit.beta) ** 2)) or np.sqrt(weights.sum())
+        norms = np.sqrt(z.squares().tdot(weights))
+        return spread / np.where(norms > 0, norms, 1.0)
+
+    def _step(self, fit: _Fit) -> tuple[Floats, float]:
+        """The solution of the model at `fit`, and a bound on its excess in that model."""
+        regression, basis, x, weights = self._regression, self._basis, self._x, self._rows.weights
+        beta, r, penalised = fit.beta, fit.residuals, regression.penalised
+        gradient, hessian, l1 = self._linear.copy(), np.zeros((x.width, x.width)), 0 * beta
+        if regression.penalty is not None:
+            floor = 1e-12 * self._coefficient_units(fit)[penalised]
+            local = regression.penalty.local(beta[penalised], floor, self._penalty_force)
+            slopes, bends = 0 * beta, np.zeros((len(beta), len(beta)))
+            slopes[penalised], l1[penalised] = local.gradient, local.l1
+            bends[np.ix_(penalised, penalised)] = local.hessian
+            gradient, hessian = gradient + basis.tdot(slopes), basis.congruent(bends)
+        kinked = self._kinked = np.flatnonzero(l1)
+        residuals, low, high = -beta[kinked], -l1[kinked], l1[kinked]
+
+        if (sides := self._sides(fit)) is not None:
+            limit = self._reach * fit.horizon  # a far row's kink does not matter until it is near
+            residuals = np.concatenate([np.clip(r, -limit, limit), residuals])
+            low = np.concatenate([weights * sides[0], low])
+            high = np.concatenate([weights * sides[1], high])
+            kinks = Kinks(x, basis, kinked, residuals, low, high)
+            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0)
         else:
-            slope = objective.loss.derivative(r)
-            curvature = self._curvature(r, slope)
+            slope = regression.loss.derivative(r)
+            curvature = self._curvature(fit, slope)
             gradient -= x.tdot(weights * slope)
             hessian += x.gram(weights * curvature)
-            if len(self.kinked):
-                kinks = Kinks(Matrix(np.zeros((0, len(b)))), self.kinked, residuals, low, high)
-                step, solved = minimise_kinks(kinks, gradient, hessian, size)
+            if len(kinked):
+                kinks = Kinks(Matrix(np.zeros((0, x.width))), basis, kinked, residuals, low, high)
+                step, gap = minimise_kinks(kinks, gradient, hessian, fit.size)
             else:
-                step, solved = -positive_solver(hessian)(gradient), True
+                step, gap = -positive_solver(hessian)(gradient), 0.0
             self._loss_force = slope - curvature * (x @ step)
-        if objective.penalty is not None:
-            self._penalty_force = local.gradient + local.hessian @ step[penalised]
-        return step, solved
+        if regression.penalty is not None:
+            self._penalty_force = local.gradient + local.hessian @ (basis @ step)[penalised]
+        return step, gap
 
-    def _slopes(self, r: Floats) -> tuple[Floats | float, Floats | float] | None:
+    def _model_size(self, fit: _Fit) -> float:
+        """The objective of a kinked loss, with the far rows pulled in as the model has them."""
+        pulled_in = np.minimum(np.abs(fit.residuals), self._reach * fit.horizon)
+        return float(self._rows.weights @ pulled_in) + fit.size + fit.noise
+
+    def _went_too_far(self, fit: _Fit, moves: Floats) -> bool:
+        """Whether the step came near a kink that was pulled in. If so, the next looks further."""
+        power, limit = self._regression.loss.power, self._reach * fit.horizon
+        if power is None or power > 1:
+            return False
+        pulled_in = np.abs(fit.residuals) > limit
+        if is_far := bool((pulled_in & (moves * np.sign(fit.residuals) > limit / 2)).any()):
+            self._reach = min(100 * self._reach, 1e6)
+        else:
+            self._reach = 10.0
+        return is_far
+
+    def _floor(self, fit: _Fit) -> float:
+        """A residual that is as good as zero."""
+        return 1e-14 * (fit.terms + self._unit or float(np.abs(self._y).mean()) or 1.0)
+
+    def _sides(self, fit: _Fit) -> tuple[Floats | float, Floats | float] | None:
         """The two slopes of each row's kink, or None if the loss is smooth."""
-        loss = self._objective.loss
+        loss, sizes = self._regression.loss, np.abs(fit.residuals)
         if loss.power is None or loss.power >= 1:
             return loss.slopes
         # Concave in |r|, so its tangent lies above it. The offset keeps the slope finite.
-        tangent = loss.derivative(np.abs(r) + 1e-3 * np.median(np.abs(r)) + self._floor)
+        tangent = loss.derivative(sizes + 1e-3 * np.median(sizes) + self._floor(fit))
         return -tangent, tangent
 
-    def _curvature(self, r: Floats, slope: Floats) -> Floats:
-        loss = self._objective.loss
-        away = np.where(np.abs(r) < self._floor, self._floor, r)
+    def _curvature(self, fit: _Fit, slope: Floats) -> Floats:
+        loss, floor = self._regression.loss, self._floor(fit)
+        away = np.where(np.abs(fit.residuals) < floor, floor, fit.residuals)
         secant = np.maximum(loss.derivative(away) / away, 0)
         if not loss.convex:
             return secant

@@ -17,20 +17,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths.basis import Basis
 from dcoreset.maths.linalg import positive_solver
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 
 _MAX_ITERATIONS = 200
 _TARGET_GAP = 1e-13
-_ACCEPTED_GAP = 1e-10
 _TO_BOUNDARY = 0.9995
 
 
 @dataclass(frozen=True)
 class Kinks:
-    """A's rows: those of `x`, then a unit row for each of `coordinates`."""
+    """A's rows: those of `x`, then one for the change in each coefficient of `coordinates`."""
 
     x: Matrix
+    basis: Basis
     coordinates: Ints
     residuals: Floats
     low: Floats
@@ -38,22 +39,28 @@ class Kinks:
 
     def times(self, step: Floats) -> Floats:
         product = self.x @ step
-        return (
-            np.concatenate([product, step[self.coordinates]]) if self.coordinates.size else product
-        )
+        if not self.coordinates.size:
+            return product
+        return np.concatenate([product, (self.basis @ step)[self.coordinates]])
 
     def tdot(self, values: Floats) -> Floats:
         product = self.x.tdot(values[: len(self.x)])
-        product[self.coordinates] += values[len(self.x) :]
-        return product
+        return product + self.basis.tdot(self._scattered(values))
 
     def gram(self, weights: Floats) -> Floats:
         gram, start = np.zeros((self.x.width, self.x.width)), 0
         for part in self.x.chunks(1 if self.x.sparse is not None else 256):
             gram += part.gram(weights[start : start + len(part)])
             start += len(part)
-        gram[self.coordinates, self.coordinates] += weights[len(self.x) :]
+        if self.coordinates.size:
+            gram += self.basis.congruent(np.diag(self._scattered(weights)))
         return gram
+
+    def _scattered(self, values: Floats) -> Floats:
+        """The values of the coefficients' rows, each at its coefficient."""
+        scattered = np.zeros(len(self.basis.mixed))
+        scattered[self.coordinates] = values[len(self.x) :]
+        return scattered
 
 
 @dataclass
@@ -90,12 +97,12 @@ class _Point:
 
 def minimise_kinks(
     kinks: Kinks, gradient: Floats, hessian: Floats, rest: float
-) -> tuple[Floats, bool]:
-    """The best step, and whether it was found. `rest` is the size of the other terms."""
+) -> tuple[Floats, float]:
+    """The best step, and a bound on its excess. `rest` is the size of the other terms."""
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     pulls = span * np.abs(kinks.residuals)
     if not (pulls.any() or rest or gradient.any()):
-        return np.zeros(len(gradient)), True
+        return np.zeros(len(gradient)), 0.0
     # A few wild rows can make up nearly all of the objective, but must not set the precision.
     cap = 1e3 * float(np.quantile(pulls, 0.9)) or np.inf
     initial = float(np.minimum(pulls, cap).sum()) + rest or 1.0
@@ -125,7 +132,7 @@ def minimise_kinks(
         point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
     # The gap bounds the error only while u - v = e, which rounding undoes on a very long detour.
     drift = span @ np.abs(best.u - best.v - kinks.residuals + kinks.times(best.step))
-    return best.step, bool(best_error + drift <= _ACCEPTED_GAP * (pulls.sum() + initial))
+    return best.step, float(best_error + drift)
 
 
 def _start(kinks: Kinks, gradient: Floats, slack: Floats) -> _Point:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcoreset.maths.matrix import Floats, Rows
+from dcoreset.maths.precision import loss_changes
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms, weighted
 from dcoreset.maths.solvers import minimise
@@ -53,7 +54,7 @@ def approach(
     """A fit close to the minimum, by steps on samples that are given the rows' exact gradient."""
     loss, size, stream = regression.loss, _set_size(rows), uniform_stream(0)
     beta, residuals = start, regression.residuals(rows.z, start)
-    slopes = loss.derivative(residuals)
+    slopes, idle = loss.derivative(residuals), 1e-12 * regression.deciding_loss(rows, start)
     for attempt in range(_MAX_ROUNDS):
         moves = (reach * lengths) ** 2
         nearness = moves / (moves + residuals**2 + 1e-300)
@@ -65,14 +66,14 @@ def approach(
         step = minimise(model, sample, origin, beta).beta
         moved = regression.residuals(rows.z, step)
         new_slopes = loss.derivative(moved)
-        before, after = rows.weights @ (slopes * residuals), rows.weights @ (new_slopes * moved)
-        gain = before - after + regression.regulariser(beta) - regression.regulariser(step)
-        if not gain > -1e-12 * before:
+        gain = -float(rows.weights @ loss_changes(loss, residuals, rows.z @ (step - beta)))
+        gain -= regression.regulariser_change(beta, step)
+        if not gain > -idle:
             reach *= 3  # the sample was too narrow to bound the step
             continue
         crossings = np.count_nonzero(new_slopes != slopes)
         beta, residuals, slopes, reach = step, moved, new_slopes, reach / _GAIN
-        if gain <= 1e-12 * before or (attempt and crossings < size / 2):
+        if gain <= idle or (attempt and crossings < size / 2):
             break
     return beta
 
