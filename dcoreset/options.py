@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from dcoreset.errors import InputError
 from dcoreset.keywords import Options, Spec
+from dcoreset.markers import Marker, in_order, parse_markers
 from dcoreset.maths.losses import Loss
 from dcoreset.maths.penalties import Penalty
 
@@ -40,13 +41,24 @@ class ReadOptions(StoreOptions):
     missing: str = Spec("what to do with an incomplete row", choices=("drop", "error")).field(
         "drop"
     )
-    na_values: Names | float | Sequence[float] | None = Spec(
-        "more values that mean missing", list, "A,B"
+    na_values: str | float | Sequence[Any] | Mapping[Any, Any] | None = Spec(
+        "more values that mean missing, in every column or in one", list, "[COLUMN=]A,B"
     ).field()
     delimiter: str | None = Spec("CSV: one character, 'tab' or 'space' (default: guess)").field()
+    quote: str | None = Spec("CSV: one character or 'none' (default: guess)").field()
+    escape: str | None = Spec(
+        "CSV: what precedes a quote inside quotes, or 'none' if it is doubled (default: guess)"
+    ).field()
+    comment: str | None = Spec(
+        "CSV: the character that starts a comment line, or 'none' (default: guess)"
+    ).field()
     decimal: str | None = Spec("CSV: the decimal mark (default: guess)", choices=(".", ",")).field()
     thousands: str | None = Spec(
         "CSV: the thousands separator (default: guess)", choices=(",", ".", " ", "'")
+    ).field()
+    date_order: str | None = Spec(
+        "text files: how to read a date like 01/02/03 (default: guess)",
+        choices=("dmy", "mdy", "ymd"),
     ).field()
     encoding: str | None = Spec("text files: the encoding (default: guess)").field()
     header: bool = Spec("CSV: read the first row as column names", bool).field(True)
@@ -184,9 +196,16 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
 
 
-def na_markers(options: ReadOptions) -> tuple[str, ...]:
-    markers = (str(item).split(",") for item in as_list(options.na_values))
-    return tuple(marker.strip() for group in markers for marker in group)
+def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
+    return () if options.na_values is None else in_order(parse_markers(options.na_values))
+
+
+def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
+    """The columns that the options name, and whether the run may use others as well."""
+    roles = ("features", "source", "destination", "target", "categorical", "weights", "keep")
+    given = {role: getattr(options, role, None) for role in roles}
+    names = [str(name) for value in given.values() for name in as_list(value)]
+    return names, given["features"] is None and given["source"] is None
 
 
 def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:

@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 
 from dcoreset.errors import InputError, RowError, data_changed
 from dcoreset.maths.matrix import Floats, Ints, Mask
-from dcoreset.options import ArcOptions, na_markers
+from dcoreset.options import ArcOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.arrays import is_sparse
 from dcoreset.sources.base import NUMERIC, Source, marks
 from dcoreset.table.blocks import encode
 from dcoreset.table.cells import labels
-from dcoreset.table.design import WEIGHT, Design, match_column, to_read
+from dcoreset.table.design import WEIGHT, Design, match_column, match_markers, to_read
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class EdgeList:
         return arcs.renumbered(numbers.to_numpy()), rows
 
     def _vertices(self, batch: pa.RecordBatch, name: str) -> tuple[Ints, pa.Array]:
-        codes, text = labels(batch.column(name), name, self.design.na_values)
+        codes, text = labels(batch.column(name), name, self.design.na_texts(name))
         if not self.design.drop_missing and (codes < 0).any():
             raise RowError(int(codes.argmin()), f"the column {name!r} has a missing value")
         return codes, text
@@ -111,9 +111,8 @@ def open_edges(data: Any, options: ArcOptions) -> tuple[Source, EdgeList]:
     if not all(NUMERIC in marks(field) for field in ends):  # both must read a name alike
         ends = [field.remove_metadata() for field in ends]
     capacity = [to_read(source.column(weights), True, False)] if weights else []
-    design = Design(
-        (), (), weights, drop_missing=options.missing == "drop", na_values=na_markers(options)
-    )
+    markers = match_markers(options, source)
+    design = Design((), (), weights, drop_missing=options.missing == "drop", na_values=markers)
     return source, EdgeList(pa.schema([*ends, *capacity]), start, end, design)
 
 

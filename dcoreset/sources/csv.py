@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -11,22 +11,49 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dcoreset.errors import InputError, RowError
+from dcoreset.errors import RowError
+from dcoreset.markers import markers_of
 from dcoreset.options import ReadOptions, na_markers
-from dcoreset.sources.base import ASIDE, FilePlan, marked
-from dcoreset.sources.csv_dialect import SPACE, Dialect, guess_dialect, split_fields
-from dcoreset.sources.text import TextFile, records
-from dcoreset.sources.text_split import TextSplit
-from dcoreset.sources.text_values import MISSING, Notation, decimal_marks, guess_field, parse_column
+from dcoreset.sources.base import FilePlan
+from dcoreset.sources.csv_dialect import Dialect, guess_dialect
+from dcoreset.sources.csv_standard import join_cells, records, split_cells
+from dcoreset.sources.csv_syntax import LINE_END, SPACE, Syntax
+from dcoreset.sources.csv_totals import looks_like_totals
+from dcoreset.sources.text import TextFile
+from dcoreset.sources.text_evidence import Evidence
+from dcoreset.sources.text_split import Draft, GuessedSplit
+from dcoreset.sources.text_values import MISSING, Notation, parse_column
+
+JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
+_CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
 
 
 @dataclass(frozen=True)
-class CsvSplit(TextSplit):
-    delimiter: str
+class CsvSplit(GuessedSplit):
     names: Sequence[str]
     width: int  # of a usual record; the fields past the names must be empty
-    widest: int
-    notations: Mapping[str, Notation]
+
+    @property
+    def syntax(self) -> Syntax:
+        assert self.text.syntax is not None
+        return self.text.syntax
+
+    @property
+    def delimiter(self) -> str:
+        return self.syntax.delimiter
+
+    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+        for chunk in self.text.chunks(self.start, self.stop):
+            names = filter(is_open, dict.fromkeys(self.names))
+            table = self.parse(chunk, pa.schema((name, pa.string()) for name in names))
+            yield {name: self._evidence(table[name], name) for name in table.column_names}
+
+    def _evidence(self, cells: pa.ChunkedArray, name: str) -> Evidence:
+        """Of the distinct cells if they are few, so that a rare one is not missed."""
+        tally = cells.value_counts()
+        some = tally[:: len(tally) // _CELLS_TO_LOOK_AT + 1]
+        counts = zip(some.field(0).to_pylist(), some.field(1).to_pylist(), strict=True)
+        return Evidence.of(dict(counts), self.notations[name].missing)
 
     def is_row(self, record: bytes) -> bool:
         return bool(record.strip(b' \t\r\n"' + self.delimiter.encode()))
@@ -35,7 +62,7 @@ class CsvSplit(TextSplit):
         table = self._parse_clean(chunk, schema)
         if table is None:
             chunk = self._tidied(chunk)
-            table = self._read(chunk, schema.names, {}, ".")
+            table = self._read(chunk, schema.names, {})
         columns = [
             parse_column(column.combine_chunks(), field, self.notations[field.name])
             if column.type == pa.string()
@@ -46,17 +73,20 @@ class CsvSplit(TextSplit):
 
     def _parse_clean(self, chunk: bytes, schema: pa.Schema) -> pa.Table | None:
         """The fast path, or None if the chunk needs a closer look."""
-        if self.delimiter == SPACE or (b' "' in chunk and self.delimiter.encode() + b' "' in chunk):
+        if self.delimiter == SPACE:
             return None
         numeric = {f.name: self.notations[f.name] for f in schema if f.type == pa.float64()}
         decimal = "," if any(n.decimal == "," for n in numeric.values()) else "."
+        missing = set(next(iter(numeric.values()), Notation()).missing)
+        missing.intersection_update(*(notation.missing for notation in numeric.values()))
         types = {
             name: pa.float64()
             for name, notation in numeric.items()
             if (notation.decimal or ("." if notation.dot_by_default else None)) == decimal
+            and missing.issuperset(notation.missing)
         }
         try:
-            table = self._read(chunk, schema.names, types, decimal)
+            table = self._read(chunk, schema.names, types, decimal, missing)
         except pa.ArrowInvalid:
             return None
         if not all(pc.all(_is_blank(extra)).as_py() for extra in table.columns[len(schema) :]):
@@ -67,7 +97,12 @@ class CsvSplit(TextSplit):
         return table
 
     def _read(
-        self, chunk: bytes, wanted: list[str], types: Mapping[str, pa.DataType], decimal: str
+        self,
+        chunk: bytes,
+        wanted: list[str],
+        types: Mapping[str, pa.DataType],
+        decimal: str = ".",
+        missing: Iterable[str] = (),
     ) -> pa.Table:
         """The wanted columns, then those past the names. Any not in `types` come as text."""
         places = {name: str(place) for place, name in enumerate(self.names)}
@@ -85,7 +120,7 @@ class CsvSplit(TextSplit):
             pyarrow.csv.ConvertOptions(
                 column_types=kinds,
                 include_columns=list(kinds),
-                null_values=[*MISSING, *self.notations[self.names[0]].missing],
+                null_values=[*MISSING, *missing],
                 decimal_point=decimal,
                 check_utf8=False,
             ),
@@ -94,20 +129,22 @@ class CsvSplit(TextSplit):
     def _tidied(self, chunk: bytes) -> bytes:
         """The chunk without its empty rows, and with every record `width` fields wide."""
         mark, named = self.delimiter.encode(), len(self.names)
-        lines = [line for line in records(chunk, mark) if self.is_row(line)]
+        lines = [line for line in records(chunk, quoted=True) if self.is_row(line)]
         plain = self.width == named and self.delimiter != SPACE
         for row, line in enumerate(lines):
             if plain and b'"' not in line and line.count(mark) == named - 1:
                 continue
-            cells = split_fields(line.decode(), self.delimiter)
-            if not named <= len(cells) <= self.widest or any(cells[named:]):
+            cells = split_cells(line.decode(), self.delimiter)
+            if self.syntax.allows_strays and len(cells) < named:  # two of them may hide a delimiter
+                cells = [cell.decode().strip() for cell in self.syntax.split(line)]
+            if not self.syntax.fits(cells) or any(cells[named:]):
                 raise RowError(
                     row,
                     f"the row is ragged: it has {len(cells)} fields, not {named}. "
-                    "Mend it, or set --delimiter or --skip-rows",
+                    "Mend it, or set --delimiter, --quote, --escape, --comment or --skip-rows",
                 )
-            quoted = ('"' + cell.replace('"', '""') + '"' for cell in cells[:named])
-            lines[row] = self.delimiter.join(quoted).encode() + mark * (self.width - named) + b"\n"
+            record = join_cells([cell.encode() for cell in cells[:named]], self.delimiter)
+            lines[row] = record + mark * (self.width - named) + b"\n"
         return b"".join(lines)
 
 
@@ -117,50 +154,47 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.is_null()
 
 
-def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> FilePlan:
+def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> Draft | FilePlan:
     dialect = guess_dialect(text, sample, options)
     if dialect is None or (complete and not dialect.rows):
         return FilePlan(pa.schema([]), [])
-    names = [name or f"column{place + 1}" for place, name in enumerate(dialect.names)]
+    names = tuple(name or f"column{place + 1}" for place, name in enumerate(dialect.names))
     rows = [row for row in dialect.rows if len(row) >= len(names)]
-    columns = [[row[place] for row in rows] for place in range(len(names))]
-    complete = complete and not dialect.more_rows and bool(rows)
-    fields = [
-        guess_field(name, cells, complete, na_markers(options))
-        for name, cells in zip(names, columns, strict=True)
-    ]
-    if options.header:  # a nameless column is a row index, as is what pandas renames one to
-        is_index = [re.fullmatch(r"(Unnamed: \d+)?", name) for name in dialect.names]
-        fields = [marked(f, ASIDE) if i else f for f, i in zip(fields, is_index, strict=True)]
-    notations = _notations(fields, columns, dialect, options)
-    guesses = list(dialect.guesses)
-    if not (options.decimal or options.thousands) and any(n.decimal == "," for n in notations):
-        guesses.append("--decimal ','")
+    markers, known = na_markers(options), set(names)
+    notations = {name: Notation(missing=markers_of(markers, name, known)) for name in names}
+    evidence = {
+        name: Evidence.of((row[place] for row in rows), notations[name].missing)
+        for place, name in enumerate(names)
+    }
+    # A nameless column is a row index, as is what pandas renames one to.
+    written = zip(names, dialect.names, strict=True)
+    aside = (name for name, own in written if re.fullmatch(r"(Unnamed: \d+)?", own))
 
-    text = replace(text, delimiter=dialect.delimiter.encode(), start=text.start + dialect.start)
-    by_name = dict(zip(names, notations, strict=True))
-    splits = [
-        CsvSplit(
-            text, start, stop, dialect.delimiter, names, dialect.width, dialect.widest, by_name
-        )
-        for start, stop in text.ranges()
-    ]
-    return FilePlan(pa.schema(fields), splits, [f"guessed {' '.join(guesses)}"] * bool(guesses))
+    text = replace(text, syntax=dialect.syntax, start=text.start + dialect.start)
+    is_complete = complete and not dialect.more_rows
+    notes = [*dialect.notes, *[JOINED] * dialect.joins_lines]
+    if _ends_in_totals(text, dialect, sample[dialect.start :] if complete else None):
+        notes.append(f"the last row of {text.file} looks like totals; if it is, remove it")
+    return Draft(
+        names,
+        evidence,
+        [CsvSplit(text, *span, notations, names, dialect.width) for span in text.ranges()],
+        is_complete,
+        aside=frozenset(aside if options.header else ()),
+        guesses=dialect.guesses,
+        notes=notes,
+    )
 
 
-def _notations(
-    fields: Sequence[pa.Field], columns: Sequence[list[str]], dialect: Dialect, options: ReadOptions
-) -> list[Notation]:
-    """A column's own values settle its decimal mark. Failing that, the file's do, if they agree."""
-    if options.decimal and options.decimal == options.thousands:
-        raise InputError("the decimal mark and the thousands separator must differ")
-    given = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
-    shown = [
-        decimal_marks(cells) if field.type == pa.float64() and not given else []
-        for field, cells in zip(fields, columns, strict=True)
-    ]
-    own = [max(".,", key=found.count) if found else None for found in shown]
-    in_file = set(filter(None, own))
-    shared = given or (in_file.pop() if len(in_file) == 1 else None)
-    dot_by_default = dialect.delimiter != ";" and "," not in own
-    return [Notation(mark or shared, dot_by_default, na_markers(options)) for mark in own]
+def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bool:
+    if whole is not None and not dialect.more_rows:
+        rows = [row for row in dialect.rows if len(row) >= len(dialect.names)]
+        return bool(rows) and looks_like_totals(rows[-1], rows[:-1], are_all=True)
+    lines = LINE_END.split(whole or text.tail() or b"")[:0:-1]  # the first may be cut
+    for line in filter(bytes.strip, lines):
+        record = text.standard(line + b"\n", len(line) + 1).text
+        cells = split_cells(record.decode(errors="replace"), dialect.syntax.delimiter)
+        if any(cells):
+            is_row = len(cells) >= len(dialect.names)
+            return is_row and looks_like_totals(cells, dialect.rows, are_all=False)
+    return False

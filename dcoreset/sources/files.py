@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -24,9 +26,22 @@ from dcoreset.sources.base import (
 )
 from dcoreset.table.kinds import is_number, plain
 
+if TYPE_CHECKING:
+    from dcoreset.sources.folder_keys import Key
+    from dcoreset.sources.text_split import Draft
+
 # A reader is a module here with `plan(file, options, label) -> FilePlan`.
-_BY_MAGIC = {b"PAR1": "parquet", b"ARROW1": "ipc", b"\xff\xff\xff\xff": "ipc"}
-_BY_SUFFIX = {".parquet": "parquet", ".pq": "parquet", ".arrow": "ipc", ".feather": "ipc"}
+_BY_MAGIC = {b"PAR1": "parquet", b"ORC": "orc", b"ARROW1": "ipc", b"\xff\xff\xff\xff": "ipc"}
+_BY_SUFFIX = {
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".arrow": "ipc",
+    ".feather": "ipc",
+    ".orc": "orc",
+}
+_HEAD_BYTES = 256
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\xff]")  # tells a format from a header such as ORCID
+_MOST_NOTES = 12
 
 
 @dataclass(frozen=True)
@@ -35,27 +50,22 @@ class FileSplit:
 
     file: File
     inner: Split
-    keys: pa.Table  # one row, as text
+    keys: Mapping[str, Key]
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         now = self.file.location.version()
         if now is None or now.contradicts(self.file.version):
             raise data_changed(f"{self.file} was rewritten or removed")
-        keyed = [field for field in schema if field.name in self.keys.column_names]
+        keyed = [field for field in schema if field.name in self.keys]
         own = pa.schema([field for field in schema if field not in keyed])
         try:
             for batch in self.inner.batches(own):
                 for field in keyed:
-                    batch = batch.append_column(field.name, self._key(field, len(batch)))
+                    key, value = self.keys[field.name], self.file.keys[field.name]
+                    batch = batch.append_column(field.name, key.column(value, field, len(batch)))
                 yield batch
         except Exception as error:
             raise damaged(self.file, error) if is_damage(error) else error from None
-
-    def _key(self, field: pa.Field, rows: int) -> pa.Array:
-        from dcoreset.sources.text_values import parse_column
-
-        value = parse_column(self.keys[field.name].combine_chunks(), field)
-        return value.take(pa.repeat(0, rows))
 
     def locate(self, row: int) -> str:
         return self.inner.locate(row)
@@ -64,14 +74,16 @@ class FileSplit:
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
     schemas: dict[bytes, pa.Schema] = {}
 
-    def plan(file: File) -> FilePlan:
+    def plan(file: File) -> Draft | FilePlan:
         planned = file.location.retrying(lambda: _plan(file, options, label))
+        if not isinstance(planned, FilePlan):
+            return planned
         # Thousands of files have a handful of schemas between them. Hold each once.
         schema = schemas.setdefault(planned.schema.serialize().to_pybytes(), planned.schema)
         return replace(planned, schema=schema)
 
     with ThreadPoolExecutor(2 if files[0].location.is_local else 16) as pool:
-        plans = list(pool.map(plan, files))
+        plans = _settled(list(pool.map(plan, files)), options)
     filled = [(file, plan) for file, plan in zip(files, plans, strict=True) if plan.splits]
     if not filled:
         raise NoRows(f"{describe(files)} has no rows")
@@ -79,26 +91,26 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     columns: dict[str, list[pa.Field]] = {}
     headers: dict[tuple[str, ...], str] = {}
     splits, seen = [], set[int]()
-    for file, planned in filled:
-        keys, key_fields = _keys(file, planned.schema)
-        headers.setdefault((*planned.schema.names, *keys.column_names), str(file))
+    for (file, planned), keys in zip(filled, _folder_keys(filled, options), strict=True):
+        headers.setdefault((*planned.schema.names, *keys), str(file))
         own = () if id(planned.schema) in seen else planned.schema
         seen.add(id(planned.schema))
-        for field in (*own, *key_fields):
+        for field in (*own, *(key.field for key in keys.values())):
             columns.setdefault(field.name, []).append(field)
         splits += [FileSplit(file, split, keys) for split in planned.splits]
     schema = pa.schema([_reconcile(fields) for fields in columns.values()])
-    notes = list(dict.fromkeys(note for _, planned in filled for note in planned.notes))
+    notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
     return Source(schema, splits, notes, headers, files, label=filled[0][1].label)
 
 
-def _plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
+def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
     if not file.version.size:
         return FilePlan(pa.schema([]), [])
     with file.location.open() as stream:
-        head = stream.read(min(8, file.version.size))
+        head = stream.read(min(_HEAD_BYTES, file.version.size))
+    head = head if _CONTROL.search(head) else b""
     by_suffix = _BY_SUFFIX.get(PurePosixPath(file.location.path).suffix.lower(), "text_formats")
     reader = next((name for magic, name in _BY_MAGIC.items() if head.startswith(magic)), by_suffix)
     try:
@@ -107,17 +119,40 @@ def _plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
         raise damaged(file, error) if is_damage(error) else error from None
 
 
-_NO_KEYS = pa.Table.from_batches([], pa.schema([]))
+def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[FilePlan]:
+    """Text has no types of its own, so the text files settle theirs between them."""
+    drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
+    settled: Iterator[FilePlan] = iter(())
+    if drafts:
+        from dcoreset.sources.text_settling import settle
+
+        settled = iter(settle(drafts, options))
+    return [plan if isinstance(plan, FilePlan) else next(settled) for plan in plans]
 
 
-def _keys(file: File, stored: pa.Schema) -> tuple[pa.Table, list[pa.Field]]:
-    keys = {key: value for key, value in file.keys.items() if key not in stored.names}
-    if not keys:
-        return _NO_KEYS, []
-    from dcoreset.sources.text_values import guess_field
+def _folder_keys(
+    filled: Sequence[tuple[File, FilePlan]], options: ReadOptions
+) -> list[dict[str, Key]]:
+    """For each file, the keys that it does not hold as columns itself."""
+    values = [
+        {name: value for name, value in file.keys.items() if name not in plan.schema.names}
+        for file, plan in filled
+    ]
+    if not any(values):
+        return [{}] * len(values)
+    from dcoreset.sources.folder_keys import settle_keys
 
-    table = pa.table({key: pa.array([value], pa.string()) for key, value in keys.items()})
-    return table, [guess_field(key, [value or ""], complete=True) for key, value in keys.items()]
+    keys = settle_keys(values, options)
+    return [{name: keys[name] for name in own} for own in values]
+
+
+def _brief(notes: Iterable[str], files: Sequence[File]) -> list[str]:
+    """Each note once, and not one for each of a thousand files."""
+    distinct = list(dict.fromkeys(notes))
+    if len(distinct) <= _MOST_NOTES:
+        return distinct
+    more = f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown"
+    return [*distinct[:_MOST_NOTES], more]
 
 
 def _reconcile(fields: Sequence[pa.Field]) -> pa.Field:

@@ -1,25 +1,42 @@
-"""JSON Lines: one object a line. The first lines give the columns."""
+"""JSON Lines: one object a line. Any line may bring a new key."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from dcoreset.errors import InputError, RowError
+from dcoreset.markers import Marker, markers_of
 from dcoreset.options import ReadOptions, na_markers
-from dcoreset.sources.base import LABEL, FilePlan
+from dcoreset.sources.base import LABEL
 from dcoreset.sources.text import TextFile
-from dcoreset.sources.text_split import TextSplit
-from dcoreset.sources.text_values import Notation, guess_field, parse_column
+from dcoreset.sources.text_evidence import Evidence, Kind
+from dcoreset.sources.text_split import Draft, GuessedSplit
+from dcoreset.sources.text_values import parse_column
+
+_DEPTH = 3  # of the values that the quick test for new keys can step over
 
 
 @dataclass(frozen=True)
-class JsonSplit(TextSplit):
-    notation: Notation
+class JsonSplit(GuessedSplit):
+    first_keys: Sequence[str]
+    markers: Sequence[Marker]
+
+    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+        keys = set(self.first_keys)
+        for chunk in self.text.chunks(self.start, self.stop):
+            if not _has_only(chunk, (key for key in keys if not is_open(key))):
+                objects = _objects(chunk)
+                keys.update(*objects)
+                yield _evidence(objects, is_open, self.markers)
 
     def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
         stored = pa.schema((f.name, pa.string() if _is_text(f) else f.type) for f in schema)
@@ -34,7 +51,9 @@ class JsonSplit(TextSplit):
             objects = _objects(chunk)
             columns = [_column(objects, field) for field in schema]
         parsed = [
-            parse_column(column, field, self.notation) if column.type == pa.string() else column
+            parse_column(column, field, self.notations[field.name])
+            if column.type == pa.string()
+            else column
             for column, field in zip(columns, schema, strict=True)
         ]
         return pa.table(parsed, names=schema.names)
@@ -71,21 +90,54 @@ def _as_text(value: Any) -> str | None:
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 
-def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> FilePlan:
-    notation = Notation(options.decimal, missing=na_markers(options))
-    splits = [JsonSplit(text, start, stop, notation) for start, stop in text.ranges()]
+def _evidence(
+    objects: list[dict[str, Any]], is_open: Callable[[str], bool], markers: Sequence[Marker]
+) -> dict[str, Evidence]:
+    columns: dict[str, list[Any]] = {}
+    for item in objects:
+        for name, value in item.items():
+            columns.setdefault(name, []).append(value)
+    found = {}
+    for name in filter(is_open, columns):
+        values = [value for value in columns[name] if value is not None]
+        if values and all(map(_is_vector, values)):
+            found[name] = Evidence(Counter({Kind.VECTOR: len(values)}))
+        else:
+            cells = ((_as_text(value) or "").strip() for value in values)
+            found[name] = Evidence.of(cells, markers_of(markers, name, columns))
+    return found
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(x, str | dict | list) for x in value)
+
+
+def _has_only(chunk: bytes, settled: Iterable[str]) -> bool:
+    """Whether no other key has a value. A regular expression tells far sooner than a parse."""
+    string = nested = r'"(?:[^"\\]|\\.)*"'
+    for _ in range(_DEPTH):
+        nested = rf'{string}|[\[{{](?:[^"\[\]{{}}]|{nested})*[\]}}]'
+    spellings = {
+        json.dumps(name, ensure_ascii=escaped) for name in settled for escaped in (False, True)
+    }
+    keys = "|".join(rf"\Q{key}\E" for key in sorted(spellings) if r"\E" not in key) or '""'
+    member = rf'\s*(?:(?:{keys})\s*:(?:[^"\[\]{{}},]|{nested})*|{string}\s*:\s*null\s*)'
+    ends = np.array([0, len(chunk)], np.int32)
+    whole = pa.Array.from_buffers(pa.binary(), 1, [None, pa.py_buffer(ends), pa.py_buffer(chunk)])
+    try:
+        lines = rf"^(?:\s*\{{(?:{member},)*{member}\}})*\s*$"
+        return pc.match_substring_regex(whole.view(pa.string()), lines)[0].as_py()
+    except pa.ArrowInvalid:  # too many keys for one expression
+        return False
+
+
+def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> Draft:
+    markers = na_markers(options)
+    splits = [JsonSplit(text, *span, {}, (), markers) for span in text.ranges()]
     try:
         objects = _objects(text.decode(sample).encode())
     except RowError as error:
         raise InputError(f"{splits[0].locate(error.row)}: {error.problem}") from None
-    fields = []
-    for name in dict.fromkeys(key for item in objects for key in item):
-        values = [item[name] for item in objects if item.get(name) is not None]
-        if values and all(isinstance(value, list) for value in values):
-            numeric = not any(isinstance(x, str | dict | list) for value in values for x in value)
-            if numeric:
-                fields.append(pa.field(name, pa.list_(pa.float64())))
-                continue
-        cells = [(_as_text(value) or "").strip() for value in values]
-        fields.append(guess_field(name, cells, complete, notation.missing))
-    return FilePlan(pa.schema(fields), splits)
+    evidence = _evidence(objects, lambda _: True, markers)
+    splits = [replace(split, first_keys=tuple(evidence)) for split in splits]
+    return Draft(tuple(evidence), evidence, splits, complete, is_open_ended=True)

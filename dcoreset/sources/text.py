@@ -10,20 +10,20 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.maths.matrix import Ints
 from dcoreset.sources.base import File, damaged
+from dcoreset.sources.csv_standard import Standard, standardise
+from dcoreset.sources.csv_syntax import LINE_END, Syntax
 
 MAX_RECORD_BYTES = 1 << 20
 CHUNK_BYTES = 4 << 20
 SPLIT_BYTES = 32 << 20
 _SAMPLE_BYTES = 1 << 17
+_TAIL_BYTES = 1 << 14
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -39,7 +39,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_QUOTE, _LF, _CR = b'"\n\r'
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class TextFile:
     file: File
     compression: str | None = None
     encoding: str | None = None  # None while only ASCII has been seen
-    delimiter: bytes | None = None  # if set, a quote that follows one can hide line ends
+    syntax: Syntax | None = None  # of CSV; in other formats every line is a record
     start: int = 0  # where the first record is
 
     @classmethod
@@ -57,10 +56,7 @@ class TextFile:
         compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
         with cls(file, compression).open() as stream:
             head = stream.read(_SAMPLE_BYTES)
-        try:
-            encoding = codecs.lookup(encoding).name if encoding else _guess_encoding(head)
-        except LookupError:
-            raise InputError(f"unknown encoding {encoding!r}") from None
+        encoding = _text_encoding(encoding) if encoding else _guess_encoding(head)
         text = cls(file, compression, "utf-8" if encoding == "utf-8-sig" else encoding)
         with text.open() as stream:
             head = stream.read(4096)
@@ -134,55 +130,96 @@ class TextFile:
     def _miscoded(self, error: UnicodeError) -> InputError:
         return InputError(f"{self.file} is not all in one encoding ({error}); set --encoding")
 
+    def tail(self) -> bytes | None:
+        """The last lines, undecoded, if they can be reached without reading all the others."""
+        if self.compression or not self._keeps_ascii:
+            return None
+        start = max(self.file.version.size - _TAIL_BYTES, self.start)
+        with self.open() as stream:
+            stream.seek(start)
+            return stream.read(self.file.version.size - start)
+
     def chunks(self, start: int, stop: int | None) -> Iterator[bytes]:
-        """The records that start in a range."""
+        """The records that start in a range. CSV comes in its standard form."""
         with self.open() as stream:
             left = None if stop is None else self._boundary(stream, stop)
-            if start == self.start:
+            if start != self.start:
+                start = self._boundary(stream, start)
+            if left is None and start == self.start:
                 stream.read(start)
             else:
-                start = self._boundary(stream, start)
-            if left is not None or start != self.start:
                 stream.seek(start)
             left, rest = left and left - start, b""
             while block := stream.read(CHUNK_BYTES if left is None else min(CHUNK_BYTES, left)):
                 left = left and left - len(block)
                 data = rest + block
-                end = last_record_end(data, self.delimiter)
-                rest = data[end:]
+                end = data.rfind(b"\n") + 1
+                found = self.standard(data, data.rfind(b"\r", end) + 1 or end, final=False)
+                rest = data[found.end :]
                 if len(rest) > MAX_RECORD_BYTES:
                     raise self._too_long()
-                if end:
-                    yield self._as_utf8(data[:end])
-            if rest and last_record_end(rest + b"\n", self.delimiter) <= len(rest):
-                raise InputError(f"{self.file} has a quote that never closes, near {rest[:60]!r}")
+                if found.end:
+                    yield self._checked(found)
             if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
-                yield self._as_utf8(rest + b"\n")
+                rest += b"\n" * (not rest.endswith((b"\n", b"\r")))
+                found = self.standard(rest + stream.read(MAX_RECORD_BYTES) + b"\n", len(rest))
+                if found.end > len(rest):  # the next range starts inside this record
+                    raise self._doubtful_quote(rest)
+                yield self._checked(found)
 
-    def _as_utf8(self, raw: bytes) -> bytes:
-        return raw if raw.isascii() else self.decode(raw).encode()
+    def standard(self, data: bytes, stop: int, final: bool = True) -> Standard:
+        """The records that start before `stop`."""
+        if self.syntax is None:
+            return Standard(data[:stop], stop)
+        return standardise(data, stop, self.syntax, MAX_RECORD_BYTES, final)
+
+    def _checked(self, found: Standard) -> bytes:
+        if found.doubt is not None:
+            raise self._doubtful_quote(found.doubt)
+        return found.text if found.text.isascii() else self.decode(found.text).encode()
 
     def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
         """The start of the first record at or after `offset`.
 
-        No record is longer than the look back, and the first closing quote in it tells inside from
-        outside. Were this ever wrong, the range before would end inside a quote, and say so.
+        No record is longer than the look back, so reading from there falls into step by `offset`.
+        Were this ever wrong, the range before would end inside a record, and say so.
         """
-        back = max(offset - (MAX_RECORD_BYTES if self.delimiter else 1), self.start)
+        size = self.file.version.size
+        back = max(offset - (MAX_RECORD_BYTES if self.syntax else 1), self.start)
         stream.seek(back)
-        window = stream.read(min(offset + MAX_RECORD_BYTES, self.file.version.size) - back)
-        ends = back + record_ends(window, self.delimiter)
-        if len(later := ends[ends >= offset]):
-            return int(later[0])
-        if back + len(window) < self.file.version.size:
-            raise self._too_long()
-        return self.file.version.size
+        window = stream.read(min(offset + MAX_RECORD_BYTES, size) - back)
+        if not (line_end := LINE_END.search(window, offset - back - 1)):
+            if back + len(window) < size:
+                raise self._too_long()
+            return size
+        return min(back + self.standard(window + b"\n", line_end.end()).end, size)
+
+    def _doubtful_quote(self, line: bytes) -> InputError:
+        return InputError(
+            f"{self.file} has a quote that never closes, or that would join whole rows, near "
+            f"{line[:60].decode(errors='replace')!r}. Mend it, or set --quote none if quotes are "
+            "plain text; otherwise set --quote and --escape as the file was written"
+        )
 
     def _too_long(self) -> InputError:
         return InputError(
             f"{self.file} has a line longer than the limit of {MAX_RECORD_BYTES >> 20} MiB, "
             "or a quote that never closes"
         )
+
+
+def _text_encoding(given: str) -> str:
+    """Python also has codecs, such as hex and punycode, in which no text file is written."""
+    try:
+        name = codecs.lookup(given).name
+        "a".encode(name)
+    except (LookupError, ValueError):
+        name = None
+    if name is None or name in ("idna", "punycode") or name.endswith("escape"):
+        raise InputError(
+            f"unknown encoding {given!r}; --encoding takes a text encoding, such as utf-8 or cp1252"
+        )
+    return name
 
 
 def _guess_encoding(head: bytes) -> str | None:
@@ -200,32 +237,3 @@ def _guess_encoding(head: bytes) -> str | None:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     return "cp1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
-
-
-def record_ends(data: bytes, delimiter: bytes | None) -> Ints:
-    """The offset after each line end that is not inside quotes."""
-    codes = np.frombuffer(data, np.uint8)
-    ends = np.flatnonzero((codes == _LF) | (codes == _CR))
-    if delimiter is None or _QUOTE not in data:
-        return ends + 1
-    # Only an odd run of quotes changes anything. At the start of a field it opens or closes.
-    # Anywhere else it closes or is plain text, and either way what follows is outside.
-    quotes = np.flatnonzero(codes == _QUOTE)
-    first = np.flatnonzero(np.diff(quotes, prepend=-2) != 1)
-    runs = quotes[first[np.diff(first, append=len(quotes)) % 2 == 1]]
-    toggles = np.isin(codes[runs - 1], (delimiter[0], _LF, _CR)) | (runs == 0)
-    count = np.cumsum(toggles)
-    inside = (count - np.maximum.accumulate(np.where(toggles, 0, count))) % 2 == 1
-    return ends[~np.append(False, inside)[np.searchsorted(runs, ends)]] + 1
-
-
-def last_record_end(data: bytes, delimiter: bytes | None) -> int:
-    if delimiter is not None and _QUOTE in data:
-        return int(record_ends(data, delimiter).max(initial=0))
-    return data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
-
-
-def records(data: bytes, delimiter: bytes | None) -> list[bytes]:
-    """Each record, with its line end. The LF of a CRLF is a blank record of its own."""
-    edges = [0, *record_ends(data, delimiter).tolist(), len(data)]
-    return [data[start:end] for start, end in pairwise(edges) if end > start]

@@ -10,6 +10,7 @@ from dcoreset.options import ReadOptions
 from dcoreset.sources import csv, jsonl, libsvm
 from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import TextFile
+from dcoreset.sources.text_split import Draft
 
 _JSON_OBJECT = re.compile(rb'\s*\{\s*"[^\n]*"\s*:')
 _JSON_ARRAY = re.compile(rb"\s*\[\s*\{")
@@ -18,9 +19,10 @@ _LIBSVM_ROW = re.compile(
 )
 
 
-def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
+def plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
     text = TextFile.sniff(file, options.encoding)
     sample, complete = text.sample()
+    planned: Draft | FilePlan
     if _JSON_ARRAY.match(sample):
         raise InputError(f"{file} is one JSON array; write it as JSON Lines, one object a line")
     if _JSON_OBJECT.match(sample):

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import codecs
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import pyarrow as pa
 
-from dcoreset.sources.text import TextFile, records
+from dcoreset.sources.csv_standard import records
+from dcoreset.sources.text import TextFile
+from dcoreset.sources.text_evidence import Evidence
+from dcoreset.sources.text_values import Notation
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class TextSplit(ABC):
         for start, stop in ranges:
             wanted = rows + row if start == self.start else None
             for chunk in text.chunks(start, stop):
-                for record in records(chunk, text.delimiter):
+                for record in records(chunk, quoted=text.syntax is not None):
                     if self.is_row(record):
                         if rows == wanted:
                             return f"{text.file}, row {rows + 1} (line {line})"
@@ -49,3 +53,43 @@ class TextSplit(ABC):
                         line += len(record.splitlines())
                     previous = record
         return str(text.file)
+
+
+@dataclass(frozen=True)
+class GuessedSplit(TextSplit):
+    """Of a format whose columns' types have to be guessed."""
+
+    notations: Mapping[str, Notation]
+
+    @abstractmethod
+    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+        """Chunk by chunk, what the cells show of the columns that are still in question."""
+
+    def settled(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
+        syntax = self.text.syntax
+        syntax = syntax.with_backslash() if syntax and has_backslashes else syntax
+        return replace(self, text=replace(self.text, syntax=syntax), notations=notations)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A text file's plan, before the table's files have settled the types between them."""
+
+    names: tuple[str, ...]
+    evidence: Mapping[str, Evidence]
+    splits: Sequence[GuessedSplit]
+    is_complete: bool  # whether the evidence is of every row
+    is_open_ended: bool = False  # whether any row may bring a new column
+    aside: frozenset[str] = frozenset()
+    guesses: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @property
+    def delimiter(self) -> str | None:
+        syntax = self.splits[0].text.syntax
+        return syntax.delimiter if syntax else None
+
+    @property
+    def has_backslashes(self) -> bool:
+        syntax = self.splits[0].text.syntax
+        return syntax is not None and syntax.escapes[0] == "\\"

@@ -1,16 +1,16 @@
-"""From cells of text to values: what a column seems to hold, and parsing it strictly as that."""
+"""From cells of text to values: parsing a column strictly as the type that it seems to have."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, marked, marks
+from dcoreset.sources.base import LABEL, NUMERIC, marks
+from dcoreset.sources.text_dates import read_moment
 from dcoreset.table.cells import first_uncastable, not_a_number
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "?", "#N/A")
@@ -19,7 +19,6 @@ _MISSING_LABELS = tuple(m for m in MISSING if m not in ("NA", "NAN"))  # Namibia
 _SPACES = " '\u00a0\u202f\u2019"  # separate thousands under either decimal mark
 _SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eE][-+]?\d+)?"
 _OTHER = {".": ",", ",": "."}
-_BOOLEANS = {"true", "false"}
 
 
 def _number_pattern(decimal: str, separators: str) -> str:
@@ -28,72 +27,42 @@ def _number_pattern(decimal: str, separators: str) -> str:
 
 
 _NUMBER = {mark: re.compile(_number_pattern(mark, _OTHER[mark] + _SPACES)) for mark in ".,"}
-_INTEGER = re.compile(r"[-+]?\d{1,18}")
-_PADDED = re.compile(r"0\d+")
 _INFINITE = rf"{_SIGN}(?i:inf|infinity|nan)"
 _DECORATED = re.compile(
     rf"\(?{_SIGN}[$€£¥]?\s*{_SIGN}\d[\d.,{_SPACES}]*\s*[$€£¥%]?\)?-?|{_INFINITE}"
 )
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(Z|[-+][\d:]+)?)?")
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY_AND_MONTH = rf"\d{{1,4}}([-/.])\w{{1,3}}\1|{_MONTH} \d\d?,? |\d\d?\.? {_MONTH},? "
-_LOCAL_DATE = re.compile(rf"(?:{_DAY_AND_MONTH})\d{{1,4}}(?:,?[T ]\d.*)?")
 
 
 @dataclass(frozen=True)
 class Notation:
-    """How a column writes its numbers."""
+    """How a column writes its numbers and dates."""
 
     decimal: str | None = None  # None: no value has shown it yet
     dot_by_default: bool = True  # whether 1.234 needs no evidence to be a little over 1
     missing: tuple[str, ...] = ()  # besides the usual markers
+    date_order: str | None = None
 
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def decimal_marks(cells: Iterable[str]) -> list[str]:
-    """For each cell that is a number under one decimal mark only, that mark."""
-    dotted, comma = _NUMBER["."].fullmatch, _NUMBER[","].fullmatch
-    verdicts = ((bool(dotted(cell)), bool(comma(cell))) for cell in cells if not cell.isdigit())
-    return ["." if as_dot else "," for as_dot, as_comma in verdicts if as_dot != as_comma]
+def as_number(cell: str) -> float | None:
+    """By the cell's own marks, and by the dot if they leave it open."""
+    if not (decimal := decimal_marks(cell)[:1]):
+        return None
+    digits = re.sub(f"[{_OTHER[decimal]}{_SPACES}]", "", cell)
+    return float(digits.replace(decimal, ".").replace("\u2212", "-"))
 
 
-def guess_field(
-    name: str, cells: Sequence[str], complete: bool, missing: Sequence[str] = ()
-) -> pa.Field:
-    """The type that most cells have. The others are refused later, by row, not dropped as text."""
-    absent = {*MISSING, *missing}
-    values = [cell for cell in cells if cell not in absent]
+def is_meant_as_number(cell: str) -> bool:
+    """Such as $5, 12% or inf."""
+    return bool(_DECORATED.fullmatch(cell))
 
-    def mostly(test: Callable[[str], object]) -> bool:
-        return 2 * sum(bool(test(value)) for value in values) >= len(values)
 
-    def field(kind: pa.DataType, *extra: bytes) -> pa.Field:
-        return marked(pa.field(name, kind), FROM_TEXT, *extra)
-
-    if not values:
-        return field(pa.null() if complete else pa.float64())
-    code = [CODE] * any(map(_PADDED.fullmatch, values))
-    if all(map(_INTEGER.fullmatch, values)):
-        return field(pa.int64(), *code)
-    if mostly(is_number):
-        return field(pa.float64(), *code)
-    if mostly(lambda value: value.lower() in _BOOLEANS):
-        return field(pa.bool_())
-    if mostly(_TIMESTAMP.fullmatch):
-        if all(map(_DATE.fullmatch, filter(_TIMESTAMP.fullmatch, values))):
-            return field(pa.date32())
-        zoned = any(match[1] for match in map(_TIMESTAMP.fullmatch, values) if match)
-        return field(pa.timestamp("us", "UTC" if zoned else None))
-    if mostly(_LOCAL_DATE.fullmatch):
-        doubt = f"holds dates such as {values[0]!r}; write them as YYYY-MM-DD"
-        return pa.field(name, pa.string(), metadata={FROM_TEXT: b"", DOUBT: doubt})
-    if mostly(_DECORATED.fullmatch):  # such as $5 or 12%: meant as numbers, so refused as numbers
-        return field(pa.float64(), CODE)
-    return field(pa.string())
+def decimal_marks(cell: str) -> str:
+    """The decimal marks under which the cell is a number."""
+    return "." * bool(_NUMBER["."].fullmatch(cell)) + "," * bool(_NUMBER[","].fullmatch(cell))
 
 
 def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = None) -> pa.Array:
@@ -113,25 +82,57 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
         try:
             return cells.cast(field.type)
         except pa.ArrowInvalid:
+            if pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
+                return _parse_dates(cells, field, notation.date_order)
             row = first_uncastable(cells, field.type)
             problem = f"the column {field.name!r} holds {cells[row].as_py()!r}, not a {field.type}"
             raise RowError(row, f"{problem}; list it in --na-values if it means missing") from None
     return _parse_numbers(cells, field.name, notation)
 
 
-def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
-    if notation.decimal is None:
-        odd = cells.filter(pc.match_substring_regex(cells, "[.,]"))[:1000].to_pylist()
-        if shown := decimal_marks(odd):
-            return _parse_numbers(cells, name, replace(notation, decimal=shown[0]))
-        doubtful = (c for c in odd if is_number(c) and ("," in c or not notation.dot_by_default))
-        if (cell := next(doubtful, None)) is not None:
+def _parse_dates(cells: pa.Array, field: pa.Field, order: str | None) -> pa.Array:
+    """Spellings that Arrow does not know. Each distinct one is read once."""
+    encoded, values = cells.dictionary_encode(), []
+    zoned = getattr(field.type, "tz", None) is not None
+    for cell in encoded.dictionary.to_pylist():
+        moment = read_moment(cell)
+        if moment is None:
+            problem = "which is not a date; list it in --na-values if it means missing"
+        elif (value := moment.at(order)) is None:
+            problem = (
+                f"which is no date in the order {order}" if order else "which is an ambiguous date"
+            ) + "; set --date-order, write YYYY-MM-DD, or name the column in --categorical"
+        elif moment.time and pa.types.is_date(field.type):
+            problem = "but its first values have no time of day; write them all alike"
+        elif moment.zoned != zoned and pa.types.is_timestamp(field.type):
+            problem = "and only some of its values have a time zone; write them all alike"
+        else:
+            values.append(value)
+            continue
+        row = pc.index(cells, cell).as_py()
+        raise RowError(row, f"the column {field.name!r} holds {cell!r}, {problem}")
+    return pa.array(values, pa.timestamp("us")).cast(field.type).take(encoded.indices)
+
+
+def _late_decimal_mark(cells: pa.Array, name: str, dot_by_default: bool) -> str:
+    """The mark of a column whose first values showed none."""
+    odd = cells.filter(pc.match_substring_regex(cells, "[.,]"))[:1000].to_pylist()
+    shown = next((found for found in map(decimal_marks, odd) if len(found) == 1), None)
+    # A comma comes too late where other chunks may have read 1.234 as a little over 1.
+    if shown == "." or (shown and not dot_by_default):
+        return shown
+    for cell in odd:
+        if is_number(cell) and ("," in cell or not dot_by_default):
             raise RowError(
                 pc.index(cells, cell).as_py(),
-                f"the column {name!r} holds {cell!r}, whose mark may be decimal or separate "
-                "thousands; set --decimal or --thousands",
+                f"the column {name!r} holds {cell!r}, and the first rows do not show which mark "
+                "is decimal and which separates thousands; set --decimal or --thousands",
             )
-    decimal = notation.decimal or "."
+    return "."
+
+
+def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
+    decimal = notation.decimal or _late_decimal_mark(cells, name, notation.dot_by_default)
     separators = _OTHER[decimal] + _SPACES
     valid = pc.match_substring_regex(
         cells, f"^(?:{_number_pattern(decimal, separators)}|{_INFINITE})$"

@@ -157,7 +157,7 @@ def _dense_part(
 ) -> tuple[Floats, Floats]:
     """The dense columns less `origin`, and their weighted sums."""
     matrix = batch.whole_matrix(design.dense) if isinstance(batch, ArrayBatch) else None
-    by_row = matrix is not None and matrix.strides[0] > matrix.strides[1] and not design.na_numbers
+    by_row = matrix is not None and matrix.strides[0] > matrix.strides[1] and not design.na_values
     shape = len(batch), len(origin)
     dense = lease(math.prod(shape)).reshape(shape, order="C" if by_row else "F")
     if matrix is not None and by_row:
@@ -166,9 +166,10 @@ def _dense_part(
     # Each sweep pushes the interpreter out of the cache, so leave it little to do between them.
     sources = [numbers(batch.column(name), name) for name in design.dense]
     dense[:, 0] = 1
-    for values, shift, column in zip(sources, origin[1:], list(dense.T[1:]), strict=True):
+    columns = zip(design.dense, sources, origin[1:], list(dense.T[1:]), strict=True)
+    for name, values, shift, column in columns:
         np.subtract(values, shift, out=column, dtype=float)
-        for marker in design.na_numbers:
+        for marker in design.na_numbers(name) if design.na_values else ():
             column[values == marker] = np.nan
     return dense, np.dot(weights, dense)
 
@@ -192,8 +193,8 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Floats:
     if design.weights is None:
         return np.ones(len(batch))
     weights = np.asarray(numbers(batch.column(design.weights), design.weights), dtype=float)
-    if design.na_numbers:
-        weights = np.where(np.isin(weights, design.na_numbers), np.nan, weights)
+    if markers := design.na_numbers(design.weights):
+        weights = np.where(np.isin(weights, markers), np.nan, weights)
     if len(negative := np.flatnonzero(weights < 0)):
         problem = (
             f"the weight {weights[negative[0]]:g} in the column {design.weights!r} is negative"
@@ -226,10 +227,10 @@ class _SparsePart:
         if feature.kind == "vector":
             from dcoreset.table.vectors import read_vectors
 
-            self._vectors = read_vectors(column, feature.name, design.na_numbers)
+            self._vectors = read_vectors(column, feature.name, design.na_numbers(feature.name))
             self.missing = self._vectors.missing
             return
-        self._codes, self._text = labels(column, feature.name, design.na_values)
+        self._codes, self._text = labels(column, feature.name, design.na_texts(feature.name))
         self.missing = self._codes < 0
 
     def matrix(self, used: Ints | None) -> tuple[Any, Any]:

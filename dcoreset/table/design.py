@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import re
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.options import as_list
+from dcoreset.markers import Marker, in_order
+from dcoreset.names import folded
+from dcoreset.options import ReadOptions, as_list, na_markers
 from dcoreset.sources.base import ASIDE, CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, Source, marks
 from dcoreset.table.kinds import is_label, is_number, is_vector, plain
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
+_MOST_HINTS = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Design:
     keep: tuple[str, ...] = ()
     intercept: bool = True
     drop_missing: bool = field(default=True, compare=False)
-    na_values: tuple[str, ...] = ()
+    na_values: tuple[Marker, ...] = ()
 
     @cached_property
     def dense(self) -> tuple[str, ...]:
@@ -45,10 +47,13 @@ class Design:
     def sparse(self) -> tuple[Feature, ...]:
         return tuple(feature for feature in self.features if feature.kind != "number")
 
-    @cached_property
-    def na_numbers(self) -> list[float]:
+    def na_texts(self, name: str) -> list[str]:
+        """What means missing in one column."""
+        return [marker.text for marker in self.na_values if marker.column in (None, name)]
+
+    def na_numbers(self, name: str) -> list[float]:
         found = []
-        for marker in self.na_values:
+        for marker in self.na_texts(name):
             with contextlib.suppress(ValueError):
                 found.append(float(marker))
         return found
@@ -101,10 +106,10 @@ def match_columns(given: Any, source: Source) -> list[str]:
     exact = set(names)
     loose: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
-        loose.setdefault(_folded(name), []).append(name)
+        loose.setdefault(folded(name), []).append(name)
 
     def match(name: str) -> list[str]:
-        found = [name] if name in exact else loose.get(_folded(name), [])
+        found = [name] if name in exact else loose.get(folded(name), [])
         if len(found) > 1:
             raise InputError(f"the column {name!r} could be any of {listing(found)}")
         if not found and "," in name:
@@ -112,11 +117,14 @@ def match_columns(given: Any, source: Source) -> list[str]:
         if not found and name.strip().isdigit() and f"column{name.strip()}" in exact:
             return [f"column{name.strip()}"]
         if not found:
-            guesses = "".join(f" ({note})" for note in source.notes if note.startswith("guessed"))
+            hints = [n for n in source.notes if n.startswith("guessed") or "--no-header" in n]
+            guesses = "".join(f" ({note})" for note in hints[:_MOST_HINTS])
             raise InputError(f"{source.name}{guesses}: {unknown('column', name, names)}")
         return found
 
-    return list(dict.fromkeys(column for name in as_list(given) for column in match(str(name))))
+    is_one = isinstance(given, tuple) and str(given) in exact  # a name from a MultiIndex
+    wanted = [given] if is_one else as_list(given)
+    return list(dict.fromkeys(column for name in wanted for column in match(str(name))))
 
 
 def match_column(given: Any, source: Source, role: str) -> str | None:
@@ -126,8 +134,12 @@ def match_column(given: Any, source: Source, role: str) -> str | None:
     return names[0] if names else None
 
 
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).strip().casefold()
+def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
+    """The options' missing values, under the names that the source has for their columns."""
+    return in_order(
+        replace(marker, column=match_column(marker.column, source, "a name in na_values"))
+        for marker in na_markers(options)
+    )
 
 
 def choose_features(
@@ -143,6 +155,9 @@ def choose_features(
         chosen = set(names)
         if left_out := [name for name in free if name not in chosen]:
             notes.append(f"not numeric, so left out of the features: {listing(left_out)}")
+        doubts = {name: marks(source.column(name)).get(DOUBT) for name in left_out}
+        hints = [f"the column {name!r} {doubt.decode()}" for name, doubt in doubts.items() if doubt]
+        notes += hints[:_MOST_HINTS]
     else:
         names = match_columns(listed, source)
     names = list(dict.fromkeys([*names, *categories]))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError
+from dcoreset.markers import Marker
 from dcoreset.maths.matrix import Ints
 from dcoreset.table.design import Design, Feature
 
@@ -136,7 +137,7 @@ class Layout:
             "weights": design.weights,
             "keep": list(design.keep),
             "intercept": design.intercept,
-            "na_values": list(design.na_values),
+            "na_values": [marker.to_stored() for marker in design.na_values],
         }
 
     @classmethod
@@ -148,7 +149,7 @@ class Layout:
             stored["weights"],
             tuple(stored["keep"]),
             stored["intercept"],
-            na_values=tuple(stored["na_values"]),
+            na_values=tuple(map(Marker.from_stored, stored["na_values"])),
         )
         sparse = (feature for feature in features if feature["kind"] != "number")
         return cls(

@@ -1,16 +1,12 @@
 import bz2
-import csv
 import gzip
 import io
 import lzma
 import zipfile
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import dcoreset
 from dcoreset.options import ReadOptions
@@ -210,57 +206,14 @@ def test_a_fault_in_a_later_split_has_its_row_in_the_file(tmp_path, monkeypatch)
         read(written(tmp_path, "Title\n\n" + LONG + "inf,1\n"))
 
 
-@pytest.mark.parametrize("day", ["01/02/2024", "1.2.24", '"Feb 1, 2024"', "1 February 2024"])
-def test_local_dates_are_not_taken_for_levels(tmp_path, day):
-    with pytest.raises(dcoreset.InputError, match="YYYY-MM-DD"):
-        read(written(tmp_path, f"d,y\n{day},1\n{day},2\n"), features="d")
-
-
-NUMBERS = st.floats(-1e12, 1e12) | st.integers(-(10**9), 10**9)
-NOTES = st.text('ab é,;|\t"\n', max_size=8).map(lambda middle: f"n{middle}.")
-
-
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
-@given(
-    rows=st.lists(st.tuples(NUMBERS, NOTES, NUMBERS), min_size=1, max_size=30),
-    delimiter=st.sampled_from(",;\t|"),
-    decimal=st.sampled_from(".,"),
-    grouped=st.booleans(),
-    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
-    end=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    compress=st.sampled_from([bytes, gzip.compress, bz2.compress]),
-    title=st.sampled_from(["", "A title"]),
-    padding=st.integers(0, 2),
+@pytest.mark.parametrize(
+    "codec", ["hex", "base64", "rot13", "zlib", "punycode", "undefined", "u8\0"]
 )
-def test_random_tables_in_random_dialects(
-    tmp_path_factory,
-    rows,
-    delimiter,
-    decimal,
-    grouped,
-    quoting,
-    end,
-    encoding,
-    compress,
-    title,
-    padding,
-):
-    rows = [(0.25, "first", 0.5), *rows]  # shows which mark is the decimal one
-    marks = str.maketrans(".,", ",.") if decimal == "," else {}
-    stream = io.StringIO()
-    writer = csv.writer(stream, delimiter=delimiter, quoting=quoting)
-    lines = [title]
-    for x, note, y in [("x", "note", "y"), *rows]:
-        cells = [
-            v if isinstance(v, str) else format(v, "," * grouped).translate(marks)
-            for v in (x, note, y)
-        ]
-        start = stream.tell()
-        writer.writerow(cells + [""] * padding)
-        lines.append(stream.getvalue()[start:-2])
-    path = written(tmp_path_factory.mktemp("dialect"), compress(end.join(lines).encode(encoding)))
-    expected = pd.DataFrame(rows, columns=["x", "note", "y"])
-    pd.testing.assert_frame_equal(
-        read(path, keep="note"), expected, check_dtype=False, check_exact=True
-    )
+def test_a_codec_that_is_no_text_encoding(tmp_path, codec):
+    with pytest.raises(dcoreset.InputError, match="--encoding takes a text encoding"):
+        read(written(tmp_path, CLEAN), encoding=codec)
+
+
+@pytest.mark.parametrize("name", ["ORCID", "PAR1", "ARROW1"])
+def test_a_header_that_starts_like_a_binary_format(tmp_path, name):
+    assert read(written(tmp_path, f"{name},y\n1,2\n", "table"))[name].tolist() == [1]

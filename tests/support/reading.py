@@ -1,6 +1,10 @@
 """Read a file the way a reduction does, and see the rows that come out."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import dcoreset
+from dcoreset.sources import text
 
 
 def read(data, target="y", **options):
@@ -14,3 +18,15 @@ def written(folder, contents, name="table.csv"):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
     return path
+
+
+def notes(data, target="y", **options):
+    return "\n".join(dcoreset.reduce(data, target=target, **options).notes)
+
+
+@contextmanager
+def small_pieces(sample=200, chunk=311, split=1009, record=400):
+    """A file of a few kilobytes then has a short sample, and many chunks and splits."""
+    sizes = {"CHUNK_BYTES": chunk, "SPLIT_BYTES": split, "MAX_RECORD_BYTES": record}
+    with mock.patch.multiple(text, _SAMPLE_BYTES=sample, **sizes):
+        yield

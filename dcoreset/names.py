@@ -1,0 +1,18 @@
+"""How a name that the user wrote is matched to a column's."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Collection
+
+
+def means(given: str, name: str, names: Collection[str]) -> bool:
+    """Whether the user, who wrote `given`, may mean the column `name`."""
+    if given in names:
+        return given == name
+    return folded(name) in (folded(given), f"column{given.strip()}")
+
+
+def folded(name: str) -> str:
+    """A name without its case, its outer spaces, or the mark of a commented header."""
+    return unicodedata.normalize("NFC", name).strip().removeprefix("#").lstrip().casefold()
