@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from dcoreset.sources.text_values import is_number
 
 _CANDIDATES = "\t;|,"  # of two that fit equally well, the earlier is less likely to be an accident
 _SELDOM_QUOTED = "\t|"  # text seldom holds these, so many writers of them never quote
+_QUOTED = re.compile(rb'(?<![^\s,;|])"(?:[^"\\]|""|\\[\s\S])*+"(?![^\s,;|])')
 _LINE_ENDS = (b"\n", b"\r", b"\r\n")
 _LINES_FOR_DELIMITER = 300
 _MOST_CELLS, _LEAST_ROWS = 30_000, 20
@@ -130,7 +132,8 @@ def _guess_delimiter(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> 
         lacks_a_name = delimiter == SPACE and counts[0] == width - 1  # as in R
         return (counts.count(width) + lacks_a_name) / len(counts)
 
-    body, taken = b"".join(lines), (syntax.quote, syntax.comment, *syntax.escapes)
+    body = _QUOTED.sub(b"", b"".join(lines)) if syntax.quote == '"' else b"".join(lines)
+    taken = (syntax.quote, syntax.comment, *syntax.escapes)
     fits = {mark: fit(mark) for mark in _CANDIDATES if mark.encode() in body and mark not in taken}
     if any(fits.values()):
         return max(fits, key=fits.__getitem__)

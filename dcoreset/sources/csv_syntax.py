@@ -18,6 +18,7 @@ from dcoreset.sources.text_values import is_number
 
 SPACE = " "  # stands for any run of spaces and tabs
 LINE_END = re.compile(rb"[\r\n]")
+_NOT_LINE_END = re.compile(rb"[^\r\n]")
 PLAIN_COMMENT = re.compile(rb"(#+|%+)(\s|$)")  # unlike #1, #N/A or #ff0000
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 _NONE = {"none": "", "": ""}
@@ -66,21 +67,37 @@ class Syntax:
         line = data[start : line_end.start()]
         if self.is_marked(line) and self.comment_is_given:
             return Record([], line_end.start())
-        tried = [self._reading(data, start, start + longest, escape) for escape in self.escapes]
-        if None in tried and not final and len(data) < start + longest:
+        readings = self._readings(data, start, start + longest)
+        agree = len(readings) == len(self.escapes) and len({r.end for r in readings}) == 1
+        if not (agree or final or len(data) >= start + longest):
             return None
-        best = min(filter(None, tried), key=self._rank, default=None)
         alone = Record(self.split(line), line_end.start(), has_stray=True)
+
+        def swallows(record: Record) -> bool:
+            return record.end > alone.end and self._holds_rows(data[start : record.end])
+
+        def rank(record: Record) -> tuple[bool | int, ...]:
+            """Of two sound readings the shorter is safer, unless it leaves half a cell behind."""
+            cuts = not agree and not self._starts_record(data, record.end, start + longest)
+            return not self.fits(record.cells), record.has_stray, swallows(record), cuts, record.end
+
+        best = min(readings, key=rank, default=None)
         if self.is_marked(line) and self._is_comment(line, (best or alone).cells):
             return Record([], alone.end)
-        if best is None or (best.end > alone.end and self._holds_rows(data[start : best.end])):
+        if best is None or swallows(best):
             return replace(alone, in_doubt=not self.allows_strays)
         is_better = self.allows_strays and self.fits(alone.cells) and not self.fits(best.cells)
         return alone if is_better else best
 
-    def _rank(self, record: Record) -> tuple[bool, bool, int]:
-        """While no escape is known, the reading that joins fewer lines is the safer."""
-        return not self.fits(record.cells), record.has_stray, 0 if self.escapes[0] else record.end
+    def _readings(self, data: bytes, start: int, stop: int) -> list[Record]:
+        return [found for e in self.escapes if (found := self._reading(data, start, stop, e))]
+
+    def _starts_record(self, data: bytes, place: int, stop: int) -> bool:
+        """Whether what follows a line end is a sound record, or nothing."""
+        if not (first := _NOT_LINE_END.search(data, place, stop)):
+            return True
+        readings = self._readings(data, first.start(), stop)
+        return any(self.fits(record.cells) and not record.has_stray for record in readings)
 
     def _reading(self, data: bytes, start: int, stop: int, escape: str) -> Record | None:
         """None if a quote does not close."""

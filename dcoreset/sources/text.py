@@ -61,7 +61,9 @@ class TextFile:
         with text.open() as stream:
             head = stream.read(4096)
         if b"\0" in head:
-            raise InputError(f"{file} is not a table in a known format, or needs --encoding")
+            raise InputError(
+                f"{file} holds NUL bytes: it is not a table in a known format, or needs --encoding"
+            )
         return replace(text, start=len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8))
 
     @property

@@ -14,6 +14,7 @@ SAME = {
     "a commented header under a title": "Survey\n# x,y\n" + ROWS,
     "per cent signs": "% made by hand\n% x y\n" + ROWS.replace(",", " "),
     "row names": '"x" "y"\n"1" 1.5 2\n"5" 3 4\n"Fiat 128" 5 7\n',
+    "row names that hold commas": '"x" "y"\n"Ito, K" 1.5 2\n"Roe, \\"J\\"" 3 4\n"Wu, A" 5 7\n',
     "row names after commas": '"x","y"\n"a",1.5,2\n"b",3,4\n"c",5,7\n',
     "bare row names": "x\ty\nTP53\t1.5\t2\nEGFR\t3\t4\nKRAS\t5\t7\n",
     "counted rows": "x y\n1 1.5 2\n2 3 4\n3 5 7\n",

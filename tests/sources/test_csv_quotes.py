@@ -22,6 +22,7 @@ def check(path, expected, **options):
 
 PLACES = [0, 150, *range(250, 350, 9), ROWS - 5]
 ESCAPED = {
+    '"one\\"\nmore"': 'one"\nmore',
     r'"TV 40\""': 'TV 40"',
     r'"5\" pipe, steel"': '5" pipe, steel',
     r'"\"\\"': '"\\',

@@ -108,6 +108,11 @@ def test_a_json_file_that_lacks_a_key_has_it_missing(tmp_path):
     assert (model.rows, model.rows_dropped, model.coef) == (1, 1, {"x": pytest.approx(2 / 3)})
 
 
+def test_json_under_a_comment_is_not_taken_for_csv(tmp_path):
+    with pytest.raises(dcoreset.InputError, match=r"line 1.*not one JSON object"):
+        read(written(tmp_path, "// export\n" + json_lines([{"x": 1, "y": 2}])))
+
+
 DAY, MOMENT = dt.date(2024, 9, 13), dt.datetime(2024, 9, 13, 15, 4, 5)
 IN_UTC = MOMENT.replace(tzinfo=dt.UTC)
 SPELLINGS = {
