@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +18,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.matrix import Floats
 from dcoreset.model import Model
 from dcoreset.problem import Problem
+from dcoreset.sources.pairing import index_notes
 
 __all__ = ["ElasticNet", "HuberRegressor", "Lasso", "QuantileRegressor", "Ridge"]
 
@@ -27,6 +30,9 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model: ...
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        notes = index_notes({"X": X, "y": y, "sample_weight": sample_weight})
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
         X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
         weights = np.ones(len(y))
         if np.asarray(sample_weight).ndim:
@@ -37,7 +43,8 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
             weights *= sample_weight
         if weights.shape != y.shape or not weights.any():
             raise InputError("sample_weight needs a number for each row, and not all weights zero")
-        self.model_ = self._model(X, y.astype(float), weights)
+        model = self._model(X, y.astype(float), weights)
+        self.model_ = replace(model, notes=(*notes, *model.notes))
         self.coef_ = np.array(list(self.model_.coef.values()))
         self.intercept_ = self.model_.intercept
         return self

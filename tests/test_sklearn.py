@@ -46,3 +46,11 @@ def test_a_coreset_fit_is_near_the_exact_one(estimator):
     rough, exact = clone(estimator).fit(x, y), clone(estimator).set_params(exact=True).fit(x, y)
     assert (rough.model_.exact, exact.model_.exact) == (False, True)
     np.testing.assert_allclose(rough.coef_, exact.coef_, atol=0.03)
+
+
+def test_different_indexes_are_warned_of():
+    frame = heavy_tailed(50, 1)
+    with pytest.warns(UserWarning, match="'X', 'y' have different indexes"):
+        fitted = ours.Ridge().fit(frame[["x0"]].sort_values("x0"), frame.y)
+    assert "different indexes" in fitted.model_.notes[0]
+    assert ours.Ridge().fit(frame[["x0"]], frame.y).model_.notes == ()

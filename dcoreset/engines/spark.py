@@ -22,6 +22,7 @@ from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summari
 from dcoreset.errors import InputError, require
 from dcoreset.options import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
+from dcoreset.sources.collections import spark_columns
 from dcoreset.sources.frames import MemorySplit
 from dcoreset.storage import StorageError
 
@@ -79,11 +80,7 @@ class SparkEngine:
             number = pyspark.TaskContext.get().partitionId()
             yield _packed(number, summarise, job, number, _Partition(0, number, batches))
 
-        # Renaming by position is safe for names with dots, backticks, or twins in another case.
-        names = source.schema.names
-        frame = source.frame.toDF(*(f"c{place}" for place in range(len(names))))
-        frame = frame.select(*(f"c{names.index(name)}" for name in job.schema.names))
-        return frame.mapInArrow(task, _ROWS), None
+        return spark_columns(source.frame, job.schema.names).mapInArrow(task, _ROWS), None
 
     def _slots(self) -> int:
         try:

@@ -11,8 +11,11 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.sources.base import BATCH_BYTES, SPARSE_VECTOR, SPLIT_ROWS, Source
-from dcoreset.sources.frames import MemorySplit
+from dcoreset.sources.frames import MemorySplit, mapping_source
+from dcoreset.sources.objects import native, to_arrow
+from dcoreset.sources.pairing import check_lengths
 from dcoreset.table.array_batch import ArrayBatch
+from dcoreset.table.cells import numbers
 
 VECTOR = "x"
 
@@ -24,7 +27,8 @@ class ArraySplit(MemorySplit):
     names: Sequence[str] | None  # of the matrix's columns, if it is dense
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        extras = {name: np.asarray(values) for name, values in self.extras.items()}
+        extras = {name: as_numbers(values, name) for name, values in self.extras.items()}
+        check_lengths(extras, self.matrix.shape[0])  # a Dask array's chunks may not have said
         if self.names is not None:
             places = {name: place for place, name in enumerate(self.names)}
             yield ArrayBatch(np.asarray(self.matrix), places, extras)
@@ -50,6 +54,19 @@ def is_sparse(matrix: Any) -> bool:
     return hasattr(type(matrix), "tocsr")
 
 
+def as_matrix(array: Any) -> Any:
+    matrix = array.reshape(-1, 1) if array.ndim == 1 else array
+    if matrix.ndim != 2:
+        raise InputError(f"an array of features needs two dimensions, not {matrix.ndim}")
+    return matrix
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """A target or the weights, in a NumPy type."""
+    values = np.asarray(values)
+    return numbers(to_arrow(values), name) if values.dtype == object else native(values)
+
+
 def array_schema(
     template: Any, width: int, extras: Mapping[str, Any]
 ) -> tuple[pa.Schema, list[str] | None]:
@@ -63,8 +80,15 @@ def array_schema(
     return pa.schema([*own, *((n, pa.from_numpy_dtype(v.dtype)) for n, v in extras.items())]), names
 
 
-def array_source(matrix: Any, extras: Mapping[str, Any]) -> Source:
-    matrix = matrix.tocsr() if is_sparse(matrix) else matrix
+def array_source(array: Any, extras: Mapping[str, Any]) -> Source:
+    if np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(float), np.nan)
+    matrix = as_matrix(array if is_sparse(array) else np.asarray(array))
+    matrix = matrix.tocsr() if is_sparse(matrix) else native(matrix)
+    if matrix.dtype == object and not all(isinstance(value, str) for value in matrix.flat):
+        return mapping_source({f"x{j}": column for j, column in enumerate(matrix.T)}, extras)
+    check_lengths(extras, matrix.shape[0])
+    extras = {name: as_numbers(values, name) for name, values in extras.items()}
     schema, names = array_schema(matrix, matrix.shape[1], extras)
     splits = []
     # With nothing to read, a split's fixed costs count for more. So they are larger, and equal.

@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import base64
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcoreset.errors import listing
 from dcoreset.options import ReadOptions
-from dcoreset.sources.base import BATCH_BYTES, SPLIT_ROWS, File, FilePlan
+from dcoreset.sources.base import (
+    ASIDE,
+    BATCH_BYTES,
+    FROM_TEXT,
+    SPLIT_ROWS,
+    File,
+    FilePlan,
+    Source,
+    marked,
+    marks,
+)
+from dcoreset.sources.columns import Column, find, offered, picked, readable_types
+from dcoreset.sources.pandas_types import Origin
 from dcoreset.storage import Location, Version
+from dcoreset.table.kinds import is_number
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
 _FEW_COLUMNS = 128
@@ -46,18 +61,21 @@ class RowGroups:
                 page_checksum_verification=True,
             )
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
-            leaves = _leaves(reader.schema_arrow, schema.names)
+            stored = reader.schema_arrow
+            columns = find(stored, schema.names)
+            leaves = _leaves(stored, columns)
             together = [leaf for own in leaves for leaf in own]
             if streamed:
                 batch_rows = max(rows * BATCH_BYTES // size, 1)
-                yield from reader.reader.iter_batches(batch_rows, self.groups, together, False)
+                for batch in reader.reader.iter_batches(batch_rows, self.groups, together, False):
+                    yield picked(batch, columns)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
             requests = leaves if location.is_local and len(leaves) <= _FEW_COLUMNS else [together]
             parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
         names = [name for part in parts for name in part.column_names]
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
-        yield from table.combine_chunks().to_batches()
+        yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
 
     def locate(self, row: int) -> str:
         return f"{self.file}, row {self.first_row + row + 1}"
@@ -66,7 +84,8 @@ class RowGroups:
 def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
     # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
     with file.location.open() as stream:
-        reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+        with readable_types(file):
+            reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
         footer, stored = reader.metadata, reader.schema_arrow
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
@@ -78,19 +97,64 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
 
 
 def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
-    """The stored schema. A column with no values gets the null type, not its writer's guess."""
+    """A column with no values gets the null type, not its writer's guess."""
     groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
 
     def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
         statistics = group.column(leaf).statistics
         return statistics is not None and statistics.null_count == group.num_rows
 
-    fields, leaf = [], 0
+    fields, leaf, categories = [], 0, _categories(footer, stored)
     for field in stored:
-        empty = not field.type.num_fields and all(is_empty(group, leaf) for group in groups)
-        fields.append(pa.field(field.name, pa.null() if empty else field.type))
+        if not field.type.num_fields and all(is_empty(group, leaf) for group in groups):
+            field = pa.field(field.name, pa.null())
         leaf += _leaf_count(field.type)
-    return pa.schema(fields)
+        fields.append(_as_category(field) if field.name in categories else field)
+    return offered(pa.schema(fields, stored.metadata))
+
+
+def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
+    """The columns that were written as categories. Arrow restores only those of text."""
+    if written := (footer.metadata or {}).get(b"ARROW:schema"):
+        return _dictionaries(written)
+    return Origin.of(stored).categories
+
+
+@lru_cache(maxsize=32)
+def _dictionaries(written: bytes) -> frozenset[str]:
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+    return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
+
+
+def _as_category(field: pa.Field) -> pa.Field:
+    if pa.types.is_null(field.type) or pa.types.is_dictionary(field.type):
+        return field
+    return field.with_type(pa.dictionary(pa.int32(), field.type))
+
+
+def with_declared_keys(source: Source) -> Source:
+    """A key=value folder has no type, but pandas notes inside each file what the column was."""
+    first = getattr(next(iter(source.splits), None), "inner", None)
+    if not (isinstance(first, RowGroups) and first.file.keys):
+        return source
+    location, version = first.file.location, first.file.version
+    footer = location.retrying(lambda: _footer(location, version))
+    origin = Origin.of(pa.schema([], footer.metadata))
+
+    def declared(field: pa.Field) -> pa.Field:
+        if field.name in origin.index:
+            field = marked(field, ASIDE)
+        if field.name in origin.text:
+            return field.with_type(pa.string())
+        return _as_category(field) if field.name in origin.categories else field
+
+    keys = [field for field in source.schema if FROM_TEXT in marks(field)]
+    schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
+    # Dask leaves its keys out of what it notes.
+    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.columns]
+    note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    notes = [*source.notes, note] if unsure and origin.columns else source.notes
+    return replace(source, schema=schema, notes=notes)
 
 
 @lru_cache(maxsize=32)
@@ -99,11 +163,19 @@ def _footer(location: Location, version: Version) -> pq.FileMetaData:
         return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us").metadata
 
 
-def _leaves(schema: pa.Schema, names: list[str]) -> list[range]:
-    """For each named field, the numbers of the physical columns that hold it."""
-    ends = accumulate(map(_leaf_count, schema.types), initial=0)
-    leaves = dict(zip(schema.names, starmap(range, pairwise(ends)), strict=True))
-    return [leaves[name] for name in names]
+def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
+    """For each stored column that is needed, the numbers of the physical columns to read."""
+    starts = accumulate(map(_leaf_count, stored.types), initial=0)
+    tops = dict(zip(stored.names, zip(stored.types, starts, strict=False), strict=True))
+    leaves: dict[str, set[int]] = {}
+    for column in columns:
+        kind, start = tops[column.path[0]]
+        for name in column.path[1:]:
+            place = kind.get_field_index(name)
+            start += sum(_leaf_count(kind.field(earlier).type) for earlier in range(place))
+            kind = kind.field(place).type
+        leaves.setdefault(column.path[0], set()).update(range(start, start + _leaf_count(kind)))
+    return [sorted(own) for own in leaves.values()]
 
 
 def _leaf_count(kind: pa.DataType) -> int:

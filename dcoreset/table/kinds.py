@@ -14,7 +14,26 @@ def plain(kind: pa.DataType) -> pa.DataType:
         return plain(kind.storage_type)
     if types.is_string_view(kind):
         return pa.string()
-    return pa.binary() if types.is_binary_view(kind) else kind
+    if types.is_binary_view(kind):
+        return pa.binary()
+    if not (kind.num_fields and has_view(kind)):
+        return kind
+    fields = [field.with_type(plain(field.type)) for field in _children(kind)]
+    if types.is_struct(kind):
+        return pa.struct(fields)
+    return pa.map_(*fields[0].type) if types.is_map(kind) else pa.large_list(fields[0])
+
+
+def has_view(kind: pa.DataType) -> bool:
+    """Arrow cannot take rows of these, and Polars writes all of its text so."""
+    if types.is_dictionary(kind):
+        return has_view(kind.value_type)
+    is_view = types.is_string_view(kind) or types.is_binary_view(kind)
+    return is_view or any(has_view(field.type) for field in _children(kind))
+
+
+def _children(kind: pa.DataType) -> list[pa.Field]:
+    return [kind.field(place) for place in range(kind.num_fields)]
 
 
 def is_number(kind: pa.DataType) -> bool:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dcoreset.maths.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
 from dcoreset.table.cells import decoded, from_numpy
-from dcoreset.table.kinds import plain
+from dcoreset.table.kinds import has_view, plain
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Records:
 
     @classmethod
     def of(cls, batch: pa.RecordBatch, rows: Ints, schema: pa.Schema) -> Records:
-        if isinstance(batch, pa.RecordBatch) and any(map(_is_view, batch.schema.types)):
+        if isinstance(batch, pa.RecordBatch) and any(map(has_view, batch.schema.types)):
             batch = pa.record_batch(
                 [decoded(column) for column in batch.columns], batch.schema.names
             )
@@ -47,11 +47,6 @@ class Records:
         names = self.table.column_names
         columns = [_restored(self.table[name], source.column(name)) for name in names]
         return pa.Table.from_arrays(columns, names=names)
-
-
-def _is_view(kind: pa.DataType) -> bool:
-    """Arrow cannot take rows of these."""
-    return pa.types.is_string_view(kind) or pa.types.is_binary_view(kind)
 
 
 def _conformed(column: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -1,5 +1,8 @@
 """Tables in memory, and how the user's names find their columns."""
 
+import uuid
+
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -103,3 +106,89 @@ def test_limits_are_refused_by_name(monkeypatch):
     monkeypatch.setattr(planning, "memory_limit", lambda: 1e6)
     with pytest.raises(dcoreset.InputError, match="lower --size to"):
         dcoreset.reduce(frame, target="y", size=5000)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        pd.RangeIndex(4),
+        pd.Index([10, 20, 5, 7]),
+        pd.Index([0.5, 1.5, 2.5, 3.5]),
+        pd.date_range("2024-01-01", periods=4),
+        pd.MultiIndex.from_product([["a", "b"], ["p", "q"]]),
+    ],
+    ids=lambda names: names.inferred_type,
+)
+def test_names_that_are_not_text(tmp_path, names):
+    plain = heavy_tailed(60, 2).assign(w=np.arange(60) % 3 + 1)
+    (frame := plain.set_axis(names, axis=1)).to_parquet(tmp_path / "t.parquet")
+    x = plain[["x0", "x1"]]
+    for data in (frame, dict(frame.items()), dd.from_pandas(frame, 2), tmp_path / "t.parquet"):
+        model = dcoreset.fit(data, target=[names[2]], weights=[names[3]])
+        assert list(model.coef) == list(map(str, names[:2]))
+        np.testing.assert_allclose(coefficients(model), least_squares(x, plain.y, plain.w))
+        assert model.predict(frame.iloc[5]) == pytest.approx(model.predict(x.to_numpy()[5]))
+        first, second = dcoreset.fit(data, target=names[2:], features=names[:2])
+        np.testing.assert_allclose(coefficients(second), least_squares(x, plain.w))
+        assert dcoreset.fit(data, target=names[2], features=names[:2]).coef == pytest.approx(
+            first.coef
+        )
+
+
+ODD_VALUES = {
+    "complex": np.array([1j, 2j, 3j]),
+    "long": np.array([1, 2, 3], np.longdouble).astype(object),
+    "objects": [object(), {1, 2}, len],
+    "mixed": [{"a": 1}, [1], "text"],
+    "keys": [{1: 2}, {"a": object()}, None],
+    "matrices": [np.eye(2), np.eye(3), None],
+    "huge": ["x", 10**400, -(10**400)],
+    "surrogate": np.array(["\ud800", "a", "b"], object),
+    "ids": [uuid.UUID(int=n) for n in range(3)],
+    "frames": [pd.DataFrame({"a": [1]}), pd.Series([1]), 1j],
+}
+
+
+@pytest.mark.parametrize("kind", ["pandas", "dict", "polars", "arrow"])
+def test_an_unused_column_may_hold_anything(kind):
+    used = {"x": [0.0, 1, 2], "y": [1.0, 3, 5]}
+    odd = {name: np.fromiter(values, object) for name, values in ODD_VALUES.items()}
+    if kind == "pandas":
+        data = pd.DataFrame({**used, **{n: pd.Series(v, dtype=object) for n, v in odd.items()}})
+        data = data.assign(c=ODD_VALUES["complex"], k=pd.Categorical([1, "a", (2, 3)]))
+    elif kind == "polars":
+        wide = pl.Series("wide", [1, 2, 2**100], pl.Int128)
+        things = pl.Series("things", ODD_VALUES["objects"], pl.Object)
+        data = pl.DataFrame(used).with_columns(wide, things).lazy()
+    elif kind == "arrow":
+        union = pa.UnionArray.from_sparse(pa.array([0] * 3, pa.int8()), [pa.array([1, 2, 3])])
+        runs = pa.RunEndEncodedArray.from_arrays([3], ["r"])
+        spans = pa.array([(1, 2, 3)] * 3, pa.month_day_nano_interval())
+        data = pa.table({**used, "union": union, "runs": runs, "spans": spans})
+    else:
+        data = used | ODD_VALUES
+    model = dcoreset.reduce(data, target="y", features="x").solve()
+    assert model.coef == {"x": pytest.approx(2)}
+    assert model.predict(data) == pytest.approx(used["y"])
+
+
+def test_a_spark_column_that_arrow_has_no_type_for(spark):
+    frame = spark.range(5).selectExpr(
+        "id as x",
+        "2 * id as y",
+        "make_interval(id) as calendar",
+        "make_ym_interval(id) as months",
+        "parse_json('{}') as variant",
+        "named_struct('a', id, 'span', make_interval(id), 'b', 1, 'b', 2) as m",
+    )
+    for features, name in ((None, "x"), ("m.a", "m.a")):
+        assert dcoreset.fit(frame, target="y", features=features).coef == {name: pytest.approx(2)}
+    for options in ({"features": "months"}, {"keep": "calendar"}, {"keep": "m"}):
+        with pytest.raises(dcoreset.InputError, match="cast it"):
+            dcoreset.reduce(frame, target="y", **options)
+
+
+def test_categories_of_mixed_objects():
+    frame = pd.DataFrame({"g": pd.Categorical([1, "a", (2, 3), None]), "y": [1.0, 2, 4, 8]})
+    model = dcoreset.reduce(frame, target="y", features="g").solve()
+    assert model.coef == pytest.approx({"g=1": -3, "g=a": -2})
