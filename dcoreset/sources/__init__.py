@@ -52,14 +52,7 @@ def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any 
     source = _source(data, options, extras, None if label is None else column_name(label))
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
-    target = source.label if target is None else target
-    return Opened(source, _whole_name(target, source), _whole_name(weights, source))
-
-
-def _whole_name(names: Any, source: Source) -> Any:
-    """A tuple is one name if a column has it, as under several rows of headings."""
-    is_one = isinstance(names, tuple) and column_name(names) in source.schema.names
-    return column_name(names) if is_one else names
+    return Opened(source, source.label if target is None else target, weights)
 
 
 def _usual_form(data: Any) -> Any:

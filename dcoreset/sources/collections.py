@@ -54,7 +54,7 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     # The optimiser may fuse partitions, so ask once and give every pass the same ones.
     # It would fuse a frame and a series differently, so it must leave those alone.
     parts = frame.to_delayed(optimize_graph=not extras)
-    beside = {name: _cut_like(frame, values, name) for name, values in extras.items()}
+    beside = {name: _cut_like(frame, parts, values, name) for name, values in extras.items()}
     templates = {name: np.empty(0, _numeric(values)) for name, values in extras.items()}
     stored, schema = pandas_schemas(frame._meta, templates)
     splits = [
@@ -68,19 +68,21 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     return Source(schema, splits, engine="dask")
 
 
-def _cut_like(frame: Any, values: Any, name: str) -> list[Any]:
+def _cut_like(frame: Any, parts: Sequence[Any], values: Any, name: str) -> list[Any]:
     """A target or the weights, as a piece for each of the frame's partitions."""
+    import dask
+
     if hasattr(type(values), "divisions"):
         if frame.known_divisions and values.known_divisions:
             with contextlib.suppress(ValueError):  # its index reaches further
                 values = values.repartition(divisions=frame.divisions, force=True)
     elif not np.isnan(values.shape[0]):
-        lengths = frame.map_partitions(len).compute().tolist()
+        lengths = dask.compute(*map(dask.delayed(len), parts))
         check_lengths({name: values}, sum(lengths))
         by_place = getattr(values, "iloc", values)
         return [by_place[start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))]
     pieces = list(values.to_delayed(optimize_graph=False))
-    if len(pieces) != frame.npartitions:
+    if len(pieces) != len(parts):
         raise InputError(f"{name} is not partitioned and indexed as the features are. {_ADVICE}")
     return pieces
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from dcoreset.sources.pandas_types import INTERVAL, PERIOD, Origin, extension, i
 from dcoreset.table.kinds import is_vector, plain
 
 UNLISTED = b"unlisted"  # a mark: nobody would take it for a column, so no note says it is left out
+
+_SCHEMAS = 32
 
 
 def column_name(name: Any) -> str:
@@ -30,43 +34,62 @@ class Column:
     path: tuple[str, ...]  # a stored column, then the fields that lead into it
     field: pa.Field  # as stored
 
-    @property
+    @cached_property
     def name(self) -> str:
         return ".".join(self.path)
+
+    @cached_property
+    def is_interval(self) -> bool:
+        return extension(self.field) == INTERVAL
 
     def read(self, values: pa.Array) -> pa.Array:
         """From the values of the stored column."""
         for name in self.path[1:]:
             values = values.flatten()[values.type.get_field_index(name)]
-        return interval_labels(values, self.field) if extension(self.field) == INTERVAL else values
+        return interval_labels(values, self.field) if self.is_interval else values
+
+    def inner(self) -> Iterator[Column]:
+        """A struct's fields, and theirs. A vector is not taken apart."""
+        kind = self.field.type
+        if pa.types.is_struct(kind) and not (is_vector(kind) or self.is_interval):
+            for column in (Column((*self.path, field.name), field) for field in kind):
+                yield column
+                yield from column.inner()
 
 
-def struct_fields(stored: pa.Schema) -> list[Column]:
-    """Those that no stored column hides by having their name. A vector is not taken apart."""
+@dataclass(frozen=True)
+class _Stored:
+    """A schema as a key. Thousands of files have a handful between them, so each is studied once."""
 
-    def within(fields: Iterable[pa.Field], path: tuple[str, ...]) -> Iterator[Column]:
-        for field in fields:
-            if path:
-                yield Column((*path, field.name), field)
-            kind = field.type
-            if pa.types.is_struct(kind) and not is_vector(kind) and extension(field) != INTERVAL:
-                yield from within(kind, (*path, field.name))
+    serialised: bytes
+    schema: pa.Schema = dataclasses.field(compare=False)
 
-    own = set(stored.names)
-    return [column for column in within(stored, ()) if column.name not in own]
+    @classmethod
+    def of(cls, schema: pa.Schema) -> _Stored:
+        return cls(schema.remove_metadata().serialize().to_pybytes(), schema)
+
+
+@lru_cache(maxsize=_SCHEMAS)
+def _columns(stored: _Stored) -> list[Column]:
+    """A stored column hides a struct's field of the same name."""
+    own, taken = [Column((f.name,), f) for f in stored.schema], set(stored.schema.names)
+    return own + [inner for column in own for inner in column.inner() if inner.name not in taken]
 
 
 def offered(stored: pa.Schema) -> pa.Schema:
     """A source's schema. A pandas index and a struct's fields are features only if named."""
-    index = Origin.of(stored).index
-    own = (_as_read(field.name, field) for field in stored)
-    inner = (_as_read(column.name, column.field) for column in struct_fields(stored))
-    return pa.schema(
-        [
-            *(marked(field, ASIDE) if field.name in index else field for field in own),
-            *(marked(field, ASIDE, UNLISTED) for field in inner),
-        ]
-    )
+    return _offered(_Stored.of(stored), Origin.of(stored).index)
+
+
+@lru_cache(maxsize=_SCHEMAS)
+def _offered(stored: _Stored, index: frozenset[str]) -> pa.Schema:
+    def offer(column: Column) -> pa.Field:
+        field = _as_read(column.name, column.field)
+        if len(column.path) > 1:
+            return marked(field, ASIDE, UNLISTED)
+        return marked(field, ASIDE) if column.name in index else field
+
+    return pa.schema(map(offer, _columns(stored)))
 
 
 def _as_read(name: str, stored: pa.Field) -> pa.Field:
@@ -92,9 +115,8 @@ def readable_types(file: File) -> Iterator[None]:
 
 def find(stored: pa.Schema, names: Sequence[str]) -> list[Column]:
     """The offered columns of these names."""
-    own = dict(zip(stored.names, stored, strict=True))
-    inner = {} if own.keys() >= set(names) else {c.name: c for c in struct_fields(stored)}
-    return [Column((name,), own[name]) if name in own else inner[name] for name in names]
+    by_name = {column.name: column for column in _columns(_Stored.of(stored))}
+    return [by_name[name] for name in names]
 
 
 def roots(columns: Iterable[Column]) -> list[str]:
@@ -103,5 +125,8 @@ def roots(columns: Iterable[Column]) -> list[str]:
 
 
 def picked(batch: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
+    names = [column.name for column in columns]
+    if not any(len(column.path) > 1 or column.is_interval for column in columns):
+        return batch if batch.schema.names == names else batch.select(names)
     arrays = [column.read(batch.column(column.path[0])) for column in columns]
-    return pa.RecordBatch.from_arrays(arrays, [column.name for column in columns])
+    return pa.RecordBatch.from_arrays(arrays, names)

@@ -15,6 +15,7 @@ import pyarrow as pa
 from dcoreset.sources.libraries import library
 
 _SAMPLE = 1000  # objects that decide a column's type
+_EXACT = 2**53  # larger integers may be IDs, which floats would confuse
 _UNFIT = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
@@ -45,7 +46,7 @@ def to_arrow(values: Any) -> pa.Array:
 
 
 def _from_polars(series: Any) -> pa.Array:
-    if not series.dtype.is_object():  # which would arrive as addresses in memory
+    if str(series.dtype) != "Object":  # which would arrive as addresses in memory
         with contextlib.suppress(pa.ArrowException):  # Arrow has no 128-bit integers
             return series.to_arrow()
     return to_arrow(series.to_list())
@@ -61,7 +62,8 @@ def native(numbers: Any) -> Any:
 
 def _mixed(values: Iterable[Any]) -> pa.Array:
     values = [None if _is_missing(value) else value for value in values]
-    if all(value is None or _is_number(value) for value in values):
+    is_long = any(isinstance(value, int) and abs(value) > _EXACT for value in values)
+    if not is_long and all(value is None or _is_number(value) for value in values):
         return pa.array(np.array(values, float), from_pandas=True)
     printed = (None if v is None else str(v).encode(errors="backslashreplace") for v in values)
     return pa.array(printed, pa.string())

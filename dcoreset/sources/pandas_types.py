@@ -7,7 +7,9 @@ process, and otherwise as a field's metadata, so both forms are read.
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
@@ -20,28 +22,24 @@ _BRACKETS = {"right": ("(", "]"), "left": ("[", ")"), "both": ("[", "]"), "neith
 class Origin:
     """Which columns were what, in the frame that a table came from."""
 
-    columns: frozenset[str] = frozenset()
-    index: frozenset[str] = frozenset()
-    categories: frozenset[str] = frozenset()
-    text: frozenset[str] = frozenset()
+    index: frozenset[str]
+    described: Mapping[str, Mapping[str, Any]]  # each column, as pandas has it
 
     @classmethod
     def of(cls, schema: pa.Schema) -> Origin:
         try:
             stored = schema.pandas_metadata
-            columns = [(c.get("field_name", c["name"]), c) for c in stored["columns"]]
-            return cls(
-                frozenset(name for name, _ in columns),
-                frozenset(name for name in stored["index_columns"] if isinstance(name, str)),
-                frozenset(name for name, c in columns if c["pandas_type"] == "categorical"),
-                frozenset(
-                    name
-                    for name, c in columns
-                    if c["pandas_type"] == "unicode" or c["numpy_type"].startswith("str")
-                ),
-            )
+            index = frozenset(name for name in stored["index_columns"] if isinstance(name, str))
+            return cls(index, {c.get("field_name", c["name"]): c for c in stored["columns"]})
         except (AttributeError, KeyError, TypeError, ValueError):  # not written by pandas
-            return cls()
+            return cls(frozenset(), {})
+
+    def is_category(self, name: str) -> bool:
+        return self.described.get(name, {}).get("pandas_type") == "categorical"
+
+    def is_text(self, name: str) -> bool:
+        own = self.described.get(name, {})
+        return own.get("pandas_type") == "unicode" or str(own.get("numpy_type")).startswith("str")
 
 
 def extension(field: pa.Field) -> bytes | None:

@@ -104,20 +104,27 @@ def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
         statistics = group.column(leaf).statistics
         return statistics is not None and statistics.null_count == group.num_rows
 
-    fields, leaf, categories = [], 0, _categories(footer, stored)
-    for field in stored:
-        if not field.type.num_fields and all(is_empty(group, leaf) for group in groups):
-            field = pa.field(field.name, pa.null())
-        leaf += _leaf_count(field.type)
-        fields.append(_as_category(field) if field.name in categories else field)
+    empty, leaf = set(), 0
+    for place, kind in enumerate(stored.types):
+        if not kind.num_fields and all(is_empty(group, leaf) for group in groups):
+            empty.add(place)
+        leaf += _leaf_count(kind)
+    categories = _categories(footer, stored)
+    if not (empty or categories):
+        return offered(stored)
+    fields = [pa.field(f.name, pa.null()) if i in empty else f for i, f in enumerate(stored)]
+    fields = [_as_category(field) if field.name in categories else field for field in fields]
     return offered(pa.schema(fields, stored.metadata))
 
 
 def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
     """The columns that were written as categories. Arrow restores only those of text."""
-    if written := (footer.metadata or {}).get(b"ARROW:schema"):
+    metadata = footer.metadata or {}
+    if b"pandas" in metadata and b"categorical" not in metadata[b"pandas"]:
+        return frozenset()
+    if written := metadata.get(b"ARROW:schema"):
         return _dictionaries(written)
-    return Origin.of(stored).categories
+    return frozenset(filter(Origin.of(stored).is_category, stored.names))
 
 
 @lru_cache(maxsize=32)
@@ -144,16 +151,16 @@ def with_declared_keys(source: Source) -> Source:
     def declared(field: pa.Field) -> pa.Field:
         if field.name in origin.index:
             field = marked(field, ASIDE)
-        if field.name in origin.text:
+        if origin.is_text(field.name):
             return field.with_type(pa.string())
-        return _as_category(field) if field.name in origin.categories else field
+        return _as_category(field) if origin.is_category(field.name) else field
 
     keys = [field for field in source.schema if FROM_TEXT in marks(field)]
     schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
     # Dask leaves its keys out of what it notes.
-    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.columns]
+    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
     note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
-    notes = [*source.notes, note] if unsure and origin.columns else source.notes
+    notes = [*source.notes, note] if unsure and origin.described else source.notes
     return replace(source, schema=schema, notes=notes)
 
 
@@ -165,19 +172,23 @@ def _footer(location: Location, version: Version) -> pq.FileMetaData:
 
 def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
     """For each stored column that is needed, the numbers of the physical columns to read."""
-    starts = accumulate(map(_leaf_count, stored.types), initial=0)
-    tops = dict(zip(stored.names, zip(stored.types, starts, strict=False), strict=True))
+    kinds = stored.types
+    starts = list(accumulate(map(_leaf_count, kinds), initial=0))
+    places = {name: place for place, name in enumerate(stored.names)}
     leaves: dict[str, set[int]] = {}
     for column in columns:
-        kind, start = tops[column.path[0]]
+        top = places[column.path[0]]
+        kind, start, stop = kinds[top], starts[top], starts[top + 1]
         for name in column.path[1:]:
             place = kind.get_field_index(name)
             start += sum(_leaf_count(kind.field(earlier).type) for earlier in range(place))
             kind = kind.field(place).type
-        leaves.setdefault(column.path[0], set()).update(range(start, start + _leaf_count(kind)))
+            stop = start + _leaf_count(kind)
+        leaves.setdefault(column.path[0], set()).update(range(start, stop))
     return [sorted(own) for own in leaves.values()]
 
 
 def _leaf_count(kind: pa.DataType) -> int:
     kind = getattr(kind, "storage_type", kind)
-    return sum(_leaf_count(kind.field(i).type) for i in range(kind.num_fields)) or 1
+    count = kind.num_fields
+    return sum(_leaf_count(kind.field(i).type) for i in range(count)) if count else 1

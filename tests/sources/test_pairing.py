@@ -112,7 +112,8 @@ def test_parts_of_a_dask_frame_that_the_optimiser_would_fuse(request, tmp_path, 
     if on_cluster:
         request.getfixturevalue("dask_client")
     lazy = dd.read_parquet(write_parts(FRAME, tmp_path, 12))
-    for x, y in ((lazy[["x0", "x1"]], lazy.y), (lazy[["x0", "x1"]].values, lazy.y)):
+    features = lazy[["x0", "x1"]]
+    for x, y in ((features, lazy.y), (features, Y.to_numpy()), (features.values, lazy.y)):
         model = dcoreset.reduce((x, y), weights=lazy.w * 2, size=100).solve()
         np.testing.assert_allclose(coefficients(model), RIGHT, atol=1e-8)
     both = dcoreset.fit((lazy[["x0", "x1"]], lazy[["y", "w"]]))

@@ -142,7 +142,7 @@ ODD_VALUES = {
     "mixed": [{"a": 1}, [1], "text"],
     "keys": [{1: 2}, {"a": object()}, None],
     "matrices": [np.eye(2), np.eye(3), None],
-    "huge": ["x", 10**400, -(10**400)],
+    "huge": [1, 10**400, -(10**400)],
     "surrogate": np.array(["\ud800", "a", "b"], object),
     "ids": [uuid.UUID(int=n) for n in range(3)],
     "frames": [pd.DataFrame({"a": [1]}), pd.Series([1]), 1j],
@@ -192,3 +192,10 @@ def test_categories_of_mixed_objects():
     frame = pd.DataFrame({"g": pd.Categorical([1, "a", (2, 3), None]), "y": [1.0, 2, 4, 8]})
     model = dcoreset.reduce(frame, target="y", features="g").solve()
     assert model.coef == pytest.approx({"g=1": -3, "g=a": -2})
+
+
+def test_long_integers_stay_apart_as_levels():
+    ids = [2**100, 2**100 + 1]
+    for column in (np.array(ids, object), pl.Series(ids, dtype=pl.Int128)):
+        model = dcoreset.fit({"id": column, "y": [1, 4]}, target="y", categorical="id")
+        assert model.coef == {f"id={ids[1]}": pytest.approx(3)}
