@@ -59,7 +59,7 @@ class Column:
 
 @dataclass(frozen=True)
 class _Stored:
-    """A schema as a key. Thousands of files have a handful between them, so each is studied once."""
+    """A schema as a key. Thousands of files share a handful, so each is studied once."""
 
     serialised: bytes
     schema: pa.Schema = dataclasses.field(compare=False)

@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from pyspark.sql import Row
 from scipy.sparse import csr_array
 
 import dcoreset
@@ -49,6 +50,7 @@ def test_one_row(model):
         {**row, "unused": [1, 2, 3], "other": object()},
         [row.to_dict()],
         list(FRAME.itertuples())[7],
+        Row(**row),
         values,
         [values],
     ):
