@@ -12,7 +12,7 @@ from dcoreset.coreset import Coreset, amended, one_or_list
 from dcoreset.errors import InputError
 from dcoreset.keywords import takes, takes_after_two
 from dcoreset.model import Model, beta_of, regressions_of
-from dcoreset.opening import check_output, open_design, passes_over, read_coreset
+from dcoreset.opening import open_design, passes_over, read_coreset
 from dcoreset.options import (
     DualOptions,
     ElementsOptions,
@@ -24,6 +24,7 @@ from dcoreset.options import (
     as_list,
     na_markers,
 )
+from dcoreset.outputs import check_output
 from dcoreset.pipelines.dual import LeastNorm
 from dcoreset.pipelines.dual import least_norm as solve_dual
 from dcoreset.pipelines.evaluate import evaluate as evaluate_fits
@@ -116,7 +117,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Any:
     source, design, notes = open_design(data, options)
     saved = options.save_elements and Location.of(options.save_elements, options.storage_options)
     if saved:
-        check_output(saved, source.files)
+        check_output("elements file", saved, "Parquet", [file.location for file in source.files])
     with passes_over(source, options, options.seed) as passes:
         models, elements = estimate(passes, design, options)
     if saved:

@@ -3,41 +3,54 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 import gc
 import io
 import json
+import re
 import sys
 import time
 from collections.abc import Sequence
 from datetime import date
-from typing import Any
+from decimal import Decimal
+from typing import Any, NoReturn
 
 from dcoreset import __version__
-from dcoreset.commands import COMMANDS, LIST_INPUTS, Outcome
+from dcoreset.commands import COMMANDS, LIST_INPUTS, Outcome, Request
 from dcoreset.display import printable, text_table
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, unknown
 from dcoreset.keywords import Spec, specs
-from dcoreset.options import ReadOptions
+from dcoreset.options import ReadOptions, as_list
 from dcoreset.redaction import redact
 
 _RUN_OVERRIDES = ("engine", "address", "progress")
+_NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
-    given = vars(
-        _parser().parse_args(_with_joined_values(sys.argv[1:] if arguments is None else arguments))
-    )
+    given = _parsed(sys.argv[1:] if arguments is None else arguments)
     name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
     if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
         gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if sys.stderr.isatty() and (name == "run" or issubclass(COMMANDS[name].options, ReadOptions)):
+        given.setdefault("progress", True)
+    in_force = dict(given)  # whose secrets must stay out of a message
     try:
-        outcome = _run(name, given)
+        if name == "run":
+            from dcoreset.job import read_job
+
+            job = read_job(given.pop("job"), given.pop("date"))
+            in_force |= job.request.options
+            outcome = job.run(given)
+        else:
+            inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
+            outcome = COMMANDS[name].run(Request(inputs, given.pop("output", None), given))
     except (InputError, OSError, MemoryError) as error:
-        message = redact(str(error) or "out of memory", given.get("storage_options"))
+        message = redact(str(error) or "out of memory", in_force)
         print(f"dcoreset: error: {printable(message)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
@@ -45,17 +58,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     _show(outcome, as_json, time.monotonic() - started)
     return 0
-
-
-def _run(name: str, given: dict[str, Any]) -> Outcome:
-    if sys.stderr.isatty() and (name == "run" or issubclass(COMMANDS[name].options, ReadOptions)):
-        given.setdefault("progress", True)
-    if name == "run":
-        from dcoreset.job import read_job
-
-        return read_job(given.pop("job"), given.pop("date")).run(given)
-    inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
-    return COMMANDS[name].run(inputs, given.pop("output", None), given)
 
 
 def _show(outcome: Outcome, as_json: bool, seconds: float) -> None:
@@ -68,8 +70,37 @@ def _show(outcome: Outcome, as_json: bool, seconds: float) -> None:
         print("\n" * (not as_json and bool(outcome.summary) and sys.stdout.isatty()) + text)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(redact(message)))
+
+    def refuse(self, stray: str) -> NoReturn:
+        """argparse would quote the arguments, and the value of a mistyped flag may be a secret."""
+        if flag := re.match(r"--[\w-]+|-[A-Za-z]", stray):
+            self.error(str(unknown("flag", flag[0], self._option_string_actions)))
+        self.error(
+            "an argument belongs to no flag, and is not shown in case it is a secret. "
+            "Keep the paths together, and put JSON in quotes after its flag"
+        )
+
+
+def _parsed(arguments: Sequence[str]) -> dict[str, Any]:
+    parser, commands = _parsers()
+    if arguments and re.match(r"-(?!(h|-help|-version)$)", arguments[0]):
+        parser.error("the command comes first, before any flag")
+    namespace, strays = parser.parse_known_args(_with_joined_values(arguments))
+    given = vars(namespace)
+    keys = COMMANDS[given["command"]].inputs if given["command"] in COMMANDS else ["job"]
+    # argparse takes anything with a space in it for a path, even `--flag={"a": 1}`.
+    strays += [path for key in keys for path in as_list(given[key]) if _NO_PATH.search(path)]
+    if strays:
+        commands[given["command"]].refuse(strays[0])
+    return given
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    """The program's parser, and each command's."""
+    parser = _Parser(
         "dcoreset", description="Shrink huge tall tables for regression.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"dcoreset {__version__}")
@@ -104,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for key in _RUN_OVERRIDES:
         _add_option(own, key, *specs(ReadOptions)[key])
-    return parser
+    return parser, commands.choices
 
 
 def _add_option(parser: argparse.ArgumentParser, key: str, spec: Spec, default: Any) -> None:
@@ -131,6 +162,13 @@ def _json_object(text: str) -> Any:
         raise argparse.ArgumentTypeError("not a JSON object") from None
 
 
+def _whole_number(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if float(text).is_integer():  # as 1e4 is, and infinity is not
+            return int(Decimal(text))
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
 def _date(text: str) -> date:
     try:
         return date.fromisoformat(text)
@@ -139,7 +177,7 @@ def _date(text: str) -> date:
 
 
 _PARSING: dict[type, dict[str, Any]] = {
-    int: {"type": int},
+    int: {"type": _whole_number},
     float: {"type": float},
     dict: {"type": _json_object},
     list: {"action": "append"},

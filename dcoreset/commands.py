@@ -14,10 +14,17 @@ from dcoreset.display import text_table
 from dcoreset.errors import GuaranteeWarning
 from dcoreset.keywords import Options, build
 from dcoreset.model import Model, coefficient_table
-from dcoreset.opening import check_output, read_coreset
+from dcoreset.opening import read_coreset
 from dcoreset.options import as_list
-from dcoreset.sources.listing import list_files
+from dcoreset.outputs import check_output
+from dcoreset.paths import Format
 from dcoreset.storage import Location
+
+# The options that name a file to write: what a message calls it, and its format.
+WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
+    "plot": ("plot", None),
+    "save_elements": ("elements file", "Parquet"),
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,17 @@ class Request:
     inputs: Mapping[str, Any]  # by the names in `Command.inputs`
     output: str | None
     options: Mapping[str, Any]
+    job_file: Location | None = None
+
+    @property
+    def paths_read(self) -> list[str]:
+        return [path for value in self.inputs.values() for path in as_list(value)]
+
+    @property
+    def paths_written(self) -> dict[str, str]:
+        """By their roles."""
+        paths = {role: self.options.get(key) for key, (role, _) in WRITING_OPTIONS.items()}
+        return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
 
     def location(self, url: str) -> Location:
         return Location.of(url, self.options.get("storage_options"))
@@ -50,18 +68,17 @@ class Command:
     options: type[Options]
     inputs: Sequence[str]  # "data" and "coresets" are lists of paths, the others one path
     output: Literal["required", "optional"] | None = None
+    writes: Format | None = "JSON"
     replaces_input: bool = False
 
-    def run(
-        self, inputs: Mapping[str, Any], output: str | None, options: Mapping[str, Any]
-    ) -> Outcome:
-        build(self.options, options)  # refuse a bad option before anything is opened
-        request = Request(inputs, output, options)
-        if output is not None:
-            paths = [] if self.replaces_input else [p for v in inputs.values() for p in as_list(v)]
-            paths = [path for path in paths if request.location(path).may_hold(request.destination)]
-            files = list_files(paths, options.get("storage_options"))[0]
-            check_output(request.destination, files)
+    def run(self, request: Request) -> Outcome:
+        build(self.options, request.options)  # refuse a bad option before anything is opened
+        formats = {"output": self.writes, **dict(WRITING_OPTIONS.values())}
+        taken = {"job file": request.job_file} if request.job_file else {}
+        for role, path in request.paths_written.items():
+            inputs = () if self.replaces_input else map(request.location, request.paths_read)
+            check_output(role, location := request.location(path), formats[role], inputs, taken)
+            taken[role] = location
         return self.action(request)
 
 
@@ -148,8 +165,8 @@ def _update(request: Request) -> Outcome:
     coreset, changes = update(request.inputs["data"], request.destination, options)
     files = {
         "new_files": [str(file) for file in changes.new],
-        "changed_files": list(changes.changed),
-        "removed_files": list(changes.removed),
+        "changed_files": [str(file) for file in changes.changed],
+        "removed_files": [entry.path for entry in changes.removed],
     }
     return _described(coreset, {"output": str(request.destination), **files})
 
@@ -174,7 +191,12 @@ def _info(request: Request) -> Outcome:
 
 COMMANDS = {
     "reduce": Command(
-        "two passes to a weighted coreset", _reduce, defined.ReduceOptions, ["data"], "required"
+        "two passes to a weighted coreset",
+        _reduce,
+        defined.ReduceOptions,
+        ["data"],
+        "required",
+        "Parquet",
     ),
     "solve": Command(
         "fit on a coreset alone", _solve, defined.SolveOptions, ["coreset"], "optional"
@@ -190,7 +212,13 @@ COMMANDS = {
         "a model's loss on a table", _evaluate, defined.EvaluateOptions, ["model", "data"]
     ),
     "merge": Command(
-        "one coreset of the union", _merge, defined.MergeOptions, ["coresets"], "required", True
+        "one coreset of the union",
+        _merge,
+        defined.MergeOptions,
+        ["coresets"],
+        "required",
+        "Parquet",
+        replaces_input=True,
     ),
     "update": Command(
         "reduce only the new files, and merge",
@@ -198,7 +226,8 @@ COMMANDS = {
         defined.UpdateOptions,
         ["data"],
         "required",
-        True,
+        writes=None,  # only a new state has its name checked
+        replaces_input=True,
     ),
     "elements": Command(
         "core-elements and median-of-means",
@@ -208,7 +237,12 @@ COMMANDS = {
         "optional",
     ),
     "graph": Command(
-        "a cut sparsifier of an edge list", _graph, defined.GraphOptions, ["data"], "required"
+        "a cut sparsifier of an edge list",
+        _graph,
+        defined.GraphOptions,
+        ["data"],
+        "required",
+        "Parquet",
     ),
     "info": Command("what a coreset stands for", _info, defined.InfoOptions, ["coreset"]),
 }

@@ -6,33 +6,28 @@ and no second run can leave them disagreeing, and there is no lock to go stale.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pyarrow as pa
+
 from dcoreset import api
+from dcoreset.changes import Changes, as_input, compare, without_substitutes
 from dcoreset.coreset import Coreset, amended, header_of, own_notes
-from dcoreset.coreset_file import Input, serialise
+from dcoreset.coreset_file import serialise
 from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.keywords import specs
-from dcoreset.opening import read_coreset
+from dcoreset.opening import open_design, passes_over, read_coreset
 from dcoreset.options import MergeOptions, ReduceOptions, UpdateOptions, as_list
+from dcoreset.outputs import is_same
 from dcoreset.pipelines.merge import merge
-from dcoreset.sources.base import File
+from dcoreset.problem import Problem
+from dcoreset.sources.base import File, Source
 from dcoreset.sources.files import file_source
 from dcoreset.sources.listing import list_files
 from dcoreset.storage import Location, PathLike, StorageError
-
-
-@dataclass(frozen=True)
-class Changes:
-    new: Sequence[File]
-    changed: Sequence[str] = ()
-    removed: Sequence[str] = ()
-
-    def describe(self) -> str:
-        kinds = {"changed": self.changed, "removed": self.removed}
-        return "; ".join(f"{kind}: {listing(paths, 3)}" for kind, paths in kinds.items() if paths)
+from dcoreset.table.design import match_columns
 
 
 def update(
@@ -40,13 +35,16 @@ def update(
 ) -> tuple[Coreset, Changes]:
     """Bring the coreset at `output` up to date with the files. Writes only if there is news."""
     files, notes = list_files(data, options.storage_options)
-    files = [file for file in files if file.version.size and not output.is_same(file.location)]
-    seen = output.version()
+    if blank := [str(file) for file in files if not file.version.size]:
+        notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
+    files = [file for file in files if file.version.size and not is_same(output, file.location)]
+    if (seen := output.version()) is None:
+        output.check_name("Parquet")
     previous = None if seen is None else read_coreset(output)
     if previous is not None and not header_of(previous).inputs:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
 
-    changes = _compare(() if previous is None else header_of(previous).inputs, files)
+    changes = compare(() if previous is None else header_of(previous).inputs, files)
     if differences := changes.describe():
         if options.on_change == "error":
             raise InputError(
@@ -57,52 +55,124 @@ def update(
         notes.append(f"{options.on_change}, as files differ ({differences})")
         if options.on_change == "rebuild":
             previous, changes = None, replace(changes, new=files)
+        elif options.on_change == "keep":
+            changes, remarks = without_substitutes(changes)
+            notes += remarks
 
-    coreset = _extended(previous, changes.new, options)
-    if coreset is previous:
-        changes = replace(changes, new=())
-    elif output.version() != seen:
-        raise StorageError(f"another run updated {output} meanwhile; its result stands. Run again")
+    if previous is None:
+        coreset, inputs = _reduced(changes.new, options), []
     else:
-        output.write(serialise(coreset.to_arrow(), header_of(coreset)))
+        _check_same_problem(previous, output, changes, options)
+        coreset, inputs = _extended(previous, changes.new, options), changes.remembered()
+        if header_of(coreset) is header_of(previous):  # a file with no rows may yet be filled
+            changes = replace(changes, new=())
+    if changes.new or changes.substitutes:
+        header = replace(header_of(coreset), inputs=(*inputs, *map(as_input, changes.new)))
+        coreset = amended(coreset, header=header)
+        if output.version() != seen:
+            raise StorageError(
+                f"another run updated {output} meanwhile; its result stands. Run again"
+            )
+        output.replace_contents(serialise(coreset.to_arrow(), header))
     return amended(coreset, notes), changes
 
 
-def _compare(reduced: Sequence[Input], files: Sequence[File]) -> Changes:
-    known, present = {entry.path: entry for entry in reduced}, {str(file) for file in files}
-    removed = [entry for entry in reduced if entry.path not in present]
-    moved = {(entry.size, entry.stamp) for entry in removed}  # a renamed file is not a new one
-    unknown = (file for file in files if str(file) not in known)
-    new = [file for file in unknown if (file.version.size, file.version.stamp) not in moved]
-    changed = [str(f) for f in files if str(f) in known and known[str(f)] != _as_input(f)]
-    return Changes(new, changed, [entry.path for entry in removed])
+def _source(files: Sequence[File], options: UpdateOptions) -> Source:
+    if not files:
+        raise NoRows("every input file is empty")
+    return file_source(files, options, next(iter(as_list(options.target)), None))
 
 
-def _as_input(file: File) -> Input:
-    return Input(str(file), file.version.size, file.version.stamp)
-
-
-def _extended(previous: Coreset | None, new: Sequence[File], options: UpdateOptions) -> Coreset:
+def _reduced(files: Sequence[File], options: UpdateOptions) -> Coreset:
     keywords: dict[str, Any] = {name: getattr(options, name) for name in specs(ReduceOptions)}
-    if previous is not None:
-        if not new:
-            return previous
-        header = header_of(previous)
-        keywords["seed"] += len(header.parts)  # each batch needs random numbers of its own
-        if options.features is None:  # a column that appears later must not change the problem
-            keywords["features"] = [feature.name for feature in header.layout.design.features]
-    try:
-        if not new:
-            raise NoRows("every input file is empty")
-        batch = api.reduce(
-            file_source(new, options, next(iter(as_list(options.target)), None)), **keywords
-        )
-    except NoRows:
-        if previous is None:
-            raise
+    return api.reduce(_source(files, options), **keywords)
+
+
+def _extended(previous: Coreset, new: Sequence[File], options: UpdateOptions) -> Coreset:
+    if not new:
         return previous
-    batch = amended(batch, header=replace(header_of(batch), inputs=tuple(map(_as_input, new))))
-    if previous is None:
-        return batch
+    header = header_of(previous)
+    # Each batch needs random numbers of its own.
+    own = replace(options, seed=options.seed + len(header.parts))
+    if options.features is None:  # a column that appears later must not change the problem
+        own = replace(own, features=[feature.name for feature in header.layout.design.features])
+    try:
+        batch = _reduced(new, own)
+    except NoRows as error:
+        rows = _count_rows(new, own)
+        header = replace(header, rows_dropped=header.rows_dropped + rows) if rows else header
+        return amended(previous, [f"nothing was added: {error}"], header)
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
     return amended(merge([previous, batch], ["the output", "this job"], merging), own_notes(batch))
+
+
+@dataclass(frozen=True)
+class _Count:
+    """A pass that counts rows, and its summary."""
+
+    schema: pa.Schema
+    rows: int = 0
+
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Count:
+        return replace(self, rows=sum(map(len, batches)))
+
+    def merge(self, other: _Count) -> _Count:
+        return replace(self, rows=self.rows + other.rows)
+
+
+def _count_rows(files: Sequence[File], options: UpdateOptions) -> int:
+    try:
+        source, design, _ = open_design(_source(files, options), options, options.weights)
+        with passes_over(source, options) as passes:
+            return passes.run("count", _Count(design.schema(source))).rows
+    except NoRows:
+        return 0
+
+
+def _check_same_problem(
+    previous: Coreset, output: Location, changes: Changes, options: UpdateOptions
+) -> None:
+    """Even with nothing to merge, exit status 0 says that the output is for this problem."""
+    header = header_of(previous)
+    design, columns = header.layout.design, Source(previous.to_arrow().schema, ())
+
+    def named(given: Any) -> list[str]:
+        try:
+            return match_columns(given, columns)
+        except InputError:
+            return [str(name) for name in as_list(given)]
+
+    features = [feature.name for feature in design.features]
+    categories = [f.name for f in design.features if f.kind in ("category", "ordinal")]
+    listed = features if options.features is None else named(options.features)
+    asked_categories = {*categories, *named(options.categorical)}
+    ordinals = {f.name for f in design.features if f.kind == "ordinal"} - {
+        *named(options.categorical)
+    }
+    if ordinals and changes.same and not changes.new:  # only the files say if these are numbers
+        source = _source([file for _, file in changes.same], options)
+        plain = replace(options, features=sorted(ordinals), categorical=None)
+        found = open_design(source, plain)[1].features
+        asked_categories -= {feature.name for feature in found if feature.kind == "number"}
+
+    stored, asked = (
+        Problem.parse(header.losses, header.penalties),
+        Problem.parse(options.loss, options.penalty),
+    )
+    aspects: dict[str, tuple[Any, Any]] = {
+        "target": (design.targets, named(options.target) or ["label"]),  # as LIBSVM's is called
+        "features": (features, [*listed, *named(options.categorical)]),
+        "categorical features": (categories, asked_categories),
+        "weights": (as_list(design.weights), named(options.weights)),
+        "intercept setting": ([design.intercept], [bool(options.intercept)]),
+        "loss": (stored.losses, asked.losses),
+        "penalty": (stored.penalties, asked.penalties),
+    }
+    for aspect, pair in aspects.items():
+        had, wanted = (sorted({*map(str, values)}) for values in pair)
+        if had != wanted:
+            raise InputError(
+                f"these are different problems: {output} has the {aspect} "
+                f"{listing(had) or 'none'}, and this job has {listing(wanted) or 'none'}. "
+                "Give the same options, or another --output"
+            )

@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
-import os
-import re
 import time
 import tomllib
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
 from typing import Any
 
-from dcoreset.commands import COMMANDS, LIST_INPUTS, Outcome
+from dcoreset.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Outcome, Request
 from dcoreset.coreset_file import check_version
 from dcoreset.errors import InputError, unknown
 from dcoreset.keywords import specs
 from dcoreset.options import as_list
+from dcoreset.outputs import check_output
+from dcoreset.paths import names_folder
+from dcoreset.placeholders import Placeholders
 from dcoreset.redaction import redact
+from dcoreset.sources.listing import REPORT_SUFFIX
 from dcoreset.storage import Location
 
 VERSION = 1
-_PLACEHOLDER = re.compile(
-    r"\$\$|\$\{(\w+)(?::-([^}]*))?\}|\$([A-Za-z_]\w*)|\{(date|run)([-+]\d+)?(?::([^}]+))?\}"
-)
-_PATHS = {"data", "coreset", "coresets", "model", "output", "report", "plot", "save_elements"}
+_WRITTEN = {"output", "report", *WRITING_OPTIONS}
+_PATHS = {"data", "coreset", "coresets", "model", *_WRITTEN}
 _EXPANDED = {*_PATHS, "engine", "address", "storage_options", "engine_settings"}
 
 
 @dataclass(frozen=True)
 class Job:
     command: str
-    inputs: Mapping[str, Any]
-    output: str | None
-    options: Mapping[str, Any]
+    request: Request
     report: str | None
     day: date
 
@@ -44,25 +43,47 @@ class Job:
         overrides = {
             name: value for name, value in overrides.items() if name in specs(command.options)
         }
+        request = replace(self.request, options={**self.request.options, **overrides})
+        self._check_report()
         started, clock = datetime.now(UTC), time.monotonic()
         facts: dict[str, Any] = {"status": "failed"}
         try:
-            outcome = command.run(self.inputs, self.output, {**self.options, **overrides})
+            outcome = command.run(request)
             facts = {"status": "done", "results": outcome.results, "notes": outcome.notes}
             return outcome
         except Exception as error:
-            facts["error"] = redact(str(error), self.options.get("storage_options"))
+            facts["error"] = redact(str(error), request.options)
             raise
         finally:
             about = {"version": VERSION, "command": self.command, "date": self.day.isoformat()}
             timing = {"started": started.isoformat(), "seconds": round(time.monotonic() - clock, 3)}
             self._write_report(about | timing | facts)
 
+    def _check_report(self) -> None:
+        """Before all else, because even a failed run writes it."""
+        if self.report is None:
+            return
+        request = self.request
+        others = {"job file": request.job_file} if request.job_file else {}
+        for role, path in request.paths_written.items():
+            for location in self._reachable([path]):
+                others[role] = location
+        inputs = self._reachable(request.paths_read)
+        check_output("report", request.location(self.report), "JSON", inputs, others)
+
+    def _reachable(self, paths: Iterable[str]) -> Iterator[Location]:
+        """A path that cannot be opened is a failure to put in the report. Its archive may open."""
+        for path in paths:
+            with contextlib.suppress(InputError, OSError):
+                yield self.request.location(path)
+            if "::" in path:
+                yield from self._reachable([path.rpartition("::")[2]])
+
     def _write_report(self, report: Mapping[str, Any]) -> None:
         if self.report is None:
             return
         try:
-            location = Location.of(self.report, self.options.get("storage_options"))
+            location = self.request.location(self.report)
             location.write(json.dumps(report, indent=2).encode() + b"\n")
         except (OSError, InputError):
             if report["status"] == "done":  # otherwise the first failure is the one to hear about
@@ -79,12 +100,12 @@ def read_job(path: str, day: date | None = None) -> Job:
         raise InputError(f"{location}: version must be a whole number")
     check_version(version, VERSION, str(location))
     try:
-        return _job(stored, day or date.today())
+        return _job(stored, day or date.today(), location)
     except InputError as error:
         raise InputError(f"{location}: {error}") from None
 
 
-def _job(stored: dict[str, Any], day: date) -> Job:
+def _job(stored: dict[str, Any], day: date, file: Location) -> Job:
     name = stored.pop("command", None)
     if name is None:
         raise InputError('the key "command" is required, as in command = "reduce"')
@@ -99,6 +120,7 @@ def _job(stored: dict[str, Any], day: date) -> Job:
     keys |= {spec.flag: key for key, (spec, _) in options.items() if spec.flag}
     negations = {f"no_{key}": key for key, (_, default) in options.items() if default is True}
     run = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
+    placeholders = Placeholders(day, run)
     values: dict[str, Any] = {}
     for written, value in stored.items():
         key = written.replace("-", "_")
@@ -108,7 +130,12 @@ def _job(stored: dict[str, Any], day: date) -> Job:
             raise unknown("key", written, keys)
         if (key := keys[key]) in values:
             raise InputError(f"the key {written!r} is given twice")
-        values[key] = _expanded(value, day, run) if key in _EXPANDED else value
+        if key in _WRITTEN and isinstance(value, str):
+            placeholders.check_spelling(value, written)
+        is_private = key in options and options[key][0].kind is dict
+        values[key] = (
+            placeholders.expanded(value, written, is_private) if key in _EXPANDED else value
+        )
 
     for key in (*command.inputs, *["output"] * (command.output == "required")):
         if not values.get(key):
@@ -121,29 +148,6 @@ def _job(stored: dict[str, Any], day: date) -> Job:
         ):
             raise InputError(f"the key {key!r} must be a path, in quotes")
     inputs, output = {key: values.pop(key) for key in command.inputs}, values.pop("output", None)
-    report = values.pop("report", output and f"{output}.report.json")
-    return Job(name, inputs, output, values, report, day)
-
-
-def _expanded(value: Any, day: date, run: str) -> Any:
-    """One sweep, so that what a variable holds is never read as another placeholder."""
-
-    def replacement(match: re.Match[str]) -> str:
-        braced, default, bare, word, days, form = match.groups()
-        if word is not None:
-            return (
-                run
-                if word == "run"
-                else (day + timedelta(int(days or 0))).strftime(form or "%Y-%m-%d")
-            )
-        if (variable := braced or bare) is None:
-            return "$"
-        if (found := os.environ.get(variable) or default) is None:
-            raise InputError(f"the environment variable {variable} is not set")
-        return found
-
-    if isinstance(value, dict):
-        return {key: _expanded(item, day, run) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_expanded(item, day, run) for item in value]
-    return _PLACEHOLDER.sub(replacement, value) if isinstance(value, str) else value
+    beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
+    report = values.pop("report", beside_output)
+    return Job(name, Request(inputs, output, values, file), report, day)

@@ -63,6 +63,8 @@ class Options:
     def __post_init__(self) -> None:
         for name, (spec, default) in specs(type(self)).items():
             value = getattr(self, name)
+            if spec.kind is int and isinstance(value, float | np.floating) and value.is_integer():
+                object.__setattr__(self, name, value := int(value))  # as in size=1e4
             if value is not None or default is not None:
                 spec.check(name, value)
 

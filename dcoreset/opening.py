@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,7 +17,7 @@ from dcoreset.options import (
 )
 from dcoreset.pipelines.scan import Passes
 from dcoreset.sources import open_data
-from dcoreset.sources.base import File, Source
+from dcoreset.sources.base import Source
 from dcoreset.storage import Location
 from dcoreset.table.design import (
     WEIGHT,
@@ -64,12 +64,6 @@ def open_design(
 def passes_over(source: Source, options: ReadOptions, seed: int = 0) -> Iterator[Passes]:
     with engines.connect(source, options) as engine:
         yield Passes(engine, source, int(seed), options.progress)
-
-
-def check_output(output: Location, inputs: Sequence[File]) -> None:
-    output.check_writable()
-    if any(output.is_same(file.location) for file in inputs):
-        raise InputError(f"the output {output} is one of the inputs, and would replace it")
 
 
 def read_coreset(location: Location) -> Coreset:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+import dcoreset
 from dcoreset.commands import COMMANDS
 from tests.support.reading import written
 from tests.support.tables import mixed, write_parts
@@ -92,6 +93,21 @@ def test_negative_missing_markers(cli, tmp_path):
     assert (
         cli("fit", path, "--target", "y", "--na-values", "-200,-inf", "--json").result["rows"] == 2
     )
+
+
+def test_a_whole_number_in_any_spelling(cli, data, tmp_path):
+    job = f'command = "fit"\ndata = "{data}"\ntarget = "y"\nloss = "absolute"\nsize = 1e2'
+    flags = ["--target", "y", "--loss", "absolute", "--size", "1e2", "--seed", "0.0", "--json"]
+    results = [
+        cli("fit", data, *flags).result,
+        cli("run", written(tmp_path, job, "job.toml"), "--json").result,
+        dcoreset.fit(data, target="y", loss="absolute", size=1e2).to_dict(),
+    ]
+    assert [(each["size"], each["coef"]) for each in results] == [(100, results[0]["coef"])] * 3
+    for text in ("1.5", "1e-1", "inf", "nan", "many"):
+        assert "not a whole number" in cli("fit", data, "--size", text).err
+    with pytest.raises(dcoreset.InputError, match="whole number"):
+        dcoreset.fit(data, target="y", size=99.5)
 
 
 GOOD = "price,w,y\n1,1,2\n2,1,3\n3,1,5\n"

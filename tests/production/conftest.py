@@ -4,14 +4,22 @@ from datetime import date
 import pytest
 from s3fs import S3FileSystem
 
+from dcoreset import storage
 from jobs import sample_trips
-from tests.support.services import services
+from tests.support.services import services, web_server
 
 
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
     with services(tmp_path_factory.mktemp("store"), "store") as ports:
         yield f"http://127.0.0.1:{ports[9000]}"
+
+
+@pytest.fixture
+def web(monkeypatch):
+    monkeypatch.setattr(storage, "_FIRST_WAIT_SECONDS", 0.001)
+    with web_server() as server:
+        yield server
 
 
 @pytest.fixture

@@ -108,3 +108,22 @@ def test_a_rewritten_object_is_read_afresh(lake):
             f"{lake}/t.parquet"
         )
         assert dcoreset.fit(f"{lake}/t.parquet", target="y").coef["x"] == pytest.approx(slope)
+
+
+def test_a_log_is_followed_in_a_store(lake):
+    s3, names = fsspec.filesystem("s3"), ("kept", "orphan")
+    for name in names:
+        heavy_tailed(50).to_parquet(f"{lake}/sink/k=1/{name}.parquet")
+    entry = {"path": f"{lake}/sink/k=1/kept.parquet".replace("s3:", "s3a:"), "action": "add"}
+    s3.pipe(f"{lake}/sink/_spark_metadata/0", f"v1\n{json.dumps(entry)}".encode())
+    ways = [f"{lake}/{way}" for way in ("sink", "sink/k=1", "sink/*/*.parquet", "s*", "si*/k*/*")]
+    assert [dcoreset.fit(way, target="y").rows for way in ways] == [50] * len(ways)
+    s3.pipe(f"{lake}/sink/_delta_log/0.json", b"{}")
+    for way in (*ways, lake):
+        with pytest.raises(dcoreset.InputError, match="Delta"):
+            dcoreset.fit(way, target="y")
+
+
+def test_an_output_cannot_be_a_folder_in_a_store(lake, cli):
+    done = cli("reduce", f"{lake}/trips/*/*", "--target", "minutes", "-o", f"{lake}/trips")
+    assert (done.code, "is a folder" in done.err) == (2, True)

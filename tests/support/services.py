@@ -1,12 +1,14 @@
-"""The services of docker-compose.yml, as plain processes on loopback."""
+"""Servers on loopback: those of docker-compose.yml as plain processes, and a web server."""
 
 import os
 import re
 import shlex
 import socket
 import subprocess
+import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 import yaml
@@ -78,6 +80,46 @@ def services(folder, *names, extra=None):
                 port = ports[int(published.split(":")[-1])]
                 wait_until(lambda: is_listening(port), name)  # noqa: B023
         yield ports
+
+
+class Pages(BaseHTTPRequestHandler):
+    """Answers from `server.pages`, whose values are bytes or a status, as `server.manner` says."""
+
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        page = self.server.pages.get(self.path, self.server.pages.get("*", 404))
+        status, body = (page, b"") if isinstance(page, int) else (200, page)
+        headers = {"Accept-Ranges": "none"} if self.server.manner == "declared" else {}
+        asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if asked and body and self.server.manner == "ranges":
+            start, size = int(asked[1]), len(body)
+            status, body = 206, body[start : int(asked[2]) + 1]
+            headers["Content-Range"] = f"bytes {start}-{start + len(body) - 1}/{size}"
+        if self.server.manner != "sizeless":
+            headers["Content-Length"] = len(body)
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        with suppress(ConnectionError):
+            self.wfile.write(body * (self.command == "GET"))
+
+    do_HEAD = do_GET
+
+    def log_message(self, *arguments):
+        """Quiet, as tests read standard error."""
+
+
+@contextmanager
+def web_server():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Pages) as server:
+        server.pages, server.requests, server.manner = {}, [], "ranges"
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
 
 
 def run(*command, environment=None, cwd=ROOT):
