@@ -22,7 +22,7 @@ from dcoreset.sources.text_evidence import Evidence, Kind
 from dcoreset.sources.text_split import Draft, GuessedSplit
 from dcoreset.sources.text_values import parse_column
 
-_DEPTH = 3  # of the values that the quick test for new keys can step over
+_DEPTH = 3  # of objects within objects. Deeper fields cannot be named
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,11 @@ class JsonSplit(GuessedSplit):
                 yield _evidence(objects, is_open, self.markers)
 
     def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
-        stored = pa.schema((f.name, pa.string() if _is_text(f) else f.type) for f in schema)
-        try:
-            table = pyarrow.json.read_json(
-                pa.py_buffer(chunk),
-                pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk) + 16),
-                pyarrow.json.ParseOptions(stored, unexpected_field_behavior="ignore"),
-            )
-            columns = [column.combine_chunks() for column in table.columns]
-        except pa.ArrowInvalid:
+        columns = _read_by_arrow(chunk, schema)
+        if columns is None:
             objects = _objects(chunk)
+            if any("." in name for name in schema.names):
+                objects = list(map(_with_fields, objects))
             columns = [_column(objects, field) for field in schema]
         parsed = [
             parse_column(column, field, self.notations[field.name])
@@ -57,6 +52,33 @@ class JsonSplit(GuessedSplit):
             for column, field in zip(columns, schema, strict=True)
         ]
         return pa.table(parsed, names=schema.names)
+
+
+def _read_by_arrow(chunk: bytes, schema: pa.Schema) -> list[pa.Array] | None:
+    """The fast path. None if the types are loose, or a name may be a path into an object."""
+    if any("." in name and json.dumps(name).encode() not in chunk for name in schema.names):
+        return None
+    stored = pa.schema((f.name, pa.string() if _is_text(f) else f.type) for f in schema)
+    try:
+        table = pyarrow.json.read_json(
+            pa.py_buffer(chunk),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk) + 16),
+            pyarrow.json.ParseOptions(stored, unexpected_field_behavior="ignore"),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _with_fields(item: dict[str, Any], depth: int = _DEPTH) -> dict[str, Any]:
+    """With the fields of its objects as well, under names such as m.a."""
+    inner = ((key, value) for key, value in item.items() if depth and isinstance(value, dict))
+    fields = {
+        f"{key}.{name}": field
+        for key, value in inner
+        for name, field in _with_fields(value, depth - 1).items()
+    }
+    return item | fields | item
 
 
 def _is_text(field: pa.Field) -> bool:
@@ -138,6 +160,7 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
         objects = _objects(text.decode(sample).encode())
     except RowError as error:
         raise InputError(f"{splits[0].locate(error.row)}: {error.problem}") from None
-    evidence = _evidence(objects, lambda _: True, markers)
+    evidence = _evidence(list(map(_with_fields, objects)), lambda _: True, markers)
+    fields = frozenset(evidence).difference(*objects)
     splits = [replace(split, first_keys=tuple(evidence)) for split in splits]
-    return Draft(tuple(evidence), evidence, splits, complete, is_open_ended=True)
+    return Draft(tuple(evidence), evidence, splits, complete, is_open_ended=True, aside=fields)

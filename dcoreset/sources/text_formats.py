@@ -12,7 +12,7 @@ from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import TextFile
 from dcoreset.sources.text_split import Draft
 
-_JSON_OBJECT = re.compile(rb'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*"[^\n]*"\s*:')
+_JSON_OBJECT = re.compile(rb'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*(?:"[^\n]*"\s*:|\}\s*\{)')
 _JSON_ARRAY = re.compile(rb"\s*\[\s*\{")
 _LIBSVM_ROW = re.compile(
     rb"(\s*(#.*|[-+.\deE]+ *)\r?\n)*[-+.\deE]+([ \t]+qid:\d+)?[ \t]+\d+:[^\s:,;]+\s"

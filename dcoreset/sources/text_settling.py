@@ -14,6 +14,7 @@ from dcoreset.markers import markers_of
 from dcoreset.names import means
 from dcoreset.options import ReadOptions, na_markers, named_columns
 from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
+from dcoreset.sources.columns import UNLISTED
 from dcoreset.sources.text_evidence import Evidence
 from dcoreset.sources.text_split import Draft
 from dcoreset.sources.text_values import Notation
@@ -138,7 +139,8 @@ class _Table:
         names = self._keys if draft.is_open_ended else draft.names
         if (names, draft.aside) not in self._schemas:
             fields = (self._evidence[name].guess(name) for name in names)
-            schema = pa.schema(marked(f, ASIDE) if f.name in draft.aside else f for f in fields)
+            marks = (ASIDE, UNLISTED) if draft.is_open_ended else (ASIDE,)
+            schema = pa.schema(marked(f, *marks) if f.name in draft.aside else f for f in fields)
             self._schemas[names, draft.aside] = schema
         notations = self._notations(draft, names)
         guesses = list(draft.guesses)

@@ -80,7 +80,7 @@ class Draft:
     splits: Sequence[GuessedSplit]
     is_complete: bool  # whether the evidence is of every row
     is_open_ended: bool = False  # whether any row may bring a new column
-    aside: frozenset[str] = frozenset()
+    aside: frozenset[str] = frozenset()  # a row index, or the fields of JSON's objects
     guesses: Sequence[str] = ()
     notes: Sequence[str] = ()
 

@@ -16,6 +16,7 @@ from dcoreset.markers import Marker, in_order
 from dcoreset.names import folded
 from dcoreset.options import ReadOptions, as_list, na_markers
 from dcoreset.sources.base import ASIDE, CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, Source, marks
+from dcoreset.sources.columns import UNLISTED, column_name
 from dcoreset.table.kinds import is_label, is_number, is_vector, plain
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
@@ -122,9 +123,9 @@ def match_columns(given: Any, source: Source) -> list[str]:
             raise InputError(f"{source.name}{guesses}: {unknown('column', name, names)}")
         return found
 
-    is_one = isinstance(given, tuple) and str(given) in exact  # a name from a MultiIndex
-    wanted = [given] if is_one else as_list(given)
-    return list(dict.fromkeys(column for name in wanted for column in match(str(name))))
+    is_one = isinstance(given, tuple) and column_name(given) in exact  # a name from a MultiIndex
+    wanted = map(column_name, [given] if is_one else as_list(given))
+    return list(dict.fromkeys(column for name in wanted for column in match(name)))
 
 
 def match_column(given: Any, source: Source, role: str) -> str | None:
@@ -153,7 +154,8 @@ def choose_features(
         free = [name for name in dict.fromkeys(source.schema.names) if name not in spoken_for]
         names = [name for name in free if name in categories or _is_default(source.column(name))]
         chosen = set(names)
-        if left_out := [name for name in free if name not in chosen]:
+        others = (name for name in free if name not in chosen)
+        if left_out := [name for name in others if UNLISTED not in marks(source.column(name))]:
             notes.append(f"not numeric, so left out of the features: {listing(left_out)}")
         doubts = {name: marks(source.column(name)).get(DOUBT) for name in left_out}
         hints = [f"the column {name!r} {doubt.decode()}" for name, doubt in doubts.items() if doubt]

@@ -108,6 +108,13 @@ def test_a_json_file_that_lacks_a_key_has_it_missing(tmp_path):
     assert (model.rows, model.rows_dropped, model.coef) == (1, 1, {"x": pytest.approx(2 / 3)})
 
 
+def test_a_field_of_a_json_object(tmp_path):
+    objects = [{}, {"m": {"a": 2, "n": {"g": "p"}}, "k.b": 5, "y": 1}, {"m": None, "y": 2}]
+    path = written(tmp_path, json_lines(objects))
+    assert read(path, features="m.a,m.n.g,k.b").to_numpy().tolist() == [[5, 1, 2, "p"]]
+    assert notes(path) == "not numeric, so left out of the features: 'm'"
+
+
 def test_json_under_a_comment_is_not_taken_for_csv(tmp_path):
     with pytest.raises(dcoreset.InputError, match=r"line 1.*not one JSON object"):
         read(written(tmp_path, "// export\n" + json_lines([{"x": 1, "y": 2}])))

@@ -1,0 +1,36 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import dcoreset
+
+VALUES = [[1.0, 5, 2], [2, 3, 4], [4, 9, 8]]
+
+
+@pytest.mark.parametrize(
+    "columns", [pd.Index(np.array([10, 20, 5])), pd.MultiIndex.from_product([["m"], [1, 2, 3]])]
+)
+def test_names_that_are_not_text(columns):
+    frame = pd.DataFrame(VALUES, columns=columns)
+    for features in (columns[0], columns[:1], [columns[0]]):
+        model = dcoreset.fit(frame, target=columns[-1], features=features)
+        assert list(model.coef.values()) == pytest.approx([2])
+
+
+def test_unused_columns_of_any_type_are_left_out():
+    kinds = [
+        pa.map_(pa.string(), pa.int8()),
+        pa.list_(pa.string()),
+        pa.list_(pa.list_(pa.float64())),
+        pa.list_view(pa.int8()),
+        pa.struct({"a": pa.int8()}),
+        pa.month_day_nano_interval(),
+        pa.binary(4),
+        pa.uuid(),
+        pa.null(),
+    ]
+    odd = {f"odd{number}": pa.nulls(3, kind) for number, kind in enumerate(kinds)}
+    model = dcoreset.fit(pa.table({"x": [1, 2, 4], "y": [2, 4, 8], **odd}), target="y")
+    assert model.coef == {"x": pytest.approx(2)}
+    assert model.notes[0].endswith(", ".join(map(repr, odd)))
