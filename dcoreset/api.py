@@ -39,6 +39,7 @@ from dcoreset.table.design import (
     Design,
     choose_features,
     match_column,
+    match_markers,
 )
 
 
@@ -52,7 +53,7 @@ def reduce(data: Any, options: ReduceOptions) -> Coreset:
     problem = Problem.parse(options.loss, options.penalty)
     source, design, notes = open_design(data, options, options.weights, options.keep)
     with passes_over(source, options, options.seed) as passes:
-        return amended(reduce_table(passes, design, problem, options), notes)
+        return amended(reduce_table(passes, design, problem, options), [*notes, *passes.notes])
 
 
 @takes(FitOptions)
@@ -65,6 +66,7 @@ def fit(data: Any, options: FitOptions) -> Any:
     source, design, notes = open_design(data, options, options.weights, options.keep)
     with passes_over(source, options, options.seed) as passes:
         models = fit_models(passes, design, problem, options)
+    notes += passes.notes
     return one_or_list([replace(model, notes=(*notes, *model.notes)) for model in models])
 
 
@@ -84,8 +86,9 @@ def evaluate(model: Model | Sequence[Model] | PathLike, data: Any, options: Eval
     layout = models[0]._layout.for_targets([each.target for each in models])
     if any(each._layout.for_targets(layout.design.targets) != layout for each in models):
         raise InputError("models with different features must be evaluated one at a time")
-    options = replace(options, na_values=[*layout.design.na_values, *na_markers(options)])
-    opened = open_data(data, options, list(layout.design.targets), options.weights)
+    stored = layout.design.na_values
+    reading = replace(options, na_values=[*stored, *na_markers(options)])
+    opened = open_data(data, reading, list(layout.design.targets), options.weights)
     source, own = opened.source, models[0]._layout.design.weights
     notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
     if weights is None and own is not None:
@@ -94,7 +97,8 @@ def evaluate(model: Model | Sequence[Model] | PathLike, data: Any, options: Eval
             f"weighted by {own!r}" if weights else f"unweighted: there is no column {own!r}"
         )
     design = replace(layout.design, weights=weights, drop_missing=options.missing == "drop")
-    layout = replace(layout, design=replace(design, na_values=na_markers(options)))
+    markers = (*stored, *match_markers(options, source))
+    layout = replace(layout, design=replace(design, na_values=markers))
 
     fits = [
         (regression, beta_of(each, layout))
@@ -103,7 +107,7 @@ def evaluate(model: Model | Sequence[Model] | PathLike, data: Any, options: Eval
     ]
     with passes_over(source, options) as passes:
         results = evaluate_fits(passes, layout, fits)
-    return one_or_list([replace(result, notes=tuple(notes)) for result in results])
+    return one_or_list([replace(result, notes=(*notes, *passes.notes)) for result in results])
 
 
 @takes(ElementsOptions)
@@ -122,6 +126,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Any:
         models, elements = estimate(passes, design, options)
     if saved:
         saved.write(coreset_file.parquet_bytes(elements))
+    notes += passes.notes
     return one_or_list([replace(model, notes=(*notes, *model.notes)) for model in models])
 
 
@@ -134,7 +139,8 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
     """
     source = open_data(data, options).source
     features, _ = choose_features(source, options.features, None, (), ())
-    design = Design(features, (), None, (), False, options.missing == "drop", na_markers(options))
+    markers = match_markers(options, source)
+    design = Design(features, (), None, (), False, options.missing == "drop", markers)
     with passes_over(source, options, options.seed) as passes:
         return solve_dual(passes, design, c, options.q)
 

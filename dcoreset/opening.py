@@ -13,7 +13,6 @@ from dcoreset.options import (
     ColumnOptions,
     ReadOptions,
     as_list,
-    na_markers,
 )
 from dcoreset.pipelines.scan import Passes
 from dcoreset.sources import open_data
@@ -26,6 +25,7 @@ from dcoreset.table.design import (
     choose_features,
     match_column,
     match_columns,
+    match_markers,
 )
 from dcoreset.table.layout import check_width
 
@@ -52,7 +52,7 @@ def open_design(
         tuple(keep),
         bool(options.intercept),
         options.missing == "drop",
-        na_markers(options),
+        match_markers(options, source),
     )
     check_own_names(design)
     if WEIGHT in source.schema.names and weights is None:

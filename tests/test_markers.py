@@ -62,3 +62,10 @@ def test_the_stored_forms(tmp_path):
         {"column": "a", "value": ".."},
         {"column": "a", "value": "n=0"},
     ]
+
+
+def test_their_columns_are_matched_like_any_other_name(tmp_path):
+    path = written(tmp_path, TABLE)
+    assert len(read(path, na_values={"A": [-200, ".."]})) == 5
+    with pytest.raises(dcoreset.InputError, match="unknown column 'aa'"):
+        read(path, na_values={"aa": -200})

@@ -81,7 +81,7 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
         "passes": passes.count,
         **({} if errors is None else {"cut_errors": errors}),
     }
-    return Sparsifier((*source.notes, *notes), table, facts)
+    return Sparsifier((*source.notes, *passes.notes, *notes), table, facts)
 
 
 @takes_after_two(ArcOptions)

@@ -15,6 +15,7 @@ from dcoreset.engines.base import Engine, Pass, S
 from dcoreset.errors import NoRows, RowError, data_changed
 from dcoreset.maths.matrix import Floats
 from dcoreset.maths.sampling import uniform_stream
+from dcoreset.pipelines.noting import Noting
 from dcoreset.progress import progress_bar
 from dcoreset.sources.base import Source
 from dcoreset.table.blocks import Block, UnseenLevel, encode, slices
@@ -168,16 +169,18 @@ class Passes:
     seed: int = 0
     show_progress: bool = False
     count: int = 0
+    notes: list[str] = field(default_factory=list)  # beyond the source's own
 
     def run(self, label: str, job: Pass[S]) -> S:
         self.count += 1
         total = len(self.source.splits) or None
         with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
-            summary = self.engine.run(job, self.source, advance)
-        if summary is None:
+            noted = self.engine.run(Noting(job), self.source, advance)
+        if noted is None:
             empty = NoRows(f"{self.source.name} has no rows")
             raise empty if self.count == 1 else data_changed("the rows are gone")
-        return summary
+        self.notes += sorted(noted.notes.difference(self.source.notes, self.notes))
+        return noted.summary
 
     def first(
         self,

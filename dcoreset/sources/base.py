@@ -22,6 +22,8 @@ NUMERIC = b"numeric"  # labels that are numbers
 ASIDE = b"aside"  # not a feature unless it is named
 DOUBT = b"doubt"  # why it cannot be trusted as a number
 
+NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user
+
 LABEL = pa.dictionary(pa.int32(), pa.string())
 SPARSE_VECTOR = pa.struct(
     {"size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}

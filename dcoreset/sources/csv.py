@@ -16,7 +16,7 @@ from dcoreset.markers import markers_of
 from dcoreset.options import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.csv_dialect import Dialect, guess_dialect
-from dcoreset.sources.csv_standard import join_cells, records, split_cells
+from dcoreset.sources.csv_standard import JOINED, join_cells, records, split_cells
 from dcoreset.sources.csv_syntax import LINE_END, SPACE, Syntax
 from dcoreset.sources.csv_totals import looks_like_totals
 from dcoreset.sources.text import TextFile
@@ -24,7 +24,6 @@ from dcoreset.sources.text_evidence import Evidence
 from dcoreset.sources.text_split import Draft, GuessedSplit
 from dcoreset.sources.text_values import MISSING, Notation, parse_column
 
-JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
 
 
@@ -45,7 +44,7 @@ class CsvSplit(GuessedSplit):
     def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         for chunk in self.text.chunks(self.start, self.stop):
             names = filter(is_open, dict.fromkeys(self.names))
-            table = self.parse(chunk, pa.schema((name, pa.string()) for name in names))
+            table = self.parse(chunk.text, pa.schema((name, pa.string()) for name in names))
             yield {name: self._evidence(table[name], name) for name in table.column_names}
 
     def _evidence(self, cells: pa.ChunkedArray, name: str) -> Evidence:

@@ -16,6 +16,7 @@ import numpy as np
 from dcoreset.maths.matrix import Ints, Mask
 from dcoreset.sources.csv_syntax import SPACE, Syntax
 
+JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
 _QUOTE, _LF, _CR = b'"\n\r'
 
 

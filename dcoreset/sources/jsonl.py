@@ -33,8 +33,8 @@ class JsonSplit(GuessedSplit):
     def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         keys = set(self.first_keys)
         for chunk in self.text.chunks(self.start, self.stop):
-            if not _has_only(chunk, (key for key in keys if not is_open(key))):
-                objects = _objects(chunk)
+            if not _has_only(chunk.text, (key for key in keys if not is_open(key))):
+                objects = _objects(chunk.text)
                 keys.update(*objects)
                 yield _evidence(objects, is_open, self.markers)
 

@@ -37,6 +37,7 @@ _NOT_DATA = {
     ".yml",
 }
 _UNFINISHED = {".tmp", ".part", ".partial", ".inprogress", "._copying_"}
+_BY_DASK = re.compile(r"\d+\.part$")  # finished, despite its suffix
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -104,7 +105,7 @@ def find_matches(location: Location) -> Matches:
             tables[path] = info
         elif _is_hidden(str(inner)) or inner.name.endswith(REPORT_SUFFIX):
             continue
-        elif inner.suffix.lower() in _NOT_DATA | _UNFINISHED:
+        elif inner.suffix.lower() in _NOT_DATA | _UNFINISHED and not _BY_DASK.match(inner.name):
             others.append(inner.name)
         else:
             tables[path] = info

@@ -141,7 +141,7 @@ class TextFile:
             stream.seek(start)
             return stream.read(self.file.version.size - start)
 
-    def chunks(self, start: int, stop: int | None) -> Iterator[bytes]:
+    def chunks(self, start: int, stop: int | None) -> Iterator[Standard]:
         """The records that start in a range. CSV comes in its standard form."""
         with self.open() as stream:
             left = None if stop is None else self._boundary(stream, stop)
@@ -175,10 +175,12 @@ class TextFile:
             return Standard(data[:stop], stop)
         return standardise(data, stop, self.syntax, MAX_RECORD_BYTES, final)
 
-    def _checked(self, found: Standard) -> bytes:
+    def _checked(self, found: Standard) -> Standard:
         if found.doubt is not None:
             raise self._doubtful_quote(found.doubt)
-        return found.text if found.text.isascii() else self.decode(found.text).encode()
+        return (
+            found if found.text.isascii() else replace(found, text=self.decode(found.text).encode())
+        )
 
     def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
         """The start of the first record at or after `offset`.

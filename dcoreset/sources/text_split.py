@@ -10,7 +10,8 @@ from typing import Self
 
 import pyarrow as pa
 
-from dcoreset.sources.csv_standard import records
+from dcoreset.sources.base import NOTE
+from dcoreset.sources.csv_standard import JOINED, records
 from dcoreset.sources.text import TextFile
 from dcoreset.sources.text_evidence import Evidence
 from dcoreset.sources.text_values import Notation
@@ -33,7 +34,9 @@ class TextSplit(ABC):
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         for chunk in self.text.chunks(self.start, self.stop):
-            yield from self.parse(chunk, schema).combine_chunks().to_batches()
+            table = self.parse(chunk.text, schema).combine_chunks()
+            noted = table.replace_schema_metadata({NOTE: JOINED}) if chunk.joins_lines else table
+            yield from noted.to_batches()
 
     def locate(self, row: int) -> str:
         """Counts from the top of the file, so it is for errors only."""
@@ -44,7 +47,7 @@ class TextSplit(ABC):
         for start, stop in ranges:
             wanted = rows + row if start == self.start else None
             for chunk in text.chunks(start, stop):
-                for record in records(chunk, quoted=text.syntax is not None):
+                for record in records(chunk.text, quoted=text.syntax is not None):
                     if self.is_row(record):
                         if rows == wanted:
                             return f"{text.file}, row {rows + 1} (line {line})"

@@ -88,7 +88,8 @@ def to_read(field: pa.Field, as_number: bool, as_label: bool) -> pa.Field:
 def _counts(field: pa.Field) -> bool:
     """Whether a column's labels are numbers."""
     kind = plain(field.type)
-    return is_number(kind) and not pa.types.is_boolean(kind) and CODE not in marks(field)
+    is_count = is_number(kind) and not pa.types.is_boolean(kind) and CODE not in marks(field)
+    return is_count or NUMERIC in marks(field)
 
 
 def check_own_names(design: Design) -> None:

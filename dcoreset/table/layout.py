@@ -5,6 +5,8 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +20,7 @@ from dcoreset.maths.matrix import Ints
 from dcoreset.table.design import Design, Feature
 
 MAX_COLUMNS = 4_200
+_BIN = re.compile(r"[(\[]([^,]+), ?[^,]+[)\]]")
 
 
 def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
@@ -35,13 +38,16 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
 
 
 def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
-    def as_number(level: str) -> tuple[float, str]:
-        try:
-            return float(level), level
-        except ValueError:
-            return np.inf, level
+    """Numbers and bins, such as `(5, 10]`, go in rising order. Other text follows them."""
 
-    return tuple(sorted(levels, key=as_number if feature.kind == "ordinal" else None))
+    def place(level: str) -> tuple[float, str]:
+        edges = _BIN.fullmatch(level)
+        with contextlib.suppress(ValueError):
+            if edges or feature.kind == "ordinal":
+                return float(edges[1] if edges else level), level
+        return np.inf, level
+
+    return tuple(sorted(levels, key=None if feature.kind == "vector" else place))
 
 
 @dataclass(frozen=True)

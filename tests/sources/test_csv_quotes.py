@@ -106,3 +106,12 @@ def test_one_file_shows_the_escape_of_all(tmp_path, cli):
     assert "guessed --escape '\\'" in cli("fit", tmp_path, "--target", "y").err
     given = cli("fit", tmp_path, "--target", "y", "--quote", '"', "--escape", "\\", "--json")
     assert given.result["rows"] == 3
+
+
+def test_lines_joined_late_in_a_file_are_noted(engine, tmp_path):
+    path = written(tmp_path, table({ROWS - 9: '"two\nlines"'}), "day=1/t.csv")
+    with small_pieces(split=1 << 20):
+        assert notes(tmp_path, engine=engine).count("quotes join lines") == 1
+        model = dcoreset.fit(path, target="y")
+        for result in (model, dcoreset.evaluate(model, path)):
+            assert any("quotes join lines" in note for note in result.notes)

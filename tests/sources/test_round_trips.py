@@ -65,8 +65,8 @@ WRITERS = {
     ),
     "polars csv": lambda frame, path: with_polars(frame).write_csv(path),
     "polars json": lambda frame, path: with_polars(frame).write_ndjson(path),
-    "dask csv": lambda frame, path: with_dask(frame).to_csv(path / "*.csv"),
-    "dask json": lambda frame, path: with_dask(frame).to_json(f"{path}/*.json", date_format="iso"),
+    "dask csv": lambda frame, path: with_dask(frame).to_csv(path),
+    "dask json": lambda frame, path: with_dask(frame).to_json(str(path), date_format="iso"),
 }
 
 

@@ -199,3 +199,35 @@ def test_long_integers_stay_apart_as_levels():
     for column in (np.array(ids, object), pl.Series(ids, dtype=pl.Int128)):
         model = dcoreset.fit({"id": column, "y": [1, 4]}, target="y", categorical="id")
         assert model.coef == {f"id={ids[1]}": pytest.approx(3)}
+
+
+def test_the_lowest_bin_is_the_baseline(tmp_path):
+    frame = pd.DataFrame({"y": [-7.0, -2, 3, 8, 15]})
+    frame["g"] = pd.cut(frame.y, [-10, -5, 0, 5, 10, 20])
+    frame.to_csv(tmp_path / "t.csv")
+    for data in (frame, tmp_path / "t.csv"):
+        coef = dcoreset.fit(data, target="y", features="g").coef
+        assert list(coef) == ["g=(-5, 0]", "g=(0, 5]", "g=(5, 10]", "g=(10, 20]"]
+        assert list(coef.values()) == pytest.approx([5, 10, 15, 22])
+
+
+def test_categories_that_dask_has_not_listed_sort_as_numbers():
+    lazy = dd.from_pandas(pd.DataFrame({"g": [2, 10], "y": [1.0, 4]}), 2).astype({"g": "category"})
+    assert dcoreset.fit(lazy, target="y", features="g").coef == {"g=10": pytest.approx(3)}
+
+
+def test_merging_the_same_levels_in_another_order():
+    frame = heavy_tailed(2000, 1).assign(g=[2, 10, 10, 10] * 500)
+    frame["y"] += frame.g
+    parts = (frame[:800], frame[800:].astype({"g": str}))
+    cores = [dcoreset.reduce(part, target="y", categorical="g", size=300) for part in parts]
+    expected = least_squares(np.c_[frame.x0, frame.g == 10], frame.y)
+    np.testing.assert_allclose(coefficients(dcoreset.merge(cores).solve()), expected, rtol=1e-6)
+
+
+def test_tuples_with_numbers_in_them_and_a_silent_index():
+    names = pd.MultiIndex.from_product([["a"], [1, 2]])
+    frame = pd.DataFrame([[0, 1], [1, 3]], pd.Index([7, 5], name="id"), names)
+    model = dcoreset.fit(frame, target=names[1])
+    assert (model.coef, model.notes) == ({"('a', '1')": pytest.approx(2)}, ())
+    assert dcoreset.fit(frame, target=("a", 2), features=[("a", 1)]) == model
