@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from dcoreset import coreset_file
+from dcoreset import coreset_file, guarantee
 from dcoreset.coreset_file import Header
 from dcoreset.display import html_table
 from dcoreset.errors import GuaranteeWarning
@@ -91,7 +91,7 @@ class Coreset:
             own.losses if loss is None else loss, own.penalties if penalty is None else penalty
         )
         models = solve_all(self, replace(problem, scales=self._header.scales))
-        if gap := _guarantee_gap(self._header, problem):
+        if gap := guarantee.gap(self._header, problem):
             warnings.warn(gap, GuaranteeWarning, stacklevel=2)
             models = [replace(model, notes=(*model.notes, gap)) for model in models]
         return one_or_list(models)
@@ -118,7 +118,7 @@ class Coreset:
             "least_weight": float(weights.min()),
             "greatest_weight": float(weights.max()),
             "certain_rows": int((self.probabilities == 1).sum()),
-            "version": coreset_file.VERSION,
+            "version": coreset_file.version_for(header.layout),
         }
 
     def __repr__(self) -> str:
@@ -167,8 +167,8 @@ def rows_of(coreset: Coreset) -> tuple[Rows, Floats]:
 def solve_all(coreset: Coreset, problem: Problem) -> list[Model]:
     header, (rows, origin) = coreset._header, rows_of(coreset)
     is_whole = len(coreset) == header.rows
-    models = []
-    for regression in problem.with_scales(header.layout, rows, origin).regressions(header.layout):
+    problem, models = replace(problem, notes=()).with_scales(header.layout, rows, origin), []
+    for regression in problem.regressions(header.layout):
         with driver_threads(rows.z.width):
             solution = minimise(regression, rows, origin)
             verdict = Verdict()
@@ -180,28 +180,10 @@ def solve_all(coreset: Coreset, problem: Problem) -> list[Model]:
         objective = regression.objective(rows, solution.beta)
         model = fitted_model(header.layout, origin, regression, solution, objective, verdict)
         model = with_counts(model, header.passes, header.rows, header.rows_dropped)
-        notes = coreset.notes + model.notes
+        shortfall = guarantee.shortfall(header, len(coreset), regression.loss)
+        notes = (*coreset.notes, *problem.notes, *model.notes, *filter(None, [shortfall]))
         models.append(replace(model, size=len(coreset), distortion=header.distortion, notes=notes))
     return models
-
-
-def _guarantee_gap(header: Header, asked: Problem) -> str | None:
-    """Why the coreset's scores do not cover `asked`, if they do not."""
-    spelled = [loss for loss in header.losses if not loss.startswith("custom")]
-    built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
-    powers = {loss.power for loss in built.losses} - {None}
-    for loss in asked.losses:
-        if str(loss) not in header.losses and loss.power not in powers:
-            return (
-                f"this coreset was sampled for {', '.join(header.losses)} loss; "
-                f"its guarantee does not carry over to {loss}"
-            )
-    if any(asked.row_weight(p) < built.row_weight(p) for p in powers if p is not None):
-        return (
-            f"this coreset was sampled for the penalty {', '.join(header.penalties)}; "
-            "its guarantee does not carry over to a weaker or different one"
-        )
-    return None
 
 
 def one_or_list(items: Sequence[T]) -> Any:

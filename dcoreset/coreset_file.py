@@ -17,16 +17,18 @@ from dcoreset.errors import InputError
 from dcoreset.maths.calibration import Outcome
 from dcoreset.maths.factor import Factor
 from dcoreset.maths.gram import Gram, rough_factor
-from dcoreset.maths.linalg import qr_triangle
+from dcoreset.maths.linalg import WIDE, qr_triangle
+from dcoreset.table.blocks import encode_table
 from dcoreset.table.cells import numbers
-from dcoreset.table.design import WEIGHT
+from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 
-VERSION = 1
+VERSION = 2
 MOST_FILES = 20_000  # whose identities a header keeps
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _INLINE_CHARACTERS = 1 << 20
+_SLACK = 1e-3  # in a distortion that is computed again: the closest columns keep five digits
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,20 @@ class Header:
 _PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in ("layout", "factor", "inputs")]
 
 
+def version_for(layout: Layout) -> int:
+    """The oldest version that holds it, so that older readers open what they can.
+
+    Those of version 1 would take a wide table's factor for a Gram matrix when they merge.
+    """
+    return 2 if layout.width > WIDE else layout.version
+
+
 def serialise(table: pa.Table, header: Header) -> bytes:
     factor = header.factor
     triangle = _packed(factor)
     inline = len(triangle) <= _INLINE_CHARACTERS
     stored = {
-        "version": VERSION,
+        "version": version_for(header.layout),
         "design": header.layout.to_dict(),
         **{name: getattr(header, name) for name in _PLAIN_FIELDS},
         "inputs": [asdict(entry) for entry in header.inputs],
@@ -78,6 +88,7 @@ def serialise(table: pa.Table, header: Header) -> bytes:
             "triangle": triangle if inline else None,
         },
     }
+    stored["seal"] = _seal(stored, table, header.layout)
     table = table.replace_schema_metadata({_HEADER_KEY: json.dumps(stored)})
     # Schema metadata is stored twice, which for a wide factor would burst the footer's limit.
     return parquet_bytes(table, {} if inline else {_FACTOR_KEY: triangle})
@@ -105,17 +116,28 @@ def deserialise(data: bytes, name: str) -> tuple[pa.Table, Header]:
         if (len(table), _checksum(table, triangle)) != (stored["size"], stored["checksum"]):
             raise ValueError("its rows or weights are not those that were saved")
         layout = Layout.from_dict(stored["design"])
-        for column in (*layout.design.dense, *(feature.name for feature in layout.design.sparse)):
-            table.field(column)
-        return table, Header(
+        sparse = (feature.name for feature in layout.design.sparse)
+        for column in (*layout.design.dense, *sparse, PROBABILITY):
+            if column not in table.column_names:
+                raise ValueError(f"it lacks the column {column!r}")
+        header = Header(
             layout=layout,
             factor=_unpacked(triangle, stored["factor"], layout.width),
             inputs=[Input(**entry) for entry in stored["inputs"]],
             **{field: stored[field] for field in _PLAIN_FIELDS if field in stored},
         )
+        _check_unedited(stored, table, header)
+        return table, header
     except InputError:
         raise
-    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+    except (
+        pa.ArrowException,
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        RecursionError,
+    ) as error:
         raise InputError(f"{name} is damaged, or is not a coreset file: {error}") from None
 
 
@@ -130,6 +152,42 @@ def check_version(found: int, newest: int, name: str) -> None:
 def _checksum(table: pa.Table, triangle: str) -> int:
     weights = numbers(table[WEIGHT].combine_chunks(), WEIGHT).astype("<f8")
     return zlib.crc32(triangle.encode(), zlib.crc32(weights.tobytes()))
+
+
+def _seal(stored: Mapping[str, Any], table: pa.Table, layout: Layout) -> int:
+    """A checksum of all that the certificate rests on: the header, and the rows as numbers."""
+    z = encode_table(table, layout, WEIGHT, np.zeros(layout.dense_width)).rows.z
+    arrays = [z.dense, numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)]
+    if z.sparse is not None:
+        sparse = z.sparse.sorted_indices()
+        arrays += [sparse.indptr, sparse.indices, sparse.data]
+    facts = json.dumps({k: v for k, v in stored.items() if k != "seal"}, sort_keys=True)
+    seal = zlib.crc32(facts.encode())
+    for array in arrays:
+        seal = zlib.crc32(np.ascontiguousarray(array, "<f8").tobytes(), seal)
+    return seal
+
+
+def _check_unedited(stored: Mapping[str, Any], table: pa.Table, header: Header) -> None:
+    layout, factor = header.layout, header.factor
+    try:
+        if "seal" in stored:
+            is_whole = stored["seal"] == _seal(stored, table, layout)
+        else:  # it is older than the seal, so prove its certificate again
+            rows = encode_table(table, layout, WEIGHT, factor.origin).rows
+            sample = Factor.of(rows.z, rows.weights, factor.origin)
+            found = factor.distortion(sample, layout.active)
+            is_whole = stored["factor"]["form"] == "gram" or found <= header.distortion + _SLACK
+            is_whole &= len(table) < header.rows or table[PROBABILITY].to_pylist() == [1] * len(
+                table
+            )
+    except InputError:  # a row no longer fits the design
+        is_whole = False
+    if not is_whole:
+        raise ValueError(
+            "it was edited after it was saved. To fit its rows as they are now, "
+            f"give it to `fit` with --weights {WEIGHT}"
+        )
 
 
 def _packed(factor: Factor) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
@@ -23,7 +24,8 @@ from dcoreset.problem import Problem
 from dcoreset.storage import Location, PathLike, StorageOptions
 from dcoreset.table.layout import Layout
 
-VERSION = 1
+VERSION = 2
+_EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +50,15 @@ class Model:
     notes: tuple[str, ...] = ()
     _layout: Layout = field(repr=False)
     _loss: Loss | None = field(default=None, repr=False, compare=False)
+    _seal: int | None = field(default=None, repr=False, compare=False)  # the checksum when fitted
+
+    def __post_init__(self) -> None:
+        """What was certified of a model does not hold for an edited copy."""
+        is_edited = self._seal not in (None, _checksum(self))
+        if is_edited or (self.exact and self.certificate is None):
+            notes = (*(note for note in self.notes if note != _EDITED), _EDITED)
+            vars(self).update(exact=False, certificate=None, distortion=None, notes=notes)
+        vars(self).update(_seal=_checksum(self))
 
     def predict(self, data: Any) -> Floats:
         """A value for each row of a table, an array or files; NaN where a feature is missing."""
@@ -57,12 +68,14 @@ class Model:
         return linear_predictions(data, layout, beta_of(self, layout))
 
     def to_dict(self) -> dict[str, Any]:
-        stored = {name: getattr(self, name) for name in _STORED}
+        checked = replace(self)  # `coef` may have been changed in place
+        stored = {name: getattr(checked, name) for name in _STORED}
         stored = {k: v for k, v in stored.items() if v is not None or k == "penalty"}
         return stored | {
-            "notes": list(self.notes),
+            "notes": list(checked.notes),
             "design": self._layout.to_dict(),
-            "version": VERSION,
+            "version": self._layout.version,
+            "seal": checked._seal,
         }
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
@@ -79,6 +92,13 @@ class Model:
 
 
 _STORED = [f.name for f in fields(Model) if not f.name.startswith("_")]
+
+
+def _checksum(model: Model) -> int:
+    numbers = [float(value) for value in (model.intercept, model.objective)]
+    coef = sorted((name, float(value)) for name, value in model.coef.items())
+    facts = [model.target, model.loss, model.penalty, model.certificate, numbers, coef]
+    return zlib.crc32(json.dumps(facts).encode())
 
 
 def coefficient_table(model: Model) -> dict[str, Any]:
@@ -160,7 +180,14 @@ def deserialise(data: bytes, name: str) -> list[Model]:
         raise ValueError("it is empty")
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
 
@@ -177,7 +204,8 @@ def _json_values(data: bytes) -> Iterator[Any]:
 def _from_dict(stored: Mapping[str, Any], name: str) -> Model:
     check_version(stored["version"], VERSION, name)
     layout = Layout.from_dict(stored["design"])
-    model = Model(**{key: stored[key] for key in _STORED if key in stored}, _layout=layout)
+    values = {key: stored[key] for key in _STORED if key in stored}
+    model = Model(**values, _layout=layout, _seal=stored.get("seal"))
     if not np.isfinite(beta_of(model, layout)).all():
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)

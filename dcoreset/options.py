@@ -159,6 +159,10 @@ class ElementsOptions(ColumnOptions):
         dataclasses.MISSING
     )
     blocks: int = Spec("blocks for median-of-means", int, "K", least=1).field(1)
+    median: str = Spec(
+        "of the blocks' slopes: along the features' principal axes, or column by column",
+        choices=("whitened", "coordinate"),
+    ).field("whitened")
     save_elements: Any = Spec("save the kept entries to this Parquet file", object, "FILE").field()
 
 

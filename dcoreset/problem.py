@@ -26,6 +26,7 @@ class Problem:
     losses: Sequence[Loss]
     penalties: Sequence[Penalty] = ()
     scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
+    notes: Sequence[str] = ()  # on those scales
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any) -> Problem:
@@ -51,13 +52,17 @@ class Problem:
         """With a robust scale for each target, if a loss lacks its threshold and none is known."""
         if self.scales or not any(map(_lacks_threshold, self.losses)):
             return self
-        scales = {
-            name: _robust_scale(
-                Regression(layout.features, layout.target(name), Absolute()), rows, origin
-            )
-            for name in layout.design.targets
-        }
-        return replace(self, scales=scales)
+        scales, notes = {}, []
+        for name in layout.design.targets:
+            median = Regression(layout.features, layout.target(name), Absolute())
+            scales[name], outliers = _robust_scales(median, rows, origin)
+            if not scales[name]:  # those off the fit are the outliers, and must not set the scale
+                scales[name] = _LEAST_SCALE * (outliers or median.unit(rows.z) or 1.0)
+                notes += [
+                    f"most rows of {name!r} lie exactly on one fit, so the threshold is tiny and "
+                    "all other rows count as outliers; a number, as in huber:1.5, sets another"
+                ] * bool(outliers)
+        return replace(self, scales=scales, notes=notes)
 
     def regressions(self, layout: Layout) -> list[Regression]:
         """One for each target, loss and penalty, in that order."""
@@ -74,16 +79,13 @@ class Problem:
         return loss
 
 
-def _robust_scale(median: Regression, rows: Rows, origin: Floats) -> float:
-    """The residuals' scale around the closer of two robust fits.
-
-    If most rows lie exactly on that fit, the others are the outliers and must not set the scale.
-    It is then as small as the solvers can work with.
-    """
+def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[float, float]:
+    """Around the closer of two robust fits: of all residuals, and of those that are not zero."""
     fits = (beta for beta, _ in median_fits(median, rows, origin))
-    scale, beta = min(((median.residual_scale(rows, b), b) for b in fits), key=lambda pair: pair[0])
-    spread = median.residual_scale(rows, beta, off_fit=True) or median.unit(rows.z) or 1.0
-    return scale or _LEAST_SCALE * spread
+    return min(
+        (median.residual_scale(rows, beta), median.residual_scale(rows, beta, off_fit=True))
+        for beta in fits
+    )
 
 
 def _lacks_threshold(loss: Loss) -> bool:

@@ -1,5 +1,6 @@
 """Coresets and models as objects and as files."""
 
+import dataclasses
 import inspect
 import json
 import warnings
@@ -11,7 +12,7 @@ import pytest
 
 import dcoreset
 from tests.support import ROOT, oracles
-from tests.support.tables import coefficients, heavy_tailed, mixed, split_xy
+from tests.support.tables import coefficients, heavy_tailed, least_squares, mixed, split_xy
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -58,7 +59,7 @@ def rewritten(table, **changes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda table: rewritten(table, version=2), "newer dcoreset"),
+        (lambda table: rewritten(table, version=3), "newer dcoreset"),
         (lambda table: rewritten(table, design=None), "damaged"),
         (lambda table: table.replace_schema_metadata({"dcoreset": "{"}), "damaged"),
         (lambda table: table.replace_schema_metadata(None), "not a coreset"),
@@ -71,6 +72,77 @@ def test_an_altered_file_is_refused(tmp_path, change, message):
     pq.write_table(change(pq.read_table(FIXTURES / "coreset-v1.parquet")), tmp_path / "core")
     with pytest.raises(dcoreset.InputError, match=message):
         dcoreset.load(tmp_path / "core")
+
+
+def with_value(table, name, value):
+    values = [value, *table[name].to_pylist()[1:]]
+    return table.set_column(table.column_names.index(name), name, [values])
+
+
+@pytest.mark.parametrize("is_sealed", [True, False])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda table: with_value(table, "y", 1e3),
+        lambda table: with_value(table, "g", "unseen"),
+        lambda table: rewritten(table, distortion=0.0),
+        lambda table: rewritten(table, rows=len(table)),
+        lambda table: table.drop_columns("_probability"),
+    ],
+)
+def test_an_edited_coreset_is_refused(core, tmp_path, edit, is_sealed):
+    core.save(path := tmp_path / "core")
+    table = pq.read_table(path if is_sealed else FIXTURES / "coreset-v1.parquet")
+    pq.write_table(table, path)
+    assert len(dcoreset.load(path)) == len(table)
+    pq.write_table(edit(table), path)
+    with pytest.raises(dcoreset.InputError, match=r"edited|lacks the column '_probability'"):
+        dcoreset.load(path)
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"intercept": 1}, {"coef": {"x0": 2.0}}, {"objective": 1.0}, {"loss": "lp:3"}]
+)
+def test_an_edited_model_is_not_exact(tmp_path, change):
+    model = dcoreset.fit(heavy_tailed(100, 1), target="y")
+    (tmp_path / "model").write_text(json.dumps(model.to_dict() | change, indent=2, sort_keys=True))
+    for edited in (dcoreset.load(tmp_path / "model"), dataclasses.replace(model, **change)):
+        assert edited.exact == (not change)
+        assert ("edited" in str(edited.notes)) == bool(change)
+    model.coef["x0"] += 1
+    assert not model.to_dict()["exact"]
+
+
+@pytest.mark.parametrize("text", ["[" * 100_000, '{"version": 1, "design": 3}', "[]", "7"])
+def test_json_that_is_not_a_model_is_refused(tmp_path, text):
+    (tmp_path / "model").write_text(text)
+    with pytest.raises(dcoreset.InputError, match="damaged"):
+        dcoreset.load(tmp_path / "model")
+
+
+def test_a_wide_coreset_of_version_1_opens_and_merges_with_one_of_version_2():
+    old, new = (dcoreset.load(FIXTURES / f"wide-v{version}.parquet") for version in (1, 2))
+    assert new.info()["version"] == 2
+    rows = pd.concat(core.to_pandas() for core in (old, new))  # each holds its whole table
+    x, y = pd.get_dummies(rows[["x0", "g"]], drop_first=True, dtype=float), rows.y
+    found = dcoreset.merge([old, new], size=len(rows)).solve()
+    assert found.exact
+    np.testing.assert_allclose(coefficients(found), least_squares(x, y), atol=1e-8)
+
+
+def test_a_model_of_version_2_knows_its_missing_values():
+    model = dcoreset.load(FIXTURES / "model-v2.json")
+    assert model.exact
+    np.testing.assert_allclose(model.predict(pd.DataFrame({"x": [-200, 3]})), [np.nan, 7])
+
+
+def test_levels_that_differ_only_in_case_are_noted():
+    frame = mixed(300).replace({"g": {"c": "A"}})
+    options = {"target": "y", "features": "x0,g"}
+    assert "'A', 'a'" in dcoreset.fit(frame, **options).notes[0]
+    parts = [dcoreset.reduce(part, **options) for _, part in frame.groupby(frame.g == "A")]
+    assert not any(part.notes for part in parts)
+    assert "'A', 'a'" in dcoreset.merge(parts).notes[0]
 
 
 @pytest.mark.parametrize("name", ["coreset-v1.parquet", "model-v1.json"])
@@ -120,6 +192,9 @@ def test_a_penalty_path_from_one_coreset():
     ("built", "asked", "warns"),
     [
         ({"loss": "quantile:0.5"}, {"loss": "quantile:0.9"}, False),
+        ({"loss": "quantile:0.5"}, {"loss": "quantile:0.995"}, True),
+        ({"loss": "quantile:0.99"}, {"loss": "quantile:0.995"}, False),
+        ({"loss": "quantile:0.99"}, {"loss": "quantile:0.01"}, True),
         ({"loss": "absolute"}, {"penalty": "l2:5"}, False),
         ({"penalty": "l1:5"}, {"penalty": "none"}, False),
         ({"penalty": "l2:5"}, {"penalty": "l1-squared:9"}, False),

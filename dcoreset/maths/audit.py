@@ -7,6 +7,7 @@ See "Exact fits" in docs/exact.md.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -138,24 +139,44 @@ def is_resolved(
     It cannot where a few rows, by their weights or their values, dwarf the rest. `witnesses` are
     some ordinary rows, not shifted. `sample` stands for the table; squared loss needs none.
     """
+    if regression.target is None:
+        return True
     origin, contrast = factor.origin, regression.contrast(beta)
     dependences = _dependences(factor.triangle(regression.features))
     if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
         return False
     if regression.loss.power == 2:
-        blur = float(_MEAN_ROUNDING * np.abs(contrast) @ factor.shifted(0 * origin).norms) ** 2
-        size = factor.sum_of_squares(contrast)
+        blur, size = _blur_of_squares(factor, contrast), factor.sum_of_squares(contrast)
     else:
-        residuals = sample.z @ contrast
-        errors = _MEAN_ROUNDING * precision.term_sizes(sample.z.shifted(origin), beta)
+        residuals, terms = sample.z @ contrast, precision.term_sizes(sample.z, beta)
+        errors = _MEAN_ROUNDING * (terms + _intercept_size(origin, contrast))
         # A row that the fit should pass through is itself off by some roundings.
         residuals[np.abs(residuals) < 100 * errors] = 0
         bends = (precision.loss_changes(regression.loss, residuals, e) for e in (-errors, errors))
         blur = float(sample.weights @ sum(bends)) / 2
         size = regression.deciding_loss(sample, beta)
-    assert regression.target is not None
     is_clear = blur <= _MOST_BLUR * (size + regression.penalty_at(beta))
     return is_clear or not _share_left(witnesses, origin, regression.target, contrast)
+
+
+def has_sharp_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
+    """Whether R gives this sum of squares closely, or a pass over the rows could do no better.
+
+    R's rounding is spread over the rows, and so cancels but for the square root of their number.
+    """
+    share = _blur_of_squares(factor, contrast) / (factor.sum_of_squares(contrast) or 1e-300)
+    return share > _MOST_BLUR or 2 * math.sqrt(share / rows) <= _MOST_BLUR
+
+
+def _blur_of_squares(factor: Factor, contrast: Floats) -> float:
+    norms = factor.norms
+    terms = np.abs(contrast) @ norms + _intercept_size(factor.origin, contrast) * norms[0]
+    return float(_MEAN_ROUNDING * terms) ** 2
+
+
+def _intercept_size(origin: Floats, contrast: Floats) -> float:
+    """Of the intercept that the model stores, which is for columns that are not shifted."""
+    return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
 
 
 def _dependences(triangle: Triangle) -> list[tuple[int, Floats]]:
@@ -169,7 +190,7 @@ def _dependences(triangle: Triangle) -> list[tuple[int, Floats]]:
 
 
 def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Floats) -> float:
-    """Of the rows that have `column`, those on which a combination of shifted columns is not zero."""
+    """Of the rows that have `column`, the share on which a combination is not zero."""
     combination = combination.copy()
     combination[0] -= origin @ combination[: len(origin)]
     values = witnesses @ np.eye(1, witnesses.width, column)[0]
@@ -177,4 +198,6 @@ def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Flo
         return 0.0
     spread = precision.typical_size(values - np.median(values))
     allowed = 100 * precision.ROUNDING * precision.term_sizes(witnesses, combination)
-    return float(np.mean((np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread)[filled]))
+    return float(
+        np.mean((np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread)[filled])
+    )

@@ -22,7 +22,7 @@ MAX_TILT = 5.0
 _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
 _STEEPNESS = (_HIGH - _LOW) / ((1 - _LOW) * (_HIGH - 1))  # makes the tilt's slope 1 at 0
 _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
-_MOST_SUMS = 4_500
+MOST_SUMS = 4_500
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def calibrate(
     attempts: list[tuple[range, Outcome]] = [(range(count), "full")]
     if count > 1:
         attempts.append((range(1, count), "gradient"))
-    attempts = [attempt for attempt in attempts if len(attempt[0]) * z.width <= _MOST_SUMS]
+    attempts = [attempt for attempt in attempts if len(attempt[0]) * z.width <= MOST_SUMS]
     for groups, outcome in attempts:
         if len(sample) > len(groups) * z.width:
             tilt, met = system(groups).solve(slack=0.0)

@@ -39,7 +39,9 @@ class Nearness:
         distances = np.abs(residuals[seen]) / lengths[seen]
         # The pilot's fit passes through `rank` of its rows, which say nothing about the table's.
         distances[np.argsort(distances)[: min(rank, len(distances) // 2)]] = distances.max()
-        near = cls(contrast, slopes, weighted_quantile(distances, pilot.weights[seen], min(share, 1)))
+        near = cls(
+            contrast, slopes, weighted_quantile(distances, pilot.weights[seen], min(share, 1))
+        )
         totals = (
             pilot.weights @ part(residuals, lengths)
             for part in (near, replace(near, near_weight=0.0, slope_weight=1.0))

@@ -10,6 +10,8 @@ from dcoreset.maths.metric import Metric
 
 _ROUNDS = 5
 _BULK = 0.6  # this share of the table keeps its whole weight
+_LEAST_VARIANCE = 1e-4  # or a rare column would lose weight, then variance, round after round
+_HOPELESS = 1e16  # a row whose squared distance is this many times the bulk's gets no weight
 
 
 def inlier_weights(rows: Rows, columns: Ints) -> Floats:
@@ -22,14 +24,16 @@ def inlier_weights(rows: Rows, columns: Ints) -> Floats:
     with np.errstate(over="ignore"):
         weights = _falling(z.squares() @ np.ones(z.width), rows.weights)
         for _ in range(_ROUNDS):
-            triangle = moments_of(z, rows.weights * weights).triangle(np.arange(z.width))
+            ridge = np.full(z.width, _LEAST_VARIANCE * (rows.weights @ weights))
+            moments = moments_of(z, rows.weights * weights).with_ridge(ridge)
+            triangle = moments.triangle(np.arange(z.width))
             weights = _falling(Metric(triangle.sketched_whitener())(z), rows.weights)
     return weights
 
 
 def _falling(squares: Floats, weights: Floats) -> Floats:
     edge = weighted_quantile(squares, weights, _BULK)
-    return (edge / np.clip(squares, edge, 1e150)) ** 2
+    return np.where(squares < _HOPELESS * edge, (edge / np.maximum(squares, edge)) ** 2, 0)
 
 
 def _standardised(rows: Rows, columns: Ints) -> Matrix:

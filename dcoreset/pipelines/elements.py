@@ -7,6 +7,7 @@ and 2 of "Core-Elements for Large-Scale Least Squares Estimation".
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from dcoreset.errors import InputError, listing
 from dcoreset.maths.audit import Verdict
 from dcoreset.maths.extremes import Cutoffs
 from dcoreset.maths.factor import Factor
-from dcoreset.maths.gram import rough_factor
+from dcoreset.maths.gram import merged
 from dcoreset.maths.losses import Squared
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.model import Model, fitted_model, with_counts
 from dcoreset.options import ElementsOptions
 from dcoreset.pipelines.elements_passes import CoreSums, Extremes, FindingExtremes, Summing
+from dcoreset.pipelines.elements_sample import MAD_TO_DEVIATION, Axes, Reference, tame_half
 from dcoreset.pipelines.scan import Baseline, Passes
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
@@ -53,7 +55,8 @@ def core_elements(
     centre = design.intercept * found.sums / np.maximum(found.sums[0], 1)
     cutoffs = Cutoffs.of(found.entries, centre, found.zeros, wanted, count)
 
-    origin = np.append(0, design.intercept * totals[1 : len(raw)] / tally.used)
+    # The median of the blocks' means: one wild row would take the table's own mean anywhere.
+    origin = np.append(0, np.median(centre[1 : len(raw), found.sums[0] > 0], axis=1))
     rate = min(max(_RESIDUAL_FLOPS / len(raw) ** 2, _LEAST_RESIDUAL_ROWS) / tally.used, 1.0)
     magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
     magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
@@ -62,7 +65,8 @@ def core_elements(
         "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
     )
 
-    estimator = _Estimator(layout, sums, np.flatnonzero(wanted))
+    passes.notes += layout.doubts()
+    estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median)
     models = [estimator.model(name, origin) for name in design.targets]
     models = [with_counts(model, passes.count, tally.used, tally.dropped) for model in models]
     return models, _element_table(sums, layout, blocks) if summing.list_elements else None
@@ -79,8 +83,9 @@ def _ranges(found: Extremes) -> tuple[Floats, Floats]:
 
 
 class _Estimator:
-    def __init__(self, layout: Layout, sums: CoreSums, columns: Ints) -> None:
-        self._layout, self._sums = layout, sums
+    def __init__(self, layout: Layout, sums: CoreSums, columns: Ints, median: str) -> None:
+        self._layout, self._sums, self._median = layout, sums, median
+        self._sampled, self._tame = reduce(merged, sums.sampled), tame_half(sums.sampled)
         self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
         cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
         self._cross = (
@@ -102,7 +107,7 @@ class _Estimator:
         equations = self._cross[:, columns] / np.where(scale > 0, scale, 1)[:, :, None]
         in_core = Factor.of(Matrix(equations.reshape(-1, self._layout.width))).triangle(columns)
         with_ones = np.append([0] * self._layout.design.intercept, columns).astype(np.intp)
-        in_rows = self._sums.sampled.triangle(with_ones)
+        in_rows = self._sampled.triangle(with_ones)
         return np.intersect1d(columns, np.union1d(in_core.independent, in_rows.independent))
 
     def _check_enough_blocks(self) -> None:
@@ -126,26 +131,42 @@ class _Estimator:
         regression = Regression(layout.features, layout.target(name), Squared())
         target = layout.target(name)
         each = np.array([self._solvers[b].solve(self._cross[b, columns, target]) for b in used])
+        axes = Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
         beta = np.zeros(layout.width)
         beta[columns] = np.median(each, axis=0)
+        if axes and self._median == "whitened":
+            beta[columns] = axes.median(each)
         # The median of the blocks' own intercepts would not suit the median of their slopes.
         beta[0] = np.median(self._means[used] @ regression.contrast(beta))
 
-        sampled, rows = rough_factor(self._sums.sampled), self._sums.sums[0].sum()
-        squares = sampled.sum_of_squares(regression.contrast(beta)) * rows / sampled.totals[0]
-        redundant = np.setdiff1d(regression.penalised, columns)
-        model = fitted_model(
-            layout, origin, regression, Solution(beta, True, redundant), squares, Verdict()
-        )
-        if round(sampled.totals[0]) < rows:
-            note = f"the objective is estimated from {round(sampled.totals[0]):,} rows"
-            model = replace(model, notes=(*model.notes, note))
-        if len(self._cross) > 1:
-            return self._with_robustness(model, each - beta[columns])
-        variance = squares / max(rows - len(columns) - layout.design.intercept, 1)
-        return replace(model, standard_errors=self._standard_errors(variance))
+        rows, drawn = round(self._sums.sums[0].sum()), round(self._sampled.totals[0])
+        squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
+        solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
+        model = fitted_model(layout, origin, regression, solution, squares, Verdict())
+        notes = [f"the objective is estimated from {drawn:,} rows"] * (drawn < rows)
+        reference = Reference.of(self._tame, regression)
+        if axes is None:
+            errors = self._standard_errors(
+                squares / max(rows - len(columns) - layout.design.intercept, 1)
+            )
+            named = {name: float(errors[column]) for name, column in layout.coefficients.items()}
+            model = replace(model, standard_errors=named)
+            is_biased = reference and reference.differs(
+                beta, columns, errors[columns], drawn / rows
+            )
+        else:
+            is_biased = reference and reference.differs_from_median(beta, columns, each, axes)
+        if reference and (note := reference.note(beta, bool(is_biased))):
+            notes.append(note)
+        model = replace(model, notes=(*model.notes, *notes))
+        return model if axes is None else self._with_robustness(model, each - beta[columns])
 
-    def _standard_errors(self, noise_variance: float) -> dict[str, float]:
+    def _sum_of_squares(self, contrast: Floats) -> float:
+        if isinstance(self._sampled, Factor):
+            return self._sampled.sum_of_squares(contrast)
+        return max(float(contrast @ self._sampled.gram @ contrast), 0.0)
+
+    def _standard_errors(self, noise_variance: float) -> Floats:
         """The diagonal of equation 4: sigma^2 (X*'X)^-1 X*'X* (X'X*)^-1."""
         columns, errors = self._columns, np.zeros(self._layout.width)
         inverse = self._solvers[0].solve(np.eye(len(columns)))
@@ -153,12 +174,12 @@ class _Estimator:
         errors[columns] = np.sqrt(
             noise_variance * np.abs(np.sum(inverse @ inner * inverse, axis=1))
         )
-        return {name: float(errors[column]) for name, column in self._layout.coefficients.items()}
+        return errors
 
     def _with_robustness(self, model: Model, deviations: Floats) -> Model:
         used, blocks = np.array(list(self._solvers)), len(self._cross)
         rounding = 1e-9 * max(map(abs, model.coef.values()), default=0) + 1e-300
-        spread = 1.4826 * np.median(np.abs(deviations), axis=0) + rounding
+        spread = MAD_TO_DEVIATION * np.median(np.abs(deviations), axis=0) + rounding
         distances = np.abs(deviations / spread).sum(axis=1) / max(deviations.shape[1], 1)
         robustness: dict[str, Any] = {
             "blocks": blocks,

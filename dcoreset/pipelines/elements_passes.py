@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from dcoreset.errors import InputError
 from dcoreset.maths.extremes import Cutoffs, Entries, Window
-from dcoreset.maths.gram import Moments, merged, moments_of
+from dcoreset.maths.gram import Gram, Moments, merged, moments_of
 from dcoreset.maths.matrix import Floats, Ints, Matrix
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
@@ -74,7 +74,7 @@ class Extremes:
         return zeros
 
     def moved(self, layout: Layout) -> Extremes:
-        if layout.width == self.layout.width:
+        if layout.levels == self.layout.levels:
             return self
         positions, blocks = self.layout.positions_in(layout), self.sums.shape[1]
         sums, zero_counts = np.zeros((2, layout.width, blocks))
@@ -148,7 +148,7 @@ class CoreSums:
     cross: Floats  # X*'Z: cells x columns
     inner: Any  # X*'X*, sparse: cells x cells
     sums: Floats  # of Z: columns x blocks
-    sampled: Moments  # of a uniform sample of the rows, for the residuals
+    sampled: list[Moments]  # for each block, of a uniform sample of its rows
     elements: list[pa.RecordBatch]
 
     def merge(self, other: CoreSums) -> CoreSums:
@@ -156,7 +156,7 @@ class CoreSums:
             self.cross + other.cross,
             self.inner + other.inner,
             self.sums + other.sums,
-            merged(self.sampled, other.sampled),
+            list(map(merged, self.sampled, other.sampled)),
             self.elements + other.elements,
         )
 
@@ -191,7 +191,8 @@ class Summing:
         sums[: z.dense_width] -= np.outer(self.origin, sums[0])
         sampled = z
         if self.sample_rate < 1:
-            sampled = z.take(np.flatnonzero(others.random(len(z)) < self.sample_rate))
+            drawn = np.flatnonzero(others.random(len(z)) < self.sample_rate)
+            sampled, row_blocks = z.take(drawn), row_blocks[drawn]
         elements = []
         if self.list_elements:
             listed = {
@@ -204,6 +205,12 @@ class Summing:
             _product(core, z.take(touched).shifted(-self.origin)),
             core @ core.T if count == 1 else 0,
             sums,
-            moments_of(sampled.shifted(-self.origin), None, self.origin),
+            self._moments(sampled.shifted(-self.origin), row_blocks, count),
             elements,
         )
+
+    def _moments(self, z: Matrix, row_blocks: Ints, blocks: int) -> list[Moments]:
+        if blocks == 1:
+            return [moments_of(z, None, self.origin)]
+        order, ends = np.argsort(row_blocks), np.cumsum(np.bincount(row_blocks, minlength=blocks))
+        return [Gram(z.take(rows).gram(), self.origin) for rows in np.split(order, ends[:-1])]

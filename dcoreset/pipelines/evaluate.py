@@ -43,7 +43,7 @@ class _Totals:
 
 
 @dataclass(frozen=True)
-class _Totalling:
+class Totalling:
     fits: Sequence[tuple[Regression, Floats]]
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
@@ -59,7 +59,7 @@ def evaluate(
     passes: Passes, layout: Layout, fits: Sequence[tuple[Regression, Floats]]
 ) -> list[Evaluation]:
     origin = np.zeros(layout.dense_width)
-    totals, tally = passes.first("evaluate", _Totalling(fits), layout.design, layout, origin)
+    totals, tally = passes.first("evaluate", Totalling(fits), layout.design, layout, origin)
     return [
         Evaluation(
             target=layout.target_name(regression.target),

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dcoreset.coreset import problem_of, solve_all
-from dcoreset.maths.audit import UNRESOLVED, Verdict, audited, is_resolved
+from dcoreset.maths.audit import UNRESOLVED, Verdict, audited, has_sharp_squares, is_resolved
 from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.solvers import least_squares, minimise
 from dcoreset.maths.threads import driver_threads
 from dcoreset.model import Model, fitted_model, with_counts
 from dcoreset.options import FitOptions
+from dcoreset.pipelines.evaluate import Totalling
 from dcoreset.pipelines.planning import check_size
 from dcoreset.pipelines.reduce import reduce
 from dcoreset.pipelines.refine import MAX_PASSES, refine
@@ -26,33 +27,39 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
         survey = take_survey(passes, design, None)
         check_size(options.size, len(survey.layout.features))
         regressions = problem.regressions(survey.layout)
-        return [_from_factor(survey, regression, passes.count) for regression in regressions]
+        return [_from_factor(survey, regression, passes) for regression in regressions]
     if options.exact and problem.convex:
         is_kinked = any(loss.slopes is not None for loss in problem.losses)
         survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
         with driver_threads(survey.layout.width):
-            return _exact(passes, survey, problem)
+            problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+            passes.notes += problem.notes
+            return _exact(passes, survey, problem.regressions(survey.layout))
     coreset = reduce(passes, design, problem, options)
     models = solve_all(coreset, problem_of(coreset))
     refusal = ("not exact: only a convex problem has an optimum that can be certified",)
     return [replace(model, notes=model.notes + refusal * options.exact) for model in models]
 
 
-def _from_factor(survey: Survey, regression: Regression, passes: int) -> Model:
+def _from_factor(survey: Survey, regression: Regression, passes: Passes) -> Model:
     factor = survey.factor
     solution, rows = least_squares(regression, factor), factor.as_rows()
-    objective = regression.objective(rows, solution.beta)
+    objective, contrast = (
+        regression.objective(rows, solution.beta),
+        regression.contrast(solution.beta),
+    )
+    if not has_sharp_squares(factor, contrast, survey.tally.used):
+        totalling = Totalling([(regression, solution.beta)])
+        [squares] = passes.again("objective", totalling, survey.baseline).losses
+        objective = squares + regression.regulariser(solution.beta)
     verdict = audited(
         "solved from the factor R", regression, rows, solution, factor, survey.witnesses
     )
-    return _model(survey, regression, solution, objective, passes, verdict)
+    return _model(survey, regression, solution, objective, passes.count, verdict)
 
 
-def _exact(passes: Passes, survey: Survey, problem: Problem) -> list[Model]:
+def _exact(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[Model]:
     pilot, factor, witnesses = survey.pilot, survey.factor, survey.witnesses
-    regressions = problem.with_scales(survey.layout, pilot, survey.origin).regressions(
-        survey.layout
-    )
     starts = [
         (regression, minimise(regression, pilot, survey.origin)) for regression in regressions
     ]
@@ -73,10 +80,10 @@ def _exact(passes: Passes, survey: Survey, problem: Problem) -> list[Model]:
     for (regression, start), result in zip(starts, results, strict=True):
         point, solution = result.point, replace(start, beta=result.point.beta, converged=True)
         verdict = Verdict(result.certificate)
-        if result.certificate is None:
-            verdict = Verdict(doubt=f"no certificate was reached in {MAX_PASSES} passes")
-        elif not is_resolved(regression, factor, witnesses, pilot, point.beta):
+        if not is_resolved(regression, factor, witnesses, pilot, point.beta):
             verdict = UNRESOLVED
+        elif result.certificate is None:
+            verdict = Verdict(doubt=f"no certificate was reached in {MAX_PASSES} passes")
         objective = max(point.objective, 0.0)  # a perfect fit's may round to less
         models.append(_model(survey, regression, solution, objective, passes.count, verdict))
     return models

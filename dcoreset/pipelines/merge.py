@@ -54,7 +54,9 @@ def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptio
     survey = Survey(
         layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
     )
-    problem = replace(problem_of(first), scales={}).with_scales(layout, union, factor.origin)
+    problem = replace(problem_of(first), scales={}, notes=()).with_scales(
+        layout, union, factor.origin
+    )
     size = options.size or max(header.wanted_size for header in headers)
     plan = plan_sample(survey, problem, SizedOptions(size=size, calibrate=options.calibrate))
 
@@ -83,8 +85,12 @@ def merge(coresets: Sequence[Coreset], names: Sequence[str], options: MergeOptio
         files=[file for header in headers for file in header.files][-MOST_FILES:],
         inputs=tuple(file for header in headers for file in header.inputs),
     )
+    known = {note for own in own_layouts for note in own.doubts()}
+    news = [note for note in whole.doubts() if note not in known]
     earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
-    return Coreset(with_weights(table, weights, earlier * chances), header, problem)
+    return Coreset(
+        with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
+    )
 
 
 def _known_sums(survey: Survey, plan: Plan) -> Floats:

@@ -134,7 +134,11 @@ def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimensi
     if options.epsilon is None:
         return default_size(coefficients)
     is_calibrated = options.calibrate and options.method != "uniform"
-    needs = (rows_needed(loss, dimension, options.epsilon, is_calibrated) for loss in problem.losses)
+    width = len(survey.layout.active) if is_calibrated else None
+    anchors = len(problem.losses) * len(survey.layout.design.targets)
+    needs = [
+        rows_needed(loss, dimension, options.epsilon, width, anchors) for loss in problem.losses
+    ]
     return max(*needs, coefficients)
 
 

@@ -33,6 +33,7 @@ def reduce(passes: Passes, design: Design, problem: Problem, options: ReduceOpti
     survey = take_survey(passes, design, pilot_size(problem))
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+        passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
     drawn = passes.again("sample", Drawing(plan, schema), survey.baseline)
 
@@ -87,15 +88,18 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
 
 def _identity(passes: Passes, survey: Survey) -> str:
     """The same for two reductions of the same files, so that a merge can refuse them."""
-    origin = [str(file) for file in passes.source.files] or [str(passes.seed)]
+    origin = [file.location.identity for file in passes.source.files] or [str(passes.seed)]
     digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
     centred = survey.factor.shifted(survey.factor.means)
-    digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
+    with np.errstate(over="ignore"):
+        digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
     return digest.hexdigest()[:16]
 
 
 def _file_identities(source: Source) -> list[str]:
     """So that a merge can refuse reductions whose sets of files only overlap."""
     files = (split.file for split in source.splits if isinstance(split, FileSplit))
-    names = dict.fromkeys(f"{file} {file.version.size} {file.version.stamp}" for file in files)
+    names = dict.fromkeys(
+        f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in files
+    )
     return [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names][:MOST_FILES]

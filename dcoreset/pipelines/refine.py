@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcoreset.maths import precision
-from dcoreset.maths.audit import is_balanced
+from dcoreset.maths.audit import is_balanced, is_resolved
 from dcoreset.maths.geometry import Geometry
 from dcoreset.maths.linalg import WIDE
 from dcoreset.maths.matrix import Floats, Rows
@@ -35,6 +35,7 @@ from dcoreset.pipelines.scan import Passes
 from dcoreset.pipelines.survey import Survey
 
 MAX_PASSES = 15
+_PATIENCE = 3  # passes
 # These decide a verdict. See "Exact fits" in docs/exact.md.
 SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
 _GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
@@ -79,6 +80,8 @@ def refine(
         findings = passes.again("refine", probing, survey.baseline)
         for search, finding in zip(going, findings.each, strict=True):
             search.advance(finding)
+            if passes.count >= _PATIENCE:
+                search.stop_if_hopeless()
     return [search.result or Refined(search.best, search.best, None) for search in searches]
 
 
@@ -202,6 +205,14 @@ class _Search:
             share = self._distance / max(distance, self._distance)
             self._beta = beta + share * (solution.beta - beta)
             self._distance *= 4
+
+    def stop_if_hopeless(self) -> None:
+        """No number of passes proves a fit that double precision cannot resolve."""
+        survey, best = self._survey, self.best
+        if self.result is None and not is_resolved(
+            self._regression, survey.factor, survey.witnesses, survey.pilot, best.beta
+        ):
+            self.result = Refined(best, best, None)
 
     def _covers_all_directions(self, solution: Solution) -> bool:
         free = len(self._regression.features) - len(solution.redundant)

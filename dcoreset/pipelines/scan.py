@@ -18,7 +18,7 @@ from dcoreset.maths.sampling import uniform_stream
 from dcoreset.pipelines.noting import Noting
 from dcoreset.progress import progress_bar
 from dcoreset.sources.base import Source
-from dcoreset.table.blocks import Block, UnseenLevel, encode, slices
+from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 
@@ -126,7 +126,7 @@ class Scan(Generic[S]):
 
         def blocks() -> Iterator[Block]:
             nonlocal read, used, totals
-            origin = self.origin
+            origin = None
             for batch in batches:
                 batch_start = read
                 for part in slices(batch, self.design):
@@ -152,7 +152,8 @@ class Scan(Generic[S]):
         result = None if head is None else self.step(chain([head], usable), stream)
         return Scanned(Tally(((number, read, used),), gaps), totals, result)
 
-    def _encode(self, part: pa.RecordBatch, origin: Floats | None, first_row: int) -> Block:
+    def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
+        origin = origin_for(part, self.design, last) if self.origin is None else self.origin
         block = encode(part, self.design, origin, first_row)
         try:
             return block if self.layout is None else block.aligned(self.layout)

@@ -16,9 +16,10 @@ from dcoreset.maths.remainders import PartialRoot, Remainders
 from dcoreset.maths.sampling import uniforms
 from dcoreset.maths.threads import one_blas_thread
 from dcoreset.pipelines.scan import Baseline, Passes, Tally
-from dcoreset.table.blocks import Block, typical_values
+from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
+from dcoreset.table.origins import typical_values
 
 _WITNESSES = 64  # enough to tell what most rows are like
 
@@ -33,7 +34,7 @@ class Sketch:
     pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
 
     def aligned(self, layout: Layout) -> Sketch:
-        if layout.width == self.layout.width:
+        if layout.levels == self.layout.levels:
             return self
         move = self.layout.positions_in(layout), layout.width
         return replace(
@@ -117,6 +118,7 @@ def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> 
 def take_survey(passes: Passes, design: Design, pilot_size: PilotSize | None) -> Survey:
     sketch, tally = passes.first("sketch", Sketching(pilot_size), design)
     layout, factor, witnesses = sketch.layout, sketch.moments, sketch.witnesses
+    passes.notes += layout.doubts()
     if isinstance(factor, Gram):
         factor = _rooted(passes, layout, factor, tally)
     if pilot_size is None:

@@ -20,6 +20,7 @@ from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.cells import labels, numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, check_width, sorted_levels
+from dcoreset.table.origins import harmless, typical_values
 
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
@@ -82,23 +83,22 @@ def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
         yield batch.slice(start, step)
 
 
-def typical_values(dense: Floats) -> Floats:
-    """A value from the middle of each column, to serve as an origin. The ones keep theirs."""
-    origin = np.zeros(dense.shape[1])
-    if len(some := dense[:: len(dense) // 101 + 1, 1:]):
-        origin[1:] = np.partition(some, len(some) // 2, axis=0)[len(some) // 2]
+def origin_for(batch: pa.RecordBatch, design: Design, last: Floats | None) -> Floats:
+    """The last block's origin, or typical values of the first usable rows."""
+    if last is None:
+        zero = np.zeros(1 + len(design.dense))
+        numeric = replace(design, features=tuple(f for f in design.features if f.kind == "number"))
+        head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
+        last = typical_values((head if len(head) else encode(batch, numeric, zero)).rows.z.dense)
+    origin = last.copy()  # those rows' targets may all have been a fill value
+    for place, name in enumerate(design.targets, start=len(origin) - len(design.targets)):
+        if origin[place]:
+            origin[place] = harmless(origin[place], numbers(batch.column(name), name))
     return origin
 
 
-def encode(
-    batch: pa.RecordBatch, design: Design, origin: Floats | None, first_row: int = 0
-) -> Block:
-    """The batch's complete rows of positive weight, in a layout of the levels that they have.
-
-    With no `origin`, the rows supply their own.
-    """
-    if origin is None:
-        origin = _own_origin(batch, design)
+def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int = 0) -> Block:
+    """The batch's complete rows of positive weight, in a layout of the levels that they have."""
     weights = _weights(batch, design)
     with np.errstate(invalid="ignore", over="ignore"):
         dense, totals = _dense_part(batch, design, origin, weights)
@@ -122,14 +122,6 @@ def encode(
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     rows = Rows(Matrix(dense, sparse), weights)
     return Block(rows, Layout(design, levels), origin, totals, batch, first_row, used, counts)
-
-
-def _own_origin(batch: pa.RecordBatch, design: Design) -> Floats:
-    """Typical values of the first usable rows."""
-    zero = np.zeros(1 + len(design.dense))
-    numeric = replace(design, features=tuple(f for f in design.features if f.kind == "number"))
-    head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
-    return typical_values((head if len(head) else encode(batch, numeric, zero)).rows.z.dense)
 
 
 def encode_table(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, listing
 from dcoreset.markers import Marker
 from dcoreset.maths.matrix import Ints
 from dcoreset.table.design import Design, Feature
@@ -105,6 +105,20 @@ class Layout:
         targets = [self.target(name) for name in self.design.targets]
         return np.concatenate([self.features, np.array(targets, np.intp)])
 
+    def doubts(self) -> list[str]:
+        """A note for each category with levels that may be one level, spelled in two ways."""
+        notes = []
+        for feature, levels in zip(self.design.sparse, self.levels, strict=True):
+            spellings: dict[str, list[str]] = {}
+            for level in levels if feature.kind != "vector" else ():
+                spellings.setdefault(level.strip().casefold(), []).append(level)
+            if alike := [level for own in spellings.values() if len(own) > 1 for level in own]:
+                notes.append(
+                    f"levels of {feature.name!r} differ only in case or outer spaces, "
+                    f"and are kept apart: {listing(alike, 6)}"
+                )
+        return notes
+
     def for_targets(self, targets: Sequence[str]) -> Layout:
         """The same features beside other targets, with no weights or carried columns."""
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
@@ -127,6 +141,11 @@ class Layout:
             positions += [places.get(level, -1) for level in own]
             start += len(theirs)
         return np.array(positions)
+
+    @property
+    def version(self) -> int:
+        """Of the oldest file format that holds it. Missing values by column need the second."""
+        return 2 if any(marker.column is not None for marker in self.design.na_values) else 1
 
     def to_dict(self) -> dict[str, Any]:
         """As coreset and model files hold it."""

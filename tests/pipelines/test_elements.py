@@ -153,3 +153,40 @@ def test_singular_blocks_are_left_out_or_refused():
         dcoreset.core_elements(frame, target="y", per_column=600, blocks=100)
     with pytest.raises(dcoreset.InputError, match="--per-column 5 is less"):
         dcoreset.core_elements(frame, target="y", per_column=5, blocks=10)
+
+
+def test_the_median_keeps_the_correlations_between_slopes():
+    random = np.random.default_rng(0)
+    x = random.standard_normal((40_000, 1)) + 0.02 * random.standard_normal((40_000, 4))
+    y = x.sum(axis=1) + random.standard_normal(len(x))
+    least = dcoreset.fit((x, y)).objective
+
+    def excess(**options):
+        options |= {"per_column": 3000, "blocks": 21}
+        models = [dcoreset.core_elements((x, y), **options, seed=seed) for seed in range(5)]
+        return np.mean([e.objective for e in dcoreset.evaluate(models, (x, y))]) / least - 1
+
+    assert excess() < 0.05
+    assert excess(median="coordinate") > 0.5
+
+
+@pytest.mark.parametrize("median", ["whitened", "coordinate"])
+@pytest.mark.parametrize("wild", [1e6, 1e30])
+def test_wild_rows_cannot_bend_the_medians_axes(median, wild):
+    x, y = split_xy(heavy_tailed(40_000, 3))
+    expected, (x, y) = least_squares(x, y), (x.copy(), y.copy())
+    x[:4, 0], x[4:7], y[7:10] = wild, -wild, wild
+    model = dcoreset.core_elements((x, y), per_column=3000, blocks=21, median=median)
+    np.testing.assert_allclose(coefficients(model), expected, atol=0.05)
+
+
+@pytest.mark.parametrize("blocks", [1, 21])
+def test_a_note_tells_of_bias_only_where_the_mean_is_not_linear(blocks):
+    def notes(curve, seed):
+        random = np.random.default_rng(seed)
+        x = random.standard_normal((30_000, 3))
+        y = x.sum(axis=1) + curve * x[:, 0] ** 3 + random.standard_t(5, len(x))
+        return " ".join(dcoreset.core_elements((x, y), per_column=2000, blocks=blocks).notes)
+
+    assert sum("biased" in notes(0, seed) for seed in range(10)) == 0
+    assert sum("biased" in notes(0.1, seed) for seed in range(10)) == 10

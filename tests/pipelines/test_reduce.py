@@ -32,7 +32,7 @@ def test_flights_in_two_passes(flights):
             - 1
         )
 
-    assert 0 < median_excess() <= 1.5e-3
+    assert 0 < median_excess() <= 1.5e-4
     assert median_excess(method="uniform") > 4e-3
 
 
@@ -212,3 +212,20 @@ def test_a_strong_ridge_needs_fewer_rows():
         dcoreset.reduce(frame, target="y", penalty=p, epsilon=0.1) for p in (None, "l2:1e7")
     )
     assert len(ridge) < len(plain) / 3
+
+
+def test_an_extreme_quantile_of_flights(flights):
+    problem = {**FLIGHTS, "loss": "quantile:0.999"}
+    models = [dcoreset.fit(flights, **problem, size=10_000, seed=seed) for seed in range(3)]
+    found = np.median([e.objective for e in dcoreset.evaluate(models, flights)])
+    assert found / dcoreset.fit(flights, **problem, exact=True).objective - 1 <= 3e-3
+    assert not any("few" in note for note in models[0].notes)
+    assert "--exact" in dcoreset.fit(flights, **problem, size=1000).notes[-1]
+
+
+def test_epsilon_holds_at_an_extreme_quantile():
+    data, loss = split_xy(heavy_tailed(100_000, 3)), "quantile:0.999"
+    models = [dcoreset.fit(data, loss=loss, epsilon=0.05, seed=seed) for seed in range(20)]
+    found = np.array([e.objective for e in dcoreset.evaluate(models, data)])
+    assert models[0].size < 4000
+    assert (found <= 1.05 * dcoreset.fit(data, loss=loss, exact=True).objective).sum() >= 19

@@ -19,6 +19,10 @@ from tests.support import oracles
 LOSSES = ["squared", "absolute", "quantile:0.1", "quantile:0.7", "quantile:0.97", "huber", "lp:1.5"]
 
 
+class FillReached(Exception):
+    """The optimum passes through a fill, so the twin is another problem."""
+
+
 @dataclass
 class HardProblem:
     frame: pd.DataFrame
@@ -30,11 +34,19 @@ class HardProblem:
     constant: np.ndarray  # for each row, the fill's part of the loss
     traits: dict
 
+    @property
+    def strains_precision(self):
+        """Whether rounding the coefficients, times the weights, comes near 1e-7 of the loss."""
+        terms = self.frame.filter(like="x").to_numpy().std()
+        return self.frame.w.max() * terms > 1e5
+
     def objective(self, easy_beta, beta):
         """Without the constant part of the fills' loss."""
         r = self.y.astype(np.longdouble) - self.easy @ easy_beta
         losses = oracles.loss(self.options["loss"], r)
-        losses -= (self.constant != 0) * oracles.loss(self.options["loss"], self.y.astype(np.longdouble))
+        losses -= (self.constant != 0) * oracles.loss(
+            self.options["loss"], self.y.astype(np.longdouble)
+        )
         penalty = oracles.penalty(self.options["penalty"], np.asarray(beta[1:], float)).value
         return float(self.frame.w.to_numpy() @ losses + penalty)
 
@@ -44,7 +56,10 @@ class HardProblem:
 
     def least(self):
         """The least objective that the oracles reach, and the size of what the fit decides."""
-        back, (name, _, number) = np.linalg.inv(self.to_easy.astype(float)), self.options["loss"].partition(":")
+        back, (name, _, number) = (
+            np.linalg.inv(self.to_easy.astype(float)),
+            self.options["loss"].partition(":"),
+        )
         weights, penalty = self.frame.w.to_numpy(), self.options["penalty"]
         if name in ("absolute", "quantile") and (penalty is None or penalty.startswith("l1:")):
             low, high = (float(number) - 1, float(number)) if number else (-1, 1)
@@ -52,16 +67,34 @@ class HardProblem:
         elif name in ("squared", "huber", "lp") and (penalty is None or penalty.startswith("l2:")):
             found = _newton(self.easy, self.y, weights, self.options["loss"], back[1:], penalty)
         else:
-            found = _conic(self.easy, self.y, weights, self.options["loss"], back[1:], penalty)
+            # Clarabel copes better with less weight, and that often leaves the same rows on the fit.
+            each = (
+                _conic(
+                    self.easy,
+                    self.y,
+                    weights.clip(max=most),
+                    self.options["loss"],
+                    back[1:],
+                    penalty,
+                )
+                for most in {weights.max(), min(weights.max(), 3e4)}
+            )
+            found = min(
+                (b for b in each if b is not None),
+                key=lambda b: self.objective(b, back @ b),
+                default=None,
+            )
         if found is None:
             return np.inf, 1.0
         r, is_real = self.y - self.easy @ found, self.constant == 0
+        if (r[~is_real] / self.y[~is_real] < 0.5).any():
+            raise FillReached
         size = weights[is_real] @ oracles.loss(self.options["loss"], r[is_real])
         size += oracles.penalty(penalty, back[1:] @ found).value
         return self.objective(found.astype(np.longdouble), back @ found), float(size)
 
 
-def draw(seed):
+def draw(seed, with_fills=True):
     random = np.random.default_rng([11, seed])
 
     def pick(*choices):
@@ -105,7 +138,9 @@ def draw(seed):
         weights[random.choice(rows, pick(1, 2, 20), replace=False)] *= traits["heavy"]
 
     given, constant = y.copy(), np.zeros(rows)
-    if traits["fill"] and not loss.startswith(("squared", "lp")):
+    if not with_fills or loss.startswith(("squared", "lp")):
+        traits["fill"] = None
+    if traits["fill"]:
         # Too few for the fit to reach. An extreme quantile's scarce side has room for very few.
         fill, share = traits["fill"], pick(0.002, 0.02, 0.1)
         if scarce := {"quantile:0.1": -1, "quantile:0.97": 1}.get(loss):
@@ -122,12 +157,28 @@ def draw(seed):
     names = list(frame)
     frame = frame.assign(g=[f"{code:03}" for code in codes], y=given, w=weights)
     strength = pick(1e-3, 1.0, 100.0)
-    penalty = pick(None, None, None, f"l1:{strength}", f"l2:{strength}", f"elastic-net:{strength},1")
+    penalty = pick(
+        None, None, None, f"l1:{strength}", f"l2:{strength}", f"elastic-net:{strength},1"
+    )
+    if numbers > 100 and penalty:  # Clarabel would take half a minute
+        penalty = (
+            f"l1:{strength}" if loss.startswith(("absolute", "quantile")) else f"l2:{strength}"
+        )
     options = {"target": "y", "features": names + ["g"] * bool(levels), "loss": loss}
     options |= {"penalty": penalty, "weights": "w" if traits["heavy"] else None}
     names = names + [f"g={code:03}" for code in range(1, levels)]
     easy = np.c_[np.ones(rows), x, np.eye(max(levels, 1))[codes, 1:]]
     return HardProblem(frame, options, names, easy, to_easy, y, constant, traits)
+
+
+def solved(seed):
+    """A problem, its least objective, and the size of what its fit decides."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return (problem := draw(seed)), *problem.least()
+        except FillReached:
+            return (problem := draw(seed, with_fills=False)), *problem.least()
 
 
 def _strength(penalty):
@@ -139,7 +190,9 @@ def _linear(x, y, weights, low, high, penalised, penalty):
     unit, bounds = np.median(np.abs(y[y != 0])), np.c_[low * weights, high * weights]
     if penalty:
         x, y = np.vstack([x, penalised]), np.append(y, np.zeros(len(penalised)))
-        bounds = np.vstack([bounds, np.outer(np.ones(len(penalised)), [-1, 1]) * _strength(penalty)])
+        bounds = np.vstack(
+            [bounds, np.outer(np.ones(len(penalised)), [-1, 1]) * _strength(penalty)]
+        )
     solved = linprog(
         -y / unit, A_eq=sparse.csr_array(x.T), b_eq=np.zeros(x.shape[1]), bounds=bounds
     )
@@ -189,10 +242,8 @@ def _conic(x, y, weights, loss, penalised, penalty):
     }[name]()
     total = weights @ losses + oracles.penalty(penalty, unit * penalised @ beta) / unit**power
     tight = {"tol_gap_rel": 1e-11, "tol_gap_abs": 1e-11, "tol_feas": 1e-11, "max_iter": 60}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        try:
-            cp.Problem(cp.Minimize(total / len(y))).solve(solver="CLARABEL", **tight)
-        except cp.SolverError:
-            return None
+    try:
+        cp.Problem(cp.Minimize(total / len(y))).solve(solver="CLARABEL", **tight)
+    except cp.SolverError:
+        return None
     return None if beta.value is None else beta.value * unit

@@ -43,8 +43,11 @@ def median_fits(
     second start plays down the rows whose features are far from the rest.
     """
     median = Regression(regression.features, regression.target, Absolute())
-    each = (rows, rows.reweighted(inlier_weights(rows, regression.features)))
-    return [(minimise(median, own, origin).beta, own.weights) for own in each]
+    inliers = rows.reweighted(inlier_weights(rows, regression.features))
+    return [
+        (minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights)
+        for own in (rows, inliers)
+    ]
 
 
 def least_squares(regression: Regression, factor: Factor) -> Solution:

@@ -157,7 +157,8 @@ class Descent:
         """The solution of the model at `fit`, and a bound on its excess in that model."""
         regression, basis, x, weights = self._regression, self._basis, self._x, self._rows.weights
         beta, r, penalised = fit.beta, fit.residuals, regression.penalised
-        gradient, hessian, l1 = self._linear.copy(), np.zeros((x.width, x.width)), 0 * beta
+        gradient, l1 = self._linear.copy(), 0 * beta
+        hessian: Floats = np.zeros((x.width, x.width))
         if regression.penalty is not None:
             floor = 1e-12 * self._coefficient_units(fit)[penalised]
             local = regression.penalty.local(beta[penalised], floor, self._penalty_force)

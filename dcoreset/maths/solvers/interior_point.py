@@ -24,6 +24,8 @@ from dcoreset.maths.matrix import Floats, Ints, Matrix
 _MAX_ITERATIONS = 200
 _TARGET_GAP = 1e-13
 _TO_BOUNDARY = 0.9995
+_HEAVY = 30  # times the median weight
+_UNSEEN_MOVE = 1e-3  # of a typical residual: how far an unbalanced dual is taken to push the fit
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,9 @@ def minimise_kinks(
     # A few wild rows can make up nearly all of the objective, but must not set the precision.
     cap = 1e3 * float(np.quantile(pulls, 0.9)) or np.inf
     initial = float(np.minimum(pulls, cap).sum()) + rest or 1.0
-    point = _start(kinks, gradient, 0.1 * initial / len(span) / span)
-    u_share = point.below / span
+    shares = _shares(span, len(kinks.x))
+    point = _start(kinks, gradient, 0.1 * initial * shares / span)
+    u_share, v_share = shares * point.below / span, shares * point.above / span
     best, best_error = point, np.inf
     for _ in range(_MAX_ITERATIONS):
         infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
@@ -124,15 +127,36 @@ def minimise_kinks(
             break
 
         predicted = point.advanced(predictor, *point.reach(predictor, has_quadratic)).gap
-        mu = min(predicted / gap, 1) ** 3 * gap / len(span)
+        mu = min(predicted / gap, 1) ** 3 * gap
         corrector = newton.direction(
             mu * u_share - point.u * point.below - predictor.u * predictor.below,
-            mu * (1 - u_share) - point.v * point.above - predictor.v * predictor.above,
+            mu * v_share - point.v * point.above - predictor.v * predictor.above,
         )
         point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
     # The gap bounds the error only while u - v = e, which rounding undoes on a very long detour.
     drift = span @ np.abs(best.u - best.v - kinks.residuals + kinks.times(best.step))
-    return best.step, float(best_error + drift)
+    return best.step, float(best_error + drift + _imbalance(kinks, best, gradient, hessian, cap))
+
+
+def _imbalance(kinks: Kinks, point: _Point, gradient: Floats, hessian: Floats, cap: float) -> float:
+    """What the dual's infeasibility may hide. The last Newton system is too skewed to say."""
+    if not (rows := len(kinks.x)):
+        return 0.0
+    span = kinks.high - kinks.low
+    size = float(np.minimum(kinks.high * point.u - kinks.low * point.v, cap)[:rows].sum())
+    typical = size / span[:rows].sum()
+    infeasible = kinks.tdot(kinks.low + point.above) - gradient - hessian @ point.step
+    stiffness = kinks.gram(span * typical / (typical + point.u + point.v)) + typical * hessian
+    length = np.sqrt(abs(infeasible @ positive_solver(stiffness)(infeasible)))
+    return _UNSEEN_MOVE * typical * float(length * np.sqrt(span[:rows].sum()))
+
+
+def _shares(span: Floats, rows: int) -> Floats:
+    """Of the gap. A very heavy row counts as many, or the Newton system would square its weight."""
+    shares = np.ones(len(span))
+    if rows:
+        shares[:rows] = np.maximum(span[:rows] / (_HEAVY * np.median(span[:rows])), 1)
+    return shares / shares.sum()
 
 
 def _start(kinks: Kinks, gradient: Floats, slack: Floats) -> _Point:
