@@ -51,6 +51,11 @@ class Nearness:
             near, near_weight=(1 - _SLOPE_SHARE) / by_nearness, slope_weight=_SLOPE_SHARE / by_slope
         )
 
+    @property
+    def peak(self) -> float:
+        """The highest score of a row of length 1."""
+        return self.near_weight + self.slope_weight * max(-self.slopes[0], self.slopes[1])
+
     def __call__(self, residuals: Floats, lengths: Floats) -> Floats:
         low, high = self.slopes
         with np.errstate(over="ignore"):

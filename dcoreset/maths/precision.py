@@ -47,6 +47,10 @@ def deciding_loss(loss: Loss, weights: Floats, residuals: Floats, limits: Floats
 
 def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
     """loss(r - move) - loss(r) for each row, good to 10 digits however large r is."""
+    if loss.slopes is not None:
+        moved = residuals - moves
+        before, after = loss.derivative(residuals), loss.derivative(moved)
+        return (after - before) * moved - before * moves
     is_slight = np.abs(moves) < _SLIGHT * np.abs(residuals)
     if is_slight.all():
         return -moves * loss.derivative(residuals - moves / 2)

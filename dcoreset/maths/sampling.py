@@ -102,6 +102,15 @@ def safe_floor(least_score: float, rows: int, size: int) -> float:
     return float(least_score * rows / enough) if enough < rows else 0.0
 
 
+def likely_floor(scores: Floats, counts: Floats, size: int) -> float:
+    """A priority that twice `size` rows exceed, going by a pilot whose rows stand for `counts`.
+
+    Should the pilot be that far off, the sample is smaller than asked, and still unbiased.
+    """
+    floors = float(counts @ scores) / (2 * size + 200) * 0.8 ** np.arange(10)
+    return next((t for t in floors if counts @ np.minimum(scores / t, 1) >= 1.8 * size + 150), 0.0)
+
+
 def uniform_stream(seed: int, *key: int, skip: int = 0) -> np.random.Generator:
     """The random numbers that belong to `key`, from position `skip` on."""
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))

@@ -98,23 +98,40 @@ class Scores:
         """A row whose score is surely below what is `needed` may get zero instead."""
         if self.leverage is None:
             return np.full(len(rows), self.least)
-        squares, shares = self.leverage.metric(rows.z), self.shares
-        cheap = squares * (shares.leverage / self.leverage.scale)
-        for near in self.near:
-            cheap += near(rows.z @ near.contrast, np.sqrt(squares)) * (shares.near / len(self.near))
+        squares = self.leverage.metric(rows.z)
         if not self.ladder:
-            return rows.weights * cheap + self.least
+            return self._mixed(rows.weights, squares, 0.0)
         if needed is None or not self.stretches:
-            return self._mixed(rows.weights, cheap, _highest(self.ladder, rows.z))
-        pairs = zip(self.ladder, self.stretches, strict=True)
-        bound = reduce(np.maximum, (rung.of_squares(c * squares) for rung, c in pairs))
-        likely = np.flatnonzero(self._mixed(rows.weights, cheap, bound) >= needed)
-        scores, rows = np.zeros(len(rows)), rows.take(likely)
-        scores[likely] = self._mixed(rows.weights, cheap[likely], _highest(self.ladder, rows.z))
+            return self._mixed(rows.weights, squares, self._own(rows.z, squares))
+        likely = np.flatnonzero(self._mixed(rows.weights, squares, self._bound(squares)) >= needed)
+        scores, rows, squares = np.zeros(len(rows)), rows.take(likely), squares[likely]
+        scores[likely] = self._mixed(rows.weights, squares, self._own(rows.z, squares))
         return scores
 
-    def _mixed(self, weights: Floats, cheap: Floats, highest: Floats) -> Floats:
-        return weights * (cheap + highest * (self.shares.ladder / self.ladder_total)) + self.least
+    def _mixed(self, weights: Floats, squares: Floats, own: Floats | float) -> Floats:
+        assert self.leverage is not None
+        scores = squares * (self.shares.leverage / self.leverage.scale)
+        scores += own
+        scores *= weights
+        scores += self.least
+        return scores
+
+    def _own(self, z: Matrix, squares: Floats) -> Floats:
+        """The part of the scores that depends on the loss."""
+        own = _highest(self.ladder, z) * (self.shares.ladder / self.ladder_total)
+        for near in self.near:
+            own += near(z @ near.contrast, np.sqrt(squares)) * (self.shares.near / len(self.near))
+        return own
+
+    def _bound(self, squares: Floats) -> Floats:
+        """On `_own`, from the rows' leverage alone."""
+        lengths, share = np.sqrt(squares), self.shares.ladder / self.ladder_total
+        slope = self.shares.near * max((near.peak for near in self.near), default=0)
+        pairs = list(zip(self.ladder, np.sqrt(self.stretches), strict=True))
+        if all(rung.loss.power == 1 for rung in self.ladder):  # one sweep does it
+            return lengths * (slope + share * max(c / rung.scale for rung, c in pairs))
+        highest = reduce(np.maximum, (gauge(r.loss, c * lengths) / r.scale for r, c in pairs))
+        return share * highest + slope * lengths
 
     def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
         ladder = [rung.normalised(pilot) for rung in ladder]

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.maths.matrix import Floats, Ints
-from dcoreset.maths.sampling import PrioritySample, Sampler, safe_floor, uniforms
+from dcoreset.maths.sampling import PrioritySample, Sampler, uniforms
 from dcoreset.pipelines.planning import Plan
 from dcoreset.table.blocks import Block
 from dcoreset.table.records import Records
@@ -32,7 +32,7 @@ class Drawing:
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Drawn:
         plan, scores = self.plan, self.plan.scores
-        sampler = Sampler[Records](plan.size, safe_floor(scores.least, scores.rows, plan.size))
+        sampler = Sampler[Records](plan.size, plan.floor)
         sums = np.zeros((1, 1))
         for block in blocks:
             rows = block.rows

@@ -19,6 +19,7 @@ from dcoreset.maths.matrix import Floats, Matrix
 from dcoreset.maths.nearness import Nearness, hardness
 from dcoreset.maths.pilot import PilotSize
 from dcoreset.maths.regression import Regression
+from dcoreset.maths.sampling import likely_floor, safe_floor
 from dcoreset.maths.scores import Rung, Scores, leverage, lewis_weights, multiscale_weights
 from dcoreset.maths.sizes import default_size, rows_needed
 from dcoreset.maths.solvers import least_squares, minimise
@@ -50,6 +51,7 @@ class Plan:
     size: int
     scores: Scores
     anchors: Sequence[Anchor] | None  # None: no calibration
+    floor: float  # of the priorities: a split need not send up the rows below it
 
 
 def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan:
@@ -58,7 +60,7 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
     size = choose_size(survey, problem, options, dimension)
     _check_memory(min(size, rows), survey)
     if size >= rows or options.method == "uniform":
-        return Plan(size, Scores(rows), None)
+        return Plan(size, Scores(rows), None, _floor(survey, Scores(rows), size))
 
     # One fit for each target and loss. Along a penalty path, the first penalty stands for all.
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
@@ -68,7 +70,15 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
         scores = scores.with_ladder(_ladder(survey, problem, fits), survey.pilot)
     anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
     scores = replace(scores, near=_nearness(survey, by_leverage, anchors))
-    return Plan(size, scores, anchors if options.calibrate else None)
+    return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
+
+
+def _floor(survey: Survey, scores: Scores, size: int) -> float:
+    floor, pilot = safe_floor(scores.least, scores.rows, size), survey.pilot
+    if not scores.ladder:
+        return floor
+    counts = np.ones(len(pilot)) / survey.pilot_chances
+    return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
 
 
 def pilot_size(problem: Problem) -> PilotSize | None:

@@ -32,7 +32,7 @@ class Probe:
     loss: Loss
     contrast: Floats
     draw: Draw | None  # None while the last sample still serves
-    back: Floats | None = None  # the step from this fit to the best one so far
+    back: Floats | None = None  # the step to the best fit so far, if the gain on it is wanted
 
 
 @dataclass(frozen=True)

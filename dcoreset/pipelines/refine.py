@@ -41,6 +41,7 @@ SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding r
 _GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
 _SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
 
+_SWAMPED = 100  # times the deciding rows' loss
 _TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
 _SAMPLE_ROWS_PER_COLUMN = 1_500
 _LEAST_SAMPLE = 15_000
@@ -122,6 +123,7 @@ class _Search:
         self._beta, self._tolerance = beta, tolerance
         self._evidence = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
+        self._is_swamped = False  # whether wild targets make the objective useless for comparing
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
 
@@ -151,7 +153,7 @@ class _Search:
         residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
         scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
         is_first, band = self.best.pull is None, None
-        back = None if is_first else self.best.beta - self._beta
+        back = self.best.beta - self._beta if self._is_swamped else None
         if self._bands:
             band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
             scores[band.distances(residuals, lengths) <= band.radius] = 0
@@ -186,11 +188,13 @@ class _Search:
         gain = -model.change(rows, beta, solution.beta)
         distance = self._geometry.distance(solution.beta - beta)
 
-        progress = finding.gain + regression.regulariser_change(beta, self.best.beta)
-        if improved := self.best.pull is None or progress >= 0:
+        size, progress = self._deciding_size(here, finding), self.best.objective - here.objective
+        if self._is_swamped:
+            progress = finding.gain + regression.regulariser_change(beta, self.best.beta)
+        self._is_swamped = finding.loss > _SWAMPED * size
+        if improved := progress >= 0:
             self.best = here
         if is_sound := self._covers_all_directions(solution):
-            size = self._deciding_size(here, finding)
             verdict = self._verdict(here, finding, solution, gain, distance, size)
             if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
                 self.result = verdict

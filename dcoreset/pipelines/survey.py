@@ -98,12 +98,16 @@ class Survey:
     tally: Tally
     witnesses: Matrix  # a few evenly spaced rows, not shifted
     pilot: Rows  # weighted to stand for the table; empty if none was asked for
-    pilot_is_whole: bool = False
+    pilot_chances: Floats | float = 1.0  # with which its rows were drawn
     large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
 
     @property
     def origin(self) -> Floats:
         return self.factor.origin
+
+    @property
+    def pilot_is_whole(self) -> bool:
+        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot_chances == 1))
 
     @property
     def baseline(self) -> Baseline:
@@ -128,9 +132,13 @@ def take_survey(passes: Passes, design: Design, pilot_size: PilotSize | None) ->
     if pilot_size.of(large.rows.z, sketch.rows) > PilotSize().of(large.rows.z, sketch.rows):
         pilot = replace(sketch, pilots=(large,)).pilot(PilotSize())
     origin = typical_values(pilot.rows.z.dense + pilot.origin) * design.intercept
-    is_whole = len(pilot) == tally.used and bool(np.all(pilot.probabilities == 1))
     survey = Survey(
-        layout, factor.shifted(origin), tally, witnesses, pilot.estimate(origin), is_whole
+        layout,
+        factor.shifted(origin),
+        tally,
+        witnesses,
+        pilot.estimate(origin),
+        pilot.probabilities,
     )
     return survey if large is pilot else replace(survey, large_pilot=large.estimate(origin))
 

@@ -67,7 +67,7 @@ class HardProblem:
         elif name in ("squared", "huber", "lp") and (penalty is None or penalty.startswith("l2:")):
             found = _newton(self.easy, self.y, weights, self.options["loss"], back[1:], penalty)
         else:
-            # Clarabel copes better with less weight, and that often leaves the same rows on the fit.
+            # Clarabel copes better with less weight, which often leaves the same rows on the fit.
             each = (
                 _conic(
                     self.easy,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcoreset.maths.matrix import Floats, Rows
-from dcoreset.maths.precision import loss_changes
+from dcoreset.maths.precision import typical_size
 from dcoreset.maths.regression import Regression, Solution
 from dcoreset.maths.sampling import Sampler, uniform_stream, uniforms, weighted
 from dcoreset.maths.solvers import minimise
@@ -54,7 +54,7 @@ def approach(
     """A fit close to the minimum, by steps on samples that are given the rows' exact gradient."""
     loss, size, stream = regression.loss, _set_size(rows), uniform_stream(0)
     beta, residuals = start, regression.residuals(rows.z, start)
-    slopes, idle = loss.derivative(residuals), 1e-12 * regression.deciding_loss(rows, start)
+    slopes, idle = loss.derivative(residuals), 1e-12 * rows.weights.sum() * typical_size(residuals)
     for attempt in range(_MAX_ROUNDS):
         moves = (reach * lengths) ** 2
         nearness = moves / (moves + residuals**2 + 1e-300)
@@ -64,9 +64,10 @@ def approach(
             break
         model = regression.corrected(sample, beta, rows.z.tdot(rows.weights * slopes))
         step = minimise(model, sample, origin, beta).beta
-        moved = regression.residuals(rows.z, step)
+        shifts = rows.z @ (step - beta)
+        moved = residuals - shifts
         new_slopes = loss.derivative(moved)
-        gain = -float(rows.weights @ loss_changes(loss, residuals, rows.z @ (step - beta)))
+        gain = float(rows.weights @ (slopes * shifts - (new_slopes - slopes) * moved))
         gain -= regression.regulariser_change(beta, step)
         if not gain > -idle:
             reach *= 3  # the sample was too narrow to bound the step
