@@ -2,7 +2,7 @@
 
 At the optimum the slopes of the loss balance: the features explain none of them. For a quantile,
 that is the balance of the residuals' signs. And double precision must be able to resolve the fit.
-See "Exact fits" in docs/exact.md.
+See docs/exact.md.
 """
 
 from __future__ import annotations

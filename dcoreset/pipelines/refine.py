@@ -36,7 +36,7 @@ from dcoreset.pipelines.survey import Survey
 
 MAX_PASSES = 15
 _PATIENCE = 3  # passes
-# These decide a verdict. See "Exact fits" in docs/exact.md.
+# These decide a verdict. See docs/exact.md.
 SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
 _GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
 _SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%

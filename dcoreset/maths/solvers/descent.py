@@ -18,7 +18,7 @@ from dcoreset.maths.penalties import safe_curvature
 from dcoreset.maths.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
 
-# Shares of the deciding rows' loss. See "Exact fits" in docs/exact.md.
+# Shares of the deciding rows' loss. See docs/exact.md.
 ACCEPTED_GAP = 1e-10  # of a model's solution: the interior-point method aims at 1e-13
 IDLE_GAIN = 1e-14  # a round that gains less has met the rounding of the sum itself
 _FREE_ZEROS = 1e-12  # what setting tiny coefficients to zero may cost
