@@ -14,6 +14,7 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
 
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python -m benchmarks.speed $(ARGS)

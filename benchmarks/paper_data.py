@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcoreset.maths.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats
 
 Table = tuple[Floats, Floats]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import dcoreset
 from benchmarks import paper_data
-from dcoreset.maths.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats
 
 Row = Sequence[object]
 Section = tuple[str, Row, list[Row]]  # a title, a header and rows

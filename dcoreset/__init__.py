@@ -6,10 +6,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dcoreset.api import core_elements, evaluate, fit, info, least_norm, load, merge, reduce, solve
-from dcoreset.coreset import Coreset
-from dcoreset.errors import GuaranteeWarning, InputError
-from dcoreset.maths.losses import (
+from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
+from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
+from dcoreset.api.model import Model, _unpickle_model, evaluate
+from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
+from dcoreset.maths.objectives.losses import (
     Absolute,
     Clipped,
     Gamma,
@@ -20,11 +21,10 @@ from dcoreset.maths.losses import (
     Squared,
     Tukey,
 )
-from dcoreset.maths.penalties import L1, L2, ElasticNet, L1Squared, LpPenalty
-from dcoreset.model import Model
+from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, LpPenalty
 
 if TYPE_CHECKING:
-    from dcoreset.graphs.api import compare_cuts, sparsify_graph
+    from dcoreset.api.graph import compare_cuts, sparsify_graph
 
 __version__ = "0.1.0"
 
@@ -45,6 +45,7 @@ __all__ = [
     "LpPenalty",
     "Model",
     "Quantile",
+    "ResultWarning",
     "Squared",
     "Tukey",
     "compare_cuts",
@@ -60,9 +61,12 @@ __all__ = [
     "sparsify_graph",
 ]
 
+# A pickle names the function that opens it. Named from here, that is free to move.
+_unpickle_coreset.__module__ = _unpickle_model.__module__ = __name__
+
 
 def __getattr__(name: str) -> Any:
     """The graph functions import much of SciPy, so they load on first use."""
     if name in ("compare_cuts", "sparsify_graph"):
-        return getattr(importlib.import_module("dcoreset.graphs.api"), name)
+        return getattr(importlib.import_module("dcoreset.api.graph"), name)
     raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")

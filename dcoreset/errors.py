@@ -16,7 +16,15 @@ class NoRows(InputError):
     """A table has no usable rows."""
 
 
-class GuaranteeWarning(UserWarning):
+class ResultWarning(UserWarning):
+    """A note that changes what a result means, such as a column that was left out."""
+
+
+class Remark(str):
+    """A note that only informs. Every other note is also raised as a ResultWarning."""
+
+
+class GuaranteeWarning(ResultWarning):
     """A coreset is being used for a problem that its guarantee does not cover."""
 
 

@@ -1,8 +1,11 @@
-"""scikit-learn estimators. Each `alpha` means what it does in the estimator of the same name."""
+"""scikit-learn estimators. Each `alpha` means what it does in the estimator of the same name.
+
+They take their namesakes' arguments. Those that only steer scikit-learn's solvers, such as `tol`
+and `max_iter`, have no effect: these always solve to full precision. `n_iter_` counts the passes.
+"""
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Self
@@ -12,13 +15,18 @@ from scipy.optimize import minimize_scalar
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-import dcoreset
-from dcoreset.coreset import solve_all
+from dcoreset.api.fitting import fit
+from dcoreset.api.inputs import reduced
+from dcoreset.api.model import Model, as_models
+from dcoreset.api.returning import warn_of
 from dcoreset.errors import InputError
-from dcoreset.maths.matrix import Floats
-from dcoreset.model import Model
-from dcoreset.problem import Problem
-from dcoreset.sources.pairing import index_notes
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives import losses, penalties
+from dcoreset.methods.coreset.solve import solve
+from dcoreset.options import ReduceOptions
+from dcoreset.sources.memory.pairing import index_notes
+from dcoreset.table.design import WEIGHT
+from dcoreset.table.problem import Problem
 
 __all__ = ["ElasticNet", "HuberRegressor", "Lasso", "QuantileRegressor", "Ridge"]
 
@@ -31,8 +39,9 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         notes = index_notes({"X": X, "y": y, "sample_weight": sample_weight})
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
+        warn_of(notes)
+        if getattr(self, "positive", False):
+            raise InputError("positive=True is not supported: the coefficients cannot be bounded")
         X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
         weights = np.ones(len(y))
         if np.asarray(sample_weight).ndim:
@@ -44,6 +53,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
         if weights.shape != y.shape or not weights.any():
             raise InputError("sample_weight needs a number for each row, and not all weights zero")
         model = self._model(X, y.astype(float), weights)
+        self.n_iter_ = model.passes
         self.model_ = replace(model, notes=(*notes, *model.notes))
         self.coef_ = np.array(list(self.model_.coef.values()))
         self.intercept_ = self.model_.intercept
@@ -64,44 +74,109 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
 class _LeastSquares(_Regressor):
     """Exact, in one pass."""
 
-    def __init__(self, alpha: float = 1.0, *, fit_intercept: bool = True) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
+    alpha: float
 
     @abstractmethod
     def _penalty(self, total_weight: float) -> Any: ...
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         penalty = self._penalty(float(weights.sum()))
-        return dcoreset.fit((X, y), weights=weights, penalty=penalty, intercept=self.fit_intercept)
+        return fit((X, y), weights=weights, penalty=penalty, intercept=self.fit_intercept)
 
 
 class Ridge(_LeastSquares):
     """sum(w r^2) + alpha sum(b^2)."""
 
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        positive: bool = False,
+        random_state: Any = None,
+        solver: str = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.random_state = random_state
+        self.solver = solver
+
     def _penalty(self, total_weight: float) -> Any:
-        return dcoreset.L2(self.alpha)
+        return penalties.L2(self.alpha)
 
 
 class Lasso(_LeastSquares):
     """sum(w r^2) / (2 sum(w)) + alpha sum(|b|)."""
 
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        positive: bool = False,
+        random_state: Any = None,
+        precompute: Any = False,
+        warm_start: bool = False,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.random_state = random_state
+        self.precompute = precompute
+        self.warm_start = warm_start
+        self.selection = selection
+
     def _penalty(self, total_weight: float) -> Any:
-        return dcoreset.L1(2 * total_weight * self.alpha)
+        return penalties.L1(2 * total_weight * self.alpha)
 
 
 class ElasticNet(_LeastSquares):
     """sum(w r^2) / (2 sum(w)) + alpha l1_ratio sum(|b|) + alpha (1 - l1_ratio) sum(b^2) / 2."""
 
     def __init__(
-        self, alpha: float = 1.0, *, l1_ratio: float = 0.5, fit_intercept: bool = True
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float = 1e-4,
+        positive: bool = False,
+        random_state: Any = None,
+        precompute: Any = False,
+        warm_start: bool = False,
+        selection: str = "cyclic",
     ) -> None:
-        super().__init__(alpha, fit_intercept=fit_intercept)
+        self.alpha = alpha
         self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.random_state = random_state
+        self.precompute = precompute
+        self.warm_start = warm_start
+        self.selection = selection
 
     def _penalty(self, total_weight: float) -> Any:
         strength = total_weight * self.alpha
-        return dcoreset.ElasticNet(2 * strength * self.l1_ratio, strength * (1 - self.l1_ratio))
+        return penalties.ElasticNet(2 * strength * self.l1_ratio, strength * (1 - self.l1_ratio))
 
 
 class _Sampled(_Regressor):
@@ -139,16 +214,17 @@ class QuantileRegressor(_Sampled):
         size: int | None = None,
         exact: bool = False,
         random_state: Any = 0,
+        solver: str = "highs",
+        solver_options: Any = None,
     ) -> None:
         self.quantile = quantile
+        self.solver, self.solver_options = solver, solver_options
         self.alpha = alpha
         self._set_sampling(fit_intercept, size, exact, random_state)
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
-        loss, penalty = dcoreset.Quantile(self.quantile), dcoreset.L1(weights.sum() * self.alpha)
-        return dcoreset.fit(
-            (X, y), loss=loss, penalty=penalty, exact=self.exact, **self._options(weights)
-        )
+        loss, penalty = losses.Quantile(self.quantile), penalties.L1(weights.sum() * self.alpha)
+        return fit((X, y), loss=loss, penalty=penalty, exact=self.exact, **self._options(weights))
 
 
 class HuberRegressor(_Sampled):
@@ -166,8 +242,12 @@ class HuberRegressor(_Sampled):
         size: int | None = None,
         exact: bool = False,
         random_state: Any = 0,
+        max_iter: int = 100,
+        tol: float = 1e-5,
+        warm_start: bool = False,
     ) -> None:
         self.epsilon = epsilon
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
         self.alpha = alpha
         self._set_sampling(fit_intercept, size, exact, random_state)
 
@@ -175,17 +255,18 @@ class HuberRegressor(_Sampled):
         if not self.epsilon >= 1:
             raise InputError(f"epsilon must be at least 1, not {self.epsilon}")
         options = self._options(weights)
-        coreset = dcoreset.reduce((X, y), loss="huber", **options)
+        coreset = reduced((X, y), ReduceOptions(loss="huber", **options))
+        total_weight = coreset.column(WEIGHT).sum()
 
         def at(log_scale: float) -> Problem:
             scale = float(np.exp(log_scale))
             return Problem(
-                [dcoreset.Huber(self.epsilon * scale)], [dcoreset.L2(self.alpha * scale / 2)]
+                [losses.Huber(self.epsilon * scale)], [penalties.L2(self.alpha * scale / 2)]
             )
 
         def profile(log_scale: float) -> float:
-            least = solve_all(coreset, at(log_scale))[0].objective
-            return coreset.weights.sum() * np.exp(log_scale) + 2 * least / np.exp(log_scale)
+            least = solve(coreset, at(log_scale))[0].objective
+            return total_weight * np.exp(log_scale) + 2 * least / np.exp(log_scale)
 
         # The objective is convex in the scale, which cannot exceed the target's own spread.
         centre = self.fit_intercept * np.average(y, weights=weights)
@@ -193,7 +274,5 @@ class HuberRegressor(_Sampled):
         best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
         self.scale_, problem = float(np.exp(best)), at(best)
         if not self.exact:
-            return solve_all(coreset, problem)[0]
-        return dcoreset.fit(
-            (X, y), loss=problem.losses, penalty=problem.penalties, exact=True, **options
-        )
+            return as_models(solve(coreset, problem))
+        return fit((X, y), loss=problem.losses, penalty=problem.penalties, exact=True, **options)

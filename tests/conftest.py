@@ -1,7 +1,9 @@
 import json
 import os
 import sys
+import uuid
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +11,10 @@ import pytest
 
 from benchmarks import flights as flights_table
 from dcoreset.cli import main
+from dcoreset.storage import location
+from jobs import sample_trips
 from tests.support import ROOT
+from tests.support.services import services, web_server
 
 # Before any client or worker starts: nothing may reach beyond this host.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -109,3 +114,29 @@ def cli(capsys):
         return Finished(code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    with services(tmp_path_factory.mktemp("store"), "store") as ports:
+        yield f"http://127.0.0.1:{ports[9000]}"
+
+
+@pytest.fixture
+def web(monkeypatch):
+    monkeypatch.setattr(location, "_FIRST_WAIT_SECONDS", 0.001)
+    with web_server() as server:
+        yield server
+
+
+@pytest.fixture
+def lake(store, monkeypatch):
+    """A new bucket with two days of trips, named by $LAKE."""
+    from s3fs import S3FileSystem
+
+    url = f"s3://lake-{uuid.uuid4().hex[:8]}"
+    monkeypatch.setenv("AWS_ENDPOINT_URL", store)
+    monkeypatch.setenv("LAKE", url)
+    S3FileSystem.clear_instance_cache()
+    sample_trips.write(url, [date(2026, 1, 1), date(2026, 1, 2)])
+    return url

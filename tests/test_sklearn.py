@@ -54,3 +54,16 @@ def test_different_indexes_are_warned_of():
         fitted = ours.Ridge().fit(frame[["x0"]].sort_values("x0"), frame.y)
     assert "different indexes" in fitted.model_.notes[0]
     assert ours.Ridge().fit(frame[["x0"]], frame.y).model_.notes == ()
+
+
+@pytest.mark.parametrize("name", ours.__all__)
+def test_an_estimator_takes_its_namesakes_arguments(name):
+    x, y = split_xy(heavy_tailed(200))
+    mine = getattr(ours, name)
+    given = mine(**getattr(linear_model, name)().get_params()).fit(x, y)
+    np.testing.assert_allclose(given.coef_, mine().fit(x, y).coef_)
+
+
+def test_positive_coefficients_are_refused_by_name():
+    with pytest.raises(ValueError, match="positive=True is not supported"):
+        ours.Lasso(positive=True).fit(*split_xy(heavy_tailed(20)))

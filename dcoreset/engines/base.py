@@ -9,9 +9,9 @@ from typing import Protocol, Self, TypeVar
 import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
-from dcoreset.maths.threads import one_blas_thread
+from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
-from dcoreset.sources.files import FileSplit
+from dcoreset.sources.files.readers import FileSplit
 
 
 class Summary(Protocol):

@@ -11,9 +11,9 @@ from typing import Any
 from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summarise_run
 from dcoreset.errors import require
 from dcoreset.options import ReadOptions, flat_settings
-from dcoreset.redaction import redact
 from dcoreset.sources.base import Source
-from dcoreset.storage import StorageError
+from dcoreset.storage.location import StorageError
+from dcoreset.storage.redaction import redact
 
 dask = require("dask", "dask")
 distributed = require("distributed", "dask")

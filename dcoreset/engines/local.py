@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from dcoreset.engines.base import Pass, S, core_count, fold, summarise
 from dcoreset.errors import InputError
-from dcoreset.maths.threads import one_blas_thread
+from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.options import ReadOptions
 from dcoreset.sources.base import Source
 

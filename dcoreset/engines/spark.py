@@ -22,9 +22,9 @@ from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summari
 from dcoreset.errors import InputError, require
 from dcoreset.options import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
-from dcoreset.sources.collections import spark_columns
-from dcoreset.sources.frames import MemorySplit
-from dcoreset.storage import StorageError
+from dcoreset.sources.memory.distributed import spark_columns
+from dcoreset.sources.memory.frames import MemorySplit
+from dcoreset.storage.location import StorageError
 
 pyspark = require("pyspark", "spark")
 sql = require("pyspark.sql", "spark")

@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.options import ReadOptions, as_list
-from dcoreset.sources import arrays, collections, frames
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns import column_name
-from dcoreset.sources.files import file_source
-from dcoreset.sources.libraries import has_columns, is_dask, is_pandas, is_spark, library
-from dcoreset.sources.listing import list_files
-from dcoreset.sources.pairing import as_columns, index_notes, is_names
-from dcoreset.sources.parquet import with_declared_keys
+from dcoreset.sources.columns.fields import column_name
+from dcoreset.sources.files.listing import list_files
+from dcoreset.sources.files.parquet import with_declared_keys
+from dcoreset.sources.files.readers import file_source
+from dcoreset.sources.memory import arrays, distributed, frames
+from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
+from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _usual_form(data: Any) -> Any:
 
 def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str | None) -> Source:
     if is_dask(data):
-        return collections.dask_source(data, extras)
+        return distributed.dask_source(data, extras)
     if isinstance(data, pa.Table):
         return frames.arrow_source(data, extras)
     if isinstance(data, dict):
@@ -95,7 +95,7 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if extras:
         raise InputError("with this kind of data, give the target and the weights as column names")
     if is_spark(data):
-        return collections.spark_source(data)
+        return distributed.spark_source(data)
     if not isinstance(data, Source):
         files, notes = list_files(paths, options.storage_options)
         source = file_source(files, options, label)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.storage import Location, Version
+from dcoreset.storage.location import Location, Version
 
 SPLIT_ROWS = 1 << 17
 BATCH_BYTES = 32 << 20

@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import RowError
-from dcoreset.maths.matrix import Floats, Ints, Mask, Matrix, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.base import BATCH_BYTES
-from dcoreset.table.array_batch import ArrayBatch
+from dcoreset.sources.columns.cells import labels, numbers
+from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
-from dcoreset.table.cells import labels, numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, check_width, sorted_levels
 from dcoreset.table.origins import harmless, typical_values

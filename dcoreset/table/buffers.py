@@ -11,8 +11,8 @@ from collections import deque
 
 import numpy as np
 
-from dcoreset.maths.matrix import Floats
-from dcoreset.maths.tiles import aligned_empty
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.tiles import aligned_empty
 
 BLOCK_VALUES = 3_000_000  # smaller blocks lose more to the GIL than they gain from the cache
 _LEAST_VALUES = BLOCK_VALUES // 8

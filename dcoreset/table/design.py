@@ -11,13 +11,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.errors import InputError, listing, unknown
-from dcoreset.markers import Marker, in_order
-from dcoreset.names import folded
+from dcoreset.errors import InputError, Remark, listing, unknown
 from dcoreset.options import ReadOptions, as_list, na_markers
+from dcoreset.options.markers import Marker, in_order
+from dcoreset.options.names import folded
 from dcoreset.sources.base import ASIDE, CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, Source, marks
-from dcoreset.sources.columns import UNLISTED, column_name
-from dcoreset.table.kinds import is_label, is_number, is_vector, plain
+from dcoreset.sources.columns.fields import UNLISTED, column_name
+from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
 _MOST_HINTS = 3
@@ -172,7 +172,7 @@ def choose_features(
         if feature.kind == "number" and pa.types.is_temporal(kind):
             unit = "days" if pa.types.is_date(kind) else "seconds"
             since = " since 1970" * (pa.types.is_date(kind) or pa.types.is_timestamp(kind))
-            notes.append(f"{feature.name!r} is read as {unit}{since}")
+            notes.append(Remark(f"{feature.name!r} is read as {unit}{since}"))
     return features, notes
 
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError, listing
-from dcoreset.markers import Marker
-from dcoreset.maths.matrix import Ints
+from dcoreset.maths.algebra.matrix import Ints
+from dcoreset.options.markers import Marker
 from dcoreset.table.design import Design, Feature
 
 MAX_COLUMNS = 4_200

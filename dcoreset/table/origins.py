@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcoreset.maths.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats
 
 _MOST_CANCELLATION = 1e6  # a value this many times smaller than the origin loses six digits
 _ROWS = 101

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dcoreset.maths.matrix import Ints
+from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
-from dcoreset.table.cells import decoded, from_numpy
-from dcoreset.table.kinds import has_view, plain
+from dcoreset.sources.columns.cells import decoded, from_numpy
+from dcoreset.sources.columns.kinds import has_view, plain
 
 
 @dataclass(frozen=True)

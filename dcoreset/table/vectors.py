@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from scipy.sparse import csr_array
 
 from dcoreset.errors import RowError
-from dcoreset.maths.matrix import Floats, Ints, Mask
-from dcoreset.table.cells import decoded, numbers
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
+from dcoreset.sources.columns.cells import decoded, numbers
 from dcoreset.table.layout import check_width
 
 

@@ -14,9 +14,10 @@ import pytest
 import dcoreset
 from dcoreset.engines import connect
 from dcoreset.engines.base import fold
+from dcoreset.methods.coreset import reduce as reduce_pipeline
 from dcoreset.options import ReadOptions
-from dcoreset.pipelines import reduce as reduce_pipeline
-from dcoreset.sources import open_data, parquet
+from dcoreset.sources import open_data
+from dcoreset.sources.files import parquet
 from tests.support.summaries import Nesting, Tracing
 from tests.support.tables import (
     coefficients,

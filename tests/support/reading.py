@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import dcoreset
-from dcoreset.sources import text
+from dcoreset.sources.text import chunks as text
 
 
 def read(data, target="y", **options):

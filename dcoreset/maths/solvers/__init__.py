@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcoreset.maths.basis import Basis
-from dcoreset.maths.factor import Factor
-from dcoreset.maths.losses import Absolute
-from dcoreset.maths.matrix import Floats, Rows
-from dcoreset.maths.outlying import inlier_weights
-from dcoreset.maths.regression import Regression, Solution
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
+from dcoreset.maths.solvers.outlying import inlier_weights
 
 
 def minimise(

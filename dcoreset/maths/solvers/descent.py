@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.maths import precision
-from dcoreset.maths.basis import Basis
-from dcoreset.maths.linalg import positive_solver
-from dcoreset.maths.matrix import Floats, Ints, Matrix, Rows
-from dcoreset.maths.penalties import safe_curvature
-from dcoreset.maths.regression import Regression
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.linalg import positive_solver
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.penalties import safe_curvature
+from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
 
 # Shares of the deciding rows' loss. See docs/exact.md.

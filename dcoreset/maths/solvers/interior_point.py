@@ -17,9 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.maths.basis import Basis
-from dcoreset.maths.linalg import positive_solver
-from dcoreset.maths.matrix import Floats, Ints, Matrix
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.linalg import positive_solver
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 
 _MAX_ITERATIONS = 200
 _TARGET_GAP = 1e-13

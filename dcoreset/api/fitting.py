@@ -1,0 +1,117 @@
+"""The public functions that start from a table or a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from dcoreset.api.coreset import Coreset
+from dcoreset.api.inputs import open_design, passes_over, read_result, reduced
+from dcoreset.api.model import Models, as_models
+from dcoreset.api.outputs import check_output
+from dcoreset.api.returning import warn_of
+from dcoreset.methods.exact.dual import LeastNorm
+from dcoreset.methods.exact.dual import least_norm as solve_dual
+from dcoreset.methods.fit import fit as fit_records
+from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
+from dcoreset.options.signatures import takes, takes_after_two
+from dcoreset.results.coreset_file import parquet_bytes
+from dcoreset.results.model import ModelRecord
+from dcoreset.sources import open_data
+from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.table.design import Design, choose_features, match_markers
+from dcoreset.table.problem import Problem
+
+
+@takes(ReduceOptions)
+def reduce(data: Any, options: ReduceOptions) -> Coreset:
+    """Shrink a table to a weighted coreset, in two passes.
+
+    Use it to fit many models later, to merge with other tables, or to feed another tool.
+
+    Examples
+    --------
+    >>> core = dcoreset.reduce("trips/", target="minutes", loss="quantile:0.9", size=5000)
+    >>> core.save("core.parquet")
+    >>> print(core.solve())
+    """
+    record = reduced(data, options)
+    warn_of(record.notes)
+    return Coreset(record)
+
+
+@takes(FitOptions)
+def fit(data: Any, options: FitOptions) -> Models:
+    """Fit a linear model: on a coreset, or with `exact` on the full table.
+
+    Squared loss is always exact, in one pass. Returns a Model, or a list of them for several
+    targets, losses or penalties.
+
+    Examples
+    --------
+    >>> model = dcoreset.fit("trips/", target="minutes", features="distance,zone")
+    >>> print(model)
+    >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
+    """
+    problem = Problem.parse(options.loss, options.penalty)
+    source, design, notes = open_design(data, options, options.weights, options.keep)
+    with passes_over(source, options, options.seed) as passes:
+        models = fit_records(passes, design, problem, options)
+    return _returned(models, [*notes, *passes.notes])
+
+
+@takes(ElementsOptions)
+def core_elements(data: Any, options: ElementsOptions) -> Models:
+    """Least squares from the largest entries of each column, in two passes. Returns a Model.
+
+    With several `blocks`, it is the median of their estimates, and withstands wild rows.
+
+    Examples
+    --------
+    >>> dcoreset.core_elements((X, y), per_column=3000, blocks=21).robustness
+    """
+    from dcoreset.methods.elements.estimate import core_elements as estimate
+
+    source, design, notes = open_design(data, options)
+    saved = options.save_elements and Location.of(options.save_elements, options.storage_options)
+    if saved:
+        check_output("elements file", saved, "Parquet", (file.location for file in source.files))
+    with passes_over(source, options, options.seed) as passes:
+        models, elements = estimate(passes, design, options)
+    if saved:
+        saved.write(parquet_bytes(elements))
+    return _returned(models, [*notes, *passes.notes])
+
+
+def _returned(models: Sequence[ModelRecord], input_notes: Sequence[str]) -> Models:
+    models = [replace(model, notes=(*input_notes, *model.notes)) for model in models]
+    warn_of(note for model in models for note in model.notes)
+    return as_models(models)
+
+
+@takes_after_two(DualOptions)
+def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
+    """The y of least l_q norm with A'y = c, where the table is A and q is at least 2.
+
+    y has an entry for each row, so it is not stored: the result's `y(block)` computes it for any
+    rows.
+
+    Examples
+    --------
+    >>> dcoreset.least_norm(A, [3.0, -1.0], q=4).y(A)
+    """
+    source = open_data(data, options).source
+    features, notes = choose_features(source, options.features, None, (), ())
+    markers = match_markers(options, source)
+    design = Design(features, (), None, (), False, options.missing == "drop", markers)
+    with passes_over(source, options, options.seed) as passes:
+        result = solve_dual(passes, design, c, options.q)
+    warn_of([*source.notes, *notes, *passes.notes])
+    return result
+
+
+def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
+    """Open a saved Coreset or Model. A file of several models gives a list."""
+    result = read_result(Location.of(path, storage_options))
+    return as_models(result) if isinstance(result, list) else Coreset(result)

@@ -1,0 +1,85 @@
+"""From what a caller gives to what the methods take: the table, its engine, and saved files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dcoreset import engines
+from dcoreset.errors import InputError
+from dcoreset.methods.coreset.reduce import reduce
+from dcoreset.options import ColumnOptions, ReadOptions, ReduceOptions, as_list
+from dcoreset.passes.blockwise import Passes
+from dcoreset.results import coreset_file, model_file
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.model import ModelRecord
+from dcoreset.sources import open_data
+from dcoreset.sources.base import Source
+from dcoreset.storage.location import Location
+from dcoreset.table.design import (
+    WEIGHT,
+    Design,
+    check_own_names,
+    choose_features,
+    match_column,
+    match_columns,
+    match_markers,
+)
+from dcoreset.table.layout import check_width
+from dcoreset.table.problem import Problem
+
+
+def open_design(
+    data: Any, options: ColumnOptions, weights: Any = None, keep: Any = None
+) -> tuple[Source, Design, list[str]]:
+    """The source, what its columns are for, and notes on what was guessed or left out."""
+    opened = open_data(data, options, options.target, weights)
+    source = opened.source
+    targets = match_columns(opened.target, source)
+    if not targets:
+        raise InputError("a target is required: name the response column with --target")
+    weights, keep = match_column(opened.weights, source, "the weights"), match_columns(keep, source)
+    taken = [*targets, *as_list(weights)]
+    features, notes = choose_features(source, options.features, options.categorical, taken, keep)
+    if not (features or options.intercept):
+        raise InputError("with no features and no intercept, there is nothing to fit")
+    check_width({}, len(features))
+    design = Design(
+        features,
+        tuple(targets),
+        weights,
+        tuple(keep),
+        bool(options.intercept),
+        options.missing == "drop",
+        match_markers(options, source),
+    )
+    check_own_names(design)
+    if WEIGHT in source.schema.names and weights is None:
+        notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
+    return source, design, [*source.notes, *notes]
+
+
+@contextmanager
+def passes_over(source: Source, options: ReadOptions, seed: int = 0) -> Iterator[Passes]:
+    with engines.connect(source, options) as engine:
+        yield Passes(engine, source, int(seed), options.progress)
+
+
+def reduced(data: Any, options: ReduceOptions) -> CoresetRecord:
+    problem = Problem.parse(options.loss, options.penalty)
+    source, design, notes = open_design(data, options, options.weights, options.keep)
+    with passes_over(source, options, options.seed) as passes:
+        return reduce(passes, design, problem, options).with_notes([*notes, *passes.notes])
+
+
+def read_result(location: Location) -> CoresetRecord | list[ModelRecord]:
+    data = location.read()
+    reader = coreset_file if data.startswith(b"PAR1") else model_file
+    return reader.deserialise(data, str(location))
+
+
+def read_coreset(location: Location) -> CoresetRecord:
+    if isinstance(result := read_result(location), list):
+        raise InputError(f"{location} is a model, not a coreset")
+    return result

@@ -1,0 +1,74 @@
+"""Coordinates for a step in which no column is close to the others.
+
+Newton's method squares the columns, and would lose the direction between two close ones. Replacing
+a close column by its remainder prevents that, and leaves the other columns as sparse as they were.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Triangle
+from dcoreset.maths.algebra.linalg import WIDE
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
+
+_CLOSE = 1e-2  # a column with less than this share that is new is replaced
+_CHEAP_FILL = 8  # rows that are at least this dense may as well be made wholly so
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A step u changes Z's coefficients by N u. N has the columns of `mixed`, then unit ones."""
+
+    mixed: Floats  # Z's columns x directions
+    plain: Ints  # the columns of Z that are used as they are, ascending
+    null: Mask  # which of `mixed` move no residual
+
+    @classmethod
+    def independent(cls, triangle: Triangle, z: Matrix) -> Basis:
+        """For the triangle's independent columns. Orthonormal, if that is cheap for these rows."""
+        if z.width <= min(WIDE, _CHEAP_FILL * z.values_per_row):
+            return cls(triangle.whitener(), np.zeros(0, np.intp), np.zeros(triangle.rank, bool))
+        return cls._of(triangle, np.zeros(0, np.intp))
+
+    @classmethod
+    def complete(cls, triangle: Triangle) -> Basis:
+        """For all the triangle's columns: a penalty tells collinear ones apart."""
+        return cls._of(triangle, np.setdiff1d(np.arange(len(triangle.columns)), triangle.pivots))
+
+    @classmethod
+    def _of(cls, triangle: Triangle, dependent: Ints) -> Basis:
+        r, pivots, steps = triangle.r, triangle.pivots, np.arange(triangle.rank)
+        is_close = np.abs(r[steps, pivots]) < _CLOSE * np.linalg.norm(r, axis=0)[pivots]
+        replaced = np.append(pivots[is_close], dependent)
+        explained = r[:, replaced]
+        explained[steps[is_close], np.arange(is_close.sum())] = 0
+        mixed = -triangle.solve(explained) if len(replaced) else np.zeros((triangle.width, 0))
+        mixed[triangle.columns[replaced], np.arange(len(replaced))] = 1
+        return cls(mixed, np.sort(triangle.independent[~is_close]), np.isin(replaced, dependent))
+
+    def __len__(self) -> int:
+        return self.mixed.shape[1] + len(self.plain)
+
+    def __matmul__(self, step: Floats) -> Floats:
+        change = self.mixed @ step[: self.mixed.shape[1]]
+        change[self.plain] += step[self.mixed.shape[1] :]
+        return change
+
+    def tdot(self, values: Floats) -> Floats:
+        """N' times `values`."""
+        return np.concatenate([self.mixed.T @ values, values[self.plain]])
+
+    def congruent(self, matrix: Floats) -> Floats:
+        """N' matrix N, for a symmetric matrix."""
+        return self.tdot(self.tdot(matrix).T)
+
+    def image(self, z: Matrix) -> Matrix:
+        """Z N."""
+        plain = z.select(self.plain)
+        if not self.mixed.shape[1]:
+            return plain
+        mixed = z @ (self.mixed * ~self.null)
+        return Matrix(np.asfortranarray(np.hstack([mixed, plain.dense])), plain.sparse)

@@ -1,0 +1,175 @@
+"""The factor R, with R'R = Z'WZ: all that squared loss needs to know about a table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.linalg import (
+    WIDE,
+    echelon_cholesky,
+    echelon_qr,
+    qr_triangle,
+    solve_upper,
+)
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
+
+COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
+_SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
+_FEW_ROWS = 512  # so few that QR costs nothing
+_PROJECTED_WIDTH = 32
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """An echelon factor of some columns of Z."""
+
+    r: Floats
+    pivots: Ints  # the independent columns, as positions in r
+    columns: Ints  # what each column of r is in Z
+    width: int  # of Z
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    @property
+    def independent(self) -> Ints:
+        return self.columns[self.pivots]
+
+    def solve(self, rhs: Floats) -> Floats:
+        """R^-1 rhs, as rows over all of Z's columns. Dependent columns get zero."""
+        solution = np.zeros((self.width, *rhs.shape[1:]))
+        solution[self.independent] = solve_upper(self.r[:, self.pivots], rhs)
+        return solution
+
+    def as_rows(self) -> Rows:
+        """A few rows of Z with the same sums of squares as the table's many."""
+        z = np.zeros((self.rank, self.width))
+        z[:, self.columns] = self.r
+        return Rows(Matrix(z), np.ones(self.rank))
+
+    def whitener(self) -> Floats:
+        """T such that Z T has orthonormal columns."""
+        return self.solve(np.eye(self.rank))
+
+    def projected_whitener(self) -> Floats:
+        """A matrix that gives rows about the length that T does, in fewer columns if T is wide."""
+        if self.rank <= 2 * _PROJECTED_WIDTH:
+            return self.whitener()
+        projection = np.random.default_rng(0).standard_normal((self.rank, _PROJECTED_WIDTH))
+        return self.solve(projection / np.sqrt(_PROJECTED_WIDTH))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """R for Z, whose column 0 is all ones and whose dense columns are less `origin`."""
+
+    matrix: Floats  # any R with R'R = Z'WZ
+    origin: Floats
+
+    @classmethod
+    def of(cls, z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Factor:
+        origin = np.zeros(z.dense_width) if origin is None else origin
+        if weights is not None:
+            z = z.scaled(np.sqrt(weights))
+        if z.width > WIDE:
+            partial = PartialRoot.of(z.gram(), np.arange(z.width))
+            return cls(partial.completed(Remainders.of(z, None, partial.contrasts)), origin)
+        root = _cholesky_root(z) if len(z) > _FEW_ROWS else None
+        return cls(_qr_root(z) if root is None else root, origin)
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def gram(self) -> Floats:
+        return self.matrix.T @ self.matrix
+
+    @property
+    def totals(self) -> Floats:
+        """The weighted sum of each column. The first is the total weight."""
+        return self.matrix[:, 0] @ self.matrix
+
+    @property
+    def norms(self) -> Floats:
+        return np.linalg.norm(self.matrix, axis=0)
+
+    @property
+    def means(self) -> Floats:
+        """The mean of each dense column, as an origin."""
+        means = self.origin + self.totals[: len(self.origin)] / self.totals[0]
+        means[0] = 0
+        return means
+
+    def as_rows(self) -> Rows:
+        return Rows(Matrix(self.matrix), np.ones(len(self.matrix)))
+
+    def times(self, vectors: Floats) -> Floats:
+        """Z'WZ times `vectors`."""
+        return self.matrix.T @ (self.matrix @ vectors)
+
+    def sum_of_squares(self, contrast: Floats) -> float:
+        """The weighted sum of (z . contrast)^2."""
+        product = self.matrix @ contrast
+        return float(product @ product)
+
+    def shifted(self, origin: Floats) -> Factor:
+        offset = self.origin - origin
+        if not offset.any():
+            return self
+        matrix = self.matrix.copy()
+        matrix[:, : len(offset)] += np.outer(matrix[:, 0], offset)
+        return Factor(matrix, origin)
+
+    def spread(self, positions: Ints, width: int) -> Factor:
+        """Move column j to `positions[j]` of a table `width` wide; the new columns are zero."""
+        root = np.zeros((len(self.matrix), width))
+        root[:, positions] = self.matrix
+        return Factor(root, self.origin)
+
+    def merge(self, other: Factor) -> Factor:
+        """The factor of both tables' rows, at this one's origin."""
+        return replace(self, matrix=qr_triangle(self.matrix, other.shifted(self.origin).matrix))
+
+    def with_ridge(self, ridge: Floats) -> Factor:
+        """The factor of Z'WZ + diag(ridge)."""
+        return self.merge(replace(self, matrix=np.diag(np.sqrt(ridge)))) if ridge.any() else self
+
+    def triangle(self, columns: Ints) -> Triangle:
+        # A column is known only to the rounding of its values before they were shifted.
+        noise = COLLINEAR * self.norms
+        noise[: len(self.origin)] += 1e-15 * np.abs(self.origin) * np.sqrt(self.totals[0])
+        r, pivots = echelon_qr(self.matrix[:, columns], noise[columns])
+        return Triangle(r, pivots, columns, self.width)
+
+    def distortion(self, sample: Factor, columns: Ints) -> float:
+        """The most that `sample` is off, relatively, in any sum of squares over `columns`."""
+        image = sample.shifted(self.origin).matrix @ self.triangle(columns).whitener()
+        return float(np.abs(np.linalg.eigvalsh(image.T @ image) - 1).max(initial=0))
+
+
+def _cholesky_root(z: Matrix) -> Floats | None:
+    """R from the Gram product, or None if squaring the condition number would cost digits."""
+    gram = z.gram()
+    root, kept = echelon_cholesky(gram)
+    norms = np.sqrt(gram.diagonal())
+    inverse = np.linalg.inv(root[:, kept])
+    if not (np.abs(inverse) * norms[kept, None]).max(initial=0) < _SAFE_CONDITION:
+        return None
+    # The Gram matrix cannot tell a dependent column from a nearly dependent one. The rows can.
+    dropped = np.setdiff1d(np.flatnonzero(norms), kept, assume_unique=True)
+    if len(dropped):
+        null = np.zeros((z.width, len(dropped)))
+        null[kept] = inverse @ root[:, dropped]
+        null[dropped, np.arange(len(dropped))] = -1
+        if (np.linalg.norm(z @ null, axis=0) > 1e-12 * norms[dropped]).any():
+            return None
+    return root
+
+
+def _qr_root(z: Matrix) -> Floats:
+    return qr_triangle(*(qr_triangle(part.toarray()) for part in z.chunks(8 * z.width)))

@@ -1,0 +1,104 @@
+"""Square factorisations that take rank deficiency in their stride.
+
+An *echelon* factor has one row for each column that is independent of the columns before it.
+LAPACK's rank-revealing routines pivot, and so would drop whichever column is shortest, even the
+intercept. Here the later of two collinear columns is always the one to go.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats, Ints
+
+WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
+_PANEL = 128
+_NUMPY_WIDTH = 1024  # SciPy can reuse a factorisation, but its BLAS threads fight with NumPy's
+_GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
+
+
+def qr_triangle(*parts: Floats) -> Floats:
+    """The R of the QR factorisation of these matrices, one above the other."""
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+
+
+def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
+    """An echelon R with R'R = root'root, and its independent columns.
+
+    Column j counts as dependent when less than `noise[j]` of it is new.
+    """
+    r = _triangular(root)
+    if len(r) == len(noise) and (np.abs(r.diagonal()) > noise).all():
+        return r, np.arange(len(noise))
+    kept: list[int] = []
+    for j in range(len(noise)):
+        rest = r[len(kept) : j + 1, j:]
+        if np.linalg.norm(rest[:, 0]) <= noise[j]:
+            rest[:, 0] = 0
+            continue
+        if rest[1:, 0].any():  # a Householder reflection
+            mirror = rest[:, 0].copy()
+            mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
+            mirror /= np.linalg.norm(mirror)
+            rest -= 2 * np.outer(mirror, mirror @ rest)
+            rest[1:, 0] = 0
+        kept.append(j)
+    return r[: len(kept)], np.array(kept, dtype=np.intp)
+
+
+def _triangular(root: Floats) -> Floats:
+    """`qr_triangle`, with no work on the leading columns that are triangular already."""
+    height = min(root.shape)
+    unfinished = np.flatnonzero(np.tril(root, -1).any(axis=0))
+    r = root[:height].copy()
+    if len(unfinished):
+        first = unfinished[0]
+        r[first:, first:] = qr_triangle(root[first:, first:])
+    return r
+
+
+def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
+    """An echelon R with R'R = gram, and its independent columns."""
+    noise = _GRAM_NOISE * gram.diagonal()
+    try:
+        r = np.linalg.cholesky(gram).T
+        if (r.diagonal() ** 2 > noise).all():
+            return r, np.arange(len(gram))
+    except np.linalg.LinAlgError:
+        pass
+    r = np.zeros_like(gram)
+    for start in range(0, len(gram), _PANEL):
+        stop = min(start + _PANEL, len(gram))
+        panel = gram[start:stop, start:] - r[:start, start:stop].T @ r[:start, start:]
+        for j in range(start, stop):
+            row = panel[j - start, j - start :] - r[start:j, j] @ r[start:j, j:]
+            if row[0] > noise[j]:
+                r[j, j:] = row / np.sqrt(row[0])
+    kept = np.flatnonzero(r.diagonal())
+    return r[kept], kept
+
+
+def solve_upper(r: Floats, rhs: Floats) -> Floats:
+    if len(r) <= _NUMPY_WIDTH:
+        return np.linalg.solve(r, rhs)
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(r, rhs, check_finite=False)
+
+
+def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    """Factor a positive semi-definite matrix, with a ridge at the level of rounding error."""
+    diagonal = matrix.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scaled = matrix * scale * scale[:, None]
+    np.fill_diagonal(scaled, 1 + 2e-15 * np.sqrt(len(matrix)))
+    if len(matrix) <= _NUMPY_WIDTH:
+        solve = partial(np.linalg.solve, scaled)
+    else:
+        from scipy.linalg import lu_factor, lu_solve
+
+        solve = partial(lu_solve, lu_factor(scaled.T, overwrite_a=True, check_finite=False))
+    return lambda rhs: scale * solve(scale * rhs)

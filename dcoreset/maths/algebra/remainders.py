@@ -1,0 +1,113 @@
+"""A root of a Gram matrix that is as accurate as a QR factorisation of the rows.
+
+Squaring loses the part of a column that lies within 1e-8 of the others. So only the columns that
+stand well apart are factored from the Gram matrix. Each other column is regressed on them, and
+what remains of it is measured on the rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.maths.algebra.linalg import qr_triangle
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
+
+_APART = 1e-6  # a pivot with this share of its diagonal entry keeps 10 digits
+_WHOLE_NUMBER = 1e-9  # a coefficient this near one, in units of its column, is taken to be it
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Remainders:
+    """Second moments of V, which holds what remains of each close column."""
+
+    root: Floats  # of V'WV
+    cross: Floats  # Z'WV
+
+    @classmethod
+    def of(cls, z: Matrix, weights: Floats | None, contrasts: Floats) -> Remainders:
+        z = z if weights is None else z.scaled(np.sqrt(weights))
+        count = contrasts.shape[1]
+        total = cls(np.zeros((0, count)), np.zeros((z.width, count)))
+        for part in z.chunks(count // 4):
+            v = part @ contrasts
+            if len(live := np.flatnonzero(v.any(axis=0))):  # nested levels leave exact zeros
+                root, cross = np.zeros((min(len(v), len(live)), count)), np.zeros((z.width, count))
+                root[:, live], cross[:, live] = qr_triangle(v[:, live]), part.tdot(v[:, live])
+                total = total.merge(cls(root, cross))
+        return total
+
+    def merge(self, other: Remainders) -> Remainders:
+        return Remainders(qr_triangle(self.root, other.root), self.cross + other.cross)
+
+
+@dataclass(frozen=True)
+class PartialRoot:
+    """The root of the columns that stand apart, and the other columns in terms of them."""
+
+    apart: Ints
+    others: Ints
+    r: Floats  # upper triangular, over `apart`
+    contrasts: Floats  # Z times these is V
+    close: Mask  # which of `others` may have a remainder
+
+    @classmethod
+    def of(cls, gram: Floats, spanning: Ints, counts: Mask | None = None) -> PartialRoot:
+        """The columns outside `spanning` are known to be combinations of those in it.
+
+        Between two columns marked in `counts`, the Gram matrix has an exact whole number.
+        """
+        from scipy.linalg import cho_solve, cholesky, lapack
+
+        norms = np.sqrt(np.maximum(gram.diagonal(), 0))
+        filled = spanning[norms[spanning] > 0]
+        scaled = gram[np.ix_(filled, filled)] / norms[filled] / norms[filled, None]
+        _, order, rank, _ = lapack.dpstrf(scaled, tol=_APART)
+        kept = np.sort(order[:rank] - 1)
+        apart = filled[kept]
+        others = np.setdiff1d(np.arange(len(gram)), apart)
+        r = cholesky(scaled[np.ix_(kept, kept)], check_finite=False) * norms[apart]
+
+        coefficients = cho_solve((r, False), gram[np.ix_(apart, others)], check_finite=False)
+        whole = np.round(coefficients)
+        is_whole = np.abs(coefficients - whole) * norms[apart, None] < _WHOLE_NUMBER * norms[others]
+        contrasts = np.zeros((len(gram), len(others)))
+        contrasts[apart] = -np.where(is_whole, whole, coefficients)
+        contrasts[others, np.arange(len(others))] = 1
+
+        close = np.isin(others, filled)
+        if counts is not None:  # whole numbers do not round, so there a zero is a true zero
+            is_exact = is_whole.all(axis=0) & ~contrasts[~counts].any(axis=0)
+            close &= ~is_exact | (np.sum(contrasts * (gram @ contrasts), axis=0) != 0)
+        return cls(apart, others, r, contrasts, close)
+
+    def completed(self, remainders: Remainders | None) -> Floats:
+        """The root of every column. With no `remainders`, they are taken to be zero."""
+        from scipy.linalg import solve_triangular
+
+        root = np.zeros((len(self.apart), len(self.contrasts)))
+        root[:, self.apart] = self.r
+        root[:, self.others] = -self.r @ self.contrasts[self.apart]
+        if remainders is None or not len(remainders.root):
+            return root
+        # The regression was a little off, so V still has a part along the other columns.
+        along = solve_triangular(self.r, remainders.cross[self.apart], trans="T")
+        root[:, self.others] += along
+        across = _downdated(remainders.root, along)
+        below = np.zeros((len(across), root.shape[1]))
+        below[:, self.others] = across
+        return np.vstack([root, below])
+
+
+def _downdated(root: Floats, part: Floats) -> Floats:
+    """A root of root'root - part'part, found without squaring `root`."""
+    norms = np.linalg.norm(root, axis=0)
+    norms[norms == 0] = 1
+    _, sizes, directions = np.linalg.svd(root / norms, full_matrices=False)
+    real = sizes > _ROUNDING
+    sizes, directions = sizes[real], directions[real]
+    shares = (part / norms) @ directions.T / sizes
+    left, turn = np.linalg.eigh(np.eye(len(sizes)) - shares.T @ shares)
+    return (turn * np.sqrt(np.maximum(left, 0))).T * sizes @ directions * norms

@@ -1,0 +1,43 @@
+"""One BLAS thread. Tasks bring their own parallelism, and sums then round alike on any machine."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dcoreset.maths.algebra.linalg import WIDE
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the whole process's, so the first task in sets it and the last restores it."""
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def driver_threads(width: int) -> AbstractContextManager[None]:
+    """On the driver, only a wide table's algebra gains from more threads."""
+    return one_blas_thread() if width <= WIDE else nullcontext()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    # Once for each process: glibc keeps freed memory for reuse up to the size of the largest block
+    # it has seen freed. Without this one, every temporary would be faulted in afresh.
+    np.empty(30 << 20, np.uint8)
+    return ThreadpoolController()

@@ -1,0 +1,173 @@
+"""Penalties on the coefficients. The intercept is never passed to one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives.spelling import Spelled, check_positive
+
+
+@dataclass(frozen=True)
+class LocalPenalty:
+    """A penalty near b: sum(l1 |b + step|) + gradient . step + step' hessian step / 2."""
+
+    l1: Floats
+    gradient: Floats
+    hessian: Floats
+
+
+class Penalty(Spelled, ABC):
+    @abstractmethod
+    def value(self, b: Floats) -> float: ...
+
+    @abstractmethod
+    def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
+        """A convex model of the penalty near `b`.
+
+        Coefficients below `floor` are as good as zero. `force` is the gradient that the last
+        model predicted for this point.
+        """
+
+    def row_weight(self, p: float) -> float:
+        """An L for which L sum(|b|^p) never exceeds the penalty and is worth sampling by."""
+        return 0.0
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def is_own_model(self) -> bool:
+        """Whether `local` is exact everywhere."""
+        return False
+
+
+def _check_strength(*strengths: float) -> None:
+    for strength in strengths:
+        check_positive("the strength of a penalty", strength, or_zero=True)
+
+
+def _elastic_net(b: Floats, l1: float, l2: float) -> LocalPenalty:
+    return LocalPenalty(np.full(len(b), float(l1)), 2 * l2 * b, 2 * l2 * np.eye(len(b)))
+
+
+class _Power(Penalty):
+    """strength * sum(|b|^p), for whichever p the subclass has."""
+
+    p: float
+    strength: float
+
+    def __post_init__(self) -> None:
+        check_positive("the power of a penalty", self.p)
+        _check_strength(self.strength)
+
+    def value(self, b: Floats) -> float:
+        return self.strength * float(np.sum(np.abs(b) ** self.p))
+
+    def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
+        p, size, zero = self.p, np.maximum(np.abs(b), floor), np.zeros(len(b))
+        if p <= 1:  # concave in |b|, so its tangent lies above it
+            return LocalPenalty(self.strength * p * size ** (p - 1), zero, np.diag(zero))
+        secant = self.strength * p * size ** (p - 2)
+        gradient = self.strength * p * np.sign(b) * np.abs(b) ** (p - 1)
+        curvature = safe_curvature(secant, (p - 1) * secant, gradient, force)
+        return LocalPenalty(zero, gradient, np.diag(curvature))
+
+    def row_weight(self, p: float) -> float:
+        return self.strength if p == self.p else 0.0
+
+    @property
+    def convex(self) -> bool:
+        return self.p >= 1
+
+    @property
+    def is_own_model(self) -> bool:
+        return self.p in (1, 2)
+
+
+@dataclass(frozen=True)
+class L1(_Power):
+    """strength * sum(|b|): the lasso."""
+
+    keyword = "l1"
+    p = 1.0
+    strength: float
+
+
+@dataclass(frozen=True)
+class L2(_Power):
+    """strength * sum(b^2): ridge."""
+
+    keyword = "l2"
+    p = 2.0
+    strength: float
+
+
+@dataclass(frozen=True)
+class LpPenalty(_Power):
+    """strength * sum(|b|^p). Not convex for p below 1."""
+
+    keyword = "lp"
+    p: float
+    strength: float
+
+
+@dataclass(frozen=True)
+class ElasticNet(Penalty):
+    """l1 * sum(|b|) + l2 * sum(b^2)."""
+
+    keyword = "elastic-net"
+    is_own_model = True
+    l1: float
+    l2: float
+
+    def __post_init__(self) -> None:
+        _check_strength(self.l1, self.l2)
+
+    def value(self, b: Floats) -> float:
+        return float(self.l1 * np.abs(b).sum() + self.l2 * (b @ b))
+
+    def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
+        return _elastic_net(b, self.l1, self.l2)
+
+
+@dataclass(frozen=True)
+class L1Squared(Penalty):
+    """strength * sum(|b|)^2: the modified lasso of "On Coresets for Regularized Regression"."""
+
+    keyword = "l1-squared"
+    strength: float
+
+    def __post_init__(self) -> None:
+        _check_strength(self.strength)
+
+    def value(self, b: Floats) -> float:
+        return self.strength * float(np.abs(b).sum()) ** 2
+
+    def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
+        # Exact while no sign changes. A zero coefficient gets the curvature it meets on leaving.
+        signs = np.where(np.abs(b) > floor, np.sign(b), 0.0)
+        hessian = 2 * self.strength * (np.outer(signs, signs) + np.diag(signs == 0))
+        l1 = np.full(len(b), 2 * self.strength * np.abs(b).sum())
+        return LocalPenalty(l1, np.zeros(len(b)), hessian)
+
+    def row_weight(self, p: float) -> float:
+        return self.strength if p == 2 else 0.0
+
+
+def safe_curvature(secant: Floats, newton: Floats, slope: Floats, force: Floats) -> Floats:
+    """A curvature between Newton's and the secant's, f'(x)/x, for terms that flatten out.
+
+    Newton's method overshoots on such terms; the secant is safe, and slow. The better the last
+    model's `force` predicted the `slope`, the nearer Newton's this goes. It is the primal-dual
+    linearisation of "A nonlinear primal-dual method for total variation-based image restoration".
+    """
+    trust = np.clip(np.divide(force, slope, out=np.zeros_like(slope), where=slope != 0), 0, 1)
+    return np.maximum(newton, secant - (secant - newton) * np.minimum(trust, 1 - 1e-9))
+
+
+PENALTIES = (L2, L1, L1Squared, LpPenalty, ElasticNet)

@@ -1,0 +1,78 @@
+"""What tolerances are shares of, and sums that a few absurd targets cannot swamp.
+
+A fill value of 1e30 adds a constant to a robust loss, beside which everything that the fit decides
+is rounding error. So losses are compared through their changes, row by row, and a tolerance is a
+share of the loss of the *deciding* rows: those whose residual a change of fit could remove.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.losses import Loss
+
+ROUNDING = 1e-15  # of a residual, as a share of the terms that it is summed from
+_FAR = 100  # times the targets' unit and the row's own fitted value
+_SLIGHT = 1e-6  # under this share of a residual, a move is measured by the slope at its middle
+_LEVELS = np.array([0.02, 0.1, 0.5])
+_ENOUGH_ROWS = 2_000  # for a typical size
+
+
+def some(values: Floats) -> Floats:
+    """Evenly spaced ones, enough to say what is typical of them."""
+    return values[:: len(values) // _ENOUGH_ROWS + 1]
+
+
+def typical_size(values: Floats) -> float:
+    """About the median of the non-zero sizes, even if nearly all of them are wild.
+
+    Low quantiles are scaled up as if the sizes were spread evenly, and the least result is taken.
+    """
+    sizes = np.abs(some(values[values != 0]))
+    if not len(sizes):
+        return 0.0
+    levels = np.maximum(_LEVELS, 1 / (len(sizes) + 1))
+    return float(np.min(np.quantile(sizes, _LEVELS, method="lower") * 0.5 / levels))
+
+
+def horizon(unit: float, fitted: Floats) -> Floats:
+    """For each row, the largest residual that counts as deciding. `unit` is the targets'."""
+    return _FAR * (unit + np.abs(fitted)) if unit else np.full(len(fitted), np.inf)
+
+
+def deciding_loss(loss: Loss, weights: Floats, residuals: Floats, limits: Floats) -> float:
+    return float(weights @ loss.value(np.where(np.abs(residuals) <= limits, residuals, 0)))
+
+
+def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
+    """loss(r - move) - loss(r) for each row, good to 10 digits however large r is."""
+    if loss.slopes is not None:
+        moved = residuals - moves
+        before, after = loss.derivative(residuals), loss.derivative(moved)
+        return (after - before) * moved - before * moves
+    is_slight = np.abs(moves) < _SLIGHT * np.abs(residuals)
+    if is_slight.all():
+        return -moves * loss.derivative(residuals - moves / 2)
+    changes = loss.value(residuals - moves) - loss.value(residuals)
+    if len(slight := np.flatnonzero(is_slight)):
+        changes[slight] = -moves[slight] * loss.derivative(residuals[slight] - moves[slight] / 2)
+    return changes
+
+
+def term_sizes(z: Matrix, coefficients: Floats) -> Floats:
+    """For each row, the sum of the sizes of the terms in z . coefficients."""
+    sizes = Matrix(np.abs(z.dense), None if z.sparse is None else abs(z.sparse))
+    return sizes @ np.abs(coefficients)
+
+
+def typical_terms(z: Matrix, coefficients: Floats) -> float:
+    """The mean of `term_sizes`, with the wild ones pulled in."""
+    sizes = term_sizes(z.take(np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)), coefficients)
+    return float(np.minimum(sizes, _FAR**2 * typical_size(sizes)).mean())
+
+
+def rounding_loss(loss: Loss, weights: Floats, terms: float) -> float:
+    """The loss of a perfect fit, whose residuals are the rounding of `terms`."""
+    worst = loss.value(np.array([-ROUNDING, ROUNDING]) * terms).max()
+    return float(len(weights) * np.median(some(weights)) * worst)

@@ -1,0 +1,113 @@
+"""One objective over the columns of Z."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
+from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.penalties import Penalty
+
+_GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
+_ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
+
+
+@dataclass(frozen=True)
+class Regression:
+    """sum(w loss(z[target] - z . beta)) + penalty(beta) + linear . beta.
+
+    `beta` spans all of Z's columns and is zero outside `features`, which ascend. Column 0 is the
+    intercept. With no target, the response is zero.
+    """
+
+    features: Ints
+    target: int | None
+    loss: Loss
+    penalty: Penalty | None = None
+    linear: Floats | None = None
+
+    @property
+    def convex(self) -> bool:
+        return self.loss.convex and (self.penalty is None or self.penalty.convex)
+
+    @property
+    def penalised(self) -> Ints:
+        return self.features[self.features != 0]
+
+    def contrast(self, beta: Floats) -> Floats:
+        """The vector whose product with a row is its residual."""
+        contrast = -beta
+        if self.target is not None:
+            contrast[self.target] += 1
+        return contrast
+
+    def targets(self, z: Matrix) -> Floats:
+        return np.zeros(len(z)) if self.target is None else z.dense[:, self.target]
+
+    def unit(self, z: Matrix) -> float:
+        """The targets' typical size, or zero for a loss under which no target is ever too far."""
+        is_robust = self.loss.power is None or self.loss.power < 2
+        return precision.typical_size(self.targets(z)) if is_robust else 0.0
+
+    def residuals(self, z: Matrix, beta: Floats) -> Floats:
+        return z @ self.contrast(beta)
+
+    def penalty_at(self, beta: Floats) -> float:
+        return 0.0 if self.penalty is None else self.penalty.value(beta[self.penalised])
+
+    def regulariser(self, beta: Floats) -> float:
+        """The part of the objective that needs no rows."""
+        return self.penalty_at(beta) + (0.0 if self.linear is None else float(self.linear @ beta))
+
+    def regulariser_change(self, beta: Floats, other: Floats) -> float:
+        linear = 0.0 if self.linear is None else float(self.linear @ (other - beta))
+        return self.penalty_at(other) - self.penalty_at(beta) + linear
+
+    def change(self, rows: Rows, beta: Floats, other: Floats) -> float:
+        """The objective at `other` less that at `beta`, without the rounding of either."""
+        residuals, moves = self.residuals(rows.z, beta), rows.z @ (other - beta)
+        losses = precision.loss_changes(self.loss, residuals, moves)
+        return float(rows.weights @ losses) + self.regulariser_change(beta, other)
+
+    def deciding_loss(self, rows: Rows, beta: Floats) -> float:
+        """The loss without that of targets which are absurdly far from their fitted values."""
+        y, fitted = self.targets(rows.z), rows.z @ beta
+        horizon = precision.horizon(self.unit(rows.z), fitted)
+        return precision.deciding_loss(self.loss, rows.weights, y - fitted, horizon)
+
+    def objective(self, rows: Rows, beta: Floats) -> float:
+        losses = self.loss.value(self.residuals(rows.z, beta))
+        return float(rows.weights @ losses) + self.regulariser(beta)
+
+    def tilted(self, linear: Floats) -> Regression:
+        return replace(self, linear=linear if self.linear is None else self.linear + linear)
+
+    def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
+        """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
+        slopes = self.loss.derivative(self.residuals(sample.z, beta))
+        return self.tilted(sample.z.tdot(sample.weights * slopes) - pull)
+
+    def residual_scale(self, rows: Rows, beta: Floats, off_fit: bool = False) -> float:
+        """The median absolute residual, in units of a Gaussian's standard deviation.
+
+        It is zero if most rows lie on the fit. With `off_fit`, it is that of the deciding rows
+        that do not, and zero only if there are none.
+        """
+        y, fitted = self.targets(rows.z), rows.z @ beta
+        sizes, unit, weights = np.abs(y - fitted), precision.typical_size(y), rows.weights
+        rounding = _ON_THE_FIT * float(np.mean(np.abs(precision.some(fitted)).clip(max=1e3 * unit)))
+        rounding += 10 * precision.ROUNDING * precision.typical_terms(rows.z, beta)
+        if off_fit:
+            weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
+        median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0
+        return median / _GAUSSIAN_MEDIAN if median > rounding else 0.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    beta: Floats
+    converged: bool
+    redundant: Ints  # features that were collinear with earlier ones, and so were not moved

@@ -1,0 +1,1 @@
+"""Mergeable samples of rows, and calibrating their weights."""

@@ -1,0 +1,109 @@
+"""The pilot: a sample by leverage, drawn in the same pass that finds the leverage.
+
+Each row holds one uniform number and stays while that is below its probability. A row's leverage
+among some rows is never below its leverage among more, so merging only lowers probabilities, and
+what is left at the end is the sample that the final leverages would have drawn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.gram import Gram, Moments
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.algebra.metric import Metric
+
+_ROWS_PER_COLUMN = 200
+_LEAST_ROWS = 8_000
+_SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
+_CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
+_BUDGET_VALUES = 4_000_000  # 32 MB
+
+
+def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) -> int:
+    """`wanted`, cut down to a budget of values, but never to a sample too small to solve on."""
+    return int(max(min(wanted, budget / z.values_per_row), 4 * z.width))
+
+
+@dataclass(frozen=True)
+class PilotSize:
+    hardness: float = 0  # of a kinked loss, whose fit is rougher than a smooth one's
+    for_band: bool = False  # large enough that one band around its fit holds the table's optimum
+
+    def of(self, z: Matrix, table_rows: int) -> int:
+        # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
+        for_band = self.for_band * (z.width * table_rows / 3) ** (2 / 3)
+        scarce = 2 * self.hardness * _SCARCE_ROWS_PER_COLUMN * z.width
+        cheap = _CHEAP_VALUES / z.values_per_row if self.hardness else 0
+        usual = max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS)
+        return affordable_rows(max(usual, for_band, scarce, cheap), z)
+
+
+@dataclass(frozen=True)
+class Pilot:
+    rows: Rows  # the dense columns are less `origin`
+    origin: Floats
+    uniforms: Floats
+    probabilities: Floats | float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def spread(self, positions: Ints, width: int) -> Pilot:
+        return replace(self, rows=Rows(self.rows.z.spread(positions, width), self.rows.weights))
+
+    def estimate(self, origin: Floats) -> Rows:
+        """The rows, weighted to stand for the whole table."""
+        return Rows(
+            self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
+        )
+
+    def thinned(self, shares: Floats, size: int) -> Pilot:
+        """Each row's `shares` are its part of the leverage plus its part of the weight."""
+        chances = shares * self.rows.weights
+        chances *= size / 2
+        kept = np.flatnonzero(self.uniforms <= chances)
+        earlier = np.broadcast_to(self.probabilities, len(self))[kept]
+        probabilities = np.minimum(chances[kept], earlier)
+        return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities)
+
+
+def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
+    """What is left of the parts once the table is known to include all that `moments` describe."""
+    first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
+    leverage = _leverage_shares(moments.shifted(first.origin))
+    thin = []
+    for part in parts:
+        shares = leverage(part.rows.z, part.origin - first.origin)
+        shares += 1 / moments.totals[0]
+        thin.append(part.thinned(shares, count))
+    return _joined(thin)
+
+
+def _joined(parts: Sequence[Pilot]) -> Pilot:
+    """At the origins nearest to zero: one part's may be a fill value, and would erase the rest."""
+    rows, origins = Rows.concat([part.rows for part in parts]), np.array([p.origin for p in parts])
+    origin, start = origins[np.abs(origins).argmin(axis=0), np.arange(origins.shape[1])], 0
+    for part in parts:
+        if (offset := part.origin - origin).any():
+            rows.z.dense[start : start + len(part)] += offset
+        start += len(part)
+    uniforms = np.concatenate([part.uniforms for part in parts])
+    return Pilot(rows, origin, uniforms, np.hstack([part.probabilities for part in parts]))
+
+
+def _leverage_shares(moments: Moments) -> Callable[[Matrix, Floats], Floats]:
+    """A function of some rows, and of the offset that takes them to the moments' origin."""
+    if isinstance(moments, Gram):
+        # Factoring a wide table at every merge costs too much. Treating its columns as
+        # orthogonal still finds the rare levels and the large entries.
+        squares = moments.gram.diagonal()
+        inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
+        inverse /= np.count_nonzero(squares)
+        return lambda z, offset: z.shifted(offset).squares() @ inverse
+    triangle = moments.triangle(np.arange(moments.width))
+    metric = Metric.approximate(triangle.projected_whitener() / np.sqrt(triangle.rank))
+    return lambda z, offset: metric.shifted(offset)(z)

@@ -1,0 +1,203 @@
+"""Two checks that a fit must pass to be called exact. Neither shares code with the solvers.
+
+At the optimum the slopes of the loss balance: the features explain none of them. For a quantile,
+that is the balance of the residuals' signs. And double precision must be able to resolve the fit.
+See docs/exact.md.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import COLLINEAR, Factor, Triangle
+from dcoreset.maths.algebra.linalg import positive_solver
+from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.regression import Regression, Solution
+
+TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
+_NEAR = 1e-7  # of a typical residual. Within it, a row may take any slope of the loss nearby
+_MOST_BLUR = 2e-8  # of that loss again: what rounding the fitted values may add to it
+_MEAN_ROUNDING = 5e-17  # of a product of two doubles
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Why a fit is the table's optimum, or why it is not known to be. Neither, if none asked."""
+
+    certificate: str | None = None
+    doubt: str | None = None
+
+
+UNBALANCED = Verdict(doubt="the slopes of the loss do not balance at the solver's answer")
+UNRESOLVED = Verdict(
+    doubt="some weights or values dwarf the others by more than double precision can resolve"
+    " (--na-values drops a fill value)"
+)
+
+
+def audited(
+    certificate: str,
+    regression: Regression,
+    rows: Rows,
+    solution: Solution,
+    factor: Factor,
+    witnesses: Matrix,
+) -> Verdict:
+    """The verdict on a solution over `rows`, whose loss is the table's own."""
+    if not (regression.convex and solution.converged):
+        return Verdict()
+    beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
+    if not is_resolved(regression, factor, witnesses, rows, beta):
+        return UNRESOLVED
+    size = regression.deciding_loss(rows, beta) + regression.penalty_at(beta)
+    return (
+        Verdict(certificate) if is_balanced(regression, rows, beta, whitener, size) else UNBALANCED
+    )
+
+
+def is_balanced(
+    regression: Regression, rows: Rows, beta: Floats, whitener: Floats, size: float
+) -> bool:
+    """False if the slopes are out of balance, and a step along the imbalance really gains.
+
+    `size` is what the tolerance is a share of. `whitener` makes the table's features orthonormal.
+    """
+    z, weights, loss = rows.z, rows.weights, regression.loss
+    residuals, terms = regression.residuals(z, beta), precision.typical_terms(z, beta)
+    typical = size / float(weights @ np.abs(loss.derivative(residuals)) or 1.0)
+    near = _NEAR * typical + 10 * precision.ROUNDING * terms
+    low, high = (weights * loss.derivative(residuals + shift) for shift in (-near, near))
+    pull = z.tdot((low + high) / 2) - (0 if regression.linear is None else regression.linear)
+    free = np.flatnonzero(high - low > 1e-3 * np.abs(high + low))
+    loose = Rows(z.take(free), (high - low)[free] / 2)
+    holds = np.zeros(len(beta))
+    if regression.penalty is not None:
+        slopes, holds[regression.penalised] = _penalty_slopes(regression, beta)
+        pull[regression.penalised] -= slopes
+    settled = TOLERANCE * float(np.sum((low + high) ** 2 / weights)) / 400
+    direction = whitener @ _least_imbalance(pull @ whitener, loose, holds, whitener, settled)
+    if not direction.any():
+        return True
+    moves = z @ direction
+    direction *= typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = [regression.change(rows, beta, beta + direction * 0.2**k) for k in range(-2, 10)]
+    return not np.nanmin(changes) < -TOLERANCE * size - precision.rounding_loss(
+        loss, weights, terms
+    )
+
+
+def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Floats]:
+    """The penalty's slope in each coefficient, and how far from it a zero one can be held."""
+    assert regression.penalty is not None
+    b = beta[regression.penalised]
+    local = regression.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
+    return local.gradient + local.l1 * np.sign(b), local.l1 * (b == 0)
+
+
+def _least_imbalance(
+    imbalance: Floats, loose: Rows, holds: Floats, whitener: Floats, settled: float
+) -> Floats:
+    """What is left once the loose rows and the zero coefficients have cancelled what they can.
+
+    Each can add up to its weight, or its hold, either way. Zero if the square left is `settled`.
+    """
+    limits = np.concatenate([loose.weights, holds])
+    is_free, left = limits > 0, imbalance
+
+    def summed(amounts: Floats) -> Floats:
+        return (loose.z.tdot(amounts[: len(loose)]) + amounts[len(loose) :]) @ whitener
+
+    for _ in range(_ROUNDS):
+        if left @ left <= settled or not is_free.any():
+            break
+        room = limits * is_free
+        gram = whitener.T @ (loose.z.gram(room[: len(loose)]) + np.diag(room[len(loose) :]))
+        gram = gram @ whitener
+        step = whitener @ positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))(
+            imbalance
+        )
+        amounts = room * np.concatenate([loose.z @ step, step])
+        left, is_spent = imbalance - summed(amounts), np.abs(amounts) > limits
+        if not is_spent.any():
+            break
+        imbalance = imbalance - summed(np.where(is_spent, np.sign(amounts) * limits, 0))
+        is_free, left = is_free & ~is_spent, imbalance
+    return left * (left @ left > settled)
+
+
+def is_resolved(
+    regression: Regression, factor: Factor, witnesses: Matrix, sample: Rows, beta: Floats
+) -> bool:
+    """Whether double precision can tell this fit from a worse one.
+
+    It cannot where a few rows, by their weights or their values, dwarf the rest. `witnesses` are
+    some ordinary rows, not shifted. `sample` stands for the table; squared loss needs none.
+    """
+    if regression.target is None:
+        return True
+    origin, contrast = factor.origin, regression.contrast(beta)
+    dependences = _dependences(factor.triangle(regression.features))
+    if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
+        return False
+    if regression.loss.power == 2:
+        blur, size = _blur_of_squares(factor, contrast), factor.sum_of_squares(contrast)
+    else:
+        residuals, terms = sample.z @ contrast, precision.term_sizes(sample.z, beta)
+        errors = _MEAN_ROUNDING * (terms + _intercept_size(origin, contrast))
+        # A row that the fit should pass through is itself off by some roundings.
+        residuals[np.abs(residuals) < 100 * errors] = 0
+        bends = (precision.loss_changes(regression.loss, residuals, e) for e in (-errors, errors))
+        blur = float(sample.weights @ sum(bends)) / 2
+        size = regression.deciding_loss(sample, beta)
+    is_clear = blur <= _MOST_BLUR * (size + regression.penalty_at(beta))
+    return is_clear or not _share_left(witnesses, origin, regression.target, contrast)
+
+
+def has_sharp_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
+    """Whether R gives this sum of squares closely, or a pass over the rows could do no better.
+
+    R's rounding is spread over the rows, and so cancels but for the square root of their number.
+    """
+    share = _blur_of_squares(factor, contrast) / (factor.sum_of_squares(contrast) or 1e-300)
+    return share > _MOST_BLUR or 2 * math.sqrt(share / rows) <= _MOST_BLUR
+
+
+def _blur_of_squares(factor: Factor, contrast: Floats) -> float:
+    norms = factor.norms
+    terms = np.abs(contrast) @ norms + _intercept_size(factor.origin, contrast) * norms[0]
+    return float(_MEAN_ROUNDING * terms) ** 2
+
+
+def _intercept_size(origin: Floats, contrast: Floats) -> float:
+    """Of the intercept that the model stores, which is for columns that are not shifted."""
+    return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
+
+
+def _dependences(triangle: Triangle) -> list[tuple[int, Floats]]:
+    """Each column that is taken to be collinear, and the combination that is then zero."""
+    dependent = np.setdiff1d(np.arange(len(triangle.columns)), triangle.pivots)
+    if not len(dependent):
+        return []
+    combinations = -triangle.solve(triangle.r[:, dependent]).T
+    combinations[np.arange(len(dependent)), triangle.columns[dependent]] = 1
+    return list(zip(triangle.columns[dependent].tolist(), combinations, strict=True))
+
+
+def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Floats) -> float:
+    """Of the rows that have `column`, the share on which a combination is not zero."""
+    combination = combination.copy()
+    combination[0] -= origin @ combination[: len(origin)]
+    values = witnesses @ np.eye(1, witnesses.width, column)[0]
+    if not (filled := values != 0).any():
+        return 0.0
+    spread = precision.typical_size(values - np.median(values))
+    allowed = 100 * precision.ROUNDING * precision.term_sizes(witnesses, combination)
+    return float(
+        np.mean((np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread)[filled])
+    )

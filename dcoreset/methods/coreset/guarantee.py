@@ -1,0 +1,59 @@
+"""Whether a coreset can be trusted with a problem."""
+
+from __future__ import annotations
+
+from dcoreset.maths.objectives.losses import Loss
+from dcoreset.methods.coreset.nearness import hardness
+from dcoreset.methods.coreset.sizes import rows_needed
+from dcoreset.results.coreset import Header
+from dcoreset.table.problem import Problem
+
+_MANY_MORE = 8  # times the rows: from the median, this is about quantile 0.97
+_POOR_EXCESS = 0.05
+
+
+def gap(header: Header, asked: Problem) -> str | None:
+    """Why the coreset's scores do not cover `asked`, if they do not."""
+    spelled = [loss for loss in header.losses if not loss.startswith("custom")]
+    built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
+    powers = {loss.power for loss in built.losses} - {None}
+    sampled_for = f"this coreset was sampled for {', '.join(header.losses)} loss"
+    for loss in asked.losses:
+        if str(loss) not in header.losses and loss.power not in powers:
+            return f"{sampled_for}; its guarantee does not carry over to {loss}"
+        if header.wanted_size < header.rows and (times := _times_harder(loss, built)) > _MANY_MORE:
+            return (
+                f"{sampled_for}; {loss} needs about {times:,.0f} times the rows for the same "
+                "guarantee. Reduce the table for that quantile too"
+            )
+    if any(asked.row_weight(p) < built.row_weight(p) for p in powers if p is not None):
+        return (
+            f"this coreset was sampled for the penalty {', '.join(header.penalties)}; "
+            "its guarantee does not carry over to a weaker or different one"
+        )
+    return None
+
+
+def _times_harder(loss: Loss, built: Problem) -> float:
+    """Than the hardest quantile on its side of the median: one tail does not serve the other."""
+    if loss.slopes is None:
+        return 1.0
+    kinks = (other.slopes for other in built.losses if other.slopes is not None)
+    same_side = [kink for kink in kinks if sum(kink) * sum(loss.slopes) > 0]
+    return hardness(loss.slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
+
+
+def shortfall(header: Header, size: int, loss: Loss) -> str | None:
+    """A note, if the coreset is small for a quantile this far from the median."""
+    if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
+        return None
+    anchors = len(header.losses) * len(header.layout.design.targets)
+    is_anchored = str(loss) in header.losses and header.calibration != "none"
+    width = len(header.layout.active)
+    needed = rows_needed(loss, width, _POOR_EXCESS, width if is_anchored else None, anchors)
+    if size >= needed:
+        return None
+    return (
+        f"{size:,} rows are few for {loss} with {len(header.layout.features):,} coefficients: the "
+        f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {min(needed, header.rows)}, or --exact"
+    )

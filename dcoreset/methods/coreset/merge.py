@@ -1,0 +1,166 @@
+"""One coreset of the union of several tables, from their coresets alone.
+
+The factors merge exactly. The rows together are a coreset of the union already, only too large, so
+they are sampled again. The new weights are calibrated to what R knows exactly (the column totals,
+and the gradient of squared loss) and, for any other loss, to the gradient of the rows together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce as fold_left
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.sampling.priority import Sampler, uniform_stream, uniforms
+from dcoreset.methods.coreset.planning import Plan, multipliers, plan_sample
+from dcoreset.methods.coreset.reduce import weigh, with_weights
+from dcoreset.options import MergeOptions, SizedOptions
+from dcoreset.passes.blockwise import Tally
+from dcoreset.passes.survey import Survey
+from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
+from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.files.readers import common_type
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+from dcoreset.table.layout import Layout
+from dcoreset.table.records import Records
+
+
+def merge(
+    coresets: Sequence[CoresetRecord], names: Sequence[str], options: MergeOptions
+) -> CoresetRecord:
+    _check_mergeable(coresets, names)
+    headers, first = [coreset.header for coreset in coresets], coresets[0]
+    design = first.header.layout.design
+    own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
+    whole = fold_left(Layout.union, own_layouts)
+    spread = (
+        f.spread(own.positions_in(whole), whole.width)
+        for own, f in zip(own_layouts, factors, strict=True)
+    )
+    factor = fold_left(Factor.merge, spread)
+    table = _concatenated(coresets)
+    parts = tuple(part for header in headers for part in header.parts)
+
+    # To the planner, the rows together are both the table to sample and its pilot.
+    layout = replace(whole, design=replace(design, weights=WEIGHT))
+    block = encode_table(table, layout, WEIGHT, None if design.intercept else factor.origin)
+    factor, union = factor.shifted(block.origin), block.rows
+    survey = Survey(
+        layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
+    )
+    problem = replace(first.problem, scales={}).with_scales(layout, union, factor.origin)
+    size = options.size or max(header.wanted_size for header in headers)
+    plan = plan_sample(survey, problem, SizedOptions(size=size, calibrate=options.calibrate))
+
+    # Successive merges must not reuse their random numbers, so these depend on what is merged.
+    stream = uniform_stream(options.seed, len(parts), int(parts[-1], 16))
+    sampler = Sampler[Records](plan.size)
+    sampler.offer(plan.scores(union), uniforms(stream, len(table)), Records(table).take)
+    sample = sampler.sample()
+    table, chances = sample.rows.table, sample.probabilities
+    weights, calibration, distortion = weigh(
+        table, chances, _known_sums(survey, plan), survey, plan
+    )
+
+    header = replace(
+        first.header,
+        layout=whole,
+        factor=factor,
+        scales=problem.scales,
+        rows=sum(header.rows for header in headers),
+        rows_dropped=sum(header.rows_dropped for header in headers),
+        seed=int(options.seed),
+        wanted_size=int(size),
+        calibration=calibration,
+        distortion=distortion,
+        parts=parts,
+        files=[file for header in headers for file in header.files][-MOST_FILES:],
+        inputs=tuple(file for header in headers for file in header.inputs),
+    )
+    known = {note for own in own_layouts for note in own.doubts()}
+    news = [note for note in whole.doubts() if note not in known]
+    earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
+    return CoresetRecord(
+        with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
+    )
+
+
+def _known_sums(survey: Survey, plan: Plan) -> Floats:
+    union, anchors = survey.pilot, plan.anchors or []
+    sums = union.z.tdot(multipliers(anchors, union.z) * union.weights[:, None])
+    sums[:, 0] = survey.factor.totals
+    for k, anchor in enumerate(anchors, start=1):
+        if anchor.loss.power == 2:
+            sums[:, k] = 2 * survey.factor.times(anchor.contrast)
+    return sums
+
+
+def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:
+    """A coreset's layout and factor, with its columns in the order of `design`."""
+    layout, factor = header.layout, header.factor
+    own = layout.design
+    starts = np.cumsum([layout.dense_width, *map(len, layout.levels)])
+    places = [[f.name for f in own.sparse].index(feature.name) for feature in design.sparse]
+    dense = [0, *(1 + own.dense.index(name) for name in design.dense)]
+    order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
+    factor = Factor(factor.matrix[:, order], factor.origin[dense])
+    return Layout(design, tuple(layout.levels[i] for i in places)), factor
+
+
+def _concatenated(coresets: Sequence[CoresetRecord]) -> pa.Table:
+    """All the rows. A carried column that one coreset lacks is null there."""
+    tables = [coreset.table for coreset in coresets]
+    design = coresets[0].header.layout.design
+    as_given = {*design.keep, *(feature.name for feature in design.sparse)}
+    types: dict[str, set[pa.DataType]] = {}
+    for field in (field for table in tables for field in table.schema):
+        types.setdefault(field.name, set()).add(field.type)
+
+    def shared_type(name: str) -> pa.DataType:
+        kinds = types[name] - {pa.null()} or types[name]
+        return pa.string() if name in as_given and pa.string() in kinds else common_type(kinds)
+
+    cast = (
+        t.cast(pa.schema((n, shared_type(n)) for n in t.column_names), safe=False) for t in tables
+    )
+    return pa.concat_tables(cast, promote_options="default").unify_dictionaries()
+
+
+def _check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
+    if not coresets:
+        raise InputError("there are no coresets to merge")
+    expected = _aspects(coresets[0])
+    for coreset, name in zip(coresets, names, strict=True):
+        for aspect, value in _aspects(coreset).items():
+            if value != expected[aspect]:
+                raise InputError(
+                    f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
+                    f"{expected[aspect]}, and {name} has {value}"
+                )
+    owners: dict[str, str] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        identities = (*coreset.header.parts, *coreset.header.files)
+        if other := next((owners[key] for key in identities if key in owners), None):
+            raise InputError(
+                f"{other} and {name} cover some of the same rows, which a merge would count twice"
+            )
+        owners |= dict.fromkeys(identities, name)
+
+
+def _aspects(coreset: CoresetRecord) -> dict[str, object]:
+    header, design = coreset.header, coreset.header.layout.design
+    kinds = {"ordinal": "category"}
+    return {
+        "targets": sorted(design.targets),
+        "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
+        "intercept setting": design.intercept,
+        "loss": sorted(header.losses),
+        "penalty": sorted(header.penalties),
+    }

@@ -1,0 +1,191 @@
+"""Between the passes: how many rows to draw, by which scores, and which sums to match."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.factor import COLLINEAR
+from dcoreset.maths.algebra.linalg import WIDE
+from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.sampling.pilot import PilotSize
+from dcoreset.maths.sampling.priority import likely_floor, safe_floor
+from dcoreset.maths.solvers import least_squares, minimise
+from dcoreset.methods.coreset.nearness import Nearness, hardness
+from dcoreset.methods.coreset.scores import (
+    Rung,
+    Scores,
+    leverage,
+    lewis_weights,
+    multiscale_weights,
+)
+from dcoreset.methods.coreset.sizes import default_size, rows_needed
+from dcoreset.options import SizedOptions
+from dcoreset.passes.survey import Survey
+from dcoreset.table.problem import Problem
+
+_COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and solved
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A fit at which the coreset's gradient is to equal the table's."""
+
+    loss: Loss
+    contrast: Floats
+
+    def slopes(self, z: Matrix) -> Floats:
+        return self.loss.derivative(z @ self.contrast)
+
+
+def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
+    """For each row: 1, then the slope of the loss at each anchor."""
+    return np.column_stack([np.ones(len(z)), *(anchor.slopes(z) for anchor in anchors)])
+
+
+@dataclass(frozen=True)
+class Plan:
+    size: int
+    scores: Scores
+    anchors: Sequence[Anchor] | None  # None: no calibration
+    floor: float  # of the priorities: a split need not send up the rows below it
+
+
+def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan:
+    rows, active = survey.tally.used, survey.layout.active
+    by_leverage, dimension = leverage(survey.factor, active, _penalty_rows(survey, problem, 2))
+    size = choose_size(survey, problem, options, dimension)
+    _check_memory(min(size, rows), survey)
+    if size >= rows or options.method == "uniform":
+        return Plan(size, Scores(rows), None, _floor(survey, Scores(rows), size))
+
+    # One fit for each target and loss. Along a penalty path, the first penalty stands for all.
+    regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
+    fits = [(regression, pilot_fit(survey, regression)) for regression in regressions]
+    scores = Scores(rows, by_leverage)
+    if not problem.is_squared:
+        scores = scores.with_ladder(_ladder(survey, problem, fits), survey.pilot)
+    anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
+    scores = replace(scores, near=_nearness(survey, by_leverage, anchors))
+    return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
+
+
+def _floor(survey: Survey, scores: Scores, size: int) -> float:
+    floor, pilot = safe_floor(scores.least, scores.rows, size), survey.pilot
+    if not scores.ladder:
+        return floor
+    counts = np.ones(len(pilot)) / survey.pilot_chances
+    return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
+
+
+def pilot_size(problem: Problem) -> PilotSize | None:
+    if problem.is_squared:
+        return None
+    hardest = max((hardness(loss.slopes) for loss in problem.losses if loss.slopes), default=0)
+    return PilotSize(hardest)
+
+
+def pilot_fit(survey: Survey, regression: Regression) -> Floats:
+    if regression.loss.power == 2:
+        return least_squares(regression, survey.factor).beta
+    pilot = survey.pilot if regression.loss.slopes is None else survey.large_pilot or survey.pilot
+    return minimise(regression, pilot, survey.origin).beta
+
+
+def _nearness(survey: Survey, by_leverage: Rung, anchors: Sequence[Anchor]) -> list[Nearness]:
+    pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
+    if not (kinks := [(a.contrast, a.loss.slopes) for a in anchors if a.loss.slopes]):
+        return []
+    lengths = np.sqrt(by_leverage.metric(pilot.z))
+    return list(filter(None, (Nearness.of(*kink, pilot, lengths, rank) for kink in kinks)))
+
+
+def _ladder(survey: Survey, problem: Problem, fits: list[tuple[Regression, Floats]]) -> list[Rung]:
+    pilot, active = survey.pilot, survey.layout.active
+    powers = {loss.power for loss in problem.losses if loss.power is not None}
+    ladder = [
+        lewis_weights(pilot, active, p, _penalty_rows(survey, problem, p)) for p in sorted(powers)
+    ]
+    for regression, beta in fits:
+        if regression.loss.power is None:
+            least = regression.objective(pilot, beta)
+            ladder += multiscale_weights(pilot, active, regression.loss, least)
+    return ladder
+
+
+def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
+    """A penalty of the loss's own power is just more rows, which make the others matter less."""
+    weights = np.zeros(survey.layout.width)
+    if all(loss.power == p for loss in problem.losses):
+        weights[list(survey.layout.coefficients.values())] = problem.row_weight(p)
+    return weights
+
+
+def _anchor(survey: Survey, regression: Regression, beta: Floats) -> Anchor | None:
+    loss, contrast, factor = regression.loss, regression.contrast(beta), survey.factor
+    spread = math.sqrt(factor.sum_of_squares(contrast))
+    if spread <= COLLINEAR * float(np.abs(contrast) @ factor.norms):
+        return None  # a perfect fit, whose slopes are rounding error
+    if loss.power is None or loss.power > 1:
+        return Anchor(Squared() if loss.power == 2 else loss, contrast)
+    # Rows lie exactly on the kink, where rounding would pick their side. Move the kink a hair.
+    contrast[0] += 1e-7 * regression.residual_scale(survey.pilot, beta, off_fit=True)
+    return Anchor(loss if loss.slopes else Absolute(), contrast)
+
+
+def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimension: float) -> int:
+    coefficients = len(survey.layout.features)
+    check_size(options.size, coefficients)
+    if options.size is not None:
+        return int(options.size)
+    if options.epsilon is None:
+        return default_size(coefficients)
+    is_calibrated = options.calibrate and options.method != "uniform"
+    width = len(survey.layout.active) if is_calibrated else None
+    anchors = len(problem.losses) * len(survey.layout.design.targets)
+    needs = [
+        rows_needed(loss, dimension, options.epsilon, width, anchors) for loss in problem.losses
+    ]
+    return max(*needs, coefficients)
+
+
+def check_size(size: int | None, coefficients: int) -> None:
+    if size is not None and size < coefficients:
+        raise InputError(f"the size {size} is below the number of coefficients, {coefficients}")
+
+
+def _check_memory(rows: int, survey: Survey) -> None:
+    layout = survey.layout
+    per_row = survey.pilot.z.values_per_row if len(survey.pilot) else layout.dense_width
+    per_row = (per_row if layout.width > WIDE else layout.width) + len(layout.design.keep) + 4
+    needed, available = 8 * _COPIES_IN_MEMORY * rows * per_row, memory_limit()
+    if needed > available:
+        raise InputError(
+            f"a coreset of {rows:,} rows needs about {needed / 1e9:.1f} GB on the driver, "
+            f"which has {available / 1e9:.1f} GB; "
+            f"lower --size to {int(rows * available / needed):,} or less"
+        )
+
+
+def memory_limit() -> float:
+    """The least of the host's memory, the container's and the process's own limit, in bytes."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,106 @@
+"""The two-pass reduction."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
+from dcoreset.methods.coreset.planning import Plan, check_size, multipliers, pilot_size, plan_sample
+from dcoreset.methods.coreset.sampling_pass import Sampling
+from dcoreset.options import ReduceOptions
+from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.survey import Survey, take_survey
+from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
+from dcoreset.sources.base import Source
+from dcoreset.sources.columns.cells import from_numpy
+from dcoreset.sources.files.readers import FileSplit
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+from dcoreset.table.problem import Problem
+
+
+def reduce(
+    passes: Passes, design: Design, problem: Problem, options: ReduceOptions
+) -> CoresetRecord:
+    schema = design.schema(passes.source)
+    check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
+
+    survey = take_survey(passes, design, pilot_size(problem))
+    with driver_threads(survey.layout.width):
+        problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+        passes.notes += problem.notes
+        plan = plan_sample(survey, problem, options)
+    sampled = passes.again("sample", Sampling(plan, schema), survey.baseline)
+
+    table, probabilities = sampled.sample.rows.restored(passes.source), sampled.sample.probabilities
+    if options.method == "uniform":
+        probabilities = np.full(len(table), len(table) / survey.tally.used)
+    with driver_threads(survey.layout.width):
+        weights, calibration, distortion = weigh(table, probabilities, sampled.sums, survey, plan)
+    header = Header(
+        layout=survey.layout,
+        factor=survey.factor,
+        losses=tuple(map(str, problem.losses)),
+        penalties=tuple(map(str, problem.penalties)),
+        scales=problem.scales,
+        rows=survey.tally.used,
+        rows_dropped=survey.tally.dropped,
+        passes=passes.count,
+        seed=int(options.seed),
+        wanted_size=plan.size,
+        method=options.method,
+        calibration=calibration,
+        distortion=distortion,
+        parts=(_identity(passes, survey),),
+        files=_file_identities(passes.source),
+    )
+    return CoresetRecord(with_weights(table, weights, probabilities), header, problem)
+
+
+def weigh(
+    table: pa.Table, probabilities: Floats, sums: Floats, survey: Survey, plan: Plan
+) -> tuple[Floats, Outcome, float]:
+    """A sample's final weights, how well they are calibrated, and their certified distortion."""
+    layout = survey.layout
+    rows = encode_table(table, layout, layout.design.weights, survey.origin).rows
+    z, weights = rows.z, rows.weights / probabilities
+    outcome: Outcome = "none"
+    if plan.anchors is not None:
+        known = KnownSums(multipliers(plan.anchors, z), sums)
+        tilt, outcome = calibrate(
+            Rows(z, weights), probabilities, known, survey.factor, layout.active
+        )
+        weights = weights * tilt
+    sample = Factor.of(z, weights, survey.origin)
+    return weights, outcome, survey.factor.distortion(sample, layout.active)
+
+
+def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.Table:
+    table = table.select([name for name in table.column_names if name not in (WEIGHT, PROBABILITY)])
+    table = table.append_column(WEIGHT, from_numpy(weights))
+    return table.append_column(PROBABILITY, from_numpy(probabilities))
+
+
+def _identity(passes: Passes, survey: Survey) -> str:
+    """The same for two reductions of the same files, so that a merge can refuse them."""
+    origin = [file.location.identity for file in passes.source.files] or [str(passes.seed)]
+    digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
+    centred = survey.factor.shifted(survey.factor.means)
+    with np.errstate(over="ignore"):
+        digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _file_identities(source: Source) -> list[str]:
+    """So that a merge can refuse reductions whose sets of files only overlap."""
+    files = (split.file for split in source.splits if isinstance(split, FileSplit))
+    names = dict.fromkeys(
+        f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in files
+    )
+    return [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names][:MOST_FILES]

@@ -1,0 +1,181 @@
+"""Sampling scores: leverage, Lewis weights and multiscale weights.
+
+All three are the fixed point of one iteration. For a gauge f and a scale s, weight each row by
+f(|zT|) / (s |zT|^2), and let T whiten the weighted rows. A row's score is then f(|zT|) / s, and
+the scores sum to the rank. With f(t) = t^p they are the l_p Lewis weights, and with p = 2 the
+leverages. See section 2 of "Sparsifying generalized linear models".
+
+The iteration runs on the pilot. What it hands to the workers is only T.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.gram import moments_of
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.objectives.losses import Loss, Lp, gauge
+from dcoreset.methods.coreset.nearness import Nearness
+
+_MAX_ITERATIONS = 60
+_SETTLED = 0.02
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The scores of one loss at one scale."""
+
+    metric: Metric
+    loss: Loss
+    scale: float
+
+    def __call__(self, z: Matrix) -> Floats:
+        return self.of_squares(self.metric(z))
+
+    def of_squares(self, squares: Floats) -> Floats:
+        sizes = squares if self.loss.power == 2 else gauge(self.loss, np.sqrt(squares))
+        return sizes / self.scale
+
+    def normalised(self, pilot: Rows) -> Rung:
+        """Rescaled so that the table's scores sum to about 1."""
+        return replace(self, scale=self.scale * (float(pilot.weights @ self(pilot.z)) or 1.0))
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Of the sample, by what the rows are chosen for."""
+
+    uniform: float
+    leverage: float  # finds the directions that the pilot missed
+    ladder: float = 0.0  # the loss's own scores
+    near: float = 0.0
+
+
+_SQUARED = Shares(uniform=0.2, leverage=0.8)
+_SMOOTH = Shares(uniform=0.2, leverage=0.2, ladder=0.6)
+_KINKED = Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row's chance of being drawn, up to a factor. The table's scores sum to about 1."""
+
+    rows: int
+    leverage: Rung | None = None
+    ladder: Sequence[Rung] = ()
+    ladder_total: float = 1.0
+    stretches: Sequence[float] = ()  # bound each rung's squared lengths by the leverage's
+    near: Sequence[Nearness] = ()
+
+    @property
+    def shares(self) -> Shares:
+        return _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
+
+    @property
+    def least(self) -> float:
+        return self.shares.uniform / self.rows
+
+    def __call__(self, rows: Rows, needed: Floats | None = None) -> Floats:
+        """A row whose score is surely below what is `needed` may get zero instead."""
+        if self.leverage is None:
+            return np.full(len(rows), self.least)
+        squares = self.leverage.metric(rows.z)
+        if not self.ladder:
+            return self._mixed(rows.weights, squares, 0.0)
+        if needed is None or not self.stretches:
+            return self._mixed(rows.weights, squares, self._own(rows.z, squares))
+        likely = np.flatnonzero(self._mixed(rows.weights, squares, self._bound(squares)) >= needed)
+        scores, rows, squares = np.zeros(len(rows)), rows.take(likely), squares[likely]
+        scores[likely] = self._mixed(rows.weights, squares, self._own(rows.z, squares))
+        return scores
+
+    def _mixed(self, weights: Floats, squares: Floats, own: Floats | float) -> Floats:
+        assert self.leverage is not None
+        scores = squares * (self.shares.leverage / self.leverage.scale)
+        scores += own
+        scores *= weights
+        scores += self.least
+        return scores
+
+    def _own(self, z: Matrix, squares: Floats) -> Floats:
+        """The part of the scores that depends on the loss."""
+        own = _highest(self.ladder, z) * (self.shares.ladder / self.ladder_total)
+        for near in self.near:
+            own += near(z @ near.contrast, np.sqrt(squares)) * (self.shares.near / len(self.near))
+        return own
+
+    def _bound(self, squares: Floats) -> Floats:
+        """On `_own`, from the rows' leverage alone."""
+        lengths, share = np.sqrt(squares), self.shares.ladder / self.ladder_total
+        slope = self.shares.near * max((near.peak for near in self.near), default=0)
+        pairs = list(zip(self.ladder, np.sqrt(self.stretches), strict=True))
+        if all(rung.loss.power == 1 for rung in self.ladder):  # one sweep does it
+            return lengths * (slope + share * max(c / rung.scale for rung, c in pairs))
+        highest = reduce(np.maximum, (gauge(r.loss, c * lengths) / r.scale for r, c in pairs))
+        return share * highest + slope * lengths
+
+    def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
+        ladder = [rung.normalised(pilot) for rung in ladder]
+        total = float(pilot.weights @ _highest(ladder, pilot.z)) or 1.0
+        assert self.leverage is not None
+        stretches = [self.leverage.metric.stretch(rung.metric) for rung in ladder]
+        bounded = stretches if np.isfinite(stretches).all() else ()
+        return replace(self, ladder=ladder, ladder_total=total, stretches=bounded)
+
+
+def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
+    return reduce(np.maximum, (rung(z) for rung in ladder))
+
+
+def leverage(factor: Factor, columns: Ints, ridge: Floats) -> tuple[Rung, float]:
+    """Ridge leverage over its total, and that total: the statistical dimension."""
+    triangle = factor.with_ridge(ridge).triangle(columns)
+    dimension = float(triangle.rank)
+    if ridge.any():
+        dimension -= float(ridge @ np.sum(triangle.whitener() ** 2, axis=1))
+    return Rung(
+        Metric.approximate(triangle.projected_whitener()), Lp(2), max(dimension, 1e-12)
+    ), dimension
+
+
+def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
+    """l_p Lewis weights of Z with a unit row of weight `penalty_rows[j]` added for column j."""
+    return _fixed_point(pilot, columns, Lp(p), 1.0, penalty_rows)
+
+
+def multiscale_weights(pilot: Rows, columns: Ints, loss: Loss, least_loss: float) -> list[Rung]:
+    """Rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
+    scales = (least_loss or 1.0) * np.array([1 / len(columns), 1.0, 32.0])
+    return [_fixed_point(pilot, columns, loss, s, np.zeros(pilot.z.width)) for s in scales]
+
+
+def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows: Floats) -> Rung:
+    # The plain iteration contracts only for p < 4. This step length does for every p.
+    damping = min(1.0, 4 / (2 + (loss.power or 2)))
+    weights = np.concatenate([pilot.weights, unit_rows])
+    gains, scores = np.full(len(weights), 1 / scale), np.ones(len(weights))
+    for _ in range(_MAX_ITERATIONS if pilot.z.width <= 1024 else 4):
+        weighted = weights * gains
+        moments = moments_of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
+        transform = moments.triangle(columns).projected_whitener()
+        squares = np.concatenate([Metric(transform)(pilot.z), np.sum(transform**2, axis=1)])
+        live = (weights > 0) & (squares > 0)
+        if not live.any():
+            break
+        if loss.power is not None:  # any multiple of T will do, so keep the lengths near 1
+            unit = np.median(squares[live])
+            transform, squares = transform / np.sqrt(unit), squares / unit
+        sizes = np.maximum(gauge(loss, np.sqrt(squares[live])) / scale, 1e-200)
+        change = np.log(sizes / scores[live])
+        scores[live] = sizes
+        # A homogeneous loss has no scale of its own: only the scores' proportions need settle.
+        if np.abs(change - (change.mean() if loss.power else 0)).max() < _SETTLED:
+            break
+        gains[live] = gains[live] ** (1 - damping) * (sizes / squares[live]) ** damping
+    return Rung(Metric.approximate(transform), loss, scale)

@@ -1,0 +1,1 @@
+"""Core-elements and its median-of-means form. Start at estimate.py."""

@@ -1,0 +1,234 @@
+"""Core-elements and its median-of-means form.
+
+The estimate is (X*'X)^-1 X*'y, where X* keeps the largest entries of each column. See Algorithms 1
+and 2 of "Core-Elements for Large-Scale Least Squares Estimation".
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.linalg import lapack
+
+from dcoreset.errors import InputError, Remark, listing
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.gram import merged
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
+from dcoreset.maths.objectives.losses import Squared
+from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.solvers.audit import Verdict
+from dcoreset.methods.elements.extremes import Cutoffs
+from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, Summing
+from dcoreset.methods.elements.uniform_sample import MAD_TO_DEVIATION, Axes, Reference, tame_half
+from dcoreset.options import ElementsOptions
+from dcoreset.passes.blockwise import Baseline, Passes
+from dcoreset.results.model import ModelRecord
+from dcoreset.table.design import Design
+from dcoreset.table.layout import Layout
+
+_SINGULAR = 1e-12  # a reciprocal condition number
+_DISAGREES = 3.5  # robust standard deviations, as a mean over the coefficients
+_RESIDUAL_FLOPS = 1e9
+_LEAST_RESIDUAL_ROWS = 50_000
+
+
+def core_elements(
+    passes: Passes, design: Design, options: ElementsOptions
+) -> tuple[list[ModelRecord], pa.Table | None]:
+    blocks, count = options.blocks, options.per_column // options.blocks
+    if not count:
+        raise InputError(
+            f"--per-column {options.per_column} is less than one for each of {blocks} blocks"
+        )
+    raw = np.zeros(1 + len(design.dense))  # both passes must see the very same values
+    finding = FindingExtremes(count + 1, blocks)  # one more shows whether the last place is tied
+    found, tally = passes.first("extremes", finding, design, origin=raw)
+
+    layout, totals = found.layout, found.sums.sum(axis=1)
+    lowest, highest = _ranges(found)
+    is_constant = (lowest == highest) & (design.intercept | (lowest == 0))
+    wanted = np.isin(np.arange(layout.width), list(layout.coefficients.values())) & ~is_constant
+    centre = design.intercept * found.sums / np.maximum(found.sums[0], 1)
+    cutoffs = Cutoffs.of(found.entries, centre, found.zeros, wanted, count)
+
+    # The median of the blocks' means: one wild row would take the table's own mean anywhere.
+    origin = np.append(0, np.median(centre[1 : len(raw), found.sums[0] > 0], axis=1))
+    rate = min(max(_RESIDUAL_FLOPS / len(raw) ** 2, _LEAST_RESIDUAL_ROWS) / tally.used, 1.0)
+    magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
+    magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
+    summing = Summing(cutoffs, origin, rate, options.save_elements is not None)
+    sums = passes.again(
+        "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
+    )
+
+    passes.notes += layout.doubts()
+    estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median)
+    models = [estimator.model(name, origin) for name in design.targets]
+    models = [model.with_counts(passes.count, tally.used, tally.dropped) for model in models]
+    return models, _element_table(sums, layout, blocks) if summing.list_elements else None
+
+
+def _ranges(found: Extremes) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each feature."""
+    columns = found.entries.cells // found.sums.shape[1]
+    has_zero = found.zeros.any(axis=1)
+    lowest, highest = np.where(has_zero, 0, np.inf), np.where(has_zero, 0, -np.inf)
+    np.minimum.at(lowest, columns, found.entries.values)
+    np.maximum.at(highest, columns, found.entries.values)
+    return lowest, highest
+
+
+class _Estimator:
+    def __init__(self, layout: Layout, sums: CoreSums, columns: Ints, median: str) -> None:
+        self._layout, self._sums, self._median = layout, sums, median
+        self._sampled, self._tame = reduce(merged, sums.sampled), tame_half(sums.sampled)
+        self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
+        cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
+        self._cross = (
+            cross - cross[:, :, :1] * self._means[:, None, :]
+        )  # for each block, X*'Z centred
+        self._factorise(columns)
+        if not self._solvers:
+            self._factorise(self._without_collinear(columns))
+        self._check_enough_blocks()
+
+    def _factorise(self, columns: Ints) -> None:
+        self._columns = columns
+        systems = (_System.of(cross[np.ix_(columns, columns)]) for cross in self._cross)
+        self._solvers = {block: system for block, system in enumerate(systems) if system}
+
+    def _without_collinear(self, columns: Ints) -> Ints:
+        """Collinear columns of X are so in X*'X too, whose dependence alone may be bad luck."""
+        scale = np.abs(self._cross[:, columns, columns]) ** 0.5
+        equations = self._cross[:, columns] / np.where(scale > 0, scale, 1)[:, :, None]
+        in_core = Factor.of(Matrix(equations.reshape(-1, self._layout.width))).triangle(columns)
+        with_ones = np.append([0] * self._layout.design.intercept, columns).astype(np.intp)
+        in_rows = self._sampled.triangle(with_ones)
+        return np.intersect1d(columns, np.union1d(in_core.independent, in_rows.independent))
+
+    def _check_enough_blocks(self) -> None:
+        blocks, usable = len(self._cross), len(self._solvers)
+        if 2 * usable > blocks:
+            return
+        absent = (self._cross[:, self._columns, self._columns] == 0).any(axis=0)
+        names = [
+            n for n, column in self._layout.coefficients.items() if column in self._columns[absent]
+        ]
+        cause = f" ({listing(names, 3)} is constant in some)" if names else ""
+        if blocks == 1:
+            raise InputError("the kept entries give a singular system; raise --per-column")
+        raise InputError(
+            f"{blocks - usable} of the {blocks} blocks have a singular system{cause}; "
+            "lower --blocks, or raise --per-column"
+        )
+
+    def model(self, name: str, origin: Floats) -> ModelRecord:
+        layout, columns, used = self._layout, self._columns, list(self._solvers)
+        regression = Regression(layout.features, layout.target(name), Squared())
+        target = layout.target(name)
+        each = np.array([self._solvers[b].solve(self._cross[b, columns, target]) for b in used])
+        axes = Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
+        beta = np.zeros(layout.width)
+        beta[columns] = np.median(each, axis=0)
+        if axes and self._median == "whitened":
+            beta[columns] = axes.median(each)
+        # The median of the blocks' own intercepts would not suit the median of their slopes.
+        beta[0] = np.median(self._means[used] @ regression.contrast(beta))
+
+        rows, drawn = round(self._sums.sums[0].sum()), round(self._sampled.totals[0])
+        squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
+        solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
+        model = ModelRecord.of(layout, origin, regression, solution, squares, Verdict())
+        notes: list[str] = [Remark(f"the objective is estimated from {drawn:,} rows")] * (
+            drawn < rows
+        )
+        reference = Reference.of(self._tame, regression)
+        if axes is None:
+            errors = self._standard_errors(
+                squares / max(rows - len(columns) - layout.design.intercept, 1)
+            )
+            named = {name: float(errors[column]) for name, column in layout.coefficients.items()}
+            model = replace(model, standard_errors=named)
+            is_biased = reference and reference.differs(
+                beta, columns, errors[columns], drawn / rows
+            )
+        else:
+            is_biased = reference and reference.differs_from_median(beta, columns, each, axes)
+        if reference and (note := reference.note(beta, bool(is_biased))):
+            notes.append(note)
+        model = replace(model, notes=(*model.notes, *notes))
+        return model if axes is None else self._with_robustness(model, each - beta[columns])
+
+    def _sum_of_squares(self, contrast: Floats) -> float:
+        if isinstance(self._sampled, Factor):
+            return self._sampled.sum_of_squares(contrast)
+        return max(float(contrast @ self._sampled.gram @ contrast), 0.0)
+
+    def _standard_errors(self, noise_variance: float) -> Floats:
+        """The diagonal of equation 4: sigma^2 (X*'X)^-1 X*'X* (X'X*)^-1."""
+        columns, errors = self._columns, np.zeros(self._layout.width)
+        inverse = self._solvers[0].solve(np.eye(len(columns)))
+        inner = self._sums.inner.toarray()[np.ix_(columns, columns)]
+        errors[columns] = np.sqrt(
+            noise_variance * np.abs(np.sum(inverse @ inner * inverse, axis=1))
+        )
+        return errors
+
+    def _with_robustness(self, model: ModelRecord, deviations: Floats) -> ModelRecord:
+        used, blocks = np.array(list(self._solvers)), len(self._cross)
+        rounding = 1e-9 * max(map(abs, model.coef.values()), default=0) + 1e-300
+        spread = MAD_TO_DEVIATION * np.median(np.abs(deviations), axis=0) + rounding
+        distances = np.abs(deviations / spread).sum(axis=1) / max(deviations.shape[1], 1)
+        robustness: dict[str, Any] = {
+            "blocks": blocks,
+            "bad_rows_withstood": (len(used) - 1) // 2,
+            "disagreeing_blocks": used[distances > _DISAGREES].tolist(),
+            "singular_blocks": np.setdiff1d(np.arange(blocks), used).tolist(),
+        }
+        left_out = f"left out {blocks - len(used)} of the {blocks} blocks, as singular"
+        return replace(
+            model, robustness=robustness, notes=model.notes + (left_out,) * (len(used) < blocks)
+        )
+
+
+class _System:
+    """A square system, balanced by its diagonal and factored."""
+
+    def __init__(self, scale: Floats, lu: Floats, pivots: Ints) -> None:
+        self._scale, self._lu, self._pivots = scale, lu, pivots
+
+    @classmethod
+    def of(cls, matrix: Floats) -> _System | None:
+        """None if the matrix is singular."""
+        if not (matrix.diagonal() > 0).all():
+            return None
+        scale = matrix.diagonal() ** -0.5
+        if not len(matrix):
+            return cls(scale, matrix, np.zeros(0, np.intp))
+        balanced = matrix * scale * scale[:, None]
+        lu, pivots, failed = lapack.dgetrf(balanced)
+        if failed or lapack.dgecon(lu, np.linalg.norm(balanced, 1))[0] < _SINGULAR:
+            return None
+        return cls(scale, lu, pivots)
+
+    def solve(self, rhs: Floats) -> Floats:
+        if not len(rhs):
+            return rhs
+        return (lapack.dgetrs(self._lu, self._pivots, (rhs.T * self._scale).T)[0].T * self._scale).T
+
+
+def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:
+    listed = pa.Table.from_batches(sums.elements).sort_by(
+        [("row", "ascending"), ("cell", "ascending")]
+    )
+    columns, block = np.divmod(listed["cell"].to_numpy(), blocks)
+    names = dict(zip(layout.coefficients.values(), layout.coefficients, strict=True))
+    column = pa.array([names.get(place) for place in range(layout.width)], pa.string()).take(
+        columns
+    )
+    table = pa.table({"row": listed["row"], "column": column, "value": listed["value"]})
+    return table.append_column("block", [block]) if blocks > 1 else table

@@ -1,0 +1,1 @@
+"""The optimum on the full table, with a certificate. Start at fit.py."""

@@ -1,0 +1,246 @@
+"""The options of every command, defined once for Python, the command line and job files."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from dcoreset.errors import InputError
+from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.penalties import Penalty
+from dcoreset.options.markers import Marker, in_order, parse_markers
+from dcoreset.options.spec import Options, Spec
+
+Names: TypeAlias = str | Sequence[str]
+Losses: TypeAlias = str | Loss | Sequence[str | Loss]
+Penalties: TypeAlias = str | Penalty | Sequence[str | Penalty]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoreOptions(Options):
+    storage_options: Mapping[str, Any] | None = Spec(
+        "options for fsspec, such as credentials or an endpoint", dict, "JSON"
+    ).field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(StoreOptions):
+    """How to read a table, and on which engine."""
+
+    engine: str | None = Spec(
+        "where the passes run (default: local)", choices=("local", "dask", "spark")
+    ).field()
+    address: str | None = Spec("a Dask scheduler, a Spark master or a Spark Connect URL").field()
+    engine_settings: Mapping[str, Any] | None = Spec(
+        "Spark or Dask configuration, for a session or client that dcoreset starts", dict, "JSON"
+    ).field()
+    threads: int | None = Spec("threads on this host (default: every core)", int, least=1).field()
+    progress: bool = Spec("show a progress bar for each pass", bool).field(False)
+    missing: str = Spec("what to do with an incomplete row", choices=("drop", "error")).field(
+        "drop"
+    )
+    na_values: str | float | Sequence[Any] | Mapping[Any, Any] | None = Spec(
+        "more values that mean missing, in every column or in one", list, "[COLUMN=]A,B"
+    ).field()
+    delimiter: str | None = Spec(
+        "what separates cells: one character, 'tab' or 'space' (default: guess)"
+    ).field()
+    quote: str | None = Spec("what quotes a cell: one character or 'none' (default: guess)").field()
+    escape: str | None = Spec(
+        "what precedes a quote inside quotes, or 'none' if it is doubled (default: guess)"
+    ).field()
+    comment: str | None = Spec(
+        "the character that starts a comment line, or 'none' (default: guess)"
+    ).field()
+    decimal: str | None = Spec("the decimal mark (default: guess)", choices=(".", ",")).field()
+    thousands: str | None = Spec(
+        "the thousands separator (default: guess)", choices=(",", ".", " ", "'")
+    ).field()
+    date_order: str | None = Spec(
+        "how to read a date like 01/02/03 (default: guess)",
+        choices=("dmy", "mdy", "ymd"),
+    ).field()
+    encoding: str | None = Spec("the encoding (default: guess)").field()
+    header: bool = Spec(
+        "read the first row as column names",
+        bool,
+        opposite="read the first row as data; the columns are then 1, 2, ...",
+    ).field(True)
+    skip_rows: int | None = Spec("lines above the table (default: guess)", int, least=0).field()
+
+
+_WEIGHTS = Spec("the column of row weights", list, "W")
+_SEED = Spec("the seed of all randomness", int, least=0)
+_SIZE = Spec(
+    "rows in the coreset (default: 200 for each coefficient, from 10,000 to 50,000)",
+    int,
+    "N",
+    least=1,
+)
+_METHOD = Spec("'uniform' is a plain baseline, never calibrated", choices=("auto", "uniform"))
+_CALIBRATE = Spec(
+    "adjust the weights to match the table's exact sums",
+    bool,
+    opposite="leave the weights exactly unbiased, at a cost in accuracy",
+)
+_LOSS = Spec(
+    "what to minimise: squared, absolute, quantile:T[,T...], lp:P, huber[:D], "
+    "gamma:P,T, clipped:C or tukey[:C]",
+    list,
+)
+_PENALTY = Spec(
+    "a penalty on the coefficients: l2:L, l1:L, l1-squared:L (L may be a list), "
+    "lp:P,L, elastic-net:L1,L2",
+    list,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnOptions(ReadOptions):
+    """What each column is for."""
+
+    target: Any = Spec("the response column, or several", list, "Y").field()
+    features: Names | None = Spec(
+        "the explanatory columns; text becomes a category (default: every other numeric one)",
+        list,
+        "A,B",
+    ).field()
+    categorical: Names | None = Spec(
+        "features to treat as categories, even if they are numbers", list, "A,B"
+    ).field()
+    intercept: bool = Spec("fit an intercept", bool, opposite="fit no intercept").field(True)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SizedOptions(Options):
+    size: int | None = _SIZE.field()
+    epsilon: float | None = Spec(
+        "instead of a size: enough rows for this relative error, such as 0.01", float, "E"
+    ).field()
+    method: str = _METHOD.field("auto")
+    calibrate: bool = _CALIBRATE.field(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size is not None and self.epsilon is not None:
+            raise InputError("give a size or an epsilon, not both")
+        if self.epsilon is not None and not 0 < self.epsilon < 1:
+            raise InputError(f"epsilon must lie strictly between 0 and 1, not {self.epsilon}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReduceOptions(SizedOptions, ColumnOptions):
+    loss: Losses = _LOSS.field("squared")
+    penalty: Penalties | None = _PENALTY.field()
+    weights: Any = _WEIGHTS.field()
+    keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(ReduceOptions):
+    exact: bool = Spec("find the optimum on the full table, in a few passes", bool).field(False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(StoreOptions):
+    loss: Losses | None = _LOSS.field()
+    penalty: Penalties | None = _PENALTY.field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfoOptions(StoreOptions):
+    plot: str | None = Spec("draw the weights and the rows: a PNG, SVG or PDF", str, "FILE").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateOptions(ReadOptions):
+    weights: Any = _WEIGHTS.field()
+    loss: Losses | None = _LOSS.field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MergeOptions(StoreOptions):
+    size: int | None = Spec(
+        "rows to keep (default: the largest input's)", int, "N", least=1
+    ).field()
+    seed: int = _SEED.field(0)
+    calibrate: bool = _CALIBRATE.field(True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpdateOptions(ReduceOptions):
+    on_change: str = Spec(
+        "if a reduced file was changed or removed: stop, start again, or keep its old rows",
+        choices=("error", "rebuild", "keep"),
+    ).field("error")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ElementsOptions(ColumnOptions):
+    per_column: int = Spec("entries to keep of each column", int, "R", least=1).field(
+        dataclasses.MISSING
+    )
+    blocks: int = Spec("blocks for median-of-means", int, "K", least=1).field(1)
+    median: str = Spec(
+        "take the blocks' median along the features' principal axes, or column by column",
+        choices=("whitened", "coordinate"),
+    ).field("whitened")
+    save_elements: Any = Spec("save the kept entries to this Parquet file", object, "FILE").field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualOptions(ReadOptions):
+    features: Names | None = Spec("the columns of A (default: every numeric one)", list).field()
+    q: float = Spec("the norm to minimise", float, least=2).field(2.0)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArcOptions(ReadOptions):
+    source: str | None = Spec("the column where arcs start", metavar="U", flag="from").field()
+    destination: str | None = Spec("the column where arcs end", metavar="V", flag="to").field()
+    weights: str | None = Spec("the column of capacities", metavar="W").field()
+    undirected: bool = Spec("read each row as an edge that goes both ways", bool).field(False)
+    seed: int = _SEED.field(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GraphOptions(SizedOptions, ArcOptions):
+    size: int | None = Spec("arcs to keep", int, "N", least=1).field()
+    balance: float | None = Spec(
+        "with epsilon: the most that a cut exceeds its reverse, as a ratio", float, "B", least=1
+    ).field()
+    check_cuts: bool = Spec("compare sampled cuts with the graph's, in one more pass", bool).field(
+        False
+    )
+
+
+def as_list(value: Any) -> list[Any]:
+    """None as no items, a single value as one, and any other collection as its items."""
+    if value is None:
+        return []
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+
+
+def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
+    return () if options.na_values is None else in_order(parse_markers(options.na_values))
+
+
+def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
+    """The columns that the options name, and whether the run may use others as well."""
+    roles = ("features", "source", "destination", "target", "categorical", "weights", "keep")
+    given = {role: getattr(options, role, None) for role in roles}
+    names = [str(name) for value in given.values() for name in as_list(value)]
+    return names, given["features"] is None and given["source"] is None
+
+
+def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
+    """Dotted keys as they were written: TOML turns them into nested tables."""
+    flat: dict[str, Any] = {}
+    for key, value in (settings or {}).items():
+        nested = isinstance(value, Mapping)
+        flat |= flat_settings(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat

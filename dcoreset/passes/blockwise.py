@@ -1,0 +1,212 @@
+"""Passes over a table's blocks: counting rows, seeding each split, and noticing changed data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Generic, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.engines.base import Engine, Pass, S
+from dcoreset.errors import NoRows, RowError, data_changed
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.sampling.priority import uniform_stream
+from dcoreset.passes.noting import Noting
+from dcoreset.passes.progress import progress_bar
+from dcoreset.sources.base import Source
+from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
+from dcoreset.table.design import Design
+from dcoreset.table.layout import Layout
+
+# What a pass does with one split: it gets at least one block, and the split's random numbers.
+Step: TypeAlias = Callable[[Iterator[Block], np.random.Generator], S]
+
+
+@dataclass(frozen=True)
+class Tally:
+    splits: tuple[tuple[int, int, int], ...]  # each one's number, rows read and rows used
+    gaps: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def read(self) -> int:
+        return sum(read for _, read, _ in self.splits)
+
+    @property
+    def used(self) -> int:
+        return sum(used for _, _, used in self.splits)
+
+    @property
+    def dropped(self) -> int:
+        return self.read - self.used
+
+    def merge(self, other: Tally) -> Tally:
+        return Tally(self.splits + other.splits, self.gaps + other.gaps)
+
+    def offsets(self) -> dict[int, tuple[int, int]]:
+        """For each split, the rows read and the rows used before it."""
+        offsets, all_read, all_used = {}, 0, 0
+        for number, read, used in self.splits:
+            offsets[number] = all_read, all_used
+            all_read, all_used = all_read + read, all_used + used
+        return offsets
+
+    def check_any_used(self, source: Source) -> None:
+        if not self.read:
+            raise NoRows(f"{source.name} has no rows")
+        if not self.used:
+            worst = [f"{name!r} is missing in {n:,}" for name, n in self.gaps.most_common(1)]
+            cause = worst[0] if worst else "every weight is zero"
+            raise NoRows(f"no rows are usable among the {self.read:,} of {source.name}: {cause}")
+
+    def check_same(self, later: Tally) -> None:
+        if (later.read, later.used) != (self.read, self.used):
+            raise data_changed(
+                f"there were {self.read:,} rows ({self.used:,} usable), "
+                f"then {later.read:,} ({later.used:,})"
+            )
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What the first pass saw, and so what each later one must see."""
+
+    layout: Layout
+    origin: Floats
+    tally: Tally
+    totals: Floats
+    magnitudes: Floats  # bounds on the sum of absolute values in each column
+
+    def check(self, tally: Tally, totals: Floats) -> None:
+        self.tally.check_same(tally)
+        allowed = 1e-9 * self.magnitudes
+        allowed[: len(self.origin)] += 1e-14 * np.abs(self.origin) * self.totals[0]
+        if len(changed := np.flatnonzero(np.abs(totals - self.totals) > allowed)):
+            design = self.layout.design
+            names = [design.weights, *design.dense]
+            column = changed[0]
+            name = names[column] if column < len(names) else self.layout.level_at(column)[0].name
+            raise data_changed(f"the column {name!r} has another sum")
+
+
+@dataclass(frozen=True)
+class Summary(Generic[S]):
+    tally: Tally
+    totals: Floats | float
+    result: S | None
+
+    def merge(self, other: Summary[S]) -> Summary[S]:
+        if self.result is None or other.result is None:
+            result = other.result if self.result is None else self.result
+        else:
+            result = self.result.merge(other.result)
+        return Summary(self.tally.merge(other.tally), self.totals + other.totals, result)
+
+
+@dataclass(frozen=True)
+class BlockPass(Generic[S]):
+    """A step, as a pass that an engine can run."""
+
+    step: Step[S]
+    schema: pa.Schema
+    design: Design
+    seed: int
+    stream: int
+    layout: Layout | None = None
+    origin: Floats | None = None
+    offsets: Mapping[int, tuple[int, int]] | None = None  # known from the second pass on
+
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Summary[S]:
+        first_row, used_before = (self.offsets or {}).get(number, (0, 0))
+        read, used, gaps = 0, 0, Counter[str]()
+        totals: Floats | float = 0.0
+
+        def blocks() -> Iterator[Block]:
+            nonlocal read, used, totals
+            origin = None
+            for batch in batches:
+                batch_start = read
+                for part in slices(batch, self.design):
+                    try:
+                        block = self._encode(part, origin, first_row + read)
+                    except RowError as error:
+                        raise error.after(read - batch_start) from None
+                    read, used = read + len(part), used + len(block)
+                    gaps.update(block.gaps)
+                    if len(block):
+                        origin = block.origin
+                        totals = totals + (0.0 if self.offsets is None else block.all_totals())
+                        yield block
+
+        # Once the counts are known, a row's random number follows from its place in the table.
+        # Then neither an empty partition nor the cut into splits changes the draw.
+        if self.offsets is None or self.stream == 0:
+            stream = uniform_stream(self.seed, 0, number)
+        else:
+            stream = uniform_stream(self.seed, self.stream, skip=used_before)
+        usable = blocks()
+        head = next(usable, None)
+        result = None if head is None else self.step(chain([head], usable), stream)
+        return Summary(Tally(((number, read, used),), gaps), totals, result)
+
+    def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
+        origin = origin_for(part, self.design, last) if self.origin is None else self.origin
+        block = encode(part, self.design, origin, first_row)
+        try:
+            return block if self.layout is None else block.aligned(self.layout)
+        except UnseenLevel as error:
+            raise error if self.offsets is None else data_changed(error.problem) from None
+
+
+@dataclass
+class Passes:
+    """Runs passes over one source, and counts them."""
+
+    engine: Engine
+    source: Source
+    seed: int = 0
+    show_progress: bool = False
+    count: int = 0
+    notes: list[str] = field(default_factory=list)  # beyond the source's own
+
+    def run(self, label: str, job: Pass[S]) -> S:
+        self.count += 1
+        total = len(self.source.splits) or None
+        with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
+            noted = self.engine.run(Noting(job), self.source, advance)
+        if noted is None:
+            empty = NoRows(f"{self.source.name} has no rows")
+            raise empty if self.count == 1 else data_changed("the rows are gone")
+        self.notes += sorted(noted.notes.difference(self.source.notes, self.notes))
+        return noted.summary
+
+    def first(
+        self,
+        label: str,
+        step: Step[S],
+        design: Design,
+        layout: Layout | None = None,
+        origin: Floats | None = None,
+    ) -> tuple[S, Tally]:
+        """Unless they are given, each block has its own layout and each split its own origin."""
+        job = BlockPass(step, design.schema(self.source), design, self.seed, 0, layout, origin)
+        summary = self.run(label, job)
+        summary.tally.check_any_used(self.source)
+        assert summary.result is not None
+        return summary.result, summary.tally
+
+    def again(self, label: str, step: Step[S], baseline: Baseline, replay: bool = False) -> S:
+        """A later pass. With `replay`, the rows get the random numbers they had in the first."""
+        design = baseline.layout.design
+        job = BlockPass(
+            step, design.schema(self.source), design, self.seed, 0 if replay else self.count
+        )
+        offsets = baseline.tally.offsets()
+        job = replace(job, layout=baseline.layout, origin=baseline.origin, offsets=offsets)
+        summary = self.run(label, job)
+        baseline.check(summary.tally, np.asarray(summary.totals))
+        assert summary.result is not None
+        return summary.result

@@ -1,0 +1,134 @@
+"""A linear function of each row of a table, computed in this process."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dcoreset.engines.base import summarise
+from dcoreset.errors import InputError, NoRows
+from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.options import ReadOptions
+from dcoreset.passes.blockwise import BlockPass
+from dcoreset.sources import open_data
+from dcoreset.sources.columns.fields import column_name
+from dcoreset.sources.memory.arrays import VECTOR, is_sparse
+from dcoreset.sources.memory.libraries import (
+    has_columns,
+    is_dask,
+    is_pandas,
+    is_single,
+    is_spark,
+    library,
+)
+from dcoreset.table.blocks import Block
+from dcoreset.table.design import Feature
+from dcoreset.table.layout import Layout
+
+
+@dataclass(frozen=True)
+class _Values:
+    parts: list[tuple[Ints, Floats]]  # the places of complete rows in their split, and their values
+
+    def merge(self, other: _Values) -> _Values:
+        return _Values(self.parts + other.parts)
+
+
+def linear_predictions(data: Any, layout: Layout, beta: Floats) -> Floats:
+    """NaN for a row with a missing value."""
+    features, predictions = layout.design.features, [np.zeros((0, *beta.shape[1:]))]
+    if (row := _one_row(data, features)) is not None:
+        data = {name: _one_value(value) for name, value in row.items()}
+    if is_dask(data) or is_spark(data):
+        raise InputError("this takes data in memory or paths; apply it to each partition")
+    if isinstance(data, list) and not data:
+        return predictions[0]
+    try:
+        options = ReadOptions(na_values=layout.design.na_values)
+        source = open_data(_named(data, features), options).source
+    except NoRows:
+        return predictions[0]
+
+    def step(blocks: Iterator[Block], stream: np.random.Generator) -> _Values:
+        return _Values(
+            [(b.first_row + b.positions(np.arange(len(b))), b.rows.z @ beta) for b in blocks]
+        )
+
+    design, origin = layout.design, np.zeros(layout.dense_width)
+    if not features:  # some column must be read, to count the rows
+        design = replace(design, keep=tuple(source.schema.names[:1]))
+    job = BlockPass(step, design.schema(source), design, 0, 0, layout, origin)
+    for number, split in enumerate(source.splits):
+        summary = summarise(job, number, split)
+        assert summary is not None
+        predictions.append(np.full((summary.tally.read, *beta.shape[1:]), np.nan))
+        for places, values in summary.result.parts if summary.result else ():
+            predictions[-1][places] = values
+    return np.concatenate(predictions)
+
+
+def _one_row(data: Any, features: Sequence[Feature]) -> Mapping[Any, Any] | None:
+    """`data` by column, if it is one row: a dict, a Series, a named tuple or a Spark Row."""
+    if isinstance(data, tuple) and hasattr(data, "_asdict"):
+        return data._asdict()
+    if isinstance(data, tuple) and is_spark(data):
+        return data.asDict(recursive=True)  # type: ignore[attr-defined]
+    if isinstance(data, Mapping):
+        given = {column_name(name): value for name, value in data.items()}
+        held = [_is_one(given[f.name], f) for f in features if f.name in given]
+        return data if all(held or map(is_single, given.values())) else None
+    if not is_pandas(data) or has_columns(data):
+        return None
+    names, labels = [feature.name for feature in features], set(map(column_name, data.index))
+    if not any(name in labels or name.partition(".")[0] in labels for name in names):
+        return None
+    if names == [column_name(data.name)] and len(data) > 1:
+        raise InputError("this Series could be a row or a column; give a DataFrame")
+    return dict(data.items())
+
+
+def _is_one(value: Any, feature: Feature) -> bool:
+    if feature.kind != "vector" or is_single(value):
+        return is_single(value)
+    return any(isinstance(entry, Real) for entry in value[:1])
+
+
+def _one_value(value: Any) -> Any:
+    if library(value) != "pandas":
+        return [value]
+    import pandas as pd
+
+    return pd.Series([value])  # which knows an interval or a period for what it is
+
+
+def _named(data: Any, features: Sequence[Feature]) -> Any:
+    """A bare matrix has no names, so its columns are the features in order."""
+    if hasattr(type(data), "to_frame"):  # a Series
+        is_feature = [column_name(data.name)] == [feature.name for feature in features]
+        return data.to_frame() if is_feature else data
+    if isinstance(data, list) and not isinstance(data[0], str | os.PathLike | Mapping):
+        data = np.array(data, object)
+    if not (is_sparse(data) or isinstance(data, np.ndarray)) or data.dtype.names:
+        return data
+    if [(feature.name, feature.kind) for feature in features] == [(VECTOR, "vector")]:
+        from scipy.sparse import csr_array
+
+        return csr_array(data if is_sparse(data) else np.atleast_2d(data).astype(float))
+    matrix = data.toarray() if is_sparse(data) else data
+    if matrix.ndim < 2:  # one row, or none, or the only feature
+        whole_rows = features and matrix.size in (0, len(features))
+        matrix = matrix.reshape(-1, len(features) if whole_rows else 1)
+    matrix = matrix.reshape(len(matrix), math.prod(matrix.shape[1:]))
+    if matrix.shape[1] == len(features):
+        return {feature.name: column for feature, column in zip(features, matrix.T, strict=True)}
+    if any(feature.name != f"x{place}" for place, feature in enumerate(features)):
+        return matrix  # the features may be some of the matrix's columns
+    raise InputError(
+        f"the array has {matrix.shape[1]} columns, but there are {len(features)} features"
+    )

@@ -1,0 +1,172 @@
+"""Pass 1, the survey: the levels, the factor R and the pilot."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
+from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
+from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
+from dcoreset.maths.algebra.threads import one_blas_thread
+from dcoreset.maths.sampling.pilot import Pilot, PilotSize, survivors
+from dcoreset.maths.sampling.priority import uniforms
+from dcoreset.passes.blockwise import Baseline, Passes, Tally
+from dcoreset.table.blocks import Block
+from dcoreset.table.design import Design
+from dcoreset.table.layout import Layout
+from dcoreset.table.origins import typical_values
+
+_WITNESSES = 64  # enough to tell what most rows are like
+
+
+@dataclass(frozen=True)
+class PartialSurvey:
+    """Of some of the rows."""
+
+    layout: Layout
+    moments: Moments
+    rows: int
+    witnesses: Matrix
+    pilot_size: PilotSize | None
+    pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
+
+    def aligned(self, layout: Layout) -> PartialSurvey:
+        if layout.levels == self.layout.levels:
+            return self
+        move = self.layout.positions_in(layout), layout.width
+        return replace(
+            self,
+            layout=layout,
+            moments=widened(self.moments, *move),
+            witnesses=self.witnesses.spread(*move),
+            pilots=tuple(pilot.spread(*move) for pilot in self.pilots),
+        )
+
+    def merge(self, other: PartialSurvey) -> PartialSurvey:
+        layout = self.layout.union(other.layout)
+        left, right, rows = self.aligned(layout), other.aligned(layout), self.rows + other.rows
+        witnesses = [
+            _spaced(part.witnesses, _WITNESSES * part.rows / rows) for part in (left, right)
+        ]
+        moments, pilots = merged(left.moments, right.moments), left.pilots + right.pilots
+        both = PartialSurvey(
+            layout, moments, rows, Matrix.concat(witnesses), self.pilot_size, pilots
+        )
+        if self.pilot_size and pilots:
+            is_large = sum(map(len, pilots)) > 4 * self.pilot_size.of(pilots[0].rows.z, rows)
+            return replace(both, pilots=(both.pilot(self.pilot_size),)) if is_large else both
+        return both
+
+    def pilot(self, size: PilotSize) -> Pilot:
+        with one_blas_thread():
+            return survivors(self.pilots, self.moments, size, self.rows)
+
+
+def _spaced(z: Matrix, count: float) -> Matrix:
+    return z.take(np.linspace(0, len(z) - 1, min(round(count), len(z))).astype(np.intp))
+
+
+@dataclass(frozen=True)
+class Surveying:
+    pilot_size: PilotSize | None
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> PartialSurvey:
+        found, size = None, self.pilot_size
+        for block in blocks:
+            moments = moments_of(block.rows.z, _given_weights(block), block.origin)
+            witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
+            own = PartialSurvey(block.layout, moments, len(block), witnesses, size)
+            found = own if found is None else found.merge(own)
+            if size:
+                rows = block.aligned(found.layout).rows
+                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
+                pilot = survivors([pilot], found.moments, size, found.rows)
+                found = replace(found, pilots=(*found.pilots, pilot))
+        assert found is not None
+        return found
+
+
+def _given_weights(block: Block) -> Floats | None:
+    return None if block.layout.design.weights is None else block.rows.weights
+
+
+@dataclass(frozen=True)
+class Survey:
+    layout: Layout
+    factor: Factor
+    tally: Tally
+    witnesses: Matrix  # a few evenly spaced rows, not shifted
+    pilot: Rows  # weighted to stand for the table; empty if none was asked for
+    pilot_chances: Floats | float = 1.0  # with which its rows were drawn
+    large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
+
+    @property
+    def origin(self) -> Floats:
+        return self.factor.origin
+
+    @property
+    def pilot_is_whole(self) -> bool:
+        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot_chances == 1))
+
+    @property
+    def baseline(self) -> Baseline:
+        return _baseline(self.layout, self.factor, self.factor.norms, self.tally)
+
+
+def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> Baseline:
+    totals = moments.totals
+    return Baseline(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
+
+
+def take_survey(passes: Passes, design: Design, pilot_size: PilotSize | None) -> Survey:
+    found, tally = passes.first("survey", Surveying(pilot_size), design)
+    layout, factor, witnesses = found.layout, found.moments, found.witnesses
+    passes.notes += layout.doubts()
+    if isinstance(factor, Gram):
+        factor = _rooted(passes, layout, factor, tally)
+    if pilot_size is None:
+        origin = factor.means * design.intercept  # only an intercept can absorb a shift
+        return Survey(layout, factor.shifted(origin), tally, witnesses, Rows.empty(layout.width))
+    pilot = large = found.pilot(pilot_size)
+    if pilot_size.of(large.rows.z, found.rows) > PilotSize().of(large.rows.z, found.rows):
+        pilot = replace(found, pilots=(large,)).pilot(PilotSize())
+    origin = typical_values(pilot.rows.z.dense + pilot.origin) * design.intercept
+    survey = Survey(
+        layout,
+        factor.shifted(origin),
+        tally,
+        witnesses,
+        pilot.estimate(origin),
+        pilot.probabilities,
+    )
+    return survey if large is pilot else replace(survey, large_pilot=large.estimate(origin))
+
+
+def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
+    """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
+    partial, remainders = PartialRoot.of(gram.gram, layout.active, _counts(layout)), None
+    if partial.close.any():
+        baseline = _baseline(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
+        remainders = passes.again("close columns", _FindingRemainders(partial.contrasts), baseline)
+    return Factor(partial.completed(remainders), gram.origin)
+
+
+def _counts(layout: Layout) -> Mask:
+    """The columns whose products are counts of rows: the ones and the levels, with no weights."""
+    kinds = [feature.kind != "vector" for feature in layout.design.sparse]
+    levels = np.repeat(np.array(kinds, bool), [len(own) for own in layout.levels])
+    return np.append(np.arange(layout.dense_width) == 0, levels) & (layout.design.weights is None)
+
+
+@dataclass(frozen=True)
+class _FindingRemainders:
+    contrasts: Floats
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Remainders:
+        each = (Remainders.of(b.rows.z, _given_weights(b), self.contrasts) for b in blocks)
+        return functools.reduce(Remainders.merge, each)

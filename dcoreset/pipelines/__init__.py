@@ -1,1 +1,0 @@
-"""The methods, as sequences of passes. None of them knows which engine it runs on."""

@@ -1,0 +1,93 @@
+"""A coreset, as the methods make it: a few weighted rows, and what they stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import Remark
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.sampling.calibration import Outcome
+from dcoreset.sources.columns.cells import numbers
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.design import WEIGHT
+from dcoreset.table.layout import Layout
+from dcoreset.table.problem import Problem
+
+MOST_FILES = 20_000  # whose identities a header keeps
+
+_CALIBRATION_NOTES = {
+    "gradient": Remark("the weights match the table's gradient, but not all of its column totals"),
+    "partial": "the coreset is too small, or a level too rare, to match the table's sums exactly; "
+    "the weights were calibrated part of the way",
+}
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that an incremental reduction has taken in."""
+
+    path: str
+    size: int
+    stamp: str
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that a coreset's file holds, beside its rows."""
+
+    layout: Layout
+    factor: Factor
+    losses: Sequence[str]
+    penalties: Sequence[str]
+    scales: Mapping[str, float]
+    rows: int
+    rows_dropped: int
+    passes: int
+    seed: int
+    wanted_size: int
+    method: str
+    calibration: Outcome
+    distortion: float
+    parts: Sequence[str]  # one identity for each reduction that went into it
+    files: Sequence[str] = ()  # one identity for each file that gave rows
+    inputs: Sequence[Input] = ()
+
+
+@dataclass(frozen=True)
+class CoresetRecord:
+    table: pa.Table
+    header: Header
+    given_problem: Problem | None = None  # with a user's own loss, of which a file has the name
+    input_notes: Sequence[str] = ()  # these are not stored either
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def problem(self) -> Problem:
+        header = self.header
+        problem = self.given_problem or Problem.parse(header.losses, header.penalties)
+        return Problem(problem.losses, problem.penalties, header.scales)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = _CALIBRATION_NOTES.get(self.header.calibration)
+        return (*self.input_notes, *filter(None, [note]))
+
+    def with_notes(self, notes: Sequence[str]) -> CoresetRecord:
+        return replace(self, input_notes=(*notes, *self.input_notes))
+
+    def column(self, name: str) -> Floats:
+        return np.array(numbers(self.table[name].combine_chunks(), name))
+
+    def rows(self) -> tuple[Rows, Floats]:
+        """The weighted rows of Z, and the origin that they are taken from."""
+        layout = self.header.layout
+        origin = None if layout.design.intercept else np.zeros(layout.dense_width)
+        block = encode_table(self.table, layout, WEIGHT, origin)
+        return block.rows, block.origin

@@ -1,0 +1,138 @@
+"""A fitted linear model, as the methods make it."""
+
+from __future__ import annotations
+
+import json
+import math
+import zlib
+from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from dcoreset.errors import Remark, listing
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.solvers.audit import Verdict
+from dcoreset.options import Losses
+from dcoreset.table.layout import Layout
+from dcoreset.table.problem import Problem
+
+_EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """What a user is told of a model. See docs/formats.md."""
+
+    target: str
+    intercept: float
+    coef: dict[str, float]
+    objective: float
+    exact: bool
+    passes: int = 0
+    rows: int = 0
+    rows_dropped: int = 0
+    loss: str
+    penalty: str | None = None
+    certificate: str | None = None  # why the model is exact
+    size: int | None = None  # of the coreset that it was solved on
+    distortion: float | None = None  # of that coreset
+    standard_errors: dict[str, float] | None = None  # from core-elements with one block
+    robustness: dict[str, Any] | None = None  # from median-of-means
+    notes: tuple[str, ...] = ()
+
+
+FACTS = [own.name for own in fields(Fit)]
+
+
+def facts(fit: Fit) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in FACTS}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelRecord(Fit):
+    """A fit, and what it takes to apply it to a table."""
+
+    layout: Layout
+    fitted_loss: Loss | None = field(default=None, compare=False)  # a file has only its name
+    seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
+
+    def __post_init__(self) -> None:
+        """What was certified of a model does not hold for an edited copy."""
+        is_edited = self.seal not in (None, self._checksum())
+        if is_edited or (self.exact and self.certificate is None):
+            notes = (*(note for note in self.notes if note != _EDITED), _EDITED)
+            vars(self).update(exact=False, certificate=None, distortion=None, notes=notes)
+        vars(self).update(seal=self._checksum())
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        origin: Floats,
+        regression: Regression,
+        solution: Solution,
+        objective: float,
+        verdict: Verdict,
+    ) -> Self:
+        """A solution over the shifted columns of Z, in the user's terms."""
+        beta, columns = solution.beta, layout.coefficients
+        notes = []
+        if redundant := [name for name, column in columns.items() if column in solution.redundant]:
+            notes.append(
+                f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
+            )
+        if not regression.convex:
+            notes.append(
+                Remark("the problem is not convex: this is a local optimum, from a robust start")
+            )
+        if not solution.converged:
+            notes.append("the solver stopped short of its tolerance; this is its best fit")
+        if verdict.doubt is not None:
+            notes.append(f"not exact: {verdict.doubt}; this is the best fit that was found")
+        return cls(
+            target=layout.target_name(regression.target),
+            intercept=_intercept(beta[0], origin, regression.contrast(beta)),
+            coef={name: float(beta[column]) + 0.0 for name, column in columns.items()},
+            objective=float(objective),
+            exact=verdict.certificate is not None,
+            certificate=verdict.certificate,
+            loss=str(regression.loss),
+            penalty=None if regression.penalty is None else str(regression.penalty),
+            notes=tuple(notes),
+            layout=layout,
+            fitted_loss=regression.loss,
+        )
+
+    def with_counts(self, passes: int, rows: int, rows_dropped: int) -> Self:
+        return replace(self, passes=passes, rows=rows, rows_dropped=rows_dropped)
+
+    def beta(self, layout: Layout) -> Floats:
+        """The coefficients over the columns of `layout`, which are not shifted."""
+        beta, columns = np.zeros(layout.width), layout.coefficients
+        beta[0] = self.intercept
+        beta[list(columns.values())] = [self.coef[name] for name in columns]
+        return beta
+
+    def regressions(self, layout: Layout, losses: Losses | None) -> list[Regression]:
+        """The model's objective, or the same with each of other `losses`."""
+        problem = Problem.parse(losses or self.fitted_loss or self.loss, self.penalty)
+        penalty, target = next(iter(problem.penalties), None), layout.target(self.target)
+        return [Regression(layout.features, target, loss, penalty) for loss in problem.losses]
+
+    def _checksum(self) -> int:
+        numbers = [float(value) for value in (self.intercept, self.objective)]
+        coef = sorted((name, float(value)) for name, value in self.coef.items())
+        sealed = [self.target, self.loss, self.penalty, self.certificate, numbers, coef]
+        return zlib.crc32(json.dumps(sealed).encode())
+
+
+def _intercept(shifted: float, origin: Floats, contrast: Floats) -> float:
+    """Rounded only once: with close columns far from zero, the terms all but cancel."""
+    if not np.isfinite(contrast).all():
+        return math.nan
+    terms = (Fraction(a) * Fraction(b) for a, b in zip(origin, contrast, strict=False))
+    return float(sum(terms, Fraction(shifted)))

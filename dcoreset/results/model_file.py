@@ -1,0 +1,65 @@
+"""The model file: one line of versioned JSON for each model. See docs/formats.md."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcoreset.errors import InputError
+from dcoreset.results.coreset_file import check_version
+from dcoreset.results.model import FACTS, ModelRecord, facts
+from dcoreset.table.layout import Layout
+
+VERSION = 2
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
+
+
+def to_dict(model: ModelRecord) -> dict[str, Any]:
+    stored = {k: v for k, v in facts(model).items() if v is not None or k == "penalty"}
+    return stored | {
+        "notes": list(map(str, model.notes)),
+        "design": model.layout.to_dict(),
+        "version": model.layout.version,
+        "seal": model.seal,
+    }
+
+
+def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
+    """Of models as `to_dict` gives them."""
+    return "".join(json.dumps(model) + "\n" for model in models).encode()
+
+
+def deserialise(data: bytes, name: str) -> list[ModelRecord]:
+    try:
+        if models := [_from_dict(stored, name) for stored in _json_values(data)]:
+            return models
+        raise ValueError("it is empty")
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
+
+
+def _json_values(data: bytes) -> Iterator[Any]:
+    """One value a line, as written, or reformatted over many."""
+    text = data.decode(json.detect_encoding(data))
+    while text := text.lstrip():
+        value, end = json.JSONDecoder().raw_decode(text)
+        yield value
+        text = text[end:]
+
+
+def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
+    check_version(stored["version"], VERSION, name)
+    layout = Layout.from_dict(stored["design"])
+    values = {key: stored[key] for key in FACTS if key in stored}
+    model = ModelRecord(**values, layout=layout, seal=stored.get("seal"))
+    if not np.isfinite(model.beta(layout)).all():
+        raise ValueError("a coefficient is not a finite number")
+    layout.target(model.target)
+    return replace(model, notes=tuple(model.notes))

@@ -1,0 +1,1 @@
+"""Arrow columns: their kinds, their fields, and their values as numbers or levels."""

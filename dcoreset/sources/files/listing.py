@@ -1,0 +1,203 @@
+"""From paths, folders and globs to a frozen, sorted list of files."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import PurePosixPath
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+from fsspec.utils import glob_translate
+
+from dcoreset.errors import InputError, Remark, listing
+from dcoreset.sources.base import File
+from dcoreset.sources.files.manifests import UnreadTable, committed, find_manifests
+from dcoreset.storage.location import Location, PathLike, StorageOptions, Version
+from dcoreset.storage.redaction import redact_url
+
+Entries: TypeAlias = dict[str, dict[str, Any]]  # fsspec's facts about each path
+
+REPORT_SUFFIX = ".report.json"  # of a job's report, beside its output
+_NOT_DATA = {
+    ".md",
+    ".rst",
+    ".html",
+    ".pdf",
+    ".png",
+    ".crc",
+    ".log",
+    ".py",
+    ".toml",
+    ".yaml",
+    ".yml",
+}
+_UNFINISHED = {".tmp", ".part", ".partial", ".inprogress", "._copying_"}
+_BY_DASK = re.compile(r"\d+\.part$")  # finished, despite its suffix
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Matches:
+    """What one path stands for, before any manifest has its say."""
+
+    root: str  # the folder that the user named, or the one above the first wildcard
+    tables: Entries
+    others: Sequence[str] = ()  # the names of documents and unfinished files
+
+
+def list_files(paths: Sequence[PathLike], options: StorageOptions) -> tuple[list[File], list[str]]:
+    """The files, each once, and notes on any that were passed over."""
+    files: dict[Hashable, File] = {}
+    below_root: set[str] = set()
+    passed_over: list[str] = []
+    notes: list[str] = []
+    named: list[Location] = []
+    real_folder = cache(os.path.realpath)
+    for given in paths:
+        location = Location.of(given, options)
+        found = location.retrying(partial(find_matches, location))
+        passed_over += found.others
+        usable = list(found.tables)
+        if usable == [location.path]:
+            named.append(location)
+        elif location.has_folders:
+            usable, strays = location.retrying(partial(_committed, location, found))
+            notes += [f"passed over {note}" for note in strays]
+        if not usable:
+            raise InputError("; ".join([f"no data files match {location}", *notes[-1:]]))
+        for path in usable:
+            here, info = location.at(path), found.tables[path]
+            is_vague = info.get("islink") or info.get("size") is None
+            version = (here.version() if is_vague else None) or Version.of(info)
+            folder, name = os.path.split(path)
+            key = (real_folder(folder), name) if here.is_local else (here.identity, here.stored.url)
+            files.setdefault(key, File(here, version, _hive_keys(here)))
+            below_root.update(_keys_in(path.removeprefix(found.root)))
+    notes += [Remark(f"passed over files that are not tables: {listing(passed_over)}")] * bool(
+        passed_over
+    )
+    return _without_outer_keys(list(files.values()), below_root), [*notes, *_doubts(named)]
+
+
+def find_matches(location: Location) -> Matches:
+    location.fs.invalidate_cache()
+    try:
+        root, matches = location.path, {location.path: location.info()}
+    except FileNotFoundError:
+        if not location.wildcard:
+            raise
+        root = location.path[: location.wildcard.start()].rpartition("/")[0]
+        matches = _glob(location, root)
+    found: Entries = {}
+    for match, info in matches.items():
+        if not _is_folder(location, match, info):
+            found[match] = info
+        elif not _is_hidden(match.removeprefix(root)):
+            found |= _find(location.at(match), root)
+
+    tables, others = {}, []
+    for path, info in sorted(found.items()):
+        inner = PurePosixPath(path.removeprefix(root))
+        if path == location.path:
+            tables[path] = info
+        elif _is_hidden(str(inner)) or inner.name.endswith(REPORT_SUFFIX):
+            continue
+        elif inner.suffix.lower() in _NOT_DATA | _UNFINISHED and not _BY_DASK.match(inner.name):
+            others.append(inner.name)
+        else:
+            tables[path] = info
+    return Matches(root, tables, others)
+
+
+def _is_folder(location: Location, path: str, info: Mapping[str, Any]) -> bool:
+    return info["type"] == "directory" or bool(info.get("islink") and location.fs.isdir(path))
+
+
+def _is_hidden(inner: str) -> bool:
+    parts = (part for part in inner.split("/") if part != ".")
+    return any((p.startswith((".", "_")) and "=" not in p) or p == "lost+found" for p in parts)
+
+
+def _find(folder: Location, root: str) -> Entries:
+    """fsspec's own walk passes over a folder that it cannot list, and the rows would vanish."""
+    if folder.fs.async_impl:  # an object store lists a whole tree at once, or fails
+        return folder.fs.find(folder.path, detail=True)
+    found: Entries = {}
+    for info in folder.fs.ls(folder.path, detail=True):
+        path = info["name"].rstrip("/")
+        if info["type"] != "directory":
+            found[path] = info
+        elif path != folder.path and not _is_hidden(path.removeprefix(root)):
+            found |= folder.at(path).retrying(partial(_find, folder.at(path), root))
+    return found
+
+
+def _glob(pattern: Location, root: str) -> Entries:
+    """A folder with no match is listed again, as fsspec's glob hides why it found nothing."""
+    matches = pattern.fs.glob(pattern.path, detail=True)
+    above, folders = pattern.at(pattern.path.rpartition("/")[0]), [root]
+    if above.wildcard:
+        folders = [p for p, info in _glob(above, root).items() if _is_folder(above, p, info)]
+    for folder in {*folders} - {match.rpartition("/")[0] for match in matches}:
+        if not _is_hidden(folder.removeprefix(root)):
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                pattern.fs.ls(folder)
+    return matches
+
+
+def _committed(location: Location, found: Matches) -> tuple[list[str], list[str]]:
+    try:
+        manifests = find_manifests(location.at(found.root), found.tables)
+    except UnreadTable as error:
+        raise InputError(
+            f"{error}. Read it with its own library and pass the DataFrame, "
+            "or write it out as plain Parquet"
+        ) from None
+    pattern = None if found.root == location.path else re.compile(glob_translate(location.path))
+
+    def is_wanted(path: str) -> bool:
+        if _is_hidden(path.removeprefix(found.root)):
+            return False
+        ways_in = [path, *map(str, PurePosixPath(path).parents)]
+        return pattern is None or any(map(pattern.match, ways_in))
+
+    return committed(found.tables, manifests, is_wanted)
+
+
+def _doubts(named: Sequence[Location]) -> list[str]:
+    """A file that is named is read whatever a log says. But a shell's wildcard names files too."""
+    if len(paths := [os.path.abspath(each.path) for each in named if each.is_local]) < 2:
+        return []
+    root = Location.of(os.path.commonpath([os.path.dirname(path) for path in paths]))
+    try:
+        strays = committed(paths, find_manifests(root, paths), lambda path: False)[1]
+    except (InputError, OSError) as error:
+        return [f"the files are read as named, although {error}"]
+    return [f"read, as they were named, {note}" for note in strays]
+
+
+def _hive_keys(file: Location) -> dict[str, str | None]:
+    """A URL's login or query may hold a slash and an equals sign, and is no column."""
+    return _keys_in(redact_url(file.path))
+
+
+def _keys_in(path: str) -> dict[str, str | None]:
+    pairs = (part.partition("=") for part in path.split("/")[:-1] if "=" in part[1:])
+    return {
+        unquote(key): None if value == _HIVE_NULL else unquote(value) for key, _, value in pairs
+    }
+
+
+def _without_outer_keys(files: list[File], below_root: set[str]) -> list[File]:
+    """A key=value folder above what the user named is no column, unless the files differ in it."""
+    outer = {
+        key
+        for key, value in (files[0].keys if files else {}).items()
+        if key not in below_root and all(file.keys.get(key) == value for file in files)
+    }
+    return [replace(f, keys={k: v for k, v in f.keys.items() if k not in outer}) for f in files]

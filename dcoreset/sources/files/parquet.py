@@ -1,0 +1,194 @@
+"""Parquet: a split is a row group, or a run of small ones."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import accumulate
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dcoreset.errors import listing
+from dcoreset.options import ReadOptions
+from dcoreset.sources.base import (
+    ASIDE,
+    BATCH_BYTES,
+    FROM_TEXT,
+    SPLIT_ROWS,
+    File,
+    FilePlan,
+    Source,
+    marked,
+    marks,
+)
+from dcoreset.sources.columns.fields import Column, find, offered, picked, readable_types
+from dcoreset.sources.columns.kinds import is_number
+from dcoreset.sources.columns.pandas_types import Origin
+from dcoreset.storage.location import Location, Version
+
+_STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
+_FEW_COLUMNS = 128
+_LEAST_BUFFER = 1 << 16
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    file: File
+    groups: range
+    first_row: int
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        location = self.file.location
+        footer = _footer(location, self.file.version)
+        groups = [footer.row_group(number) for number in self.groups]
+        rows = sum(group.num_rows for group in groups)
+        size = max(sum(group.total_byte_size for group in groups), 8 * rows * len(schema))
+        streamed = size > _STREAMED_BYTES
+        # Through a small buffer, a local file's pages are still in cache when they are decoded.
+        buffer = _LEAST_BUFFER if location.is_local else 0
+        if streamed:
+            buffer = max(BATCH_BYTES // len(schema) // 4, _LEAST_BUFFER)
+        with location.open() as stream:
+            reader = pq.ParquetFile(
+                stream,
+                metadata=footer,
+                buffer_size=buffer,
+                pre_buffer=not (streamed or location.is_local),
+                coerce_int96_timestamp_unit="us",
+                page_checksum_verification=True,
+            )
+            # pyarrow takes a dotted name for a path into a struct, so ask by column number.
+            stored = reader.schema_arrow
+            columns = find(stored, schema.names)
+            leaves = _leaves(stored, columns)
+            together = [leaf for own in leaves for leaf in own]
+            if streamed:
+                batch_rows = max(rows * BATCH_BYTES // size, 1)
+                for batch in reader.reader.iter_batches(batch_rows, self.groups, together, False):
+                    yield picked(batch, columns)
+                return
+            # One column at a time, the decoder's buffers stay in cache. A store wants one request.
+            requests = leaves if location.is_local and len(leaves) <= _FEW_COLUMNS else [together]
+            parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
+        names = [name for part in parts for name in part.column_names]
+        table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
+        yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
+
+    def locate(self, row: int) -> str:
+        return f"{self.file}, row {self.first_row + row + 1}"
+
+
+def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
+    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
+    with file.location.open() as stream:
+        with readable_types(file):
+            reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+        footer, stored = reader.metadata, reader.schema_arrow
+    splits, start, first_row, rows = [], 0, 0, 0
+    for number in range(footer.num_row_groups):
+        rows += footer.row_group(number).num_rows
+        if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
+            splits.append(RowGroups(file, range(start, number + 1), first_row))
+            start, first_row, rows = number + 1, first_row + rows, 0
+    return FilePlan(_schema(footer, stored), splits)
+
+
+def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
+    """A column with no values gets the null type, not its writer's guess."""
+    groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
+
+    def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
+        statistics = group.column(leaf).statistics
+        return statistics is not None and statistics.null_count == group.num_rows
+
+    empty, leaf = set(), 0
+    for place, kind in enumerate(stored.types):
+        if not kind.num_fields and all(is_empty(group, leaf) for group in groups):
+            empty.add(place)
+        leaf += _leaf_count(kind)
+    categories = _categories(footer, stored)
+    if not (empty or categories):
+        return offered(stored)
+    fields = [pa.field(f.name, pa.null()) if i in empty else f for i, f in enumerate(stored)]
+    fields = [_as_category(field) if field.name in categories else field for field in fields]
+    return offered(pa.schema(fields, stored.metadata))
+
+
+def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
+    """The columns that were written as categories. Arrow restores only those of text."""
+    metadata = footer.metadata or {}
+    if b"pandas" in metadata and b"categorical" not in metadata[b"pandas"]:
+        return frozenset()
+    if written := metadata.get(b"ARROW:schema"):
+        return _dictionaries(written)
+    return frozenset(filter(Origin.of(stored).is_category, stored.names))
+
+
+@lru_cache(maxsize=32)
+def _dictionaries(written: bytes) -> frozenset[str]:
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+    return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
+
+
+def _as_category(field: pa.Field) -> pa.Field:
+    if pa.types.is_null(field.type) or pa.types.is_dictionary(field.type):
+        return field
+    return field.with_type(pa.dictionary(pa.int32(), field.type))
+
+
+def with_declared_keys(source: Source) -> Source:
+    """A key=value folder has no type, but pandas notes inside each file what the column was."""
+    first = getattr(next(iter(source.splits), None), "inner", None)
+    if not (isinstance(first, RowGroups) and first.file.keys):
+        return source
+    location, version = first.file.location, first.file.version
+    footer = location.retrying(lambda: _footer(location, version))
+    origin = Origin.of(pa.schema([], footer.metadata))
+
+    def declared(field: pa.Field) -> pa.Field:
+        if field.name in origin.index:
+            field = marked(field, ASIDE)
+        if origin.is_text(field.name):
+            return field.with_type(pa.string())
+        return _as_category(field) if origin.is_category(field.name) else field
+
+    keys = [field for field in source.schema if FROM_TEXT in marks(field)]
+    schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
+    # Dask leaves its keys out of what it notes.
+    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
+    note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    notes = [*source.notes, note] if unsure and origin.described else source.notes
+    return replace(source, schema=schema, notes=notes)
+
+
+@lru_cache(maxsize=32)
+def _footer(location: Location, version: Version) -> pq.FileMetaData:
+    with location.open() as stream:
+        return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us").metadata
+
+
+def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
+    """For each stored column that is needed, the numbers of the physical columns to read."""
+    kinds = stored.types
+    starts = list(accumulate(map(_leaf_count, kinds), initial=0))
+    places = {name: place for place, name in enumerate(stored.names)}
+    leaves: dict[str, set[int]] = {}
+    for column in columns:
+        top = places[column.path[0]]
+        kind, start, stop = kinds[top], starts[top], starts[top + 1]
+        for name in column.path[1:]:
+            place = kind.get_field_index(name)
+            start += sum(_leaf_count(kind.field(earlier).type) for earlier in range(place))
+            kind = kind.field(place).type
+            stop = start + _leaf_count(kind)
+        leaves.setdefault(column.path[0], set()).update(range(start, stop))
+    return [sorted(own) for own in leaves.values()]
+
+
+def _leaf_count(kind: pa.DataType) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    count = kind.num_fields
+    return sum(_leaf_count(kind.field(i).type) for i in range(count)) if count else 1

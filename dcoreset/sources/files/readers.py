@@ -1,0 +1,172 @@
+"""Many files as one table: picks each file's reader and reconciles their schemas."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from dcoreset.errors import NoRows, data_changed, listing
+from dcoreset.options import ReadOptions
+from dcoreset.sources.base import File, FilePlan, Source, Split, damaged, describe, is_damage, marks
+from dcoreset.sources.columns.kinds import is_number, plain
+
+if TYPE_CHECKING:
+    from dcoreset.sources.files.folder_keys import Key
+    from dcoreset.sources.text.split import Draft
+
+# A reader is a module of `sources` with `plan(file, options, label) -> FilePlan`.
+_BY_MAGIC = {
+    b"PAR1": "files.parquet",
+    b"ORC": "files.orc",
+    b"ARROW1": "files.ipc",
+    b"\xff\xff\xff\xff": "files.ipc",
+}
+_BY_SUFFIX = {
+    ".parquet": "files.parquet",
+    ".pq": "files.parquet",
+    ".arrow": "files.ipc",
+    ".feather": "files.ipc",
+    ".orc": "files.orc",
+}
+_HEAD_BYTES = 256
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\xff]")  # tells a format from a header such as ORCID
+_MOST_NOTES = 12
+
+
+@dataclass(frozen=True)
+class FileSplit:
+    """A reader's split, with the file's partition keys added and its version checked."""
+
+    file: File
+    inner: Split
+    keys: Mapping[str, Key]
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        now = self.file.location.version()
+        if now is None or now.contradicts(self.file.version):
+            raise data_changed(f"{self.file} was rewritten or removed")
+        keyed = [field for field in schema if field.name in self.keys]
+        own = pa.schema([field for field in schema if field not in keyed])
+        try:
+            for batch in self.inner.batches(own):
+                for field in keyed:
+                    key, value = self.keys[field.name], self.file.keys[field.name]
+                    batch = batch.append_column(field.name, key.column(value, field, len(batch)))
+                yield batch
+        except Exception as error:
+            raise damaged(self.file, error) if is_damage(error) else error from None
+
+    def locate(self, row: int) -> str:
+        return self.inner.locate(row)
+
+
+def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
+    schemas: dict[bytes, pa.Schema] = {}
+
+    def plan(file: File) -> Draft | FilePlan:
+        planned = file.location.retrying(lambda: _plan(file, options, label))
+        if not isinstance(planned, FilePlan):
+            return planned
+        # Thousands of files have a handful of schemas between them. Hold each once.
+        schema = schemas.setdefault(planned.schema.serialize().to_pybytes(), planned.schema)
+        return replace(planned, schema=schema)
+
+    with ThreadPoolExecutor(2 if files[0].location.is_local else 16) as pool:
+        plans = _settled(list(pool.map(plan, files)), options)
+    filled = [(file, plan) for file, plan in zip(files, plans, strict=True) if plan.splits]
+    if not filled:
+        raise NoRows(f"{describe(files)} has no rows")
+
+    columns: dict[str, list[pa.Field]] = {}
+    headers: dict[tuple[str, ...], str] = {}
+    splits, seen = [], set[int]()
+    for (file, planned), keys in zip(filled, _folder_keys(filled, options), strict=True):
+        headers.setdefault((*planned.schema.names, *keys), str(file))
+        own = () if id(planned.schema) in seen else planned.schema
+        seen.add(id(planned.schema))
+        for field in (*own, *(key.field for key in keys.values())):
+            columns.setdefault(field.name, []).append(field)
+        splits += [FileSplit(file, split, keys) for split in planned.splits]
+    schema = pa.schema([_reconcile(fields) for fields in columns.values()])
+    notes = _brief((note for _, planned in filled for note in planned.notes), files)
+    if blank := [str(file) for file in files if not file.version.size]:
+        notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
+    return Source(schema, splits, notes, headers, files, label=filled[0][1].label)
+
+
+def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
+    if not file.version.size:
+        return FilePlan(pa.schema([]), [])
+    with file.location.open() as stream:
+        head = stream.read(min(_HEAD_BYTES, file.version.size))
+    head = head if _CONTROL.search(head) else b""
+    by_suffix = _BY_SUFFIX.get(PurePosixPath(file.location.path).suffix.lower(), "text.formats")
+    reader = next((name for magic, name in _BY_MAGIC.items() if head.startswith(magic)), by_suffix)
+    try:
+        return importlib.import_module(f"dcoreset.sources.{reader}").plan(file, options, label)
+    except Exception as error:
+        raise damaged(file, error) if is_damage(error) else error from None
+
+
+def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[FilePlan]:
+    """Text has no types of its own, so the text files settle theirs between them."""
+    drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
+    settled: Iterator[FilePlan] = iter(())
+    if drafts:
+        from dcoreset.sources.text.settling import settle
+
+        settled = iter(settle(drafts, options))
+    return [plan if isinstance(plan, FilePlan) else next(settled) for plan in plans]
+
+
+def _folder_keys(
+    filled: Sequence[tuple[File, FilePlan]], options: ReadOptions
+) -> list[dict[str, Key]]:
+    """For each file, the keys that it does not hold as columns itself."""
+    values = [
+        {name: value for name, value in file.keys.items() if name not in plan.schema.names}
+        for file, plan in filled
+    ]
+    if not any(values):
+        return [{}] * len(values)
+    from dcoreset.sources.files.folder_keys import settle_keys
+
+    keys = settle_keys(values, options)
+    return [{name: keys[name] for name in own} for own in values]
+
+
+def _brief(notes: Iterable[str], files: Sequence[File]) -> list[str]:
+    """Each note once, and not one for each of a thousand files."""
+    distinct = list(dict.fromkeys(notes))
+    if len(distinct) <= _MOST_NOTES:
+        return distinct
+    more = f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown"
+    return [*distinct[:_MOST_NOTES], more]
+
+
+def _reconcile(fields: Sequence[pa.Field]) -> pa.Field:
+    """One field that can hold the values of all these."""
+    typed = [field for field in fields if not pa.types.is_null(field.type)] or fields
+    types = {field.type for field in typed}
+    metadata = {key: value for field in fields for key, value in marks(field).items()}
+    return pa.field(fields[0].name, common_type(types), metadata=metadata)
+
+
+def common_type(types: set[pa.DataType]) -> pa.DataType:
+    if len(types) == 1:
+        return next(iter(types))
+    types = {plain(kind) for kind in types}
+    if any(map(is_number, types)) and not all(map(pa.types.is_integer, types)):
+        return pa.float64()
+    try:
+        schemas = [pa.schema({"": kind}) for kind in sorted(types, key=str)]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        return pa.string()

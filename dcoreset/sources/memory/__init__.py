@@ -1,0 +1,1 @@
+"""Tables that are objects: arrays, frames, and Dask's and Spark's collections."""

@@ -1,0 +1,163 @@
+"""Arrow, Polars and pandas tables in memory, and dicts of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.sources.base import ASIDE, SPLIT_ROWS, Source, marked
+from dcoreset.sources.columns.fields import (
+    UNLISTED,
+    Column,
+    column_name,
+    find,
+    offered,
+    picked,
+    roots,
+)
+from dcoreset.sources.memory.libraries import is_single
+from dcoreset.sources.memory.objects import object_type, to_arrow
+from dcoreset.sources.memory.pairing import check_free, check_lengths
+
+
+@dataclass(frozen=True)
+class MemorySplit:
+    """Knows where it lies: at a row of the table, or else in a partition of it."""
+
+    first_row: int
+    partition: int | None
+
+    def locate(self, row: int) -> str:
+        where = "" if self.partition is None else f"partition {self.partition}, "
+        return f"{where}row {self.first_row + row + 1}"
+
+
+@dataclass(frozen=True)
+class ArrowSplit(MemorySplit):
+    table: pa.Table
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        columns = find(self.table.schema, schema.names)
+        for batch in self.table.select(roots(columns)).combine_chunks().to_batches():
+            yield picked(batch, columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickled slice would bring the buffers of the whole table along.
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, self.table.schema) as writer:
+            writer.write_table(self.table)
+        return _unpickle_arrow_split, (self.first_row, sink.getvalue())
+
+
+def _unpickle_arrow_split(first_row: int, stream: pa.Buffer) -> ArrowSplit:
+    return ArrowSplit(first_row, None, pa.ipc.open_stream(stream).read_all())
+
+
+def arrow_source(table: pa.Table, extras: Mapping[str, Any]) -> Source:
+    check_lengths(extras, len(table))
+    check_free(extras, table.column_names)
+    for name, values in extras.items():
+        table = table.append_column(name, [to_arrow(np.asarray(values))])
+    starts = range(0, len(table), SPLIT_ROWS)
+    splits = [ArrowSplit(start, None, table.slice(start, SPLIT_ROWS)) for start in starts]
+    return Source(offered(table.schema), splits)
+
+
+def mapping_source(columns: Mapping[Any, Any], extras: Mapping[str, Any]) -> Source:
+    given = {column_name(name): values for name, values in columns.items()}
+    for name, values in given.items():
+        if is_single(values):
+            raise InputError(f"the column {name!r} must hold a value for each row, not just one")
+    arrays = {name: to_arrow(values) for name, values in given.items()}
+    check_lengths(arrays, len(next(iter(arrays.values()), ())))
+    source = arrow_source(pa.table(arrays), extras)
+    text = {name for name, array in arrays.items() if array.type == pa.string()}
+    fields = (
+        f.with_type(object_type(given[f.name])) if f.name in text else f for f in source.schema
+    )
+    return replace(source, schema=pa.schema(fields))
+
+
+@dataclass(frozen=True)
+class PandasSplit(MemorySplit):
+    frame: Any
+    extras: Mapping[str, Any]  # the targets and weights, if they are not in the frame
+    stored: pa.Schema
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        columns = find(self.stored, schema.names)
+        wanted = _series(self.frame, self.extras, roots(columns))
+        for start in range(0, len(self.frame), SPLIT_ROWS):
+            part = {
+                name: series.iloc[start : start + SPLIT_ROWS] for name, series in wanted.items()
+            }
+            arrays = [_read(part[column.path[0]], column) for column in columns]
+            yield pa.RecordBatch.from_arrays(arrays, schema.names)
+
+
+def _series(frame: Any, extras: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Columns, extras or levels of the index, by name."""
+    import pandas as pd
+
+    places = {column_name(name): place for place, name in enumerate(frame.columns)}
+    levels = _levels(frame)
+
+    def named(name: str) -> Any:
+        if name in extras:
+            return pd.Series(np.asarray(extras[name]), copy=False)
+        if name in places:
+            return frame.iloc[:, places[name]]
+        return frame.index.get_level_values(levels[name]).to_series()
+
+    return {name: named(name) for name in names}
+
+
+def _levels(frame: Any) -> dict[str, int]:
+    """The index's named levels. They can be asked for, as in the frame's Parquet file."""
+    names = frame.index.names
+    return {column_name(name): place for place, name in enumerate(names) if name is not None}
+
+
+def _read(series: Any, column: Column) -> pa.Array:
+    if series.dtype != object or len(column.path) == 1:
+        return column.read(to_arrow(series))
+    values = series.tolist()  # dicts, whose other keys may hold anything
+    for key in column.path[1:]:
+        values = [value.get(key) if isinstance(value, Mapping) else None for value in values]
+    return to_arrow(values)
+
+
+def pandas_schemas(frame: Any, extras: Mapping[str, Any]) -> tuple[pa.Schema, pa.Schema]:
+    """What a frame stores, and what it offers."""
+    own = [(column_name(name), series) for name, series in frame.items()]
+    names = [name for name, _ in own]
+    check_free(extras, names)
+    levels = [name for name in _levels(frame) if name not in {*names, *extras}]
+    more = _series(frame, extras, [*extras, *levels])
+    stored = pa.schema((name, _column_type(series)) for name, series in [*own, *more.items()])
+    fields = (marked(f, ASIDE, UNLISTED) if f.name in levels else f for f in offered(stored))
+    return stored, pa.schema(fields)
+
+
+def _column_type(series: Any) -> pa.DataType:
+    if series.dtype != object:
+        return to_arrow(series.iloc[:1]).type
+    # A Dask frame's template has no rows.
+    return object_type(series.dropna()) if len(series) else pa.string()
+
+
+def pandas_source(frame: Any, extras: Mapping[str, Any]) -> Source:
+    check_lengths(extras, len(frame))
+    extras = {name: np.asarray(values) for name, values in extras.items()}
+    stored, schema = pandas_schemas(frame, extras)
+    splits = []
+    for start in range(0, len(frame), SPLIT_ROWS):
+        rows = slice(start, start + SPLIT_ROWS)
+        beside = {name: values[rows] for name, values in extras.items()}
+        splits.append(PandasSplit(start, None, frame.iloc[rows], beside, stored))
+    return Source(schema, splits)

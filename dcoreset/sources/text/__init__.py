@@ -1,0 +1,1 @@
+"""Text formats: decoding, splitting, and settling the columns' types over all files."""

@@ -1,0 +1,243 @@
+"""Text files as chunks of whole records in UTF-8, whatever their compression and encoding."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.sources.base import File, damaged
+from dcoreset.sources.text.csv.standard import Standard, standardise
+from dcoreset.sources.text.csv.syntax import LINE_END, Syntax
+
+MAX_RECORD_BYTES = 1 << 20
+CHUNK_BYTES = 4 << 20
+SPLIT_BYTES = 32 << 20
+_SAMPLE_BYTES = 1 << 17
+_TAIL_BYTES = 1 << 14
+
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\xfd7zXZ": "xz",
+    b"PK\x03\x04": "zip",
+    **{b"BZh%d" % level: "bz2" for level in range(1, 10)},
+}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+@dataclass(frozen=True)
+class TextFile:
+    file: File
+    compression: str | None = None
+    encoding: str | None = None  # None while only ASCII has been seen
+    syntax: Syntax | None = None  # of CSV; in other formats every line is a record
+    start: int = 0  # where the first record is
+
+    @classmethod
+    def sniff(cls, file: File, encoding: str | None) -> TextFile:
+        with file.location.open() as stream:
+            magic = stream.read(min(8, file.version.size))
+        compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
+        with cls(file, compression).open() as stream:
+            head = stream.read(_SAMPLE_BYTES)
+        encoding = _text_encoding(encoding) if encoding else _guess_encoding(head)
+        text = cls(file, compression, "utf-8" if encoding == "utf-8-sig" else encoding)
+        with text.open() as stream:
+            head = stream.read(4096)
+        if b"\0" in head:
+            raise InputError(
+                f"{file} holds NUL bytes: it is not a table in a known format, or needs --encoding"
+            )
+        return replace(text, start=len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8))
+
+    @property
+    def _keeps_ascii(self) -> bool:
+        """Whether every ASCII byte in the file is that ASCII character."""
+        return (self.encoding or "ascii").startswith(("ascii", "utf-8", "cp125", "iso8859"))
+
+    def ranges(self) -> list[tuple[int, int | None]]:
+        """Byte ranges that can be read in parallel. A record belongs to the one it starts in."""
+        if self.compression or not self._keeps_ascii:
+            return [(self.start, None)]
+        starts = range(self.start, max(self.file.version.size, self.start + 1), SPLIT_BYTES)
+        return list(zip(starts, [*starts[1:], None], strict=True))
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with ExitStack() as stack:
+            stream = stack.enter_context(self.file.location.open())
+            try:
+                if self.compression == "zip":
+                    stream = self._only_member(zipfile.ZipFile(stream))
+                elif self.compression == "xz":
+                    stream = stack.enter_context(lzma.open(stream))
+                elif self.compression:
+                    stream = pa.CompressedInputStream(stream, self.compression)
+                if not self._keeps_ascii:
+                    stream = pa.transcoding_input_stream(stream, self.encoding, "utf-8")
+                yield stream
+            except (zipfile.BadZipFile, lzma.LZMAError, zlib.error) as error:
+                raise damaged(self.file, error) from None
+            except UnicodeError as error:
+                raise self._miscoded(error) from None
+
+    def _only_member(self, archive: zipfile.ZipFile) -> io.IOBase:
+        names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
+        if "[Content_Types].xml" in names:
+            raise InputError(f"{self.file} is a spreadsheet or a document; save it as CSV")
+        if len(names) != 1:
+            raise InputError(f"{self.file} holds {len(names)} files; a zip must hold one table")
+        return archive.open(names[0])  # type: ignore[return-value]
+
+    def sample(self) -> tuple[bytes, bool]:
+        """The first lines, undecoded, and whether they are the whole file."""
+        with self.open() as stream:
+            head = stream.read(self.start + _SAMPLE_BYTES)
+            while len(head) < 4 * CHUNK_BYTES and max(head.count(b"\n"), head.count(b"\r")) < 100:
+                if not (more := stream.read(len(head))):
+                    break
+                head += more
+            if not stream.read(1):
+                return head[self.start :], True
+        end = max(head.rfind(b"\n"), head.rfind(b"\r"))
+        if end < 0:
+            raise self._too_long()
+        return head[self.start : end + 1], False
+
+    def decode(self, raw: bytes) -> str:
+        if not self._keeps_ascii:
+            return raw.decode()
+        encoding = self.encoding or _guess_encoding(raw) or "ascii"
+        try:
+            return raw.decode(encoding, "strict" if encoding == "utf-8" else "backslashreplace")
+        except UnicodeError as error:
+            raise self._miscoded(error) from None
+
+    def _miscoded(self, error: UnicodeError) -> InputError:
+        return InputError(f"{self.file} is not all in one encoding ({error}); set --encoding")
+
+    def tail(self) -> bytes | None:
+        """The last lines, undecoded, if they can be reached without reading all the others."""
+        if self.compression or not self._keeps_ascii:
+            return None
+        start = max(self.file.version.size - _TAIL_BYTES, self.start)
+        with self.open() as stream:
+            stream.seek(start)
+            return stream.read(self.file.version.size - start)
+
+    def chunks(self, start: int, stop: int | None) -> Iterator[Standard]:
+        """The records that start in a range. CSV comes in its standard form."""
+        with self.open() as stream:
+            left = None if stop is None else self._boundary(stream, stop)
+            if start != self.start:
+                start = self._boundary(stream, start)
+            if left is None and start == self.start:
+                stream.read(start)
+            else:
+                stream.seek(start)
+            left, rest = left and left - start, b""
+            while block := stream.read(CHUNK_BYTES if left is None else min(CHUNK_BYTES, left)):
+                left = left and left - len(block)
+                data = rest + block
+                end = data.rfind(b"\n") + 1
+                found = self.standard(data, data.rfind(b"\r", end) + 1 or end, final=False)
+                rest = data[found.end :]
+                if len(rest) > MAX_RECORD_BYTES:
+                    raise self._too_long()
+                if found.end:
+                    yield self._checked(found)
+            if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
+                rest += b"\n" * (not rest.endswith((b"\n", b"\r")))
+                found = self.standard(rest + stream.read(MAX_RECORD_BYTES) + b"\n", len(rest))
+                if found.end > len(rest):  # the next range starts inside this record
+                    raise self._doubtful_quote(rest)
+                yield self._checked(found)
+
+    def standard(self, data: bytes, stop: int, final: bool = True) -> Standard:
+        """The records that start before `stop`."""
+        if self.syntax is None:
+            return Standard(data[:stop], stop)
+        return standardise(data, stop, self.syntax, MAX_RECORD_BYTES, final)
+
+    def _checked(self, found: Standard) -> Standard:
+        if found.doubt is not None:
+            raise self._doubtful_quote(found.doubt)
+        return (
+            found if found.text.isascii() else replace(found, text=self.decode(found.text).encode())
+        )
+
+    def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
+        """The start of the first record at or after `offset`.
+
+        No record is longer than the look back, so reading from there falls into step by `offset`.
+        Were this ever wrong, the range before would end inside a record, and say so.
+        """
+        size = self.file.version.size
+        back = max(offset - (MAX_RECORD_BYTES if self.syntax else 1), self.start)
+        stream.seek(back)
+        window = stream.read(min(offset + MAX_RECORD_BYTES, size) - back)
+        if not (line_end := LINE_END.search(window, offset - back - 1)):
+            if back + len(window) < size:
+                raise self._too_long()
+            return size
+        return min(back + self.standard(window + b"\n", line_end.end()).end, size)
+
+    def _doubtful_quote(self, line: bytes) -> InputError:
+        return InputError(
+            f"{self.file} has a quote that never closes, or that would join whole rows, near "
+            f"{line[:60].decode(errors='replace')!r}. Mend it, or set --quote none if quotes are "
+            "plain text; otherwise set --quote and --escape as the file was written"
+        )
+
+    def _too_long(self) -> InputError:
+        return InputError(
+            f"{self.file} has a line longer than the limit of {MAX_RECORD_BYTES >> 20} MiB, "
+            "or a quote that never closes"
+        )
+
+
+def _text_encoding(given: str) -> str:
+    """Python also has codecs, such as hex and punycode, in which no text file is written."""
+    try:
+        name = codecs.lookup(given).name
+        "a".encode(name)
+    except (LookupError, ValueError):
+        name = None
+    if name is None or name in ("idna", "punycode") or name.endswith("escape"):
+        raise InputError(
+            f"unknown encoding {given!r}; --encoding takes a text encoding, such as utf-8 or cp1252"
+        )
+    return name
+
+
+def _guess_encoding(head: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:400:2], head[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    if head.isascii():
+        return None
+    # Text that is mostly valid UTF-8 is damaged UTF-8. Windows-1252 is valid only by accident.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return "cp1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"

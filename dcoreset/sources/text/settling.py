@@ -1,0 +1,185 @@
+"""Settles, over all the text files of a table, what each one's first lines only suggest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError, Remark, RowError
+from dcoreset.options import ReadOptions, na_markers, named_columns
+from dcoreset.options.markers import markers_of
+from dcoreset.options.names import means
+from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
+from dcoreset.sources.columns.fields import UNLISTED
+from dcoreset.sources.text.evidence import Evidence
+from dcoreset.sources.text.split import Draft
+from dcoreset.sources.text.values import Notation
+
+_NOTHING = Evidence()
+
+_UNPROVEN_DOT = "--decimal '.'"  # the one guess that no value bears out
+
+
+def settle(drafts: Sequence[Draft], options: ReadOptions) -> list[FilePlan]:
+    """One type for each column, and for each file the notation of its columns."""
+    if options.decimal and options.decimal == options.thousands:
+        raise InputError("the decimal mark and the thousands separator must differ")
+    drafts = _looked_further(drafts, options)
+    table = _Table(drafts, options)
+    return [table.plan(draft) for draft in drafts]
+
+
+def _pooled(found: Iterable[Mapping[str, Evidence]]) -> dict[str, Evidence]:
+    pooled: dict[str, Evidence] = {}
+    for columns in found:
+        for name, evidence in columns.items():
+            pooled[name] = pooled[name] + evidence if name in pooled else evidence
+    return pooled
+
+
+def _only(choices: Iterable[str | None]) -> str | None:
+    distinct = set(filter(None, choices))
+    return distinct.pop() if len(distinct) == 1 else None
+
+
+@dataclass
+class _Questions:
+    """What is still unknown about the columns that the run may use."""
+
+    options: ReadOptions
+    seen: dict[str, Evidence]
+    decimal_is_known: bool
+
+    @cached_property
+    def _named(self) -> tuple[list[str], bool]:
+        names, any_column = named_columns(self.options)
+        parts = ([name] if name in self.seen else name.split(",") for name in names)
+        return [part for group in parts for part in group if part.strip()], any_column
+
+    def is_open(self, name: str) -> bool:
+        evidence, (names, any_column) = self.seen.get(name, _NOTHING), self._named
+        if not evidence.shows_type or (evidence.needs_decimal and not self.decimal_is_known):
+            return any_column or any(means(given, name, ()) for given in names)
+        if evidence.needs_date_order and not self.options.date_order:  # used only if named
+            return not names or any(means(given, name, ()) for given in names)
+        return False
+
+    def remain(self, draft: Draft) -> bool:
+        if any(map(self.is_open, self.seen if draft.is_open_ended else draft.evidence)):
+            return True
+        names, any_column = self._named
+        unmet = (not any(means(given, name, ()) for name in self.seen) for given in names)
+        return draft.is_open_ended and (any_column or any(unmet))
+
+    def add(self, found: Mapping[str, Evidence]) -> None:
+        self.seen = _pooled([self.seen, found])
+        self.decimal_is_known |= any(evidence.decimal for evidence in found.values())
+
+
+def _looked_further(drafts: Sequence[Draft], options: ReadOptions) -> list[Draft]:
+    """Read on past the first lines, for as long as that can settle something."""
+    if all(draft.is_complete for draft in drafts):
+        return list(drafts)
+    seen = _pooled(draft.evidence for draft in drafts)
+    known = bool(options.decimal or options.thousands) or any(e.decimal for e in seen.values())
+    questions = _Questions(options, seen, known or all(d.delimiter in (",", None) for d in drafts))
+
+    def further(draft: Draft) -> Draft:
+        if draft.is_complete or not questions.remain(draft):
+            return draft
+        found = [draft.evidence]
+        with _leaving_faults_to_the_passes():
+            for more in (each for split in draft.splits for each in split.look(questions.is_open)):
+                questions.add(more)
+                found.append(more)
+                if not questions.remain(draft):
+                    break
+        return replace(draft, evidence=_pooled(found))
+
+    return [d.splits[0].text.file.location.retrying(partial(further, d)) for d in drafts]
+
+
+@contextmanager
+def _leaving_faults_to_the_passes() -> Iterator[None]:
+    """The first pass meets the same fault, and can say where it is."""
+    try:
+        yield
+    except Exception as error:
+        if not (isinstance(error, RowError) or is_damage(error)):
+            raise
+
+
+@dataclass
+class _Table:
+    """What the files show between them."""
+
+    drafts: Sequence[Draft]
+    options: ReadOptions
+    _schemas: dict[object, pa.Schema] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._evidence = _pooled(draft.evidence for draft in self.drafts)
+        self._markers = na_markers(self.options)
+        self._has_backslashes = any(draft.has_backslashes for draft in self.drafts)
+        # JSON leaves out a key whose value is null, even if that is so in a whole file.
+        keys = (name for draft in self.drafts if draft.is_open_ended for name in draft.evidence)
+        self._keys = tuple(dict.fromkeys(keys))
+        # Files with different delimiters come from different writers.
+        self._marks: dict[str | None, dict[str, set[str]]] = {}
+        for draft in self.drafts:
+            by_column = self._marks.setdefault(draft.delimiter, {})
+            for name, evidence in draft.evidence.items():
+                if evidence.decimal:
+                    by_column.setdefault(name, set()).add(evidence.decimal)
+        self._has_commas = any("," in own for by in self._marks.values() for own in by.values())
+
+    def plan(self, draft: Draft) -> FilePlan:
+        names = self._keys if draft.is_open_ended else draft.names
+        if (names, draft.aside) not in self._schemas:
+            fields = (self._evidence[name].guess(name) for name in names)
+            marks = (ASIDE, UNLISTED) if draft.is_open_ended else (ASIDE,)
+            schema = pa.schema(marked(f, *marks) if f.name in draft.aside else f for f in fields)
+            self._schemas[names, draft.aside] = schema
+        notations = self._notations(draft, names)
+        guesses = list(draft.guesses)
+        if self._given_decimal is None and any(n.decimal == "," for n in notations.values()):
+            guesses.append("--decimal ','")
+        elif draft.delimiter not in (",", None) and any(
+            evidence.needs_decimal and notations[name].decimal is None
+            for name, evidence in draft.evidence.items()
+        ):
+            guesses.append(_UNPROVEN_DOT)
+        orders = (n.date_order for name, n in notations.items() if self._evidence[name].ambiguous)
+        if self.options.date_order is None and (order := _only(orders)):
+            guesses.append(f"--date-order {order}")
+        splits = [split.settled(notations, self._has_backslashes) for split in draft.splits]
+        kind = str if _UNPROVEN_DOT in guesses else Remark
+        notes = [*[kind(f"guessed {' '.join(guesses)}")] * bool(guesses), *draft.notes]
+        return FilePlan(self._schemas[names, draft.aside], splits, notes)
+
+    @property
+    def _given_decimal(self) -> str | None:
+        return self.options.decimal or {",": ".", ".": ","}.get(self.options.thousands or "")
+
+    def _notations(self, draft: Draft, names: Sequence[str]) -> dict[str, Notation]:
+        """A column's own values come first, then its file's if they agree, then other files'."""
+        by_column = self._marks[draft.delimiter]
+        in_file = {evidence.decimal for evidence in draft.evidence.values()} - {None}
+        around = in_file or {mark for marks in by_column.values() for mark in marks}
+        doubts_dot = "," in around or (self._has_commas and draft.delimiter not in (",", None))
+        dot_by_default = draft.delimiter != ";" and not doubts_dot
+
+        def notation(name: str) -> Notation:
+            own = draft.evidence.get(name, _NOTHING)
+            decimal = own.decimal or _only(in_file or by_column.get(name) or around)
+            if own.decimal is None and draft.delimiter is None:  # JSON's own numbers have dots
+                decimal = None
+            order = self.options.date_order or own.date_order or self._evidence[name].date_order
+            missing = markers_of(self._markers, name, self._evidence)
+            return Notation(self._given_decimal or decimal, dot_by_default, missing, order)
+
+        return {name: notation(name) for name in names}

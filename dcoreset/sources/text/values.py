@@ -1,0 +1,148 @@
+"""From cells of text to values: parsing a column strictly as the type that it seems to have."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dcoreset.errors import RowError
+from dcoreset.sources.base import LABEL, NUMERIC, marks
+from dcoreset.sources.columns.cells import first_uncastable, not_a_number
+from dcoreset.sources.text.dates import read_moment
+
+MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "?", "#N/A")
+_MISSING_LABELS = tuple(m for m in MISSING if m not in ("NA", "NAN"))  # Namibia; Nadi airport
+
+_SPACES = " '\u00a0\u202f\u2019"  # separate thousands under either decimal mark
+_SIGN, _EXPONENT = "[-+\u2212]?", r"(?:[eE][-+]?\d+)?"
+_OTHER = {".": ",", ",": "."}
+
+
+def _number_pattern(decimal: str, separators: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{separators}]\d{{3}})+"
+    return rf"{_SIGN}(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}"
+
+
+_NUMBER = {mark: re.compile(_number_pattern(mark, _OTHER[mark] + _SPACES)) for mark in ".,"}
+_INFINITE = rf"{_SIGN}(?i:inf|infinity|nan)"
+_DECORATED = re.compile(
+    rf"\(?{_SIGN}[$€£¥]?\s*{_SIGN}\d[\d.,{_SPACES}]*\s*[$€£¥%]?\)?-?|{_INFINITE}"
+)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a column writes its numbers and dates."""
+
+    decimal: str | None = None  # None: no value has shown it yet
+    dot_by_default: bool = True  # whether 1.234 needs no evidence to be a little over 1
+    missing: tuple[str, ...] = ()  # besides the usual markers
+    date_order: str | None = None
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def as_number(cell: str) -> float | None:
+    """By the cell's own marks, and by the dot if they leave it open."""
+    if not (decimal := decimal_marks(cell)[:1]):
+        return None
+    digits = re.sub(f"[{_OTHER[decimal]}{_SPACES}]", "", cell)
+    return float(digits.replace(decimal, ".").replace("\u2212", "-"))
+
+
+def is_meant_as_number(cell: str) -> bool:
+    """Such as $5, 12% or inf."""
+    return bool(_DECORATED.fullmatch(cell))
+
+
+def decimal_marks(cell: str) -> str:
+    """The decimal marks under which the cell is a number."""
+    return "." * bool(_NUMBER["."].fullmatch(cell)) + "," * bool(_NUMBER[","].fullmatch(cell))
+
+
+def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = None) -> pa.Array:
+    """`cells` as `field`'s type. A cell that is neither that nor missing raises a RowError."""
+    notation = notation or Notation()
+    cells = pc.utf8_trim_whitespace(cells)
+    if field.type == pa.string():
+        return cells
+    is_label = field.type == LABEL and NUMERIC not in marks(field)
+    absent = pa.array([*(_MISSING_LABELS if is_label else MISSING), *notation.missing])
+    cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
+    if field.type == LABEL:
+        if not is_label:  # 7.0 is how a column of integers with a gap in it gets written
+            cells = pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0*$", r"\1")
+        return cells.dictionary_encode()
+    if pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type):
+        try:
+            return cells.cast(field.type)
+        except pa.ArrowInvalid:
+            if pa.types.is_date(field.type) or pa.types.is_timestamp(field.type):
+                return _parse_dates(cells, field, notation.date_order)
+            row = first_uncastable(cells, field.type)
+            problem = f"the column {field.name!r} holds {cells[row].as_py()!r}, not a {field.type}"
+            raise RowError(row, f"{problem}; list it in --na-values if it means missing") from None
+    return _parse_numbers(cells, field.name, notation)
+
+
+def _parse_dates(cells: pa.Array, field: pa.Field, order: str | None) -> pa.Array:
+    """Spellings that Arrow does not know. Each distinct one is read once."""
+    encoded, values = cells.dictionary_encode(), []
+    zoned = getattr(field.type, "tz", None) is not None
+    for cell in encoded.dictionary.to_pylist():
+        moment = read_moment(cell)
+        if moment is None:
+            problem = "which is not a date; list it in --na-values if it means missing"
+        elif (value := moment.at(order)) is None:
+            problem = (
+                f"which is no date in the order {order}" if order else "which is an ambiguous date"
+            ) + "; set --date-order, write YYYY-MM-DD, or name the column in --categorical"
+        elif moment.time and pa.types.is_date(field.type):
+            problem = "but its first values have no time of day; write them all alike"
+        elif moment.zoned != zoned and pa.types.is_timestamp(field.type):
+            problem = "and only some of its values have a time zone; write them all alike"
+        else:
+            values.append(value)
+            continue
+        row = pc.index(cells, cell).as_py()
+        raise RowError(row, f"the column {field.name!r} holds {cell!r}, {problem}")
+    return pa.array(values, pa.timestamp("us")).cast(field.type).take(encoded.indices)
+
+
+def _late_decimal_mark(cells: pa.Array, name: str, dot_by_default: bool) -> str:
+    """The mark of a column whose first values showed none."""
+    odd = cells.filter(pc.match_substring_regex(cells, "[.,]"))[:1000].to_pylist()
+    shown = next((found for found in map(decimal_marks, odd) if len(found) == 1), None)
+    # A comma comes too late where other chunks may have read 1.234 as a little over 1.
+    if shown == "." or (shown and not dot_by_default):
+        return shown
+    for cell in odd:
+        if is_number(cell) and ("," in cell or not dot_by_default):
+            raise RowError(
+                pc.index(cells, cell).as_py(),
+                f"the column {name!r} holds {cell!r}, and the first rows do not show which mark "
+                "is decimal and which separates thousands; set --decimal or --thousands",
+            )
+    return "."
+
+
+def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
+    decimal = notation.decimal or _late_decimal_mark(cells, name, notation.dot_by_default)
+    separators = _OTHER[decimal] + _SPACES
+    valid = pc.match_substring_regex(
+        cells, f"^(?:{_number_pattern(decimal, separators)}|{_INFINITE})$"
+    )
+    if (row := pc.index(valid, False).as_py()) >= 0:
+        cell = cells[row].as_py()
+        if is_number(cell):
+            problem = f"the column {name!r} holds {cell!r}, but its decimal mark is {decimal!r}"
+            raise RowError(row, f"{problem}; mend it, or set --decimal")
+        raise not_a_number(row, name, cell)
+    cells = pc.replace_substring_regex(cells, f"[{separators}]", "")
+    cells = pc.replace_substring(pc.replace_substring(cells, decimal, "."), "\u2212", "-")
+    return cells.cast(pa.float64())

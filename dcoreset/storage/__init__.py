@@ -1,0 +1,1 @@
+"""Files anywhere: locations, atomic writes, stores' faults, and keeping secrets out of messages."""

@@ -1,0 +1,70 @@
+"""What goes wrong in a store: whose fault it is, and how to say so without a secret."""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from dcoreset.errors import InputError
+from dcoreset.storage.redaction import redact
+
+T = TypeVar("T")
+
+_USERS_FAULT = (PermissionError, IsADirectoryError, NotADirectoryError)
+_ASKING_TO_WAIT = (408, 429)  # the HTTP statuses below 500 that are worth another try
+
+
+class StorageError(OSError):
+    """A store failed for a reason that is not the input's fault. The message holds no secrets."""
+
+
+def explained(error: BaseException, name: str, options: Mapping[str, Any] | None) -> Exception:
+    """A store's fault, as bad input or as a failure that may pass."""
+    if isinstance(error, FileNotFoundError):
+        # fsspec reports whatever a web server answers as a missing file.
+        cause = error.__cause__
+        if not type(cause).__module__.startswith("aiohttp") or getattr(cause, "status", 0) == 404:
+            return InputError(f"{name} does not exist")
+        error = cause or error
+    if isinstance(status := getattr(error, "status", None), int):
+        said = f"HTTP {status} {getattr(error, 'message', '')}"
+        is_refusal = 400 <= status < 500 and status not in _ASKING_TO_WAIT
+    else:
+        said = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        is_refusal = isinstance(error, _USERS_FAULT) or "Credentials" in type(error).__name__
+    if type(error).__name__.startswith("InvalidU"):  # aiohttp's message is the URL itself
+        said, is_refusal = "the URL is not valid", True
+    said = redact(said, options).strip()
+    return (
+        InputError(f"cannot access {name}: {said}")
+        if is_refusal
+        else StorageError(f"{name}: {said}")
+    )
+
+
+class RemoteStream:
+    """Arrow reports bad bytes as an OSError with no errno, so a store's faults must have one."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+        self.read = with_errno(stream.read)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def with_errno(function: Callable[..., T]) -> Callable[..., T]:
+    def call(*arguments: Any, **keywords: Any) -> T:
+        try:
+            return function(*arguments, **keywords)
+        except OSError as error:
+            error.errno = error.errno or errno.EIO
+            raise
+
+    return call
+
+
+def from_storage(error: Exception) -> bool:
+    clients = ("botocore", "aiobotocore", "aiohttp", "azure", "gcsfs", "fsspec")
+    return isinstance(error, OSError) or type(error).__module__.startswith(clients)

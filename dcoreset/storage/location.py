@@ -1,0 +1,256 @@
+"""Files anywhere fsspec reaches: finding them, reading with retries, and writing atomically."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import hashlib
+import os
+import re
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import fsspec
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
+
+from dcoreset.errors import InputError
+from dcoreset.storage.faults import RemoteStream, explained, from_storage, with_errno
+from dcoreset.storage.faults import StorageError as StorageError
+from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
+from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
+
+PathLike: TypeAlias = str | os.PathLike[str]
+StorageOptions: TypeAlias = Mapping[str, Any] | None
+T = TypeVar("T")
+
+_ATTEMPTS = 4
+_FIRST_WAIT_SECONDS = 0.25
+_ABANDONED_SECONDS = 3600
+_ATOMIC_PUT = {"s3", "s3a", "gs", "gcs", "abfs", "az", "memory"}
+_STAMPS = (
+    *("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created"),
+    *("Last-Modified", "modificationTime", "CRC", "sha256"),
+)
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path on a file system. It pickles with its storage options, so workers can open it."""
+
+    fs: fsspec.AbstractFileSystem = field(repr=False)
+    path: str = field(repr=False)
+    account: tuple[tuple[str, str], ...] = ()  # the host and such, where `path` leaves them out
+    within: Location | None = None  # the archive that holds it, or what it is a cache of
+    meant_as_folder: bool = field(default=False, compare=False)
+
+    @classmethod
+    def of(cls, url: PathLike, options: StorageOptions = None) -> Location:
+        url = os.fspath(url)
+        check_url(url)
+        try:
+            return _opened(url, options if "://" in url and not url.startswith("file:") else None)
+        except (InputError, StorageError):
+            raise
+        except Exception as error:  # each file system fails in its own way as it connects
+            if from_storage(error):
+                raise explained(error, redact_url(url), options) from None
+            lacks_s3 = isinstance(error, ImportError) and url.startswith("s3")
+            cause = redact(str(error).replace(url, redact_url(url)), options)
+            hint = "; install dcoreset's [s3] extra" * lacks_s3
+            raise InputError(f"cannot open {redact_url(url)}: {cause}{hint}") from None
+
+    def at(self, path: str) -> Location:
+        """Another path in the same place."""
+        within = self.within.at(path) if self.within and self._is_cache else self.within
+        return replace(self, path=path, within=within, meant_as_folder=False)
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def has_folders(self) -> bool:
+        return self.within.has_folders if self.within and self._is_cache else True
+
+    @property
+    def wildcard(self) -> re.Match[str] | None:
+        if self.within and self._is_cache:
+            return self.within.wildcard
+        return re.search(r"[*?\[]", self.path)
+
+    @property
+    def _is_cache(self) -> bool:
+        return self.within is not None and self.within.path == self.path
+
+    @property
+    def stored(self) -> Location:
+        """The file that holds the bytes: for a member, its archive."""
+        return self if self.within is None else self.within.stored
+
+    @property
+    def url(self) -> str:
+        """With any secret still in it."""
+        return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
+
+    def __str__(self) -> str:
+        """A name to show. Several files may share it."""
+        if self._is_cache:
+            return str(self.within)
+        own = self.path if self.is_local else without_values(redact_url(self.url))
+        return own if self.within is None else f"{own}::{self.within}"
+
+    @property
+    def identity(self) -> str:
+        """A name to store: with a digest of any query or account, but not of a credential."""
+        hidden = self._hidden_parts()
+        digest = hashlib.sha256(ascii(hidden).encode()).hexdigest()[:16]
+        return f"{self}#{digest}" if hidden else str(self)
+
+    def _hidden_parts(self) -> list[str]:
+        outer = [] if self.within is None else self.within._hidden_parts()
+        if self.is_local or self._is_cache:
+            return outer
+        return [*Url.parse(self.url).public_parts, *map("=".join, self.account), *outer]
+
+    def serves_ranges(self) -> bool:
+        return True
+
+    def info(self) -> dict[str, Any]:
+        return self.fs.info(self.path)
+
+    def retrying(self, action: Callable[[], T]) -> T:
+        """Run `action`, again after a transient fault. Errors leave with no credentials in them."""
+        attempt = 0
+        while True:
+            attempt += 1
+            try:
+                return action()
+            except Exception as error:
+                if isinstance(error, StorageError) or not from_storage(error):
+                    raise
+                fault = explained(error, str(self), self.fs.storage_options)
+                if isinstance(fault, InputError) or self.is_local or attempt == _ATTEMPTS:
+                    raise fault from None
+            time.sleep(_FIRST_WAIT_SECONDS * 2 ** (attempt - 1))
+
+    def version(self) -> Version | None:
+        """What is there now, past any cache, or None if nothing is."""
+
+        def look() -> Version | None:
+            self.fs.invalidate_cache(self.path)
+            try:
+                return Version.of(self.info())
+            except FileNotFoundError:
+                return None
+
+        return self.retrying(look)
+
+    def open(self) -> pa.NativeFile:
+        return pa.OSFile(self.path) if self.is_local else self._remote_stream()
+
+    def _remote_stream(self, **settings: Any) -> pa.NativeFile:
+        stream = with_errno(self.fs.open)(self.path, "rb", cache_type="none", **settings)
+        return pa.PythonFile(RemoteStream(stream), mode="r")
+
+    def read(self) -> bytes:
+        if self.within and not self.has_folders:  # a cache hides what a web server answers
+            return self.within.read()
+        self.fs.invalidate_cache(self.path)
+        return self.retrying(lambda: self.fs.cat_file(self.path))
+
+    def check_name(self, written: Format | None) -> None:
+        """Refuse to write a file under a name that promises something else."""
+        if self.meant_as_folder or (self.is_local and os.path.isdir(self.path)):
+            raise InputError(f"{self} is a folder; name a file to write")
+        if self.within is not None and not self._is_cache:
+            raise InputError(f"cannot write {self}, inside an archive")
+        if written is not None:
+            check_suffix(str(self), written)
+
+    def write(self, data: bytes) -> None:
+        is_json = data.startswith(b"{")
+        self.check_name("Parquet" if data.startswith(b"PAR1") else "JSON" if is_json else None)
+        self.replace_contents(data)
+
+    def replace_contents(self, data: bytes) -> None:
+        """Replace the file in one step: a reader sees the old bytes or the new, never a mix."""
+        protocols = {self.fs.protocol} if isinstance(self.fs.protocol, str) else {*self.fs.protocol}
+        if self.is_local:
+            self.retrying(lambda: _replace_local(Path(self.path), data))
+        elif protocols & _ATOMIC_PUT:
+            self.retrying(lambda: self.fs.pipe_file(self.path, data))
+        else:
+            folder, _, name = self.path.rpartition("/")
+            draft = f"{folder}/.{name}.{uuid.uuid4().hex}.tmp"
+            self.retrying(lambda: self.fs.pipe_file(draft, data))
+            self.retrying(lambda: self.fs.mv(draft, self.path))
+
+
+def _opened(url: str, options: StorageOptions) -> Location:
+    settings, within, kind = dict(options or {}), None, Location
+    first, _, rest = url.partition("::")
+    if rest:  # in a chain, the options of the inner links are under their protocols' names
+        protocols = [link.partition("://")[0] for link in rest.split("::")]
+        within = Location.of(rest, {name: settings[name] for name in protocols if name in settings})
+        if "://" in first and not within.serves_ranges():  # an archive's reader must seek
+            settings[protocols[0]] = {"cache_type": "all", **settings.get(protocols[0], {})}
+    elif url.startswith(("http://", "https://")):
+        from dcoreset.storage.web import WebLocation
+
+        kind = WebLocation
+    fs, path = fsspec.core.url_to_fs(url, **settings)
+    in_url = {} if "://" not in first else type(fs)._get_kwargs_from_urls(first)
+    account = sorted(
+        (k, str(v)) for k, v in in_url.items() if not is_secret(k) and k != "url_query"
+    )
+    return kind(fs, path, tuple(account), within, names_folder(first if "://" in first else url))
+
+
+@dataclass(frozen=True)
+class Version:
+    """Enough about a file to notice that it was rewritten."""
+
+    size: int
+    stamp: str
+
+    @classmethod
+    def of(cls, info: Mapping[str, Any]) -> Version:
+        name = next((name for name in _STAMPS if name in info), "")
+        stamp = info.get(name, "")
+        stamp = round(stamp.timestamp(), 6) if isinstance(stamp, datetime) else stamp
+        stamp = round(stamp, 6) if isinstance(stamp, float) else str(stamp).strip('"')
+        return cls(info.get("size") or 0, f"{name}:{stamp}")
+
+    def contradicts(self, other: Version) -> bool:
+        """A store may stamp a file one way in a listing, and another way when asked about it."""
+        comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
+        return self.size != other.size or (comparable and self.stamp != other.stamp)
+
+
+def _replace_local(path: Path, data: bytes) -> None:
+    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+        path.write_bytes(data)
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for abandoned in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
+        with contextlib.suppress(OSError):
+            if time.time() - abandoned.stat().st_mtime > _ABANDONED_SECONDS:
+                abandoned.unlink()
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,101 @@
+"""A problem: the losses and penalties that the user asked for, over every target."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.objectives.losses import LOSSES, Absolute, Loss, Thresholded
+from dcoreset.maths.objectives.penalties import PENALTIES, Penalty
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
+from dcoreset.maths.solvers import median_fits
+from dcoreset.options import as_list
+from dcoreset.table.layout import Layout
+
+T = TypeVar("T", bound=Spelled)
+
+_LEAST_SCALE = 1e-6  # of the outliers' residuals
+
+
+@dataclass(frozen=True)
+class Problem:
+    losses: Sequence[Loss]
+    penalties: Sequence[Penalty] = ()
+    scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
+    notes: Sequence[str] = ()  # on those scales
+
+    @classmethod
+    def parse(cls, loss: Any, penalty: Any) -> Problem:
+        losses = _terms(loss, "loss", Loss, LOSSES)  # type: ignore[type-abstract]
+        if not losses:
+            raise InputError("a loss is required")
+        penalties = [item for item in as_list(penalty) if item != "none"]
+        return cls(losses, _terms(penalties, "penalty", Penalty, PENALTIES))  # type: ignore[type-abstract]
+
+    @property
+    def is_squared(self) -> bool:
+        return all(loss.power == 2 and loss.slopes is None for loss in self.losses)
+
+    @property
+    def convex(self) -> bool:
+        return all(loss.convex for loss in self.losses) and all(p.convex for p in self.penalties)
+
+    def row_weight(self, p: float) -> float:
+        """The weight of the l_p rows that every one of the penalties can stand behind."""
+        return min((penalty.row_weight(p) for penalty in self.penalties), default=0.0)
+
+    def with_scales(self, layout: Layout, rows: Rows, origin: Floats) -> Problem:
+        """With a robust scale for each target, if a loss lacks its threshold and none is known."""
+        if self.scales or not any(map(_lacks_threshold, self.losses)):
+            return self
+        scales, notes = {}, []
+        for name in layout.design.targets:
+            median = Regression(layout.features, layout.target(name), Absolute())
+            scales[name], outliers = _robust_scales(median, rows, origin)
+            if not scales[name]:  # those off the fit are the outliers, and must not set the scale
+                scales[name] = _LEAST_SCALE * (outliers or median.unit(rows.z) or 1.0)
+                notes += [
+                    f"most rows of {name!r} lie exactly on one fit, so the threshold is tiny and "
+                    "all other rows count as outliers; a number, as in huber:1.5, sets another"
+                ] * bool(outliers)
+        return replace(self, scales=scales, notes=notes)
+
+    def regressions(self, layout: Layout) -> list[Regression]:
+        """One for each target, loss and penalty, in that order."""
+        return [
+            Regression(layout.features, layout.target(name), self._for_target(loss, name), penalty)
+            for name in layout.design.targets
+            for loss in self.losses
+            for penalty in list[Penalty | None](self.penalties) or [None]
+        ]
+
+    def _for_target(self, loss: Loss, name: str) -> Loss:
+        if isinstance(loss, Thresholded) and loss.threshold is None:
+            return replace(loss, threshold=loss.tuning * self.scales[name])
+        return loss
+
+
+def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[float, float]:
+    """Around the closer of two robust fits: of all residuals, and of those that are not zero."""
+    fits = (beta for beta, _ in median_fits(median, rows, origin))
+    return min(
+        (median.residual_scale(rows, beta), median.residual_scale(rows, beta, off_fit=True))
+        for beta in fits
+    )
+
+
+def _lacks_threshold(loss: Loss) -> bool:
+    return isinstance(loss, Thresholded) and loss.threshold is None
+
+
+def _terms(given: Any, kind: str, base: type[T], classes: Sequence[type[T]]) -> list[T]:
+    terms = []
+    for item in as_list(given):
+        if not isinstance(item, str | base):
+            raise InputError(f"a {kind} must be text or a {base.__name__} object, not {item!r}")
+        terms += parse_spelled(item, kind, classes) if isinstance(item, str) else [item]
+    return terms

@@ -1,0 +1,162 @@
+import datetime as dt
+import gzip
+import json
+
+import pytest
+
+import dcoreset
+from dcoreset.options import FitOptions
+from dcoreset.sources import open_data
+from dcoreset.sources.text.csv import reader as csv
+from tests.support.reading import notes, read, small_pieces, written
+
+
+def column(cells, delimiter=","):
+    return f"x{delimiter}y\n" + "".join(f"{cell}{delimiter}1\n" for cell in cells)
+
+
+@pytest.mark.parametrize("delimiter", "\t;")
+def test_one_file_shows_the_decimal_mark_of_all(tmp_path, delimiter):
+    written(tmp_path, column(["1.200", "900"], delimiter), "1.csv")
+    written(tmp_path, column(["2,5"], delimiter), "2.csv")
+    assert read(tmp_path).x.tolist() == [1200, 900, 2.5]
+    written(tmp_path, column(["2.5"], delimiter), "3.csv")
+    with pytest.raises(dcoreset.InputError, match=r"1\.csv, row 1.*--decimal"):
+        read(tmp_path)
+
+
+def test_a_decimal_comma_that_shows_late(tmp_path):
+    with small_pieces():
+        path = written(tmp_path, column(["1.200"] * 900 + ["2,5"], "\t"))
+        assert read(path).x.tolist() == [1200] * 900 + [2.5]
+        path = written(tmp_path, column(["7"] * 500 + ["1.200"] + ["7"] * 500 + ["2,5"], "\t"))
+        with pytest.raises(dcoreset.InputError, match=r"row 1002.*--decimal"):
+            read(path)
+    assert "--decimal '.'" in notes(written(tmp_path, column(["1.200"], "\t")))
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_column_that_starts_blank(tmp_path, pack):
+    def rows(cells, **options):
+        with small_pieces():
+            return read(written(tmp_path, pack(column(cells).encode())), **options)
+
+    assert list(rows([""] * 900 + ["refund"])) == ["y"]
+    assert list(rows(["7"] + [""] * 900 + ["refund"] * 3)) == ["y"]
+    assert list(rows([""] * 900)) == ["y"]
+    assert rows([""] * 900 + ["refund"], features="x").x.tolist() == ["refund"]
+    assert rows([""] * 900 + ["1.5"]).x.tolist() == [1.5]
+    assert rows([""] * 900 + ["true"]).x.tolist() == [True]
+
+
+def test_the_first_lines_are_enough_for_the_columns_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv.CsvSplit, "look", lambda *_: pytest.fail("it read on"))
+    path = written(tmp_path, "x,g,blank,y\n" + "1,a,,2\n" * 900)
+    with small_pieces():
+        source = open_data(path, FitOptions(target="y", features="x,g")).source
+    assert [str(kind) for kind in source.schema.types] == ["int64", "string", "null", "int64"]
+
+
+def test_a_file_of_odd_numbers_among_files_of_text(tmp_path):
+    written(tmp_path, column(["7"]), "1.csv")
+    written(tmp_path, column("ABC"), "2.csv")
+    assert list(read(tmp_path)) == ["y"]
+    assert read(tmp_path, features="x").x.tolist() == list("7ABC")
+
+
+@pytest.mark.parametrize("values", ["A7", "123456X"])
+def test_a_folder_key_is_a_number_only_if_all_its_values_are(tmp_path, values):
+    for value in values:
+        written(tmp_path, "y\n1\n", f"g={value}/t.csv")
+    assert list(read(tmp_path)) == ["y"]
+    assert read(tmp_path, features="g").g.tolist() == sorted(values)
+    numbers = read(tmp_path, na_values={"g": ["A", "X"]}).g.tolist()
+    assert numbers == [int(value) for value in values if value.isdigit()]
+
+
+@pytest.mark.parametrize("gap", ["..", ":", "-", "n.a."])
+def test_numbers_among_gaps_are_not_levels(tmp_path, gap):
+    path = written(tmp_path, column(gap if i % 3 else i + 0.5 for i in range(60)))
+    with pytest.raises(dcoreset.InputError, match=f"'x' holds numbers among '{gap}'.*--na-values"):
+        read(path, features="x")
+    assert "--na-values" in notes(path)
+    assert read(path, na_values=gap).x.tolist() == [i + 0.5 for i in range(0, 60, 3)]
+    assert len(read(path, categorical="x")) == 60
+
+
+def test_numbers_that_follow_many_gaps(tmp_path):
+    with small_pieces(), pytest.raises(dcoreset.InputError, match="--na-values"):
+        read(written(tmp_path, column([".."] * 900 + ["1.5"])), features="x")
+
+
+def json_lines(objects):
+    return "".join(json.dumps(item) + "\n" for item in objects)
+
+
+@pytest.mark.parametrize("early", [{}, {"x": None}, {"m": {"x": [1, {"x": 2}]}, "s": '"x": 1'}])
+def test_a_json_key_that_appears_late(tmp_path, early):
+    objects = [{"y": 1, **early}] * 500 + [{"y": 2, "x": 2.5}, {"y": 3, "g": "a"}]
+    path = written(tmp_path, json_lines(objects))
+    with small_pieces():
+        assert read(path).to_dict("list") == {"y": [2], "x": [2.5]}
+        assert read(path, features="G").g.tolist() == ["a"]
+
+
+def test_a_json_file_that_lacks_a_key_has_it_missing(tmp_path):
+    written(tmp_path, json_lines([{"y": 1}]), "1.json")
+    written(tmp_path, json_lines([{"y": 2, "x": 3}]), "2.json")
+    model = dcoreset.fit(tmp_path, target="y", intercept=False)
+    assert (model.rows, model.rows_dropped, model.coef) == (1, 1, {"x": pytest.approx(2 / 3)})
+
+
+def test_a_field_of_a_json_object(tmp_path):
+    objects = [{}, {"m": {"a": 2, "n": {"g": "p"}}, "k.b": 5, "y": 1}, {"m": None, "y": 2}]
+    path = written(tmp_path, json_lines(objects))
+    assert read(path, features="m.a,m.n.g,k.b").to_numpy().tolist() == [[5, 1, 2, "p"]]
+    assert notes(path) == "not numeric, so left out of the features: 'm'"
+
+
+def test_json_under_a_comment_is_not_taken_for_csv(tmp_path):
+    with pytest.raises(dcoreset.InputError, match=r"line 1.*not one JSON object"):
+        read(written(tmp_path, "// export\n" + json_lines([{"x": 1, "y": 2}])))
+
+
+DAY, MOMENT = dt.date(2024, 9, 13), dt.datetime(2024, 9, 13, 15, 4, 5)
+IN_UTC = MOMENT.replace(tzinfo=dt.UTC)
+SPELLINGS = {
+    **dict.fromkeys(["2024/09/13", "2024.9.13", "13/09/2024", "9/13/2024", "13.9.2024"], DAY),
+    **dict.fromkeys(["13 Sep 2024", "13-SEP-24", "13Sep2024", "Sept. 13th, 2024", "9/13/24"], DAY),
+    **dict.fromkeys(["Friday, 13 September 2024", "2024-Sep-13", "2024年9月13日"], DAY),
+    **dict.fromkeys(["9/13/2024 3:04:05 PM", "Fri Sep 13 15:04:05 2024"], MOMENT),
+    **dict.fromkeys(["2024-09-13 15:04:05 UTC", "13/Sep/2024:10:04:05 -0500"], IN_UTC),
+    "2024-09-13T15:04:05.1234567": MOMENT.replace(microsecond=123456),
+    "2024/09/13 12:30 am": dt.datetime(2024, 9, 13, 0, 30),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_date_in_any_unambiguous_spelling(tmp_path, spelling):
+    for contents in (column([f'"{spelling}"', ""]), json_lines([{"x": spelling, "y": 1}])):
+        path = written(tmp_path, contents)
+        assert read(path, features="x").x.tolist() == [SPELLINGS[spelling]]
+        assert list(read(path)) == ["y"]
+
+
+@pytest.mark.parametrize(
+    ("order", "day"), [("dmy", (2003, 2, 1)), ("mdy", (2003, 1, 2)), ("ymd", (2001, 2, 3))]
+)
+def test_an_ambiguous_date_needs_its_order(tmp_path, order, day):
+    path = written(tmp_path, column(["01/02/03"]))
+    with pytest.raises(dcoreset.InputError, match=r"row 1.*'01/02/03'.*--date-order"):
+        read(path, features="x")
+    assert read(path, features="x", date_order=order).x.tolist() == [dt.date(*day)]
+
+
+def test_one_date_anywhere_shows_the_order_of_all(tmp_path):
+    written(tmp_path, column(["01/02/2024"]), "1.csv")
+    written(tmp_path, column(["01/02/2024"] * 900 + ["13/02/2024"]), "2.csv")
+    with small_pieces():
+        assert set(read(tmp_path, features="x").x) == {dt.date(2024, 2, 1), dt.date(2024, 2, 13)}
+        assert "--date-order dmy" in notes(tmp_path, features="x")
+    with pytest.raises(dcoreset.InputError, match=r"row 901.*no date in the order mdy"):
+        read(tmp_path, features="x", date_order="mdy")
