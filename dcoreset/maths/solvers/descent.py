@@ -166,6 +166,7 @@ class Descent:
             slopes[penalised], l1[penalised] = local.gradient, local.l1
             bends[np.ix_(penalised, penalised)] = local.hessian
             gradient, hessian = gradient + basis.tdot(slopes), basis.congruent(bends)
+        enough = (ACCEPTED_GAP * fit.size + fit.noise) / 10
         kinked = self._kinked = np.flatnonzero(l1)
         residuals, low, high = -beta[kinked], -l1[kinked], l1[kinked]
 
@@ -175,7 +176,7 @@ class Descent:
             low = np.concatenate([weights * sides[0], low])
             high = np.concatenate([weights * sides[1], high])
             kinks = Kinks(x, basis, kinked, residuals, low, high)
-            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0)
+            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0, enough)
         else:
             slope = regression.loss.derivative(r)
             curvature = self._curvature(fit, slope)
@@ -183,7 +184,7 @@ class Descent:
             hessian += x.gram(weights * curvature)
             if len(kinked):
                 kinks = Kinks(Matrix(np.zeros((0, x.width))), basis, kinked, residuals, low, high)
-                step, gap = minimise_kinks(kinks, gradient, hessian, fit.size)
+                step, gap = minimise_kinks(kinks, gradient, hessian, fit.size, enough)
             else:
                 step, gap = -positive_solver(hessian)(gradient), 0.0
             self._loss_force = slope - curvature * (x @ step)

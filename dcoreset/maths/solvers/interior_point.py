@@ -98,9 +98,12 @@ class _Point:
 
 
 def minimise_kinks(
-    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float
+    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float
 ) -> tuple[Floats, float]:
-    """The best step, and a bound on its excess. `rest` is the size of the other terms."""
+    """The best step, and a bound on its excess.
+
+    `rest` is the size of the other terms. The search goes on while the bound is over `enough`.
+    """
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     pulls = span * np.abs(kinks.residuals)
     if not (pulls.any() or rest or gradient.any()):
@@ -122,7 +125,7 @@ def minimise_kinks(
         error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
             best, best_error = point, error
-        target = _TARGET_GAP * (size + 1e-3 * initial)
+        target = min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 
