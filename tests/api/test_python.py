@@ -98,10 +98,8 @@ def test_pickles_name_no_internal_module():
     core = dcoreset.reduce(FRAME, target="y", loss="huber", size=500)
     model = core.solve()
     estimator = QuantileRegressor(alpha=0).fit(*split_xy(heavy_tailed(100)))
-    assert modules_named_in(data := pickle.dumps((core, model, estimator))) == {
-        "dcoreset",
-        "dcoreset.sklearn",
-    }
+    data = pickle.dumps((core, model, estimator))
+    assert modules_named_in(data) == {"dcoreset", "dcoreset.sklearn"}
     same_core, same_model, same_estimator = pickle.loads(data)
     assert (same_core.to_arrow(), same_core.notes) == (core.to_arrow(), core.notes)
     assert same_core.solve() == same_model == model

@@ -15,7 +15,18 @@ import dcoreset
 import dcoreset.sklearn
 from dcoreset.cli import main
 
-COMMANDS = "reduce solve fit evaluate merge update elements graph info run".split()
+COMMANDS = [
+    "reduce",
+    "solve",
+    "fit",
+    "evaluate",
+    "merge",
+    "update",
+    "elements",
+    "graph",
+    "info",
+    "run",
+]
 
 
 def _parameters(name, function):

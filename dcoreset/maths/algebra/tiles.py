@@ -1,6 +1,7 @@
 """Products of tall, narrow matrices, in tiles of a few hundred rows.
 
 At this shape BLAS spends longer packing than multiplying, except on small general products.
+A Numba kernel would save about 0.1 s in 10 million rows, and take 0.7 s to load.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from dcoreset.maths.algebra.gram import Gram, Moments
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric
 
-_ROWS_PER_COLUMN = 200
+_ROWS_PER_COLUMN = 200  # 20 times as many save an exact Huber fit a pass in only one run of five
 _LEAST_ROWS = 8_000
 _SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
 _CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
