@@ -15,7 +15,17 @@ from dcoreset.errors import InputError, Remark, listing, unknown
 from dcoreset.options import ReadOptions, as_list, na_markers
 from dcoreset.options.markers import Marker, in_order
 from dcoreset.options.names import folded
-from dcoreset.sources.base import ASIDE, CODE, DOUBT, FROM_TEXT, LABEL, NUMERIC, Source, marks
+from dcoreset.sources.base import (
+    ASIDE,
+    CODE,
+    DOUBT,
+    FROM_TEXT,
+    LABEL,
+    LEVELS,
+    NUMERIC,
+    Source,
+    marks,
+)
 from dcoreset.sources.columns.fields import UNLISTED, column_name
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
 
@@ -76,7 +86,7 @@ class Design:
 
 def to_read(field: pa.Field, as_number: bool, as_label: bool) -> pa.Field:
     if FROM_TEXT not in marks(field):
-        return pa.field(field.name, field.type)
+        return pa.field(field.name, field.type, metadata={LEVELS: b""} if as_label else None)
     if as_number:
         own = pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type)
         return pa.field(field.name, field.type if own else pa.float64())

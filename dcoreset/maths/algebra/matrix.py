@@ -189,4 +189,8 @@ class Rows:
 
 
 def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
-    return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+    """The least value that has at least this share of the weight at or below it."""
+    order = np.argsort(values, kind="stable")
+    shares = np.cumsum(weights[order], dtype=float)
+    shares /= shares[-1]
+    return float(values[order[np.searchsorted(shares, level, "left" if level else "right")]])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 
 import pyarrow as pa
@@ -17,6 +17,7 @@ from dcoreset.sources.base import (
     ASIDE,
     BATCH_BYTES,
     FROM_TEXT,
+    LEVELS,
     SPLIT_ROWS,
     File,
     FilePlan,
@@ -30,7 +31,7 @@ from dcoreset.sources.columns.pandas_types import Origin
 from dcoreset.storage.location import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
-_FEW_COLUMNS = 128
+_PAGES_BYTES = 3 << 20  # what a column holds while it is read so: a page and a dictionary, twice
 _LEAST_BUFFER = 1 << 16
 
 
@@ -46,13 +47,14 @@ class RowGroups:
         groups = [footer.row_group(number) for number in self.groups]
         rows = sum(group.num_rows for group in groups)
         size = max(sum(group.total_byte_size for group in groups), 8 * rows * len(schema))
-        streamed = size > _STREAMED_BYTES
+        streamed = size > max(_STREAMED_BYTES, _PAGES_BYTES * len(schema))
         # Through a small buffer, a local file's pages are still in cache when they are decoded.
         buffer = _LEAST_BUFFER if location.is_local else 0
         if streamed:
             buffer = max(BATCH_BYTES // len(schema) // 4, _LEAST_BUFFER)
         with location.open() as stream:
-            reader = pq.ParquetFile(
+            open_reader = partial(
+                pq.ParquetFile,
                 stream,
                 metadata=footer,
                 buffer_size=buffer,
@@ -61,9 +63,11 @@ class RowGroups:
                 page_checksum_verification=True,
             )
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
-            stored = reader.schema_arrow
+            stored = (reader := open_reader()).schema_arrow
             columns = find(stored, schema.names)
             leaves = _leaves(stored, columns)
+            if coded := _coded_leaves(stored, schema):
+                reader = open_reader(read_dictionary=coded)
             together = [leaf for own in leaves for leaf in own]
             if streamed:
                 batch_rows = max(rows * BATCH_BYTES // size, 1)
@@ -71,7 +75,7 @@ class RowGroups:
                     yield picked(batch, columns)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
-            requests = leaves if location.is_local and len(leaves) <= _FEW_COLUMNS else [together]
+            requests = leaves if location.is_local else [together]
             parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
         names = [name for part in parts for name in part.column_names]
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
@@ -186,6 +190,17 @@ def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
             stop = start + _leaf_count(kind)
         leaves.setdefault(column.path[0], set()).update(range(start, stop))
     return [sorted(own) for own in leaves.values()]
+
+
+def _coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
+    """The text that is wanted as levels. Left in its dictionary, it is never spelled out."""
+    names = {field.name for field in wanted if LEVELS in marks(field)}
+    starts = accumulate(map(_leaf_count, stored.types), initial=0)
+    return [
+        leaf
+        for field, leaf in zip(stored if names else (), starts, strict=False)
+        if field.name in names and field.type in (pa.string(), pa.large_string())
+    ]
 
 
 def _leaf_count(kind: pa.DataType) -> int:
