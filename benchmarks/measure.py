@@ -21,6 +21,12 @@ class Measured:
     seconds: float
     gigabytes: float  # peak resident memory
     printed: Any  # the last line of output, as JSON
+    rounds: Sequence[float] = ()  # the seconds of each run, if there were several
+
+    def ratio(self, unit: Measured) -> str:
+        """The median and the range, round by round."""
+        each = [own / other for own, other in zip(self.rounds, unit.rounds, strict=True)]
+        return f"{statistics.median(each):.2f} ({min(each):.2f} to {max(each):.2f})"
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
@@ -63,6 +69,7 @@ def side_by_side(
             statistics.median(each[name].seconds for each in rounds),
             statistics.median(each[name].gigabytes for each in rounds),
             rounds[-1][name].printed,
+            [each[name].seconds for each in rounds],
         )
         for name in commands
     }

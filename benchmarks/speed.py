@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import compileall
+import statistics
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -15,6 +16,16 @@ from benchmarks.measure import Measured, in_process, module, once, side_by_side
 
 Lines = Iterator[str]
 CORESET = ("--loss", "quantile:0.75", "--size", 20_000)
+TRIPS = (
+    *("--features", "distance,passengers,tolls,temperature,zone,payment"),
+    *("--categorical", "hour,weekday"),
+)
+TRIP_FITS = {
+    "least squares": (),
+    "coreset fit": ("--loss", "quantile:0.9"),
+    "exact Huber": ("--loss", "huber", "--exact"),
+    "exact quantile": ("--loss", "quantile:0.9", "--exact"),
+}
 OUTPUT = tables.DATA / "output.parquet"
 
 
@@ -29,7 +40,7 @@ def scan(table: Path) -> list[str]:
 def against(unit: str, found: Mapping[str, Measured]) -> Lines:
     for name, each in found.items():
         passes = f", {each.printed['passes']} passes" if "passes" in str(each.printed) else ""
-        yield f"{name}: {each}{passes}; {each.seconds / found[unit].seconds:.2f} x {unit}"
+        yield f"{name}: {each}{passes}; {each.ratio(found[unit])} x {unit}"
 
 
 def ratios(unit: str, seconds: Mapping[str, float]) -> Lines:
@@ -44,9 +55,43 @@ def coreset() -> Lines:
         "bare scan": scan(table),
         "coreset fit": command("fit", table, *CORESET),
         "coreset fit, 1 thread": command("fit", table, *CORESET, "--threads", 1),
+        "coreset fit, one pass": command("fit", table, *CORESET, "--passes", 1),
         "least squares": command("fit", table),
     }
-    yield from against("bare scan", side_by_side(commands, 7))
+    yield from against("bare scan", side_by_side(commands))
+
+
+def trips() -> Lines:
+    table = tables.trips()
+    commands = {name: command("fit", table, *TRIPS, *how) for name, how in TRIP_FITS.items()}
+    yield from against("bare scan", side_by_side({"bare scan": scan(table), **commands}))
+
+
+def driver() -> Lines:
+    """Where the seconds go, and so what more cores would gain if they sped only the passes."""
+    fits: dict[str, tuple[object, ...]] = {"numbers, coreset fit": (tables.parquet(), *CORESET)}
+    fits |= {f"trips, {name}": (tables.trips(), *TRIPS, *how) for name, how in TRIP_FITS.items()}
+    for name, arguments in fits.items():
+        runs = [once(phases(*arguments)) for _ in range(3)]
+        passes = statistics.median(sum(run.printed) for run in runs)
+        alone = statistics.median(run.seconds - sum(run.printed) for run in runs)
+        gains = [(passes + alone) / (passes * 2 / cores + alone) for cores in (16, 256)]
+        calculated = f"{gains[0]:.1f} x on 16 cores, {gains[1]:.1f} x on 256"
+        yield f"{name}: passes {passes:.2f} s, driver {alone:.2f} s; {calculated}"
+
+
+def levels() -> Lines:
+    """Each pass of a coreset fit, with many more levels."""
+    commands = [phases(tables.trips(n), *TRIPS, *TRIP_FITS["coreset fit"]) for n in (260, 3000)]
+    rounds = [[once(each) for each in commands] for _ in range(3)]
+    for number, name in enumerate(("survey", "sample")):
+        low, middle, high = sorted(b.printed[number] / a.printed[number] for a, b in rounds)
+        yield f"{name}: 3,000 levels take {middle:.2f} ({low:.2f} to {high:.2f}) x 260"
+    yield f"whole fit: {rounds[-1][1]}, against {rounds[-1][0]}"
+
+
+def phases(table: object, *options: object) -> list[str]:
+    return module("benchmarks.phases", "fit", table, "--target", "y", *options, "--json")
 
 
 def exact() -> Lines:
@@ -80,6 +125,16 @@ def csv() -> Lines:
         "one pass": command("fit", path),
     }
     yield from against("pyarrow", side_by_side(commands))
+
+
+def gzip() -> Lines:
+    path, huber = tables.gzipped_csv(), ("--loss", "huber", "--exact")
+    commands = {
+        "one pass": command("fit", path),
+        "exact Huber": command("fit", path, *huber),
+        "exact Huber, no cache": command("fit", path, *huber, "--cache-gb", 0),
+    }
+    yield from against("one pass", side_by_side(commands, 3))
 
 
 def sparse() -> Lines:
@@ -153,10 +208,8 @@ def splits() -> Lines:
             yield f"{engine} driver, {part}: {peaks}; {many[part] / few[part]:.2f} x"
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (coreset, exact, scale, csv, sparse, elements, graph, dask, spark, splits)
-}
+_ON_ONE_HOST = (coreset, trips, driver, levels, exact, scale, csv, gzip, sparse, elements, graph)
+SECTIONS = {section.__name__: section for section in (*_ON_ONE_HOST, dask, spark, splits)}
 
 if __name__ == "__main__":
     if strays := set(sys.argv[1:]) - set(SECTIONS):

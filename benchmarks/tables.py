@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gzip
 import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,6 +47,45 @@ def parquet(rows: int = 10_000_000, width: int = 20, files: int = 20) -> Path:
     return cached(f"t3-{rows}x{width}-{files}", write)
 
 
+def trips(zones: int = 260) -> Path:
+    """The second standard table, shaped like a ride log: 4 numbers and 4 categories."""
+
+    def write(folder: Path) -> None:
+        for month in range(10):
+            table = _month_of_trips(month, zones, 1_000_000)
+            path = folder / f"part-{month:02}.parquet"
+            pq.write_table(table, path, row_group_size=2 * ROW_GROUP, store_schema=False)
+
+    return cached(f"trips-{zones}", write)
+
+
+def _month_of_trips(month: int, zones: int, rows: int) -> pa.Table:
+    city, random = np.random.default_rng(0), np.random.default_rng([1, month])
+
+    def among(shares: Any) -> Any:
+        return random.choice(len(shares), rows, p=np.divide(shares, np.sum(shares)))
+
+    zone, payment = among(np.arange(1.0, zones + 1) ** -1.1), among([120, 60, 16, 3, 1])
+    hour, weekday = (random.integers(count, size=rows, dtype=np.int32) for count in (24, 7))
+    distance, tolls = np.exp(random.normal(0.6, 0.9, rows)).round(2), 6.55 * among([93, 7])
+    usual = 5 + 2.6 * distance + 0.8 * tolls + 0.3 * weekday + 0.1 * month
+    usual += 2 * city.standard_normal(zones)[zone] + 2 * city.standard_normal(24)[hour]
+    minutes = usual + (1 + 0.8 * distance) * random.gamma(2, size=rows)
+    columns = {
+        "distance": distance,
+        "passengers": pa.array(1 + among([70, 15, 5, 4, 4, 2]), mask=among([98, 2]) > 0),
+        "tolls": tolls,
+        "temperature": random.normal(5 + 2 * month, 4, rows).round(1),
+        "hour": hour,
+        "weekday": weekday,
+        "zone": pa.array([f"zone {n:03}" for n in city.permutation(zones)]).take(zone),
+        "payment": pa.array(["card", "cash", "app", "voucher", "dispute"]).take(payment),
+        "y": minutes.round(1),
+        "tipped": among([3, 1]).astype(np.int8),
+    }
+    return pa.table(columns)
+
+
 def repeated(times: int) -> Path:
     """The standard table several times over, as hard links, so that it stays in the page cache."""
 
@@ -61,6 +102,14 @@ def csv(rows: int = 2_000_000) -> Path:
         pyarrow.csv.write_csv(heavy_tailed(rows, 20, 0), folder / "table.csv")
 
     return cached(f"csv-{rows}", write) / "table.csv"
+
+
+def gzipped_csv() -> Path:
+    def write(folder: Path) -> None:
+        with csv().open("rb") as plain, gzip.open(folder / "table.csv.gz", "wb", 1) as packed:
+            shutil.copyfileobj(plain, packed)
+
+    return cached("csv-gzipped", write) / "table.csv.gz"
 
 
 def sparse(density: float, rows: int = 2_000_000, width: int = 500) -> Path:

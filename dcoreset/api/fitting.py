@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from dcoreset.api.coreset import Coreset
-from dcoreset.api.inputs import open_design, passes_over, read_result, reduced
+from dcoreset.api.inputs import extra_passes, open_design, passes_over, read_result, reduced
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
+from dcoreset.methods.fit import is_from_factor
 from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
 from dcoreset.options.signatures import takes, takes_after_two
 from dcoreset.results.coreset_file import parquet_bytes
@@ -56,9 +57,10 @@ def fit(data: Any, options: FitOptions) -> Models:
     """
     problem = Problem.parse(options.loss, options.penalty)
     source, design, notes = open_design(data, options, options.weights, options.keep)
-    with passes_over(source, options, options.seed) as passes:
+    cache_gb = options.cache_gb * (options.passes > 1 and not is_from_factor(problem, options))
+    with passes_over(source, options, options.seed, cache_gb) as passes:
         models = fit_records(passes, design, problem, options)
-    return _returned(models, [*notes, *passes.notes])
+    return _returned(models, [*notes, *passes.notes, *extra_passes(passes, options)])
 
 
 @takes(ElementsOptions)
@@ -77,7 +79,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
     saved = options.save_elements and Location.of(options.save_elements, options.storage_options)
     if saved:
         check_output("elements file", saved, "Parquet", (file.location for file in source.files))
-    with passes_over(source, options, options.seed) as passes:
+    with passes_over(source, options, options.seed, options.cache_gb) as passes:
         models, elements = estimate(passes, design, options)
     if saved:
         saved.write(parquet_bytes(elements))
@@ -105,7 +107,7 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
     features, notes = choose_features(source, options.features, None, (), ())
     markers = match_markers(options, source)
     design = Design(features, (), None, (), False, options.missing == "drop", markers)
-    with passes_over(source, options, options.seed) as passes:
+    with passes_over(source, options, options.seed, options.cache_gb) as passes:
         result = solve_dual(passes, design, c, options.q)
     warn_of([*source.notes, *notes, *passes.notes])
     return result

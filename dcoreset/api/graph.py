@@ -68,7 +68,7 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
     """
     check_sizing(options)
     source, edge_list = open_edges(edges, options)
-    with passes_over(source, options, options.seed) as passes, one_blas_thread():
+    with passes_over(source, options, options.seed, options.cache_gb) as passes, one_blas_thread():
         survey = _survey(passes, edge_list, with_pilot=True)
         table, arcs, notes = sparsify(passes, edge_list, survey, options)
         errors = (
@@ -100,7 +100,7 @@ def compare_cuts(edges: Any, sparsifier: Any, options: ArcOptions) -> dict[str, 
     own = ArcOptions(source=edge_list.source, destination=edge_list.destination, weights=WEIGHT)
     table = sparsifier.to_arrow() if isinstance(sparsifier, Sparsifier) else sparsifier
     small, small_list = open_edges(table, replace(own, storage_options=options.storage_options))
-    with passes_over(source, options, options.seed) as passes:
+    with passes_over(source, options, options.seed, options.cache_gb) as passes:
         survey = _survey(passes, edge_list, with_pilot=False)
         batches = (batch for split in small.splits for batch in split.batches(small_list.schema))
         try:

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from dcoreset import engines
+from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError
+from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.coreset.reduce import reduce
 from dcoreset.options import ColumnOptions, ReadOptions, ReduceOptions, as_list
 from dcoreset.passes.blockwise import Passes
@@ -61,16 +63,30 @@ def open_design(
 
 
 @contextmanager
-def passes_over(source: Source, options: ReadOptions, seed: int = 0) -> Iterator[Passes]:
-    with engines.connect(source, options) as engine:
+def passes_over(
+    source: Source, options: ReadOptions, seed: int = 0, cache_gb: float = 0
+) -> Iterator[Passes]:
+    is_local = (options.engine or source.engine or "local") == "local"
+    with (
+        engines.connect(source, options) as engine,
+        decoded_once(source, cache_gb * is_local) as source,
+        at_most(options.threads),
+    ):
         yield Passes(engine, source, int(seed), options.progress)
 
 
 def reduced(data: Any, options: ReduceOptions) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
     source, design, notes = open_design(data, options, options.weights, options.keep)
-    with passes_over(source, options, options.seed) as passes:
-        return reduce(passes, design, problem, options).with_notes([*notes, *passes.notes])
+    cache_gb = options.cache_gb * (options.passes > 1)
+    with passes_over(source, options, options.seed, cache_gb) as passes:
+        record = reduce(passes, design, problem, options)
+    return record.with_notes([*notes, *passes.notes, *extra_passes(passes, options)])
+
+
+def extra_passes(passes: Passes, options: ReduceOptions) -> list[str]:
+    note = "--passes 1 was not enough: some columns, or the target, are nearly collinear"
+    return [note] if passes.count > options.passes == 1 else []
 
 
 def read_result(location: Location) -> CoresetRecord | list[ModelRecord]:

@@ -71,6 +71,18 @@ class ReadOptions(StoreOptions):
     skip_rows: int | None = Spec("lines above the table (default: guess)", int, least=0).field()
 
 
+@dataclass(frozen=True, kw_only=True)
+class RereadOptions(ReadOptions):
+    """For a command that may take several passes."""
+
+    cache_gb: float = Spec(
+        "disk space in which the local engine keeps text or remote data between passes; 0 for none",
+        float,
+        "GB",
+        least=0,
+    ).field(20.0)
+
+
 _WEIGHTS = Spec("the column of row weights", list, "W")
 _SEED = Spec("the seed of all randomness", int, least=0)
 _SIZE = Spec(
@@ -98,7 +110,7 @@ _PENALTY = Spec(
 
 
 @dataclass(frozen=True, kw_only=True)
-class ColumnOptions(ReadOptions):
+class ColumnOptions(RereadOptions):
     """What each column is for."""
 
     target: Any = Spec("the response column, or several", list, "Y").field()
@@ -137,6 +149,17 @@ class ReduceOptions(SizedOptions, ColumnOptions):
     penalty: Penalties | None = _PENALTY.field()
     weights: Any = _WEIGHTS.field()
     keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
+    passes: int = Spec(
+        "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
+    ).field(2)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.passes > 2:
+            raise InputError(f"passes must be 1 or 2, not {self.passes}; --exact takes more")
+        if self.passes == 1 and (self.epsilon is not None or self.method == "uniform"):
+            other = "--method uniform" if self.epsilon is None else "--epsilon"
+            raise InputError(f"--passes 1 does not work with {other}; give it a --size alone")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,14 +215,14 @@ class ElementsOptions(ColumnOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DualOptions(ReadOptions):
+class DualOptions(RereadOptions):
     features: Names | None = Spec("the columns of A (default: every numeric one)", list).field()
     q: float = Spec("the norm to minimise", float, least=2).field(2.0)
     seed: int = _SEED.field(0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ArcOptions(ReadOptions):
+class ArcOptions(RereadOptions):
     source: str | None = Spec("the column where arcs start", metavar="U", flag="from").field()
     destination: str | None = Spec("the column where arcs end", metavar="V", flag="to").field()
     weights: str | None = Spec("the column of capacities", metavar="W").field()

@@ -7,10 +7,10 @@ from collections.abc import Collection
 _GROUPS = {
     "the problem": "target features loss penalty categorical weights intercept q",
     "the graph": "source destination undirected",
-    "the method": "exact size epsilon per_column blocks median on_change balance check_cuts seed "
-    "calibrate method",
+    "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
+    "seed calibrate method",
     "the output": "keep save_elements plot",
-    "where it runs": "engine address threads progress storage_options engine_settings",
+    "where it runs": "engine address threads progress cache_gb storage_options engine_settings",
     "missing values": "missing na_values",
     "reading text files": "delimiter header skip_rows decimal thousands date_order encoding quote "
     "escape comment",

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
@@ -20,6 +21,7 @@ from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import typical_values
+from dcoreset.table.records import Unread
 
 _WITNESSES = 64  # enough to tell what most rows are like
 
@@ -38,11 +40,11 @@ class PartialSurvey:
     def aligned(self, layout: Layout) -> PartialSurvey:
         if layout.levels == self.layout.levels:
             return self
-        move = self.layout.positions_in(layout), layout.width
+        move = self.layout.positions_in(layout), layout.sizes
         return replace(
             self,
             layout=layout,
-            moments=widened(self.moments, *move),
+            moments=widened(self.moments, self.witnesses, *move),
             witnesses=self.witnesses.spread(*move),
             pilots=tuple(pilot.spread(*move) for pilot in self.pilots),
         )
@@ -74,6 +76,7 @@ def _spaced(z: Matrix, count: float) -> Matrix:
 @dataclass(frozen=True)
 class Surveying:
     pilot_size: PilotSize | None
+    schema: pa.Schema | None = None  # of the records that the pilot keeps, if it does
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> PartialSurvey:
         found, size = None, self.pilot_size
@@ -84,8 +87,9 @@ class Surveying:
             found = own if found is None else found.merge(own)
             if size:
                 rows = block.aligned(found.layout).rows
-                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)))
-                pilot = survivors([pilot], found.moments, size, found.rows)
+                records = None if self.schema is None else Unread(block, self.schema)
+                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)), records=records)
+                pilot = survivors([pilot], found.moments, size.within_split(), found.rows)
                 found = replace(found, pilots=(*found.pilots, pilot))
         assert found is not None
         return found
@@ -104,6 +108,7 @@ class Survey:
     pilot: Rows  # weighted to stand for the table; empty if none was asked for
     pilot_chances: Floats | float = 1.0  # with which its rows were drawn
     large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
+    reserve: Pilot | None = None  # larger still, and with its records
 
     @property
     def origin(self) -> Floats:
@@ -123,28 +128,39 @@ def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> 
     return Baseline(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
 
 
-def take_survey(passes: Passes, design: Design, pilot_size: PilotSize | None) -> Survey:
-    found, tally = passes.first("survey", Surveying(pilot_size), design)
+def take_survey(
+    passes: Passes,
+    design: Design,
+    pilot_size: PilotSize | None,
+    reserve_size: PilotSize | None = None,
+) -> Survey:
+    schema = reserve_size and design.schema(passes.source)
+    found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
     layout, factor, witnesses = found.layout, found.moments, found.witnesses
     passes.notes += layout.doubts()
-    if isinstance(factor, Gram):
-        factor = _rooted(passes, layout, factor, tally)
+    if not isinstance(factor, Factor):
+        factor = _rooted(passes, layout, Gram(factor.gram, factor.origin), tally)
+    reserve = found.pilot(reserve_size) if reserve_size else None
+    if reserve is not None:
+        found = replace(found, pilots=(replace(reserve, records=None),))
     if pilot_size is None:
-        origin = factor.means * design.intercept  # only an intercept can absorb a shift
-        return Survey(layout, factor.shifted(origin), tally, witnesses, Rows.empty(layout.width))
+        factor = factor.shifted(factor.means * design.intercept)  # a shift needs an intercept
+        nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
+        return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve)
     pilot = large = found.pilot(pilot_size)
     if pilot_size.of(large.rows.z, found.rows) > PilotSize().of(large.rows.z, found.rows):
         pilot = replace(found, pilots=(large,)).pilot(PilotSize())
     origin = typical_values(pilot.rows.z.dense + pilot.origin) * design.intercept
-    survey = Survey(
+    return Survey(
         layout,
         factor.shifted(origin),
         tally,
         witnesses,
         pilot.estimate(origin),
         pilot.probabilities,
+        None if large is pilot else large.estimate(origin),
+        reserve,
     )
-    return survey if large is pilot else replace(survey, large_pilot=large.estimate(origin))
 
 
 def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:

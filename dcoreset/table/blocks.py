@@ -6,8 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +13,13 @@ import pyarrow as pa
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.base import BATCH_BYTES
-from dcoreset.sources.columns.cells import labels, numbers
+from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
-from dcoreset.table.design import Design, Feature
-from dcoreset.table.layout import Layout, check_width, sorted_levels
+from dcoreset.table.design import Design
+from dcoreset.table.layout import Layout
 from dcoreset.table.origins import harmless, typical_values
+from dcoreset.table.sparse_parts import read_part, side_by_side
 
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
@@ -48,7 +47,9 @@ class Block:
     def all_totals(self) -> Floats:
         """The weighted sum of every column."""
         sparse = self.rows.z.sparse
-        return self.totals if sparse is None else np.append(self.totals, self.rows.weights @ sparse)
+        if sparse is None:
+            return self.totals
+        return np.append(self.totals, sparse.tdot(self.rows.weights))
 
     def positions(self, rows: Ints) -> Ints:
         """Where the given rows are in the batch."""
@@ -59,16 +60,13 @@ class Block:
         if layout.levels == self.layout.levels:
             return self
         z, positions = self.rows.z, self.layout.positions_in(layout)
-        if len(unseen := np.flatnonzero(positions < 0)):
-            assert z.sparse is not None
-            for column in unseen.tolist():
-                feature, level = self.layout.level_at(column)
-                if feature.kind != "vector":
-                    rows = z.sparse[:, [column - z.dense_width]].nonzero()[0]
-                    problem = f"the column {feature.name!r} has the unseen level {level!r}"
-                    raise UnseenLevel(int(self.positions(rows)[0]), problem)
-            z = Matrix(z.dense, z.sparse[:, positions[z.dense_width :] >= 0])
-        z = z.spread(positions[positions >= 0], layout.width)
+        for column in np.flatnonzero(positions < 0).tolist():
+            feature, level = self.layout.level_at(column)
+            if feature.kind != "vector":
+                rows = np.flatnonzero(z @ np.eye(1, z.width, column)[0])
+                problem = f"the column {feature.name!r} has the unseen level {level!r}"
+                raise UnseenLevel(int(self.positions(rows)[0]), problem)
+        z = z.spread(positions, layout.sizes)
         return replace(self, rows=Rows(z, self.rows.weights), layout=layout)
 
 
@@ -104,9 +102,10 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
         dense, totals = _dense_part(batch, design, origin, weights)
     gaps: dict[str, Mask] = {}
     if not np.abs(totals).max() < 1e100:  # one test for NaN, infinity and overflow alike
-        gaps = _dense_gaps(dense, weights, design)
-    parts = [_SparsePart(batch, feature, design) for feature in design.sparse]
-    gaps |= {part.feature.name: part.missing for part in parts if part.missing.any()}
+        gaps = _dense_gaps(dense, totals, weights, design)
+    parts = [read_part(batch, feature, design) for feature in design.sparse]
+    missing = zip(design.sparse, (part.missing for part in parts), strict=True)
+    gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
     if gaps and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in gaps.items())
         raise RowError(
@@ -118,7 +117,7 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
         used = np.flatnonzero(~np.any([weights == 0, *gaps.values()], axis=0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = np.dot(weights, dense)
-    sparse, levels = _sparse_part(parts, used)
+    sparse, levels = side_by_side(parts, used)
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     rows = Rows(Matrix(dense, sparse), weights)
     return Block(rows, Layout(design, levels), origin, totals, batch, first_row, used, counts)
@@ -133,15 +132,6 @@ def encode_table(
     if origin is None:  # from all the rows: the first ones of a sorted table are not typical
         origin = typical_values(encode(batch, design, np.zeros(layout.dense_width)).rows.z.dense)
     return encode(batch, design, origin).aligned(layout)
-
-
-def _sparse_part(parts: list[_SparsePart], used: Ints | None) -> tuple[Any, tuple[Any, ...]]:
-    if not parts:
-        return None, ()
-    from scipy.sparse import hstack
-
-    matrices, levels = zip(*(part.matrix(used) for part in parts), strict=True)
-    return matrices[0] if len(parts) == 1 else hstack(matrices, format="csr"), levels
 
 
 def _dense_part(
@@ -195,8 +185,9 @@ def _weights(batch: pa.RecordBatch, design: Design) -> Floats:
     return weights
 
 
-def _dense_gaps(dense: Floats, weights: Floats, design: Design) -> dict[str, Mask]:
-    columns = dict(zip(design.dense, dense.T[1:], strict=True))
+def _dense_gaps(dense: Floats, totals: Floats, weights: Floats, design: Design) -> dict[str, Mask]:
+    doubtful = np.flatnonzero(~(np.abs(totals[1:]) < 1e100))
+    columns = {design.dense[place]: dense[:, 1 + place] for place in doubtful}
     if design.weights is not None:
         columns[design.weights] = weights
     gaps = {}
@@ -208,37 +199,3 @@ def _dense_gaps(dense: Floats, weights: Floats, design: Design) -> dict[str, Mas
         if (missing := np.isnan(values)).any():
             gaps[name] = missing
     return gaps
-
-
-class _SparsePart:
-    """One feature's sparse columns. Only the rows that end up used decide which levels exist."""
-
-    def __init__(self, batch: pa.RecordBatch, feature: Feature, design: Design) -> None:
-        self.feature = feature
-        column = batch.column(feature.name)
-        if feature.kind == "vector":
-            from dcoreset.table.vectors import read_vectors
-
-            self._vectors = read_vectors(column, feature.name, design.na_numbers(feature.name))
-            self.missing = self._vectors.missing
-            return
-        self._codes, self._text = labels(column, feature.name, design.na_texts(feature.name))
-        self.missing = self._codes < 0
-
-    def matrix(self, used: Ints | None) -> tuple[Any, Any]:
-        """The sparse matrix of the used rows, and its levels."""
-        if self.feature.kind == "vector":
-            matrix = self._vectors.matrix
-            return matrix if used is None else matrix[used], self._vectors.indices
-        from scipy.sparse import csr_array
-
-        codes = self._codes if used is None else self._codes[used]
-        present = np.flatnonzero(np.bincount(codes, minlength=1))
-        check_width({self.feature.name: len(present)})
-        names = [normalize("NFC", name) for name in self._text.take(present).to_pylist()]
-        levels = sorted_levels(self.feature, set(names))
-        places = {level: place for place, level in enumerate(levels)}
-        recode = np.zeros(len(self._text), np.int32)
-        recode[present] = [places[name] for name in names]
-        parts = (np.ones(len(codes)), recode[codes], np.arange(len(codes) + 1, dtype=np.int32))
-        return csr_array(parts, shape=(len(codes), len(levels))), levels

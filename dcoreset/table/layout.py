@@ -5,7 +5,7 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 
 from __future__ import annotations
 
-import contextlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -40,14 +40,17 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
 def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
     """Numbers and bins, such as `(5, 10]`, go in rising order. Other text follows them."""
 
-    def place(level: str) -> tuple[float, str]:
-        edges = _BIN.fullmatch(level)
-        with contextlib.suppress(ValueError):
-            if edges or feature.kind == "ordinal":
-                return float(edges[1] if edges else level), level
-        return np.inf, level
+    def place(level: str) -> float:
+        edges = _BIN.fullmatch(level) if level.startswith(("(", "[")) else None
+        if edges or feature.kind == "ordinal":
+            try:
+                return float(edges[1] if edges else level)
+            except ValueError:
+                pass
+        return math.inf
 
-    return tuple(sorted(levels, key=None if feature.kind == "vector" else place))
+    ordered = sorted(levels)
+    return tuple(ordered if feature.kind == "vector" else sorted(ordered, key=place))
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,12 @@ class Layout:
 
     @property
     def width(self) -> int:
-        return self.dense_width + sum(map(len, self.levels))
+        return self.dense_width + sum(self.sizes)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of columns of each sparse feature."""
+        return tuple(map(len, self.levels))
 
     def target(self, name: str) -> int:
         return 1 + self.design.dense.index(name)

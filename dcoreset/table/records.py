@@ -12,6 +12,7 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
 from dcoreset.sources.columns.cells import decoded, from_numpy
 from dcoreset.sources.columns.kinds import has_view, plain
+from dcoreset.table.blocks import Block
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,17 @@ class Records:
         names = self.table.column_names
         columns = [_restored(self.table[name], source.column(name)) for name in names]
         return pa.Table.from_arrays(columns, names=names)
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A block's records, of which only those that are taken get copied."""
+
+    block: Block
+    schema: pa.Schema
+
+    def take(self, rows: Ints) -> Records:
+        return Records.of(self.block.batch, self.block.positions(rows), self.schema)
 
 
 def _conformed(column: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -23,6 +23,9 @@ class Vectors:
     indices: Sequence[int]  # a range if the vectors state their size, else the indices in use
     missing: Mask
 
+    def entries(self, used: Ints | None) -> tuple[Sequence[int], Any]:
+        return self.indices, self.matrix if used is None else self.matrix[used]
+
 
 def read_vectors(column: pa.Array, name: str, na_numbers: Sequence[float]) -> Vectors:
     column = decoded(column)

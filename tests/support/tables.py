@@ -5,6 +5,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcoreset.maths.algebra.codes import Codes
+
 FLIGHTS = {"target": "arr_delay", "features": "dep_delay,distance,hour,carrier,origin"}
 FLIGHTS_LEAST_LOSS = 1_167_653.803  # at quantile 0.9, from an interior-point solve of the whole
 
@@ -24,6 +26,16 @@ def mixed(rows, seed=0):
     frame["y"] += 3.0 * (frame.g == "c")
     frame.loc[random.random(rows) < 0.01, "x1"] = np.nan
     return frame.assign(w=random.integers(1, 4, rows).astype(float), id=np.arange(rows))
+
+
+def coded(rows, sizes, seed=0):
+    """Categories with uneven levels: as codes, and as columns of zeros and ones."""
+    random = np.random.default_rng(seed)
+    levels = [(size * random.random(rows) ** 2).astype(int) for size in sizes]
+    codes = Codes.of(
+        sizes, [(np.arange(size), own) for size, own in zip(sizes, levels, strict=True)]
+    )
+    return codes, np.hstack([np.eye(size)[own] for size, own in zip(sizes, levels, strict=True)])
 
 
 def write_parts(frame, folder, parts):

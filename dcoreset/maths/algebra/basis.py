@@ -15,7 +15,7 @@ from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
 _CLOSE = 1e-2  # a column with less than this share that is new is replaced
-_CHEAP_FILL = 8  # rows that are at least this dense may as well be made wholly so
+_CHEAP_FILL = 6  # rows that are at least this dense may as well be made wholly so
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,17 @@ from dcoreset.maths.algebra.linalg import (
     WIDE,
     echelon_cholesky,
     echelon_qr,
+    inverse_upper,
     qr_triangle,
     solve_upper,
 )
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
-from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
+from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, rooted
 
 COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
 _FEW_ROWS = 512  # so few that QR costs nothing
+_COSTLY_QR = 3e8  # operations, on rows whose levels it would have to spell out
 _PROJECTED_WIDTH = 32
 
 
@@ -53,7 +55,9 @@ class Triangle:
 
     def whitener(self) -> Floats:
         """T such that Z T has orthonormal columns."""
-        return self.solve(np.eye(self.rank))
+        whitener = np.zeros((self.width, self.rank))
+        whitener[self.independent] = inverse_upper(self.r[:, self.pivots])
+        return whitener
 
     def projected_whitener(self) -> Floats:
         """A matrix that gives rows about the length that T does, in fewer columns if T is wide."""
@@ -73,13 +77,12 @@ class Factor:
     @classmethod
     def of(cls, z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Factor:
         origin = np.zeros(z.dense_width) if origin is None else origin
-        if weights is not None:
-            z = z.scaled(np.sqrt(weights))
-        if z.width > WIDE:
-            partial = PartialRoot.of(z.gram(), np.arange(z.width))
-            return cls(partial.completed(Remainders.of(z, None, partial.contrasts)), origin)
-        root = _cholesky_root(z) if len(z) > _FEW_ROWS else None
-        return cls(_qr_root(z) if root is None else root, origin)
+        root = _cholesky_root(z, weights) if len(z) > _FEW_ROWS and z.width <= WIDE else None
+        is_costly = z.codes is not None and len(z) * z.width**2 > _COSTLY_QR
+        if root is None and (z.width > WIDE or is_costly):
+            partial = PartialRoot.of(z.gram(weights), np.arange(z.width))
+            root = partial.completed(Remainders.of(z, weights, partial.contrasts))
+        return cls(_qr_root(z, weights) if root is None else root, origin)
 
     @property
     def width(self) -> int:
@@ -152,12 +155,12 @@ class Factor:
         return float(np.abs(np.linalg.eigvalsh(image.T @ image) - 1).max(initial=0))
 
 
-def _cholesky_root(z: Matrix) -> Floats | None:
+def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
     """R from the Gram product, or None if squaring the condition number would cost digits."""
-    gram = z.gram()
+    gram = z.gram(weights)
     root, kept = echelon_cholesky(gram)
     norms = np.sqrt(gram.diagonal())
-    inverse = np.linalg.inv(root[:, kept])
+    inverse = inverse_upper(root[:, kept])
     if not (np.abs(inverse) * norms[kept, None]).max(initial=0) < _SAFE_CONDITION:
         return None
     # The Gram matrix cannot tell a dependent column from a nearly dependent one. The rows can.
@@ -166,10 +169,12 @@ def _cholesky_root(z: Matrix) -> Floats | None:
         null = np.zeros((z.width, len(dropped)))
         null[kept] = inverse @ root[:, dropped]
         null[dropped, np.arange(len(dropped))] = -1
-        if (np.linalg.norm(z @ null, axis=0) > 1e-12 * norms[dropped]).any():
+        squares = np.dot(np.ones(len(z)) if weights is None else weights, (z @ null) ** 2)
+        if (np.sqrt(squares) > 1e-12 * norms[dropped]).any():
             return None
     return root
 
 
-def _qr_root(z: Matrix) -> Floats:
-    return qr_triangle(*(qr_triangle(part.toarray()) for part in z.chunks(8 * z.width)))
+def _qr_root(z: Matrix, weights: Floats | None) -> Floats:
+    parts = (rooted(z.take(run).toarray(), weights, run) for run in z.runs(8 * z.width))
+    return qr_triangle(*map(qr_triangle, parts))

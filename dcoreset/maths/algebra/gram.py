@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dcoreset.maths.algebra.crossings import Crossings
 from dcoreset.maths.algebra.factor import Factor, Triangle
 from dcoreset.maths.algebra.linalg import WIDE, echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
@@ -26,6 +27,13 @@ class Gram:
     @property
     def totals(self) -> Floats:
         return self.gram[0]
+
+    @property
+    def squares(self) -> Floats:
+        return self.gram.diagonal()
+
+    def __add__(self, other: Gram) -> Gram:
+        return Gram(self.gram + other.shifted(self.origin).gram, self.origin)
 
     def shifted(self, origin: Floats) -> Gram:
         offset = self.origin - origin
@@ -49,20 +57,87 @@ class Gram:
         return Triangle(r, pivots, columns, len(self.gram))
 
 
-Moments: TypeAlias = Factor | Gram
+@dataclass(frozen=True)
+class LevelGram:
+    """The same for a table with categories, in memory that is linear in a large one's levels."""
+
+    corner: Gram  # of the dense columns
+    sums: Floats  # levels x dense columns
+    crossings: Crossings
+
+    @classmethod
+    def cut(cls, whole: Factor, sizes: tuple[int, ...]) -> LevelGram:
+        gram, split = whole.gram, len(whole.origin)
+        inner = gram[split:, split:]
+        crossings = Crossings.of(sizes, inner.diagonal(), lambda rows, own: inner[rows, own])
+        return cls(Gram(gram[:split, :split], whole.origin), gram[split:, :split], crossings)
+
+    @property
+    def origin(self) -> Floats:
+        return self.corner.origin
+
+    @property
+    def gram(self) -> Floats:
+        return self.crossings.bordered(self.corner.gram, self.sums)
+
+    @property
+    def totals(self) -> Floats:
+        return np.append(self.corner.totals, self.sums[:, 0])
+
+    @property
+    def squares(self) -> Floats:
+        return np.append(self.corner.squares, self.crossings.diagonal)
+
+    def __add__(self, other: LevelGram) -> LevelGram:
+        other = other.shifted(self.origin)
+        crossings = self.crossings + other.crossings
+        return LevelGram(self.corner + other.corner, self.sums + other.sums, crossings)
+
+    def shifted(self, origin: Floats) -> LevelGram:
+        sums = self.sums + np.outer(self.sums[:, 0], self.origin - origin)
+        return LevelGram(self.corner.shifted(origin), sums, self.crossings)
+
+    def spread(self, positions: Ints, sizes: tuple[int, ...]) -> LevelGram:
+        split = len(self.origin)
+        places, sums = positions[split:] - split, np.zeros((sum(sizes), split))
+        sums[places] = self.sums
+        return LevelGram(self.corner, sums, self.crossings.spread(places, sizes))
+
+    def triangle(self, columns: Ints) -> Triangle:
+        return Gram(self.gram, self.origin).triangle(columns)
+
+
+Moments: TypeAlias = Factor | Gram | LevelGram
 
 
 def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Moments:
     """The second moments, in the form that is cheap to merge at this width."""
     if z.width <= WIDE:
         return Factor.of(z, weights, origin)
-    return Gram(z.gram(weights), np.zeros(z.dense_width) if origin is None else origin)
+    origin = np.zeros(z.dense_width) if origin is None else origin
+    if z.codes is None:
+        return Gram(z.gram(weights), origin)
+    corner = Gram(Matrix(z.dense).gram(weights), origin)
+    return LevelGram(corner, *z.codes.moments(z.dense, weights))
 
 
-def widened(moments: Moments, positions: Ints, width: int) -> Moments:
-    """Move column j to `positions[j]` of a table `width` wide; the new columns are zero."""
-    if width > WIDE:
-        moments = Gram(moments.gram, moments.origin)
+def rough_triangle(z: Matrix, weights: Floats, ridge: Floats, columns: Ints) -> Triangle:
+    """Of Z'WZ + diag(ridge), with enough digits for scores."""
+    if z.width <= WIDE:
+        return Factor.of(z, weights).with_ridge(ridge).triangle(columns)
+    return Gram(z.gram(weights), np.zeros(z.dense_width)).with_ridge(ridge).triangle(columns)
+
+
+def widened(moments: Moments, like: Matrix, positions: Ints, sizes: tuple[int, ...]) -> Moments:
+    """Those of some rows `like` these, once they are spread as `Matrix.spread` does it."""
+    width = like.dense_width + sum(sizes)
+    if isinstance(moments, Factor) and width > WIDE:
+        if like.codes is None:
+            moments = Gram(moments.gram, moments.origin)
+        else:
+            moments = LevelGram.cut(moments, like.codes.sizes)
+    if isinstance(moments, LevelGram):
+        return moments.spread(positions, sizes)
     return moments.spread(positions, width)
 
 
@@ -70,7 +145,9 @@ def merged(left: Moments, right: Moments) -> Moments:
     """Of both tables' rows, at the left one's origin."""
     if isinstance(left, Factor) and isinstance(right, Factor):
         return left.merge(right)
-    return Gram(left.gram + right.shifted(left.origin).gram, left.origin)
+    if isinstance(left, LevelGram) and isinstance(right, LevelGram):
+        return left + right
+    return Gram(left.gram, left.origin) + Gram(right.gram, right.origin)
 
 
 def rough_factor(moments: Moments) -> Factor:

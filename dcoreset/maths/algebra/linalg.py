@@ -81,24 +81,72 @@ def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
     return r[kept], kept
 
 
-def solve_upper(r: Floats, rhs: Floats) -> Floats:
-    if len(r) <= _NUMPY_WIDTH:
-        return np.linalg.solve(r, rhs)
-    from scipy.linalg import solve_triangular
+def solve_upper(r: Floats, rhs: Floats, transposed: bool = False) -> Floats:
+    """Substitution, by halves. NumPy has no triangular solver, and SciPy is slow to import."""
+    if len(r) <= _PANEL // 2:
+        return np.linalg.solve(r.T if transposed else r, rhs)
+    top, bottom = slice(len(r) // 2), slice(len(r) // 2, None)
+    if transposed:
+        first = solve_upper(r[top, top], rhs[top], True)
+        rest = solve_upper(r[bottom, bottom], rhs[bottom] - r[top, bottom].T @ first, True)
+    else:
+        rest = solve_upper(r[bottom, bottom], rhs[bottom])
+        first = solve_upper(r[top, top], rhs[top] - r[top, bottom] @ rest)
+    return np.concatenate([first, rest])
 
-    return solve_triangular(r, rhs, check_finite=False)
+
+def inverse_upper(r: Floats) -> Floats:
+    if len(r) <= _PANEL // 2:
+        return np.linalg.inv(r)
+    top, bottom, inverse = slice(len(r) // 2), slice(len(r) // 2, None), np.zeros_like(r)
+    inverse[top, top] = inverse_upper(r[top, top])
+    inverse[bottom, bottom] = inverse_upper(r[bottom, bottom])
+    inverse[top, bottom] = -solve_upper(r[top, top], r[top, bottom] @ inverse[bottom, bottom])
+    return inverse
 
 
 def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     """Factor a positive semi-definite matrix, with a ridge at the level of rounding error."""
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    scaled = matrix * scale * scale[:, None]
-    np.fill_diagonal(scaled, 1 + 2e-15 * np.sqrt(len(matrix)))
-    if len(matrix) <= _NUMPY_WIDTH:
-        solve = partial(np.linalg.solve, scaled)
-    else:
-        from scipy.linalg import lu_factor, lu_solve
+    pivot = 1 + 2e-15 * np.sqrt(len(matrix))
+    levels = _diagonal_run(matrix)
+    rest = np.delete(np.arange(len(matrix)), levels)
+    scaled = matrix[rest] * scale * scale[rest, None]
+    cross, scaled = scaled[:, levels], scaled[:, rest]
+    np.fill_diagonal(scaled, pivot)
+    solve = _lu_solver(scaled - cross @ cross.T / pivot if cross.size else scaled)
 
-        solve = partial(lu_solve, lu_factor(scaled.T, overwrite_a=True, check_finite=False))
-    return lambda rhs: scale * solve(scale * rhs)
+    def solution(rhs: Floats) -> Floats:
+        found = scale * rhs
+        found[rest] = solve(found[rest] - cross @ found[levels] / pivot)
+        found[levels] = (found[levels] - found[rest] @ cross) / pivot
+        return scale * found
+
+    return solution
+
+
+def _diagonal_run(matrix: Floats) -> slice:
+    """The longest run of columns that do not touch each other, as one category's levels do not.
+
+    They can be eliminated at once, which leaves a small system.
+    """
+    best, start = slice(0, 0), 0
+    if len(matrix) <= _PANEL // 2 or matrix.diagonal(1).all():
+        return best
+    earlier = np.tril(matrix != 0, -1)
+    earlier[:, 0] = True
+    last_touched = len(matrix) - 1 - earlier[:, ::-1].argmax(axis=1)
+    for column, touched in enumerate(last_touched.tolist()):
+        start = max(start, touched + 1)
+        if column + 1 - start > best.stop - best.start:
+            best = slice(start, column + 1)
+    return best
+
+
+def _lu_solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    if len(matrix) <= _NUMPY_WIDTH:
+        return partial(np.linalg.solve, matrix)
+    from scipy.linalg import lu_factor, lu_solve
+
+    return partial(lu_solve, lu_factor(matrix.T, overwrite_a=True, check_finite=False))

@@ -1,35 +1,32 @@
-"""A matrix whose first columns are dense and whose last are sparse.
+"""A matrix whose first columns are dense, and whose last are categories' codes or sparse entries.
 
-SciPy is imported only once a sparse part exists: it would add a tenth to a dense run's time.
+SciPy is imported only for sparse entries: it would add a tenth to a dense run's time.
 """
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset.maths.algebra import tiles
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from dcoreset.maths.algebra.codes import Codes
+from dcoreset.maths.algebra.compressed import Compressed
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 _CHUNK_VALUES = 1 << 20  # the largest dense temporary
-_BLAS_DENSITY = 0.1  # above this, a dense product beats a sparse one
 
 
 @dataclass(frozen=True)
 class Matrix:
     dense: Floats
-    sparse: csr_array | None = None
+    sparse: Codes | Compressed | None = None
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -40,13 +37,18 @@ class Matrix:
 
     @property
     def width(self) -> int:
-        return self.dense_width + (0 if self.sparse is None else self.sparse.shape[1])
+        return self.dense_width + (0 if self.sparse is None else self.sparse.width)
 
     @property
     def values_per_row(self) -> float:
         """The memory of an average row, in float64 values."""
-        stored = 0 if self.sparse is None else 1.5 * self.sparse.nnz
-        return self.dense_width + stored / max(len(self), 1)
+        return self.dense_width + (0 if self.sparse is None else self.sparse.values_per_row)
+
+    @property
+    def codes(self) -> Codes | None:
+        """The sparse part, if it is the levels of whole categories."""
+        sparse = self.sparse
+        return sparse if isinstance(sparse, Codes) and sparse.chosen is None else None
 
     def __matmul__(self, other: Floats) -> Floats:
         product = self.dense @ other[: self.dense_width]
@@ -59,45 +61,38 @@ class Matrix:
         product = np.dot(self.dense.T, other)  # `@` holds the GIL when its result is small
         if self.sparse is None:
             return product
-        return np.concatenate([product, self.sparse.T @ other])
+        return np.concatenate([product, self.sparse.tdot(other)])
 
     def gram(self, weights: Floats | None = None) -> Floats:
         """Z' diag(weights) Z."""
-        z = self if weights is None else self.scaled(np.sqrt(weights))
-        if z.sparse is None:
-            return tiles.gram(z.dense)
-        if z.sparse.nnz > _BLAS_DENSITY * np.prod(z.sparse.shape):
-            parts = (Matrix(part.toarray()).gram() for part in z.chunks(z.width // 4))
-            return functools.reduce(np.add, parts)
-        cross = z.sparse.T @ z.dense
-        return np.block(
-            [[z.dense.T @ z.dense, cross.T], [cross, (z.sparse.T @ z.sparse).toarray()]]
-        )
+        dense = self.dense
+        corner = tiles.gram(dense if weights is None else dense * np.sqrt(weights)[:, None])
+        return corner if self.sparse is None else self.sparse.gram(dense, weights, corner)
 
     def squares(self) -> Matrix:
-        return Matrix(self.dense**2, None if self.sparse is None else self.sparse.power(2))
+        return self._mapped(np.square)
 
-    def scaled(self, factors: Floats) -> Matrix:
-        """Each row times its factor."""
-        sparse = self.sparse
-        if sparse is not None:
-            data = sparse.data * np.repeat(factors, np.diff(sparse.indptr))
-            sparse = type(sparse)((data, sparse.indices, sparse.indptr), shape=sparse.shape)
-        return Matrix(self.dense * factors[:, None], sparse)
+    def sizes(self) -> Matrix:
+        return self._mapped(np.abs)
 
     def shifted(self, offset: Floats) -> Matrix:
         return Matrix(self.dense + offset, self.sparse) if offset.any() else self
 
-    def take(self, rows: Ints) -> Matrix:
-        by_column = self.dense.flags.f_contiguous
-        dense = self.dense.T.take(rows, axis=1).T if by_column else self.dense[rows]
-        return Matrix(dense, None if self.sparse is None else self.sparse[rows])
+    def take(self, rows: Ints | slice) -> Matrix:
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        if isinstance(rows, slice) or self.dense.strides[0] > self.dense.strides[1]:
+            dense = self.dense[rows]
+        else:
+            dense = self.dense.T.take(rows, axis=1).T
+        return Matrix(dense, None if self.sparse is None else self.sparse.take(rows))
 
     def at(self, rows: Ints, columns: Ints) -> Floats:
         values, is_dense = np.zeros(len(rows)), columns < self.dense_width
         values[is_dense] = self.dense[rows[is_dense], columns[is_dense]]
         if self.sparse is not None and not is_dense.all():
-            values[~is_dense] = self.sparse[rows[~is_dense], columns[~is_dense] - self.dense_width]
+            places = rows[~is_dense], columns[~is_dense] - self.dense_width
+            values[~is_dense] = self.sparse.tocsr()[places]
         return values
 
     def select(self, columns: Ints) -> Matrix:
@@ -106,16 +101,14 @@ class Matrix:
         dense = self.dense[:, columns[is_dense]]
         if self.sparse is None or is_dense.all():
             return Matrix(dense)
-        return Matrix(dense, self.sparse[:, columns[~is_dense] - self.dense_width])
+        return Matrix(dense, self.sparse.select(columns[~is_dense] - self.dense_width))
 
-    def spread(self, positions: Ints, width: int) -> Matrix:
-        """Move sparse column j to `positions[j]` of a matrix `width` wide. Dense ones stay."""
+    def spread(self, positions: Ints, sizes: Sequence[int]) -> Matrix:
+        """Move sparse column j to `positions[j]`, among features with so many columns each."""
         if self.sparse is None:
             return self
-        moved = (positions[self.dense_width :] - self.dense_width).astype(np.int32)
-        parts = (self.sparse.data, moved[self.sparse.indices], self.sparse.indptr)
-        shape = (len(self), width - self.dense_width)
-        return Matrix(self.dense, type(self.sparse)(parts, shape=shape))
+        moved = positions[self.dense_width :] - self.dense_width
+        return Matrix(self.dense, self.sparse.spread(moved, sizes))
 
     def hashes(self) -> Ints:
         """64 bits for each row: the same for equal rows, and in practice for no others."""
@@ -123,34 +116,34 @@ class Matrix:
         for place, column in enumerate(self.dense.T):
             hashes += _scrambled(column, np.array([place]))
         if self.sparse is not None:
-            entries = _scrambled(self.sparse.data, self.sparse.indices + self.dense_width)
-            running = np.append(np.uint64(0), np.cumsum(entries))
-            hashes += np.diff(running[self.sparse.indptr])
+            hashes += self.sparse.hashes(lambda data, at: _scrambled(data, at + self.dense_width))
         return hashes
 
     def toarray(self) -> Floats:
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
 
-    def chunks(self, width: int) -> Iterator[Matrix]:
-        """Runs of rows, short enough that a dense temporary `width` wide stays small."""
+    def runs(self, width: int) -> Iterator[slice]:
+        """Of rows, short enough that a dense temporary `width` wide stays small."""
         step = max(_CHUNK_VALUES // max(width, 1), 256)
-        if len(self) <= step:
-            yield self
-            return
-        for start in range(0, len(self), step):
-            rows = slice(start, start + step)
-            yield Matrix(self.dense[rows], None if self.sparse is None else self.sparse[rows])
+        return (slice(start, start + step) for start in range(0, max(len(self), 1), step))
 
     @staticmethod
     def concat(parts: Sequence[Matrix]) -> Matrix:
         if len(parts) == 1:
             return parts[0]
         dense = np.concatenate([part.dense.T for part in parts], axis=1).T
-        if parts[0].sparse is None:
+        sparse = [part.sparse for part in parts if part.sparse is not None]
+        if not sparse:
             return Matrix(dense)
+        if len(codes := [own for own in sparse if isinstance(own, Codes)]) == len(sparse):
+            return Matrix(dense, Codes.concat(codes))
         from scipy.sparse import vstack
 
-        return Matrix(dense, vstack([part.sparse for part in parts], format="csr"))
+        return Matrix(dense, Compressed(vstack([own.tocsr() for own in sparse], format="csr")))
+
+    def _mapped(self, function: np.ufunc) -> Matrix:
+        sparse = None if self.sparse is None else self.sparse.mapped(function)
+        return Matrix(function(self.dense), sparse)
 
 
 def _scrambled(values: Floats, columns: Ints) -> Ints:
@@ -177,10 +170,6 @@ class Rows:
 
     def reweighted(self, factors: Floats) -> Rows:
         return Rows(self.z, self.weights * factors)
-
-    @staticmethod
-    def empty(width: int) -> Rows:
-        return Rows(Matrix(np.zeros((0, width))), np.zeros(0))
 
     @staticmethod
     def concat(parts: Sequence[Rows]) -> Rows:

@@ -2,47 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcoreset.maths.algebra.crossings import Crossings
+from dcoreset.maths.algebra.factor import Triangle
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.tiles import single_squares
 
 _SINGLE_CONDITION = 1e3  # single precision then leaves four good digits, ample for a score
+_SOLVABLE_CONDITION = 1e9
+_ROUNDING = 1e-13  # of a sum of lookups, as a share of its largest terms
+_CHEAP_INVERSE = 1024  # columns
 
 
 @dataclass(frozen=True)
 class Metric:
     transform: Floats
     single: bool = False
+    across: Crossings | None = None  # what the levels add in directions that `transform` lacks
 
     @classmethod
-    def approximate(cls, transform: Floats) -> Metric:
-        """Works in single precision, at twice the speed, where that is good to 0.1%."""
+    def of(cls, transform: Floats, like: Matrix) -> Metric:
+        """The fastest way to the lengths of rows `like` these that is good to 0.1%."""
+        if like.codes is not None and transform.shape[1] > like.dense_width:
+            return cls._for_codes(transform, like.codes.sizes)
+        return cls._approximate(transform)
+
+    @classmethod
+    def _for_codes(cls, transform: Floats, sizes: tuple[int, ...]) -> Metric:
+        """The dense columns span few directions. Across those, a length is a few lookups.
+
+        Only the levels' part is squared beforehand, so close numeric columns lose no digits. Its
+        rounding is covered by a margin, so that no row is taken for shorter than it is.
+        """
+        split = len(transform) - sum(sizes)
+        directions = np.linalg.qr(transform[:split].T)[0]
+        along = transform @ directions
+        rest = transform[split:] - along[split:] @ directions.T
+        squares = np.einsum("ij,ij->i", rest, rest) * (1 + len(sizes) * _ROUNDING)
+        return cls(along, across=Crossings.of(sizes, squares, lambda a, b: 2 * rest[a] @ rest[b].T))
+
+    @classmethod
+    def _approximate(cls, transform: Floats) -> Metric:
+        """Works in single precision, at twice the speed, where that is good enough."""
         norms = np.linalg.norm(transform, axis=1)
-        used = norms > 0
-        if (
-            not 0 < used.sum() == transform.shape[1] <= 64
-            or np.abs(np.log10(norms[used])).max() > 12
-        ):
-            return cls(transform)
-        spectrum = np.linalg.svd(transform[used] / norms[used, None], compute_uv=False)
-        return cls(transform, bool(spectrum[0] < _SINGLE_CONDITION * spectrum[-1]))
+        fits = transform.shape[1] <= 64 and np.abs(np.log10(norms[norms > 0])).max(initial=0) <= 12
+        return cls(transform, bool(fits) and _condition(transform) < _SINGLE_CONDITION)
 
     def shifted(self, offset: Floats) -> Metric:
         """The metric of z + offset, as a function of z, whose first column is all ones."""
         transform = self.transform.copy()
         transform[0] += offset @ transform[: len(offset)]
-        return Metric(transform, self.single)
-
-    def stretch(self, other: Metric) -> float:
-        """A c for which other(z) <= c self(z) for every row, or infinity if none is known."""
-        used = self.transform.any(axis=1)
-        if not self.single or other.transform[~used].any():
-            return np.inf
-        relative = np.linalg.solve(self.transform[used], other.transform[used])
-        return 1.01 * float(np.linalg.norm(relative, 2)) ** 2 if relative.size else 0.0
+        return replace(self, transform=transform)
 
     def __call__(self, z: Matrix) -> Floats:
         if self.single and z.sparse is None:
@@ -50,19 +63,45 @@ class Metric:
                 squares = single_squares(z.dense, self.transform)
             if np.isfinite(squares.sum()):
                 return squares
-        return _squares(z, self.transform)
+        squares = _squares(z, self.transform)
+        if self.across is not None:
+            assert z.codes is not None
+            squares += z.codes.quadratic(self.across)
+        return squares
+
+
+def scoring_whitener(triangle: Triangle, like: Matrix) -> Floats:
+    """Gives rows `like` these about their leverage. For codes, the exact one costs no more."""
+    is_cheap = like.codes is not None and triangle.rank <= _CHEAP_INVERSE
+    return triangle.whitener() if is_cheap else triangle.projected_whitener()
+
+
+def stretch(transform: Floats, other: Floats) -> float:
+    """A c for which |z other|^2 <= c |z transform|^2 for every row. Infinite if none is known."""
+    used = transform.any(axis=1)
+    if other[~used].any() or _condition(transform) > _SOLVABLE_CONDITION:
+        return np.inf
+    relative = np.linalg.solve(transform[used], other[used])
+    return 1.01 * float(np.linalg.eigvalsh(relative.T @ relative).max(initial=0))
+
+
+def _condition(transform: Floats) -> float:
+    """Whatever the columns' units. Infinite unless the rows that are not zero make a square."""
+    norms = np.linalg.norm(transform, axis=1)
+    if not 0 < np.count_nonzero(norms) == transform.shape[1]:
+        return np.inf
+    return float(np.linalg.cond(transform[norms > 0] / norms[norms > 0, None]))
 
 
 def _squares(z: Matrix, transform: Floats) -> Floats:
-    squares, start = np.empty(len(z)), 0
-    parts = list(z.chunks(2 * transform.shape[1]))
-    # The parts share their scratch space: some engines make every fresh allocation fault.
-    images = np.empty((transform.shape[1], len(parts[0])))
-    for part in parts:
-        if part.sparse is None:
+    squares, runs = np.empty(len(z)), list(z.runs(2 * transform.shape[1]))
+    # The runs share their scratch space: some engines make every fresh allocation fault.
+    images = np.empty((transform.shape[1], len(squares[runs[0]])))
+    for run in runs:
+        if (part := z.take(run)).sparse is None:
             image = np.matmul(transform.T, part.dense.T, out=images[:, : len(part)])
+            squares[run] = np.einsum("ij,ij->j", image, image)
         else:
-            image = (part @ transform).T
-        squares[start : start + len(part)] = np.einsum("ij,ij->j", image, image)
-        start += len(part)
+            image = part @ transform
+            squares[run] = np.dot(np.square(image, out=image), np.ones(image.shape[1]))
     return squares

@@ -7,16 +7,22 @@ what remains of it is measured on the rows.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.maths.algebra.linalg import qr_triangle
+from dcoreset.maths.algebra.linalg import inverse_upper, qr_triangle, solve_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
 _APART = 1e-6  # a pivot with this share of its diagonal entry keeps 10 digits
 _WHOLE_NUMBER = 1e-9  # a coefficient this near one, in units of its column, is taken to be it
 _ROUNDING = 1e-14
+
+
+def rooted(values: Floats, weights: Floats | None, run: slice) -> Floats:
+    """A run of rows, each times the root of its weight."""
+    return values if weights is None else values * np.sqrt(weights[run])[:, None]
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,14 @@ class Remainders:
 
     @classmethod
     def of(cls, z: Matrix, weights: Floats | None, contrasts: Floats) -> Remainders:
-        z = z if weights is None else z.scaled(np.sqrt(weights))
         count = contrasts.shape[1]
         total = cls(np.zeros((0, count)), np.zeros((z.width, count)))
-        for part in z.chunks(count // 4):
-            v = part @ contrasts
+        for run in z.runs(count // 4):
+            v = (part := z.take(run)) @ contrasts
             if len(live := np.flatnonzero(v.any(axis=0))):  # nested levels leave exact zeros
                 root, cross = np.zeros((min(len(v), len(live)), count)), np.zeros((z.width, count))
-                root[:, live], cross[:, live] = qr_triangle(v[:, live]), part.tdot(v[:, live])
+                root[:, live] = qr_triangle(v := rooted(v[:, live], weights, run))
+                cross[:, live] = part.tdot(rooted(v, weights, run))
                 total = total.merge(cls(root, cross))
         return total
 
@@ -59,18 +65,14 @@ class PartialRoot:
 
         Between two columns marked in `counts`, the Gram matrix has an exact whole number.
         """
-        from scipy.linalg import cho_solve, cholesky, lapack
-
         norms = np.sqrt(np.maximum(gram.diagonal(), 0))
         filled = spanning[norms[spanning] > 0]
         scaled = gram[np.ix_(filled, filled)] / norms[filled] / norms[filled, None]
-        _, order, rank, _ = lapack.dpstrf(scaled, tol=_APART)
-        kept = np.sort(order[:rank] - 1)
+        kept, r = _standing_apart(scaled)
         apart = filled[kept]
-        others = np.setdiff1d(np.arange(len(gram)), apart)
-        r = cholesky(scaled[np.ix_(kept, kept)], check_finite=False) * norms[apart]
+        others, r = np.setdiff1d(np.arange(len(gram)), apart), r * norms[apart]
 
-        coefficients = cho_solve((r, False), gram[np.ix_(apart, others)], check_finite=False)
+        coefficients = solve_upper(r, solve_upper(r, gram[np.ix_(apart, others)], transposed=True))
         whole = np.round(coefficients)
         is_whole = np.abs(coefficients - whole) * norms[apart, None] < _WHOLE_NUMBER * norms[others]
         contrasts = np.zeros((len(gram), len(others)))
@@ -85,20 +87,32 @@ class PartialRoot:
 
     def completed(self, remainders: Remainders | None) -> Floats:
         """The root of every column. With no `remainders`, they are taken to be zero."""
-        from scipy.linalg import solve_triangular
-
         root = np.zeros((len(self.apart), len(self.contrasts)))
         root[:, self.apart] = self.r
         root[:, self.others] = -self.r @ self.contrasts[self.apart]
         if remainders is None or not len(remainders.root):
             return root
         # The regression was a little off, so V still has a part along the other columns.
-        along = solve_triangular(self.r, remainders.cross[self.apart], trans="T")
+        along = solve_upper(self.r, remainders.cross[self.apart], transposed=True)
         root[:, self.others] += along
         across = _downdated(remainders.root, along)
         below = np.zeros((len(across), root.shape[1]))
         below[:, self.others] = across
         return np.vstack([root, below])
+
+
+def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
+    """Some columns that stand well apart, and their root. `scaled` has a unit diagonal."""
+    with contextlib.suppress(np.linalg.LinAlgError):  # usually all do, and SciPy is not needed
+        r = np.linalg.cholesky(scaled).T
+        is_likely = (r.diagonal() ** 2 > _APART).all()
+        if is_likely and (np.sum(inverse_upper(r) ** 2, axis=1) < 1 / _APART).all():
+            return np.arange(len(r)), r
+    from scipy.linalg import lapack
+
+    _, order, rank, _ = lapack.dpstrf(scaled, tol=_APART)
+    kept = np.sort(order[:rank] - 1)
+    return kept, np.linalg.cholesky(scaled[np.ix_(kept, kept)]).T
 
 
 def _downdated(root: Floats, part: Floats) -> Floats:

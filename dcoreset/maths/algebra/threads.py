@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dcoreset.maths.algebra.linalg import WIDE
+_THREADED_WIDTH = 1024
 
+_allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 _lock = threading.Lock()
 _limits: list[Any] = []
 
@@ -31,8 +35,23 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def driver_threads(width: int) -> AbstractContextManager[None]:
-    """On the driver, only a wide table's algebra gains from more threads."""
-    return one_blas_thread() if width <= WIDE else nullcontext()
+    """On the driver, only a very wide table's algebra gains from more BLAS threads."""
+    return one_blas_thread() if width <= _THREADED_WIDTH else nullcontext()
+
+
+def driver_pool() -> ThreadPoolExecutor:
+    """For whole fits that do not depend on each other, so that their order changes nothing."""
+    return ThreadPoolExecutor(_allowed.get() or os.cpu_count(), "dcoreset-driver")
+
+
+@contextmanager
+def at_most(threads: int | None) -> Iterator[None]:
+    """The size of the driver's pools from here on."""
+    token = _allowed.set(threads)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
 
 
 @cache

@@ -62,8 +62,7 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
 
 def term_sizes(z: Matrix, coefficients: Floats) -> Floats:
     """For each row, the sum of the sizes of the terms in z . coefficients."""
-    sizes = Matrix(np.abs(z.dense), None if z.sparse is None else abs(z.sparse))
-    return sizes @ np.abs(coefficients)
+    return z.sizes() @ np.abs(coefficients)
 
 
 def typical_terms(z: Matrix, coefficients: Floats) -> float:

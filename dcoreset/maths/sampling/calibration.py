@@ -7,6 +7,7 @@ finds the score. This is the logit method of "Calibration estimators in survey s
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Literal
 
 import numpy as np
@@ -47,7 +48,8 @@ def calibrate(
     freedom = sample.weights * (1.001 - probabilities)
 
     def system(groups: range) -> _System:
-        features, targets = _constraints(z, sums, known, groups)
+        features = _Features(z, known.multipliers.T[groups])
+        targets = np.append(known.sums[0, 0], sums.T[groups])
         return _System(features, targets, sample.weights, freedom)
 
     count = known.sums.shape[1]
@@ -66,34 +68,46 @@ def calibrate(
     return system(groups).solve(slack=3 * crowding + (3 * crowding) ** 4)[0], "partial"
 
 
-def _constraints(z: Matrix, sums: Floats, known: KnownSums, groups: range) -> tuple[Matrix, Floats]:
-    """One column for each sum in `groups`, led by the total weight."""
-    parts = [z.scaled(known.multipliers[:, k]) for k in groups]
-    dense = np.hstack([np.ones((len(z), 1)), *(part.dense for part in parts)])
-    split = z.dense_width
-    targets = [known.sums[:1, 0], *sums[:split, groups].T, *sums[split:, groups].T]
-    if z.sparse is None:
-        return Matrix(dense), np.concatenate(targets)
-    from scipy.sparse import hstack
+@dataclass(frozen=True)
+class _Features:
+    """A column for each sum: ones for the total weight, then z times each multiplier."""
 
-    sparse = hstack([part.sparse for part in parts], format="csr")
-    return Matrix(dense, sparse), np.concatenate(targets)
+    z: Matrix
+    multipliers: Floats  # k x rows
+
+    def __matmul__(self, other: Floats) -> Floats:
+        parts = zip(self.multipliers, np.split(other[1:], len(self.multipliers)), strict=True)
+        return other[0] + sum(multiplier * (self.z @ part) for multiplier, part in parts)
+
+    def tdot(self, values: Floats) -> Floats:
+        return np.hstack([values.sum(), *(self.z.tdot(values * own) for own in self.multipliers)])
+
+    def gram(self, weights: Floats) -> Floats:
+        count, width = len(self.multipliers), self.z.width
+        gram = np.zeros((1 + count * width,) * 2)
+        gram[0] = gram[:, 0] = self.tdot(weights)
+        places = [slice(1 + k * width, 1 + (k + 1) * width) for k in range(count)]
+        for a, b in combinations_with_replacement(range(count), 2):
+            signed = weights * self.multipliers[a] * self.multipliers[b]
+            part = self.z.gram(np.maximum(signed, 0))
+            if len(below := np.flatnonzero(signed < 0)):
+                part -= self.z.take(below).gram(-signed[below])
+            gram[places[a], places[b]] = gram[places[b], places[a]] = part
+        return gram
 
 
 @dataclass(frozen=True)
 class _System:
-    features: Matrix
+    features: _Features
     targets: Floats
     weights: Floats
     freedom: Floats
 
     def solve(self, slack: float) -> tuple[Floats, bool]:
         """The tilt, and whether it meets every target. `slack` prices a miss instead."""
-        weights, freedom = self.weights, self.freedom
-        initial = self.features.gram(weights * freedom)
-        free = echelon_cholesky(initial)[1]
-        x, targets = self.features.select(free), self.targets[free]
-        ridge = slack * initial[np.ix_(free, free)]
+        x, targets, weights, freedom = self.features, self.targets, self.weights, self.freedom
+        initial = x.gram(weights * freedom)
+        free, ridge = echelon_cholesky(initial)[1], slack * initial
 
         def dual(multipliers: Floats) -> float:
             t = freedom * (x @ multipliers)
@@ -104,15 +118,16 @@ class _System:
                 weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers
             )
 
-        multipliers = np.zeros(len(free))
+        multipliers = np.zeros(len(targets))
         for _ in range(30):
             logistic = (1 + np.tanh((_STEEPNESS * freedom * (x @ multipliers) + _OFFSET) / 2)) / 2
             tilt = _LOW + (_HIGH - _LOW) * logistic
             gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
-            if (gradient**2 <= 1e-20 * initial.diagonal()[free]).all():
+            if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
                 break
             slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
-            step = -positive_solver(x.gram(weights * freedom * slope) + ridge)(gradient)
+            step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
+            step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
             value = dual(multipliers)
             ceiling = value + 1e-13 * abs(value)
             lengths = (0.5**k for k in range(12))
@@ -120,5 +135,5 @@ class _System:
             if length is None:
                 break
             multipliers = multipliers + length * step
-        miss = self.features.tdot(weights * tilt) - self.targets
+        miss = x.tdot(weights * tilt) - targets
         return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dcoreset.maths.algebra.gram import Gram, Moments
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.gram import Moments
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
-from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 
 _ROWS_PER_COLUMN = 200  # 20 times as many save an exact Huber fit a pass in only one run of five
 _LEAST_ROWS = 8_000
@@ -41,6 +43,10 @@ class PilotSize:
         usual = max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS)
         return affordable_rows(max(usual, for_band, scarce, cheap), z)
 
+    def within_split(self) -> PilotSize:
+        """While only one split's rows are known."""
+        return self
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -48,12 +54,13 @@ class Pilot:
     origin: Floats
     uniforms: Floats
     probabilities: Floats | float = 1.0
+    records: Any = None  # the same rows in another form, with `take` and `concat`
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def spread(self, positions: Ints, width: int) -> Pilot:
-        return replace(self, rows=Rows(self.rows.z.spread(positions, width), self.rows.weights))
+    def spread(self, positions: Ints, sizes: Sequence[int]) -> Pilot:
+        return replace(self, rows=Rows(self.rows.z.spread(positions, sizes), self.rows.weights))
 
     def estimate(self, origin: Floats) -> Rows:
         """The rows, weighted to stand for the whole table."""
@@ -61,25 +68,27 @@ class Pilot:
             self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
         )
 
-    def thinned(self, shares: Floats, size: int) -> Pilot:
+    def thinned(self, shares: Floats, size: int, table_rows: int) -> Pilot:
         """Each row's `shares` are its part of the leverage plus its part of the weight."""
         chances = shares * self.rows.weights
+        np.maximum(chances, 0.5 / table_rows, out=chances)  # or heavy rows would leave few others
         chances *= size / 2
         kept = np.flatnonzero(self.uniforms <= chances)
         earlier = np.broadcast_to(self.probabilities, len(self))[kept]
         probabilities = np.minimum(chances[kept], earlier)
-        return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities)
+        records = self.records and self.records.take(kept)
+        return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities, records)
 
 
 def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
     """What is left of the parts once the table is known to include all that `moments` describe."""
     first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
-    leverage = _leverage_shares(moments.shifted(first.origin))
+    leverage = _leverage_shares(moments.shifted(first.origin), first.rows.z)
     thin = []
     for part in parts:
         shares = leverage(part.rows.z, part.origin - first.origin)
         shares += 1 / moments.totals[0]
-        thin.append(part.thinned(shares, count))
+        thin.append(part.thinned(shares, count, table_rows))
     return _joined(thin)
 
 
@@ -92,18 +101,20 @@ def _joined(parts: Sequence[Pilot]) -> Pilot:
             rows.z.dense[start : start + len(part)] += offset
         start += len(part)
     uniforms = np.concatenate([part.uniforms for part in parts])
-    return Pilot(rows, origin, uniforms, np.hstack([part.probabilities for part in parts]))
+    probabilities = np.hstack([part.probabilities for part in parts])
+    records = parts[0].records and parts[0].records.concat([part.records for part in parts])
+    return Pilot(rows, origin, uniforms, probabilities, records)
 
 
-def _leverage_shares(moments: Moments) -> Callable[[Matrix, Floats], Floats]:
+def _leverage_shares(moments: Moments, like: Matrix) -> Callable[[Matrix, Floats], Floats]:
     """A function of some rows, and of the offset that takes them to the moments' origin."""
-    if isinstance(moments, Gram):
+    if not isinstance(moments, Factor):
         # Factoring a wide table at every merge costs too much. Treating its columns as
         # orthogonal still finds the rare levels and the large entries.
-        squares = moments.gram.diagonal()
+        squares = moments.squares
         inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
         inverse /= np.count_nonzero(squares)
         return lambda z, offset: z.shifted(offset).squares() @ inverse
     triangle = moments.triangle(np.arange(moments.width))
-    metric = Metric.approximate(triangle.projected_whitener() / np.sqrt(triangle.rank))
+    metric = Metric.of(scoring_whitener(triangle, like) / np.sqrt(triangle.rank), like)
     return lambda z, offset: metric.shifted(offset)(z)

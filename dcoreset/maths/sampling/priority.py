@@ -84,6 +84,14 @@ class Sampler(Generic[R]):
         return self._parts[0].merge(*self._parts[1:])
 
 
+def draw(scores: Floats, stream: np.random.Generator, size: int) -> tuple[Ints, Floats]:
+    """A priority sample of rows that are all in memory: their places and their probabilities."""
+    priorities = scores / uniforms(stream, len(scores))
+    threshold = _runner_up(priorities, size) if np.count_nonzero(priorities) > size else 0.0
+    kept = np.flatnonzero(priorities > threshold)
+    return kept, scores[kept] / np.maximum(scores[kept], threshold)
+
+
 def _runner_up(priorities: Floats, size: int) -> float:
     return float(np.partition(priorities, -size - 1)[-size - 1])
 

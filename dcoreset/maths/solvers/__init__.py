@@ -8,7 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
@@ -32,6 +32,13 @@ def minimise(
         for beta, weights in median_fits(regression, rows, origin)
     ]
     return min(ends, key=lambda end: regression.change(rows, ends[0].beta, end.beta))
+
+
+def rough_minimum(regression: Regression, rows: Rows, origin: Floats, start: Floats) -> Floats:
+    """Of a convex regression, to three digits of its loss: enough for a step on a sample."""
+    regression = _simplified(regression)
+    basis, _ = _basis(regression, rows, Factor.of(rows.z, rows.weights, origin))
+    return Descent(regression, rows, basis).rough(start) if len(basis) else start
 
 
 def median_fits(
@@ -73,17 +80,20 @@ def _simplified(regression: Regression) -> Regression:
 
 
 def _descend(regression: Regression, rows: Rows, factor: Factor, start: Floats | None) -> Solution:
-    features = regression.features
-    if regression.penalty is None:
-        triangle = factor.triangle(features)
-        basis = Basis.independent(triangle, rows.z)
-        redundant = np.setdiff1d(features, triangle.independent)
-    else:
-        basis, redundant = _penalised_basis(regression, factor), features[:0]
+    basis, redundant = _basis(regression, rows, factor)
     if not len(basis):
         return Solution(np.zeros(rows.z.width) if start is None else start, True, redundant)
     descent = Descent(regression, rows, basis)
     return Solution(*descent.run(descent.first_guess() if start is None else start), redundant)
+
+
+def _basis(regression: Regression, rows: Rows, factor: Factor) -> tuple[Basis, Ints]:
+    """The directions in which to step, and the features that are redundant."""
+    features = regression.features
+    if regression.penalty is not None:
+        return _penalised_basis(regression, factor), features[:0]
+    triangle = factor.triangle(features)
+    return Basis.independent(triangle, rows.z), np.setdiff1d(features, triangle.independent)
 
 
 def _penalised_basis(regression: Regression, factor: Factor) -> Basis:

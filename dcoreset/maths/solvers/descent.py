@@ -25,6 +25,7 @@ _FREE_ZEROS = 1e-12  # what setting tiny coefficients to zero may cost
 _LONG_STEP = 1e-3  # after a larger gain, the residuals are computed afresh
 
 _HOPELESS_GAP = 1e-5  # of the objective that a model starts from
+_ROUGH_GAP = 1e-3
 _MAX_ROUNDS = 500
 _MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
 
@@ -70,8 +71,7 @@ class Descent:
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""
-        loss, penalty = self._regression.loss, self._regression.penalty
-        is_own_model = loss.slopes is not None and (penalty is None or penalty.is_own_model)
+        loss, is_own_model = self._regression.loss, self._is_own_model
         fit, idle, retries = self._at(beta), 0, 0
         for _ in range(_MAX_ROUNDS):
             step, gap = self._step(fit)
@@ -97,6 +97,17 @@ class Descent:
             if idle >= (1 if loss.power == 2 and length == 1 and solved else 3):
                 return fit.beta, solved
         return fit.beta, False
+
+    def rough(self, beta: Floats) -> Floats:
+        """Near a minimiser. With kinks, that takes far fewer steps than reaching it."""
+        if not self._is_own_model:
+            return self.run(beta)[0]
+        return beta + self._basis @ self._step(self._at(beta), _ROUGH_GAP)[0]
+
+    @property
+    def _is_own_model(self) -> bool:
+        loss, penalty = self._regression.loss, self._regression.penalty
+        return loss.slopes is not None and (penalty is None or penalty.is_own_model)
 
     def _at(self, beta: Floats, residuals: Floats | None = None) -> _Fit:
         """Residuals that are carried along keep their rounding, so the descent cannot chase it."""
@@ -153,7 +164,7 @@ class Descent:
         norms = np.sqrt(z.squares().tdot(weights))
         return spread / np.where(norms > 0, norms, 1.0)
 
-    def _step(self, fit: _Fit) -> tuple[Floats, float]:
+    def _step(self, fit: _Fit, share: float = 0.0) -> tuple[Floats, float]:
         """The solution of the model at `fit`, and a bound on its excess in that model."""
         regression, basis, x, weights = self._regression, self._basis, self._x, self._rows.weights
         beta, r, penalised = fit.beta, fit.residuals, regression.penalised
@@ -176,7 +187,7 @@ class Descent:
             low = np.concatenate([weights * sides[0], low])
             high = np.concatenate([weights * sides[1], high])
             kinks = Kinks(x, basis, kinked, residuals, low, high)
-            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0, enough)
+            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0, enough, share)
         else:
             slope = regression.loss.derivative(r)
             curvature = self._curvature(fit, slope)

@@ -14,6 +14,7 @@ quadratic this is the Frisch-Newton method of "The Gaussian hare and the Laplaci
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -50,10 +51,9 @@ class Kinks:
         return product + self.basis.tdot(self._scattered(values))
 
     def gram(self, weights: Floats) -> Floats:
-        gram, start = np.zeros((self.x.width, self.x.width)), 0
-        for part in self.x.chunks(1 if self.x.sparse is not None else 256):
-            gram += part.gram(weights[start : start + len(part)])
-            start += len(part)
+        x, own = self.x, weights[: len(self.x)]
+        runs = x.runs(1 if x.sparse is not None else 256)
+        gram = reduce(np.add, (x.take(run).gram(own[run]) for run in runs))
         if self.coordinates.size:
             gram += self.basis.congruent(np.diag(self._scattered(weights)))
         return gram
@@ -98,11 +98,12 @@ class _Point:
 
 
 def minimise_kinks(
-    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float
+    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float, share: float = 0.0
 ) -> tuple[Floats, float]:
     """The best step, and a bound on its excess.
 
-    `rest` is the size of the other terms. The search goes on while the bound is over `enough`.
+    `rest` is the size of the other terms. The search goes on while the bound is over `enough`,
+    unless it is under this `share` of the objective.
     """
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     pulls = span * np.abs(kinks.residuals)
@@ -125,7 +126,7 @@ def minimise_kinks(
         error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
             best, best_error = point, error
-        target = min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
+        target = share * size or min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 

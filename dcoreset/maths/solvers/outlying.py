@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcoreset.maths.algebra.gram import moments_of
+from dcoreset.maths.algebra.compressed import Compressed
+from dcoreset.maths.algebra.gram import rough_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.algebra.metric import Metric
 
@@ -25,8 +26,7 @@ def inlier_weights(rows: Rows, columns: Ints) -> Floats:
         weights = _falling(z.squares() @ np.ones(z.width), rows.weights)
         for _ in range(_ROUNDS):
             ridge = np.full(z.width, _LEAST_VARIANCE * (rows.weights @ weights))
-            moments = moments_of(z, rows.weights * weights).with_ridge(ridge)
-            triangle = moments.triangle(np.arange(z.width))
+            triangle = rough_triangle(z, rows.weights * weights, ridge, np.arange(z.width))
             weights = _falling(Metric(triangle.projected_whitener())(z), rows.weights)
     return weights
 
@@ -43,13 +43,13 @@ def _standardised(rows: Rows, columns: Ints) -> Matrix:
     for place, values in enumerate(z.dense.T, start=1):
         centred = values - weighted_quantile(values, rows.weights, 0.5)
         dense[:, place] = centred / _spread(centred, rows.weights)
-    if z.sparse is None or (z.sparse.data == 1).all():
+    if not isinstance(z.sparse, Compressed) or (z.sparse.csr.data == 1).all():
         return Matrix(dense)
-    by_column = z.sparse.tocsc()
+    by_column = z.sparse.csr.tocsc()
     for start, stop in zip(by_column.indptr[:-1], by_column.indptr[1:], strict=True):
         values = by_column.data[start:stop]
         values /= _spread(values, rows.weights[by_column.indices[start:stop]])
-    return Matrix(dense, by_column.tocsr())
+    return Matrix(dense, Compressed(by_column.tocsr()))
 
 
 def _spread(values: Floats, weights: Floats) -> float:

@@ -16,10 +16,10 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.sampling.priority import Sampler, uniform_stream, uniforms
-from dcoreset.methods.coreset.planning import Plan, multipliers, plan_sample
+from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.methods.coreset.planning import plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
+from dcoreset.methods.coreset.sampling_pass import estimated_sums
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally
 from dcoreset.passes.survey import Survey
@@ -61,13 +61,9 @@ def merge(
 
     # Successive merges must not reuse their random numbers, so these depend on what is merged.
     stream = uniform_stream(options.seed, len(parts), int(parts[-1], 16))
-    sampler = Sampler[Records](plan.size)
-    sampler.offer(plan.scores(union), uniforms(stream, len(table)), Records(table).take)
-    sample = sampler.sample()
-    table, chances = sample.rows.table, sample.probabilities
-    weights, calibration, distortion = weigh(
-        table, chances, _known_sums(survey, plan), survey, plan
-    )
+    kept, chances = draw(plan.scores(union), stream, plan.size)
+    table, sums = Records(table).take(kept).table, estimated_sums(union, factor, plan)
+    weights, calibration, distortion = weigh(table, chances, sums, survey, plan)
 
     header = replace(
         first.header,
@@ -90,16 +86,6 @@ def merge(
     return CoresetRecord(
         with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
     )
-
-
-def _known_sums(survey: Survey, plan: Plan) -> Floats:
-    union, anchors = survey.pilot, plan.anchors or []
-    sums = union.z.tdot(multipliers(anchors, union.z) * union.weights[:, None])
-    sums[:, 0] = survey.factor.totals
-    for k, anchor in enumerate(anchors, start=1):
-        if anchor.loss.power == 2:
-            sums[:, k] = 2 * survey.factor.times(anchor.contrast)
-    return sums
 
 
 def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:

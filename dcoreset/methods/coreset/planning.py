@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import PilotSize
@@ -62,7 +64,8 @@ class Plan:
 
 def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan:
     rows, active = survey.tally.used, survey.layout.active
-    by_leverage, dimension = leverage(survey.factor, active, _penalty_rows(survey, problem, 2))
+    ridge = _penalty_rows(survey, problem, 2)
+    by_leverage, dimension = leverage(survey.factor, active, ridge, survey.witnesses)
     size = choose_size(survey, problem, options, dimension)
     _check_memory(min(size, rows), survey)
     if size >= rows or options.method == "uniform":
@@ -70,12 +73,18 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
 
     # One fit for each target and loss. Along a penalty path, the first penalty stands for all.
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
-    fits = [(regression, pilot_fit(survey, regression)) for regression in regressions]
-    scores = Scores(rows, by_leverage)
-    if not problem.is_squared:
-        scores = scores.with_ladder(_ladder(survey, problem, fits), survey.pilot)
+    powers = sorted(
+        {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
+    )
+    with driver_pool() as pool:
+        lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in powers]
+        betas = list(pool.map(partial(pilot_fit, survey), regressions))
+        ladder = [rung.result() for rung in lewis]
+    fits = list(zip(regressions, betas, strict=True))
+    ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
+    scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
     anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
-    scores = replace(scores, near=_nearness(survey, by_leverage, anchors))
+    scores = replace(scores, near=_nearness(survey, scores, anchors))
     return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
 
 
@@ -101,25 +110,24 @@ def pilot_fit(survey: Survey, regression: Regression) -> Floats:
     return minimise(regression, pilot, survey.origin).beta
 
 
-def _nearness(survey: Survey, by_leverage: Rung, anchors: Sequence[Anchor]) -> list[Nearness]:
+def _nearness(survey: Survey, scores: Scores, anchors: Sequence[Anchor]) -> list[Nearness]:
     pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
     if not (kinks := [(a.contrast, a.loss.slopes) for a in anchors if a.loss.slopes]):
         return []
-    lengths = np.sqrt(by_leverage.metric(pilot.z))
+    assert scores.leverage is not None
+    lengths = np.sqrt(scores.leverage.metric(pilot.z))
     return list(filter(None, (Nearness.of(*kink, pilot, lengths, rank) for kink in kinks)))
 
 
-def _ladder(survey: Survey, problem: Problem, fits: list[tuple[Regression, Floats]]) -> list[Rung]:
-    pilot, active = survey.pilot, survey.layout.active
-    powers = {loss.power for loss in problem.losses if loss.power is not None}
-    ladder = [
-        lewis_weights(pilot, active, p, _penalty_rows(survey, problem, p)) for p in sorted(powers)
-    ]
-    for regression, beta in fits:
-        if regression.loss.power is None:
-            least = regression.objective(pilot, beta)
-            ladder += multiscale_weights(pilot, active, regression.loss, least)
-    return ladder
+def _lewis_rung(survey: Survey, problem: Problem, p: float) -> Rung:
+    return lewis_weights(survey.pilot, survey.layout.active, p, _penalty_rows(survey, problem, p))
+
+
+def _multiscale_rungs(survey: Survey, regression: Regression, beta: Floats) -> list[Rung]:
+    if regression.loss.power is not None:
+        return []
+    least = regression.objective(survey.pilot, beta)
+    return multiscale_weights(survey.pilot, survey.layout.active, regression.loss, least)
 
 
 def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:

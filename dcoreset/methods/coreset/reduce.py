@@ -11,6 +11,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
+from dcoreset.methods.coreset.one_pass import reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, multipliers, pilot_size, plan_sample
 from dcoreset.methods.coreset.sampling_pass import Sampling
 from dcoreset.options import ReduceOptions
@@ -31,18 +32,25 @@ def reduce(
     schema = design.schema(passes.source)
     check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
 
-    survey = take_survey(passes, design, pilot_size(problem))
+    pilot = pilot_size(problem)
+    reserve = reserve_size(passes.source, pilot, options.size) if options.passes == 1 else None
+    survey = take_survey(passes, design, pilot, reserve)
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
-    sampled = passes.again("sample", Sampling(plan, schema), survey.baseline)
+    if reserve:
+        records, probabilities, sums = sample_reserve(passes, survey, plan)
+    else:
+        sampled = passes.again("sample", Sampling(plan, schema), survey.baseline)
+        records, probabilities = sampled.sample.rows, sampled.sample.probabilities
+        sums = sampled.sums
 
-    table, probabilities = sampled.sample.rows.restored(passes.source), sampled.sample.probabilities
+    table = records.restored(passes.source)
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
     with driver_threads(survey.layout.width):
-        weights, calibration, distortion = weigh(table, probabilities, sampled.sums, survey, plan)
+        weights, calibration, distortion = weigh(table, probabilities, sums, survey, plan)
     header = Header(
         layout=survey.layout,
         factor=survey.factor,

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
-from dcoreset.methods.coreset.planning import Plan
+from dcoreset.methods.coreset.planning import Plan, multipliers
 from dcoreset.table.blocks import Block
-from dcoreset.table.records import Records
+from dcoreset.table.records import Records, Unread
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,20 @@ class Sampling:
         sums = np.zeros((1, 1))
         for block in blocks:
             rows = block.rows
-            draws, take = uniforms(stream, len(rows)), partial(self._records, block)
+            draws, take = uniforms(stream, len(rows)), Unread(block, self.schema).take
             sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
             if plan.anchors is not None:
                 pulls = (rows.z.tdot(rows.weights * a.slopes(rows.z)) for a in plan.anchors)
                 sums = sums + np.column_stack([block.all_totals(), *pulls])
         return Sampled(sampler.sample(), sums)
 
-    def _records(self, block: Block, rows: Ints) -> Records:
-        return Records.of(block.batch, block.positions(rows), self.schema)
+
+def estimated_sums(rows: Rows, factor: Factor, plan: Plan) -> Floats:
+    """The pass's sums without the pass: from R where it has them, and else from a large sample."""
+    anchors = plan.anchors or []
+    sums = rows.z.tdot(multipliers(anchors, rows.z) * rows.weights[:, None])
+    sums[:, 0] = factor.totals
+    for k, anchor in enumerate(anchors, start=1):
+        if anchor.loss.power == 2:
+            sums[:, k] = 2 * factor.times(anchor.contrast)
+    return sums

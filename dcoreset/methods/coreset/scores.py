@@ -17,9 +17,9 @@ from functools import reduce
 import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.gram import moments_of
+from dcoreset.maths.algebra.gram import rough_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
-from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.algebra.metric import Metric, scoring_whitener, stretch
 from dcoreset.maths.objectives.losses import Loss, Lp, gauge
 from dcoreset.methods.coreset.nearness import Nearness
 
@@ -41,6 +41,10 @@ class Rung:
     def of_squares(self, squares: Floats) -> Floats:
         sizes = squares if self.loss.power == 2 else gauge(self.loss, np.sqrt(squares))
         return sizes / self.scale
+
+    def prepared(self, like: Matrix) -> Rung:
+        """Made fast for rows `like` these. Its transform may then be only a part of T."""
+        return replace(self, metric=Metric.of(self.metric.transform, like))
 
     def normalised(self, pilot: Rows) -> Rung:
         """Rescaled so that the table's scores sum to about 1."""
@@ -72,6 +76,14 @@ class Scores:
     ladder_total: float = 1.0
     stretches: Sequence[float] = ()  # bound each rung's squared lengths by the leverage's
     near: Sequence[Nearness] = ()
+
+    @classmethod
+    def of(cls, rows: int, leverage: Rung, ladder: Sequence[Rung], pilot: Rows) -> Scores:
+        stretches = [stretch(leverage.metric.transform, rung.metric.transform) for rung in ladder]
+        ladder = [rung.prepared(pilot.z).normalised(pilot) for rung in ladder]
+        total = float(pilot.weights @ _highest(ladder, pilot.z)) if ladder else 0.0
+        bounded = stretches if np.isfinite(stretches).all() else ()
+        return cls(rows, leverage.prepared(pilot.z), ladder, total or 1.0, bounded)
 
     @property
     def shares(self) -> Shares:
@@ -120,28 +132,19 @@ class Scores:
         highest = reduce(np.maximum, (gauge(r.loss, c * lengths) / r.scale for r, c in pairs))
         return share * highest + slope * lengths
 
-    def with_ladder(self, ladder: Sequence[Rung], pilot: Rows) -> Scores:
-        ladder = [rung.normalised(pilot) for rung in ladder]
-        total = float(pilot.weights @ _highest(ladder, pilot.z)) or 1.0
-        assert self.leverage is not None
-        stretches = [self.leverage.metric.stretch(rung.metric) for rung in ladder]
-        bounded = stretches if np.isfinite(stretches).all() else ()
-        return replace(self, ladder=ladder, ladder_total=total, stretches=bounded)
-
 
 def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
     return reduce(np.maximum, (rung(z) for rung in ladder))
 
 
-def leverage(factor: Factor, columns: Ints, ridge: Floats) -> tuple[Rung, float]:
+def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tuple[Rung, float]:
     """Ridge leverage over its total, and that total: the statistical dimension."""
     triangle = factor.with_ridge(ridge).triangle(columns)
     dimension = float(triangle.rank)
     if ridge.any():
         dimension -= float(ridge @ np.sum(triangle.whitener() ** 2, axis=1))
-    return Rung(
-        Metric.approximate(triangle.projected_whitener()), Lp(2), max(dimension, 1e-12)
-    ), dimension
+    metric = Metric(scoring_whitener(triangle, like))
+    return Rung(metric, Lp(2), max(dimension, 1e-12)), dimension
 
 
 def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
@@ -161,10 +164,9 @@ def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows
     weights = np.concatenate([pilot.weights, unit_rows])
     gains, scores = np.full(len(weights), 1 / scale), np.ones(len(weights))
     for _ in range(_MAX_ITERATIONS if pilot.z.width <= 1024 else 4):
-        weighted = weights * gains
-        moments = moments_of(pilot.z, weighted[: len(pilot)]).with_ridge(weighted[len(pilot) :])
-        transform = moments.triangle(columns).projected_whitener()
-        squares = np.concatenate([Metric(transform)(pilot.z), np.sum(transform**2, axis=1)])
+        own, ridge = np.split(weights * gains, [len(pilot)])
+        transform = scoring_whitener(rough_triangle(pilot.z, own, ridge, columns), pilot.z)
+        squares = np.append(Metric.of(transform, pilot.z)(pilot.z), np.sum(transform**2, axis=1))
         live = (weights > 0) & (squares > 0)
         if not live.any():
             break
@@ -178,4 +180,4 @@ def _fixed_point(pilot: Rows, columns: Ints, loss: Loss, scale: float, unit_rows
         if np.abs(change - (change.mean() if loss.power else 0)).max() < _SETTLED:
             break
         gains[live] = gains[live] ** (1 - damping) * (sizes / squares[live]) ** damping
-    return Rung(Metric.approximate(transform), loss, scale)
+    return Rung(Metric(transform), loss, scale)

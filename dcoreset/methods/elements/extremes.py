@@ -117,8 +117,9 @@ class Window:
         values = dense.ravel(order).take(flat)
         if z.sparse is None:
             return rows, cells, values
-        at, data = np.repeat(np.arange(len(z)), np.diff(z.sparse.indptr)), z.sparse.data
-        own = (z.sparse.indices + z.dense_width) * blocks + row_blocks[at]
+        sparse = z.sparse.tocsr()
+        at, data = np.repeat(np.arange(len(z)), np.diff(sparse.indptr)), sparse.data
+        own = (sparse.indices + z.dense_width) * blocks + row_blocks[at]
         found = (data >= self.high.ravel()[own]) | (data <= self.low.ravel()[own])
         return (
             np.append(rows, at[found]),

@@ -12,6 +12,7 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from dcoreset.errors import InputError
+from dcoreset.maths.algebra.compressed import Compressed
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 from dcoreset.methods.elements.extremes import Cutoffs, Entries, Window
@@ -42,16 +43,15 @@ def _column_sums(block: Block, row_blocks: Ints, blocks: int) -> Floats:
 
 def _product(left: Any, z: Matrix) -> Floats:
     dense = left @ z.dense
-    return dense if z.sparse is None else np.hstack([dense, (left @ z.sparse).toarray()])
+    return dense if z.sparse is None else np.hstack([dense, (left @ z.sparse.tocsr()).toarray()])
 
 
 def _zero_counts(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
     """Of the dense columns their zeros, and of the sparse ones minus their non-zeros."""
     sparse = None
     if z.sparse is not None:
-        sparse = csr_array(
-            (np.full(z.sparse.nnz, -1.0), z.sparse.indices, z.sparse.indptr), z.sparse.shape
-        )
+        own = z.sparse.tocsr()
+        sparse = Compressed(csr_array((np.full(own.nnz, -1.0), own.indices, own.indptr), own.shape))
     is_zero = z.dense == 0
     if sparse is None and not is_zero.any():
         return np.zeros((z.width, blocks))

@@ -7,11 +7,16 @@ for the merged rows is optimal for the table.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
+from dcoreset.maths.algebra.compressed import Compressed
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+
+Merge: TypeAlias = Callable[[Matrix, Ints, Floats], Matrix]  # of rows, their groups and shares
 
 _MOST_PARTS = 200
 
@@ -75,7 +80,7 @@ class Band:
             rows = band.rows
             sides = rows.z @ self.rule.planes > 0
             cells = sides @ (1 << np.arange(sides.shape[1]))
-            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))))
+            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))), _means)
             lost = float((rows.weights * tied) @ np.abs(rows.z @ self.rule.contrast))
             band = replace(band, lossless=False, lost=band.lost + lost)
         if len(band) <= capacity:
@@ -96,14 +101,17 @@ class Band:
         # A product loses a small column beside a large one, so compare the rows' own bits.
         return self._collapsed(np.concatenate([part.z.hashes() for part in self.parts]))
 
-    def _collapsed(self, keys: Ints) -> Band:
-        """One row for each key: the weighted mean of those that have it."""
-        from scipy.sparse import csr_array
-
+    def _collapsed(self, keys: Ints, merge: Merge | None = None) -> Band:
+        """One row for each key: the first that has it, unless `merge` makes one of them all."""
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
         rows = self.rows
-        z, weights = rows.z, np.bincount(groups, rows.weights).astype(float)
-        shares = rows.weights / weights[groups]
-        mean = csr_array((shares, (groups, np.arange(len(groups)))), (len(first), len(groups)))
-        merged = Matrix(mean @ z.dense, None if z.sparse is None else mean @ z.sparse)
-        return replace(self, parts=(Rows(merged, weights),), distances=self.distances[first])
+        weights = np.bincount(groups, rows.weights).astype(float)
+        z = merge(rows.z, groups, rows.weights / weights[groups]) if merge else rows.z.take(first)
+        return replace(self, parts=(Rows(z, weights),), distances=self.distances[first])
+
+
+def _means(z: Matrix, groups: Ints, shares: Floats) -> Matrix:
+    from scipy.sparse import csr_array
+
+    mean = csr_array((shares, (groups, np.arange(len(groups)))))
+    return Matrix(mean @ z.dense, None if z.sparse is None else Compressed(mean @ z.sparse.tocsr()))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from dcoreset.passes.survey import Survey
 _BUDGET_VALUES = 16_000_000  # 128 MB
 _LEAST_ROWS = 15_000
 _MARGIN = 1.5  # of the first band over its expected need
+_LATER_MARGIN = 3.0
+_CHEAP_ROWS = 400_000
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,10 @@ class BandPlanner:
         elif off_fit.any():
             distances = residuals[off_fit] / lengths[off_fit]
             share = min(min(wanted, 0.9 * capacity) / rows, 1)
-            radius = 1.001 * weighted_quantile(distances, evidence.weights[off_fit], share)
+            at = partial(weighted_quantile, distances, evidence.weights[off_fit])
+            radius = 1.001 * at(share)
+            if not is_first and share * rows > _CHEAP_ROWS:  # the last step says what is left
+                radius = min(radius, max(_LATER_MARGIN * distance, at(_CHEAP_ROWS / rows)))
 
         random, norms = np.random.default_rng(0), self.survey.factor.norms
         fingerprint = random.standard_normal(len(norms)) / np.where(norms, norms, 1)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
-from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
@@ -45,7 +46,9 @@ def fit_convex(passes: Passes, design: Design, problem: Problem) -> list[ModelRe
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         regressions = problem.regressions(survey.layout)
-        starts = [(each, minimise(each, survey.pilot, survey.origin)) for each in regressions]
+        with driver_pool() as pool:
+            fitting = partial(minimise, rows=survey.pilot, origin=survey.origin)
+            starts = list(zip(regressions, pool.map(fitting, regressions), strict=True))
         if survey.pilot_is_whole and all(start.converged for _, start in starts):
             return [_from_pilot(passes, survey, *each) for each in starts]
         ends = refine(passes, survey, [(regression, start.beta) for regression, start in starts])

@@ -43,4 +43,4 @@ class Geometry:
 
     def lengths(self, z: Matrix) -> Floats:
         """Good to 0.1%."""
-        return np.sqrt(Metric.approximate(self.whitener)(z))
+        return np.sqrt(Metric.of(self.whitener, z)(z))

@@ -20,6 +20,7 @@ import numpy as np
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
@@ -75,19 +76,20 @@ def refine(
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
     geometry = _geometry(survey, starts)
-    searches = [
-        _Search(survey, geometry, regression, beta, tolerance, len(starts) == 1)
-        for regression, beta in starts
-    ]
+    metric = Metric.of(geometry.whitener, survey.witnesses)
+
+    def start(regression: Regression, beta: Floats) -> _Search:
+        return _Search(survey, geometry, regression, beta, tolerance, len(starts) == 1)
+
+    with driver_pool() as pool:
+        searches = list(pool.map(start, *zip(*starts, strict=True)))
     while passes.count < MAX_PASSES and (going := [s for s in searches if s.result is None]):
-        measuring = Measuring(
-            Metric.approximate(geometry.whitener), [search.candidate() for search in going]
-        )
+        measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
-        for search, measured in zip(going, measurements.each, strict=True):
-            search.advance(measured)
-            if passes.count >= _PATIENCE:
-                search.stop_if_hopeless()
+        with driver_pool() as pool:
+            list(pool.map(_Search.advance, going, measurements.each))
+        for search in going if passes.count >= _PATIENCE else ():
+            search.stop_if_hopeless()
     return [search.result or Refined(search.best, search.best, None) for search in searches]
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.precision import typical_size
 from dcoreset.maths.objectives.regression import Regression, Solution
-from dcoreset.maths.sampling.priority import Sampler, uniform_stream, uniforms, weighted
-from dcoreset.maths.solvers import minimise
+from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.maths.solvers import minimise, rough_minimum
 
 _ROWS_PER_COLUMN = 250
+_ROWS_PER_LEVEL = 70
 _LEAST_ROWS = 5_000
 _WORTHWHILE = 6  # with fewer times the set's rows, solving on them all is as fast
 _MAX_ROUNDS = 5
@@ -58,12 +59,12 @@ def approach(
     for attempt in range(_MAX_ROUNDS):
         moves = (reach * lengths) ** 2
         nearness = moves / (moves + residuals**2 + 1e-300)
-        sampler = Sampler[Rows](size)
-        sampler.offer(rows.weights * lengths * nearness**2, uniforms(stream, len(rows)), rows.take)
-        if not len(sample := weighted(sampler.sample())):
+        kept, chances = draw(rows.weights * lengths * nearness**2, stream, size)
+        if not len(kept):
             break
+        sample = rows.take(kept).reweighted(1 / chances)
         model = regression.corrected(sample, beta, rows.z.tdot(rows.weights * slopes))
-        step = minimise(model, sample, origin, beta).beta
+        step = rough_minimum(model, sample, origin, beta)
         shifts = rows.z @ (step - beta)
         moved = residuals - shifts
         new_slopes = loss.derivative(moved)
@@ -80,4 +81,5 @@ def approach(
 
 
 def _set_size(rows: Rows) -> int:
-    return max(_ROWS_PER_COLUMN * rows.z.width, _LEAST_ROWS)
+    levels = 0 if rows.z.codes is None else rows.z.codes.width
+    return max(_ROWS_PER_COLUMN * (rows.z.width - levels) + _ROWS_PER_LEVEL * levels, _LEAST_ROWS)

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
-from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_FEW_NUMBERS = 1 << 13
+_LARGEST = 2**63 - 1
 
 
 def numbers(column: pa.Array, name: str) -> Floats:
     """NaN where a value is missing. Dates become days, and times seconds, since 1970."""
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_integer(kind):
-        if not column.null_count:
-            return _view(column)
-        return column.to_numpy(zero_copy_only=False)
+        return _filled(column, np.nan, float) if column.null_count else _view(column)
     if plain(kind) != kind:
         return numbers(decoded(column), name)
     if pa.types.is_temporal(kind):
@@ -48,6 +49,23 @@ def _view(column: pa.Array) -> Floats:
     )
 
 
+def _filled(column: pa.Array, gap: float, kind: type) -> Any:
+    """A copy in another type, with `gap` for null."""
+    with np.errstate(invalid="ignore"):  # any bits may lie under a null
+        values: Any = _view(column).astype(kind)
+    if column.null_count:
+        values[_nulls(column)] = gap
+    return values
+
+
+def _nulls(column: pa.Array) -> Mask:
+    if not column.null_count:
+        return np.zeros(len(column), bool)
+    first, skipped = divmod(column.offset, 8)
+    valid = np.frombuffer(column.buffers()[0], np.uint8)[first:]
+    return np.unpackbits(valid, count=skipped + len(column), bitorder="little")[skipped:] == 0
+
+
 def from_numpy(values: Floats | Ints) -> pa.Array:
     """Like `pa.array`, which would import pandas."""
     buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
@@ -59,19 +77,29 @@ def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints,
     if pa.types.is_null(column.type):
         return np.full(len(column), -1), pa.array([], pa.string())
     try:
-        if not pa.types.is_dictionary(column.type):
-            column = decoded(column).dictionary_encode()
-        values = decoded(column.dictionary)
-        text = values.cast(pa.string())
+        codes, values = _dictionary(column)
+        text = values if values.type == pa.string() else values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"the column {name!r} cannot be read as categories: {error}") from None
-    codes = column.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-    absent = values.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    absent = np.isnan(numbers(values, name)) if pa.types.is_floating(values.type) else _nulls(text)
     if na_values:
         import pyarrow.compute as pc
 
         absent |= np.asarray(pc.is_in(text, pa.array(na_values)))
     return (np.where(np.append(absent, True)[codes], -1, codes) if absent.any() else codes), text
+
+
+def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:
+    """Each row's position among some values, or -1 if it is null."""
+    if pa.types.is_integer(column.type) and len(column) and not column.null_count:
+        whole = _view(column)
+        least, most = int(whole.min()), int(whole.max())
+        if most - least < _FEW_NUMBERS and most < _LARGEST:  # they are their own codes
+            codes = np.subtract(whole, least, dtype=np.intp, casting="unsafe")
+            return codes, from_numpy(np.arange(least, most + 1))
+    if not pa.types.is_dictionary(column.type):
+        column = decoded(column).dictionary_encode()
+    return _filled(column.indices, -1, np.intp), decoded(column.dictionary)
 
 
 def decoded(column: pa.Array) -> pa.Array:

@@ -4,7 +4,6 @@ from functools import reduce
 import numpy as np
 import pytest
 from scipy.linalg import solve_triangular
-from scipy.sparse import random_array
 from statsmodels.datasets import longley
 
 import dcoreset
@@ -30,25 +29,13 @@ def test_merged_factors_give_the_gram_matrix_whatever_their_origins(width, piece
     np.testing.assert_allclose(merged.gram, z.T @ (z * weights[:, None]), rtol=1e-11)
 
 
-@pytest.mark.parametrize("density", [0.02, 0.5])
-def test_a_half_sparse_matrix_acts_like_its_dense_form(density):
-    random = np.random.default_rng(0)
-    z = Matrix(
-        random.random((900, 3)), random_array((900, 40), density=density, format="csr", rng=random)
-    )
-    full, weights, transform = z.toarray(), random.random(900), random.random((43, 5))
-    np.testing.assert_allclose(z.gram(weights), full.T @ (full * weights[:, None]))
-    np.testing.assert_allclose(z.tdot(weights), weights @ full)
-    np.testing.assert_allclose(Metric(transform)(z), np.sum((full @ transform) ** 2, axis=1))
-
-
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e60])
 @pytest.mark.parametrize("closeness", [1.0, 1e-2, 1e-7])
 def test_approximate_lengths_are_good_to_a_thousandth(scale, closeness):
     z = np.random.default_rng(0).standard_normal((5000, 4))
     z[:, 3] = z[:, 2] + closeness * z[:, 3]
     q, r = np.linalg.qr(scale * z)
-    found = Metric.approximate(np.linalg.inv(r))(Matrix(scale * z))
+    found = Metric.of(np.linalg.inv(r), rows := Matrix(scale * z))(rows)
     np.testing.assert_allclose(found, np.sum(q**2, axis=1), rtol=1e-3)
 
 

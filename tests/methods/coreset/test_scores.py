@@ -9,7 +9,7 @@ from dcoreset.methods.coreset.scores import Scores, leverage, lewis_weights
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.survey import take_survey
 from tests.support import oracles
-from tests.support.tables import heavy_tailed, write_parts
+from tests.support.tables import coded, heavy_tailed, write_parts
 
 
 def implied_over_exact(data, frame, p):
@@ -48,7 +48,7 @@ def rows():
 
 def test_ridge_leverage_and_the_statistical_dimension(rows):
     z, ridge = rows.z.dense, np.array([0, 1, 1, 1, 1, 0]) * 2e4
-    rung, dimension = leverage(Factor.of(rows.z), np.arange(6), ridge)
+    rung, dimension = leverage(Factor.of(rows.z), np.arange(6), ridge, rows.z)
     expected = np.sum(z @ np.linalg.inv(z.T @ z + np.diag(ridge)) * z, axis=1)
     assert dimension == pytest.approx(expected.sum())
     np.testing.assert_allclose(rung(rows.z) * dimension, expected, rtol=1e-3)
@@ -61,10 +61,12 @@ def test_a_penalty_acts_as_extra_rows(rows):
     np.testing.assert_allclose(found / found.sum(), expected / expected.sum(), rtol=0.05)
 
 
-def test_skipping_unlikely_rows_loses_none_that_matter(rows):
-    by_leverage, _ = leverage(Factor.of(rows.z), np.arange(6), np.zeros(6))
-    ladder = [lewis_weights(rows, np.arange(6), 1, np.zeros(6))]
-    scores = Scores(2000, by_leverage).with_ladder(ladder, rows)
+@pytest.mark.parametrize("sizes", [(), (40, 5)])
+def test_skipping_unlikely_rows_loses_none_that_matter(rows, sizes):
+    rows = Rows(Matrix(rows.z.dense, coded(2000, sizes)[0] if sizes else None), rows.weights)
+    columns, none = np.arange(rows.z.width), np.zeros(rows.z.width)
+    by_leverage, _ = leverage(Factor.of(rows.z), columns, none, rows.z)
+    scores = Scores.of(2000, by_leverage, [lewis_weights(rows, columns, 1, none)], rows)
     needed = np.random.default_rng(0).random(2000) / 100
     full, lazy = scores(rows), scores(rows, needed)
     assert (lazy == 0).mean() > 0.5

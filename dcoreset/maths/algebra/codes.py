@@ -1,0 +1,224 @@
+"""The columns of some categories, held as each row's codes. A row costs the same at any width.
+
+Small categories are fused: a row's *cell* is one number that tells its level in each of them. A
+product with the rows is then a lookup in a table of cells, and a sum over the rows a `bincount`.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from operator import iadd
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcoreset.maths.algebra.crossings import Crossings, spans
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from dcoreset.maths.algebra.matrix import Floats, Ints
+
+_MOST_CELLS = 2048  # a table of these stays in the first cache
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Some categories that are fused."""
+
+    members: tuple[int, ...]
+    strides: tuple[int, ...]
+    codes: Ints  # members x cells: the level within its category
+    levels: Ints  # the same, among all the levels
+
+    def __len__(self) -> int:
+        return self.codes.shape[1]
+
+    def inner_pairs(self, sizes: Sequence[int]) -> Iterator[tuple[tuple[int, int], Ints]]:
+        """For two members, each cell's place in their table of pairs."""
+        for (a, left), (b, right) in combinations(zip(self.members, self.codes, strict=True), 2):
+            yield (a, b), left * sizes[b] + right
+
+
+@functools.lru_cache(maxsize=64)
+def _groups(sizes: tuple[int, ...]) -> tuple[_Group, ...]:
+    fused: list[list[int]] = []
+    for category in sorted(range(len(sizes)), key=sizes.__getitem__):
+        if fused and math.prod(sizes[c] for c in (*fused[-1], category)) <= _MOST_CELLS:
+            fused[-1].append(category)
+        else:
+            fused.append([category])
+
+    def group(members: list[int]) -> _Group:
+        counts = np.array([sizes[member] for member in members])
+        strides = np.cumprod([1, *counts[:-1]])
+        codes = np.arange(counts.prod()) // strides[:, None] % counts[:, None]
+        starts = np.array([sum(sizes[:member]) for member in members])
+        return _Group(tuple(members), tuple(strides), codes, codes + starts[:, None])
+
+    return tuple(group(sorted(members)) for members in fused)
+
+
+@dataclass(frozen=True)
+class Codes:
+    sizes: tuple[int, ...]  # the number of levels in each category
+    cells: tuple[Ints, ...]  # for each group, each row's
+    chosen: Ints | None = None  # the levels that have a column, unless all do
+
+    @classmethod
+    def of(cls, sizes: Sequence[int], coded: Sequence[tuple[Ints, Ints]]) -> Codes:
+        """For each category: a table of levels, and each row's place in that table."""
+
+        def cells(group: _Group) -> Ints:
+            own = zip((coded[member] for member in group.members), group.strides, strict=True)
+            return _total((table * stride).take(rows) for (table, rows), stride in own)
+
+        return cls(tuple(sizes), tuple(map(cells, _groups(tuple(sizes)))))
+
+    def __len__(self) -> int:
+        return len(self.cells[0])
+
+    @property
+    def width(self) -> int:
+        return sum(self.sizes) if self.chosen is None else len(self.chosen)
+
+    @property
+    def values_per_row(self) -> float:
+        return len(self.sizes)
+
+    def __matmul__(self, other: Any) -> Any:
+        if self.chosen is not None:
+            other, given = np.zeros((sum(self.sizes), *other.shape[1:]), other.dtype), other
+            other[self.chosen] = given
+        return _total(other[g.levels].sum(axis=0).take(cells, axis=0) for g, cells in self._each)
+
+    def tdot(self, other: Floats) -> Floats:
+        sums = self._sums(other) if other.ndim == 1 else self._column_sums(other, None)
+        return sums if self.chosen is None else sums[self.chosen]
+
+    def moments(self, dense: Floats, weights: Floats | None) -> tuple[Floats, Crossings]:
+        """Over all the levels: the weighted sums of the dense columns, and of the levels."""
+        sizes, diagonal = self.sizes, np.zeros(sum(self.sizes))
+        pairs: dict[tuple[int, int], Floats] = {}
+
+        def table(pair: tuple[int, int], places: Ints, values: Floats | None) -> Floats:
+            shape = sizes[pair[0]], sizes[pair[1]]
+            return _counts(places, values, math.prod(shape)).reshape(shape)
+
+        for group, cells in self._each:
+            counts = _counts(cells, weights, len(group))
+            diagonal += self._by_level(group, counts)
+            pairs |= {pair: table(pair, at, counts) for pair, at in group.inner_pairs(sizes)}
+        pairs |= {pair: table(pair, at, weights) for pair, at in self._outer_pairs()}
+        return self._column_sums(dense, weights), Crossings(sizes, diagonal, pairs)
+
+    def gram(self, dense: Floats, weights: Floats | None, corner: Floats) -> Floats:
+        """Of the dense columns, whose own is `corner`, and then these."""
+        sums, crossings = self.moments(dense, weights)
+        whole = crossings.bordered(corner, sums)
+        if self.chosen is None:
+            return whole
+        kept = np.append(np.arange(len(corner)), len(corner) + self.chosen)
+        return whole.take(kept, axis=0).take(kept, axis=1)
+
+    def quadratic(self, form: Crossings) -> Floats:
+        """z'Mz for each row, where M has the diagonal and half the pairs of `form`."""
+
+        def by_cell(group: _Group) -> Floats:
+            inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs(self.sizes))
+            return form.diagonal[group.levels].sum(axis=0) + sum(inner)
+
+        total = _total(by_cell(group).take(cells) for group, cells in self._each)
+        for pair, at in self._outer_pairs():
+            total += form.pairs[pair].take(at)
+        return total
+
+    def mapped(self, function: np.ufunc) -> Codes:
+        """With each entry replaced by its size or its square: for these, no change."""
+        return self
+
+    def take(self, rows: Ints | slice) -> Codes:
+        return replace(self, cells=tuple(cells[rows] for cells in self.cells))
+
+    def select(self, columns: Ints) -> Codes:
+        return replace(self, chosen=columns if self.chosen is None else self.chosen[columns])
+
+    def spread(self, positions: Ints, sizes: Sequence[int]) -> Codes:
+        """Move level j to `positions[j]`, in categories of these sizes."""
+        starts = [span.start for span in spans(sizes)]
+        coded = {
+            member: (positions[levels] - starts[member], cells)
+            for group, cells in self._each
+            for member, levels in zip(group.members, group.levels, strict=True)
+        }
+        return Codes.of(sizes, [coded[category] for category in range(len(sizes))])
+
+    def tocsr(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        count = len(self.sizes)
+        levels = np.empty((len(self), count), np.int32)
+        for group, cells in self._each:
+            levels[:, group.members] = group.levels.T.take(cells, axis=0)
+        parts = np.ones(levels.size), levels.ravel(), count * np.arange(len(self) + 1)
+        whole = csr_array(parts, shape=(len(self), sum(self.sizes)))
+        return whole if self.chosen is None else whole[:, self.chosen]
+
+    def toarray(self) -> Floats:
+        whole, rows = np.zeros((len(self), sum(self.sizes))), np.arange(len(self))
+        for group, cells in self._each:
+            whole[rows, group.levels[:, cells]] = 1
+        return whole if self.chosen is None else whole[:, self.chosen]
+
+    def hashes(self, scramble: Any) -> Ints:
+        return self @ scramble(np.ones(self.width), np.arange(self.width))
+
+    @classmethod
+    def concat(cls, parts: Sequence[Codes]) -> Codes:
+        cells = zip(*(part.cells for part in parts), strict=True)
+        return replace(parts[0], cells=tuple(map(np.concatenate, cells)))
+
+    @property
+    def _each(self) -> Iterator[tuple[_Group, Ints]]:
+        return zip(_groups(self.sizes), self.cells, strict=True)
+
+    def _sums(self, values: Floats) -> Floats:
+        return _total(self._by_level(g, _counts(cells, values, len(g))) for g, cells in self._each)
+
+    def _column_sums(self, columns: Floats, weights: Floats | None) -> Floats:
+        sums = np.zeros((sum(self.sizes), columns.shape[1]))
+        for place, values in enumerate(columns.T):
+            sums[:, place] = self._sums(values if weights is None else values * weights)
+        return sums
+
+    def _by_level(self, group: _Group, by_cell: Floats) -> Floats:
+        return _total(_counts(levels, by_cell, sum(self.sizes)) for levels in group.levels)
+
+    def _outer_pairs(self) -> Iterator[tuple[tuple[int, int], Ints]]:
+        """For two categories in different groups, each row's place in their table of pairs."""
+        decoded = [
+            [
+                (member, cells if len(group.members) == 1 else codes.take(cells))
+                for member, codes in zip(group.members, group.codes, strict=True)
+            ]
+            for group, cells in (self._each if len(self.cells) > 1 else ())
+        ]
+        for one, other in combinations(decoded, 2):
+            for both in product(one, other):
+                (a, left), (b, right) = sorted(both, key=lambda own: own[0])
+                places = left * self.sizes[b]
+                places += right
+                yield (a, b), places
+
+
+def _counts(places: Ints, weights: Floats | None, length: int) -> Floats:
+    return np.bincount(places, weights, length).astype(float, copy=False)
+
+
+def _total(fresh: Iterator[Any]) -> Any:
+    """Summed in the first one's memory."""
+    return functools.reduce(iadd, fresh)

@@ -1,0 +1,82 @@
+"""A coreset from one read of the table.
+
+The survey keeps a *reserve*: a pilot many times the coreset's size, with its rows as the user has
+them. The second pass then runs on the reserve, in memory. The column totals and the gradient of
+squared loss are still exact, since R has them. Any other gradient is the reserve's.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.threads import one_blas_thread
+from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
+from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.methods.coreset.planning import Plan
+from dcoreset.methods.coreset.sampling_pass import estimated_sums
+from dcoreset.methods.coreset.sizes import default_size
+from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.survey import Survey
+from dcoreset.sources.base import Source
+from dcoreset.sources.files.readers import FileSplit
+from dcoreset.table.records import Records
+
+_TIMES_THE_SIZE = 10
+_LEAST_TIMES = 5  # whatever the budget
+_SCANT_TIMES = 1.2
+_LEAST_ROWS = 100_000
+_BUDGET_VALUES = 16_000_000  # 128 MB
+_MARGIN = 3  # a split may be this much richer in telling rows than its share of the table
+
+
+@dataclass(frozen=True)
+class ReserveSize(PilotSize):
+    size: int | None = None  # of the coreset, unless it is the default
+    split_share: float = 1.0  # of the table, in its largest split
+    share: float = 1.0  # of the reserve
+
+    def of(self, z: Matrix, table_rows: int) -> int:
+        size = self.size or default_size(z.width)
+        wanted = affordable_rows(max(_TIMES_THE_SIZE * size, _LEAST_ROWS), z, _BUDGET_VALUES)
+        return max(int(self.share * max(wanted, _LEAST_TIMES * size)), super().of(z, table_rows))
+
+    def within_split(self) -> ReserveSize:
+        """Were every split to send a whole reserve, merging them would cost as much as a pass."""
+        return replace(self, share=min(_MARGIN * self.split_share, 1))
+
+
+def reserve_size(source: Source, pilot: PilotSize | None, size: int | None) -> ReserveSize:
+    return ReserveSize(pilot.hardness if pilot else 0, size=size, split_share=_split_share(source))
+
+
+def _split_share(source: Source) -> float:
+    if source.engine is not None:  # a DataFrame's partitions may have any sizes
+        return 1.0
+    if not source.files:
+        return 2 / max(len(source.splits), 1)
+    files = [split.file for split in source.splits if isinstance(split, FileSplit)]
+    splits = Counter(map(id, files))
+    sizes = [file.version.size / splits[id(file)] for file in files]
+    return max(sizes) / sum(sizes)
+
+
+def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> tuple[Records, Floats, Floats]:
+    """The rows, their probabilities over both draws, and the sums to calibrate them to."""
+    reserve = survey.reserve
+    assert reserve is not None and isinstance(reserve.records, Records)
+    rows = reserve.estimate(survey.origin)
+    chances = np.broadcast_to(reserve.probabilities, len(rows))
+    with one_blas_thread():
+        scores = plan.scores(Rows(rows.z, reserve.rows.weights)) / chances
+        sums = estimated_sums(rows, survey.factor, plan)
+    kept, second = draw(scores, uniform_stream(passes.seed, 1), plan.size)
+    if len(rows) < min(_SCANT_TIMES * plan.size, survey.tally.used):
+        passes.notes.append(
+            f"one pass kept only {len(rows):,} rows to choose from, as the usable rows lie in few "
+            "of the splits; --passes 2 is more accurate here"
+        )
+    return reserve.records.take(kept), chances[kept] * second, sums
