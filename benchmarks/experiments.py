@@ -31,6 +31,7 @@ def error_against_size(plot: Path | None) -> Iterator[Section]:
     ]
     rows: list[Row] = [(size, *errors) for size, errors in zip(sizes, excess, strict=True)]
     yield "Flights, quantile 0.9, excess loss", ("rows", *METHODS), rows
+    yield _other_flights(table.select(columns), problem)
     if plot is not None:
         from matplotlib.figure import Figure
 
@@ -42,6 +43,23 @@ def error_against_size(plot: Path | None) -> Iterator[Section]:
         axes.grid(alpha=0.3)
         axes.legend()
         figure.savefig(plot, dpi=110)
+
+
+def _other_flights(table: pa.Table, problem: dict[str, Any]) -> Section:
+    def excess(rows: pa.Table, loss: str, **options: Any) -> float:
+        fits = [dcoreset.fit(rows, **problem, loss=loss, **options, seed=n) for n in range(15)]
+        best = dcoreset.fit(rows, **problem, loss=loss, exact=True).objective
+        return (
+            float(np.median([each.objective for each in dcoreset.evaluate(fits, rows)])) / best - 1
+        )
+
+    ordered, once = table.sort_by(flights.TARGET), {"size": 5000, "passes": 1}
+    found: list[Row] = [
+        ("quantile 0.999, 10,000 rows", excess(table, "quantile:0.999", size=10_000)),
+        ("quantile 0.9, 5,000 rows, one pass", excess(table, "quantile:0.9", **once)),
+        ("the same, sorted by the target", excess(ordered, "quantile:0.9", **once)),
+    ]
+    return "Flights, other fits", ("fit", "excess"), found
 
 
 def merges() -> Iterator[Section]:

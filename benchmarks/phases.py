@@ -9,7 +9,7 @@ from dcoreset.cli import main
 from dcoreset.engines.local import LocalEngine
 
 if __name__ == "__main__":
-    seconds, run = [], LocalEngine.run
+    seconds, run = list[float](), LocalEngine.run
 
     def timed(*arguments: Any) -> Any:
         started = time.perf_counter()

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -114,7 +115,7 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
 
     used = None
     if gaps or (design.weights is not None and not weights.all()):
-        used = np.flatnonzero(~np.any([weights == 0, *gaps.values()], axis=0))
+        used = np.flatnonzero(~reduce(np.logical_or, gaps.values(), weights == 0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = np.dot(weights, dense)
     sparse, levels = side_by_side(parts, used)

@@ -9,7 +9,8 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -40,17 +41,23 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
 def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
     """Numbers and bins, such as `(5, 10]`, go in rising order. Other text follows them."""
 
-    def place(level: str) -> float:
-        edges = _BIN.fullmatch(level) if level.startswith(("(", "[")) else None
-        if edges or feature.kind == "ordinal":
-            try:
-                return float(edges[1] if edges else level)
-            except ValueError:
-                pass
-        return math.inf
-
     ordered = sorted(levels)
-    return tuple(ordered if feature.kind == "vector" else sorted(ordered, key=place))
+    if feature.kind == "ordinal" or (feature.kind == "category" and "," in "".join(ordered)):
+        ordered.sort(key=_number if feature.kind == "ordinal" else _lower_edge)
+    return tuple(ordered)
+
+
+@lru_cache(maxsize=2 * MAX_COLUMNS)
+def _number(level: str) -> float:
+    try:
+        return float(level)
+    except ValueError:
+        return _lower_edge(level)
+
+
+def _lower_edge(level: str) -> float:
+    edges = _BIN.fullmatch(level)
+    return _number(edges[1]) if edges else math.inf
 
 
 @dataclass(frozen=True)
@@ -145,8 +152,7 @@ class Layout:
         positions, start = list(range(self.dense_width)), self.dense_width
         for feature, own, theirs in zip(self.design.sparse, self.levels, other.levels, strict=True):
             _check_sizes(feature, own, theirs)
-            places = {level: start + i for i, level in enumerate(theirs)}
-            positions += [places.get(level, -1) for level in own]
+            positions += map(dict(zip(theirs, count(start))).get, own, repeat(-1))
             start += len(theirs)
         return np.array(positions)
 

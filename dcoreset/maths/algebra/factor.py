@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcoreset.maths.algebra.crossings import spans
 from dcoreset.maths.algebra.linalg import (
     WIDE,
     echelon_cholesky,
@@ -80,7 +81,7 @@ class Factor:
         root = _cholesky_root(z, weights) if len(z) > _FEW_ROWS and z.width <= WIDE else None
         is_costly = z.codes is not None and len(z) * z.width**2 > _COSTLY_QR
         if root is None and (z.width > WIDE or is_costly):
-            partial = PartialRoot.of(z.gram(weights), np.arange(z.width))
+            partial = PartialRoot.of(gram := z.gram(weights), _spanning(z, gram))
             root = partial.completed(Remainders.of(z, weights, partial.contrasts))
         return cls(_qr_root(z, weights) if root is None else root, origin)
 
@@ -173,6 +174,13 @@ def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
         if (np.sqrt(squares) > 1e-12 * norms[dropped]).any():
             return None
     return root
+
+
+def _spanning(z: Matrix, gram: Floats) -> Ints:
+    """All the columns but each category's largest level, which is the ones less the others."""
+    sizes, totals = () if z.codes is None else z.codes.sizes, gram.diagonal()[z.dense_width :]
+    largest = [own.start + totals[own].argmax() for own in spans(sizes) if own.stop > own.start]
+    return np.delete(np.arange(z.width), z.dense_width + np.array(largest, np.intp))
 
 
 def _qr_root(z: Matrix, weights: Floats | None) -> Floats:

@@ -41,7 +41,8 @@ def driver_threads(width: int) -> AbstractContextManager[None]:
 
 def driver_pool() -> ThreadPoolExecutor:
     """For whole fits that do not depend on each other, so that their order changes nothing."""
-    return ThreadPoolExecutor(_allowed.get() or os.cpu_count(), "dcoreset-driver")
+    threads = _allowed.get() or os.cpu_count()
+    return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
@@ -50,11 +51,15 @@ def median_fits(
     second start plays down the rows whose features are far from the rest.
     """
     median = Regression(regression.features, regression.target, Absolute())
-    inliers = rows.reweighted(inlier_weights(rows, regression.features))
-    return [
-        (minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights)
-        for own in (rows, inliers)
-    ]
+
+    def fit(own: Rows) -> tuple[Floats, Floats]:
+        return minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights
+
+    with driver_pool() as pool:
+        plain = pool.submit(fit, rows)
+        inliers = rows.reweighted(inlier_weights(rows, regression.features))
+        resistant = pool.submit(fit, inliers)
+        return [plain.result(), resistant.result()]
 
 
 def least_squares(regression: Regression, factor: Factor) -> Solution:
