@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -94,6 +95,10 @@ class Coreset:
         """What the coreset stands for, and how well."""
         header, weights = self._record.header, self.weights
         design = header.layout.design
+        snapshots = [
+            {"format": each.format, "table": each.table, "version": each.version}
+            for each in header.snapshots
+        ]
         return {
             "size": len(self),
             "rows": header.rows,
@@ -113,7 +118,8 @@ class Coreset:
             "least_weight": float(weights.min()),
             "greatest_weight": float(weights.max()),
             "certain_rows": int((self.probabilities == 1).sum()),
-            "version": coreset_file.version_for(header.layout),
+            "version": coreset_file.version_for(header),
+            **({"snapshots": snapshots} if snapshots else {}),
         }
 
     def __repr__(self) -> str:
@@ -170,9 +176,19 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
         for file in list_files([item], options.storage_options)[0]:
             records.append(read_coreset(file.location))
             names.append(str(file))
-    merged = merge_records(records, names, options)
+    merged = merge_records(records, names, options).with_notes(_shared_tables(records))
     warn_of(merged.notes)
     return Coreset(merged)
+
+
+def _shared_tables(records: Sequence[CoresetRecord]) -> list[str]:
+    """Snapshots that share a file are refused. After a compaction they share only rows."""
+    snapshots = [each for record in records for each in record.header.snapshots]
+    counts = Counter(each.id for each in snapshots)
+    return [
+        f"the table {table} was read at several versions; any row that they share counts twice"
+        for table in dict.fromkeys(each.table for each in snapshots if counts[each.id] > 1)
+    ]
 
 
 def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:

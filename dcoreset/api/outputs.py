@@ -11,6 +11,7 @@ from pathlib import Path
 from dcoreset.errors import InputError
 from dcoreset.sources.files.listing import REPORT_SUFFIX, find_matches
 from dcoreset.sources.files.manifests import LOG_NAMES
+from dcoreset.sources.lakehouse import folder_of
 from dcoreset.storage.location import Location
 from dcoreset.storage.paths import Format
 
@@ -39,8 +40,10 @@ def check_output(
         folder = next(parent for parent in Path(output.path).parents if parent.exists())
         if not (folder.is_dir() and (os.access(folder, os.W_OK) or _is_stream(output.path))):
             raise InputError(f"cannot write {output}: {folder} is not a writable folder")
-    elif output.has_folders and output.retrying(partial(output.fs.isdir, output.path)):
-        raise InputError(f"{output} is a folder; name a file to write")
+    elif output.has_folders:
+        output.check_bucket()
+        if output.retrying(partial(output.fs.isdir, output.path)):
+            raise InputError(f"{output} is a folder; name a file to write")
 
 
 def is_same(first: Location, second: Location) -> bool:
@@ -55,7 +58,7 @@ def is_same(first: Location, second: Location) -> bool:
 
 
 def _reaches(given: Location, output: Location) -> bool:
-    given = given.stored
+    given = folder_of(given.stored)
     if is_same(given, output):
         return True
     if (os.path.realpath(output.path) if output.is_local else output.path).endswith(REPORT_SUFFIX):

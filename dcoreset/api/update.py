@@ -6,9 +6,10 @@ and no second run can leave them disagreeing, and there is no lock to go stale.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
@@ -18,30 +19,83 @@ from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.methods.coreset.changes import Changes, as_input, compare, without_substitutes
 from dcoreset.methods.coreset.merge import merge
 from dcoreset.options import MergeOptions, UpdateOptions, as_list
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.results.coreset_file import serialise
-from dcoreset.sources.base import File, Source
+from dcoreset.sources.base import File, Snapshot, Source
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.readers import file_source
+from dcoreset.sources.lakehouse import open_table
+from dcoreset.sources.lakehouse.appends import Diverged, appended
+from dcoreset.sources.lakehouse.rows import table_source
+from dcoreset.sources.lakehouse.table import Table
 from dcoreset.storage.location import Location, PathLike, StorageError
 from dcoreset.table.design import match_columns
 from dcoreset.table.problem import Problem
+
+Reader: TypeAlias = Callable[[Sequence[Any], UpdateOptions], Source]  # of some of the files
+
+
+@dataclass(frozen=True)
+class _News:
+    """What an update has to do."""
+
+    base: CoresetRecord | None  # what the new rows are merged into
+    changes: Changes
+    read: Reader
+    inputs: Sequence[Input]  # to store afterwards
+    notes: Sequence[str]
+    snapshots: Sequence[Snapshot] = ()
 
 
 def update(
     data: Sequence[PathLike], output: Location, options: UpdateOptions
 ) -> tuple[CoresetRecord, Changes]:
-    """Bring the coreset at `output` up to date with the files. Writes only if there is news."""
-    files, notes = list_files(data, options.storage_options)
-    if blank := [str(file) for file in files if not file.version.size]:
-        notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
-    files = [file for file in files if file.version.size and not is_same(output, file.location)]
+    """Bring the coreset at `output` up to date with the data. Writes only if there is news."""
+    output.recover()
     if (seen := output.version()) is None:
         output.check_name("Parquet")
     previous = None if seen is None else read_coreset(output)
     if previous is not None and not previous.header.inputs:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
+    if table := open_table(data, options.storage_options):
+        news = _table_news(table, previous, output, options)
+    else:
+        news = _file_news(data, previous, output, options)
 
+    changes, inputs = news.changes, news.inputs
+    if news.base is None:
+        coreset = reduced(news.read(changes.new, options), options)
+    else:
+        _check_same_problem(news.base, output, news, options)
+        coreset = _extended(news.base, changes.new, news.read, options)
+        if (
+            coreset.header is news.base.header and not table
+        ):  # a file with no rows may yet be filled
+            changes, inputs = replace(changes, new=()), changes.remembered()
+    is_compacted = table and previous and {*inputs} != {*previous.header.inputs}
+    if changes.new or changes.substitutes or is_compacted:
+        header = replace(coreset.header, inputs=inputs, snapshots=news.snapshots)
+        coreset = replace(coreset, header=header)
+        if not output.replace_if(seen, serialise(coreset)):
+            raise StorageError(
+                f"another run updated {output} meanwhile; its result stands. Run again"
+            )
+    return coreset.with_notes(news.notes), changes
+
+
+def _file_news(
+    data: Sequence[PathLike],
+    previous: CoresetRecord | None,
+    output: Location,
+    options: UpdateOptions,
+) -> _News:
+    files, notes = list_files(data, options.storage_options)
+    if blank := [str(file) for file in files if not file.version.size]:
+        notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
+    files = [file for file in files if file.version.size and not is_same(output, file.location)]
+    if previous is not None and previous.header.snapshots:
+        notes.append(_rebuilding("it follows a table, and these are plain files", output, options))
+        previous = None
     changes = compare(() if previous is None else previous.header.inputs, files)
     if differences := changes.describe():
         if options.on_change == "error":
@@ -56,23 +110,41 @@ def update(
         elif options.on_change == "keep":
             changes, remarks = without_substitutes(changes)
             notes += remarks
+    kept = [] if previous is None else changes.remembered()
+    return _News(previous, changes, _source, [*kept, *map(as_input, changes.new)], notes)
 
+
+def _table_news(
+    table: Table, previous: CoresetRecord | None, output: Location, options: UpdateOptions
+) -> _News:
+    live = [(replace(as_input(file), stamp=file.stamp), file) for file in table.files]
+    inputs, read = [entry for entry, _ in live], partial(table_source, table)
+    afresh = _News(None, Changes(table.files), read, inputs, [], [table.snapshot])
     if previous is None:
-        coreset, inputs = reduced(_source(changes.new, options), options), []
-    else:
-        _check_same_problem(previous, output, changes, options)
-        coreset, inputs = _extended(previous, changes.new, options), changes.remembered()
-        if coreset.header is previous.header:  # a file with no rows may yet be filled
-            changes = replace(changes, new=())
-    if changes.new or changes.substitutes:
-        header = replace(coreset.header, inputs=(*inputs, *map(as_input, changes.new)))
-        coreset = replace(coreset, header=header)
-        if output.version() != seen:
-            raise StorageError(
-                f"another run updated {output} meanwhile; its result stands. Run again"
-            )
-        output.replace_contents(serialise(coreset))
-    return coreset.with_notes(notes), changes
+        return afresh
+    header, design = previous.header, previous.header.layout.design
+    used = [*design.dense, *(f.name for f in design.sparse), *as_list(design.weights)]
+    try:
+        if len(header.snapshots) != 1:
+            raise Diverged("it was not made from this table alone")
+        known = {entry.path: entry.stamp for entry in header.inputs}
+        new = appended(table, header.snapshots[0], known, used)
+    except Diverged as cause:
+        changes = Changes(table.files, gone=sorted({*header.inputs} - {*inputs}, key=str))
+        return replace(afresh, changes=changes, notes=[_rebuilding(str(cause), output, options)])
+    return replace(afresh, base=previous, changes=Changes(new, same=live))
+
+
+def _rebuilding(cause: str, output: Location, options: UpdateOptions) -> str:
+    """A note, if the options allow it. A table's rewritten rows cannot be told from new ones."""
+    if options.on_change != "rebuild":
+        raise InputError(
+            f"{output} cannot be extended to the data as it is now: {cause}. --on-change rebuild "
+            "starts again from the present rows"
+            + "; keep is not for tables, as it could count rows twice"
+            * (options.on_change == "keep")
+        )
+    return f"rebuild, as {output} cannot be extended: {cause}"
 
 
 def _source(files: Sequence[File], options: UpdateOptions) -> Source:
@@ -82,7 +154,7 @@ def _source(files: Sequence[File], options: UpdateOptions) -> Source:
 
 
 def _extended(
-    previous: CoresetRecord, new: Sequence[File], options: UpdateOptions
+    previous: CoresetRecord, new: Sequence[File], read: Reader, options: UpdateOptions
 ) -> CoresetRecord:
     if not new:
         return previous
@@ -92,9 +164,9 @@ def _extended(
     if options.features is None:  # a column that appears later must not change the problem
         own = replace(own, features=[feature.name for feature in header.layout.design.features])
     try:
-        batch = reduced(_source(new, own), own)
+        batch = reduced(read(new, own), own)
     except NoRows as error:
-        rows = _count_rows(new, own)
+        rows = _count_rows(new, read, own)
         header = replace(header, rows_dropped=header.rows_dropped + rows) if rows else header
         return replace(previous, header=header).with_notes([f"nothing was added: {error}"])
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
@@ -117,9 +189,9 @@ class _Count:
         return replace(self, rows=self.rows + other.rows)
 
 
-def _count_rows(files: Sequence[File], options: UpdateOptions) -> int:
+def _count_rows(files: Sequence[File], read: Reader, options: UpdateOptions) -> int:
     try:
-        source, design, _ = open_design(_source(files, options), options, options.weights)
+        source, design, _ = open_design(read(files, options), options, options.weights)
         with passes_over(source, options) as passes:
             return passes.run("count", _Count(design.schema(source))).rows
     except NoRows:
@@ -127,10 +199,10 @@ def _count_rows(files: Sequence[File], options: UpdateOptions) -> int:
 
 
 def _check_same_problem(
-    previous: CoresetRecord, output: Location, changes: Changes, options: UpdateOptions
+    previous: CoresetRecord, output: Location, news: _News, options: UpdateOptions
 ) -> None:
     """Even with nothing to merge, exit status 0 says that the output is for this problem."""
-    header = previous.header
+    header, changes = previous.header, news.changes
     design, columns = header.layout.design, Source(previous.table.schema, ())
 
     def named(given: Any) -> list[str]:
@@ -147,7 +219,7 @@ def _check_same_problem(
         *named(options.categorical)
     }
     if ordinals and changes.same and not changes.new:  # only the files say if these are numbers
-        source = _source([file for _, file in changes.same], options)
+        source = news.read([file for _, file in changes.same], options)
         plain = replace(options, features=sorted(ordinals), categorical=None)
         found = open_design(source, plain)[1].features
         asked_categories -= {feature.name for feature in found if feature.kind == "number"}

@@ -12,6 +12,7 @@ from dcoreset.errors import Remark
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Outcome
+from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import WEIGHT
@@ -56,6 +57,7 @@ class Header:
     parts: Sequence[str]  # one identity for each reduction that went into it
     files: Sequence[str] = ()  # one identity for each file that gave rows
     inputs: Sequence[Input] = ()
+    snapshots: Sequence[Snapshot] = ()
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ class CoresetRecord:
     @property
     def notes(self) -> tuple[str, ...]:
         note = _CALIBRATION_NOTES.get(self.header.calibration)
-        return (*self.input_notes, *filter(None, [note]))
+        tables = [each.note for each in self.header.snapshots if each.note not in self.input_notes]
+        return (*self.input_notes, *tables, *filter(None, [note]))
 
     def with_notes(self, notes: Sequence[str]) -> CoresetRecord:
         return replace(self, input_notes=(*notes, *self.input_notes))

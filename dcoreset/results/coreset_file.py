@@ -17,7 +17,9 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, rough_factor
 from dcoreset.maths.algebra.linalg import WIDE, qr_triangle
-from dcoreset.results.coreset import CoresetRecord, Header, Input
+from dcoreset.results import inputs_list
+from dcoreset.results.coreset import CoresetRecord, Header
+from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
@@ -27,29 +29,34 @@ VERSION = 2
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _INLINE_CHARACTERS = 1 << 20
+_LONGEST_TEXT = 2**31 - 1  # in a footer. Version 1 kept a list of files of any length there
 _SLACK = 1e-3  # in a distortion that is computed again: the closest columns keep five digits
 
 
-_PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in ("layout", "factor", "inputs")]
+_NESTED_FIELDS = ("layout", "factor", "inputs", "snapshots")
+_PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in _NESTED_FIELDS]
 
 
-def version_for(layout: Layout) -> int:
+def version_for(header: Header) -> int:
     """The oldest version that holds it, so that older readers open what they can.
 
-    Those of version 1 would take a wide table's factor for a Gram matrix when they merge.
+    Those of version 1 would take a wide table's factor for a Gram matrix when they merge, and a
+    table's files for plain ones when they update.
     """
-    return 2 if layout.width > WIDE else layout.version
+    is_new_state = inputs_list.is_apart(header.inputs) or (header.inputs and header.snapshots)
+    return 2 if header.layout.width > WIDE or is_new_state else header.layout.version
 
 
 def serialise(coreset: CoresetRecord) -> bytes:
     table, header, factor = coreset.table, coreset.header, coreset.header.factor
     triangle = _packed(factor)
     inline = len(triangle) <= _INLINE_CHARACTERS
+    inputs, block = inputs_list.packed(header.inputs)
     stored = {
-        "version": version_for(header.layout),
+        "version": version_for(header),
         "design": header.layout.to_dict(),
         **{name: getattr(header, name) for name in _PLAIN_FIELDS},
-        "inputs": [asdict(entry) for entry in header.inputs],
+        "inputs": inputs,
         "size": len(table),
         "checksum": _checksum(table, triangle),
         "factor": {
@@ -58,10 +65,13 @@ def serialise(coreset: CoresetRecord) -> bytes:
             "triangle": triangle if inline else None,
         },
     }
+    if header.snapshots:
+        stored["snapshots"] = list(map(asdict, header.snapshots))
     stored["seal"] = _seal(stored, table, header.layout)
     table = table.replace_schema_metadata({_HEADER_KEY: json.dumps(stored)})
     # Schema metadata is stored twice, which for a wide factor would burst the footer's limit.
-    return parquet_bytes(table, {} if inline else {_FACTOR_KEY: triangle})
+    parquet = parquet_bytes(table, {} if inline else {_FACTOR_KEY: triangle})
+    return inputs_list.inserted(parquet, block)
 
 
 def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) -> bytes:
@@ -75,7 +85,11 @@ def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) ->
 
 def deserialise(data: bytes, name: str) -> CoresetRecord:
     try:
-        reader = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        reader = pq.ParquetFile(
+            pa.BufferReader(data),
+            page_checksum_verification=True,
+            thrift_string_size_limit=_LONGEST_TEXT,
+        )
         metadata = reader.metadata.metadata or {}
         if _HEADER_KEY not in metadata:
             raise InputError(f"{name} is Parquet but not a coreset; `dcoreset reduce` makes one")
@@ -93,7 +107,8 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
         header = Header(
             layout=layout,
             factor=_unpacked(triangle, stored["factor"], layout.width),
-            inputs=[Input(**entry) for entry in stored["inputs"]],
+            inputs=inputs_list.unpacked(stored["inputs"], data),
+            snapshots=[Snapshot(**entry) for entry in stored.get("snapshots", ())],
             **{field: stored[field] for field in _PLAIN_FIELDS if field in stored},
         )
         _check_unedited(stored, table, header)

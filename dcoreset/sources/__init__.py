@@ -17,6 +17,8 @@ from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
+from dcoreset.sources.lakehouse import open_table
+from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import arrays, distributed, frames
 from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
@@ -33,7 +35,7 @@ class Opened:
 
 def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any = None) -> Opened:
     response, names = None, []
-    if isinstance(data, tuple) and len(data) == 2 and not _is_path(data[0]):
+    if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
         (data, response), names = data, as_list(target) if is_names(target, None) else []
     data = _usual_form(data)
     if response is None and not is_names(target, data):
@@ -64,7 +66,7 @@ def _usual_form(data: Any) -> Any:
         return {"x0": data}
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
-    if isinstance(data, list) and data and not any(map(_is_path, data)):
+    if isinstance(data, list) and data and not any(map(_is_stored, data)):
         if not all(isinstance(row, Mapping) for row in data):
             return np.array(data, object)
         names = dict.fromkeys(name for row in data for name in row)
@@ -87,13 +89,16 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
         return arrays.array_source(data, extras)
 
     paths = data if isinstance(data, list | tuple) and data else [data]
-    if not (all(map(_is_path, paths)) or isinstance(data, Source) or is_spark(data)):
+    table = open_table(paths, options.storage_options)
+    if not (table or all(map(_is_path, paths)) or isinstance(data, Source) or is_spark(data)):
         raise InputError(
             f"cannot read a {type(data).__name__}; give paths, a pandas, Polars or Arrow table, "
-            "a Dask or Spark DataFrame, or a pair of arrays (X, y)"
+            "a Dask or Spark DataFrame, a Delta Lake or Iceberg table, or a pair of arrays (X, y)"
         )
     if extras:
         raise InputError("with this kind of data, give the target and the weights as column names")
+    if table:
+        return table_source(table, table.files, options)
     if is_spark(data):
         return distributed.spark_source(data)
     if not isinstance(data, Source):
@@ -105,6 +110,10 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
 
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def _is_stored(value: Any) -> bool:
+    return _is_path(value) or library(value) in ("deltalake", "pyiceberg")
 
 
 def _named_columns(response: Any, names: list[Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Remark
 from dcoreset.storage.location import Location, Version
 
 SPLIT_ROWS = 1 << 17
@@ -60,6 +60,21 @@ class File:
 
 
 @dataclass(frozen=True)
+class Snapshot:
+    """Which state of a Delta Lake or Iceberg table was read."""
+
+    format: str
+    table: str  # where it is
+    id: str  # the table's own, which stays when it moves and changes when it is made anew
+    version: str  # Delta's version, or Iceberg's snapshot id
+    columns: Mapping[str, str]  # for each name, what identifies its column through renames
+
+    @property
+    def note(self) -> Remark:
+        return Remark(f"read the {self.format} table {self.table} at version {self.version}")
+
+
+@dataclass(frozen=True)
 class Source:
     schema: pa.Schema
     splits: Sequence[Any]  # of Split; for a Dask collection, of delayed splits
@@ -69,9 +84,12 @@ class Source:
     engine: str | None = None  # the only engine that can read it
     frame: Any = None  # a Spark DataFrame, whose splits only Spark knows
     label: str | None = None  # the target, in a format that sets one apart
+    snapshots: Sequence[Snapshot] = ()
 
     @property
     def name(self) -> str:
+        if self.snapshots:
+            return self.snapshots[0].table
         return describe(self.files) if self.files else "the table"
 
     def check_columns(self, used: Sequence[str]) -> None:

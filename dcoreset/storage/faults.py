@@ -43,18 +43,9 @@ def explained(error: BaseException, name: str, options: Mapping[str, Any] | None
     )
 
 
-class RemoteStream:
+def with_errno(function: Callable[..., T]) -> Callable[..., T]:
     """Arrow reports bad bytes as an OSError with no errno, so a store's faults must have one."""
 
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
-        self.read = with_errno(stream.read)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-
-def with_errno(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any, **keywords: Any) -> T:
         try:
             return function(*arguments, **keywords)

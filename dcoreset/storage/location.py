@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import glob
 import hashlib
 import os
+import random
 import re
 import time
-import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -20,10 +19,12 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from dcoreset.errors import InputError
-from dcoreset.storage.faults import RemoteStream, explained, from_storage, with_errno
+from dcoreset.storage import replacing
 from dcoreset.storage.faults import StorageError as StorageError
+from dcoreset.storage.faults import explained, from_storage, with_errno
 from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
 from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
+from dcoreset.storage.streams import ReadAhead
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -31,8 +32,8 @@ T = TypeVar("T")
 
 _ATTEMPTS = 4
 _FIRST_WAIT_SECONDS = 0.25
-_ABANDONED_SECONDS = 3600
-_ATOMIC_PUT = {"s3", "s3a", "gs", "gcs", "abfs", "az", "memory"}
+_JITTER = random.SystemRandom()  # never seeded: tasks that failed together must not retry together
+_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az"}
 _STAMPS = (
     *("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "created"),
     *("Last-Modified", "modificationTime", "CRC", "sha256"),
@@ -48,6 +49,7 @@ class Location:
     account: tuple[tuple[str, str], ...] = ()  # the host and such, where `path` leaves them out
     within: Location | None = None  # the archive that holds it, or what it is a cache of
     meant_as_folder: bool = field(default=False, compare=False)
+    pinned: Version | None = field(default=None, compare=False)  # as a listing found it
 
     @classmethod
     def of(cls, url: PathLike, options: StorageOptions = None) -> Location:
@@ -68,7 +70,15 @@ class Location:
     def at(self, path: str) -> Location:
         """Another path in the same place."""
         within = self.within.at(path) if self.within and self._is_cache else self.within
-        return replace(self, path=path, within=within, meant_as_folder=False)
+        return replace(self, path=path, within=within, meant_as_folder=False, pinned=None)
+
+    def pin(self, version: Version) -> Location:
+        return replace(self, pinned=version)
+
+    @property
+    def checks_reads(self) -> bool:
+        """Whether a read fails if the file is no longer the pinned one."""
+        return False
 
     @property
     def is_local(self) -> bool:
@@ -137,7 +147,7 @@ class Location:
                 fault = explained(error, str(self), self.fs.storage_options)
                 if isinstance(fault, InputError) or self.is_local or attempt == _ATTEMPTS:
                     raise fault from None
-            time.sleep(_FIRST_WAIT_SECONDS * 2 ** (attempt - 1))
+            time.sleep(_FIRST_WAIT_SECONDS * 2**attempt * _JITTER.uniform(0.25, 0.75))
 
     def version(self) -> Version | None:
         """What is there now, past any cache, or None if nothing is."""
@@ -152,11 +162,12 @@ class Location:
         return self.retrying(look)
 
     def open(self) -> pa.NativeFile:
-        return pa.OSFile(self.path) if self.is_local else self._remote_stream()
+        if self.is_local:
+            return pa.OSFile(self.path)
+        return pa.PythonFile(ReadAhead(with_errno(self._stream)()), mode="r")
 
-    def _remote_stream(self, **settings: Any) -> pa.NativeFile:
-        stream = with_errno(self.fs.open)(self.path, "rb", cache_type="none", **settings)
-        return pa.PythonFile(RemoteStream(stream), mode="r")
+    def _stream(self) -> Any:
+        return self.fs.open(self.path, "rb", cache_type="none")
 
     def read(self) -> bytes:
         if self.within and not self.has_folders:  # a cache hides what a web server answers
@@ -173,23 +184,61 @@ class Location:
         if written is not None:
             check_suffix(str(self), written)
 
+    def check_bucket(self) -> None:
+        """A write makes the folders that it needs, but no bucket."""
+        stored = self.stored
+        if replacing.protocols(stored.fs) & _OBJECT_STORES:
+            bucket = stored.at(stored.path.partition("/")[0])
+
+            def look() -> None:
+                try:
+                    with contextlib.suppress(PermissionError):  # keys may cover one prefix only
+                        bucket._look_at_bucket(bucket.path)
+                except FileNotFoundError:
+                    raise InputError(
+                        f"cannot write {self}: the bucket {bucket.path!r} does not exist"
+                    ) from None
+
+            bucket.retrying(look)
+
+    def _look_at_bucket(self, bucket: str) -> None:
+        self.fs.info(bucket)
+
     def write(self, data: bytes) -> None:
         is_json = data.startswith(b"{")
         self.check_name("Parquet" if data.startswith(b"PAR1") else "JSON" if is_json else None)
         self.replace_contents(data)
 
     def replace_contents(self, data: bytes) -> None:
-        """Replace the file in one step: a reader sees the old bytes or the new, never a mix."""
-        protocols = {self.fs.protocol} if isinstance(self.fs.protocol, str) else {*self.fs.protocol}
+        """A reader sees the old bytes or the new, never a mix."""
         if self.is_local:
-            self.retrying(lambda: _replace_local(Path(self.path), data))
-        elif protocols & _ATOMIC_PUT:
-            self.retrying(lambda: self.fs.pipe_file(self.path, data))
+            self.retrying(lambda: replacing.replace_local(Path(self.path), data, lambda: True))
+        elif self._is_renamed_into_place:
+            self.retrying(lambda: replacing.replace_by_renaming(self.fs, self.path, data))
         else:
-            folder, _, name = self.path.rpartition("/")
-            draft = f"{folder}/.{name}.{uuid.uuid4().hex}.tmp"
-            self.retrying(lambda: self.fs.pipe_file(draft, data))
-            self.retrying(lambda: self.fs.mv(draft, self.path))
+            self.retrying(lambda: self.fs.pipe_file(self.path, data))
+
+    def replace_if(self, seen: Version | None, data: bytes) -> bool:
+        """Replace the file unless another writer has since it was `seen`, and say which."""
+
+        def is_as_seen() -> bool:
+            return self.version() == seen
+
+        if self.is_local:
+            return self.retrying(lambda: replacing.replace_local(Path(self.path), data, is_as_seen))
+        if is_allowed := is_as_seen():
+            self.replace_contents(data)
+        return is_allowed
+
+    def recover(self) -> None:
+        """Undo a replacement that was cut short."""
+        if self._is_renamed_into_place:
+            self.retrying(lambda: replacing.restore(self.fs, self.path))
+
+    @property
+    def _is_renamed_into_place(self) -> bool:
+        shows_whole_files = replacing.protocols(self.stored.fs) & {*_OBJECT_STORES, "memory"}
+        return not (self.is_local or shows_whole_files)
 
 
 def _opened(url: str, options: StorageOptions) -> Location:
@@ -205,6 +254,10 @@ def _opened(url: str, options: StorageOptions) -> Location:
 
         kind = WebLocation
     fs, path = fsspec.core.url_to_fs(url, **settings)
+    if not rest and type(fs).__module__.startswith("s3fs"):
+        from dcoreset.storage.s3 import S3Location
+
+        kind = S3Location
     in_url = {} if "://" not in first else type(fs)._get_kwargs_from_urls(first)
     account = sorted(
         (k, str(v)) for k, v in in_url.items() if not is_secret(k) and k != "url_query"
@@ -231,26 +284,3 @@ class Version:
         """A store may stamp a file one way in a listing, and another way when asked about it."""
         comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
         return self.size != other.size or (comparable and self.stamp != other.stamp)
-
-
-def _replace_local(path: Path, data: bytes) -> None:
-    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-        path.write_bytes(data)
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for abandoned in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
-        with contextlib.suppress(OSError):
-            if time.time() - abandoned.stat().st_mtime > _ABANDONED_SECONDS:
-                abandoned.unlink()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

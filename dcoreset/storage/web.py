@@ -16,7 +16,7 @@ import aiohttp
 import pyarrow as pa
 from fsspec.asyn import sync
 
-from dcoreset.storage.location import Location
+from dcoreset.storage.location import Location, Version
 
 _KEPT_BYTES = 2 << 30  # of the temporary folder; past this, the oldest copies are fetched again
 _KEPT_FILES = 200  # each holds a file descriptor
@@ -54,10 +54,12 @@ class WebLocation(Location):
         return self._answer().info
 
     def open(self) -> pa.NativeFile:
-        answer = self._answer()
-        if answer.copy is not None:
-            return pa.BufferReader(answer.copy)
-        return self._remote_stream(size=answer.info["size"], headers=self._headers())
+        copy = self._answer().copy
+        return super().open() if copy is None else pa.BufferReader(copy)
+
+    def _stream(self) -> Any:
+        size = (self.pinned or Version.of(self.info())).size
+        return self.fs.open(self.path, "rb", cache_type="none", size=size, headers=self._headers())
 
     def _headers(self) -> dict[str, str]:
         return {**self.fs.kwargs.get("headers", {}), "Accept-Encoding": "identity"}

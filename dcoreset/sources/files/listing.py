@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import PurePosixPath
@@ -39,6 +39,7 @@ _NOT_DATA = {
 _UNFINISHED = {".tmp", ".part", ".partial", ".inprogress", "._copying_"}
 _BY_DASK = re.compile(r"\d+\.part$")  # finished, despite its suffix
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_FEW_FOLDERS = 3  # so many cost no more to list one by one
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def list_files(paths: Sequence[PathLike], options: StorageOptions) -> tuple[list
             version = (here.version() if is_vague else None) or Version.of(info)
             folder, name = os.path.split(path)
             key = (real_folder(folder), name) if here.is_local else (here.identity, here.stored.url)
-            files.setdefault(key, File(here, version, _hive_keys(here)))
+            files.setdefault(key, File(here.pin(version), version, _hive_keys(here)))
             below_root.update(_keys_in(path.removeprefix(found.root)))
     notes += [Remark(f"passed over files that are not tables: {listing(passed_over)}")] * bool(
         passed_over
@@ -92,7 +93,7 @@ def find_matches(location: Location) -> Matches:
         if not location.wildcard:
             raise
         root = location.path[: location.wildcard.start()].rpartition("/")[0]
-        matches = _glob(location, root)
+        matches = _glob_store(location, root) if _is_flat(location) else _glob(location, root)
     found: Entries = {}
     for match, info in matches.items():
         if not _is_folder(location, match, info):
@@ -137,6 +138,34 @@ def _find(folder: Location, root: str) -> Entries:
     return found
 
 
+def _is_flat(pattern: Location) -> bool:
+    """Whether its store can list a whole tree at once. For `**`, fsspec does so by itself."""
+    return pattern.fs.async_impl and pattern.has_folders and "**" not in pattern.path
+
+
+def _glob_store(pattern: Location, root: str) -> Entries:
+    """A pattern that enters most of a folder's subfolders gets one listing of them all."""
+
+    def folders(infos: Iterable[Mapping[str, Any]]) -> int:
+        return sum(info["type"] == "directory" for info in infos)
+
+    fs, first = pattern.fs, pattern.at(re.sub(r"([*?\[][^/]*)/.*", r"\1", pattern.path))
+    matches = _glob(first, root)
+    entered = folders(matches.values()) if root else 0
+    with contextlib.suppress(PermissionError):  # keys may cover one prefix only
+        if entered > _FEW_FOLDERS and 2 * entered >= folders(fs.ls(root, detail=True)):
+            fs.invalidate_cache()  # so that it remembers each folder of the new listing
+            is_matched = _matcher(pattern)
+            return {p: info for p, info in fs.find(root, detail=True).items() if is_matched(p)}
+    return matches if first == pattern else _glob(pattern, root)
+
+
+def _matcher(pattern: Location) -> Callable[[str], bool]:
+    """Whether a glob matches a path, or a folder above it."""
+    match = re.compile(glob_translate(pattern.path)).match
+    return lambda path: any(map(match, [path, *map(str, PurePosixPath(path).parents)]))
+
+
 def _glob(pattern: Location, root: str) -> Entries:
     """A folder with no match is listed again, as fsspec's glob hides why it found nothing."""
     matches = pattern.fs.glob(pattern.path, detail=True)
@@ -154,17 +183,12 @@ def _committed(location: Location, found: Matches) -> tuple[list[str], list[str]
     try:
         manifests = find_manifests(location.at(found.root), found.tables)
     except UnreadTable as error:
-        raise InputError(
-            f"{error}. Read it with its own library and pass the DataFrame, "
-            "or write it out as plain Parquet"
-        ) from None
-    pattern = None if found.root == location.path else re.compile(glob_translate(location.path))
+        raise InputError(f"{error}. {error.advice}") from None
+    is_matched = None if found.root == location.path else _matcher(location)
 
     def is_wanted(path: str) -> bool:
-        if _is_hidden(path.removeprefix(found.root)):
-            return False
-        ways_in = [path, *map(str, PurePosixPath(path).parents)]
-        return pattern is None or any(map(pattern.match, ways_in))
+        is_shown = not _is_hidden(path.removeprefix(found.root))
+        return is_shown and (is_matched is None or is_matched(path))
 
     return committed(found.tables, manifests, is_wanted)
 

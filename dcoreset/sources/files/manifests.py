@@ -19,15 +19,29 @@ from dcoreset.errors import InputError, listing
 from dcoreset.storage.location import Location
 
 _SPARK_LOG, _PARQUET_SUMMARY, _ICEBERG_LOG = "_spark_metadata", "_metadata", "metadata"
-_UNREAD_LOGS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", _ICEBERG_LOG: "an Iceberg"}
-_MARKERS = (*_UNREAD_LOGS, _SPARK_LOG, _PARQUET_SUMMARY)
+DELTA, ICEBERG, HUDI = "a Delta Lake", "an Iceberg", "a Hudi"
+_TABLE_LOGS = {"_delta_log": DELTA, ".hoodie": HUDI, _ICEBERG_LOG: ICEBERG}
+_MARKERS = (*_TABLE_LOGS, _SPARK_LOG, _PARQUET_SUMMARY)
 LOG_NAMES = {*_MARKERS} - {_ICEBERG_LOG}  # which is too common a name to tell anything alone
-_ICEBERG_FILE = re.compile(r"(v\d+|\d+-[\w-]+)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text")
+ICEBERG_METADATA = re.compile(
+    r"(v(?P<own>\d+)|(?P<catalogs>\d+)-[\w-]+)(\.gz)?\.metadata\.json(\.gz)?"
+)
+_ICEBERG_FILE = re.compile(rf"{ICEBERG_METADATA.pattern}|version-hint\.text")
 _ABSENT = (FileNotFoundError, NotADirectoryError, PermissionError)  # keys may cover one prefix only
 
 
 class UnreadTable(InputError):
-    """A folder in a table format whose log dcoreset does not read."""
+    """Files that were reached past the log of the table that they belong to."""
+
+    def __init__(self, folder: Location, kind: str) -> None:
+        super().__init__(
+            f"{folder} is {kind} table, whose folder also holds removed and uncommitted rows"
+        )
+        self.advice = (
+            "Read it with its own library and pass the DataFrame, or write it out as plain Parquet"
+            if kind == HUDI
+            else "To read it by its log, give that folder as the only input"
+        )
 
 
 @dataclass(frozen=True)
@@ -90,16 +104,33 @@ def committed(
     return [path for path in paths if path not in unlisted], notes
 
 
+def table_kind(folder: Location) -> str | None:
+    """Which table format has its root here, if any."""
+    folder.fs.invalidate_cache()
+    try:
+        if folder.info()["type"] != "directory" and not folder.is_local:  # there it may be a link
+            return None
+    except _ABSENT:
+        return None
+    logs = (name for name in _TABLE_LOGS if _exists(folder.at(posixpath.join(folder.path, name))))
+    return _table_kind(folder, [*logs])
+
+
+def _table_kind(folder: Location, names: Collection[str]) -> str | None:
+    """A Delta or Hudi table may keep a copy of its log for Iceberg's readers, which can lag."""
+    for name, kind in _TABLE_LOGS.items():
+        log = folder.at(posixpath.join(folder.path, name))
+        if name in names and (kind != ICEBERG or any(map(_ICEBERG_FILE.fullmatch, _names(log)))):
+            return kind
+    return None
+
+
 def _manifest(folder: Location, names: Collection[str]) -> Manifest | None:
     def inner(name: str) -> Location:
         return folder.at(posixpath.join(folder.path, name))
 
-    for name in _UNREAD_LOGS.keys() & names:
-        if name != _ICEBERG_LOG or any(map(_ICEBERG_FILE.fullmatch, _names(inner(name)))):
-            raise UnreadTable(
-                f"{folder} is {_UNREAD_LOGS[name]} table, whose folder also holds removed and "
-                "uncommitted rows, and dcoreset does not read its log"
-            )
+    if kind := _table_kind(folder, names):
+        raise UnreadTable(folder, kind)
     if _SPARK_LOG in names:
         source = inner(_SPARK_LOG)
         listed = _relocated(_spark_log(source), folder)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import accumulate
@@ -33,6 +34,10 @@ from dcoreset.storage.location import Location, Version
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
 _PAGES_BYTES = 3 << 20  # what a column holds while it is read so: a page and a dictionary, twice
 _LEAST_BUFFER = 1 << 16
+_SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
+_FETCHED_BYTES = 8 * BATCH_BYTES  # of a store's bytes, still encoded, that a task may hold
+# These releases resize a stream's buffer wrongly, and then refuse a valid file or overrun memory.
+_CAN_BUFFER = int(pa.__version__.partition(".")[0]) not in range(17, 23)
 
 
 @dataclass(frozen=True)
@@ -40,37 +45,34 @@ class RowGroups:
     file: File
     groups: range
     first_row: int
+    rows: int
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         location = self.file.location
-        footer = _footer(location, self.file.version)
-        groups = [footer.row_group(number) for number in self.groups]
-        rows = sum(group.num_rows for group in groups)
-        size = max(sum(group.total_byte_size for group in groups), 8 * rows * len(schema))
-        streamed = size > max(_STREAMED_BYTES, _PAGES_BYTES * len(schema))
-        # Through a small buffer, a local file's pages are still in cache when they are decoded.
-        buffer = _LEAST_BUFFER if location.is_local else 0
-        if streamed:
-            buffer = max(BATCH_BYTES // len(schema) // 4, _LEAST_BUFFER)
-        with location.open() as stream:
+        with self._opened() as (stream, footer):
             open_reader = partial(
                 pq.ParquetFile,
                 stream,
                 metadata=footer,
-                buffer_size=buffer,
-                pre_buffer=not (streamed or location.is_local),
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
-            stored = (reader := open_reader()).schema_arrow
+            stored = open_reader().schema_arrow
             columns = find(stored, schema.names)
             leaves = _leaves(stored, columns)
-            if coded := _coded_leaves(stored, schema):
-                reader = open_reader(read_dictionary=coded)
             together = [leaf for own in leaves for leaf in own]
+            groups = [footer.row_group(number) for number in self.groups]
+            size = max(sum(group.total_byte_size for group in groups), 8 * self.rows * len(schema))
+            streamed = size > max(_STREAMED_BYTES, _PAGES_BYTES * len(schema))
+            buffer = self._buffer_size(groups, together, streamed)
+            reader = open_reader(
+                buffer_size=buffer,
+                pre_buffer=not (buffer or location.is_local),
+                read_dictionary=_coded_leaves(stored, schema) or None,
+            )
             if streamed:
-                batch_rows = max(rows * BATCH_BYTES // size, 1)
+                batch_rows = max(self.rows * BATCH_BYTES // size, 1)
                 for batch in reader.reader.iter_batches(batch_rows, self.groups, together, False):
                     yield picked(batch, columns)
                 return
@@ -81,23 +83,60 @@ class RowGroups:
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
         yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
 
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[pa.NativeFile, pq.FileMetaData]]:
+        """A store's small file comes whole, footer and all, in one request."""
+        location, version = self.file.location, self.file.version
+        with location.open() as stream:
+            if location.is_local or version.size > _SMALL_BYTES:
+                yield stream, _footer(location, version)
+            else:
+                whole = pa.BufferReader(stream.read(version.size))
+                yield whole, _reader(whole).metadata
+
+    def _buffer_size(
+        self, groups: Sequence[pq.RowGroupMetaData], leaves: Sequence[int], streamed: bool
+    ) -> int:
+        """For each column. With none, a store's bytes are fetched first, in a few requests."""
+        if not _CAN_BUFFER:
+            return 0
+        if self.file.location.is_local:
+            # Through a small buffer, a local file's pages are still in cache when they are decoded.
+            return max(streamed * BATCH_BYTES // max(len(leaves), 1) // 4, _LEAST_BUFFER)
+        chunks = (group.column(leaf) for group in groups for leaf in leaves)
+        if streamed and sum(chunk.total_compressed_size for chunk in chunks) > _FETCHED_BYTES:
+            return min(max(_FETCHED_BYTES // len(leaves), _LEAST_BUFFER), BATCH_BYTES // 2)
+        return 0
+
     def locate(self, row: int) -> str:
         return f"{self.file}, row {self.first_row + row + 1}"
 
 
 def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
+    footer, stored = read_footer(file)
+    return FilePlan(_schema(footer, stored), row_groups(file, footer))
+
+
+def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
     # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
     with file.location.open() as stream:
         with readable_types(file):
-            reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-        footer, stored = reader.metadata, reader.schema_arrow
+            reader = _reader(stream)
+        return reader.metadata, reader.schema_arrow
+
+
+def row_groups(file: File, footer: pq.FileMetaData) -> list[RowGroups]:
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
         rows += footer.row_group(number).num_rows
         if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
-            splits.append(RowGroups(file, range(start, number + 1), first_row))
+            splits.append(RowGroups(file, range(start, number + 1), first_row, rows))
             start, first_row, rows = number + 1, first_row + rows, 0
-    return FilePlan(_schema(footer, stored), splits)
+    return splits
+
+
+def _reader(stream: pa.NativeFile) -> pq.ParquetFile:
+    return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
 
 
 def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
@@ -171,7 +210,7 @@ def with_declared_keys(source: Source) -> Source:
 @lru_cache(maxsize=32)
 def _footer(location: Location, version: Version) -> pq.FileMetaData:
     with location.open() as stream:
-        return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us").metadata
+        return _reader(stream).metadata
 
 
 def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:

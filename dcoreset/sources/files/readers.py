@@ -4,22 +4,36 @@ from __future__ import annotations
 
 import importlib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dcoreset.errors import NoRows, data_changed, listing
+from dcoreset.errors import NoRows, listing
 from dcoreset.options import ReadOptions
-from dcoreset.sources.base import File, FilePlan, Source, Split, damaged, describe, is_damage, marks
+from dcoreset.sources.base import (
+    NOTE,
+    File,
+    FilePlan,
+    Source,
+    Split,
+    damaged,
+    describe,
+    is_damage,
+    marks,
+)
 from dcoreset.sources.columns.kinds import is_number, plain
+from dcoreset.sources.files.copies import check_unchanged, fingerprint
 
 if TYPE_CHECKING:
     from dcoreset.sources.files.folder_keys import Key
     from dcoreset.sources.text.split import Draft
+
+F = TypeVar("F", bound=File)
+T = TypeVar("T")
 
 # A reader is a module of `sources` with `plan(file, options, label) -> FilePlan`.
 _BY_MAGIC = {
@@ -47,11 +61,10 @@ class FileSplit:
     file: File
     inner: Split
     keys: Mapping[str, Key]
+    fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        now = self.file.location.version()
-        if now is None or now.contradicts(self.file.version):
-            raise data_changed(f"{self.file} was rewritten or removed")
+        note = check_unchanged(self.file, self.fingerprint)
         keyed = [field for field in schema if field.name in self.keys]
         own = pa.schema([field for field in schema if field not in keyed])
         try:
@@ -59,7 +72,8 @@ class FileSplit:
                 for field in keyed:
                     key, value = self.keys[field.name], self.file.keys[field.name]
                     batch = batch.append_column(field.name, key.column(value, field, len(batch)))
-                yield batch
+                is_noted = note is None or NOTE in (batch.schema.metadata or ())
+                yield batch if is_noted else batch.replace_schema_metadata({NOTE: note})
         except Exception as error:
             raise damaged(self.file, error) if is_damage(error) else error from None
 
@@ -71,15 +85,15 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     schemas: dict[bytes, pa.Schema] = {}
 
     def plan(file: File) -> Draft | FilePlan:
-        planned = file.location.retrying(lambda: _plan(file, options, label))
+        planned = _plan(file, options, label)
         if not isinstance(planned, FilePlan):
             return planned
         # Thousands of files have a handful of schemas between them. Hold each once.
         schema = schemas.setdefault(planned.schema.serialize().to_pybytes(), planned.schema)
         return replace(planned, schema=schema)
 
-    with ThreadPoolExecutor(2 if files[0].location.is_local else 16) as pool:
-        plans = _settled(list(pool.map(plan, files)), options)
+    prints = dict(zip(map(id, files), fingerprints(files, options), strict=True))
+    plans = _settled(for_each(files, plan), options)
     filled = [(file, plan) for file, plan in zip(files, plans, strict=True) if plan.splits]
     if not filled:
         raise NoRows(f"{describe(files)} has no rows")
@@ -93,7 +107,7 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
         seen.add(id(planned.schema))
         for field in (*own, *(key.field for key in keys.values())):
             columns.setdefault(field.name, []).append(field)
-        splits += [FileSplit(file, split, keys) for split in planned.splits]
+        splits += [FileSplit(file, split, keys, prints[id(file)]) for split in planned.splits]
     schema = pa.schema([_reconcile(fields) for fields in columns.values()])
     notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
@@ -101,18 +115,43 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     return Source(schema, splits, notes, headers, files, label=filled[0][1].label)
 
 
+def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
+    """Look into all the files, with retries, and at many at once where that hides the latency."""
+
+    def look(file: F) -> T:
+        try:
+            return action(file)
+        except Exception as error:
+            raise damaged(file, error) if is_damage(error) else error from None
+
+    with ThreadPoolExecutor(2 if files and files[0].location.is_local else 16) as pool:
+        return list(pool.map(lambda file: file.location.retrying(lambda: look(file)), files))
+
+
+def fingerprints(files: Sequence[File], options: ReadOptions) -> list[bytes | None]:
+    if options.engine in (None, "local"):
+        return [None] * len(files)
+    return for_each(files, lambda file: fingerprint(file) if file.location.is_local else None)
+
+
 def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
+    def plan_with(reader: str) -> Draft | FilePlan:
+        return importlib.import_module(f"dcoreset.sources.{reader}").plan(file, options, label)
+
     if not file.version.size:
         return FilePlan(pa.schema([]), [])
+    by_suffix = _BY_SUFFIX.get(PurePosixPath(file.location.path).suffix.lower(), "text.formats")
+    if by_suffix == "files.parquet":  # its footer proves it, so a look at its start can be saved
+        try:
+            return plan_with(by_suffix)
+        except Exception as error:
+            if not is_damage(error):
+                raise
     with file.location.open() as stream:
         head = stream.read(min(_HEAD_BYTES, file.version.size))
     head = head if _CONTROL.search(head) else b""
-    by_suffix = _BY_SUFFIX.get(PurePosixPath(file.location.path).suffix.lower(), "text.formats")
-    reader = next((name for magic, name in _BY_MAGIC.items() if head.startswith(magic)), by_suffix)
-    try:
-        return importlib.import_module(f"dcoreset.sources.{reader}").plan(file, options, label)
-    except Exception as error:
-        raise damaged(file, error) if is_damage(error) else error from None
+    by_magic = (name for magic, name in _BY_MAGIC.items() if head.startswith(magic))
+    return plan_with(next(by_magic, by_suffix))
 
 
 def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[FilePlan]:

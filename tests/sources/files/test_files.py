@@ -96,6 +96,7 @@ def test_types_become_numbers_and_come_back_as_they_were(tmp_path, values, step)
 def test_a_huge_row_group_is_read_in_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "BATCH_BYTES", 100_000)
     monkeypatch.setattr(parquet, "_STREAMED_BYTES", 400_000)
+    monkeypatch.setattr(parquet, "_PAGES_BYTES", 10_000)
     frame = heavy_tailed(50_000)
     frame.to_parquet(path := tmp_path / "t.parquet")
     source = open_data(path, ReadOptions()).source

@@ -123,13 +123,13 @@ def test_a_summary_that_lists_nothing_or_lies_far_above(tmp_path):
         (".hoodie/hoodie.properties", "Hudi"),
     ],
 )
-def test_a_table_format_is_refused_by_name(tmp_path, marker, name):
+def test_a_table_is_never_read_past_its_log(tmp_path, marker, name):
     file = part(tmp_path, "lake/t/data/k=1/0.parquet", 0)
     written(tmp_path / "lake/t", "{}", marker)
     (tmp_path / "link").symlink_to(file.parent)
     archive = shutil.make_archive(tmp_path / "z", "zip", tmp_path / "lake/t")
     ways = (
-        "lake/t",
+        "lake/t" if name == "Hudi" else "lake/t/data",
         "lake",
         "lake/t/data/k=1",
         "lake/*/*/*/*.parquet",

@@ -1,0 +1,116 @@
+"""Delta Lake, through deltalake."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+from deltalake import DeltaTable
+
+from dcoreset.errors import listing
+from dcoreset.sources.base import Snapshot, marks
+from dcoreset.sources.files.manifests import DELTA
+from dcoreset.sources.lakehouse.columns import TableColumn, keys
+from dcoreset.sources.lakehouse.deleted import Deleted
+from dcoreset.sources.lakehouse.delta_options import for_deltalake, for_fsspec
+from dcoreset.sources.lakehouse.places import Places, split
+from dcoreset.sources.lakehouse.table import Compaction, DataFile, Table, library_errors, unreadable
+from dcoreset.storage.location import Location, StorageOptions
+
+_STORES = ("file", "s3", "gs", "abfs")
+_NEWEST_READER = 3
+_FEATURES = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
+    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+}
+
+
+def open_delta(given: Location | DeltaTable, options: StorageOptions) -> Table:
+    if isinstance(given, Location):
+        if given.within is not None or split(given.url)[0] not in _STORES:
+            cause = "its log is read only from a local folder, S3, GCS or Azure; pass a DeltaTable"
+            raise unreadable(given, DELTA, cause)
+        options = given.fs.storage_options  # with the account that the URL names
+        with library_errors(given, DELTA, options):
+            own = for_deltalake(given)
+            log = DeltaTable(given.url, storage_options=own)
+    else:
+        log, own = given, given._storage_options or {}
+        options = options or for_fsspec(log.table_uri, own)
+    url, secrets = unquote(log.table_uri).rstrip("/"), {"fsspec": options, "deltalake": own}
+    places = Places(url, lambda bucket: options)
+    root, version = places.of(url), log.version()
+
+    def files_at(number: int) -> list[DataFile]:
+        return _files(DeltaTable(log.table_uri, number, own), root, places)
+
+    def compactions(since: str) -> Iterator[Compaction]:
+        with library_errors(root, DELTA, secrets):
+            for number in range(int(since) + 1, version + 1):
+                if _is_compaction(root.at(f"{root.path}/_delta_log/{number:020}.json")):
+                    yield files_at(number - 1), files_at(number)
+
+    with library_errors(root, DELTA, secrets):
+        columns, files, name = _columns(log), _files(log, root, places), str(log.metadata().id)
+    snapshot = Snapshot("Delta Lake", root.identity, name, str(version), dict(keys(columns)))
+    return Table(snapshot, columns, files, compactions)
+
+
+def _columns(log: DeltaTable) -> tuple[TableColumn, ...]:
+    metadata = log.metadata()
+    mode = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
+
+    def column(field: pa.Field, parent: str) -> TableColumn:
+        own, kind = marks(field), field.type
+        stored = field.name if mode == "none" else own[b"delta.columnMapping.physicalName"].decode()
+        key = f"{parent}/{stored}"
+        if not parent and field.name in metadata.partition_columns:  # the log has its values
+            return TableColumn(field.name, key, kind, None, ())
+        children = tuple(column(child, key) for child in kind) if pa.types.is_struct(kind) else ()
+        if mode == "id":
+            number = int(own[b"delta.columnMapping.id"])
+            return TableColumn(field.name, key, kind, number, (), children)
+        return TableColumn(field.name, key, kind, None, (stored,), children)
+
+    return tuple(column(field, "") for field in pa.schema(log.schema().to_arrow()))
+
+
+def _files(log: DeltaTable, root: Location, places: Places) -> list[DataFile]:
+    protocol = log.protocol()
+    if protocol.min_reader_version > _NEWEST_READER:
+        raise unreadable(root, DELTA, f"it needs reader version {protocol.min_reader_version}")
+    if unknown := sorted({*(protocol.reader_features or ())} - _FEATURES):
+        raise unreadable(root, DELTA, f"it needs the features {listing(unknown)}")
+
+    def place(uri: str) -> Location:
+        is_absolute = uri.startswith("/") or ":/" in uri
+        return places.of(unquote(uri)) if is_absolute else root.at(f"{root.path}/{unquote(uri)}")
+
+    actions = pa.table(log.get_add_actions())
+    used = {"path", "size_bytes", "partition", "deletion_vector"}.intersection(actions.column_names)
+    adds: Sequence[dict[str, Any]] = actions.select(sorted(used)).to_pylist()
+    vectors = {}
+    if any(add.get("deletion_vector") for add in adds):
+        for batch in pa.RecordBatchReader.from_stream(log.deletion_vectors()):
+            for uri, live in zip(batch["filepath"], batch["selection_vector"], strict=True):
+                is_live = live.values.to_numpy(zero_copy_only=False)
+                vectors[place(uri.as_py()).path] = Deleted.of(~is_live)
+    key_of, files = {column.name: column.key for column in _columns(log)}, []
+    for add in adds:
+        location = place(add["path"])
+        deleted, expected = vectors.get(location.path), add.get("deletion_vector") or {}
+        if expected.get("cardinality", 0) != (deleted.mask(deleted.length).sum() if deleted else 0):
+            raise unreadable(root, DELTA, f"the deletion vector of {location} is not as logged")
+        partition = {key_of[name]: value for name, value in (add.get("partition") or {}).items()}
+        files.append(DataFile.of(location, add["size_bytes"], partition, deleted))
+    return files
+
+
+def _is_compaction(commit: Location) -> bool:
+    """The name of a commit's operation is free text. What it says of each file is binding."""
+    actions = [json.loads(line) for line in commit.read().splitlines() if line.strip()]
+    moves = [action[kind] for action in actions for kind in ("add", "remove") if action.get(kind)]
+    return bool(moves) and all(move.get("dataChange") is False for move in moves)

@@ -1,0 +1,97 @@
+"""Files on S3, where one request can both check a file's version and read or write it."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass
+from typing import Any
+
+from botocore.exceptions import ParamValidationError
+from fsspec.asyn import sync
+
+from dcoreset.errors import data_changed
+from dcoreset.storage.location import Location, Version
+
+_OVERTAKEN = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+
+
+@dataclass(frozen=True)
+class S3Location(Location):
+    @property
+    def checks_reads(self) -> bool:
+        return self.pinned is not None
+
+    def _stream(self) -> Any:
+        return super()._stream() if self.pinned is None else _Object(self, self.pinned)
+
+    def _look_at_bucket(self, bucket: str) -> None:
+        self.fs.call_s3("head_bucket", Bucket=bucket)
+
+    def replace_if(self, seen: Version | None, data: bytes) -> bool:
+        kind, _, tag = seen.stamp.partition(":") if seen else ("ETag", "", "")
+        condition = {"IfMatch": f'"{tag}"'} if seen else {"IfNoneMatch": "*"}
+
+        def put() -> bool | None:
+            """None if the server, or this botocore, knows no such condition."""
+            try:
+                self.fs.call_s3("put_object", **self._address(), Body=data, **condition)
+            except ParamValidationError:
+                return None
+            except OSError as error:
+                if _code(error) not in (*_OVERTAKEN, "NotImplemented"):
+                    raise
+                return False if _code(error) in _OVERTAKEN else None
+            return True
+
+        if self.version() != seen:  # some servers accept a condition and ignore it
+            return False
+        is_written = self.retrying(put) if kind == "ETag" else None
+        self.fs.invalidate_cache(self.path)
+        return super().replace_if(seen, data) if is_written is None else is_written
+
+    def _address(self) -> dict[str, str]:
+        bucket, key, version = self.fs.split_path(self.path)
+        return {"Bucket": bucket, "Key": key, **({"VersionId": version} if version else {})}
+
+    async def _get(self, start: int, stop: int) -> tuple[bytes, Version]:
+        """s3fs would ask for the file's size first, or else not tell which version it read."""
+        request = {**self._address(), **self.fs.req_kw, "Range": f"bytes={start}-{stop - 1}"}
+        response = await self.fs._call_s3("get_object", **request)
+        size = int(response["ContentRange"].rpartition("/")[2])
+        stamp = {"ETag": response["ETag"]} if "ETag" in response else {}
+        try:
+            return await response["Body"].read(), Version.of({"size": size, **stamp})
+        finally:
+            response["Body"].close()
+
+
+class _Object(io.RawIOBase):
+    """One version of an object. Each read is one request."""
+
+    def __init__(self, location: S3Location, version: Version) -> None:
+        self._location, self._version, self._position = location, version, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._version.size)[whence]
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        location, start, end = self._location, self._position, self._version.size
+        stop = end if size < 0 else min(start + size, end)
+        if stop <= start:
+            return b""
+        try:
+            data, found = sync(location.fs.loop, location._get, start, stop)
+        except OSError as error:
+            if _code(error) not in ("NoSuchKey", "InvalidRange"):
+                raise
+            found = None
+        if found is None or found.contradicts(self._version):
+            raise data_changed(f"{location} was rewritten or removed")
+        self._position = stop
+        return data
+
+
+def _code(error: OSError) -> str | None:
+    """S3's own name for an error, which s3fs has translated."""
+    return getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
