@@ -15,7 +15,10 @@ import pytest
 
 import dcoreset
 from dcoreset.api import update as incremental
+from dcoreset.api.inputs import read_coreset
+from dcoreset.results import inputs_list
 from dcoreset.sources.files import parquet
+from dcoreset.storage.location import Location
 from jobs import sample_trips
 from tests.support import ROOT
 from tests.support.services import run
@@ -114,6 +117,32 @@ def test_the_state_of_version_1_still_opens(cli, tmp_path):
     shutil.copy(ROOT / "tests/fixtures/state-v1.parquet", nightly.output)
     result = cli(*nightly.command, "--on-change", "keep").result
     assert (result["rows"], result["removed_files"]) == (4000, ["memory:///days/1.parquet"])
+
+
+def test_the_state_of_version_2_still_opens():
+    """Its list of files lies outside the footer, and it follows a table."""
+    path = ROOT / "tests/fixtures/state-v2.parquet"
+    header = read_coreset(Location.of(path)).header
+    assert [entry.stamp for entry in header.inputs] == ["logged:"] * 2
+    assert dcoreset.info(path)["snapshots"] == [
+        {"format": "Delta Lake", "table": "s3://lake/trips", "version": "1"}
+    ]
+
+
+def test_a_list_of_files_that_would_outgrow_the_footer(nightly, cli, monkeypatch):
+    monkeypatch.setattr(inputs_list, "MOST_INLINE", 2)
+    for day in (3, 4):
+        nightly.add(day)
+        assert len(cli(*nightly.command).result["new_files"]) == 1
+    nightly.check_counts_each_row_once()
+    assert dcoreset.info(nightly.output)["version"] == 2
+    assert len(pd.read_parquet(nightly.output)) == 400
+    data = nightly.output.read_bytes()
+    assert b"3.parquet" not in data
+
+    last = len(data) - 9 - int.from_bytes(data[-8:-4], "little")
+    nightly.output.write_bytes(data[:last] + bytes([data[last] ^ 1]) + data[last + 1 :])
+    assert "list of files is not the one that was saved" in cli(*nightly.command).err
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,12 @@ def test_a_missing_bucket_is_bad_input(cli, lake):
     assert (done.code, "does not exist" in done.err) == (2, True)
 
 
+def test_a_missing_output_bucket_is_refused_before_the_passes(cli, lake, fetches):
+    done = cli("reduce", f"{lake}/trips", "--target", "minutes", "-o", "s3://no-such-bucket/a/core")
+    assert (done.code, "bucket 'no-such-bucket' does not exist" in done.err) == (2, True)
+    assert not fetches[0]
+
+
 def test_a_rewritten_object_is_read_afresh(lake):
     for slope in (2, 3):
         pd.DataFrame({"x": np.arange(9.0), "y": slope * np.arange(9.0)}).to_parquet(

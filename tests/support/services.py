@@ -1,5 +1,6 @@
-"""Servers on loopback: those of docker-compose.yml as plain processes, and a web server."""
+"""Servers on loopback: those of docker-compose.yml as plain processes, and some small ones."""
 
+import json
 import os
 import re
 import shlex
@@ -7,8 +8,10 @@ import socket
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
 
 import psutil
 import yaml
@@ -82,7 +85,20 @@ def services(folder, *names, extra=None):
         yield ports
 
 
-class Pages(BaseHTTPRequestHandler):
+class Handler(BaseHTTPRequestHandler):
+    def answer(self, status, headers, body):
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        with suppress(ConnectionError):
+            self.wfile.write(body * (self.command != "HEAD"))
+
+    def log_message(self, *arguments):
+        """Quiet, as tests read standard error."""
+
+
+class Pages(Handler):
     """Answers from `server.pages`, whose values are bytes or a status, as `server.manner` says."""
 
     def do_GET(self):
@@ -97,29 +113,75 @@ class Pages(BaseHTTPRequestHandler):
             headers["Content-Range"] = f"bytes {start}-{start + len(body) - 1}/{size}"
         if self.server.manner != "sizeless":
             headers["Content-Length"] = len(body)
-        self.send_response(status)
-        for name, value in headers.items():
-            self.send_header(name, value)
-        self.end_headers()
-        with suppress(ConnectionError):
-            self.wfile.write(body * (self.command == "GET"))
+        self.answer(status, headers, body)
 
     do_HEAD = do_GET
 
-    def log_message(self, *arguments):
-        """Quiet, as tests read standard error."""
+
+class Counting(Handler):
+    """Passes reads on to `server.target`, and lists them."""
+
+    def do_GET(self):
+        self.server.requests.append(f"{self.command} {self.path}")
+        with closing(HTTPConnection(self.server.target)) as target:
+            target.request(self.command, self.path, headers=dict(self.headers))
+            response = target.getresponse()
+            headers = {k: v for k, v in response.getheaders() if k not in ("Server", "Date")}
+            self.answer(response.status, headers, response.read())
+
+    do_HEAD = do_GET
+
+
+class WebHdfs(Handler):
+    """As in HDFS, a rename onto a file says false, unless it may overwrite. No gateway's may."""
+
+    def do_GET(self):
+        server, url = self.server, urlsplit(self.path)
+        path, query = url.path.removeprefix("/webhdfs/v1"), dict(parse_qsl(url.query))
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        files, operation, status, reply = server.files, query["op"], 200, {}
+        if operation in ("CREATE", "APPEND"):
+            files[path] = files.get(path, b"") * (operation == "APPEND") + body
+        elif path not in files:
+            status, reply = 404, {"exception": "FileNotFoundException", "message": path}
+            reply = {"RemoteException": reply}
+        elif operation == "GETFILESTATUS":
+            reply = {"FileStatus": {"type": "FILE", "length": len(files[path])}}
+        elif operation == "DELETE":
+            del files[path]
+        else:
+            overwrites = query.get("renameoptions") == "OVERWRITE" and not server.is_gateway
+            is_free = overwrites or query["destination"] not in files
+            reply = {"boolean": is_free and not server.refuses}
+            if reply["boolean"]:
+                files[query["destination"]] = files.pop(path)
+                server.was_ever_missing |= "/." not in path
+        self.answer(status, {"Location": server.url + self.path}, json.dumps(reply).encode())
+
+    do_PUT = do_POST = do_DELETE = do_GET
 
 
 @contextmanager
-def web_server():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Pages) as server:
-        server.pages, server.requests, server.manner = {}, [], "ranges"
-        server.url = f"http://127.0.0.1:{server.server_port}"
+def _serving(handler, **state):
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        vars(server).update(state, url=f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield server
         finally:
             server.shutdown()
+
+
+def web_server():
+    return _serving(Pages, pages={}, requests=[], manner="ranges")
+
+
+def counting_proxy(url):
+    return _serving(Counting, target=urlsplit(url).netloc, requests=[])
+
+
+def webhdfs_server(is_gateway):
+    return _serving(WebHdfs, files={}, is_gateway=is_gateway, refuses=False, was_ever_missing=False)
 
 
 def run(*command, environment=None, cwd=ROOT):

@@ -103,7 +103,9 @@ def readings(
     found = tuple(map(reading, columns))
     claims = Counter(each.stored_name for each in found if each.stored_name is not None)
     if shared := [name for name, count in claims.items() if count > 1]:
-        raise InputError(f"{file} has {listing(shared)}, a name that its table gives to two columns")
+        raise InputError(
+            f"{file} has {listing(shared)}, a name that its table gives to two columns"
+        )
     return found
 
 

@@ -136,8 +136,9 @@ def test_iceberg_files_that_were_added_as_they_were(tmp_path):
     assert check(made) == 200
     last = read(made.path, ["y", "day", "count", "f"])[-1]
     assert last == {"y": 199, "day": date(2026, 1, 2), "count": 99, "f": None}
-    with made.table.update_schema() as schema:
-        schema.rename_column("f", "n")
+    mapping = json.dumps([{"field-id": number, "names": ["n"]} for number in (1, 2)])
+    with made.table.transaction() as change:
+        change.set_properties({"schema.name-mapping.default": mapping})
     with pytest.raises(dcoreset.InputError, match="'n', a name that its table gives to two"):
         dcoreset.fit(made.path, target="y")
 
