@@ -1,4 +1,4 @@
-"""A table's columns, which its files may hold under older names, in narrower types, or not at all."""
+"""A table's columns, which a file may hold under older names, in narrower types, or not at all."""
 
 from __future__ import annotations
 

@@ -157,7 +157,7 @@ class _Log:
         return files
 
     def _deleted(self, tasks: Iterable[Any]) -> dict[str, Deleted | None]:
-        """By data file. Each delete file is read once, and counts only where the plan applies it."""
+        """By data file. Each delete file is read once, and counts only where the plan says."""
         applies: dict[Any, dict[str, int]] = defaultdict(dict)
         for task in tasks:
             for deletes in task.delete_files:

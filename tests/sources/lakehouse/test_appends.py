@@ -61,7 +61,8 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("make", [delta_with_vectors, Iceberg])
 def test_lost_rows_need_a_rebuild(make, change, tmp_path, update):
-    assert update(made := make(tmp_path)).code == 0
+    made = make(tmp_path)
+    assert update(made).code == 0
     CHANGES[change](made)
     for policy in ("error", "keep"):
         refused = update(made, "--on-change", policy)
@@ -71,7 +72,8 @@ def test_lost_rows_need_a_rebuild(make, change, tmp_path, update):
 
 @pytest.mark.parametrize("make", [delta_by_name, Iceberg])
 def test_a_name_that_went_to_another_column(make, tmp_path, update):
-    assert update(made := make(tmp_path)).code == 0
+    made = make(tmp_path)
+    assert update(made).code == 0
     made.swap_names("a", "b")
     assert update(made).code == 0
     made.swap_names("x", "y")
@@ -79,7 +81,8 @@ def test_a_name_that_went_to_another_column(make, tmp_path, update):
 
 
 def test_new_rows_whose_files_were_vacuumed(tmp_path, update):
-    assert update(made := Delta(tmp_path)).code == 0
+    made = Delta(tmp_path)
+    assert update(made).code == 0
     made.append(rows(100, 150))
     made.compact()
     made.table.vacuum(0, dry_run=False, enforce_retention_duration=False)
@@ -88,7 +91,8 @@ def test_new_rows_whose_files_were_vacuumed(tmp_path, update):
 
 
 def test_a_table_that_was_made_anew_or_lost_its_log(tmp_path, update):
-    assert update(made := Delta(tmp_path)).code == 0
+    made = Delta(tmp_path)
+    assert update(made).code == 0
     shutil.rmtree(made.path)
     assert "made anew" in update(Delta(tmp_path)).err
     shutil.rmtree(made.path / "_delta_log")

@@ -1,6 +1,5 @@
 import json
 import pickle
-
 from datetime import date
 from pathlib import Path
 
