@@ -1,5 +1,4 @@
 # A cluster to try dcoreset on: Spark, Dask and an S3 store. The store keeps its objects in memory.
-name: dcoreset
 
 x-service: &service
   build:

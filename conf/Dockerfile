@@ -2,16 +2,20 @@
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 FROM ${BASE_IMAGE}
 
-RUN apt-get update \
+RUN command -v java && command -v ps || { \
+    apt-get update \
     && apt-get install -y --no-install-recommends default-jre-headless procps \
-    && rm -rf /var/lib/apt/lists/*
+    && rm -rf /var/lib/apt/lists/*; }
+RUN useradd --create-home dcoreset
 
+# The dependencies come first, so that a change to the code does not install them again.
 WORKDIR /opt/dcoreset
 COPY pyproject.toml README.md LICENSE ./
-COPY dcoreset dcoreset
+COPY dcoreset/__init__.py dcoreset/
 RUN pip install --no-cache-dir ".[dask,spark,s3]" "moto[server]"
+COPY dcoreset dcoreset
+RUN pip install --no-cache-dir --no-deps --force-reinstall .
 COPY conf conf
 COPY jobs jobs
 
-RUN useradd --create-home dcoreset
 USER dcoreset

@@ -16,6 +16,10 @@ class NoRows(InputError):
     """A table has no usable rows."""
 
 
+class ClusterError(OSError):
+    """A cluster could not finish a pass, for a reason that is not the input's fault."""
+
+
 class ResultWarning(UserWarning):
     """A note that changes what a result means, such as a column that was left out."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeAlias, TypeVar
 
 import pyarrow as pa
 
@@ -12,6 +12,13 @@ from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.files.readers import FileSplit
+
+# Told of each step forward, in splits. A Spark DataFrame counts as one, so it moves in fractions.
+Advance: TypeAlias = Callable[[float], None]
+
+# A task of this many splits takes seconds. That repays its launch, loses little if it is run
+# again, and leaves a cluster that scales by its backlog of tasks something to scale for.
+_LONGEST_RUN = 16
 
 
 class Summary(Protocol):
@@ -35,7 +42,7 @@ class Pass(Protocol[S_co]):
 
 
 class Engine(Protocol):
-    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
+    def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
         """Merge the splits' summaries as `fold` does. Report finished splits to `advance`."""
 
 
@@ -64,8 +71,8 @@ def _merge(left: S | None, right: S | None) -> S | None:
 
 
 def run_length(splits: int, tasks: int) -> int:
-    """The largest power of two that cuts the splits into at least `tasks` runs."""
-    return 1 << max((splits // tasks).bit_length() - 1, 0)
+    """The splits of one task: a power of two, and few enough to make at least `tasks` tasks."""
+    return min(1 << max((splits // tasks).bit_length() - 1, 0), _LONGEST_RUN)
 
 
 def summarise_run(job: Pass[S], first: int, splits: Iterable[Split]) -> S | None:

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+import operator
+import pickle
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summarise_run
-from dcoreset.errors import require
+from dcoreset.engines.base import Advance, Pass, S, core_count, fold, run_length, summarise_run
+from dcoreset.engines.shipping import shipped
+from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.options import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
-from dcoreset.storage.location import StorageError
+from dcoreset.sources.memory.dask_collections import Graph, Recipe
 from dcoreset.storage.redaction import redact
 
 dask = require("dask", "dask")
 distributed = require("distributed", "dask")
+cloudpickle = require("cloudpickle", "dask")
 
 _TASKS_PER_THREAD = 4
 _FAN_IN = 4
@@ -26,53 +33,88 @@ _FAN_IN = 4
 class DaskEngine:
     client: Any  # None for Dask's own scheduler in this process
 
-    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
-        splits, step = source.splits, 1
-        if not splits:
+    def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
+        if not source.splits:
             return None
-        if source.engine is None:  # files, which can share a task
-            threads = sum(self.client.nthreads().values())
-            step = run_length(len(splits), _TASKS_PER_THREAD * max(threads, 2))
-        shared = dask.delayed(_Opaque(job), traverse=False)
-        runs = {first: splits[first : first + step] for first in range(0, len(splits), step)}
-        level = leaves = [
-            dask.delayed(_summarise)(shared, first, run if source.engine else _Opaque(run))
-            for first, run in runs.items()
-        ]
-        while len(level) > 1:
-            level = [
-                dask.delayed(fold)(level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
-            ]
+        inputs, recipes = source.frame(job.schema) if source.engine else ({}, self._runs(source))
+        graph, leaves, root = _tree(job, recipes)
         if self.client is None:
-            return level[0].compute()
+            return (dask.base.get_scheduler() or dask.threaded.get)(inputs | graph, root)
+        with _plain_errors():
+            return self._on_cluster(inputs | graph, leaves, root, len(source.splits), advance)
 
+    def _runs(self, source: Source) -> list[Recipe]:
+        splits, threads = source.splits, sum(self.client.nthreads().values())
+        step = run_length(len(splits), _TASKS_PER_THREAD * max(threads, 2))
+        return [
+            Recipe(first, partial(list, splits[first : first + step]))
+            for first in range(0, len(splits), step)
+        ]
+
+    def _on_cluster(
+        self, graph: Graph, leaves: Sequence[Any], root: Any, splits: int, advance: Advance
+    ) -> Any:
         # Waiting on tiny tasks, not on the leaves, lets the workers free each summary once merged.
-        counts = map(len, runs.values())
-        ticks = [dask.delayed(_done)(leaf, n) for leaf, n in zip(leaves, counts, strict=True)]
-        root, *futures = self.client.compute([level[0], *ticks], optimize_graph=False)
+        ticks = {(f"done-{name}", place): (id, (name, place)) for name, place in leaves}
+        merged, *futures = self.client.get(graph | ticks, [root, *ticks], sync=False)
         try:
-            for _, count in distributed.as_completed(
-                futures, with_results=True, loop=self.client.loop
-            ):
-                advance(count)
-            return root.result()
+            for future in distributed.as_completed([merged, *futures], loop=self.client.loop):
+                if future is merged:
+                    break
+                if future.status != "finished":
+                    future.result()  # raises what went wrong
+                future.release()  # or a lost worker's ticks would have their leaves run again
+                advance(splits / len(futures))
+            return merged.result()
         finally:
-            self.client.cancel([root, *futures])
+            self.client.cancel([merged, *futures])
 
 
-class _Opaque:
-    """Keeps Dask from taking a value apart, and from showing it in a log."""
+def _tree(job: Pass[Any], recipes: Sequence[Recipe]) -> tuple[Graph, list[Any], Any]:
+    """The tasks of a pass, the keys of its leaves, and the key of its root.
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    All that is ours is pickled already. So Dask neither takes it apart nor shows it in a log.
+    """
+    token = uuid.uuid4().hex
+    summarise, merge = f"job-{token}", shipped(fold, cloudpickle.dumps)
+    graph: Graph = {summarise: shipped(partial(_summarise, job), cloudpickle.dumps)}
+
+    def added(name: str, tasks: list[Any]) -> list[Any]:
+        keys = [(f"{name}-{token}", place) for place in range(len(graph), len(graph) + len(tasks))]
+        graph.update(zip(keys, tasks, strict=True))
+        return keys
+
+    level = leaves = added(
+        "summarise", [(operator.call, summarise, cloudpickle.dumps(r), *r.needs) for r in recipes]
+    )
+    while len(level) > 1:
+        starts = range(0, len(level), _FAN_IN)
+        level = added("merge", [(merge, level[start : start + _FAN_IN]) for start in starts])
+    return graph, leaves, level[0]
 
 
-def _summarise(job: _Opaque, first: int, splits: Any) -> Any:
-    return summarise_run(job.value, first, splits.value if isinstance(splits, _Opaque) else splits)
+def _summarise(job: Pass[S], pickled: bytes, *inputs: Any) -> S | None:
+    recipe = pickle.loads(pickled)
+    return summarise_run(job, recipe.first, recipe.splits(*inputs))
 
 
-def _done(summary: object, count: int) -> int:
-    return count
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(str(error)) from None
+    except CancelledError as error:
+        reason = getattr(error, "reason", "unknown")
+        raise ClusterError(
+            f"Dask cancelled the pass (its reason: {reason}). The cluster may have been "
+            "restarted or closed; run the job again"
+        ) from None
+    except distributed.KilledWorker as error:
+        raise ClusterError(
+            f"{error.allowed_failures + 1} Dask workers died on the same task. If they ran out of "
+            "memory, give each more of it or fewer threads"
+        ) from None
 
 
 @contextmanager
@@ -94,7 +136,7 @@ def connect(source: Source, options: ReadOptions) -> Iterator[DaskEngine]:
         try:
             client = distributed.Client(address, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise StorageError(redact(f"cannot reach Dask at {address}: {error}")) from None
+            raise ClusterError(redact(f"cannot reach Dask at {address}: {error}")) from None
         yield DaskEngine(stack.enter_context(client))
 
 

@@ -1,39 +1,45 @@
-"""Spark, through only what classic sessions and Spark Connect share: no RDDs, no broadcasts.
+"""Spark, on a classic session or through Spark Connect.
 
 Given paths, tasks read their own splits with pyarrow. Only a DataFrame goes through the JVM.
-Summaries travel pickled, as rows of (position, bytes), and are merged on the executors.
+Summaries travel as the rows of `spark_rows.py`, and are merged on the executors.
 """
 
 from __future__ import annotations
 
 import os
+import pickle
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.engines.base import Pass, S, core_count, fold, run_length, summarise, summarise_run
-from dcoreset.errors import InputError, require
+from dcoreset.engines.base import Advance, Pass, S, core_count, fold, run_length, summarise_run
+from dcoreset.engines.shipping import shipped
+from dcoreset.engines.spark_progress import reporting
+from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
+from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.options import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
-from dcoreset.sources.memory.distributed import spark_columns
 from dcoreset.sources.memory.frames import MemorySplit
-from dcoreset.storage.location import StorageError
+from dcoreset.sources.memory.spark_frames import spark_columns
+from dcoreset.storage.faults import StorageError
 
 pyspark = require("pyspark", "spark")
 sql = require("pyspark.sql", "spark")
 cloudpickle = require("pyspark.cloudpickle", "spark")
 
-_ROWS = "position long, summary binary"
 _TASKS_PER_SLOT = 2
 _FAN_IN = 64
 _COLLECTED = 4  # so few summaries are not worth a shuffle
+_TASK_BYTES = 1 << 20  # Spark's own advice on the most that a task should carry
+_RAISED = {"StorageError": StorageError, "InputError": InputError, "ImportError": InputError}
 _QUIET = {
     "spark.app.name": "dcoreset",
     "spark.log.level": "ERROR",
@@ -50,8 +56,8 @@ _LOOPBACK = {
 class SparkEngine:
     session: Any
 
-    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
-        with warnings.catch_warnings():
+    def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
+        with warnings.catch_warnings(), _plain_errors():
             warnings.filterwarnings("ignore", ".*pandas", FutureWarning)
             summarised = self._of_splits if source.frame is None else self._of_frame
             summaries, count = summarised(job, source)
@@ -60,33 +66,83 @@ class SparkEngine:
                 summaries = _merged(by_run, _FAN_IN)
             if count is None or count > _COLLECTED:
                 summaries = _merged(summaries.repartition(1), sys.maxsize)
-            rows = sorted(summaries.collect())
-        return fold(_unpack(row.summary) for row in rows)
+            with reporting(self.session, self._context, advance, len(source.splits) or 1):
+                rows = sorted(summaries.collect())
+        return fold(unpacked(rows))
+
+    @property
+    def _context(self) -> Any:
+        """None on Spark Connect."""
+        try:
+            return self.session.sparkContext
+        except (AttributeError, NotImplementedError):
+            return None
 
     def _of_splits(self, job: Pass[Any], source: Source) -> tuple[Any, int]:
         splits = source.splits
         step = run_length(len(splits), _TASKS_PER_SLOT * self._slots())
-        count = -(-len(splits) // step)
+        runs = [cloudpickle.dumps(splits[i : i + step]) for i in range(0, len(splits), step)]
+        # A run that holds its rows is too large for a task. In the function, it is broadcast.
+        large = {position: run for position, run in enumerate(runs) if len(run) > _TASK_BYTES}
+        rows = [(position, b"" if position in large else run) for position, run in enumerate(runs)]
+        task = partial(_summarise_runs, job, step, large, len(runs) > _FAN_IN)
+        return self._one_task_each(rows, task), len(runs)
 
-        def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for position in (value for batch in batches for value in batch["id"].to_pylist()):
-                first = position * step
-                yield _packed(position, summarise_run, job, first, splits[first : first + step])
-
-        return self.session.range(0, count, 1, max(count, 1)).mapInArrow(task, _ROWS), count
+    def _one_task_each(self, runs: Sequence[tuple[int, bytes]], task: Task) -> Any:
+        """Each task gets its own run and no other, with no shuffle."""
+        count = max(len(runs), 1)
+        if (context := self._context) is not None:
+            spread = context.parallelize(runs, count)
+            rows = spread.mapPartitions(shipped(task, cloudpickle.dumps))
+            return self.session.createDataFrame(rows, ROWS, verifySchema=False)
+        table = sql.functions.broadcast(self.session.createDataFrame(runs, "id long, run binary"))
+        spread = self.session.range(0, count, 1, count).join(table, "id")
+        return _mapped(spread, partial(_on_rows, task))
 
     def _of_frame(self, job: Pass[Any], source: Source) -> tuple[Any, None]:
-        def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            number = pyspark.TaskContext.get().partitionId()
-            yield _packed(number, summarise, job, number, _Partition(0, number, batches))
-
-        return spark_columns(source.frame, job.schema.names).mapInArrow(task, _ROWS), None
+        columns = spark_columns(source.frame, job.schema.names)
+        return _mapped(columns, partial(_summarise_partition, job)), None
 
     def _slots(self) -> int:
-        try:
-            return self.session.sparkContext.defaultParallelism
-        except (AttributeError, NotImplementedError):  # Spark Connect does not say
-            return int(self.session.conf.get("spark.sql.shuffle.partitions", "200"))
+        if (context := self._context) is not None:
+            return context.defaultParallelism
+        guess = self.session.conf.get("spark.sql.shuffle.partitions", "200")
+        return int(guess) if guess.isdigit() else 200  # Databricks has "auto"
+
+
+def _mapped(frame: Any, task: Task) -> Any:
+    return frame.mapInArrow(shipped(partial(as_batches, task), cloudpickle.dumps), ROWS)
+
+
+def _merged(summaries: Any, fan_in: int) -> Any:
+    in_order = summaries.sortWithinPartitions("position", "piece")
+    return _mapped(in_order, partial(_on_rows, partial(_merge, fan_in)))
+
+
+def _on_rows(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[Row]:
+    return task(as_rows(batches))
+
+
+def _summarise_runs(
+    job: Pass[Any],
+    step: int,
+    large: Mapping[int, bytes],
+    is_long: bool,
+    runs: Iterable[tuple[int, bytes]],
+) -> Iterator[Row]:
+    for position, run in runs:
+        splits = pickle.loads(run or large[position])
+        yield from packed(position, partial(summarise_run, job, position * step, splits), is_long)
+
+
+def _summarise_partition(job: Pass[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Row]:
+    number = pyspark.TaskContext.get().partitionId()
+    return packed(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
+
+
+def _merge(fan_in: int, rows: Iterable[Row]) -> Iterator[Row]:
+    for position, run in groupby(rows, lambda row: row[0] // fan_in):
+        yield from packed(position, partial(fold, unpacked(run)))
 
 
 @dataclass(frozen=True)
@@ -94,31 +150,24 @@ class _Partition(MemorySplit):
     stream: Iterator[pa.RecordBatch]
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        return (batch.rename_columns(schema.names) for batch in self.stream)
+        return (pa.RecordBatch.from_arrays(batch.columns, schema.names) for batch in self.stream)
 
 
-def _merged(summaries: Any, fan_in: int) -> Any:
-    def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        rows = (row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
-        for position, run in groupby(rows, lambda row: row[0] // fan_in):
-            yield _packed(position, fold, (_unpack(summary) for _, summary in run))
-
-    return summaries.sortWithinPartitions("position").mapInArrow(task, _ROWS)
-
-
-def _packed(position: int, function: Callable[..., Any], *arguments: Any) -> pa.RecordBatch:
-    """Our own errors travel as results: Spark would retry them, then bury them in a Java trace."""
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Digs out of Spark's Java trace the errors that have a plain cause."""
     try:
-        result = function(*arguments)
-    except (InputError, StorageError) as error:
-        result = error
-    return pa.record_batch({"position": [position], "summary": [cloudpickle.dumps(result)]})
-
-
-def _unpack(summary: bytes) -> Any:
-    if isinstance(result := cloudpickle.loads(summary), Exception):
-        raise result
-    return result
+        yield
+    except Exception as error:
+        trace = str(error)
+        if found := re.search(rf"^\s*[\w.]*\b({'|'.join(_RAISED)}): (.+)", trace, re.MULTILINE):
+            raise _RAISED[found[1]](found[2]) from None
+        if "spark.driver.maxResultSize" in trace:
+            raise ClusterError(
+                "a pass's result is larger than spark.driver.maxResultSize. Raise that setting "
+                "and the driver's memory, or ask for fewer rows or columns"
+            ) from None
+        raise
 
 
 @contextmanager

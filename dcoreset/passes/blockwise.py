@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Generic, TypeAlias
@@ -14,8 +14,8 @@ import pyarrow as pa
 from dcoreset.engines.base import Engine, Pass, S
 from dcoreset.errors import NoRows, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.passes.noting import Noting
+from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
 from dcoreset.sources.base import Source
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
@@ -46,13 +46,8 @@ class Tally:
     def merge(self, other: Tally) -> Tally:
         return Tally(self.splits + other.splits, self.gaps + other.gaps)
 
-    def offsets(self) -> dict[int, tuple[int, int]]:
-        """For each split, the rows read and the rows used before it."""
-        offsets, all_read, all_used = {}, 0, 0
-        for number, read, used in self.splits:
-            offsets[number] = all_read, all_used
-            all_read, all_used = all_read + read, all_used + used
-        return offsets
+    def offsets(self) -> Offsets:
+        return Offsets.of(self.splits)
 
     def check_any_used(self, source: Source) -> None:
         if not self.read:
@@ -117,10 +112,12 @@ class BlockPass(Generic[S]):
     stream: int
     layout: Layout | None = None
     origin: Floats | None = None
-    offsets: Mapping[int, tuple[int, int]] | None = None  # known from the second pass on
+    offsets: Offsets | None = None  # known from the second pass on
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Summary[S]:
-        first_row, used_before = (self.offsets or {}).get(number, (0, 0))
+        first_row = 0 if self.offsets is None else self.offsets.first_row(number)
+        # The first pass's numbers belong to the split, and so do those of a pass that replays it.
+        numbers = RowNumbers(self.seed, self.stream, number, self.offsets if self.stream else None)
         read, used, gaps = 0, 0, Counter[str]()
         totals: Floats | float = 0.0
 
@@ -139,17 +136,12 @@ class BlockPass(Generic[S]):
                     if len(block):
                         origin = block.origin
                         totals = totals + (0.0 if self.offsets is None else block.all_totals())
+                        numbers.reserve(len(block))
                         yield block
 
-        # Once the counts are known, a row's random number follows from its place in the table.
-        # Then neither an empty partition nor the cut into splits changes the draw.
-        if self.offsets is None or self.stream == 0:
-            stream = uniform_stream(self.seed, 0, number)
-        else:
-            stream = uniform_stream(self.seed, self.stream, skip=used_before)
         usable = blocks()
         head = next(usable, None)
-        result = None if head is None else self.step(chain([head], usable), stream)
+        result = None if head is None else self.step(chain([head], usable), numbers.stream)
         return Summary(Tally(((number, read, used),), gaps), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
@@ -171,10 +163,11 @@ class Passes:
     show_progress: bool = False
     count: int = 0
     notes: list[str] = field(default_factory=list)  # beyond the source's own
+    was_recut: bool = False  # whether a later pass found the rows in other splits than the first
 
     def run(self, label: str, job: Pass[S]) -> S:
         self.count += 1
-        total = len(self.source.splits) or None
+        total = len(self.source.splits) or 1
         with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
             noted = self.engine.run(Noting(job), self.source, advance)
         if noted is None:
@@ -208,5 +201,6 @@ class Passes:
         job = replace(job, layout=baseline.layout, origin=baseline.origin, offsets=offsets)
         summary = self.run(label, job)
         baseline.check(summary.tally, np.asarray(summary.totals))
+        self.was_recut |= summary.tally.splits != baseline.tally.splits
         assert summary.result is not None
         return summary.result

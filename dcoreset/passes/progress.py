@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+
+from dcoreset.engines.base import Advance
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yields a function that reports more splits done. With no `total`, the bar only pulses."""
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Advance]:
+    """Yields a function that reports more splits done. Until it is called, the bar pulses."""
     if not shown:
         yield lambda done: None
         return
@@ -17,6 +19,6 @@ def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callabl
 
     columns = ("{task.description:<20}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bars:
-        bar = bars.add_task(label, total=total)
-        yield lambda done: bars.advance(bar, done)
+        bar = bars.add_task(label, total=None)
+        yield lambda done: bars.update(bar, total=total, advance=done)
         bars.update(bar, total=1, completed=1)

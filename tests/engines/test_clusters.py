@@ -139,7 +139,7 @@ def test_spark_connect(data, tmp_path):
 OWN_CLUSTER = """
 import json, sys, psutil
 from dcoreset.cli import main
-from dcoreset.pipelines.scan import Passes
+from dcoreset.passes.blockwise import Passes
 original = Passes.run
 def run_and_look(*arguments):
     summary = original(*arguments)

@@ -207,10 +207,10 @@ def test_dask_arrays(request, on_cluster):
 
 
 def test_the_callers_session_and_client_are_left_as_they_were(files, spark, dask_client):
-    settings = spark.conf.getAll
+    settings = spark.sql("SET").collect()
     for name in ("spark", "dask"):
         dcoreset.fit(
             files, target="y", engine=name, engine_settings={"spark.sql.shuffle.partitions": 9}
         )
-    assert spark.conf.getAll == settings
+    assert spark.sql("SET").collect() == settings
     assert spark.range(3).count() == dask_client.submit(len, "abc").result()

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.linalg import lapack
 
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, Remark, data_changed, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import merged
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
@@ -65,8 +65,15 @@ def core_elements(
         "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
     )
 
+    if summing.list_elements and passes.was_recut:
+        raise data_changed("the rows came in other partitions, so they have no numbers to save")
+    # Rows that changed places were dealt into other blocks in the second pass.
+    sums_again = sums.sums[: len(raw)] + np.outer(origin, sums.sums[0])
+    drift = np.abs(sums_again - found.sums[: len(raw)])
+    were_redealt = bool((drift > 1e-9 * magnitudes[: len(raw), None]).any())
+
     passes.notes += layout.doubts()
-    estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median)
+    estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median, were_redealt)
     models = [estimator.model(name, origin) for name in design.targets]
     models = [model.with_counts(passes.count, tally.used, tally.dropped) for model in models]
     return models, _element_table(sums, layout, blocks) if summing.list_elements else None
@@ -83,8 +90,11 @@ def _ranges(found: Extremes) -> tuple[Floats, Floats]:
 
 
 class _Estimator:
-    def __init__(self, layout: Layout, sums: CoreSums, columns: Ints, median: str) -> None:
+    def __init__(
+        self, layout: Layout, sums: CoreSums, columns: Ints, median: str, were_redealt: bool
+    ) -> None:
         self._layout, self._sums, self._median = layout, sums, median
+        self._blocks_per_row = 2 if were_redealt else 1  # that one bad row can spoil
         self._sampled, self._tame = reduce(merged, sums.sampled), tame_half(sums.sampled)
         self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
         cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
@@ -185,7 +195,7 @@ class _Estimator:
         distances = np.abs(deviations / spread).sum(axis=1) / max(deviations.shape[1], 1)
         robustness: dict[str, Any] = {
             "blocks": blocks,
-            "bad_rows_withstood": (len(used) - 1) // 2,
+            "bad_rows_withstood": (len(used) - 1) // 2 // self._blocks_per_row,
             "disagreeing_blocks": used[distances > _DISAGREES].tolist(),
             "singular_blocks": np.setdiff1d(np.arange(blocks), used).tolist(),
         }

@@ -23,6 +23,7 @@ from dcoreset.methods.graph.resistance import distances, lewis_embedding
 from dcoreset.methods.graph.survey import GraphSurvey
 from dcoreset.options import GraphOptions
 from dcoreset.passes.blockwise import Passes, Tally
+from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.sources.base import FROM_TEXT, marks
 from dcoreset.table.design import WEIGHT
 from dcoreset.table.records import Records
@@ -62,20 +63,21 @@ class _Drawing:
     embedding: Floats | None  # None: all arcs alike
     size: int
     seed: int
-    offsets: dict[int, tuple[int, int]]
+    offsets: Offsets
 
     @property
     def schema(self) -> pa.Schema:
         return self.edges.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Drawn | None:
-        stream = uniform_stream(self.seed, 1, skip=self.offsets.get(number, (0, 0))[1])
-        return fold(self._draw(number, batch, stream) for batch in batches)
+        numbers = RowNumbers(self.seed, 1, number, self.offsets)
+        return fold(self._draw(number, batch, numbers) for batch in batches)
 
-    def _draw(self, number: int, batch: pa.RecordBatch, stream: np.random.Generator) -> _Drawn:
+    def _draw(self, number: int, batch: pa.RecordBatch, numbers: RowNumbers) -> _Drawn:
         arcs, rows = self.edges.read_among(batch, self.vertices)
         sampler = Sampler[Records](self.size)
-        scores, draws = self._scores(arcs), uniforms(stream, len(arcs))
+        numbers.reserve(len(arcs))
+        scores, draws = self._scores(arcs), uniforms(numbers.stream, len(arcs))
         sampler.offer(scores, draws, lambda kept: Records.of(batch, rows[kept], self.schema))
         between, count = arcs.renumbered(self.components), len(self.vertices)
         between = between.take(between.tails != between.heads)
