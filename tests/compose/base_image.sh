@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# base_image.sh TAG: make a base for conf/Dockerfile without an image registry. Needs root.
+# base_image.sh TAG PYTHON: make a base for conf/Dockerfile without an image registry. Needs root.
 # It has Debian, Java, Python and a folder of wheels, so that building on it needs no network.
 set -euo pipefail
-tag=$1
+tag=$1 python=$2
 cd "$(dirname "$0")/../.."
 root=$(mktemp -d)
 trap 'rm -rf --one-file-system "$root"' EXIT
@@ -12,7 +12,9 @@ debootstrap --variant=minbase --include=openjdk-17-jre-headless,procps,python3-v
 rm "$root"/var/cache/apt/archives/*.deb
 chroot "$root" /usr/bin/python3 -m venv /opt/venv
 
-python3.11 -m pip wheel --quiet --wheel-dir "$root/wheels" \
+# PYTHON must be 3.11, as Debian's is. Taking its versions spares pip a long search.
+"$python" -m pip freeze --exclude-editable >"$root/tmp/versions.txt"
+"$python" -m pip wheel --quiet --wheel-dir "$root/wheels" --constraint "$root/tmp/versions.txt" \
   ".[dask,spark,s3]" "moto[server]" hatchling venv-pack
 rm "$root"/wheels/dcoreset-*.whl
 printf '[global]\nno-index = true\nfind-links = /wheels\n' >"$root/etc/pip.conf"

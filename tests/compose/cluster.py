@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tomllib
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ def own_base_image():
     recipe.append((HERE / "base_image.sh").read_text())
     tag = f"dcoreset-test-base:{hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]}"
     if run("docker", "image", "inspect", tag, check=False).returncode:
-        run("bash", HERE / "base_image.sh", tag)
+        run("bash", HERE / "base_image.sh", tag, sys.executable)
     return tag
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array, dia_array
 from scipy.sparse.csgraph import connected_components, laplacian, minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -67,7 +67,7 @@ def _resistance_embedding(
     )
     free = np.setdiff1d(order, order[np.unique(labels[order], return_index=True)[1]])
     scale = matrix.diagonal()[free, None] ** -0.5
-    balanced = diags_array(scale[:, 0]) @ matrix[free][:, free] @ diags_array(scale[:, 0])
+    balanced = _diagonal(scale[:, 0]) @ matrix[free][:, free] @ _diagonal(scale[:, 0])
     potentials = np.zeros((vertices, dimensions))
     potentials[free] = scale * _solve(balanced.tocsr(), scale * currents[free])
     return potentials
@@ -86,7 +86,7 @@ def _solve(matrix: Any, rhs: Floats) -> Floats:
     operator = stacked(matrix.__matmul__)
     solution, unfinished = cg(operator, rhs.ravel(), rtol=1e-5, maxiter=60)
     if unfinished:  # long paths or uneven weights: a spanning tree captures both, with no fill-in
-        identity = diags_array(matrix.diagonal())
+        identity = _diagonal(matrix.diagonal())
         tree = minimum_spanning_tree(matrix - identity)
         preconditioner = stacked(_factored(identity + tree + tree.T))
         # What is left after this many steps is smooth, so it adds little between neighbours.
@@ -95,6 +95,10 @@ def _solve(matrix: Any, rhs: Floats) -> Floats:
 
 
 def _factored(matrix: Any) -> Callable[[Floats], Floats]:
-    definite = matrix + diags_array(np.full(matrix.shape[0], 1e-14))
+    definite = matrix + _diagonal(np.full(matrix.shape[0], 1e-14))
     options = {"SymmetricMode": True}
     return splu(definite.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+
+
+def _diagonal(values: Floats) -> Any:
+    return dia_array((values[None], [0]), (len(values), len(values)))

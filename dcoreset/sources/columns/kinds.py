@@ -5,6 +5,9 @@ from __future__ import annotations
 import pyarrow as pa
 from pyarrow import types
 
+# By their IDs, since pyarrow has no names for them before version 16.
+_VIEWS = {39: pa.string(), 40: pa.binary()}
+
 
 def plain(kind: pa.DataType) -> pa.DataType:
     """The type of the values, without their dictionary, view or extension."""
@@ -12,10 +15,8 @@ def plain(kind: pa.DataType) -> pa.DataType:
         return plain(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
         return plain(kind.storage_type)
-    if types.is_string_view(kind):
-        return pa.string()
-    if types.is_binary_view(kind):
-        return pa.binary()
+    if kind.id in _VIEWS:
+        return _VIEWS[kind.id]
     if not (kind.num_fields and has_view(kind)):
         return kind
     fields = [field.with_type(plain(field.type)) for field in _children(kind)]
@@ -28,8 +29,7 @@ def has_view(kind: pa.DataType) -> bool:
     """Arrow cannot take rows of these, and Polars writes all of its text so."""
     if types.is_dictionary(kind):
         return has_view(kind.value_type)
-    is_view = types.is_string_view(kind) or types.is_binary_view(kind)
-    return is_view or any(has_view(field.type) for field in _children(kind))
+    return kind.id in _VIEWS or any(has_view(field.type) for field in _children(kind))
 
 
 def _children(kind: pa.DataType) -> list[pa.Field]:

@@ -38,8 +38,8 @@ class ArraySplit(MemorySplit):
         for start in range(0, matrix.shape[0], step):
             rows = slice(start, start + step)
             part = matrix if step >= matrix.shape[0] else matrix[rows]
-            columns = {name: values[rows] for name, values in extras.items()}
-            yield pa.record_batch({VECTOR: _vectors(part), **columns})
+            columns = [values[rows] for values in extras.values()]
+            yield pa.record_batch([_vectors(part), *columns], [VECTOR, *extras])
 
 
 def _vectors(matrix: Any) -> pa.StructArray:
