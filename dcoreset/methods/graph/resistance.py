@@ -84,13 +84,14 @@ def _solve(matrix: Any, rhs: Floats) -> Floats:
         )
 
     operator = stacked(matrix.__matmul__)
-    solution, unfinished = cg(operator, rhs.ravel(), rtol=1e-5, maxiter=60)
+    # Both stop at SciPy's own relative tolerance, 1e-5, whose keyword depends on its version.
+    solution, unfinished = cg(operator, rhs.ravel(), atol=0.0, maxiter=60)
     if unfinished:  # long paths or uneven weights: a spanning tree captures both, with no fill-in
         identity = _diagonal(matrix.diagonal())
         tree = minimum_spanning_tree(matrix - identity)
         preconditioner = stacked(_factored(identity + tree + tree.T))
         # What is left after this many steps is smooth, so it adds little between neighbours.
-        solution, _ = cg(operator, rhs.ravel(), solution, rtol=1e-5, maxiter=100, M=preconditioner)
+        solution, _ = cg(operator, rhs.ravel(), solution, atol=0.0, maxiter=100, M=preconditioner)
     return solution.reshape(rhs.shape)
 
 
