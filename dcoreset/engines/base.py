@@ -12,6 +12,7 @@ from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.files.readers import FileSplit
+from dcoreset.sources.old_arrow import without_views
 
 # Told of each step forward, in splits. A Spark DataFrame counts as one, so it moves in fractions.
 Advance: TypeAlias = Callable[[float], None]
@@ -88,7 +89,7 @@ def summarise(job: Pass[S], number: int, split: Split) -> S | None:
             nonlocal before
             for batch in split.batches(job.schema):
                 if len(batch):
-                    yield batch
+                    yield without_views(batch)
                 before += len(batch)
 
         try:

@@ -1,8 +1,11 @@
-"""What pyarrow 14 and 15, which Spark platforms still ship, cannot do by themselves."""
+"""What the older versions of pyarrow, which Spark platforms still ship, cannot do by themselves."""
 
 from __future__ import annotations
 
 import pyarrow as pa
+
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.kinds import has_view, plain
 
 # Keywords for Parquet's readers and writers. Version 14 knows no page checksums.
 _HAS_CHECKSUMS = int(pa.__version__.partition(".")[0]) >= 15
@@ -20,3 +23,18 @@ def cast(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
         return batch
     columns = [column.cast(kind) for column, kind in zip(batch.columns, schema.types, strict=True)]
     return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """No version takes rows of a view, and those up to 22 cannot even measure one."""
+    if not (isinstance(batch, pa.RecordBatch) and any(map(has_view, batch.schema.types))):
+        return batch
+    columns = [_copied(column) if has_view(column.type) else column for column in batch.columns]
+    return pa.RecordBatch.from_arrays(columns, batch.schema.names, metadata=batch.schema.metadata)
+
+
+def _copied(views: pa.Array) -> pa.Array:
+    try:
+        return decoded(views)
+    except pa.ArrowNotImplementedError:  # before version 18
+        return pa.array(views.to_pylist(), plain(views.type))

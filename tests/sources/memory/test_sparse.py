@@ -6,7 +6,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from scipy.sparse import csr_array, csr_matrix, hstack, random_array
+from scipy.sparse import csr_array, csr_matrix, hstack
+from scipy.sparse import random as random_matrix
 from scipy.sparse.linalg import lsqr
 from sklearn.datasets import dump_svmlight_file
 
@@ -18,13 +19,8 @@ from tests.support.tables import coefficients, least_squares
 
 def sparse_problem(rows, width, density):
     random = np.random.default_rng(0)
-    x = random_array(
-        (rows, width),
-        density=density,
-        format="csr",
-        rng=random,
-        data_sampler=random.standard_normal,
-    )
+    values = {"random_state": random, "data_rvs": random.standard_normal}
+    x = csr_array(random_matrix(rows, width, density, "csr", **values))
     return x, 1 + x @ np.linspace(-1, 1, width) + 0.1 * random.laplace(size=rows)
 
 
