@@ -21,6 +21,7 @@ from dcoreset.results import inputs_list
 from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
@@ -75,8 +76,10 @@ def serialise(coreset: CoresetRecord) -> bytes:
 
 
 def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) -> bytes:
+    if footer and not hasattr(pq.ParquetWriter, "add_key_value_metadata"):  # before pyarrow 17
+        return parquet_bytes(table.replace_schema_metadata({**table.schema.metadata, **footer}))
     sink = pa.BufferOutputStream()
-    with pq.ParquetWriter(sink, table.schema, write_page_checksum=True) as writer:
+    with pq.ParquetWriter(sink, table.schema, **CHECKSUM_PAGES) as writer:
         writer.write_table(table)
         if footer:
             writer.add_key_value_metadata(footer)
@@ -86,9 +89,7 @@ def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) ->
 def deserialise(data: bytes, name: str) -> CoresetRecord:
     try:
         reader = pq.ParquetFile(
-            pa.BufferReader(data),
-            page_checksum_verification=True,
-            thrift_string_size_limit=_LONGEST_TEXT,
+            pa.BufferReader(data), thrift_string_size_limit=_LONGEST_TEXT, **VERIFY_PAGES
         )
         metadata = reader.metadata.metadata or {}
         if _HEADER_KEY not in metadata:

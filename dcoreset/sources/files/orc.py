@@ -11,6 +11,7 @@ from pyarrow import orc
 from dcoreset.options import ReadOptions
 from dcoreset.sources.base import SPLIT_ROWS, File, FilePlan, marks
 from dcoreset.sources.columns.fields import find, offered, picked
+from dcoreset.sources.old_arrow import cast
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Stripes:
             wanted = None if _has_twins(reader.schema) else schema.names
             types = pa.schema((column.name, column.field.type) for column in columns)
             for number in self.numbers:
-                yield picked(reader.read_stripe(number, wanted), columns).cast(types)
+                yield cast(picked(reader.read_stripe(number, wanted), columns), types)
 
     def locate(self, row: int) -> str:
         with self.file.location.open() as stream:

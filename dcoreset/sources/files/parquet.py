@@ -29,6 +29,7 @@ from dcoreset.sources.base import (
 from dcoreset.sources.columns.fields import Column, find, offered, picked, readable_types
 from dcoreset.sources.columns.kinds import is_number
 from dcoreset.sources.columns.pandas_types import Origin
+from dcoreset.sources.old_arrow import VERIFY_PAGES
 from dcoreset.storage.location import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
@@ -55,7 +56,7 @@ class RowGroups:
                 stream,
                 metadata=footer,
                 coerce_int96_timestamp_unit="us",
-                page_checksum_verification=True,
+                **VERIFY_PAGES,
             )
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
             stored = open_reader().schema_arrow

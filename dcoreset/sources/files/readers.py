@@ -27,6 +27,7 @@ from dcoreset.sources.base import (
 )
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.files.copies import check_unchanged, fingerprint
+from dcoreset.sources.old_arrow import append_column
 
 if TYPE_CHECKING:
     from dcoreset.sources.files.folder_keys import Key
@@ -71,7 +72,7 @@ class FileSplit:
             for batch in self.inner.batches(own):
                 for field in keyed:
                     key, value = self.keys[field.name], self.file.keys[field.name]
-                    batch = batch.append_column(field.name, key.column(value, field, len(batch)))
+                    batch = append_column(batch, field.name, key.column(value, field, len(batch)))
                 is_noted = note is None or NOTE in (batch.schema.metadata or ())
                 yield batch if is_noted else batch.replace_schema_metadata({NOTE: note})
         except Exception as error:
