@@ -173,7 +173,7 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
             records.append(item._record)
             names.append(f"coreset {len(records)}")
             continue
-        for file in list_files([item], options.storage_options)[0]:
+        for file in list_files([Location.of(item, options.storage_options)])[0]:
             records.append(read_coreset(file.location))
             names.append(str(file))
     merged = merge_records(records, names, options).with_notes(_shared_tables(records))

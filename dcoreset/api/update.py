@@ -1,4 +1,4 @@
-"""An incremental reduction: read only the files that are new, and merge.
+"""An incremental reduction: read only the files that are new, in a folder or a table, and merge.
 
 The list of reduced files is stored inside the coreset, so one atomic write commits both. No crash
 and no second run can leave them disagreeing, and there is no lock to go stale.
@@ -57,10 +57,11 @@ def update(
     previous = None if seen is None else read_coreset(output)
     if previous is not None and not previous.header.inputs:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
-    if table := open_table(data, options.storage_options):
+    given = [Location.of(path, options.storage_options) for path in data]
+    if table := open_table(given, options.storage_options):
         news = _table_news(table, previous, output, options)
     else:
-        news = _file_news(data, previous, output, options)
+        news = _file_news(given, previous, output, options)
 
     changes, inputs = news.changes, news.inputs
     if news.base is None:
@@ -68,9 +69,8 @@ def update(
     else:
         _check_same_problem(news.base, output, news, options)
         coreset = _extended(news.base, changes.new, news.read, options)
-        if (
-            coreset.header is news.base.header and not table
-        ):  # a file with no rows may yet be filled
+        is_unchanged = coreset.header is news.base.header
+        if is_unchanged and not table:  # a plain file with no rows may yet be filled
             changes, inputs = replace(changes, new=()), changes.remembered()
     is_compacted = table and previous and {*inputs} != {*previous.header.inputs}
     if changes.new or changes.substitutes or is_compacted:
@@ -84,12 +84,12 @@ def update(
 
 
 def _file_news(
-    data: Sequence[PathLike],
+    data: Sequence[Location],
     previous: CoresetRecord | None,
     output: Location,
     options: UpdateOptions,
 ) -> _News:
-    files, notes = list_files(data, options.storage_options)
+    files, notes = list_files(data)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
     files = [file for file in files if file.version.size and not is_same(output, file.location)]
@@ -139,10 +139,8 @@ def _rebuilding(cause: str, output: Location, options: UpdateOptions) -> str:
     """A note, if the options allow it. A table's rewritten rows cannot be told from new ones."""
     if options.on_change != "rebuild":
         raise InputError(
-            f"{output} cannot be extended to the data as it is now: {cause}. --on-change rebuild "
-            "starts again from the present rows"
-            + "; keep is not for tables, as it could count rows twice"
-            * (options.on_change == "keep")
+            f"{output} cannot be extended to the data as it is now: {cause}. Only --on-change "
+            "rebuild goes on from here: it starts again from the present rows"
         )
     return f"rebuild, as {output} cannot be extended: {cause}"
 

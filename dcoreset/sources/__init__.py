@@ -22,6 +22,7 @@ from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import arrays, distributed, frames
 from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
+from dcoreset.storage.location import Location
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,12 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if hasattr(type(data), "ndim") and not is_spark(data):
         return arrays.array_source(data, extras)
 
-    paths = data if isinstance(data, list | tuple) and data else [data]
+    items = data if isinstance(data, list | tuple) and data else [data]
+    paths = [
+        Location.of(each, options.storage_options) if _is_path(each) else each for each in items
+    ]
     table = open_table(paths, options.storage_options)
-    if not (table or all(map(_is_path, paths)) or isinstance(data, Source) or is_spark(data)):
+    if not (table or all(map(_is_path, items)) or isinstance(data, Source) or is_spark(data)):
         raise InputError(
             f"cannot read a {type(data).__name__}; give paths, a pandas, Polars or Arrow table, "
             "a Dask or Spark DataFrame, a Delta Lake or Iceberg table, or a pair of arrays (X, y)"
@@ -102,7 +106,7 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if is_spark(data):
         return distributed.spark_source(data)
     if not isinstance(data, Source):
-        files, notes = list_files(paths, options.storage_options)
+        files, notes = list_files(paths)
         source = file_source(files, options, label)
         data = replace(source, notes=[*notes, *source.notes])
     return with_declared_keys(data)

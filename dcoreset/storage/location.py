@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import os
 import random
@@ -187,19 +186,15 @@ class Location:
     def check_bucket(self) -> None:
         """A write makes the folders that it needs, but no bucket."""
         stored = self.stored
-        if replacing.protocols(stored.fs) & _OBJECT_STORES:
-            bucket = stored.at(stored.path.partition("/")[0])
-
-            def look() -> None:
-                try:
-                    with contextlib.suppress(PermissionError):  # keys may cover one prefix only
-                        bucket._look_at_bucket(bucket.path)
-                except FileNotFoundError:
-                    raise InputError(
-                        f"cannot write {self}: the bucket {bucket.path!r} does not exist"
-                    ) from None
-
-            bucket.retrying(look)
+        if not replacing.protocols(stored.fs) & _OBJECT_STORES:
+            return
+        try:
+            stored._look_at_bucket(bucket := stored.path.partition("/")[0])
+        except FileNotFoundError:
+            raise InputError(f"cannot write {self}: the bucket {bucket!r} does not exist") from None
+        except Exception as error:  # keys that may write need not be allowed to look
+            if not from_storage(error):
+                raise
 
     def _look_at_bucket(self, bucket: str) -> None:
         self.fs.info(bucket)

@@ -87,6 +87,8 @@ def _renamed_over(fs: AbstractFileSystem, draft: str, path: str) -> bool:
         fs._call("RENAME", method="put", path=draft, destination=path, renameoptions="OVERWRITE")
     elif "sftp" in protocols(fs):
         fs.mv(draft, path)
+    else:
+        return False
     return not _exists(fs, draft)
 
 

@@ -6,7 +6,7 @@ import io
 from dataclasses import dataclass
 from typing import Any
 
-from botocore.exceptions import ParamValidationError
+from botocore.exceptions import ParamValidationError  # type: ignore[import-untyped]
 from fsspec.asyn import sync
 
 from dcoreset.errors import data_changed

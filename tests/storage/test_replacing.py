@@ -83,8 +83,11 @@ def test_s3_itself_refuses_a_writer_overtaken_at_the_last_moment(lake, monkeypat
     seen = location.version()
     fsspec.filesystem("s3").pipe(location.url, b"the other run's")
     monkeypatch.setattr(S3Location, "version", lambda self: seen)
-    assert not location.replace_if(seen, b"lost")
-    assert location.read() == b"the other run's"
+    # An old botocore cannot send the condition, and must still write.
+    request = location.fs.s3.meta.service_model.operation_model("PutObject").input_shape
+    can_ask = ("IfMatch" if exists else "IfNoneMatch") in request.members
+    assert location.replace_if(seen, b"ours") != can_ask
+    assert location.read() == (b"the other run's" if can_ask else b"ours")
 
 
 def test_retries_wait_longer_each_time_and_never_in_step(monkeypatch):

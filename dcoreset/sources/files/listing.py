@@ -17,7 +17,7 @@ from fsspec.utils import glob_translate
 from dcoreset.errors import InputError, Remark, listing
 from dcoreset.sources.base import File
 from dcoreset.sources.files.manifests import UnreadTable, committed, find_manifests
-from dcoreset.storage.location import Location, PathLike, StorageOptions, Version
+from dcoreset.storage.location import Location, Version
 from dcoreset.storage.redaction import redact_url
 
 Entries: TypeAlias = dict[str, dict[str, Any]]  # fsspec's facts about each path
@@ -51,7 +51,7 @@ class Matches:
     others: Sequence[str] = ()  # the names of documents and unfinished files
 
 
-def list_files(paths: Sequence[PathLike], options: StorageOptions) -> tuple[list[File], list[str]]:
+def list_files(paths: Sequence[Location]) -> tuple[list[File], list[str]]:
     """The files, each once, and notes on any that were passed over."""
     files: dict[Hashable, File] = {}
     below_root: set[str] = set()
@@ -59,8 +59,7 @@ def list_files(paths: Sequence[PathLike], options: StorageOptions) -> tuple[list
     notes: list[str] = []
     named: list[Location] = []
     real_folder = cache(os.path.realpath)
-    for given in paths:
-        location = Location.of(given, options)
+    for location in paths:
         found = location.retrying(partial(find_matches, location))
         passed_over += found.others
         usable = list(found.tables)

@@ -6,7 +6,7 @@ pyarrow alone.
 
 from __future__ import annotations
 
-import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,29 +16,29 @@ from dcoreset.sources.lakehouse.table import Table
 from dcoreset.storage.location import Location, StorageOptions
 
 _CLASSES = {("deltalake", "DeltaTable"): DELTA, ("pyiceberg", "Table"): ICEBERG}
+# Older ones do not tell of every deleted row. Without the extras, nothing keeps them out.
+_OLDEST = {"deltalake": (1, 7), "pyiceberg": (0, 12)}
 
 
 def open_table(data: Sequence[Any], options: StorageOptions) -> Table | None:
-    """The present snapshot, if the inputs are one table: a folder, a file or a library's object."""
+    """The present snapshot, if the inputs are one table: a Location, or a library's object."""
     if len(data) > 1:
-        if any(_kind_of_object(item) or _is_metadata(item) for item in data):
+        if any(map(_evident_kind, data)):  # the listing refuses a table's folder
             raise InputError(
                 "a Delta Lake or Iceberg table must be the only input; reduce each, and merge"
             )
         return None
-    given = data[0]
-    if isinstance(given, str | os.PathLike):
-        given = Location.of(given, options)
-        kind = ICEBERG if _is_metadata(given.path) else _kind_of_folder(given)
-    else:
-        kind = _kind_of_object(given)
+    [given] = data
+    kind = _evident_kind(given)
+    if kind is None and isinstance(given, Location) and given.has_folders:
+        kind = given.retrying(lambda: table_kind(given))
     if kind == DELTA:
-        require("deltalake", "delta")
+        _require("deltalake", "delta")
         from dcoreset.sources.lakehouse.delta import open_delta
 
         return open_delta(given, options)
     if kind == ICEBERG:
-        require("pyiceberg", "iceberg")
+        _require("pyiceberg", "iceberg")
         from dcoreset.sources.lakehouse.iceberg import open_iceberg
 
         return open_iceberg(given, options)
@@ -48,18 +48,17 @@ def open_table(data: Sequence[Any], options: StorageOptions) -> Table | None:
 def folder_of(given: Location) -> Location:
     """An Iceberg metadata file stands for the files of its table, as a folder does."""
     folder, found, _ = given.path.rpartition("/metadata/")
-    return given.at(folder) if found and _is_metadata(given.path) else given
+    return given.at(folder) if found and _evident_kind(given) else given
 
 
-def _kind_of_folder(folder: Location) -> str | None:
-    return folder.retrying(lambda: table_kind(folder)) if folder.has_folders else None
-
-
-def _kind_of_object(value: Any) -> str | None:
-    bases = ((base.__module__.partition(".")[0], base.__name__) for base in type(value).__mro__)
+def _evident_kind(given: Any) -> str | None:
+    if isinstance(given, Location):
+        return ICEBERG if ICEBERG_METADATA.fullmatch(given.path.rpartition("/")[2]) else None
+    bases = ((base.__module__.partition(".")[0], base.__name__) for base in type(given).__mro__)
     return next((_CLASSES[base] for base in bases if base in _CLASSES), None)
 
 
-def _is_metadata(path: Any) -> bool:
-    is_path = isinstance(path, str | os.PathLike)
-    return is_path and bool(ICEBERG_METADATA.fullmatch(os.path.basename(path)))
+def _require(library: str, extra: str) -> None:
+    version = require(library, extra).__version__
+    if tuple(map(int, re.findall(r"\d+", version))) < _OLDEST[library]:
+        raise InputError(f"{library} {version} is too old; install dcoreset's [{extra}] extra")

@@ -53,8 +53,7 @@ class Reading:
     def values(self, stored: pa.Array | None, partition: Mapping[str, Any], rows: int) -> pa.Array:
         kind = self.field.type
         if stored is None:
-            value = partition.get(self.key)
-            value = self.default if value is None else value
+            value = partition.get(self.key, self.default)
             return (
                 pa.nulls(rows, kind) if value is None else pa.repeat(pa.scalar(value, kind), rows)
             )

@@ -164,6 +164,12 @@ def test_equality_deletes_are_refused(tmp_path):
         dcoreset.fit(made.table, target="y")
 
 
+def test_an_old_library_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("deltalake.__version__", "1.0.2")
+    with pytest.raises(dcoreset.InputError, match=r"1\.0\.2 is too old.*\[delta\] extra"):
+        dcoreset.fit(Delta(tmp_path).path, target="y")
+
+
 def test_an_unknown_delta_feature_is_refused(tmp_path):
     features = {"readerFeatures": ["timeMachine"], "writerFeatures": ["timeMachine"]}
     made = Delta(tmp_path)
