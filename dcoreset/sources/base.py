@@ -124,6 +124,8 @@ def describe(files: Sequence[File]) -> str:
 
 
 def damaged(file: File, cause: object) -> InputError:
+    if str(cause).startswith("Unrecognized type"):  # such as the views that Polars writes text in
+        return InputError(f"{file} has a type that pyarrow {pa.__version__} lacks; upgrade pyarrow")
     return InputError(f"{file} is cut off or damaged: {str(cause).splitlines()[0]}")
 
 

@@ -243,7 +243,8 @@ def _opened(url: str, options: StorageOptions) -> Location:
         protocols = [link.partition("://")[0] for link in rest.split("::")]
         within = Location.of(rest, {name: settings[name] for name in protocols if name in settings})
         if "://" in first and not within.serves_ranges():  # an archive's reader must seek
-            settings[protocols[0]] = {"cache_type": "all", **settings.get(protocols[0], {})}
+            whole = {"cache_type": "first", "block_size": within.retrying(within.info)["size"]}
+            settings[protocols[0]] = {**whole, **settings.get(protocols[0], {})}
     elif url.startswith(("http://", "https://")):
         from dcoreset.storage.web import WebLocation
 

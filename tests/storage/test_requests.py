@@ -57,7 +57,7 @@ def test_a_gzip_file_of_4_mb(lake, counted):
     assert len(requests) <= 15
 
 
-@pytest.mark.parametrize(("held", "most"), [(10**9, 4), (4 << 20, 40)])
+@pytest.mark.parametrize(("held", "most"), [(10**9, 4), (4 << 20, 16)])
 def test_a_huge_row_group_comes_in_large_pieces(lake, counted, monkeypatch, held, most):
     for name, value in {"_STREAMED_BYTES": 0, "_PAGES_BYTES": 0, "_FETCHED_BYTES": held}.items():
         monkeypatch.setattr(parquet, name, value)

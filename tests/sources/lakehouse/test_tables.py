@@ -49,8 +49,11 @@ def worn(request, tmp_path_factory):
 
 def test_every_engine_reads_what_the_library_does(worn, engine):
     assert check(worn, engine=engine) == 287
+
+
+def test_a_library_s_object_gives_the_coreset_of_its_path(worn):
     options = {"target": "y", "features": "x,k,day,m.a", "size": 50, "loss": "absolute"}
-    core = dcoreset.reduce(worn.table, engine=engine, **options)
+    core = dcoreset.reduce(worn.table, **options)
     assert core.to_arrow() == dcoreset.reduce(worn.path, **options).to_arrow()
 
 

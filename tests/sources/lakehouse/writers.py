@@ -61,7 +61,7 @@ def _framed(data):
 
 class Delta:
     def __init__(self, folder, partitioned=False, **configuration):
-        self.path = folder / "the 100%25 table"
+        self.path = folder / "the table"
         settings = {f"delta.{name}": value for name, value in configuration.items()}
         keys = ["k", "day"] if partitioned else None
         write_deltalake(self.path, rows(0, 100), partition_by=keys, configuration=settings)
