@@ -9,7 +9,7 @@ from dcoreset.sources.lakehouse.places import split
 from dcoreset.storage.location import Location
 
 # For each of fsspec's options, its names in deltalake. All may have the store's prefix there.
-_NAMES = {
+_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
     "s3": {
         "key": ("access_key_id",),
         "secret": ("secret_access_key",),
