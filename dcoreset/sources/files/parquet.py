@@ -6,7 +6,7 @@ import base64
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import accumulate
 
 import pyarrow as pa
@@ -50,16 +50,8 @@ class RowGroups:
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         location = self.file.location
-        with self._opened() as (stream, footer):
-            open_reader = partial(
-                pq.ParquetFile,
-                stream,
-                metadata=footer,
-                coerce_int96_timestamp_unit="us",
-                **VERIFY_PAGES,
-            )
+        with self._opened() as (stream, footer, stored):
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
-            stored = open_reader().schema_arrow
             columns = find(stored, schema.names)
             leaves = _leaves(stored, columns)
             together = [leaf for own in leaves for leaf in own]
@@ -67,10 +59,14 @@ class RowGroups:
             size = max(sum(group.total_byte_size for group in groups), 8 * self.rows * len(schema))
             streamed = size > max(_STREAMED_BYTES, _PAGES_BYTES * len(schema))
             buffer = self._buffer_size(groups, together, streamed)
-            reader = open_reader(
+            reader = pq.ParquetFile(
+                stream,
+                metadata=footer,
                 buffer_size=buffer,
                 pre_buffer=not (buffer or location.is_local),
                 read_dictionary=_coded_leaves(stored, schema) or None,
+                coerce_int96_timestamp_unit="us",
+                **VERIFY_PAGES,
             )
             if streamed:
                 batch_rows = max(self.rows * BATCH_BYTES // size, 1)
@@ -85,15 +81,15 @@ class RowGroups:
         yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[pa.NativeFile, pq.FileMetaData]]:
+    def _opened(self) -> Iterator[tuple[pa.NativeFile, pq.FileMetaData, pa.Schema]]:
         """A store's small file comes whole, footer and all, in one request."""
         location, version = self.file.location, self.file.version
         with location.open() as stream:
             if location.is_local or version.size > _SMALL_BYTES:
-                yield stream, _footer(location, version)
+                yield stream, *_kept_footer(location, version)
             else:
                 whole = pa.BufferReader(stream.read(version.size))
-                yield whole, _reader(whole).metadata
+                yield whole, *_footer(whole)
 
     def _buffer_size(
         self, groups: Sequence[pq.RowGroupMetaData], leaves: Sequence[int], streamed: bool
@@ -119,11 +115,8 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
 
 
 def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
-    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
-    with file.location.open() as stream:
-        with readable_types(file):
-            reader = _reader(stream)
-        return reader.metadata, reader.schema_arrow
+    with file.location.open() as stream, readable_types(file):
+        return _footer(stream)
 
 
 def row_groups(file: File, footer: pq.FileMetaData) -> list[RowGroups]:
@@ -136,8 +129,10 @@ def row_groups(file: File, footer: pq.FileMetaData) -> list[RowGroups]:
     return splits
 
 
-def _reader(stream: pa.NativeFile) -> pq.ParquetFile:
-    return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+def _footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
+    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
+    reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+    return reader.metadata, reader.schema_arrow
 
 
 def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
@@ -189,7 +184,7 @@ def with_declared_keys(source: Source) -> Source:
     if not (isinstance(first, RowGroups) and first.file.keys):
         return source
     location, version = first.file.location, first.file.version
-    footer = location.retrying(lambda: _footer(location, version))
+    footer, _ = location.retrying(lambda: _kept_footer(location, version))
     origin = Origin.of(pa.schema([], footer.metadata))
 
     def declared(field: pa.Field) -> pa.Field:
@@ -209,9 +204,9 @@ def with_declared_keys(source: Source) -> Source:
 
 
 @lru_cache(maxsize=32)
-def _footer(location: Location, version: Version) -> pq.FileMetaData:
+def _kept_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
     with location.open() as stream:
-        return _reader(stream).metadata
+        return _footer(stream)
 
 
 def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
