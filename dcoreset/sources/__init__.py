@@ -17,9 +17,12 @@ from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
+from dcoreset.sources.lakehouse import open_table
+from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import arrays, distributed, frames
 from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
+from dcoreset.storage.location import Location
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Opened:
 
 def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any = None) -> Opened:
     response, names = None, []
-    if isinstance(data, tuple) and len(data) == 2 and not _is_path(data[0]):
+    if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
         (data, response), names = data, as_list(target) if is_names(target, None) else []
     data = _usual_form(data)
     if response is None and not is_names(target, data):
@@ -64,7 +67,7 @@ def _usual_form(data: Any) -> Any:
         return {"x0": data}
     if isinstance(data, np.ndarray) and data.dtype.names:
         return {name: data[name] for name in data.dtype.names}
-    if isinstance(data, list) and data and not any(map(_is_path, data)):
+    if isinstance(data, list) and data and not any(map(_is_stored, data)):
         if not all(isinstance(row, Mapping) for row in data):
             return np.array(data, object)
         names = dict.fromkeys(name for row in data for name in row)
@@ -86,18 +89,24 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if hasattr(type(data), "ndim") and not is_spark(data):
         return arrays.array_source(data, extras)
 
-    paths = data if isinstance(data, list | tuple) and data else [data]
-    if not (all(map(_is_path, paths)) or isinstance(data, Source) or is_spark(data)):
+    items = data if isinstance(data, list | tuple) and data else [data]
+    paths = [
+        Location.of(each, options.storage_options) if _is_path(each) else each for each in items
+    ]
+    table = open_table(paths, options.storage_options)
+    if not (table or all(map(_is_path, items)) or isinstance(data, Source) or is_spark(data)):
         raise InputError(
             f"cannot read a {type(data).__name__}; give paths, a pandas, Polars or Arrow table, "
-            "a Dask or Spark DataFrame, or a pair of arrays (X, y)"
+            "a Dask or Spark DataFrame, a Delta Lake or Iceberg table, or a pair of arrays (X, y)"
         )
     if extras:
         raise InputError("with this kind of data, give the target and the weights as column names")
+    if table:
+        return table_source(table, table.files, options)
     if is_spark(data):
         return distributed.spark_source(data)
     if not isinstance(data, Source):
-        files, notes = list_files(paths, options.storage_options)
+        files, notes = list_files(paths)
         source = file_source(files, options, label)
         data = replace(source, notes=[*notes, *source.notes])
     return with_declared_keys(data)
@@ -105,6 +114,10 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
 
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def _is_stored(value: Any) -> bool:
+    return _is_path(value) or library(value) in ("deltalake", "pyiceberg")
 
 
 def _named_columns(response: Any, names: list[Any]) -> dict[str, Any]:
