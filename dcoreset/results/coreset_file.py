@@ -145,7 +145,7 @@ def _seal(stored: Mapping[str, Any], table: pa.Table, layout: Layout) -> int:
     z = encode_table(table, layout, WEIGHT, np.zeros(layout.dense_width)).rows.z
     arrays = [z.dense, numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)]
     if z.sparse is not None:
-        sparse = z.sparse.sorted_indices()
+        sparse = z.sparse.tocsr().sorted_indices()
         arrays += [sparse.indptr, sparse.indices, sparse.data]
     facts = json.dumps({k: v for k, v in stored.items() if k != "seal"}, sort_keys=True)
     seal = zlib.crc32(facts.encode())
