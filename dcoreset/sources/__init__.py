@@ -19,9 +19,11 @@ from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
-from dcoreset.sources.memory import arrays, distributed, frames
+from dcoreset.sources.memory import arrays, frames
+from dcoreset.sources.memory.dask_collections import dask_source
 from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
+from dcoreset.sources.memory.spark_frames import spark_source
 from dcoreset.storage.location import Location
 
 
@@ -79,7 +81,7 @@ def _usual_form(data: Any) -> Any:
 
 def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str | None) -> Source:
     if is_dask(data):
-        return distributed.dask_source(data, extras)
+        return dask_source(data, extras)
     if isinstance(data, pa.Table):
         return frames.arrow_source(data, extras)
     if isinstance(data, dict):
@@ -104,7 +106,7 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if table:
         return table_source(table, table.files, options)
     if is_spark(data):
-        return distributed.spark_source(data)
+        return spark_source(data)
     if not isinstance(data, Source):
         files, notes = list_files(paths)
         source = file_source(files, options, label)

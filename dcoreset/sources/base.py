@@ -77,12 +77,12 @@ class Snapshot:
 @dataclass(frozen=True)
 class Source:
     schema: pa.Schema
-    splits: Sequence[Any]  # of Split; for a Dask collection, of delayed splits
+    splits: Sequence[Any]  # of Split; for a Dask collection, its partitions' numbers
     notes: Sequence[str] = ()
     headers: Mapping[tuple[str, ...], str] = field(default_factory=dict)  # names -> who has them
     files: Sequence[File] = ()
     engine: str | None = None  # the only engine that can read it
-    frame: Any = None  # a Spark DataFrame, whose splits only Spark knows
+    frame: Any = None  # a Spark DataFrame, or a function that cuts a Dask collection
     label: str | None = None  # the target, in a format that sets one apart
     snapshots: Sequence[Snapshot] = ()
 

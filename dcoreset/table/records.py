@@ -11,7 +11,7 @@ import pyarrow as pa
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
 from dcoreset.sources.columns.cells import decoded, from_numpy
-from dcoreset.sources.columns.kinds import has_view, plain
+from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.blocks import Block
 
 
@@ -23,10 +23,6 @@ class Records:
 
     @classmethod
     def of(cls, batch: pa.RecordBatch, rows: Ints, schema: pa.Schema) -> Records:
-        if isinstance(batch, pa.RecordBatch) and any(map(has_view, batch.schema.types)):
-            batch = pa.record_batch(
-                [decoded(column) for column in batch.columns], batch.schema.names
-            )
         batch = batch.take(from_numpy(rows))
         if getattr(batch, "schema", None) == schema and not any(
             plain(t) != t for t in schema.types
@@ -82,9 +78,9 @@ def _restored(column: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
 
         column_or_null = pc.if_else(pc.equal(column, ""), None, column)
         with contextlib.suppress(pa.ArrowException):
-            typed = column_or_null.cast(field.type)
+            typed = column_or_null.cast(plain(field.type))
             if typed.cast(pa.string()).equals(column_or_null):  # or a value would have changed
-                return typed
+                return typed.dictionary_encode() if pa.types.is_dictionary(field.type) else typed
     elif field.type == pa.int64():
         with contextlib.suppress(pa.ArrowException):
             return column.cast(field.type)

@@ -79,6 +79,7 @@ def merge(
         parts=parts,
         files=[file for header in headers for file in header.files][-MOST_FILES:],
         inputs=tuple(file for header in headers for file in header.inputs),
+        snapshots=tuple(each for header in headers for each in header.snapshots),
     )
     known = {note for own in own_layouts for note in own.doubts()}
     news = [note for note in whole.doubts() if note not in known]

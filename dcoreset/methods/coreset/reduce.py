@@ -67,6 +67,7 @@ def reduce(
         distortion=distortion,
         parts=(_identity(passes, survey),),
         files=_file_identities(passes.source),
+        snapshots=passes.source.snapshots,
     )
     return CoresetRecord(with_weights(table, weights, probabilities), header, problem)
 

@@ -169,7 +169,9 @@ class Summing:
     list_elements: bool
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> CoreSums:
-        others = stream.spawn(1)[0]  # the stream itself must replay pass 1
+        # The stream itself must replay pass 1. NumPy 1.23 has no `Generator.spawn`.
+        [seed] = stream.bit_generator._seed_seq.spawn(1)  # type: ignore[attr-defined]
+        others = np.random.default_rng(seed)
         total = self._sums(next(blocks), stream, others)
         for block in blocks:
             total = total.merge(self._sums(block, stream, others))
@@ -200,7 +202,7 @@ class Summing:
                 "cell": cells,
                 "value": values,
             }
-            elements.append(pa.record_batch(listed))
+            elements.append(pa.RecordBatch.from_pydict(listed))
         return CoreSums(
             _product(core, z.take(touched).shifted(-self.origin)),
             core @ core.T if count == 1 else 0,

@@ -43,10 +43,9 @@ def _view(column: pa.Array) -> Floats:
     kind = column.type
     letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
     data = column.buffers()[1] or b""
-    start = column.offset * kind.byte_width
-    return np.frombuffer(
-        data, f"{letter}{kind.byte_width}", len(column), start if len(column) else 0
-    )
+    width = kind.bit_width // 8
+    start = column.offset * width if len(column) else 0
+    return np.frombuffer(data, f"{letter}{width}", len(column), start)
 
 
 def _filled(column: pa.Array, gap: float, kind: type) -> Any:

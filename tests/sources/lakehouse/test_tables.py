@@ -69,6 +69,22 @@ def test_a_model_names_its_snapshot(worn, cli):
 
 
 @pytest.mark.parametrize("make", [Delta, Iceberg])
+def test_a_coreset_records_its_snapshots(make, tmp_path):
+    made = make(tmp_path)
+    dcoreset.reduce(made.path, target="y").save(first := tmp_path / "first.parquet")
+    versions = [made.version]
+    assert dcoreset.solve(first).notes[-1].endswith(f"at version {made.version}")
+
+    made.append(rows(100, 110))
+    with pytest.raises(dcoreset.InputError, match="the same rows"):
+        dcoreset.merge([first, dcoreset.reduce(made.path, target="y")])
+    made.compact()
+    merged = dcoreset.merge([first, dcoreset.reduce(made.path, target="y")])
+    assert [each["version"] for each in merged.info()["snapshots"]] == [*versions, made.version]
+    assert "any row that they share counts twice" in merged.notes[0]
+
+
+@pytest.mark.parametrize("make", [Delta, Iceberg])
 def test_a_commit_between_the_passes_changes_nothing(make, tmp_path, monkeypatch):
     made, original = make(tmp_path), pipeline.plan_sample
     expected = listed(made.own_rows().select(["y", "x"]))
