@@ -189,15 +189,17 @@ def test_a_terminal_gets_a_bar_for_each_pass(data, tmp_path):
             while piece := terminal.read(4096):
                 shown += piece
         assert process.stdout.read().count(b"\n") == 1
-    assert b"pass 1: sketch" in shown
+    assert b"pass 1: survey" in shown
     assert b"pass 2: sample" in shown
     assert b"100%" in shown
 
 
-def test_a_dense_run_imports_nothing_heavy(tmp_path):
-    data = write_parts(mixed(30_000).drop(columns=["g", "x1"]), tmp_path, 2)
+@pytest.mark.parametrize("levels", [4, 300])
+def test_a_local_run_imports_nothing_heavy(tmp_path, levels):
+    data = write_parts(mixed(30_000).assign(id=lambda frame: frame.id % levels), tmp_path, 2)
     script = (
-        "import sys, dcoreset; dcoreset.fit(sys.argv[1], target='y', loss='absolute', size=99);"
+        "import sys, dcoreset;"
+        "dcoreset.fit(sys.argv[1], target='y', categorical='g,id', loss='absolute', size=3000);"
         "print({'pandas', 'scipy', 'dask', 'pyspark', 'rich'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", script, data], text=True) == "set()\n"
