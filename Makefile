@@ -1,7 +1,21 @@
 # Each target makes its own virtual environment, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark experiments clean
+OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
+	tests/methods/coreset/test_reduce.py tests/methods/elements tests/methods/graph \
+	tests/sources/files tests/sources/memory tests/sources/text
+# These make their data in types that pyarrow 14 lacks, or cannot write.
+TOO_NEW = \
+	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars feather]' \
+	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars stream]' \
+	--deselect 'tests/sources/files/test_binary.py::test_the_fields_of_structs[feather]' \
+	--deselect 'tests/sources/files/test_binary.py::test_the_fields_of_structs[stream]' \
+	--deselect tests/sources/files/test_binary.py::test_bins_and_periods \
+	--deselect tests/sources/files/test_binary.py::test_pandas_types_on_every_engine \
+	--deselect 'tests/sources/files/test_files.py::test_types_become_numbers_and_come_back_as_they_were[halffloat-]' \
+	--deselect 'tests/sources/memory/test_tables.py::test_every_kind_of_table_gives_the_weighted_fit[arrow views]'
+
+.PHONY: demo test test-oldest test-cluster lint benchmark experiments clean
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
@@ -9,6 +23,12 @@ demo: .venv-demo/ready
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest $(ARGS)
+
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python -m pytest $(OLDEST_TESTS) $(TOO_NEW) $(ARGS)
+
+test-cluster: .venv-test/ready
+	.venv-test/bin/python -m pytest tests/compose $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -24,6 +44,11 @@ experiments: .venv-benchmark/ready
 
 clean:
 	rm -rf .venv-* benchmarks/data build dist
+
+.venv-oldest/ready: pyproject.toml tests/oldest/stack.txt
+	$(PYTHON) -m venv .venv-oldest
+	tests/oldest/install.sh .venv-oldest/bin/python
+	touch $@
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

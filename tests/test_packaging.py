@@ -5,8 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 from tests.support import ROOT
 from tests.support.tables import mixed
@@ -54,3 +57,15 @@ def test_a_plain_install_reduces(home, requirement):
     refused = run(*reduce.split(), "--engine", "dask", cwd=home, check=False)
     assert (refused.returncode, "[dask] extra" in refused.stderr) == (2, True)
     run("venv/bin/pip", "uninstall", "--yes", "dcoreset", cwd=home)
+
+
+def test_the_oldest_stack_is_the_lower_bounds():
+    def versions(lines):
+        requirements = [Requirement(line) for line in lines if line and line[0] != "#"]
+        return {r.name: Version(s.version) for r in requirements for s in r.specifier}
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = (project["optional-dependencies"][name] for name in ("dask", "spark", "s3"))
+    bounds = versions(sum(extras, project["dependencies"]))
+    pinned = versions((ROOT / "tests/oldest/stack.txt").read_text().splitlines())
+    assert bounds.items() <= pinned.items()

@@ -37,7 +37,7 @@ def cluster():
         ports = ["store 9000", "spark-master 7077", "dask-scheduler 8786"]
         probes = " && ".join(f"</dev/tcp/{port.replace(' ', '/')}" for port in ports)
         running.drive(f"timeout 300 bash -c 'until {probes}; do sleep 1; done'")
-        write = f"from jobs.sample_trips import *; write('s3://lake', [date(2026, 1, 2)])"
+        write = "from jobs.sample_trips import *; write('s3://lake', [date(2026, 1, 2)])"
         running.drive(f'{WRITE_TRIPS} && python -c "{write}"')
         yield running
 
@@ -130,7 +130,9 @@ def test_a_killed_container_changes_nothing(cluster, engine):
     workers, script = cluster.containers(f"{engine}-worker"), (HERE / "stalled.py").read_text()
 
     def is_stalled(worker):
-        return not run("docker", "exec", worker, "test", "-e", "/tmp/stalled", check=False).returncode
+        return not run(
+            "docker", "exec", worker, "test", "-e", "/tmp/stalled", check=False
+        ).returncode
 
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(cluster.drive, f"python - {engine} {ADDRESSES[engine]}", input=script)
