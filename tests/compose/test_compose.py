@@ -54,25 +54,26 @@ def check_spark_job(cluster, command):
 
 
 @contextmanager
-def altered(containers, change, undo):
-    """With dcoreset's installed folder, `$d`, changed in these running containers."""
+def without_dcoreset(containers):
+    """Moves it aside in running containers: where it is installed, and where they started."""
 
-    def everywhere(script):
+    def everywhere(move):
         packages = "$(python -c 'import site; print(site.getsitepackages()[0])')"
+        script = f"for folder in {packages} /opt/dcoreset; do cd $folder; {move}; done"
         for container in containers:
-            run("docker", "exec", "-u0", container, "sh", "-ec", f"d={packages}/dcoreset; {script}")
+            run("docker", "exec", "--user", "root", container, "sh", "-ec", script)
 
-    everywhere(change)
+    everywhere("mv dcoreset dcoreset-aside")
     try:
         yield
     finally:
-        everywhere(undo)
+        everywhere("mv dcoreset-aside dcoreset")
 
 
 @pytest.fixture
 def bare_workers(cluster):
     """Spark's workers without dcoreset. Each job starts new Python processes, which see that."""
-    with altered(cluster.containers("spark-worker"), "mv $d $d-aside", "mv $d-aside $d"):
+    with without_dcoreset(cluster.containers("spark-worker")):
         yield
 
 
@@ -88,9 +89,7 @@ def test_the_spark_job(cluster):
 
 
 def test_the_dask_job_needs_no_dcoreset_on_the_scheduler(cluster):
-    source = "/opt/dcoreset/dcoreset"  # in the folder that it runs in
-    restore = "mv $d-aside $d"
-    with altered(cluster.containers("dask-scheduler"), f"mv $d $d-aside; rm -r {source}", restore):
+    with without_dcoreset(cluster.containers("dask-scheduler")):
         model = json.loads(cluster.drive(f"{DASK_JOB} --json").stdout)
     local = "dcoreset.fit('s3://lake/trips', **trips, loss='huber', exact=True)"
     assert model["coef"] == python(cluster, f"print(json.dumps({local}.coef))")
@@ -123,6 +122,23 @@ def test_workers_that_lack_dcoreset_are_named(cluster, bare_workers):
 def output(done):
     """spark-submit sends a job's standard error to its own standard output."""
     return (done.stdout + done.stderr).splitlines()
+
+
+def test_spark_retries_a_stores_fault_and_explains_a_result_too_large(cluster):
+    done = cluster.drive(f"python - {ADDRESSES['spark']}", input=(HERE / "faults.py").read_text())
+    size, message = done.stdout.splitlines()[-2:]
+    assert size == "500"
+    assert message.startswith("a pass's result is larger than spark.driver.maxResultSize")
+
+
+def test_a_local_file_must_be_on_every_worker(cluster):
+    write = "(echo x,y; seq 99 | sed 's/.*/&,&/') > /tmp/own.csv"
+    fit = f"dcoreset fit /tmp/own.csv --target y --json --engine dask --address {ADDRESSES['dask']}"
+    refused = cluster.drive(f"{write}; {fit}", check=False)
+    assert (refused.returncode, "does not find it" in refused.stderr) == (2, True)
+    for worker in cluster.containers("dask-worker"):
+        run("docker", "exec", worker, "sh", "-c", write)
+    assert json.loads(cluster.drive(f"{write}; {fit}").stdout)["coef"] == {"x": pytest.approx(1)}
 
 
 @pytest.mark.parametrize("engine", ["spark", "dask"])
