@@ -44,7 +44,9 @@ class Arcs:
     def adjacency(self, vertices: int) -> Any:
         from scipy.sparse import csr_array
 
-        return csr_array((self.weights, (self.tails, self.heads)), (vertices, vertices))
+        # Given wider indices, the graph routines of SciPy 1.11 return wrong answers.
+        ends = self.tails.astype(np.int32), self.heads.astype(np.int32)
+        return csr_array((self.weights, ends), (vertices, vertices))
 
     @staticmethod
     def concat(parts: Sequence[Arcs]) -> Arcs:
@@ -76,7 +78,7 @@ class EdgeList:
         arcs = arcs.take(usable)
         is_used = arcs.degrees(len(encoded.dictionary)).any(axis=0)
         renumbered = arcs.renumbered(np.cumsum(is_used, dtype=np.int32) - 1)
-        return encoded.dictionary.filter(is_used), renumbered, rows[usable]
+        return encoded.dictionary.filter(pa.array(is_used)), renumbered, rows[usable]
 
     def read_among(self, batch: pa.RecordBatch, vertices: pa.Array) -> tuple[Arcs, Ints]:
         """The arcs, numbered as in `vertices`, and their rows."""

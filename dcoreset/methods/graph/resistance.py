@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array, dia_array
-from scipy.sparse.csgraph import connected_components, laplacian, minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dcoreset.maths.algebra.matrix import Floats
@@ -59,7 +59,8 @@ def _resistance_embedding(
         currents += csc_array((values, ends, pointers), (vertices, len(part))) @ signs
 
     adjacency = network.adjacency(vertices)
-    matrix = laplacian(adjacency + adjacency.T).tocsr()
+    both_ways = adjacency + adjacency.T
+    matrix = (_diagonal(both_ways.sum(axis=0)) - both_ways).tocsr()  # the Laplacian
     # Ground the best-connected vertex of each component, which makes the system definite.
     labels, order = (
         connected_components(adjacency, directed=False)[1],

@@ -46,7 +46,7 @@ class GraphSurvey:
         degrees[:, numbers] += other.degrees
         merged = GraphSurvey(
             self.tally.merge(other.tally),
-            pa.concat_arrays([self.vertices, other.vertices.filter(is_new)]),
+            pa.concat_arrays([self.vertices, other.vertices.filter(pa.array(is_new))]),
             degrees,
             Arcs.concat([self.arcs, other.arcs.renumbered(numbers)]),
             np.append(self.uniforms, other.uniforms),
