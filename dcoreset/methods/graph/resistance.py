@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, dia_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
@@ -103,4 +103,6 @@ def _factored(matrix: Any) -> Callable[[Floats], Floats]:
 
 
 def _diagonal(values: Floats) -> Any:
-    return dia_array((values[None], [0]), (len(values), len(values)))
+    """With 32-bit indices, the only ones that the solvers of SciPy 1.11 take."""
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return csr_array((values, places[:-1], places), (len(values), len(values)))
