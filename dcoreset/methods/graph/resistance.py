@@ -12,8 +12,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, dia_array
-from scipy.sparse.csgraph import connected_components, laplacian, minimum_spanning_tree
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from dcoreset.maths.algebra.matrix import Floats
@@ -59,7 +59,8 @@ def _resistance_embedding(
         currents += csc_array((values, ends, pointers), (vertices, len(part))) @ signs
 
     adjacency = network.adjacency(vertices)
-    matrix = laplacian(adjacency + adjacency.T).tocsr()
+    both_ways = adjacency + adjacency.T
+    matrix = (_diagonal(both_ways.sum(axis=0)) - both_ways).tocsr()  # the Laplacian
     # Ground the best-connected vertex of each component, which makes the system definite.
     labels, order = (
         connected_components(adjacency, directed=False)[1],
@@ -102,4 +103,6 @@ def _factored(matrix: Any) -> Callable[[Floats], Floats]:
 
 
 def _diagonal(values: Floats) -> Any:
-    return dia_array((values[None], [0]), (len(values), len(values)))
+    """With 32-bit indices, the only ones that the solvers of SciPy 1.11 take."""
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return csr_array((values, places[:-1], places), (len(values), len(values)))
