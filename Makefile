@@ -2,7 +2,9 @@
 PYTHON ?= python3
 
 OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
-	tests/methods/coreset/test_reduce.py tests/methods/elements tests/methods/graph \
+	tests/engines/test_cache.py tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
+	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
+	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text
 # These make their data in types that pyarrow 14 lacks, or cannot write.
 TOO_NEW = \

@@ -34,9 +34,7 @@ class Category:
     def coded(self, used: Ints | None) -> tuple[Sequence[str], tuple[Ints, Ints]]:
         """The levels of the used rows, and those rows in the form that `Codes.of` takes."""
         places = self.places if used is None else self.places[used]
-        is_present = np.zeros(len(self.text), bool)
-        is_present[places] = True
-        present = np.flatnonzero(is_present)
+        present = np.flatnonzero(np.bincount(places, minlength=1))
         check_width({self.feature.name: len(present)})
         is_all = len(present) == len(self.text)
         names = (self.text if is_all else self.text.take(from_numpy(present))).to_pylist()

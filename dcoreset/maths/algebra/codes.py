@@ -75,7 +75,7 @@ class Codes:
 
         def cells(group: _Group) -> Ints:
             own = zip((coded[member] for member in group.members), group.strides, strict=True)
-            return _total((table * stride).take(rows) for (table, rows), stride in own)
+            return _total(_look_up(table * stride, rows) for (table, rows), stride in own)
 
         return cls(tuple(sizes), tuple(map(cells, _groups(tuple(sizes)))))
 
@@ -94,7 +94,12 @@ class Codes:
         if self.chosen is not None:
             other, given = np.zeros((sum(self.sizes), *other.shape[1:]), other.dtype), other
             other[self.chosen] = given
-        return _total(other[g.levels].sum(axis=0).take(cells, axis=0) for g, cells in self._each)
+        return _total(_look_up(other[g.levels].sum(axis=0), cells) for g, cells in self._each)
+
+    def add_product(self, other: Floats, to: Floats) -> None:
+        """Add the transpose of the product with `other`."""
+        for column, total in zip(other.T, to, strict=True):
+            total += self @ column
 
     def tdot(self, other: Floats) -> Floats:
         sums = self._sums(other) if other.ndim == 1 else self._column_sums(other, None)
@@ -132,9 +137,9 @@ class Codes:
             inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs(self.sizes))
             return form.diagonal[group.levels].sum(axis=0) + sum(inner)
 
-        total = _total(by_cell(group).take(cells) for group, cells in self._each)
+        total = _total(_look_up(by_cell(group), cells) for group, cells in self._each)
         for pair, at in self._outer_pairs():
-            total += form.pairs[pair].take(at)
+            total += _look_up(form.pairs[pair].ravel(), at)
         return total
 
     def mapped(self, function: np.ufunc) -> Codes:
@@ -202,7 +207,7 @@ class Codes:
         """For two categories in different groups, each row's place in their table of pairs."""
         decoded = [
             [
-                (member, cells if len(group.members) == 1 else codes.take(cells))
+                (member, cells if len(group.members) == 1 else _look_up(codes, cells))
                 for member, codes in zip(group.members, group.codes, strict=True)
             ]
             for group, cells in (self._each if len(self.cells) > 1 else ())
@@ -213,6 +218,11 @@ class Codes:
                 places = left * self.sizes[b]
                 places += right
                 yield (a, b), places
+
+
+def _look_up(table: Any, places: Ints) -> Any:
+    """The places are in range. Clipping them is twice as fast as checking that."""
+    return table.take(places, axis=0, mode="clip")
 
 
 def _counts(places: Ints, weights: Floats | None, length: int) -> Floats:

@@ -34,6 +34,10 @@ class Compressed:
     def __matmul__(self, other: Floats) -> Floats:
         return self.csr @ other
 
+    def add_product(self, other: Floats, to: Floats) -> None:
+        """Add the transpose of the product with `other`."""
+        to += (self @ other).T
+
     def tdot(self, other: Floats) -> Floats:
         return self.csr.T @ other
 

@@ -72,6 +72,13 @@ class Matrix:
     def squares(self) -> Matrix:
         return self._mapped(np.square)
 
+    def squares_times(self, other: Floats) -> Floats:
+        """`squares() @ other`, without a copy of the dense columns."""
+        total = np.einsum("ij,ij,j->i", self.dense, self.dense, other[: self.dense_width])
+        if self.sparse is not None:
+            total += self.sparse.mapped(np.square) @ other[self.dense_width :]
+        return total
+
     def sizes(self) -> Matrix:
         return self._mapped(np.abs)
 
@@ -84,7 +91,7 @@ class Matrix:
         if isinstance(rows, slice) or self.dense.strides[0] > self.dense.strides[1]:
             dense = self.dense[rows]
         else:
-            dense = self.dense.T.take(rows, axis=1).T
+            dense = self.dense.T.take(rows, axis=1, mode="clip").T  # the fastest mode
         return Matrix(dense, None if self.sparse is None else self.sparse.take(rows))
 
     def at(self, rows: Ints, columns: Ints) -> Floats:

@@ -98,10 +98,9 @@ def _squares(z: Matrix, transform: Floats) -> Floats:
     # The runs share their scratch space: some engines make every fresh allocation fault.
     images = np.empty((transform.shape[1], len(squares[runs[0]])))
     for run in runs:
-        if (part := z.take(run)).sparse is None:
-            image = np.matmul(transform.T, part.dense.T, out=images[:, : len(part)])
-            squares[run] = np.einsum("ij,ij->j", image, image)
-        else:
-            image = part @ transform
-            squares[run] = np.dot(np.square(image, out=image), np.ones(image.shape[1]))
+        part, split = z.take(run), z.dense_width
+        image = np.matmul(transform[:split].T, part.dense.T, out=images[:, : len(part)])
+        if part.sparse is not None:
+            part.sparse.add_product(transform[split:], image)
+        squares[run] = np.einsum("ij,ij->j", image, image)
     return squares

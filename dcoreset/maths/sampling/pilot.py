@@ -114,7 +114,7 @@ def _leverage_shares(moments: Moments, like: Matrix) -> Callable[[Matrix, Floats
         squares = moments.squares
         inverse = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
         inverse /= np.count_nonzero(squares)
-        return lambda z, offset: z.shifted(offset).squares() @ inverse
+        return lambda z, offset: z.shifted(offset).squares_times(inverse)
     triangle = moments.triangle(np.arange(moments.width))
     metric = Metric.of(scoring_whitener(triangle, like) / np.sqrt(triangle.rank), like)
     return lambda z, offset: metric.shifted(offset)(z)

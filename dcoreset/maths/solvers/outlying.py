@@ -23,7 +23,7 @@ def inlier_weights(rows: Rows, columns: Ints) -> Floats:
     """
     z = _standardised(rows, columns[columns != 0])
     with np.errstate(over="ignore"):
-        weights = _falling(z.squares() @ np.ones(z.width), rows.weights)
+        weights = _falling(z.squares_times(np.ones(z.width)), rows.weights)
         for _ in range(_ROUNDS):
             ridge = np.full(z.width, _LEAST_VARIANCE * (rows.weights @ weights))
             triangle = rough_triangle(z, rows.weights * weights, ridge, np.arange(z.width))
