@@ -26,7 +26,7 @@ from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, L
 if TYPE_CHECKING:
     from dcoreset.api.graph import compare_cuts, sparsify_graph
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",

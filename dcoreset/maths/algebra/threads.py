@@ -1,4 +1,4 @@
-"""One BLAS thread. Tasks bring their own parallelism, and sums then round alike on any machine."""
+"""Threads for whole tasks and fits, and one for BLAS, so that sums round alike on any machine."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _THREADED_WIDTH = 1024
+_MOST_FITS = 8  # at once, since each has its own working memory
 
 _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 _lock = threading.Lock()
@@ -35,13 +36,13 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def driver_threads(width: int) -> AbstractContextManager[None]:
-    """On the driver, only a very wide table's algebra gains from more BLAS threads."""
-    return one_blas_thread() if width <= _THREADED_WIDTH else nullcontext()
+    """Only a very wide table gains from BLAS's threads. Its fits are too large to run at once."""
+    return one_blas_thread() if width <= _THREADED_WIDTH else at_most(1)
 
 
 def driver_pool() -> ThreadPoolExecutor:
     """For whole fits that do not depend on each other, so that their order changes nothing."""
-    threads = _allowed.get() or os.cpu_count()
+    threads = min(_allowed.get() or os.cpu_count() or 1, _MOST_FITS)
     return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
 
 
