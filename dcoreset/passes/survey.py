@@ -109,6 +109,7 @@ class Survey:
     pilot_chances: Floats | float = 1.0  # with which its rows were drawn
     large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
     reserve: Pilot | None = None  # larger still, and with its records
+    summed: Moments | None = None  # by the pass. A wide factor's totals may have fewer digits
 
     @property
     def origin(self) -> Floats:
@@ -120,7 +121,8 @@ class Survey:
 
     @property
     def baseline(self) -> Baseline:
-        return _baseline(self.layout, self.factor, self.factor.norms, self.tally)
+        moments = (self.summed or self.factor).shifted(self.origin)
+        return _baseline(self.layout, moments, self.factor.norms, self.tally)
 
 
 def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> Baseline:
@@ -138,6 +140,7 @@ def take_survey(
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
     layout, factor, witnesses = found.layout, found.moments, found.witnesses
     passes.notes += layout.doubts()
+    summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
         factor = _rooted(passes, layout, Gram(factor.gram, factor.origin), tally)
     reserve = found.pilot(reserve_size) if reserve_size else None
@@ -146,7 +149,7 @@ def take_survey(
     if pilot_size is None:
         factor = factor.shifted(factor.means * design.intercept)  # a shift needs an intercept
         nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
-        return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve)
+        return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve, summed=summed)
     pilot = large = found.pilot(pilot_size)
     if pilot_size.of(large.rows.z, found.rows) > PilotSize().of(large.rows.z, found.rows):
         pilot = replace(found, pilots=(large,)).pilot(PilotSize())
@@ -160,6 +163,7 @@ def take_survey(
         pilot.probabilities,
         None if large is pilot else large.estimate(origin),
         reserve,
+        summed,
     )
 
 

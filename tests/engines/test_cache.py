@@ -2,6 +2,7 @@
 
 import errno
 import io
+import os
 import tempfile
 
 import pandas as pd
@@ -94,3 +95,14 @@ def test_a_changed_file_is_still_noticed(data, monkeypatch):
     between_the_passes(monkeypatch, lambda: data.write_text(data.read_text()[:-20]))
     with pytest.raises(dcoreset.InputError, match="changed between passes"):
         dcoreset.reduce(data, **OPTIONS)
+
+
+def test_a_change_that_hides_its_stamp_is_harmless(data, monkeypatch):
+    def rewrite():
+        stamp = data.stat().st_mtime_ns
+        data.write_text(data.read_text().replace("7", "3"))
+        os.utime(data, ns=(stamp, stamp))
+
+    expected = dcoreset.reduce(data, **OPTIONS).to_pandas()
+    between_the_passes(monkeypatch, rewrite)
+    pd.testing.assert_frame_equal(dcoreset.reduce(data, **OPTIONS).to_pandas(), expected)

@@ -116,7 +116,7 @@ def test_a_file_rewritten_between_passes(engine, tmp_path, monkeypatch, keeps_st
     monkeypatch.setattr(reduce_pipeline, "plan_sample", rewrite_then_plan)
     evidence = "'x' has another sum" if keeps_stamp else "t.csv was rewritten"
     with pytest.raises(dcoreset.InputError, match=f"changed between passes.*{evidence}"):
-        dcoreset.reduce(path, target="y", size=10, engine=engine)
+        dcoreset.reduce(path, target="y", size=10, engine=engine, cache_gb=0)
 
 
 @dataclass

@@ -13,8 +13,11 @@ from dcoreset.methods.exact import band_planning, refine
 from tests.support import hard_problems, oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy, write_parts
 
+SEEDS = {*range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60)))}
+SEEDS.add(368)  # wide, with weights that blur the factor's totals
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60))))
+
+@pytest.mark.parametrize("seed", sorted(SEEDS))
 def test_an_exact_fit_of_a_hard_problem_is_the_optimum(monkeypatch, seed):
     problem, least, size = hard_problems.solved(seed)
     if problem.traits["small budgets"]:  # so that a small table takes the route of a large one
