@@ -27,13 +27,14 @@ def counted(store):
 
 
 @pytest.mark.parametrize("way", ["", "/day=*", "/day=*/*.parquet"])
-def test_small_parquet_files(lake, counted, way):
+@pytest.mark.parametrize(("cache_gb", "reads"), [(0, 3), (1, 2)])
+def test_small_parquet_files(lake, counted, way, cache_gb, reads):
     days, data = 12, heavy_tailed(4000, 8).to_parquet()
     fsspec.filesystem("s3").pipe({f"{lake}/t/day={day}/0.parquet": data for day in range(days)})
-    core, requests = counted(f"{lake}/t{way}", features="x1,x4,x7")
+    core, requests = counted(f"{lake}/t{way}", features="x1,x4,x7", cache_gb=cache_gb)
     assert core.info()["rows"] == 4000 * days
-    # The plan and each pass. One footer more tells what pandas meant by the folders' keys.
-    assert len([request for request in requests if "0.parquet" in request]) == 3 * days + 1
+    # The plan and each uncached pass. One footer more tells what pandas meant by the folders' keys.
+    assert len([request for request in requests if "0.parquet" in request]) == reads * days + 1
     assert not [request for request in requests if re.search(r"prefix=t(/|%2F)day%3D\d", request)]
     assert len(requests) <= 6 * days
 
