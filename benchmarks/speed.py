@@ -12,7 +12,7 @@ import numpy as np
 
 import dcoreset
 from benchmarks import tables
-from benchmarks.measure import Measured, in_process, module, once, side_by_side
+from benchmarks.measure import REPEATS, Measured, in_process, module, once, side_by_side
 
 Lines = Iterator[str]
 CORESET = ("--loss", "quantile:0.75", "--size", 20_000)
@@ -72,7 +72,7 @@ def driver() -> Lines:
     fits: dict[str, tuple[object, ...]] = {"numbers, coreset fit": (tables.parquet(), *CORESET)}
     fits |= {f"trips, {name}": (tables.trips(), *TRIPS, *how) for name, how in TRIP_FITS.items()}
     for name, arguments in fits.items():
-        runs = [once(phases(*arguments)) for _ in range(3)]
+        runs = [once(phases(*arguments)) for _ in range(min(REPEATS, 3))]
         passes = statistics.median(sum(run.printed) for run in runs)
         alone = statistics.median(run.seconds - sum(run.printed) for run in runs)
         gains = [(passes + alone) / (passes * 2 / cores + alone) for cores in (16, 256)]
@@ -83,7 +83,7 @@ def driver() -> Lines:
 def levels() -> Lines:
     """Each pass of a coreset fit, with many more levels."""
     commands = [phases(tables.trips(n), *TRIPS, *TRIP_FITS["coreset fit"]) for n in (260, 3000)]
-    rounds = [[once(each) for each in commands] for _ in range(3)]
+    rounds = [[once(each) for each in commands] for _ in range(min(REPEATS, 3))]
     for number, name in enumerate(("survey", "sample")):
         low, middle, high = sorted(b.printed[number] / a.printed[number] for a, b in rounds)
         yield f"{name}: 3,000 levels take {middle:.2f} ({low:.2f} to {high:.2f}) x 260"
