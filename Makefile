@@ -6,8 +6,9 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text
-# These make their data in types that pyarrow 14 lacks, or cannot write.
+# These need what pyarrow 14 lacks: page checksums for the first, and some types for the others.
 TOO_NEW = \
+	--deselect 'tests/api/test_coreset.py::test_damaged_bytes_are_refused[<lambda>1-coreset-v1.parquet]' \
 	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars feather]' \
 	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars stream]' \
 	--deselect 'tests/sources/files/test_binary.py::test_the_fields_of_structs[feather]' \

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -121,6 +122,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="where to draw error against size")
     parser.add_argument("sections", nargs="*", help="default: all")
     given = parser.parse_args()
+    warnings.simplefilter("ignore", dcoreset.ResultWarning)  # tiny samples lose levels
     sections = {
         "flights": error_against_size(given.plot),
         "regularised": papers.regularised(given.power_plant),
