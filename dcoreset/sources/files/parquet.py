@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -34,6 +35,8 @@ from dcoreset.storage.location import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
 _PAGES_BYTES = 3 << 20  # what a column holds while it is read so: a page and a dictionary, twice
+_HELD_BYTES = 6 * BATCH_BYTES
+_SWEEPS = 3  # at most, since each decodes all of the split
 _LEAST_BUFFER = 1 << 16
 _SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
 _FETCHED_BYTES = 8 * BATCH_BYTES  # of a store's bytes, still encoded, that a task may hold
@@ -68,10 +71,15 @@ class RowGroups:
                 coerce_int96_timestamp_unit="us",
                 **VERIFY_PAGES,
             )
-            if streamed:
-                batch_rows = max(self.rows * BATCH_BYTES // size, 1)
-                for batch in reader.reader.iter_batches(batch_rows, self.groups, together, False):
-                    yield picked(batch, columns)
+            if streamed or (location.is_local and size > _HELD_BYTES):
+                rows = max(self.rows * BATCH_BYTES // size, 1)
+                if streamed:
+                    pieces = reader.reader.iter_batches(rows, self.groups, together, False)
+                else:
+                    pieces = self._swept(
+                        reader, leaves, rows, min(-(-size // _HELD_BYTES), _SWEEPS)
+                    )
+                yield from (picked(batch, columns) for batch in pieces)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
             requests = leaves if location.is_local else [together]
@@ -79,6 +87,23 @@ class RowGroups:
         names = [name for part in parts for name in part.column_names]
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
         yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
+
+    def _swept(
+        self, reader: pq.ParquetFile, leaves: Sequence[list[int]], rows: int, sweeps: int
+    ) -> Iterator[pa.RecordBatch]:
+        """For a split too wide to stream and too large to hold. Each sweep keeps some rows."""
+        starts = range(0, self.rows, rows)
+        for sweep in range(sweeps):
+            kept = starts[sweep * len(starts) // sweeps : (sweep + 1) * len(starts) // sweeps]
+            pieces: deque[list[pa.Array]] = deque([] for _ in kept)
+            names = []
+            for own in leaves:
+                part = reader.reader.read_row_groups(self.groups, own, False)
+                names += part.column_names
+                for piece, start in zip(pieces, kept, strict=True):
+                    piece += (pa.concat_arrays(c.slice(start, rows).chunks) for c in part.columns)
+            while pieces:
+                yield pa.RecordBatch.from_arrays(pieces.popleft(), names)
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[pa.NativeFile, pq.FileMetaData, pa.Schema]]:

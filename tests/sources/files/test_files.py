@@ -206,3 +206,14 @@ def test_nothing_to_read(tmp_path, name, message):
 
 def test_a_name_that_looks_like_a_glob(tmp_path):
     assert len(read(save(tmp_path / "t[1].parquet", y=[1.0]))) == 1
+
+
+def test_a_wide_row_group_is_read_in_sweeps(tmp_path, monkeypatch):
+    frame = mixed(3001)
+    frame.to_parquet(path := tmp_path / "t.parquet", row_group_size=700)
+    options = {"features": "x0,x1,g", "keep": "id"}
+    expected = read(path, **options)
+    monkeypatch.setattr(parquet, "_HELD_BYTES", 1)
+    monkeypatch.setattr(parquet, "BATCH_BYTES", 20_000)
+    pd.testing.assert_frame_equal(read(path, **options), expected)
+    assert expected.id.tolist() == frame.dropna().id.tolist()
