@@ -28,7 +28,7 @@ test: .venv-test/ready
 	.venv-test/bin/python -m pytest $(ARGS)
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python -m pytest $(OLDEST_TESTS) $(TOO_NEW) $(ARGS)
+	.venv-oldest/bin/python -m pytest $(OLDEST_TESTS) -k "not widest" $(TOO_NEW) $(ARGS)
 
 test-cluster: .venv-test/ready
 	.venv-test/bin/python -m pytest tests/compose $(ARGS)

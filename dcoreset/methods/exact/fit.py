@@ -29,7 +29,8 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     objective = regression.objective(rows, solution.beta)
-    if not has_sharp_squares(factor, regression.contrast(solution.beta), survey.tally.used):
+    spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
+    if not has_sharp_squares(factor, regression.contrast(solution.beta), spread):
         totalling = Totalling([(regression, solution.beta)])
         [squares] = passes.again("objective", totalling, survey.baseline).losses
         objective = squares + regression.regulariser(solution.beta)
