@@ -6,8 +6,12 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text
-# These need what pyarrow 14 lacks: page checksums for the first, and some types for the others.
+# These make their data with Spark 4's calls, or need checksums or types that pyarrow 14 lacks.
 TOO_NEW = \
+	--deselect tests/sources/files/test_binary.py::test_what_spark_writes_by_default \
+	--deselect tests/sources/files/test_binary.py::test_the_fields_of_a_spark_frame \
+	--deselect tests/sources/memory/test_pairing.py::test_spark_takes_only_names \
+	--deselect tests/sources/memory/test_tables.py::test_a_spark_column_that_arrow_has_no_type_for \
 	--deselect 'tests/api/test_coreset.py::test_damaged_bytes_are_refused[<lambda>1-coreset-v1.parquet]' \
 	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars feather]' \
 	--deselect 'tests/sources/files/test_binary.py::test_what_each_tool_writes_by_default[polars stream]' \
