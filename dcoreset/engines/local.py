@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import pyarrow as pa
+
 from dcoreset.engines.base import Pass, S, core_count, fold, summarise
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.threads import one_blas_thread
@@ -35,6 +37,7 @@ class LocalEngine:
                 return fold(in_order(pool))
         finally:
             pool.shutdown(cancel_futures=True)
+            pa.default_memory_pool().release_unused()  # the driver's NumPy cannot use it
 
 
 @contextmanager
