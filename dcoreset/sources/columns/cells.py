@@ -38,6 +38,15 @@ def numbers(column: pa.Array, name: str) -> Floats:
         raise not_a_number(row, name, column[row].as_py()) from None
 
 
+def integers(column: pa.Array) -> Any:
+    """Exactly, and with 0 for null. Those beyond 63 bits are Python's own."""
+    if column.type == pa.uint64() and _view(column).max(initial=0) > _LARGEST:
+        return _filled(column, 0, object)
+    if column.type == pa.int64() and not column.null_count:
+        return _view(column)
+    return _filled(column, 0, np.int64)
+
+
 def _view(column: pa.Array) -> Floats:
     """Like `to_numpy`, which would import pandas."""
     kind = column.type
@@ -53,11 +62,11 @@ def _filled(column: pa.Array, gap: float, kind: type) -> Any:
     with np.errstate(invalid="ignore"):  # any bits may lie under a null
         values: Any = _view(column).astype(kind)
     if column.null_count:
-        values[_nulls(column)] = gap
+        values[nulls(column)] = gap
     return values
 
 
-def _nulls(column: pa.Array) -> Mask:
+def nulls(column: pa.Array) -> Mask:
     if not column.null_count:
         return np.zeros(len(column), bool)
     first, skipped = divmod(column.offset, 8)
@@ -80,7 +89,7 @@ def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints,
         text = values if values.type == pa.string() else values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"the column {name!r} cannot be read as categories: {error}") from None
-    absent = np.isnan(numbers(values, name)) if pa.types.is_floating(values.type) else _nulls(text)
+    absent = np.isnan(numbers(values, name)) if pa.types.is_floating(values.type) else nulls(text)
     if na_values:
         import pyarrow.compute as pc
 

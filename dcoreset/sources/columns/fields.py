@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError
+from dcoreset.options.names import folded
 from dcoreset.sources.base import ASIDE, LABEL, File, marked
 from dcoreset.sources.columns.kinds import is_vector, plain
 from dcoreset.sources.columns.pandas_types import (
@@ -33,6 +34,14 @@ def column_name(name: Any) -> str:
     if isinstance(name, tuple):
         return str(tuple(map(column_name, name)))
     return name.decode(errors="replace") if isinstance(name, bytes | np.bytes_) else str(name)
+
+
+def matches(given: str, names: Collection[str]) -> list[str]:
+    """The column of that name, or else those that differ from it in case or outer spaces."""
+    if given in names:
+        return [given]
+    wanted = folded(given)
+    return [name for name in names if folded(name) == wanted]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,101 @@
+"""An expression, bound to the columns of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError, listing, unknown
+from dcoreset.sources.base import DOUBT, FROM_TEXT, LABEL, LEVELS, marks
+from dcoreset.sources.columns.fields import matches
+from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.expressions.operations import evaluate
+from dcoreset.sources.expressions.spelling import spelled
+from dcoreset.sources.expressions.syntax import COLUMN, Fault, Node, parse
+from dcoreset.sources.expressions.values import EMPTY, NUMBER, TEXT, Operand, Value, kind_of
+
+
+@dataclass(frozen=True)
+class Expression:
+    tree: Node  # with the columns' own names
+    operands: tuple[Operand, ...]
+    text: str = field(compare=False)  # what the tree's spans point into
+
+    @classmethod
+    def bind(cls, text: str, schema: pa.Schema, tree: Node | None = None) -> Self:
+        """Refuses an unknown column, and an operation on the wrong kind of value."""
+        fields = {field.name: field for field in schema}
+
+        def name_of(node: Node) -> str:
+            if not (found := matches(node.value, fields)):
+                raise Fault(str(unknown("column", node.value, fields)), node.span)
+            if len(found) > 1:
+                raise Fault(f"the column could be any of {listing(found)}", node.span)
+            if kind_of(kind := fields[found[0]].type) is None:
+                raise Fault(f"an expression cannot use a column of the type {kind}", node.span)
+            return found[0]
+
+        if tree is None:
+            is_column = bool(matches(text, fields))
+            tree = Node(COLUMN, value=text, span=(0, len(text))) if is_column else parse(text)
+        try:
+            tree = tree.renamed(name_of)
+        except Fault as fault:
+            raise fault.shown(text) from None
+        used = [fields[name] for name in tree.names()]
+        bound = cls(tree, tuple(map(_operand, used)), text)
+        try:
+            bound.on_no_rows(schema)
+        except InputError as error:
+            doubts = (f"\n{f.name!r} {marks(f)[DOUBT].decode()}" for f in used if DOUBT in marks(f))
+            raise InputError(f"{error}{''.join(doubts)}") from None
+        return bound
+
+    @property
+    def columns(self) -> list[str]:
+        return [operand.name for operand in self.operands]
+
+    def evaluate(self, read: Callable[[Operand], Value]) -> Value:
+        values = {operand.name: read(operand) for operand in self.operands}
+        try:
+            return evaluate(self.tree, values.__getitem__)
+        except Fault as fault:
+            raise fault.shown(self.text) from None
+
+    def on_no_rows(self, schema: pa.Schema) -> Value:
+        """Which shows the kind of the result."""
+        types = {field.name: plain(field.type) for field in self.fields(schema)}
+        return self.evaluate(lambda operand: operand.read(pa.nulls(0, types[operand.name])))
+
+    def fields(self, schema: pa.Schema) -> list[pa.Field]:
+        """How to read its columns from a source. Text stays in its dictionary."""
+        offered = {field.name: field for field in schema}
+        return [_to_read(offered[operand.name], operand.kind) for operand in self.operands]
+
+    def to_stored(self) -> dict[str, Any]:
+        columns = [{k: v for k, v in asdict(each).items() if v} for each in self.operands]
+        return {"formula": spelled(self.tree), "columns": columns}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        tree, operands = parse(stored["formula"]), tuple(Operand(**c) for c in stored["columns"])
+        if {*tree.names()} != {operand.name for operand in operands}:
+            raise ValueError("an expression does not use the columns that it lists")
+        return cls(tree, operands, stored["formula"])
+
+
+def _operand(field: pa.Field) -> Operand:
+    return Operand(field.name, kind_of(field.type) or EMPTY, getattr(plain(field.type), "tz", None))
+
+
+def _to_read(field: pa.Field, kind: str) -> pa.Field:
+    found = kind_of(field.type)
+    kind = (found or kind) if kind == EMPTY else kind
+    if FROM_TEXT not in marks(field):
+        return pa.field(field.name, field.type, metadata={LEVELS: b""} if kind == TEXT else None)
+    if kind in (NUMBER, EMPTY):
+        return pa.field(field.name, pa.float64())
+    return pa.field(field.name, plain(field.type) if kind == found != TEXT else LABEL)

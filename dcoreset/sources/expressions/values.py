@@ -1,0 +1,171 @@
+"""What an expression computes with: a column of one kind, and why some rows have no value."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError, RowError
+from dcoreset.maths.algebra.matrix import Mask
+from dcoreset.sources.columns.cells import decoded, from_numpy, integers, labels, nulls, numbers
+from dcoreset.sources.columns.kinds import is_label, is_number, plain
+
+if TYPE_CHECKING:
+    from dcoreset.sources.text.values import Notation
+
+NUMBER, BOOLEAN, TEXT, DATE, TIMESTAMP = "number", "boolean", "text", "date", "timestamp"
+EMPTY = "empty"  # a column with no values, which passes for any kind
+MOMENTS = (DATE, TIMESTAMP)
+
+# A row's gap. Where both causes meet, the greater is the one that counts.
+UNDEFINED, MISSING = np.uint8(1), np.uint8(2)
+
+SECOND, DAY = 10**6, 86_400 * 10**6  # moments are microseconds since 1970
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+@dataclass(frozen=True)
+class Value:
+    """An array of one entry stands for every row. Under a gap, `data` is arbitrary."""
+
+    kind: str
+    data: Any  # of text, positions in `levels`
+    gaps: Any = field(default_factory=lambda: np.zeros(1, np.uint8))
+    levels: Any = None
+    zone: str | None = None
+    is_constant: bool = False
+
+    @classmethod
+    def constant(cls, value: bool | float | str) -> Self:
+        if isinstance(value, str):
+            return replace(cls.texts([value]), is_constant=True)
+        is_long = isinstance(value, int) and abs(value) >= 2**63
+        data = np.array([value], object if is_long else None)
+        return cls(BOOLEAN if isinstance(value, bool) else NUMBER, data, is_constant=True)
+
+    @classmethod
+    def texts(cls, levels: Sequence[str]) -> Self:
+        return cls(TEXT, np.arange(len(levels)), levels=np.array(levels, object))
+
+    @classmethod
+    def absent(cls, kind: str = EMPTY) -> Self:
+        data = np.zeros(1, bool if kind == BOOLEAN else np.int64)
+        return cls(kind, data, np.full(1, MISSING), np.array([""], object))
+
+    def holds(self, rows: int) -> Mask:
+        """Where a condition is true."""
+        return np.broadcast_to(self.data & (self.gaps == 0), rows)
+
+    def to_arrow(self, rows: int) -> pa.Array:
+        """Numbers and conditions become floats, with NaN for a gap."""
+        data, is_gap = np.broadcast_to(self.data, rows), np.broadcast_to(self.gaps != 0, rows)
+        if self.kind == TEXT:
+            levels = pa.array(self.levels, pa.string())
+            codes = pa.array((data % len(levels)).astype(np.int32), mask=np.array(is_gap))
+            return pa.DictionaryArray.from_arrays(codes, levels)
+        if self.kind == DATE:
+            return pa.array((data // DAY).astype(np.int32), pa.date32(), mask=np.array(is_gap))
+        if self.kind == TIMESTAMP:
+            return pa.array(np.array(data), pa.timestamp("us", self.zone), mask=np.array(is_gap))
+        floats = data.astype(float)
+        floats += 0.0  # or -0 would be a level of its own
+        floats[is_gap] = np.nan
+        return from_numpy(floats)
+
+
+def kind_of(kind: pa.DataType) -> str | None:
+    """None for a vector or a struct. Times of day and durations are numbers of seconds."""
+    kind = plain(kind)
+    tests = {
+        EMPTY: pa.types.is_null(kind),
+        BOOLEAN: pa.types.is_boolean(kind),
+        DATE: pa.types.is_date(kind),
+        TIMESTAMP: pa.types.is_timestamp(kind),
+        NUMBER: is_number(kind) or pa.types.is_time(kind) or pa.types.is_duration(kind),
+        TEXT: is_label(kind),
+    }
+    return next((name for name, passes in tests.items() if passes), None)
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A column, and the kind that it had where the expression was first used.
+
+    So the expression means the same on a table that has the column as text, or in another zone.
+    """
+
+    name: str
+    kind: str
+    zone: str | None = None
+
+    def read(
+        self, column: pa.Array, markers: Sequence[str] = (), notation: Notation | None = None
+    ) -> Value:
+        found = kind_of(column.type)
+        if column.null_count == len(column) and (self.kind == EMPTY or found != self.kind):
+            return Value.absent(self.kind)
+        kind = found if self.kind == EMPTY else self.kind
+        if kind == TEXT:
+            codes, text = labels(column, self.name, markers)
+            levels = np.array([*(level or "" for level in text.to_pylist()), ""], object)
+            return Value(TEXT, codes, (codes < 0) * MISSING, levels)
+        column = self._parsed(column, markers, notation) if found == TEXT else decoded(column)
+        value = self._typed(column, kind)
+        if marked := _as_numbers(markers):
+            own = numbers(column, self.name)
+            is_marked = np.isin(own, np.array(marked, own.dtype if own.dtype.kind == "f" else None))
+            value = replace(value, gaps=np.maximum(value.gaps, is_marked * MISSING))
+        return value
+
+    def _typed(self, column: pa.Array, kind: str | None) -> Value:
+        found, gaps = kind_of(column.type), nulls(column) * MISSING
+        if kind in MOMENTS and found in MOMENTS:
+            zone = getattr(column.type, "tz", None)
+            return Value(kind, _microseconds(column), gaps, zone=zone and (self.zone or zone))
+        if kind not in (NUMBER, BOOLEAN) or found not in (NUMBER, BOOLEAN):
+            raise InputError(f"the column {self.name!r} has the type {column.type}, not a {kind}")
+        if kind == NUMBER and pa.types.is_integer(column.type):
+            return Value(NUMBER, integers(column), gaps)
+        if pa.types.is_decimal(column.type):  # a direct cast may miss the float nearest to 0.3
+            column = column.cast(pa.string())
+        floats = numbers(column, self.name)
+        return Value(kind, floats != 0 if kind == BOOLEAN else floats, np.isnan(floats) * MISSING)
+
+    def _parsed(
+        self, column: pa.Array, markers: Sequence[str], notation: Notation | None
+    ) -> pa.Array:
+        """Text that stands for something else, as in a CSV column that is also a category."""
+        from dcoreset.sources.text.values import Notation, parse_column
+
+        kinds = {NUMBER: pa.float64(), BOOLEAN: pa.bool_(), DATE: pa.date32()}
+        wanted = pa.field(self.name, kinds.get(self.kind, pa.timestamp("us", self.zone and "UTC")))
+        notation = replace(notation or Notation(dot_by_default=False), missing=tuple(markers))
+        cells = decoded(column).cast(pa.string())
+        try:
+            return parse_column(cells, wanted, notation)
+        except RowError:
+            if not self.zone:
+                raise
+            return parse_column(cells, wanted.with_type(pa.timestamp("us")), notation)
+
+
+def _microseconds(column: pa.Array) -> Any:
+    kind = column.type
+    ticks = integers(column.view(pa.int32() if kind.bit_width == 32 else pa.int64()))
+    if kind == pa.date32():
+        return ticks * DAY
+    rate = _PER_SECOND[getattr(kind, "unit", "ms")]
+    return ticks // (rate // SECOND) if rate > SECOND else ticks * (SECOND // rate)
+
+
+def _as_numbers(markers: Sequence[str]) -> list[float]:
+    found = []
+    for marker in markers:
+        with contextlib.suppress(ValueError):
+            found.append(float(marker))
+    return found
