@@ -10,6 +10,7 @@ from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
 from dcoreset.api.model import Model, _unpickle_model, evaluate
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
+from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
     Absolute,
     Clipped,
@@ -40,14 +41,17 @@ __all__ = [
     "Huber",
     "InputError",
     "L1Squared",
+    "Logistic",
     "Loss",
     "Lp",
     "LpPenalty",
     "Model",
+    "Poisson",
     "Quantile",
     "ResultWarning",
     "Squared",
     "Tukey",
+    "Tweedie",
     "compare_cuts",
     "core_elements",
     "evaluate",

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcoreset.api.coreset import Coreset
-from dcoreset.api.inputs import extra_passes, open_design, passes_over, read_result, reduced
+from dcoreset.api.inputs import open_design, passes_over, posed, read_result, reduced
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
@@ -56,11 +56,10 @@ def fit(data: Any, options: FitOptions) -> Models:
     >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
     """
     problem = Problem.parse(options.loss, options.penalty)
-    source, design, notes = open_design(data, options, options.weights, options.keep)
-    cache_gb = options.cache_gb * (options.passes > 1 and not is_from_factor(problem, options))
-    with passes_over(source, options, options.seed, cache_gb) as passes:
+    rereads = options.passes > 1 and not is_from_factor(problem, options)
+    with posed(data, options, problem, rereads, ()) as (passes, design):
         models = fit_records(passes, design, problem, options)
-    return _returned(models, [*notes, *passes.notes, *extra_passes(passes, options)])
+    return _returned(models, passes.notes)
 
 
 @takes(ElementsOptions)

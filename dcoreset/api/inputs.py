@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Remark
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.coreset.reduce import reduce
 from dcoreset.options import ColumnOptions, ReadOptions, ReduceOptions, as_list
 from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.classes import find_classes
 from dcoreset.results import coreset_file, model_file
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
+from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
     WEIGHT,
@@ -29,20 +32,23 @@ from dcoreset.table.design import (
     match_markers,
 )
 from dcoreset.table.layout import check_width
+from dcoreset.table.outcomes import Classes
 from dcoreset.table.problem import Problem
 
 
 def open_design(
-    data: Any, options: ColumnOptions, weights: Any = None, keep: Any = None
+    data: Any, options: ColumnOptions, weights: Any = None, keep: Any = None, offset: Any = None
 ) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
-    opened = open_data(data, options, options.target, weights)
+    opened = open_data(data, options, options.target, weights, offset)
     source = opened.source
     targets = match_columns(opened.target, source)
     if not targets:
         raise InputError("a target is required: name the response column with --target")
     weights, keep = match_column(opened.weights, source, "the weights"), match_columns(keep, source)
-    taken = [*targets, *as_list(weights)]
+    if (offset := match_column(opened.offset, source, "the offset")) in targets:
+        raise InputError(f"{offset!r} cannot be the offset as well as the target")
+    taken = [*targets, *as_list(weights), *as_list(offset)]
     features, notes = choose_features(source, options.features, options.categorical, taken, keep)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
@@ -55,6 +61,7 @@ def open_design(
         bool(options.intercept),
         options.missing == "drop",
         match_markers(options, source),
+        offset,
     )
     check_own_names(design)
     if WEIGHT in source.schema.names and weights is None:
@@ -75,18 +82,42 @@ def passes_over(
         yield Passes(engine, source, int(seed), options.progress)
 
 
-def reduced(data: Any, options: ReduceOptions) -> CoresetRecord:
+@contextmanager
+def posed(
+    data: Any, options: ReduceOptions, problem: Problem, rereads: bool, classes: Sequence[Classes]
+) -> Iterator[tuple[Passes, Design]]:
+    """A table that is ready for a problem's passes. Their notes start with those on the input.
+
+    `classes` are those of the text targets, as far as they are known already.
+    """
+    source, design, notes = open_design(
+        data, options, options.weights, options.keep, options.offset
+    )
+    with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
+        passes.notes += notes
+        design = replace(design, domain=problem.domain, classes=tuple(classes))
+        for name in design.targets if design.domain == "share" else ():
+            if is_label(plain(source.column(name).type)) and not design.classes_of(name):
+                found = find_classes(passes, design, name)
+                design = replace(design, classes=(*design.classes, found))
+        passes.notes += [
+            Remark(f"the event is {own.target} = {own.event!r}, against {own.other!r}")
+            for own in design.classes
+        ]
+        if (spent := passes.count) and options.passes == 1:
+            passes.notes.append("--passes 1 was not enough: a text target's classes take a pass")
+        yield passes, design
+        if passes.count - spent > options.passes == 1:
+            passes.notes.append(
+                "--passes 1 was not enough: some columns, or the target, are nearly collinear"
+            )
+
+
+def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
-    source, design, notes = open_design(data, options, options.weights, options.keep)
-    cache_gb = options.cache_gb * (options.passes > 1)
-    with passes_over(source, options, options.seed, cache_gb) as passes:
+    with posed(data, options, problem, options.passes > 1, classes) as (passes, design):
         record = reduce(passes, design, problem, options)
-    return record.with_notes([*notes, *passes.notes, *extra_passes(passes, options)])
-
-
-def extra_passes(passes: Passes, options: ReduceOptions) -> list[str]:
-    note = "--passes 1 was not enough: some columns, or the target, are nearly collinear"
-    return [note] if passes.count > options.passes == 1 else []
+    return record.with_notes(passes.notes)
 
 
 def read_result(location: Location) -> CoresetRecord | list[ModelRecord]:

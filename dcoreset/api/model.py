@@ -21,6 +21,7 @@ from dcoreset.results.model import Fit, ModelRecord, facts
 from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import match_column, match_markers
+from dcoreset.table.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -154,6 +155,7 @@ def evaluate(
         for each in models
         for regression in each.regressions(layout, options.loss)
     ]
+    layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
     with passes_over(source, options) as passes:
         scores = score(passes, layout, fits)
     warn_of(notes := [*notes, *passes.notes])

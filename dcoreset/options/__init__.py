@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from dcoreset.errors import InputError
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.options.markers import Marker, in_order, parse_markers
 from dcoreset.options.spec import Options, Spec
 
 Names: TypeAlias = str | Sequence[str]
-Losses: TypeAlias = str | Loss | Sequence[str | Loss]
+Losses: TypeAlias = str | AnyLoss | Sequence[str | AnyLoss]
 Penalties: TypeAlias = str | Penalty | Sequence[str | Penalty]
 
 
@@ -99,7 +99,7 @@ _CALIBRATE = Spec(
 )
 _LOSS = Spec(
     "what to minimise: squared, absolute, quantile:T[,T...], lp:P, huber[:D], "
-    "gamma:P,T, clipped:C or tukey[:C]",
+    "gamma:P,T, clipped:C, tukey[:C], logistic, poisson or tweedie:P",
     list,
 )
 _PENALTY = Spec(
@@ -148,6 +148,9 @@ class ReduceOptions(SizedOptions, ColumnOptions):
     loss: Losses = _LOSS.field("squared")
     penalty: Penalties | None = _PENALTY.field()
     weights: Any = _WEIGHTS.field()
+    offset: Any = Spec(
+        "a column to add to the linear predictor, such as log(exposure)", list, "COL"
+    ).field()
     keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
     passes: int = Spec(
         "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
@@ -254,8 +257,8 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """The columns that the options name, and whether the run may use others as well."""
-    roles = ("features", "source", "destination", "target", "categorical", "weights", "keep")
-    given = {role: getattr(options, role, None) for role in roles}
+    roles = "features source destination target categorical weights offset keep"
+    given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None
 

@@ -45,7 +45,7 @@ class Totalling:
         for block in blocks:
             z, weights = block.rows.z, block.rows.weights
             weight += float(block.totals[0])
-            losses += [weights @ r.loss.value(r.residuals(z, beta)) for r, beta in self.fits]
+            losses += [weights @ r.loss_on(z).value(r.residuals(z, b)) for r, b in self.fits]
         return _Totals(weight, losses)
 
 

@@ -153,7 +153,7 @@ def take_survey(
     pilot = large = found.pilot(pilot_size)
     if pilot_size.of(large.rows.z, found.rows) > PilotSize().of(large.rows.z, found.rows):
         pilot = replace(found, pilots=(large,)).pilot(PilotSize())
-    origin = typical_values(pilot.rows.z.dense + pilot.origin) * design.intercept
+    origin = typical_values(pilot.rows.z.dense + pilot.origin, design) * design.intercept
     return Survey(
         layout,
         factor.shifted(origin),

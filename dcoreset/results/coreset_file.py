@@ -26,7 +26,7 @@ from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 
-VERSION = 2
+VERSION = 3
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _INLINE_CHARACTERS = 1 << 20
@@ -45,7 +45,7 @@ def version_for(header: Header) -> int:
     table's files for plain ones when they update.
     """
     is_new_state = inputs_list.is_apart(header.inputs) or (header.inputs and header.snapshots)
-    return 2 if header.layout.width > WIDE or is_new_state else header.layout.version
+    return max(header.layout.version, 2 if header.layout.width > WIDE or is_new_state else 1)
 
 
 def serialise(coreset: CoresetRecord) -> bytes:

@@ -11,10 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcoreset.errors import Remark, listing
+from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
 from dcoreset.table.layout import Layout
@@ -57,7 +59,7 @@ class ModelRecord(Fit):
     """A fit, and what it takes to apply it to a table."""
 
     layout: Layout
-    fitted_loss: Loss | None = field(default=None, compare=False)  # a file has only its name
+    fitted_loss: AnyLoss | None = field(default=None, compare=False)  # a file has only its name
     seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
 
     def __post_init__(self) -> None:
@@ -111,23 +113,45 @@ class ModelRecord(Fit):
         return replace(self, passes=passes, rows=rows, rows_dropped=rows_dropped)
 
     def beta(self, layout: Layout) -> Floats:
-        """The coefficients over the columns of `layout`, which are not shifted."""
+        """The coefficients over the columns of `layout`, which are not shifted. An offset has 1."""
         beta, columns = np.zeros(layout.width), layout.coefficients
         beta[0] = self.intercept
         beta[list(columns.values())] = [self.coef[name] for name in columns]
+        if layout.offset is not None:
+            beta[layout.offset] = 1
         return beta
+
+    @property
+    def deviance(self) -> Deviance | None:
+        """The model's loss, if it is one that has a link."""
+        [loss] = [None] if self.loss.startswith(CUSTOM) else Problem.parse(self.loss, None).losses
+        return loss if isinstance(loss, Deviance) else None
+
+    def mean(self, linear: Floats) -> Floats:
+        """The predictions that go with these values of the linear predictor."""
+        return deviance.mean(linear) if (deviance := self.deviance) else linear
 
     def regressions(self, layout: Layout, losses: Losses | None) -> list[Regression]:
         """The model's objective, or the same with each of other `losses`."""
         problem = Problem.parse(losses or self.fitted_loss or self.loss, self.penalty)
-        penalty, target = next(iter(problem.penalties), None), layout.target(self.target)
-        return [Regression(layout.features, target, loss, penalty) for loss in problem.losses]
+        for loss in problem.losses:
+            if _link(loss) != _link(self.deviance):
+                raise InputError(
+                    f"{loss} loss cannot judge a {self.loss} model: the loss has the "
+                    f"{_link(loss)} link, and the model the {_link(self.deviance)} link"
+                )
+        penalty = next(iter(problem.penalties), None)
+        return [layout.regression(self.target, loss, penalty) for loss in problem.losses]
 
     def _checksum(self) -> int:
         numbers = [float(value) for value in (self.intercept, self.objective)]
         coef = sorted((name, float(value)) for name, value in self.coef.items())
         sealed = [self.target, self.loss, self.penalty, self.certificate, numbers, coef]
         return zlib.crc32(json.dumps(sealed).encode())
+
+
+def _link(loss: AnyLoss | None) -> str:
+    return loss.link_name if isinstance(loss, Deviance) else "identity"
 
 
 def _intercept(shifted: float, origin: Floats, contrast: Floats) -> float:

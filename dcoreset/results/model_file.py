@@ -14,7 +14,7 @@ from dcoreset.results.coreset_file import check_version
 from dcoreset.results.model import FACTS, ModelRecord, facts
 from dcoreset.table.layout import Layout
 
-VERSION = 2
+VERSION = 3
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 

@@ -29,14 +29,17 @@ from dcoreset.storage.location import Location
 
 @dataclass(frozen=True)
 class Opened:
-    """A source, and the names of its targets and weights even if those came as arrays."""
+    """A source, and the names of its targets, weights and offset, even if those came as arrays."""
 
     source: Source
     target: Any
     weights: Any
+    offset: Any
 
 
-def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any = None) -> Opened:
+def open_data(
+    data: Any, options: ReadOptions, target: Any = None, weights: Any = None, offset: Any = None
+) -> Opened:
     response, names = None, []
     if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
         (data, response), names = data, as_list(target) if is_names(target, None) else []
@@ -46,18 +49,20 @@ def open_data(data: Any, options: ReadOptions, target: Any = None, weights: Any 
     extras = {} if response is None else _named_columns(response, names)
     if extras:
         target = list(extras)
-    if not is_names(weights, data):
-        extras["weight"], *more = as_columns(weights)
-        weights = "weight"
-        if more:
-            raise InputError("the weights must be a column's name or one number for each row")
+    roles = {"weight": weights, "offset": offset}
+    for name, given in roles.items():
+        if not is_names(given, data):
+            (extras[name], *more), roles[name] = as_columns(given), name
+            if more:
+                role = "the weights" if name == "weight" else "the offset"
+                raise InputError(f"{role} must be a column's name or one number for each row")
     if not is_dask(data):
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
-    return Opened(source, source.label if target is None else target, weights)
+    return Opened(source, source.label if target is None else target, *roles.values())
 
 
 def _usual_form(data: Any) -> Any:

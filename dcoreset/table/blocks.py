@@ -20,6 +20,7 @@ from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import harmless, typical_values
+from dcoreset.table.outcomes import check_domain
 from dcoreset.table.sparse_parts import read_part, side_by_side
 
 _RUN_VALUES = 100_000
@@ -88,11 +89,12 @@ def origin_for(batch: pa.RecordBatch, design: Design, last: Floats | None) -> Fl
         zero = np.zeros(1 + len(design.dense))
         numeric = replace(design, features=tuple(f for f in design.features if f.kind == "number"))
         head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
-        last = typical_values((head if len(head) else encode(batch, numeric, zero)).rows.z.dense)
+        usable = head if len(head) else encode(batch, numeric, zero)
+        last = typical_values(usable.rows.z.dense, design)
     origin = last.copy()  # those rows' targets may all have been a fill value
     for place, name in enumerate(design.targets, start=len(origin) - len(design.targets)):
         if origin[place]:
-            origin[place] = harmless(origin[place], numbers(batch.column(name), name))
+            origin[place] = harmless(origin[place], _numbers(batch, name, design))
     return origin
 
 
@@ -104,6 +106,8 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
     gaps: dict[str, Mask] = {}
     if not np.abs(totals).max() < 1e100:  # one test for NaN, infinity and overflow alike
         gaps = _dense_gaps(dense, totals, weights, design)
+    for place, name in enumerate(design.targets if design.domain != "real" else ()):
+        check_domain(dense[:, place - len(design.targets)], design.domain, name)
     parts = [read_part(batch, feature, design) for feature in design.sparse]
     missing = zip(design.sparse, (part.missing for part in parts), strict=True)
     gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
@@ -131,7 +135,8 @@ def encode_table(
     batch = table.combine_chunks().to_batches()[0]
     design = replace(layout.design, weights=weights)
     if origin is None:  # from all the rows: the first ones of a sorted table are not typical
-        origin = typical_values(encode(batch, design, np.zeros(layout.dense_width)).rows.z.dense)
+        unshifted = encode(batch, design, np.zeros(layout.dense_width))
+        origin = typical_values(unshifted.rows.z.dense, design)
     return encode(batch, design, origin).aligned(layout)
 
 
@@ -144,17 +149,24 @@ def _dense_part(
     shape = len(batch), len(origin)
     dense = lease(math.prod(shape)).reshape(shape, order="C" if by_row else "F")
     if matrix is not None and by_row:
-        rest = [numbers(batch.column(name), name) for name in design.dense[matrix.shape[1] :]]
+        rest = [_numbers(batch, name, design) for name in design.dense[matrix.shape[1] :]]
         return dense, _fill_by_row(dense, matrix, rest, origin, weights)
     # Each sweep pushes the interpreter out of the cache, so leave it little to do between them.
-    sources = [numbers(batch.column(name), name) for name in design.dense]
+    sources = [_numbers(batch, name, design) for name in design.dense]
     dense[:, 0] = 1
     columns = zip(design.dense, sources, origin[1:], list(dense.T[1:]), strict=True)
     for name, values, shift, column in columns:
         np.subtract(values, shift, out=column, dtype=float)
-        for marker in design.na_numbers(name) if design.na_values else ():
+        is_marked = design.na_values and not design.classes_of(name)
+        for marker in design.na_numbers(name) if is_marked else ():
             column[values == marker] = np.nan
     return dense, np.dot(weights, dense)
+
+
+def _numbers(batch: pa.RecordBatch, name: str, design: Design) -> Floats:
+    if classes := design.classes_of(name):
+        return classes.numbers(batch.column(name), design.na_texts(name))
+    return numbers(batch.column(name), name)
 
 
 def _fill_by_row(

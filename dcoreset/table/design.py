@@ -1,4 +1,4 @@
-"""The design: which columns are the features, the targets and the weights."""
+"""The design: which columns are the features, the targets, the weights and the offset."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Remark, listing, unknown
+from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import ReadOptions, as_list, na_markers
 from dcoreset.options.markers import Marker, in_order
 from dcoreset.options.names import folded
@@ -28,6 +29,7 @@ from dcoreset.sources.base import (
 )
 from dcoreset.sources.columns.fields import UNLISTED, column_name
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
+from dcoreset.table.outcomes import Classes
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
 _MOST_HINTS = 3
@@ -48,11 +50,21 @@ class Design:
     intercept: bool = True
     drop_missing: bool = field(default=True, compare=False)
     na_values: tuple[Marker, ...] = ()
+    offset: str | None = None
+    classes: tuple[Classes, ...] = ()  # of the targets that are text
+    domain: Domain = field(default="real", compare=False)  # the targets', as the losses need it
+
+    @cached_property
+    def numeric(self) -> tuple[str, ...]:
+        return tuple(feature.name for feature in self.features if feature.kind == "number")
 
     @cached_property
     def dense(self) -> tuple[str, ...]:
         """The dense columns of Z, after the ones."""
-        return (*(f.name for f in self.features if f.kind == "number"), *self.targets)
+        return (*self.numeric, *as_list(self.offset), *self.targets)
+
+    def classes_of(self, name: str) -> Classes | None:
+        return next((own for own in self.classes if own.target == name), None)
 
     @cached_property
     def sparse(self) -> tuple[Feature, ...]:
@@ -71,8 +83,9 @@ class Design:
 
     def schema(self, source: Source) -> pa.Schema:
         """The columns to read, in the source's order, and the types to parse text to."""
-        numeric = {*self.dense, *as_list(self.weights)}
-        labelled = {feature.name for feature in self.sparse if feature.kind != "vector"}
+        text = {own.target for own in self.classes}
+        numeric = {*self.dense, *as_list(self.weights)} - text
+        labelled = {feature.name for feature in self.sparse if feature.kind != "vector"} | text
         used = list(
             dict.fromkeys([*self.dense, *(f.name for f in self.sparse), *numeric, *self.keep])
         )
@@ -103,7 +116,7 @@ def _counts(field: pa.Field) -> bool:
 
 
 def check_own_names(design: Design) -> None:
-    used = {*design.targets, *design.keep, *(feature.name for feature in design.features)}
+    used = {*design.dense, *design.keep, *(feature.name for feature in design.features)}
     clashes = used & {WEIGHT, PROBABILITY} | {design.weights} & {PROBABILITY}
     if clashes:
         raise InputError(
@@ -157,7 +170,7 @@ def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
 def choose_features(
     source: Source, listed: Any, categorical: Any, taken: Sequence[str], keep: Sequence[str]
 ) -> tuple[tuple[Feature, ...], list[str]]:
-    """The features, and a note of any columns left out. `taken` are the targets and weights."""
+    """The features, and a note of any columns left out. `taken` have other roles."""
     categories = match_columns(categorical, source)
     notes = []
     if listed is None:
@@ -175,7 +188,9 @@ def choose_features(
         names = match_columns(listed, source)
     names = list(dict.fromkeys([*names, *categories]))
     if both := [name for name in names if name in taken]:
-        raise InputError(f"{listing(both)} cannot be a feature as well as the target or weights")
+        raise InputError(
+            f"{listing(both)} cannot be a feature as well as the target or weights, or the offset"
+        )
     features = tuple(_feature(source, name, name in categories) for name in names)
     for feature in features:
         kind = source.column(feature.name).type

@@ -1,4 +1,4 @@
-"""The layout of Z: ones, numeric features and targets, then a column for each level or index.
+"""The layout of Z: ones, numeric features, offset and targets, then each level or index.
 
 Levels are not known beforehand. Each block has its own layout, and merging takes the union.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import count, repeat
 from typing import Any
@@ -17,8 +17,13 @@ import numpy as np
 
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.matrix import Ints
+from dcoreset.maths.objectives.deviances import Domain
+from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.penalties import Penalty
+from dcoreset.maths.objectives.regression import Regression
 from dcoreset.options.markers import Marker
 from dcoreset.table.design import Design, Feature
+from dcoreset.table.outcomes import Classes
 
 MAX_COLUMNS = 4_200
 _BIN = re.compile(r"[(\[]([^,]+), ?[^,]+[)\]]")
@@ -67,7 +72,7 @@ class Layout:
 
     def __post_init__(self) -> None:
         counts = {f.name: len(own) for f, own in zip(self.design.sparse, self.levels, strict=True)}
-        check_width(counts, len(self.design.dense) - len(self.design.targets))
+        check_width(counts, len(self.design.numeric))
 
     @property
     def dense_width(self) -> int:
@@ -84,6 +89,10 @@ class Layout:
 
     def target(self, name: str) -> int:
         return 1 + self.design.dense.index(name)
+
+    @property
+    def offset(self) -> int | None:
+        return None if self.design.offset is None else 1 + len(self.design.numeric)
 
     def target_name(self, column: int | None) -> str:
         assert column is not None
@@ -116,9 +125,11 @@ class Layout:
 
     @property
     def active(self) -> Ints:
-        """The features, then the targets."""
-        targets = [self.target(name) for name in self.design.targets]
-        return np.concatenate([self.features, np.array(targets, np.intp)])
+        """The features, then the offset and the targets."""
+        return np.append(self.features, np.arange(1 + len(self.design.numeric), self.dense_width))
+
+    def regression(self, target: str, loss: AnyLoss, penalty: Penalty | None = None) -> Regression:
+        return Regression(self.features, self.target(target), loss, penalty, offset=self.offset)
 
     def doubts(self) -> list[str]:
         """A note for each category with levels that may be one level, spelled in two ways."""
@@ -137,7 +148,12 @@ class Layout:
     def for_targets(self, targets: Sequence[str]) -> Layout:
         """The same features beside other targets, with no weights or carried columns."""
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
-        return Layout(replace(design, drop_missing=True), self.levels)
+        classes = tuple(own for own in design.classes if own.target in targets)
+        return Layout(replace(design, drop_missing=True, classes=classes), self.levels)
+
+    def within(self, domain: Domain) -> Layout:
+        """For losses that need their targets in this domain."""
+        return Layout(replace(self.design, domain=domain), self.levels)
 
     def union(self, other: Layout) -> Layout:
         if other.levels == self.levels:
@@ -159,6 +175,8 @@ class Layout:
     @property
     def version(self) -> int:
         """Of the oldest file format that holds it. Missing values by column need the second."""
+        if self._later_keys():
+            return 3
         return 2 if any(marker.column is not None for marker in self.design.na_values) else 1
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,7 +195,18 @@ class Layout:
             "keep": list(design.keep),
             "intercept": design.intercept,
             "na_values": [marker.to_stored() for marker in design.na_values],
+            **self._later_keys(),
         }
+
+    def _later_keys(self) -> dict[str, Any]:
+        """Those that the third version added, where they are needed."""
+        design = self.design
+        keys = {
+            "offset": design.offset,
+            "classes": list(map(asdict, design.classes)) or None,
+            "domain": None if design.domain == "real" else design.domain,
+        }
+        return {key: value for key, value in keys.items() if value is not None}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
@@ -189,6 +218,9 @@ class Layout:
             tuple(stored["keep"]),
             stored["intercept"],
             na_values=tuple(map(Marker.from_stored, stored["na_values"])),
+            offset=stored.get("offset"),
+            classes=tuple(Classes(**own) for own in stored.get("classes", ())),
+            domain=stored.get("domain", "real"),
         )
         sparse = (feature for feature in features if feature["kind"] != "number")
         return cls(

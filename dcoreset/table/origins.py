@@ -5,17 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.table.design import Design
 
 _MOST_CANCELLATION = 1e6  # a value this many times smaller than the origin loses six digits
 _ROWS = 101
 
 
-def typical_values(dense: Floats) -> Floats:
-    """A value from the middle of each column. The ones keep theirs."""
+def typical_values(dense: Floats, design: Design) -> Floats:
+    """A value from the middle of each column. The ones keep theirs, as do a deviance's targets."""
     origin = np.zeros(dense.shape[1])
-    if len(some := dense[:: len(dense) // _ROWS + 1, 1:]):
+    shifted = slice(1, len(origin) - len(design.targets) * (design.domain != "real"))
+    if len(some := dense[:: len(dense) // _ROWS + 1, shifted]):
         middle = np.partition(some, len(some) // 2, axis=0)[len(some) // 2]
-        origin[1:] = harmless(middle, dense[:, 1:])
+        origin[shifted] = harmless(middle, dense[:, shifted])
     return origin
 
 

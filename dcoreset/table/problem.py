@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.objectives.losses import LOSSES, Absolute, Loss, Thresholded
+from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
+from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded
 from dcoreset.maths.objectives.penalties import PENALTIES, Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
@@ -23,14 +24,14 @@ _LEAST_SCALE = 1e-6  # of the outliers' residuals
 
 @dataclass(frozen=True)
 class Problem:
-    losses: Sequence[Loss]
+    losses: Sequence[AnyLoss]
     penalties: Sequence[Penalty] = ()
     scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
     notes: Sequence[str] = ()  # on those scales
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any) -> Problem:
-        losses = _terms(loss, "loss", Loss, LOSSES)  # type: ignore[type-abstract]
+        losses = _terms(loss, "loss", AnyLoss, (*LOSSES, *DEVIANCES))  # type: ignore[type-abstract]
         if not losses:
             raise InputError("a loss is required")
         penalties = [item for item in as_list(penalty) if item != "none"]
@@ -44,6 +45,15 @@ class Problem:
     def convex(self) -> bool:
         return all(loss.convex for loss in self.losses) and all(p.convex for p in self.penalties)
 
+    @property
+    def domain(self) -> Domain:
+        """What the targets must be."""
+        domains = {loss.domain for loss in self.losses if isinstance(loss, Deviance)}
+        if domains >= {"share", "positive"}:
+            raise InputError("logistic and tweedie:2 need different targets; fit them apart")
+        strictest: tuple[Domain, ...] = ("share", "positive", "count")
+        return next((domain for domain in strictest if domain in domains), "real")
+
     def row_weight(self, p: float) -> float:
         """The weight of the l_p rows that every one of the penalties can stand behind."""
         return min((penalty.row_weight(p) for penalty in self.penalties), default=0.0)
@@ -54,7 +64,7 @@ class Problem:
             return self
         scales, notes = {}, []
         for name in layout.design.targets:
-            median = Regression(layout.features, layout.target(name), Absolute())
+            median = layout.regression(name, Absolute())
             scales[name], outliers = _robust_scales(median, rows, origin)
             if not scales[name]:  # those off the fit are the outliers, and must not set the scale
                 scales[name] = _LEAST_SCALE * (outliers or median.unit(rows.z) or 1.0)
@@ -67,13 +77,13 @@ class Problem:
     def regressions(self, layout: Layout) -> list[Regression]:
         """One for each target, loss and penalty, in that order."""
         return [
-            Regression(layout.features, layout.target(name), self._for_target(loss, name), penalty)
+            layout.regression(name, self._for_target(loss, name), penalty)
             for name in layout.design.targets
             for loss in self.losses
             for penalty in list[Penalty | None](self.penalties) or [None]
         ]
 
-    def _for_target(self, loss: Loss, name: str) -> Loss:
+    def _for_target(self, loss: AnyLoss, name: str) -> AnyLoss:
         if isinstance(loss, Thresholded) and loss.threshold is None:
             return replace(loss, threshold=loss.tuning * self.scales[name])
         return loss
@@ -88,7 +98,7 @@ def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[floa
     )
 
 
-def _lacks_threshold(loss: Loss) -> bool:
+def _lacks_threshold(loss: AnyLoss) -> bool:
     return isinstance(loss, Thresholded) and loss.threshold is None
 
 
@@ -96,6 +106,6 @@ def _terms(given: Any, kind: str, base: type[T], classes: Sequence[type[T]]) -> 
     terms = []
     for item in as_list(given):
         if not isinstance(item, str | base):
-            raise InputError(f"a {kind} must be text or a {base.__name__} object, not {item!r}")
+            raise InputError(f"a {kind} must be text or a {kind.title()} object, not {item!r}")
         terms += parse_spelled(item, kind, classes) if isinstance(item, str) else [item]
     return terms

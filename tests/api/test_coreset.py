@@ -59,7 +59,7 @@ def rewritten(table, **changes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda table: rewritten(table, version=3), "newer dcoreset"),
+        (lambda table: rewritten(table, version=99), "newer dcoreset"),
         (lambda table: rewritten(table, design=None), "damaged"),
         (lambda table: table.replace_schema_metadata({"dcoreset": "{"}), "damaged"),
         (lambda table: table.replace_schema_metadata(None), "not a coreset"),

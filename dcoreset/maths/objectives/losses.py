@@ -1,4 +1,4 @@
-"""Losses: functions of the residual r = y - intercept - x . coef."""
+"""Losses: functions of the residual r = y - offset - intercept - x . coef."""
 
 from __future__ import annotations
 
@@ -9,11 +9,33 @@ from typing import ClassVar
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.spelling import Spelled, check_positive
 
 
-class Loss(Spelled, ABC):
+class AnyLoss(Spelled, ABC):
+    """A `Loss` of the residual, or a `Deviance` of the target and the linear predictor."""
+
+    @abstractmethod
+    def on(self, z: Matrix, target: int | None) -> Loss:
+        """As a function of the residuals of these rows."""
+
+    @property
+    def convex(self) -> bool:
+        return False
+
+    @property
+    def power(self) -> float | None:
+        """p, if scaling the residual by c > 0 scales the loss by c^p."""
+        return None
+
+    @property
+    def slopes(self) -> tuple[float, float] | None:
+        """The slopes left and right of zero, if the loss is two straight lines."""
+        return None
+
+
+class Loss(AnyLoss, ABC):
     """A loss. To add one, subclass this and define `value`.
 
     The loss should be zero at zero and grow with the size of the residual. Define `derivative`
@@ -34,19 +56,8 @@ class Loss(Spelled, ABC):
         step = _difference_step(r, 1e-4)
         return (self.derivative(r + step) - self.derivative(r - step)) / (2 * step)
 
-    @property
-    def convex(self) -> bool:
-        return False
-
-    @property
-    def power(self) -> float | None:
-        """p, if scaling the residual by c > 0 scales the loss by c^p."""
-        return None
-
-    @property
-    def slopes(self) -> tuple[float, float] | None:
-        """The slopes left and right of zero, if the loss is two straight lines."""
-        return None
+    def on(self, z: Matrix, target: int | None) -> Loss:
+        return self
 
 
 def gauge(loss: Loss, lengths: Floats) -> Floats:

@@ -8,7 +8,8 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import AnyLoss, Loss
 from dcoreset.maths.objectives.penalties import Penalty
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
@@ -17,17 +18,19 @@ _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the sol
 
 @dataclass(frozen=True)
 class Regression:
-    """sum(w loss(z[target] - z . beta)) + penalty(beta) + linear . beta.
+    """sum(w loss(z[target] - z[offset] - z . beta)) + penalty(beta) + linear . beta.
 
     `beta` spans all of Z's columns and is zero outside `features`, which ascend. Column 0 is the
-    intercept. With no target, the response is zero.
+    intercept. With no target, the response is zero. A deviance holds its target itself, and leaves
+    it out of the residual.
     """
 
     features: Ints
     target: int | None
-    loss: Loss
+    loss: AnyLoss
     penalty: Penalty | None = None
     linear: Floats | None = None
+    offset: int | None = None
 
     @property
     def convex(self) -> bool:
@@ -40,12 +43,20 @@ class Regression:
     def contrast(self, beta: Floats) -> Floats:
         """The vector whose product with a row is its residual."""
         contrast = -beta
-        if self.target is not None:
+        if self.target is not None and not isinstance(self.loss, Deviance):
             contrast[self.target] += 1
+        if self.offset is not None:
+            contrast[self.offset] = -1
         return contrast
 
     def targets(self, z: Matrix) -> Floats:
-        return np.zeros(len(z)) if self.target is None else z.dense[:, self.target]
+        """What the fitted values are taken from: the residuals at zero."""
+        is_held = self.target is None or isinstance(self.loss, Deviance)
+        y = np.zeros(len(z)) if is_held else z.dense[:, self.target]
+        return y if self.offset is None else y - z.dense[:, self.offset]
+
+    def loss_on(self, z: Matrix) -> Loss:
+        return self.loss.on(z, self.target)
 
     def unit(self, z: Matrix) -> float:
         """The targets' typical size, or zero for a loss under which no target is ever too far."""
@@ -79,7 +90,7 @@ class Regression:
         return precision.deciding_loss(self.loss, rows.weights, y - fitted, horizon)
 
     def objective(self, rows: Rows, beta: Floats) -> float:
-        losses = self.loss.value(self.residuals(rows.z, beta))
+        losses = self.loss_on(rows.z).value(self.residuals(rows.z, beta))
         return float(rows.weights @ losses) + self.regulariser(beta)
 
     def tilted(self, linear: Floats) -> Regression:

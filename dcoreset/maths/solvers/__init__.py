@@ -50,7 +50,7 @@ def median_fits(
     A median fit withstands wild targets, but a few rows with wild features take it over. So the
     second start plays down the rows whose features are far from the rest.
     """
-    median = Regression(regression.features, regression.target, Absolute())
+    median = replace(regression, loss=Absolute(), penalty=None, linear=None)
 
     def fit(own: Rows) -> tuple[Floats, Floats]:
         return minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights
@@ -67,6 +67,10 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
     regression = _simplified(regression)
     assert regression.target is not None
     features = regression.features
+    if regression.offset is not None:
+        matrix = factor.matrix.copy()
+        matrix[:, regression.target] -= matrix[:, regression.offset]
+        return least_squares(replace(regression, offset=None), replace(factor, matrix=matrix))
     triangle = factor.triangle(np.append(features, regression.target))
     explained = triangle.pivots < len(features)
     x_part = replace(triangle, r=triangle.r[explained], pivots=triangle.pivots[explained])

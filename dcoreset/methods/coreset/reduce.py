@@ -30,7 +30,7 @@ def reduce(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
     schema = design.schema(passes.source)
-    check_size(options.size, design.intercept + len(design.dense) - len(design.targets))
+    check_size(options.size, design.intercept + len(design.numeric))
 
     pilot = pilot_size(problem)
     reserve = reserve_size(passes.source, pilot, options.size) if options.passes == 1 else None

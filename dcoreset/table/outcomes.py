@@ -1,0 +1,55 @@
+"""Targets that cannot be just any number: shares, counts, and text with two levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from unicodedata import normalize
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import RowError
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives.deviances import Domain
+from dcoreset.sources.columns.cells import labels
+
+_NEEDS = {
+    "share": "logistic loss needs two classes, as 0 and 1, booleans or text, or a share from 0 "
+    "to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
+    "count": "a count or an amount cannot be negative",
+    "positive": "tweedie:2 needs values above 0; a lower power allows zeros",
+}
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The two levels of a text target. The `event` counts as 1, and the `other` as 0."""
+
+    target: str
+    other: str
+    event: str
+
+    def numbers(self, column: pa.Array, na_values: Sequence[str]) -> Floats:
+        """NaN where a value is missing."""
+        places, text = labels(column, self.target, na_values)
+        levels = [level and normalize("NFC", level) for level in text.to_pylist()]
+        known = {self.other: 0.0, self.event: 1.0}
+        values = np.array([*(known.get(level, -1.0) for level in levels), np.nan])[places]
+        if len(strays := np.flatnonzero(values < 0)):
+            raise RowError(
+                int(strays[0]),
+                f"the target {self.target!r} has a third class, {levels[places[strays[0]]]!r}, "
+                f"beside {self.other!r} and {self.event!r}; logistic loss needs two",
+            )
+        return values
+
+
+def check_domain(values: Floats, domain: Domain, name: str) -> None:
+    """Missing values pass."""
+    outside = values <= 0 if domain == "positive" else values < 0
+    if domain == "share":
+        outside |= values > 1
+    if outside.any():
+        row = int(outside.argmax())
+        raise RowError(row, f"the target {name!r} holds {values[row]:g}; {_NEEDS[domain]}")
