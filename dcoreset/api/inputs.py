@@ -9,7 +9,7 @@ from typing import Any
 
 from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
-from dcoreset.errors import InputError, Remark
+from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.coreset.reduce import reduce
 from dcoreset.options import ColumnOptions, ReadOptions, ReduceOptions, as_list
@@ -26,14 +26,15 @@ from dcoreset.table.design import (
     WEIGHT,
     Design,
     check_own_names,
-    choose_features,
     match_column,
     match_columns,
     match_markers,
 )
+from dcoreset.table.features import choose_features
 from dcoreset.table.layout import check_width
 from dcoreset.table.outcomes import Classes
 from dcoreset.table.problem import Problem
+from dcoreset.table.terms import Terms
 
 
 def open_design(
@@ -41,15 +42,17 @@ def open_design(
 ) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
     opened = open_data(data, options, options.target, weights, offset)
-    source = opened.source
-    targets = match_columns(opened.target, source)
+    source, terms = opened.source, Terms(opened.source)
+    targets = match_columns(opened.target, terms)
     if not targets:
         raise InputError("a target is required: name the response column with --target")
-    weights, keep = match_column(opened.weights, source, "the weights"), match_columns(keep, source)
-    if (offset := match_column(opened.offset, source, "the offset")) in targets:
+    weights, keep = match_column(opened.weights, terms, "the weights"), match_columns(keep, source)
+    if computed := [name for name in keep if name not in source.schema.names]:
+        raise InputError(f"--keep takes real columns, not {listing(computed)}")
+    if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
-    features, notes = choose_features(source, options.features, options.categorical, taken, keep)
+    features, notes = choose_features(terms, options.features, options.categorical, taken, keep)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
     check_width({}, len(features))
@@ -62,7 +65,9 @@ def open_design(
         options.missing == "drop",
         match_markers(options, source),
         offset,
+        where=None if source.where is None else str(source.where),
     )
+    design = design.with_expressions(terms, design.columns)
     check_own_names(design)
     if WEIGHT in source.schema.names and weights is None:
         notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
@@ -97,7 +102,7 @@ def posed(
         passes.notes += notes
         design = replace(design, domain=problem.domain, classes=tuple(classes))
         for name in design.targets if design.domain == "share" else ():
-            if is_label(plain(source.column(name).type)) and not design.classes_of(name):
+            if _is_text(name, design, source) and not design.classes_of(name):
                 found = find_classes(passes, design, name)
                 design = replace(design, classes=(*design.classes, found))
         passes.notes += [
@@ -111,6 +116,12 @@ def posed(
             passes.notes.append(
                 "--passes 1 was not enough: some columns, or the target, are nearly collinear"
             )
+
+
+def _is_text(name: str, design: Design, source: Source) -> bool:
+    if name in design.expressions:
+        return Terms(source).is_text(design.expressions[name])
+    return is_label(plain(source.column(name).type))
 
 
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from dcoreset.engines.base import Engine, Pass, S
 from dcoreset.errors import NoRows, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.passes.filtering import Filtering
 from dcoreset.passes.noting import Noting
 from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
@@ -30,6 +31,7 @@ Step: TypeAlias = Callable[[Iterator[Block], np.random.Generator], S]
 class Tally:
     splits: tuple[tuple[int, int, int], ...]  # each one's number, rows read and rows used
     gaps: Counter[str] = field(default_factory=Counter)
+    undefined: Counter[str] = field(default_factory=Counter)
 
     @property
     def read(self) -> int:
@@ -44,7 +46,13 @@ class Tally:
         return self.read - self.used
 
     def merge(self, other: Tally) -> Tally:
-        return Tally(self.splits + other.splits, self.gaps + other.gaps)
+        undefined = self.undefined + other.undefined
+        return Tally(self.splits + other.splits, self.gaps + other.gaps, undefined)
+
+    def notes(self) -> list[str]:
+        return [
+            f"rows left out as {name!r} is undefined: {n:,}" for name, n in self.undefined.items()
+        ]
 
     def offsets(self) -> Offsets:
         return Offsets.of(self.splits)
@@ -53,7 +61,9 @@ class Tally:
         if not self.read:
             raise NoRows(f"{source.name} has no rows")
         if not self.used:
-            worst = [f"{name!r} is missing in {n:,}" for name, n in self.gaps.most_common(1)]
+            is_undefined = self.undefined.total() > self.gaps.total()
+            word, counts = ("undefined", self.undefined) if is_undefined else ("missing", self.gaps)
+            worst = [f"{name!r} is {word} in {n:,}" for name, n in counts.most_common(1)]
             cause = worst[0] if worst else "every weight is zero"
             raise NoRows(f"no rows are usable among the {self.read:,} of {source.name}: {cause}")
 
@@ -118,7 +128,7 @@ class BlockPass(Generic[S]):
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
         # The first pass's numbers belong to the split, and so do those of a pass that replays it.
         numbers = RowNumbers(self.seed, self.stream, number, self.offsets if self.stream else None)
-        read, used, gaps = 0, 0, Counter[str]()
+        read, used, gaps, undefined = 0, 0, Counter[str](), Counter[str]()
         totals: Floats | float = 0.0
 
         def blocks() -> Iterator[Block]:
@@ -133,6 +143,7 @@ class BlockPass(Generic[S]):
                         raise error.after(read - batch_start) from None
                     read, used = read + len(part), used + len(block)
                     gaps.update(block.gaps)
+                    undefined.update(block.undefined)
                     if len(block):
                         origin = block.origin
                         totals = totals + (0.0 if self.offsets is None else block.all_totals())
@@ -142,7 +153,7 @@ class BlockPass(Generic[S]):
         usable = blocks()
         head = next(usable, None)
         result = None if head is None else self.step(chain([head], usable), numbers.stream)
-        return Summary(Tally(((number, read, used),), gaps), totals, result)
+        return Summary(Tally(((number, read, used),), gaps, undefined), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.design, last) if self.origin is None else self.origin
@@ -166,6 +177,17 @@ class Passes:
     was_recut: bool = False  # whether a later pass found the rows in other splits than the first
 
     def run(self, label: str, job: Pass[S]) -> S:
+        """On the rows that pass the source's filter."""
+        if (where := self.source.where) is None:
+            return self._run(label, job)
+        filtered = self._run(label, Filtering(job, where))
+        if filtered.summary is None or not filtered.kept:
+            empty = where.no_match(self.source.name)
+            raise empty if self.count == 1 else data_changed("the rows are gone")
+        self.notes += filtered.notes() * (self.count == 1)
+        return filtered.summary
+
+    def _run(self, label: str, job: Pass[S]) -> S:
         self.count += 1
         total = len(self.source.splits) or 1
         with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
@@ -188,6 +210,7 @@ class Passes:
         job = BlockPass(step, design.schema(self.source), design, self.seed, 0, layout, origin)
         summary = self.run(label, job)
         summary.tally.check_any_used(self.source)
+        self.notes += [note for note in summary.tally.notes() if note not in self.notes]
         assert summary.result is not None
         return summary.result, summary.tally
 

@@ -6,7 +6,7 @@ import base64
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -101,8 +101,7 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
         if (len(table), _checksum(table, triangle)) != (stored["size"], stored["checksum"]):
             raise ValueError("its rows or weights are not those that were saved")
         layout = Layout.from_dict(stored["design"])
-        sparse = (feature.name for feature in layout.design.sparse)
-        for column in (*layout.design.dense, *sparse, PROBABILITY):
+        for column in replace(layout.design, weights=PROBABILITY).columns:
             if column not in table.column_names:
                 raise ValueError(f"it lacks the column {column!r}")
         header = Header(

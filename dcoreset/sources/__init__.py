@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Remark, listing
 from dcoreset.options import ReadOptions, as_list
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
+from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
@@ -60,6 +61,13 @@ def open_data(
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
+    if labels := [name for name in extras if mentioned(name) != [name]]:
+        note = f"the values given as {listing(labels)} are used as they are; nothing is computed"
+        source = replace(source, notes=[*source.notes, Remark(note)])
+    if options.where is not None:
+        from dcoreset.sources.narrowing import narrowed
+
+        source = narrowed(source, options.where, options)
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
     return Opened(source, source.label if target is None else target, *roles.values())

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Remark
 from dcoreset.storage.location import Location, Version
+
+if TYPE_CHECKING:
+    from dcoreset.sources.expressions.filter import Filter
 
 SPLIT_ROWS = 1 << 17
 BATCH_BYTES = 32 << 20
@@ -85,6 +88,7 @@ class Source:
     frame: Any = None  # a Spark DataFrame, or a function that cuts a Dask collection
     label: str | None = None  # the target, in a format that sets one apart
     snapshots: Sequence[Snapshot] = ()
+    where: Filter | None = None  # the splits still have all their rows; each pass applies it
 
     @property
     def name(self) -> str:

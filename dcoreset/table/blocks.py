@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -17,6 +17,7 @@ from dcoreset.sources.base import BATCH_BYTES
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
+from dcoreset.table.derived import derive
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import harmless, typical_values
@@ -38,10 +39,11 @@ class Block:
     layout: Layout
     origin: Floats
     totals: Floats  # the weighted sum of each dense column
-    batch: pa.RecordBatch
+    batch: pa.RecordBatch  # as it was read, with no derived columns
     first_row: int  # of the batch, in the table
     used: Ints | None  # where the rows are in the batch, unless they are all of it
     gaps: Counter[str]  # missing values by column
+    undefined: Counter[str] = field(default_factory=Counter)  # such as log(0), likewise
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -64,8 +66,10 @@ class Block:
         z, positions = self.rows.z, self.layout.positions_in(layout)
         for column in np.flatnonzero(positions < 0).tolist():
             feature, level = self.layout.level_at(column)
-            if feature.kind != "vector":
-                rows = np.flatnonzero(z @ np.eye(1, z.width, column)[0])
+            if feature.kind == "vector":
+                continue
+            # A slope's level does not matter where its number is zero.
+            if len(rows := np.flatnonzero(z @ np.eye(1, z.width, column)[0])):
                 problem = f"the column {feature.name!r} has the unseen level {level!r}"
                 raise UnseenLevel(int(self.positions(rows)[0]), problem)
         z = z.spread(positions, layout.sizes)
@@ -94,12 +98,17 @@ def origin_for(batch: pa.RecordBatch, design: Design, last: Floats | None) -> Fl
     origin = last.copy()  # those rows' targets may all have been a fill value
     for place, name in enumerate(design.targets, start=len(origin) - len(design.targets)):
         if origin[place]:
-            origin[place] = harmless(origin[place], _numbers(batch, name, design))
+            values = _numbers(derive(batch, design, [name])[0], name, design)
+            origin[place] = harmless(origin[place], values)
     return origin
 
 
 def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int = 0) -> Block:
     """The batch's complete rows of positive weight, in a layout of the levels that they have."""
+    raw, (batch, undefined) = batch, derive(batch, design, design.columns)
+    if undefined and not design.drop_missing:
+        row, name = min((int(mask.argmax()), name) for name, mask in undefined.items())
+        raise RowError(row, f"{name!r} is undefined; --missing drop skips such rows")
     weights = _weights(batch, design)
     with np.errstate(invalid="ignore", over="ignore"):
         dense, totals = _dense_part(batch, design, origin, weights)
@@ -124,8 +133,9 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
         totals = np.dot(weights, dense)
     sparse, levels = side_by_side(parts, used)
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
-    rows = Rows(Matrix(dense, sparse), weights)
-    return Block(rows, Layout(design, levels), origin, totals, batch, first_row, used, counts)
+    faults = Counter({name: int(mask.sum()) for name, mask in undefined.items()})
+    rows, layout = Rows(Matrix(dense, sparse), weights), Layout(design, levels)
+    return Block(rows, layout, origin, totals, raw, first_row, used, counts - faults, faults)
 
 
 def encode_table(

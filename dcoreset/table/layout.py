@@ -22,7 +22,9 @@ from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.options.markers import Marker
+from dcoreset.sources.expressions.expression import Expression
 from dcoreset.table.design import Design, Feature
+from dcoreset.table.interactions import baseline_cells, levels_in
 from dcoreset.table.outcomes import Classes
 
 MAX_COLUMNS = 4_200
@@ -45,11 +47,21 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
 
 def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
     """Numbers and bins, such as `(5, 10]`, go in rising order. Other text follows them."""
-
+    if feature.categories:
+        return _sorted_cells(feature, levels)
     ordered = sorted(levels)
     if feature.kind == "ordinal" or (feature.kind == "category" and "," in "".join(ordered)):
         ordered.sort(key=_number if feature.kind == "ordinal" else _lower_edge)
     return tuple(ordered)
+
+
+def _sorted_cells(feature: Feature, cells: set[str]) -> tuple[str, ...]:
+    parts = {cell: levels_in(cell, feature) for cell in cells}
+    ranks = [
+        dict(zip(sorted_levels(category, {own[place] for own in parts.values()}), count()))
+        for place, category in enumerate(feature.categories)
+    ]
+    return tuple(sorted(cells, key=lambda cell: list(map(dict.get, ranks, parts[cell]))))
 
 
 @lru_cache(maxsize=2 * MAX_COLUMNS)
@@ -109,14 +121,23 @@ class Layout:
                 continue
             own = next(levels)
             form = "{}[{}]" if feature.kind == "vector" else "{}={}"
-            baseline = feature.kind != "vector" and self.design.intercept
-            named = [(form.format(feature.name, level), start + i) for i, level in enumerate(own)]
-            columns += named[baseline:]
+            baselines = self._baselines(feature, own)
+            columns += [
+                (form.format(feature.name, level), start + place)
+                for place, level in enumerate(own)
+                if level not in baselines
+            ]
             start += len(own)
         if len(by_name := dict(columns)) < len(columns):
             twice = next(name for name, column in columns if by_name[name] != column)
             raise InputError(f"two coefficients would both be named {twice!r}; rename a column")
         return by_name
+
+    def _baselines(self, feature: Feature, own: Sequence[Any]) -> set[Any]:
+        if not feature.categories:
+            return {*own[: feature.kind != "vector" and self.design.intercept]}
+        names = (each.name for each in self.design.sparse)
+        return baseline_cells(feature, self.design, dict(zip(names, self.levels, strict=True)))
 
     @property
     def features(self) -> Ints:
@@ -175,7 +196,7 @@ class Layout:
     @property
     def version(self) -> int:
         """Of the oldest file format that holds it. Missing values by column need the second."""
-        if self._later_keys():
+        if self._later_keys() or any(feature.categories for feature in self.design.sparse):
             return 3
         return 2 if any(marker.column is not None for marker in self.design.na_values) else 1
 
@@ -186,7 +207,7 @@ class Layout:
         def describe(feature: Feature) -> dict[str, Any]:
             own = levels.get(feature)
             extent = {"size": len(own)} if isinstance(own, range) else {"levels": list(own or ())}
-            return {"name": feature.name, "kind": feature.kind, **({} if own is None else extent)}
+            return _stored_feature(feature) | ({} if own is None else extent)
 
         return {
             "features": [describe(feature) for feature in design.features],
@@ -195,6 +216,7 @@ class Layout:
             "keep": list(design.keep),
             "intercept": design.intercept,
             "na_values": [marker.to_stored() for marker in design.na_values],
+            **({} if design.where is None else {"where": design.where}),
             **self._later_keys(),
         }
 
@@ -205,6 +227,7 @@ class Layout:
             "offset": design.offset,
             "classes": list(map(asdict, design.classes)) or None,
             "domain": None if design.domain == "real" else design.domain,
+            "expressions": {n: own.to_stored() for n, own in design.computed.items()} or None,
         }
         return {key: value for key, value in keys.items() if value is not None}
 
@@ -212,7 +235,7 @@ class Layout:
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
         features = stored["features"]
         design = Design(
-            tuple(Feature(feature["name"], feature["kind"]) for feature in features),
+            tuple(map(_feature_from, features)),
             tuple(stored["targets"]),
             stored["weights"],
             tuple(stored["keep"]),
@@ -221,6 +244,11 @@ class Layout:
             offset=stored.get("offset"),
             classes=tuple(Classes(**own) for own in stored.get("classes", ())),
             domain=stored.get("domain", "real"),
+            expressions={
+                name: Expression.from_stored(own)
+                for name, own in stored.get("expressions", {}).items()
+            },
+            where=stored.get("where"),
         )
         sparse = (feature for feature in features if feature["kind"] != "number")
         return cls(
@@ -230,6 +258,17 @@ class Layout:
     def level_at(self, column: int) -> tuple[Feature, Any]:
         pairs = zip(self.design.sparse, self.levels, strict=True)
         return [(f, level) for f, own in pairs for level in own][column - self.dense_width]
+
+
+def _stored_feature(feature: Feature) -> dict[str, Any]:
+    categories = list(map(_stored_feature, feature.categories))
+    factors = {"numbers": list(feature.numbers), "categories": categories}
+    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in factors.items() if v}
+
+
+def _feature_from(stored: Mapping[str, Any]) -> Feature:
+    categories = tuple(map(_feature_from, stored.get("categories", ())))
+    return Feature(stored["name"], stored["kind"], tuple(stored.get("numbers", ())), categories)
 
 
 def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:

@@ -80,6 +80,14 @@ def from_numpy(values: Floats | Ints) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
+def from_texts(texts: Sequence[str]) -> pa.Array:
+    """Likewise."""
+    encoded = [text.encode() for text in texts]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
 def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints, pa.Array]:
     """Each row's position in an array of text, or -1 if it is missing. Text may repeat."""
     if pa.types.is_null(column.type):

@@ -25,7 +25,7 @@ class Expression:
     text: str = field(compare=False)  # what the tree's spans point into
 
     @classmethod
-    def bind(cls, text: str, schema: pa.Schema, tree: Node | None = None) -> Self:
+    def bind(cls, text: str, schema: pa.Schema) -> Self:
         """Refuses an unknown column, and an operation on the wrong kind of value."""
         fields = {field.name: field for field in schema}
 
@@ -38,9 +38,8 @@ class Expression:
                 raise Fault(f"an expression cannot use a column of the type {kind}", node.span)
             return found[0]
 
-        if tree is None:
-            is_column = bool(matches(text, fields))
-            tree = Node(COLUMN, value=text, span=(0, len(text))) if is_column else parse(text)
+        is_column = bool(matches(text, fields))
+        tree = Node(COLUMN, value=text, span=(0, len(text))) if is_column else parse(text)
         try:
             tree = tree.renamed(name_of)
         except Fault as fault:
@@ -50,7 +49,7 @@ class Expression:
         try:
             bound.on_no_rows(schema)
         except InputError as error:
-            doubts = (f"\n{f.name!r} {marks(f)[DOUBT].decode()}" for f in used if DOUBT in marks(f))
+            doubts = (f"; {f.name!r} {marks(f)[DOUBT].decode()}" for f in used if DOUBT in marks(f))
             raise InputError(f"{error}{''.join(doubts)}") from None
         return bound
 

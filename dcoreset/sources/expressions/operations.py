@@ -185,8 +185,12 @@ def _since(ticks: Any, unit: str, start: str | None = None) -> Any:
 
 
 COMPARISONS = {
-    **{"==": operator.eq, "!=": operator.ne, "<": operator.lt},
-    **{"<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
 }
 _OPERATORS: dict[str, Callable[..., Value]] = {
     "+": partial(_arithmetic, np.add),

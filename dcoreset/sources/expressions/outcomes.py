@@ -15,6 +15,7 @@ from dcoreset.sources.expressions.values import Value
 Outcomes: TypeAlias = frozenset[bool | None]  # None: a row on which it has no value
 
 ANYTHING: Outcomes = frozenset({True, False, None})
+_MOST_CHOICES = 32  # that are tried one by one
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
@@ -35,9 +36,7 @@ class Facts:
         if node.op in ("and", "or"):
             return _connected(node.op == "or", list(map(self.outcomes, node.args)))
         if node.op == "in":
-            subject, *choices = node.args
-            equalities = (Node("==", (subject, choice)) for choice in choices)
-            return _connected(True, list(map(self.outcomes, equalities))) | {None}
+            return self._among(*node.args)
         if node.op in COMPARISONS:
             if self._settle(node.args[0]):
                 node = replace(node, op=_MIRRORED[node.op], args=node.args[::-1])
@@ -46,6 +45,16 @@ class Facts:
 
     def _settle(self, node: Node) -> bool:
         return all(name in self.exact for name in node.names())
+
+    def _among(self, subject: Node, *choices: Node) -> Outcomes:
+        if len(choices) <= _MOST_CHOICES:
+            equalities = (Node("==", (subject, choice)) for choice in choices)
+            return _connected(True, list(map(self.outcomes, equalities))) | {None}
+        if any(isinstance(choice.value, str) for choice in choices):
+            return ANYTHING
+        least, *_, most = sorted(choices, key=lambda choice: choice.value)
+        within = Node("and", (Node(">=", (subject, least)), Node("<=", (subject, most))))
+        return self.outcomes(within) | {False, None}
 
     def _compared(self, node: Node) -> Outcomes:
         column, other = node.args

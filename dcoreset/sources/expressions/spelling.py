@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import keyword
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from dcoreset.errors import InputError
+from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Node, masked, parse
 
 # From the loosest binding to the tightest.
@@ -49,12 +50,10 @@ def _operand(node: Node, parent: Node, place: int) -> str:
     return text if inner > outer or (inner == outer and leads) else f"({text})"
 
 
-def canonical(text: str) -> str:
-    """So that two spellings of an expression compare equal. Any other text stays as it is."""
-    try:
-        return spelled(parse(text))
-    except InputError:
-        return text
+def canonical(text: str, columns: Collection[str] = ()) -> str:
+    """So that two spellings of a filter compare equal. Names are spelled as in `columns`."""
+    tree = Node(COLUMN, value=text) if matches(text, columns) else parse(text)
+    return spelled(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))
 
 
 def has_operation(text: str) -> bool:
@@ -80,13 +79,13 @@ def _outermost(code: str, separator: str) -> int:
     return len(code)
 
 
-def mentioned(text: str, is_column: Callable[[str], bool]) -> list[str]:
+def mentioned(text: str, columns: Collection[str] = ()) -> list[str]:
     """The names in a list of columns, expressions and interactions, as far as it can be read."""
-    if is_column(text):
+    if text in columns:
         return [text]
     for separator in ",:":
-        if (parts := list(pieces(text, separator, is_column))) != [text]:
-            return [name for part in parts if part.strip() for name in mentioned(part, is_column)]
+        if (parts := list(pieces(text, separator, columns.__contains__))) != [text]:
+            return [name for part in parts if part.strip() for name in mentioned(part, columns)]
     try:
         return parse(text).names() if has_operation(text) else [text]
     except InputError:

@@ -17,10 +17,23 @@ from dcoreset.errors import InputError
 COLUMN, CONSTANT, CALL = "column", "constant", "call"
 
 _OPERATORS: dict[type, str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
-    **{ast.Mod: "%", ast.Pow: "**", ast.USub: "negative", ast.Not: "not"},
-    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
-    **{ast.And: "and", ast.Or: "or"},
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.FloorDiv: "//",
+    ast.Mod: "%",
+    ast.Pow: "**",
+    ast.USub: "negative",
+    ast.Not: "not",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.And: "and",
+    ast.Or: "or",
 }
 _INSTEAD: dict[type, str] = {
     ast.BitAnd: "write `and` for &",
@@ -66,10 +79,9 @@ class Fault(Exception):
 
     def shown(self, text: str) -> InputError:
         start, stop = self.span or (0, len(text))
-        first = max(start - _SHOWN, 0)
-        line = "".join(c if c.isprintable() else " " for c in text[first : start + _SHOWN])
-        marks = " " * (start - first) + "^" * max(min(stop - start, _SHOWN), 1)
-        return InputError(f"at character {start + 1}: {self.problem}\n  {line}\n  {marks}")
+        before, after = text[max(start - _SHOWN, 0) : start], text[stop : stop + _SHOWN]
+        line = re.sub(r"\s", " ", f"{before}»{text[start:stop][: 2 * _SHOWN]}«{after}")
+        return InputError(f"at character {start + 1} of {line}: {self.problem}")
 
 
 def parse(text: str) -> Node:

@@ -12,7 +12,15 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Mask
-from dcoreset.sources.columns.cells import decoded, from_numpy, integers, labels, nulls, numbers
+from dcoreset.sources.columns.cells import (
+    decoded,
+    from_numpy,
+    from_texts,
+    integers,
+    labels,
+    nulls,
+    numbers,
+)
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
 
 if TYPE_CHECKING:
@@ -65,7 +73,7 @@ class Value:
         """Numbers and conditions become floats, with NaN for a gap."""
         data, is_gap = np.broadcast_to(self.data, rows), np.broadcast_to(self.gaps != 0, rows)
         if self.kind == TEXT:
-            levels = pa.array(self.levels, pa.string())
+            levels = from_texts(self.levels)
             codes = pa.array((data % len(levels)).astype(np.int32), mask=np.array(is_gap))
             return pa.DictionaryArray.from_arrays(codes, levels)
         if self.kind == DATE:
@@ -116,7 +124,7 @@ class Operand:
             return Value(TEXT, codes, (codes < 0) * MISSING, levels)
         column = self._parsed(column, markers, notation) if found == TEXT else decoded(column)
         value = self._typed(column, kind)
-        if marked := _as_numbers(markers):
+        if marked := as_floats(markers):
             own = numbers(column, self.name)
             is_marked = np.isin(own, np.array(marked, own.dtype if own.dtype.kind == "f" else None))
             value = replace(value, gaps=np.maximum(value.gaps, is_marked * MISSING))
@@ -163,7 +171,8 @@ def _microseconds(column: pa.Array) -> Any:
     return ticks // (rate // SECOND) if rate > SECOND else ticks * (SECOND // rate)
 
 
-def _as_numbers(markers: Sequence[str]) -> list[float]:
+def as_floats(markers: Sequence[str]) -> list[float]:
+    """Those that are numbers."""
     found = []
     for marker in markers:
         with contextlib.suppress(ValueError):

@@ -9,6 +9,10 @@ import pyarrow as pa
 
 from dcoreset.options import ReadOptions, na_markers
 from dcoreset.options.markers import markers_of
+from dcoreset.sources.base import File, Source
+from dcoreset.sources.columns.fields import matches
+from dcoreset.sources.expressions.keys import verdict_on_keys
+from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation, parse_column
 
@@ -34,3 +38,29 @@ def settle_keys(files: Sequence[Mapping[str, str | None]], options: ReadOptions)
         return Key(evidence.guess(name, unanimous=True), notation)
 
     return {name: key(name) for name in names}
+
+
+def ruled_in(files: Sequence[File], where: str, options: ReadOptions) -> list[File]:
+    """The files whose keys leave a chance that some row passes the filter."""
+    markers, folders = na_markers(options), {tuple(file.keys.items()) for file in files}
+    verdicts = {keys: verdict_on_keys(where, dict(keys), markers) for keys in folders}
+    return [file for file in files if verdicts[tuple(file.keys.items())] is not False]
+
+
+def trusted_keys(source: Source, where: str) -> list[str] | None:
+    """The filter's keys that the files hold as columns too, now that some have been opened.
+
+    None, if the keys should not have been used: the filter turns out to mean another column, or
+    one with times of day, which a folder's name only rounds.
+    """
+    keys = dict.fromkeys(name for file in source.files for name in file.keys)
+    if matches(where, source.schema.names) != matches(where, keys):
+        return None
+    doubled = []
+    for given in mentioned(where):
+        if own := matches(given, keys):
+            if own != matches(given, source.schema.names):
+                return None
+            if any(own[0] in split.file.keys.keys() - split.keys for split in source.splits):
+                doubled.append(own[0])
+    return None if any(pa.types.is_timestamp(source.column(n).type) for n in doubled) else doubled

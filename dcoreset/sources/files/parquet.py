@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import base64
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, groupby
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -27,9 +27,12 @@ from dcoreset.sources.base import (
     marked,
     marks,
 )
-from dcoreset.sources.columns.fields import Column, find, offered, picked, readable_types
+from dcoreset.sources.columns.fields import Column, find, matches, offered, picked, readable_types
 from dcoreset.sources.columns.kinds import is_number
 from dcoreset.sources.columns.pandas_types import Origin
+from dcoreset.sources.expressions.spelling import mentioned
+from dcoreset.sources.expressions.values import Value
+from dcoreset.sources.files.statistics import GroupBounds, group_bounds
 from dcoreset.sources.old_arrow import VERIFY_PAGES
 from dcoreset.storage.location import Location, Version
 
@@ -50,6 +53,20 @@ class RowGroups:
     groups: range
     first_row: int
     rows: int
+    bounds: Sequence[GroupBounds] = ()  # of the columns in a filter, until it has been applied
+
+    def narrowed(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[RowGroups]:
+        """The runs of groups that their bounds do not rule out."""
+        if not self.bounds:
+            return [self] * may_match({})
+        runs, start, first_row = [], self.groups.start, self.first_row
+        for is_kept, run in groupby(self.bounds, lambda group: may_match(group.columns)):
+            sizes = [group.rows for group in run]
+            stop, rows = start + len(sizes), sum(sizes)
+            if is_kept and rows:
+                runs.append(RowGroups(self.file, range(start, stop), first_row, rows))
+            start, first_row = stop, first_row + rows
+        return runs
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         location = self.file.location
@@ -136,7 +153,9 @@ class RowGroups:
 
 def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
     footer, stored = read_footer(file)
-    return FilePlan(_schema(footer, stored), row_groups(file, footer))
+    given = [] if options.where is None else mentioned(options.where, stored.names)
+    bounded = {name: name for each in given for name in matches(each, stored.names)}
+    return FilePlan(_schema(footer, stored), row_groups(file, footer, stored, bounded))
 
 
 def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
@@ -144,12 +163,24 @@ def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
         return _footer(stream)
 
 
-def row_groups(file: File, footer: pq.FileMetaData) -> list[RowGroups]:
+def row_groups(
+    file: File, footer: pq.FileMetaData, stored: pa.Schema, bounded: Mapping[str, str]
+) -> list[RowGroups]:
+    """`bounded` has the columns whose bounds are wanted, each with its name in the file."""
+    leaves = {
+        name: (_leaves(stored, [column])[0][0], column.field.type)
+        for name, column in zip(
+            bounded, find(stored, list(bounded.values())) if bounded else (), strict=True
+        )
+        if not column.field.type.num_fields
+    }
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
         rows += footer.row_group(number).num_rows
         if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
-            splits.append(RowGroups(file, range(start, number + 1), first_row, rows))
+            groups = range(start, number + 1)
+            bounds = tuple(group_bounds(footer.row_group(n), leaves) for n in groups if leaves)
+            splits.append(RowGroups(file, groups, first_row, rows, bounds))
             start, first_row, rows = number + 1, first_row + rows, 0
     return splits
 

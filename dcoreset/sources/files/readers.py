@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dcoreset.errors import NoRows, listing
+from dcoreset.errors import NoRows, Remark, listing
 from dcoreset.options import ReadOptions
 from dcoreset.sources.base import (
     NOTE,
@@ -26,6 +26,7 @@ from dcoreset.sources.base import (
     marks,
 )
 from dcoreset.sources.columns.kinds import is_number, plain
+from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.files.copies import check_unchanged, fingerprint
 from dcoreset.sources.old_arrow import append_column
 
@@ -83,6 +84,29 @@ class FileSplit:
 
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
+    """`label` is the target, which names the column that a format such as LIBSVM sets apart."""
+    if label is not None and len(within := mentioned(label)) == 1:
+        label = within[0]
+    if options.where is None or not any(file.keys for file in files):
+        return _source(files, files, options, label)
+    from dcoreset.sources.files.folder_keys import ruled_in, trusted_keys
+
+    # Where all are ruled out, one file must still show whether the filter makes sense.
+    wanted = ruled_in(files, options.where, options) or files[:1]
+    source = _source(wanted, files, options, label)
+    if not (skipped := len(files) - len(wanted)):
+        return source
+    if (doubled := trusted_keys(source, options.where)) is None:
+        return _source(files, files, options, label)
+    note = f"the filter skipped {skipped:,} files unread, by their folders' keys"
+    note += f", which are taken to agree with their own {listing(doubled)}" * bool(doubled)
+    return replace(source, notes=[*source.notes, Remark(note)])
+
+
+def _source(
+    files: Sequence[File], listed: Sequence[File], options: ReadOptions, label: str | None
+) -> Source:
+    """Of some of the `listed` files."""
     schemas: dict[bytes, pa.Schema] = {}
 
     def plan(file: File) -> Draft | FilePlan:
@@ -102,7 +126,8 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     columns: dict[str, list[pa.Field]] = {}
     headers: dict[tuple[str, ...], str] = {}
     splits, seen = [], set[int]()
-    for (file, planned), keys in zip(filled, _folder_keys(filled, options), strict=True):
+    folder_keys = _folder_keys(filled, [file for file in listed if id(file) not in prints], options)
+    for (file, planned), keys in zip(filled, folder_keys, strict=True):
         headers.setdefault((*planned.schema.names, *keys), str(file))
         own = () if id(planned.schema) in seen else planned.schema
         seen.add(id(planned.schema))
@@ -113,7 +138,7 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
-    return Source(schema, splits, notes, headers, files, label=filled[0][1].label)
+    return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
 
 
 def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
@@ -167,9 +192,9 @@ def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[Fi
 
 
 def _folder_keys(
-    filled: Sequence[tuple[File, FilePlan]], options: ReadOptions
+    filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
 ) -> list[dict[str, Key]]:
-    """For each file, the keys that it does not hold as columns itself."""
+    """For each file, the keys that it does not hold itself. No filter changes their types."""
     values = [
         {name: value for name, value in file.keys.items() if name not in plan.schema.names}
         for file, plan in filled
@@ -178,7 +203,7 @@ def _folder_keys(
         return [{}] * len(values)
     from dcoreset.sources.files.folder_keys import settle_keys
 
-    keys = settle_keys(values, options)
+    keys = settle_keys([*values, *(file.keys for file in skipped)], options)
     return [{name: keys[name] for name in own} for own in values]
 
 

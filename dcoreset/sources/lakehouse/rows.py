@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import NoRows
+from dcoreset.errors import NoRows, Remark
 from dcoreset.options import ReadOptions
 from dcoreset.sources.base import LEVELS, SPLIT_ROWS, File, Source, damaged, marks
 from dcoreset.sources.columns.fields import find, offered, picked, roots
+from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.expressions.values import Value
 from dcoreset.sources.files.parquet import RowGroups, read_footer, row_groups
 from dcoreset.sources.files.readers import FileSplit, fingerprints, for_each
 from dcoreset.sources.lakehouse.columns import Reading, readings
@@ -26,6 +28,18 @@ class TableRows:
     readings: Sequence[Reading]  # shared by all the files of one schema
     partition: Mapping[str, Any]
     deleted: Deleted | None  # counted from this split's first row
+
+    @property
+    def rows(self) -> int:
+        return self.groups.rows
+
+    def narrowed(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[TableRows]:
+        runs = self.groups.narrowed(may_match)
+        if self.deleted is None:
+            return [replace(self, groups=run) for run in runs]
+        mask, start = self.deleted.mask(self.rows), self.groups.first_row
+        masks = (Deleted.of(mask[run.first_row - start :][: run.rows]) for run in runs)
+        return [replace(self, groups=r, deleted=m) for r, m in zip(runs, masks, strict=True)]
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         columns = find(pa.schema(reading.field for reading in self.readings), schema.names)
@@ -65,6 +79,9 @@ class TableRows:
 def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) -> Source:
     """Some or all of a table's files, under its present columns."""
     by_schema: dict[bytes, tuple[Reading, ...]] = {}
+    schema = offered(pa.schema(column.field for column in table.columns))
+    files = sorted(files, key=lambda file: file.location.path)
+    wanted, in_filter = _wanted(table, files, schema, options)
 
     def plan(data: DataFile) -> list[TableRows]:
         file = File(data.location, data.version)  # tasks have no use for the rest
@@ -75,16 +92,44 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
             raise damaged(file, "its table deletes rows that it does not have")
         is_deleted = data.deleted.mask(footer.num_rows) if data.deleted else np.zeros(0, bool)
         splits = []
-        for groups in row_groups(file, footer):
+        types = {field.name: plain(field.type) for field in stored}
+        bounded = {  # a widened column's bounds would be rounded otherwise than its values
+            each.field.name: each.stored_name
+            for each in by_schema[key]
+            if each.field.name in in_filter and each.stored_name
+            if types[each.stored_name] == each.field.type
+        }
+        for groups in row_groups(file, footer, stored, bounded):
             own = is_deleted[groups.first_row :][: groups.rows]
             if own.sum() < groups.rows:
                 splits.append(TableRows(groups, by_schema[key], data.partition, Deleted.of(own)))
         return splits
 
-    files = sorted(files, key=lambda file: file.location.path)
-    planned = zip(for_each(files, plan), fingerprints(files, options), strict=True)
+    planned = zip(for_each(wanted, plan), fingerprints(wanted, options), strict=True)
     splits = [FileSplit(rows.groups.file, rows, {}, mark) for own, mark in planned for rows in own]
     if not splits:
         raise NoRows(f"{table.snapshot.table} has no rows")
-    schema = offered(pa.schema(column.field for column in table.columns))
-    return Source(schema, splits, [table.snapshot.note], files=files, snapshots=[table.snapshot])
+    notes = [table.snapshot.note]
+    if skipped := len(files) - len(wanted):
+        notes.append(Remark(f"the filter skipped {skipped:,} files unread, by their partitions"))
+    return Source(schema, splits, notes, files=files, snapshots=[table.snapshot])
+
+
+def _wanted(
+    table: Table, files: Sequence[DataFile], schema: pa.Schema, options: ReadOptions
+) -> tuple[Sequence[DataFile], list[str]]:
+    """The files whose partitions the filter does not rule out, and the columns that it uses."""
+    if options.where is None:
+        return files, []
+    from dcoreset.sources.expressions.filter import Filter
+
+    where = Filter.bind(options.where, schema, options)
+    used = [column for column in table.columns if column.name in where.schema.names]
+
+    def may_match(file: DataFile) -> bool:
+        known = (Reading(c.field, c.key, None, None) for c in used if c.key in file.partition)
+        return where.may_match({r.field.name: r.values(None, file.partition, 1) for r in known}, {})
+
+    if files and not (files := list(filter(may_match, files))):
+        raise where.no_match(table.snapshot.table)
+    return files, where.schema.names

@@ -10,11 +10,12 @@ from functools import cached_property, partial
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Remark, RowError
-from dcoreset.options import ReadOptions, na_markers, named_columns
+from dcoreset.options import ReadOptions, as_list, na_markers, named_columns
 from dcoreset.options.markers import markers_of
 from dcoreset.options.names import means
 from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
 from dcoreset.sources.columns.fields import UNLISTED
+from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.split import Draft
 from dcoreset.sources.text.values import Notation
@@ -57,15 +58,16 @@ class _Questions:
     @cached_property
     def _named(self) -> tuple[list[str], bool]:
         names, any_column = named_columns(self.options)
-        parts = ([name] if name in self.seen else name.split(",") for name in names)
-        return [part for group in parts for part in group if part.strip()], any_column
+        texts = [*names, *as_list(self.options.where)]
+        return [name for text in texts for name in mentioned(text, self.seen)], any_column
 
     def is_open(self, name: str) -> bool:
         evidence, (names, any_column) = self.seen.get(name, _NOTHING), self._named
         if not evidence.shows_type or (evidence.needs_decimal and not self.decimal_is_known):
             return any_column or any(means(given, name, ()) for given in names)
         if evidence.needs_date_order and not self.options.date_order:  # used only if named
-            return not names or any(means(given, name, ()) for given in names)
+            is_named = any(means(given, name, ()) for given in names)
+            return is_named or not named_columns(self.options)[0]
         return False
 
     def remain(self, draft: Draft) -> bool:

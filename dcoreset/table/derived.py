@@ -1,0 +1,55 @@
+"""The columns that a design's expressions give. A real column of the same name wins."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.maths.algebra.matrix import Mask
+from dcoreset.sources.columns.cells import decoded, labels
+from dcoreset.sources.expressions.values import UNDEFINED, Operand, Value
+from dcoreset.sources.memory.array_batch import ArrayBatch
+from dcoreset.table.design import Design
+from dcoreset.table.interactions import crossed
+
+
+def derive(
+    batch: pa.RecordBatch, design: Design, names: Collection[str]
+) -> tuple[pa.RecordBatch, dict[str, Mask]]:
+    """A batch that has these columns, and the rows in which any of them is undefined."""
+    wanted = [name for name in names if name in design.expressions]
+    if not wanted:
+        return batch, {}
+    held = {*batch.places, *batch.extras} if isinstance(batch, ArrayBatch) else batch.schema.names
+
+    @cache
+    def read(operand: Operand) -> Value:
+        return operand.read(batch.column(operand.name), design.na_texts(operand.name))
+
+    values = {n: design.expressions[n].evaluate(read) for n in wanted if n not in held}
+    columns = [values[n].to_arrow(len(batch)) if n in values else batch.column(n) for n in names]
+    masks = {n: np.broadcast_to(v.gaps == UNDEFINED, len(batch)) for n, v in values.items()}
+    undefined = {name: mask for name, mask in masks.items() if mask.any()}
+    return pa.RecordBatch.from_arrays(columns, list(names)), undefined
+
+
+def with_derived(table: pa.Table, design: Design) -> pa.Table:
+    """A coreset's rows with the derived columns under their names, for any tool to fit on.
+
+    Its seal then rests on stored numbers, not on the last digit of some platform's logarithm.
+    """
+    cells = [feature for feature in design.sparse if feature.categories and not feature.numbers]
+    if not (cells or design.computed):
+        return table
+    batch, _ = derive(table.combine_chunks().to_batches()[0], design, design.columns)
+    new = {name: decoded(batch.column(name)) for name in design.computed}
+    for feature in cells:
+        parts = [labels(batch.column(c.name), c.name, ()) for c in feature.categories]
+        places, text = crossed(parts)
+        new[feature.name] = text.take(places)
+    for name, column in new.items():
+        table = table if name in table.column_names else table.append_column(name, column)
+    return table
