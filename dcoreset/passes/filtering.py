@@ -67,7 +67,7 @@ class Filtering(Generic[S]):
                 rows = np.flatnonzero(condition.holds(len(batch)))
                 gaps = np.broadcast_to(condition.gaps, len(batch))
                 causes = (np.count_nonzero(gaps == cause) for cause in (MISSING, UNDEFINED))
-                counts[:] += len(batch), len(rows), *causes
+                counts[:] += np.array([len(batch), len(rows), *causes])
                 if len(rows):
                     own = batch.select(names) if isinstance(batch, pa.RecordBatch) else batch
                     places = rows

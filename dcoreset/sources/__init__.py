@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, listing
 from dcoreset.options import ReadOptions, as_list
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
@@ -63,7 +63,7 @@ def open_data(
     source = _source(data, options, extras, None if label is None else column_name(label))
     if labels := [name for name in extras if mentioned(name) != [name]]:
         note = f"the values given as {listing(labels)} are used as they are; nothing is computed"
-        source = replace(source, notes=[*source.notes, Remark(note)])
+        source = replace(source, notes=[*source.notes, note])
     if options.where is not None:
         from dcoreset.sources.narrowing import narrowed
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Mask
-from dcoreset.sources.columns.cells import decoded, labels
+from dcoreset.sources.columns.cells import decoded, from_numpy, labels
 from dcoreset.sources.expressions.values import UNDEFINED, Operand, Value
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.design import Design
@@ -49,7 +49,7 @@ def with_derived(table: pa.Table, design: Design) -> pa.Table:
     for feature in cells:
         parts = [labels(batch.column(c.name), c.name, ()) for c in feature.categories]
         places, text = crossed(parts)
-        new[feature.name] = text.take(places)
+        new[feature.name] = text.take(from_numpy(places))
     for name, column in new.items():
         table = table if name in table.column_names else table.append_column(name, column)
     return table

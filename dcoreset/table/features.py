@@ -21,7 +21,7 @@ def choose_features(
     terms: Terms, listed: Any, categorical: Any, taken: Sequence[str], keep: Sequence[str]
 ) -> tuple[tuple[Feature, ...], list[str]]:
     """The features, and a note of any columns left out. `taken` have other roles."""
-    source, notes = terms.source, []
+    source, notes = terms.source, list[str]()
     names = match_columns(listed, terms)
     categories = match_columns(categorical, terms)
     if listed is None:

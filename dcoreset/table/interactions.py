@@ -22,7 +22,8 @@ def crossed(parts: Sequence[tuple[Ints, pa.Array]]) -> tuple[Ints, pa.Array]:
     if len(parts) == 1:
         return parts[0]
     is_missing = np.any([places < 0 for places, _ in parts], axis=0)
-    cells, names = np.zeros(np.count_nonzero(~is_missing), np.intp), [""]
+    cells: Ints = np.zeros(np.count_nonzero(~is_missing), np.intp)
+    names = [""]
     for places, text in parts:
         found, cells = _distinct(cells * len(text) + places[~is_missing], len(names) * len(text))
         earlier, own = np.divmod(found, max(len(text), 1))

@@ -33,14 +33,14 @@ def test_filtered_and_transformed_fits_equal_statsmodels_on_flights(flights, eng
     folder = write_parts(flights, tmp_path, 3)
     model = dcoreset.fit(
         folder,
-        where="distance < 2000 and origin != 'LGA' and carrier in ('AA', 'B6', 'DL', 'UA')",
+        where="distance < 3000 and origin != 'LGA' and carrier in ('AA', 'B6', 'DL', 'UA')",
         target="log(arr_delay + 60)",
         features="dep_delay,log(distance),carrier,origin,log(distance):origin,carrier:origin,"
         "dep_delay:hour,hour >= 18",
         weights="1 / sqrt(distance)",
         engine=engine,
     )
-    rows = flights.query("distance < 2000 and origin != 'LGA' and carrier in ['AA','B6','DL','UA']")
+    rows = flights.query("distance < 3000 and origin != 'LGA' and carrier in ['AA','B6','DL','UA']")
     passed, undefined = len(rows), (rows.arr_delay <= -60).sum()
     rows = rows[rows.arr_delay > -60]
     oracle = smf.wls(
@@ -192,6 +192,13 @@ def test_a_matrix_has_the_raw_columns():
     z, rows = np.c_[np.sqrt(x[:, 1]), np.log(x[:, 0])], x[:, 1] > 2
     expected = least_squares(z[rows], y[rows])
     np.testing.assert_allclose(model.predict(x), expected[0] + z @ expected[1:])
+
+
+def test_values_given_apart_are_named_and_not_transformed():
+    frame = table()
+    with pytest.warns(dcoreset.ResultWarning, match="used as they are"):
+        model = dcoreset.fit((frame[["x"]], frame.y), target="log(y)")
+    np.testing.assert_allclose(coefficients(model), least_squares(frame.x, frame.y))
 
 
 def test_an_expression_means_the_same_on_other_types():

@@ -10,6 +10,7 @@ import pytest
 
 import dcoreset
 from dcoreset import InputError
+from dcoreset.errors import NoRows
 from dcoreset.options import ReadOptions
 from dcoreset.options.markers import Marker
 from dcoreset.sources import open_data
@@ -31,8 +32,7 @@ def opened(monkeypatch):
 def kept_ids(data, where, **options):
     try:
         core = dcoreset.reduce(data, target="id", features=[], where=where, **options)
-    except InputError as error:
-        assert "pass the filter" in str(error)
+    except NoRows:
         return []
     return sorted(core.to_arrow()["id"].to_pylist())
 
@@ -156,6 +156,13 @@ def test_an_error_names_the_true_row(form, place, tmp_path):
     getattr(frame, f"to_{form}")(path := tmp_path / f"t.{form}", index=False, **settings)
     with pytest.raises(InputError, match=f"{place}: the column 'y' holds an infinite"):
         dcoreset.fit(path, target="y", where="id > 50 and id % 2 == 1")
+
+
+def test_json_keys_that_come_late_are_found(tmp_path):
+    early, late = '{"id": 0}\n' * 20_000, '{"id": 1, "k": 5, "a-b": 2}\n{"id": 2, "k": 6}\n'
+    (path := tmp_path / "t.jsonl").write_text(early + late)
+    assert kept_ids(path, "k > 5") == [2]
+    assert kept_ids(path, "id < 3", weights="a-b") == [1]
 
 
 def test_a_readers_error_keeps_its_row(tmp_path):

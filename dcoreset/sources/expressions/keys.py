@@ -63,7 +63,7 @@ def _conjuncts(node: Node) -> list[Node]:
 
 
 def _verdict(tree: Node, keys: Keys, na_values: Sequence[Marker]) -> bool | None:
-    readings = {}
+    readings: dict[str, tuple[Value, ...]] = {}
     for name in tree.names():
         if len(found := matches(name, keys)) == 1 and len(readings) < _MOST_KEYS:
             own = _readings(keys[found[0]], markers_of(na_values, found[0], keys))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from dcoreset.errors import InputError
 from dcoreset.sources.columns.fields import matches
+from dcoreset.sources.expressions.operations import FUNCTIONS
 from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Node, masked, parse
 
 # From the loosest binding to the tightest.
@@ -81,12 +82,18 @@ def _outermost(code: str, separator: str) -> int:
 
 def mentioned(text: str, columns: Collection[str] = ()) -> list[str]:
     """The names in a list of columns, expressions and interactions, as far as it can be read."""
-    if text in columns:
+
+    def is_column(name: str) -> bool:
+        return bool(matches(name, columns))
+
+    if is_column(text):
         return [text]
     for separator in ",:":
-        if (parts := list(pieces(text, separator, columns.__contains__))) != [text]:
+        if (parts := list(pieces(text, separator, is_column))) != [text]:
             return [name for part in parts if part.strip() for name in mentioned(part, columns)]
     try:
-        return parse(text).names() if has_operation(text) else [text]
+        tree = parse(text)
     except InputError:
         return [text]
+    is_name = tree.op == CALL and tree.value.lower() not in FUNCTIONS  # such as price (usd)
+    return tree.names() if has_operation(text) and not is_name else [text]

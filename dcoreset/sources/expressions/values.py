@@ -125,8 +125,8 @@ class Operand:
         column = self._parsed(column, markers, notation) if found == TEXT else decoded(column)
         value = self._typed(column, kind)
         if marked := as_floats(markers):
-            own = numbers(column, self.name)
-            is_marked = np.isin(own, np.array(marked, own.dtype if own.dtype.kind == "f" else None))
+            own = _floats(column, self.name)
+            is_marked = np.isin(own, np.array(marked, own.dtype))
             value = replace(value, gaps=np.maximum(value.gaps, is_marked * MISSING))
         return value
 
@@ -139,9 +139,7 @@ class Operand:
             raise InputError(f"the column {self.name!r} has the type {column.type}, not a {kind}")
         if kind == NUMBER and pa.types.is_integer(column.type):
             return Value(NUMBER, integers(column), gaps)
-        if pa.types.is_decimal(column.type):  # a direct cast may miss the float nearest to 0.3
-            column = column.cast(pa.string())
-        floats = numbers(column, self.name)
+        floats = _floats(column, self.name)
         return Value(kind, floats != 0 if kind == BOOLEAN else floats, np.isnan(floats) * MISSING)
 
     def _parsed(
@@ -160,6 +158,13 @@ class Operand:
             if not self.zone:
                 raise
             return parse_column(cells, wanted.with_type(pa.timestamp("us")), notation)
+
+
+def _floats(column: pa.Array, name: str) -> Any:
+    """As wide as they were stored, so that a constant can be rounded as they were."""
+    if pa.types.is_decimal(column.type):  # a direct cast may miss the float nearest to 0.3
+        column = column.cast(pa.string())
+    return np.asarray(numbers(column, name), np.float32 if column.type == pa.float32() else float)
 
 
 def _microseconds(column: pa.Array) -> Any:

@@ -57,9 +57,14 @@ class _Questions:
 
     @cached_property
     def _named(self) -> tuple[list[str], bool]:
+        """What looks like an expression may yet be the name of a key that comes late."""
         names, any_column = named_columns(self.options)
-        texts = [*names, *as_list(self.options.where)]
-        return [name for text in texts for name in mentioned(text, self.seen)], any_column
+        parts = (part for name in names for part in name.split(",") if part.strip())
+        return [*names, *parts, *self._mentioned()], any_column
+
+    def _mentioned(self) -> list[str]:
+        texts = [*named_columns(self.options)[0], *as_list(self.options.where)]
+        return [name for text in texts for name in mentioned(text, self.seen)]
 
     def is_open(self, name: str) -> bool:
         evidence, (names, any_column) = self.seen.get(name, _NOTHING), self._named
@@ -73,9 +78,10 @@ class _Questions:
     def remain(self, draft: Draft) -> bool:
         if any(map(self.is_open, self.seen if draft.is_open_ended else draft.evidence)):
             return True
-        names, any_column = self._named
-        unmet = (not any(means(given, name, ()) for name in self.seen) for given in names)
-        return draft.is_open_ended and (any_column or any(unmet))
+        if not draft.is_open_ended:
+            return False
+        met = (any(means(given, name, ()) for name in self.seen) for given in self._mentioned())
+        return self._named[1] or not all(met)
 
     def add(self, found: Mapping[str, Evidence]) -> None:
         self.seen = _pooled([self.seen, found])

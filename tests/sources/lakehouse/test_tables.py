@@ -51,6 +51,15 @@ def test_every_engine_reads_what_the_library_does(worn, engine):
     assert check(worn, engine=engine) == 287
 
 
+def test_a_filter_keeps_the_live_rows_that_pass(worn):
+    live = listed(worn.own_rows().select(["y", "day"]))
+    day = live[len(live) // 2]["day"]
+    expected = [row for row in live if row["day"] == day and row["y"] > 125]
+    assert read(worn.path, ["y", "day"], where=f"day == '{day}' and y > 125") == expected
+    source = open_data(worn.path, ReadOptions(where=f"day == '{day}'")).source
+    assert any("by their partitions" in note for note in source.notes)
+
+
 def test_a_library_s_object_gives_the_coreset_of_its_path(worn):
     options = {"target": "y", "features": "x,k,day,m.a", "size": 50, "loss": "absolute"}
     core = dcoreset.reduce(worn.table, **options)
@@ -131,6 +140,10 @@ def test_deleted_rows_across_splits_and_batches(make, form, tmp_path, monkeypatc
     splits = open_data(made.path, ReadOptions()).source.splits
     [third] = (split for split in splits if split.inner.groups.first_row == 100)
     assert third.locate(1).endswith("row 103")
+
+    monkeypatch.setattr(parquet, "SPLIT_ROWS", 1000)
+    passing = [row for row in expected if 200 <= row["y"] < 250 or row["y"] > 350]
+    assert read(made.path, list(expected[0]), where="200 <= y < 250 or y > 350") == passing
 
 
 def test_iceberg_files_that_were_added_as_they_were(tmp_path):
