@@ -59,6 +59,7 @@ def test_different_indexes_are_warned_of():
 @pytest.mark.parametrize("name", ours.__all__)
 def test_an_estimator_takes_its_namesakes_arguments(name):
     x, y = split_xy(heavy_tailed(200))
+    y = y > 1
     mine = getattr(ours, name)
     given = mine(**getattr(linear_model, name)().get_params()).fit(x, y)
     np.testing.assert_allclose(given.coef_, mine().fit(x, y).coef_)
@@ -67,3 +68,42 @@ def test_an_estimator_takes_its_namesakes_arguments(name):
 def test_positive_coefficients_are_refused_by_name():
     with pytest.raises(ValueError, match="positive=True is not supported"):
         ours.Lasso(positive=True).fit(*split_xy(heavy_tailed(20)))
+
+
+def outcome_arrays(kind):
+    random = np.random.default_rng(0)
+    x = random.standard_normal((2000, 4))
+    e = x @ [1, -0.5, 0, 0.02]
+    y = {
+        "classes": np.where(random.logistic(size=2000) < e, "yes", "no"),
+        "counts": random.poisson(np.exp(e)),
+        "amounts": random.gamma(2, np.exp(e)),
+    }[kind]
+    return x, y, random.uniform(0.5, 3, 2000)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "settings"),
+    [
+        ("LogisticRegression", "classes", {"C": 0.01}),
+        ("LogisticRegression", "classes", {"C": 0.01, "l1_ratio": 1, "solver": "saga"}),
+        ("LogisticRegression", "classes", {"C": 0.01, "l1_ratio": 0.4, "solver": "saga"}),
+        ("LogisticRegression", "classes", {"C": np.inf, "class_weight": "balanced"}),
+        ("LogisticRegression", "classes", {"class_weight": {"no": 3}, "fit_intercept": False}),
+        ("PoissonRegressor", "counts", {"alpha": 0.5}),
+        ("TweedieRegressor", "counts", {"alpha": 0.5, "power": 1.4}),
+        ("TweedieRegressor", "amounts", {"alpha": 0.5, "power": 2}),
+        ("TweedieRegressor", "amounts", {"alpha": 0.5}),
+    ],
+)
+def test_the_generalised_models_have_their_namesakes_objectives(name, kind, settings):
+    x, y, weights = outcome_arrays(kind)
+    mine, theirs = (
+        getattr(module, name)(**settings, tol=1e-11, max_iter=5000).fit(x, y, weights)
+        for module in (ours, linear_model)
+    )
+    np.testing.assert_allclose(mine.coef_, theirs.coef_, atol=1e-5)
+    np.testing.assert_allclose(mine.intercept_, theirs.intercept_, atol=1e-5)
+    assert mine.score(x, y, weights) == pytest.approx(theirs.score(x, y, weights), abs=1e-5)
+    if kind == "classes":
+        np.testing.assert_allclose(mine.predict_proba(x), theirs.predict_proba(x), atol=1e-5)

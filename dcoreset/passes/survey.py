@@ -137,6 +137,8 @@ def take_survey(
     reserve_size: PilotSize | None = None,
 ) -> Survey:
     schema = reserve_size and design.schema(passes.source)
+    pilot_size = pilot_size and _stratified(pilot_size, design)
+    reserve_size = reserve_size and _stratified(reserve_size, design)
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
     layout, factor, witnesses = found.layout, found.moments, found.witnesses
     passes.notes += layout.doubts()
@@ -151,8 +153,9 @@ def take_survey(
         nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
         return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve, summed=summed)
     pilot = large = found.pilot(pilot_size)
-    if pilot_size.of(large.rows.z, found.rows) > PilotSize().of(large.rows.z, found.rows):
-        pilot = replace(found, pilots=(large,)).pilot(PilotSize())
+    usual = _stratified(PilotSize(), design)
+    if pilot_size.of(large.rows.z, found.rows) > usual.of(large.rows.z, found.rows):
+        pilot = replace(found, pilots=(large,)).pilot(usual)
     origin = typical_values(pilot.rows.z.dense + pilot.origin, design) * design.intercept
     return Survey(
         layout,
@@ -165,6 +168,11 @@ def take_survey(
         reserve,
         summed,
     )
+
+
+def _stratified(size: PilotSize, design: Design) -> PilotSize:
+    strata = 0 if design.domain == "real" else len(design.targets)
+    return replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
 def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:

@@ -87,6 +87,8 @@ class ModelRecord(Fit):
             notes.append(
                 f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
             )
+        if solution.separating:
+            notes.append(_separation(layout, solution.separating))
         if not regression.convex:
             notes.append(
                 Remark("the problem is not convex: this is a local optimum, from a robust start")
@@ -148,6 +150,26 @@ class ModelRecord(Fit):
         coef = sorted((name, float(value)) for name, value in self.coef.items())
         sealed = [self.target, self.loss, self.penalty, self.certificate, numbers, coef]
         return zlib.crc32(json.dumps(sealed).encode())
+
+
+def _separation(layout: Layout, columns: tuple[int, ...]) -> str:
+    if columns == (0,):
+        return "no finite optimum, so not exact: every row has the same outcome"
+    names = listing(_column_name(layout, column) for column in columns)
+    return (
+        f"no finite optimum, so not exact: the outcomes are separated by {names}, as when a level "
+        "has no events. Those coefficients stand for infinity; a penalty, such as --penalty l2:1, "
+        "gives finite ones"
+    )
+
+
+def _column_name(layout: Layout, column: int) -> str:
+    """Even of a baseline."""
+    names = {place: name for name, place in layout.coefficients.items()}
+    if column in names:
+        return names[column]
+    feature, level = layout.level_at(column)
+    return f"{feature.name}={level}"
 
 
 def _link(loss: AnyLoss | None) -> str:

@@ -7,6 +7,7 @@ precision.
 
 import warnings
 from dataclasses import dataclass
+from fractions import Fraction
 
 import cvxpy as cp
 import numpy as np
@@ -51,8 +52,13 @@ class HardProblem:
         return float(self.frame.w.to_numpy() @ losses + penalty)
 
     def objective_of(self, model):
-        beta = np.array([model.intercept, *(model.coef[n] for n in self.names)], np.longdouble)
-        return self.objective(self.to_easy @ beta, beta)
+        beta = np.array([model.intercept, *(model.coef[n] for n in self.names)])
+        easy = beta.astype(np.longdouble)
+        for row in (0, 1):  # their terms cancel, by more digits than extended precision has
+            terms = zip(self.to_easy[row].astype(float), beta, strict=True)
+            exact = sum(Fraction(a) * Fraction(b) for a, b in terms)
+            easy[row] = np.longdouble(float(exact)) + float(exact - Fraction(float(exact)))
+        return self.objective(easy, beta)
 
     def least(self):
         """The least objective that the oracles reach, and the size of what the fit decides."""

@@ -60,6 +60,15 @@ class Triangle:
         whitener[self.independent] = inverse_upper(self.r[:, self.pivots])
         return whitener
 
+    def dependences(self) -> dict[int, Floats]:
+        """For each column that is taken to be collinear, the combination that is then zero."""
+        dependent = np.setdiff1d(np.arange(len(self.columns)), self.pivots)
+        if not len(dependent):
+            return {}
+        combinations = -self.solve(self.r[:, dependent]).T
+        combinations[np.arange(len(dependent)), self.columns[dependent]] = 1
+        return dict(zip(self.columns[dependent].tolist(), combinations, strict=True))
+
     def projected_whitener(self) -> Floats:
         """A matrix that gives rows about the length that T does, in fewer columns if T is wide."""
         if self.rank <= 2 * _PROJECTED_WIDTH:

@@ -14,13 +14,14 @@ from typing import ClassVar, Literal, TypeAlias
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix
+from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 
 # What a target may be: any number, from 0 to 1, from 0 on, or above 0.
 Domain: TypeAlias = Literal["real", "share", "count", "positive"]
 
 _LARGEST_EXPONENT = 200.0  # no fit gets there, and sums of such terms stay finite
+_TETHER = 0.01  # it leaves this share of the error of a Newton step
 
 
 class Deviance(AnyLoss, ABC):
@@ -46,6 +47,12 @@ class Deviance(AnyLoss, ABC):
         """The target's column must not be shifted."""
         return self.given(z.dense[:, target])
 
+    def level(self, rows: Rows, target: int | None) -> float:
+        """The e of the rows' mean, with a trace of the other outcome so that it is finite."""
+        given = self.on(rows.z, target)
+        mean = np.asarray(np.average(given.y, weights=rows.weights))
+        return float(self.link(mean + 1e-9 * (0.5 - mean) if given.at_edge.all() else mean))
+
 
 @dataclass(frozen=True)
 class GivenTargets(Loss, ABC):
@@ -60,9 +67,47 @@ class GivenTargets(Loss, ABC):
         """The rows whose loss falls to zero only as e goes to infinity."""
 
     @property
+    @abstractmethod
+    def own_curvature(self) -> Floats:
+        """At each row's own minimum."""
+
+    @property
     def unit(self) -> float:
-        """About the loss of such a row when the fit knows nothing."""
+        """About the loss of a row at the edge when the fit knows nothing."""
         return 1.0
+
+
+@dataclass(frozen=True)
+class Tethered(Loss):
+    """A deviance with a little of its own quadratic model at the residuals `anchor` mixed in.
+
+    A sample's gradient can be corrected by more than the sample's flat tails are able to balance,
+    and then it has no minimum. This has one, and agrees to the second order at the anchor.
+    """
+
+    convex = True
+    loss: GivenTargets
+    anchor: Floats
+
+    @cached_property
+    def _model(self) -> tuple[Floats, Floats, Floats]:
+        loss, anchor = self.loss, self.anchor
+        return loss.value(anchor), loss.derivative(anchor), loss.curvature(anchor)
+
+    def value(self, r: Floats) -> Floats:
+        (value, slope, bend), move = self._model, r - self.anchor
+        return _mixed(self.loss.value(r), value + move * (slope + bend * move / 2))
+
+    def derivative(self, r: Floats) -> Floats:
+        _, slope, bend = self._model
+        return _mixed(self.loss.derivative(r), slope + bend * (r - self.anchor))
+
+    def curvature(self, r: Floats) -> Floats:
+        return _mixed(self.loss.curvature(r), self._model[2])
+
+
+def _mixed(own: Floats, quadratic: Floats) -> Floats:
+    return own + _TETHER * (quadratic - own)
 
 
 @dataclass(frozen=True)
@@ -90,6 +135,10 @@ class _Bernoulli(GivenTargets):
     @property
     def at_edge(self) -> Mask:
         return (self.y == 0) | (self.y == 1)
+
+    @property
+    def own_curvature(self) -> Floats:
+        return self.y * (1 - self.y)
 
     def value(self, r: Floats) -> Floats:
         return np.log1p(_odds(r)) + r * (self.y - (r < 0))
@@ -157,6 +206,10 @@ class _Compound(GivenTargets):
     @property
     def at_edge(self) -> Mask:
         return self.y == 0
+
+    @property
+    def own_curvature(self) -> Floats:
+        return self.y ** (2 - self.p)
 
     @property
     def unit(self) -> float:

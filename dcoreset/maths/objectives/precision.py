@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.deviances import GivenTargets, Tethered
 from dcoreset.maths.objectives.losses import Loss
 
 ROUNDING = 1e-15  # of a residual, as a share of the terms that it is summed from
@@ -51,6 +52,10 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
         moved = residuals - moves
         before, after = loss.derivative(residuals), loss.derivative(moved)
         return (after - before) * moved - before * moves
+    if isinstance(loss, GivenTargets | Tethered):  # these bend on a scale of 1, and hold their rows
+        changes = loss.value(residuals - moves) - loss.value(residuals)
+        by_slope = -moves * loss.derivative(residuals - moves / 2)
+        return np.where(np.abs(moves) < _SLIGHT, by_slope, changes)
     is_slight = np.abs(moves) < _SLIGHT * np.abs(residuals)
     if is_slight.all():
         return -moves * loss.derivative(residuals - moves / 2)
@@ -58,6 +63,30 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
     if len(slight := np.flatnonzero(is_slight)):
         changes[slight] = -moves[slight] * loss.derivative(residuals[slight] - moves[slight] / 2)
     return changes
+
+
+def sharp_product(z: Matrix, coefficients: Floats) -> Floats:
+    """z . coefficients, with the dense terms summed as if in twice the precision.
+
+    Each product and sum is split into its rounded value and its error, as in "Accurate sum and dot
+    product".
+    """
+    total = np.zeros(len(z)) if z.sparse is None else z.sparse @ coefficients[z.dense_width :]
+    lost = np.zeros(len(z))
+    for column, factor in zip(z.dense.T, coefficients, strict=False):
+        (a, b), (c, d), term = _halves(column), _halves(factor), column * factor
+        lost += ((a * c - term) + a * d + b * c) + b * d
+        before, total = total, total + term
+        added = total - before
+        lost += (before - (total - added)) + (term - added)
+    return total + lost
+
+
+def _halves(values: Floats) -> tuple[Floats, Floats]:
+    """Two parts of 26 bits each, whose products are exact."""
+    scaled = values * (2**27 + 1)
+    high = scaled - (scaled - values)
+    return high, values - high
 
 
 def term_sizes(z: Matrix, coefficients: Floats) -> Floats:
@@ -73,5 +102,8 @@ def typical_terms(z: Matrix, coefficients: Floats) -> float:
 
 def rounding_loss(loss: Loss, weights: Floats, terms: float) -> float:
     """The loss of a perfect fit, whose residuals are the rounding of `terms`."""
+    if isinstance(loss, GivenTargets):  # a row at the edge never gets there
+        edge, inside = ROUNDING * loss.unit, (ROUNDING * (terms + 1)) ** 2 * loss.own_curvature
+        return float(weights @ np.where(loss.at_edge, edge, inside))
     worst = loss.value(np.array([-ROUNDING, ROUNDING]) * terms).max()
     return float(len(weights) * np.median(some(weights)) * worst)

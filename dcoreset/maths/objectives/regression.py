@@ -8,7 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.deviances import Deviance, Tethered
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 from dcoreset.maths.objectives.penalties import Penalty
 
@@ -31,10 +31,16 @@ class Regression:
     penalty: Penalty | None = None
     linear: Floats | None = None
     offset: int | None = None
+    tether: Floats | None = None  # a fit that a deviance is held to: see `Tethered`
 
     @property
     def convex(self) -> bool:
         return self.loss.convex and (self.penalty is None or self.penalty.convex)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the target is a share."""
+        return isinstance(self.loss, Deviance) and self.loss.domain == "share"
 
     @property
     def penalised(self) -> Ints:
@@ -56,11 +62,14 @@ class Regression:
         return y if self.offset is None else y - z.dense[:, self.offset]
 
     def loss_on(self, z: Matrix) -> Loss:
-        return self.loss.on(z, self.target)
+        if self.tether is None or not isinstance(self.loss, Deviance):
+            return self.loss.on(z, self.target)
+        return Tethered(self.loss.on(z, self.target), self.residuals(z, self.tether))
 
     def unit(self, z: Matrix) -> float:
         """The targets' typical size, or zero for a loss under which no target is ever too far."""
         is_robust = self.loss.power is None or self.loss.power < 2
+        is_robust &= not isinstance(self.loss, Deviance)
         return precision.typical_size(self.targets(z)) if is_robust else 0.0
 
     def residuals(self, z: Matrix, beta: Floats) -> Floats:
@@ -80,14 +89,21 @@ class Regression:
     def change(self, rows: Rows, beta: Floats, other: Floats) -> float:
         """The objective at `other` less that at `beta`, without the rounding of either."""
         residuals, moves = self.residuals(rows.z, beta), rows.z @ (other - beta)
-        losses = precision.loss_changes(self.loss, residuals, moves)
+        losses = precision.loss_changes(self.loss_on(rows.z), residuals, moves)
         return float(rows.weights @ losses) + self.regulariser_change(beta, other)
 
     def deciding_loss(self, rows: Rows, beta: Floats) -> float:
         """The loss without that of targets which are absurdly far from their fitted values."""
         y, fitted = self.targets(rows.z), rows.z @ beta
         horizon = precision.horizon(self.unit(rows.z), fitted)
-        return precision.deciding_loss(self.loss, rows.weights, y - fitted, horizon)
+        return precision.deciding_loss(self.loss_on(rows.z), rows.weights, y - fitted, horizon)
+
+    def rounding_loss(self, rows: Rows, terms: float) -> float:
+        return precision.rounding_loss(self.loss.on(rows.z, self.target), rows.weights, terms)
+
+    def slopes(self, z: Matrix, beta: Floats) -> Floats:
+        """Of each row's loss, in its residual."""
+        return self.loss_on(z).derivative(self.residuals(z, beta))
 
     def objective(self, rows: Rows, beta: Floats) -> float:
         losses = self.loss_on(rows.z).value(self.residuals(rows.z, beta))
@@ -98,8 +114,8 @@ class Regression:
 
     def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
         """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
-        slopes = self.loss.derivative(self.residuals(sample.z, beta))
-        return self.tilted(sample.z.tdot(sample.weights * slopes) - pull)
+        own = sample.z.tdot(sample.weights * self.slopes(sample.z, beta))
+        return replace(self.tilted(own - pull), tether=beta)
 
     def residual_scale(self, rows: Rows, beta: Floats, off_fit: bool = False) -> float:
         """The median absolute residual, in units of a Gaussian's standard deviation.
@@ -122,3 +138,4 @@ class Solution:
     beta: Floats
     converged: bool
     redundant: Ints  # features that were collinear with earlier ones, and so were not moved
+    separating: tuple[int, ...] = ()  # columns along which the loss falls for ever

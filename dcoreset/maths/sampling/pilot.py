@@ -34,6 +34,8 @@ def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) ->
 class PilotSize:
     hardness: float = 0  # of a kinked loss, whose fit is rougher than a smooth one's
     for_band: bool = False  # large enough that one band around its fit holds the table's optimum
+    strata: int = 0  # so many of the last dense columns are a deviance's targets
+    is_bounded: bool = False  # whether those are shares
 
     def of(self, z: Matrix, table_rows: int) -> int:
         # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
@@ -84,12 +86,27 @@ def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_r
     """What is left of the parts once the table is known to include all that `moments` describe."""
     first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
     leverage = _leverage_shares(moments.shifted(first.origin), first.rows.z)
-    thin = []
+    thin, total = [], moments.totals[0]
     for part in parts:
         shares = leverage(part.rows.z, part.origin - first.origin)
-        shares += 1 / moments.totals[0]
+        shares += _outcome_shares(part.rows.z, moments, size) if size.strata else 1 / total
         thin.append(part.thinned(shares, count, table_rows))
     return _joined(thin)
+
+
+def outcomes(y: Floats, is_bounded: bool) -> tuple[Floats, Floats]:
+    """Each row's part in two strata: the events, and the non-events or else all rows."""
+    return y, 1 - y if is_bounded else np.ones(len(y))
+
+
+def _outcome_shares(z: Matrix, moments: Moments, size: PilotSize) -> Floats:
+    """Like leverage, these only fall as more rows are seen."""
+    shares, totals = np.zeros(len(z)), moments.totals
+    for column in range(z.dense_width - size.strata, z.dense_width):
+        sums = totals[column], totals[0] - size.is_bounded * totals[column]
+        for part, total in zip(outcomes(z.dense[:, column], size.is_bounded), sums, strict=True):
+            shares += part / max(total, 1e-14 * totals[0])
+    return shares / (2 * size.strata)
 
 
 def _joined(parts: Sequence[Pilot]) -> Pilot:

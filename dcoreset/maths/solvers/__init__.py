@@ -10,10 +10,13 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.algebra.threads import driver_pool
+from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
 from dcoreset.maths.solvers.outlying import inlier_weights
+from dcoreset.maths.solvers.separation import separating_columns, spent_rows
 
 
 def minimise(
@@ -23,6 +26,8 @@ def minimise(
     regression = _simplified(regression)
     if regression.loss.power == 2 and regression.linear is None:
         return least_squares(regression, Factor.of(rows.z, rows.weights, origin))
+    if isinstance(regression.loss, Deviance) and regression.linear is None:
+        return _least_deviance(regression, rows, origin, start)
     if start is not None or regression.convex:
         return _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
     if regression.loss.convex:
@@ -33,6 +38,24 @@ def minimise(
         for beta, weights in median_fits(regression, rows, origin)
     ]
     return min(ends, key=lambda end: regression.change(rows, ends[0].beta, end.beta))
+
+
+def _least_deviance(
+    regression: Regression, rows: Rows, origin: Floats | None, start: Floats | None
+) -> Solution:
+    if start is None and not regression.convex:
+        start = minimise(replace(regression, penalty=L2(1.0)), rows, origin).beta
+    found = _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
+    if not (spent := spent_rows(regression, rows, found.beta)).any():
+        return found
+    if columns := separating_columns(regression, rows, found.beta, spent, found.redundant):
+        return replace(found, separating=columns)
+    if spent.all():
+        return found
+    # Far out, a row with a wild feature keeps a curvature that stalls Newton's method.
+    rest = rows.take(np.flatnonzero(~spent))
+    beta = _descend(regression, rest, Factor.of(rest.z, rest.weights, origin), found.beta).beta
+    return replace(found, beta=beta) if regression.change(rows, found.beta, beta) < 0 else found
 
 
 def rough_minimum(regression: Regression, rows: Rows, origin: Floats, start: Floats) -> Floats:

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.maths.algebra.factor import COLLINEAR, Factor, Triangle
+from dcoreset.maths.algebra.factor import COLLINEAR, Factor
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Regression, Solution
 
 TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
@@ -49,7 +50,7 @@ def audited(
     witnesses: Matrix,
 ) -> Verdict:
     """The verdict on a solution over `rows`, whose loss is the table's own."""
-    if not (regression.convex and solution.converged):
+    if solution.separating or not (regression.convex and solution.converged):
         return Verdict()
     beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
     if not is_resolved(regression, factor, witnesses, rows, beta):
@@ -67,7 +68,7 @@ def is_balanced(
 
     `size` is what the tolerance is a share of. `whitener` makes the table's features orthonormal.
     """
-    z, weights, loss = rows.z, rows.weights, regression.loss
+    z, weights, loss = rows.z, rows.weights, regression.loss_on(rows.z)
     residuals, terms = regression.residuals(z, beta), precision.typical_terms(z, beta)
     typical = size / float(weights @ np.abs(loss.derivative(residuals)) or 1.0)
     near = _NEAR * typical + 10 * precision.ROUNDING * terms
@@ -87,9 +88,7 @@ def is_balanced(
     direction *= typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
     with np.errstate(over="ignore", invalid="ignore"):
         changes = [regression.change(rows, beta, beta + direction * 0.2**k) for k in range(-2, 10)]
-    return not np.nanmin(changes) < -TOLERANCE * size - precision.rounding_loss(
-        loss, weights, terms
-    )
+    return not np.nanmin(changes) < -TOLERANCE * size - regression.rounding_loss(rows, terms)
 
 
 def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Floats]:
@@ -142,7 +141,7 @@ def is_resolved(
     if regression.target is None:
         return True
     origin, contrast = factor.origin, regression.contrast(beta)
-    dependences = _dependences(factor.triangle(regression.features))
+    dependences = factor.triangle(regression.features).dependences().items()
     if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
         return False
     if regression.loss.power == 2:
@@ -152,11 +151,24 @@ def is_resolved(
         errors = _MEAN_ROUNDING * (terms + _intercept_size(origin, contrast))
         # A row that the fit should pass through is itself off by some roundings.
         residuals[np.abs(residuals) < 100 * errors] = 0
-        bends = (precision.loss_changes(regression.loss, residuals, e) for e in (-errors, errors))
+        loss = regression.loss_on(sample.z)
+        bends = (precision.loss_changes(loss, residuals, e) for e in (-errors, errors))
         blur = float(sample.weights @ sum(bends)) / 2
         size = regression.deciding_loss(sample, beta)
-    is_clear = blur <= _MOST_BLUR * (size + regression.penalty_at(beta))
-    return is_clear or not _share_left(witnesses, origin, regression.target, contrast)
+    if blur <= _MOST_BLUR * (size + regression.penalty_at(beta)):
+        return True
+    if isinstance(regression.loss, Deviance):  # or else the fit must be perfect
+        return size <= regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
+    return not _share_left(witnesses, origin, regression.target, contrast)
+
+
+def has_sharp_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
+    """Whether the rounding of the residuals cancels in the objective, or is all that there is."""
+    errors = _MEAN_ROUNDING * precision.term_sizes(sample.z, beta)
+    noise = np.linalg.norm(sample.weights * regression.slopes(sample.z, beta) * errors)
+    size = regression.objective(sample, beta)
+    perfect = regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
+    return bool(noise <= _MOST_BLUR / 2 * size or size <= 100 * perfect)
 
 
 def has_sharp_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
@@ -177,16 +189,6 @@ def _blur_of_squares(factor: Factor, contrast: Floats) -> float:
 def _intercept_size(origin: Floats, contrast: Floats) -> float:
     """Of the intercept that the model stores, which is for columns that are not shifted."""
     return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
-
-
-def _dependences(triangle: Triangle) -> list[tuple[int, Floats]]:
-    """Each column that is taken to be collinear, and the combination that is then zero."""
-    dependent = np.setdiff1d(np.arange(len(triangle.columns)), triangle.pivots)
-    if not len(dependent):
-        return []
-    combinations = -triangle.solve(triangle.r[:, dependent]).T
-    combinations[np.arange(len(dependent)), triangle.columns[dependent]] = 1
-    return list(zip(triangle.columns[dependent].tolist(), combinations, strict=True))
 
 
 def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Floats) -> float:

@@ -14,6 +14,7 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -21,10 +22,12 @@ from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
 # Shares of the deciding rows' loss. See docs/exact.md.
 ACCEPTED_GAP = 1e-10  # of a model's solution: the interior-point method aims at 1e-13
 IDLE_GAIN = 1e-14  # a round that gains less has met the rounding of the sum itself
+_NEWTON_GAIN = 1e-12  # a deviance has its true curvature: the next gain is the square of this
 _FREE_ZEROS = 1e-12  # what setting tiny coefficients to zero may cost
 _LONG_STEP = 1e-3  # after a larger gain, the residuals are computed afresh
 
 _HOPELESS_GAP = 1e-5  # of the objective that a model starts from
+_LONGEST_MOVE = 1e4  # of a linear predictor, where its loss is a straight line
 _ROUGH_GAP = 1e-3
 _MAX_ROUNDS = 500
 _MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
@@ -46,7 +49,8 @@ class Descent:
     def __init__(self, regression: Regression, rows: Rows, basis: Basis) -> None:
         self._regression, self._rows, self._basis = regression, rows, basis
         self._x, self._y = basis.image(rows.z), regression.targets(rows.z)
-        self._unit = regression.unit(rows.z)
+        self._loss, self._unit = regression.loss_on(rows.z), regression.unit(rows.z)
+        self._is_deviance = isinstance(regression.loss, Deviance)
         linear = regression.linear
         self._linear = np.zeros(len(basis)) if linear is None else basis.tdot(linear)
         self._kinked: Ints = np.zeros(0, dtype=np.intp)
@@ -56,9 +60,14 @@ class Descent:
         self._penalty_force: Floats = np.zeros(len(regression.penalised))
 
     def first_guess(self) -> Floats:
-        """Least squares on targets with the wildest pulled in, shrunk while that helps."""
+        """Least squares on targets with the wildest pulled in, shrunk while that helps.
+
+        A deviance starts with every row at the mean of them all, as far as its offsets allow.
+        """
         x, y, weights = self._x, self._y, self._rows.weights
-        if self._unit:
+        if isinstance(loss := self._regression.loss, Deviance):
+            y = y + loss.level(self._rows, self._regression.target)
+        elif self._unit:
             limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
             y = np.clip(y, -limit, limit)
         gram = x.gram(weights)
@@ -71,7 +80,7 @@ class Descent:
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""
-        loss, is_own_model = self._regression.loss, self._is_own_model
+        loss, is_own_model = self._loss, self._is_own_model
         fit, idle, retries = self._at(beta), 0, 0
         for _ in range(_MAX_ROUNDS):
             step, gap = self._step(fit)
@@ -91,10 +100,14 @@ class Descent:
                 retries += 1
                 if solved or retries > _MAX_RETRIES:
                     return fit.beta, solved
+                if retries > 2:  # what is left may be the rounding of the far rows
+                    self._reach /= 100
                 continue
             is_perfect = fit.size <= fit.noise
-            idle = idle + 1 if gain <= IDLE_GAIN * fit.size + is_perfect * fit.noise else 0
-            if idle >= (1 if loss.power == 2 and length == 1 and solved else 3):
+            least = _NEWTON_GAIN if self._is_deviance else IDLE_GAIN
+            idle = idle + 1 if gain <= least * fit.size + is_perfect * fit.noise else 0
+            is_newton = (loss.power == 2 or self._is_deviance) and length == 1 and solved
+            if idle >= (1 if is_newton else 3):
                 return fit.beta, solved
         return fit.beta, False
 
@@ -115,8 +128,8 @@ class Descent:
         fitted = z @ beta
         residuals = self._y - fitted if residuals is None else residuals
         horizon, terms = precision.horizon(self._unit, fitted), precision.typical_terms(z, beta)
-        size = precision.deciding_loss(regression.loss, weights, residuals, horizon)
-        noise = precision.rounding_loss(regression.loss, weights, terms)
+        size = precision.deciding_loss(self._loss, weights, residuals, horizon)
+        noise = regression.rounding_loss(self._rows, terms)
         return _Fit(beta, residuals, horizon, size + regression.penalty_at(beta), terms, noise)
 
     def _search(self, fit: _Fit, step: Floats, moves: Floats) -> tuple[float, float]:
@@ -125,7 +138,7 @@ class Descent:
         penalty, slack = regression.penalty_at(fit.beta), IDLE_GAIN * fit.size
 
         def gain_at(length: float) -> float:
-            losses = precision.loss_changes(regression.loss, fit.residuals, length * moves)
+            losses = precision.loss_changes(self._loss, fit.residuals, length * moves)
             rise = regression.penalty_at(fit.beta + length * change) - penalty
             return -float(self._rows.weights @ losses + rise + length * (self._linear @ step))
 
@@ -189,7 +202,7 @@ class Descent:
             kinks = Kinks(x, basis, kinked, residuals, low, high)
             step, gap = minimise_kinks(kinks, gradient, hessian, 0.0, enough, share)
         else:
-            slope = regression.loss.derivative(r)
+            slope = self._loss.derivative(r)
             curvature = self._curvature(fit, slope)
             gradient -= x.tdot(weights * slope)
             hessian += x.gram(weights * curvature)
@@ -226,7 +239,7 @@ class Descent:
 
     def _sides(self, fit: _Fit) -> tuple[Floats | float, Floats | float] | None:
         """The two slopes of each row's kink, or None if the loss is smooth."""
-        loss, sizes = self._regression.loss, np.abs(fit.residuals)
+        loss, sizes = self._loss, np.abs(fit.residuals)
         if loss.power is None or loss.power >= 1:
             return loss.slopes
         # Concave in |r|, so its tangent lies above it. The offset keeps the slope finite.
@@ -234,7 +247,9 @@ class Descent:
         return -tangent, tangent
 
     def _curvature(self, fit: _Fit, slope: Floats) -> Floats:
-        loss, floor = self._regression.loss, self._floor(fit)
+        loss, floor = self._loss, self._floor(fit)
+        if self._is_deviance:
+            return np.maximum(loss.curvature(fit.residuals), np.abs(slope) / _LONGEST_MOVE)
         away = np.where(np.abs(fit.residuals) < floor, floor, fit.residuals)
         secant = np.maximum(loss.derivative(away) / away, 0)
         if not loss.convex:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.methods.coreset.nearness import hardness
 from dcoreset.methods.coreset.sizes import rows_needed
 from dcoreset.results.coreset import Header
@@ -34,7 +34,7 @@ def gap(header: Header, asked: Problem) -> str | None:
     return None
 
 
-def _times_harder(loss: Loss, built: Problem) -> float:
+def _times_harder(loss: AnyLoss, built: Problem) -> float:
     """Than the hardest quantile on its side of the median: one tail does not serve the other."""
     if loss.slopes is None:
         return 1.0
@@ -43,7 +43,7 @@ def _times_harder(loss: Loss, built: Problem) -> float:
     return hardness(loss.slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
-def shortfall(header: Header, size: int, loss: Loss) -> str | None:
+def shortfall(header: Header, size: int, loss: AnyLoss) -> str | None:
     """A note, if the coreset is small for a quantile this far from the median."""
     if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
         return None

@@ -105,7 +105,7 @@ def _concatenated(coresets: Sequence[CoresetRecord]) -> pa.Table:
     """All the rows. A carried column that one coreset lacks is null there."""
     tables = [coreset.table for coreset in coresets]
     design = coresets[0].header.layout.design
-    as_given = {*design.keep, *(feature.name for feature in design.sparse)}
+    as_given = {*design.keep, *(f.name for f in design.sparse), *(c.target for c in design.classes)}
     types: dict[str, set[pa.DataType]] = {}
     for field in (field for table in tables for field in table.schema):
         types.setdefault(field.name, set()).add(field.type)
@@ -147,6 +147,8 @@ def _aspects(coreset: CoresetRecord) -> dict[str, object]:
     return {
         "targets": sorted(design.targets),
         "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
+        "offset": design.offset,
+        "classes": sorted((own.target, own.other, own.event) for own in design.classes),
         "intercept setting": design.intercept,
         "loss": sorted(header.losses),
         "penalty": sorted(header.penalties),

@@ -17,11 +17,13 @@ from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.threads import driver_pool
-from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
+from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Absolute, AnyLoss, Loss, Squared
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
 from dcoreset.maths.solvers import least_squares, minimise
+from dcoreset.methods.coreset.influence import Influence
 from dcoreset.methods.coreset.nearness import Nearness, hardness
 from dcoreset.methods.coreset.scores import (
     Rung,
@@ -42,11 +44,12 @@ _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and sol
 class Anchor:
     """A fit at which the coreset's gradient is to equal the table's."""
 
-    loss: Loss
+    loss: AnyLoss
     contrast: Floats
+    target: int | None = None
 
     def slopes(self, z: Matrix) -> Floats:
-        return self.loss.derivative(z @ self.contrast)
+        return self.loss.on(z, self.target).derivative(z @ self.contrast)
 
 
 def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
@@ -84,13 +87,18 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
     scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
     anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
-    scores = replace(scores, near=_nearness(survey, scores, anchors))
+    influences = [
+        Influence.of(regression, beta, survey.pilot, survey.factor)
+        for regression, beta in fits
+        if isinstance(regression.loss, Deviance)
+    ]
+    scores = replace(scores, near=_nearness(survey, scores, anchors), influences=influences)
     return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
 
 
 def _floor(survey: Survey, scores: Scores, size: int) -> float:
     floor, pilot = safe_floor(scores.least, scores.rows, size), survey.pilot
-    if not scores.ladder:
+    if not scores.has_own:
         return floor
     counts = np.ones(len(pilot)) / survey.pilot_chances
     return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
@@ -124,7 +132,7 @@ def _lewis_rung(survey: Survey, problem: Problem, p: float) -> Rung:
 
 
 def _multiscale_rungs(survey: Survey, regression: Regression, beta: Floats) -> list[Rung]:
-    if regression.loss.power is not None:
+    if regression.loss.power is not None or not isinstance(regression.loss, Loss):
         return []
     least = regression.objective(survey.pilot, beta)
     return multiscale_weights(survey.pilot, survey.layout.active, regression.loss, least)
@@ -140,6 +148,8 @@ def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
 
 def _anchor(survey: Survey, regression: Regression, beta: Floats) -> Anchor | None:
     loss, contrast, factor = regression.loss, regression.contrast(beta), survey.factor
+    if isinstance(loss, Deviance):
+        return Anchor(loss, contrast, regression.target)
     spread = math.sqrt(factor.sum_of_squares(contrast))
     if spread <= COLLINEAR * float(np.abs(contrast) @ factor.norms):
         return None  # a perfect fit, whose slopes are rounding error

@@ -11,7 +11,7 @@ The iteration runs on the pilot. What it hands to the workers is only T.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -21,6 +21,7 @@ from dcoreset.maths.algebra.gram import rough_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener, stretch
 from dcoreset.maths.objectives.losses import Loss, Lp, gauge
+from dcoreset.methods.coreset.influence import Influence
 from dcoreset.methods.coreset.nearness import Nearness
 
 _MAX_ITERATIONS = 60
@@ -59,11 +60,16 @@ class Shares:
     leverage: float  # finds the directions that the pilot missed
     ladder: float = 0.0  # the loss's own scores
     near: float = 0.0
+    influence: float = 0.0
+
+    def beside(self, other: Shares) -> Shares:
+        return Shares(*((a + b) / 2 for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 _SQUARED = Shares(uniform=0.2, leverage=0.8)
 _SMOOTH = Shares(uniform=0.2, leverage=0.2, ladder=0.6)
 _KINKED = Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3)
+_DEVIANCE = Shares(uniform=0.05, leverage=0.15, influence=0.8)
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,7 @@ class Scores:
     ladder_total: float = 1.0
     stretches: Sequence[float] = ()  # bound each rung's squared lengths by the leverage's
     near: Sequence[Nearness] = ()
+    influences: Sequence[Influence] = ()  # for the deviances
 
     @classmethod
     def of(cls, rows: int, leverage: Rung, ladder: Sequence[Rung], pilot: Rows) -> Scores:
@@ -87,7 +94,15 @@ class Scores:
 
     @property
     def shares(self) -> Shares:
-        return _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
+        if self.influences and not self.ladder:
+            return _DEVIANCE
+        shares = _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
+        return shares.beside(_DEVIANCE) if self.influences else shares
+
+    @property
+    def has_own(self) -> bool:
+        """Whether part of them depends on the loss."""
+        return bool(self.ladder or self.influences)
 
     @property
     def least(self) -> float:
@@ -98,9 +113,9 @@ class Scores:
         if self.leverage is None:
             return np.full(len(rows), self.least)
         squares = self.leverage.metric(rows.z)
-        if not self.ladder:
+        if not self.has_own:
             return self._mixed(rows.weights, squares, 0.0)
-        if needed is None or not self.stretches:
+        if needed is None or self.influences or not self.stretches:
             return self._mixed(rows.weights, squares, self._own(rows.z, squares))
         likely = np.flatnonzero(self._mixed(rows.weights, squares, self._bound(squares)) >= needed)
         scores, rows, squares = np.zeros(len(rows)), rows.take(likely), squares[likely]
@@ -117,7 +132,10 @@ class Scores:
 
     def _own(self, z: Matrix, squares: Floats) -> Floats:
         """The part of the scores that depends on the loss."""
-        own = _highest(self.ladder, z) * (self.shares.ladder / self.ladder_total)
+        share = self.shares.ladder / self.ladder_total
+        own = _highest(self.ladder, z) * share if self.ladder else np.zeros(len(z))
+        for influence in self.influences:
+            own += influence(z) * (self.shares.influence / len(self.influences))
         for near in self.near:
             own += near(z @ near.contrast, np.sqrt(squares)) * (self.shares.near / len(self.near))
         return own

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.sampling.calibration import MOST_SUMS
 from dcoreset.methods.coreset.nearness import hardness
 
@@ -14,7 +14,7 @@ def default_size(coefficients: int) -> int:
 
 
 def rows_needed(
-    loss: Loss, dimension: float, epsilon: float, calibrated_width: int | None, anchors: int
+    loss: AnyLoss, dimension: float, epsilon: float, calibrated_width: int | None, anchors: int
 ) -> int:
     """For an excess loss under `epsilon`, in at least 19 runs of 20.
 
@@ -40,7 +40,7 @@ def _coverage(d: float) -> float:
     return 4 * d * math.log(d + 1)
 
 
-def _difficulty(loss: Loss, d: float) -> float:
+def _difficulty(loss: AnyLoss, d: float) -> float:
     """How many more rows than squared loss this one needs for the same excess."""
     if loss.slopes is not None:
         return hardness(loss.slopes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
@@ -14,7 +15,11 @@ from dcoreset.table.problem import Problem
 
 
 def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
-    header, (rows, origin) = coreset.header, coreset.rows()
+    header = replace(coreset.header, layout=coreset.header.layout.within(problem.domain))
+    try:
+        rows, origin = replace(coreset, header=header).rows()
+    except RowError as error:
+        raise InputError(f"in the coreset, {error.problem}") from None
     problem, models = problem.with_scales(header.layout, rows, origin), []
     for regression in problem.regressions(header.layout):
         with driver_threads(rows.z.width):

@@ -7,7 +7,7 @@ See section 4.2.2 of "Sparsifying generalized linear models".
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -63,9 +63,8 @@ def least_norm(passes: Passes, design: Design, given: Any, q: float) -> LeastNor
     if q > 2 and c.any():
         regression = Regression(layout.features, None, Lp(p), linear=-p * c)
         start = minimise(regression, survey.pilot, start=x)
-        [result] = refine(
-            passes, survey, [(regression, start.beta if start.converged else x)], _TOLERANCE
-        )
+        start = start if start.converged else replace(start, beta=x)
+        [result] = refine(passes, survey, [(regression, start)], _TOLERANCE)
         assert result.measured.pull is not None
         x, exact = result.measured.beta, result.certificate is not None
         projection = whitener @ ((c + result.measured.pull / p) @ whitener)

@@ -5,7 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_pool, driver_threads
+from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
@@ -13,12 +17,13 @@ from dcoreset.maths.solvers.audit import (
     UNRESOLVED,
     Verdict,
     audited,
+    has_sharp_loss,
     has_sharp_squares,
     is_resolved,
 )
+from dcoreset.methods.exact.objective_pass import sharp_objective
 from dcoreset.methods.exact.refine import MAX_PASSES, Refined, refine
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.evaluate import Totalling
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
@@ -28,16 +33,13 @@ from dcoreset.table.problem import Problem
 def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
-    objective = regression.objective(rows, solution.beta)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
-    if not has_sharp_squares(factor, regression.contrast(solution.beta), spread):
-        totalling = Totalling([(regression, solution.beta)])
-        [squares] = passes.again("objective", totalling, survey.baseline).losses
-        objective = squares + regression.regulariser(solution.beta)
+    is_sharp = has_sharp_squares(factor, regression.contrast(solution.beta), spread)
     verdict = audited(
         "solved from the factor R", regression, rows, solution, factor, survey.witnesses
     )
-    return _model(passes, survey, regression, solution, objective, verdict)
+    objective = regression.objective(rows, solution.beta)
+    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 
 def fit_convex(passes: Passes, design: Design, problem: Problem) -> list[ModelRecord]:
@@ -48,12 +50,30 @@ def fit_convex(passes: Passes, design: Design, problem: Problem) -> list[ModelRe
         passes.notes += problem.notes
         regressions = problem.regressions(survey.layout)
         with driver_pool() as pool:
-            fitting = partial(minimise, rows=survey.pilot, origin=survey.origin)
-            starts = list(zip(regressions, pool.map(fitting, regressions), strict=True))
+            fits = pool.map(partial(_start, survey), regressions)
+            starts = list(zip(regressions, fits, strict=True))
         if survey.pilot_is_whole and all(start.converged for _, start in starts):
             return [_from_pilot(passes, survey, *each) for each in starts]
-        ends = refine(passes, survey, [(regression, start.beta) for regression, start in starts])
+        ends = refine(passes, survey, starts)
         return [_refined(passes, survey, *a, end) for a, end in zip(starts, ends, strict=True)]
+
+
+def _start(survey: Survey, regression: Regression) -> Solution:
+    """The pilot's fit. By chance, fill values may take over a level there, but not in the table."""
+    pilot, unit = survey.pilot, regression.unit(survey.pilot.z)
+    start = minimise(regression, pilot, survey.origin)
+    if survey.pilot_is_whole or not unit or _is_resolved(survey, regression, start.beta):
+        return start
+    dense, y = pilot.z.dense.copy(), regression.targets(pilot.z)
+    limit = precision.horizon(unit, np.zeros(len(y)))
+    wild = np.flatnonzero(np.abs(y) > limit)
+    dense[wild, regression.target] = np.copysign(limit, y)[wild]
+    tame = Rows(replace(pilot.z, dense=dense), pilot.weights)
+    return minimise(regression, tame, survey.origin) if len(wild) else start
+
+
+def _is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
+    return is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta)
 
 
 def _from_pilot(
@@ -63,20 +83,27 @@ def _from_pilot(
     verdict = audited(
         "solved on every row", regression, rows, solution, survey.factor, survey.witnesses
     )
-    return _model(passes, survey, regression, solution, objective, verdict)
+    is_sharp = verdict.certificate is None or has_sharp_loss(regression, rows, solution.beta)
+    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 
 def _refined(
     passes: Passes, survey: Survey, regression: Regression, start: Solution, end: Refined
 ) -> ModelRecord:
     beta, verdict = end.point.beta, Verdict(end.certificate)
-    if not is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta):
+    if end.separating:
+        verdict = Verdict()
+    elif not _is_resolved(survey, regression, beta):
         verdict = UNRESOLVED
     elif end.certificate is None:
         verdict = Verdict(doubt=f"no certificate was reached in {MAX_PASSES} passes")
     objective = max(end.point.objective, 0.0)  # a perfect fit's may round to less
-    solution = replace(start, beta=beta, converged=True)
-    return _model(passes, survey, regression, solution, objective, verdict)
+    features, redundant = regression.features, start.redundant
+    if len(redundant):  # the pilot may have missed a level
+        redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
+    solution = Solution(beta, True, redundant, end.separating)
+    is_sharp = verdict.certificate is None or has_sharp_loss(regression, survey.pilot, beta)
+    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 
 def _model(
@@ -86,6 +113,12 @@ def _model(
     solution: Solution,
     objective: float,
     verdict: Verdict,
+    is_sharp: bool,
 ) -> ModelRecord:
-    model = ModelRecord.of(survey.layout, survey.origin, regression, solution, objective, verdict)
+    """Unless `objective` is sharp, it is measured again."""
+    layout = survey.layout
+    model = ModelRecord.of(layout, survey.origin, regression, solution, objective, verdict)
+    if not is_sharp:
+        objective = sharp_objective(passes, survey, regression, model.beta(layout))
+        model = replace(model, objective=objective, seal=None)
     return model.with_counts(passes.count, survey.tally.used, survey.tally.dropped)

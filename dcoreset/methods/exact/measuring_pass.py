@@ -9,15 +9,27 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.losses import Loss, gauge
+from dcoreset.maths.objectives.deviances import GivenTargets
+from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
 from dcoreset.maths.objectives.precision import loss_changes
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
 from dcoreset.methods.exact.band import Band, BandRule
 from dcoreset.table.blocks import Block
 
+_SLOPE_SHARE = 0.25
 
-def bend_scores(loss: Loss, weights: Floats, residuals: Floats, moves: Floats) -> Floats:
-    """About how far each row's loss leaves its tangent when its residual changes by `moves`."""
+
+def bend_scores(
+    loss: Loss, weights: Floats, residuals: Floats, moves: Floats, least: float
+) -> Floats:
+    """About how far each row's loss leaves its tangent when its residual changes by `moves`.
+
+    A deviance's rows are taken to have the `least` curvature more than they do.
+    """
+    if isinstance(loss, GivenTargets):
+        # A row that the fit gets wrong has no curvature here, but will have where it belongs.
+        bends = loss.curvature(residuals) + _SLOPE_SHARE * np.abs(loss.derivative(residuals))
+        return weights * (bends + least) * moves**2
     extent = np.abs(residuals) + moves + 1e-150
     return weights * gauge(loss, extent) * (moves / extent) ** 2
 
@@ -29,6 +41,7 @@ class RowRequest:
     reach: float  # a row's residual is expected to move by this times |xT|
     size: int
     floor: float  # of the sample's priorities
+    least_curvature: float
     band: BandRule | None
 
 
@@ -36,7 +49,8 @@ class RowRequest:
 class Candidate:
     """A fit to measure."""
 
-    loss: Loss
+    loss: AnyLoss
+    target: int | None
     contrast: Floats
     request: RowRequest | None  # None while the last sample still serves
     back: Floats | None = None  # the step to the best fit so far, if the gain on it is wanted
@@ -99,11 +113,13 @@ class _Collector:
         self._band: Band | None = None
 
     def add(self, rows: Rows, lengths: Floats, draws: Floats) -> None:
-        loss, request = self._candidate.loss, self._candidate.request
+        loss = self._candidate.loss.on(rows.z, self._candidate.target)
+        request = self._candidate.request
         residuals = rows.z @ self._candidate.contrast
         pulls = rows.weights * loss.derivative(residuals)
         if request and self._sampler:
-            scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
+            moves = request.reach * lengths
+            scores = bend_scores(loss, rows.weights, residuals, moves, request.least_curvature)
             if rule := request.band:
                 near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
                 band = Band.of(

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Loss
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
@@ -51,6 +53,7 @@ _SWAMPED = 100  # times the deciding rows' loss
 _TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
 _SAMPLE_ROWS_PER_COLUMN = 1_500
 _LEAST_SAMPLE = 15_000
+_FLAT_SHARE = 0.2  # of the mean curvature
 
 
 @dataclass(frozen=True)
@@ -67,30 +70,34 @@ class Refined:
     point: Point
     measured: Point  # the best fit at which a pass was made
     certificate: str | None  # why it is the optimum, if it is
+    separating: tuple[int, ...] = ()
 
 
 def refine(
     passes: Passes,
     survey: Survey,
-    starts: Sequence[tuple[Regression, Floats]],
+    starts: Sequence[tuple[Regression, Solution]],
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
-    geometry = _geometry(survey, starts)
+    geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
     metric = Metric.of(geometry.whitener, survey.witnesses)
 
-    def start(regression: Regression, beta: Floats) -> _Search:
-        return _Search(survey, geometry, regression, beta, tolerance, len(starts) == 1)
+    def begin(regression: Regression, start: Solution) -> _Search:
+        return _Search(survey, geometry, regression, start, tolerance, len(starts) == 1)
 
     with driver_pool() as pool:
-        searches = list(pool.map(start, *zip(*starts, strict=True)))
+        searches = list(pool.map(begin, *zip(*starts, strict=True)))
     while passes.count < MAX_PASSES and (going := [s for s in searches if s.result is None]):
         measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
         with driver_pool() as pool:
             list(pool.map(_Search.advance, going, measurements.each))
         for search in going if passes.count >= _PATIENCE else ():
-            search.stop_if_hopeless()
-    return [search.result or Refined(search.best, search.best, None) for search in searches]
+            search.stop_if_hopeless(passes.count)
+    return [
+        replace(s.result or Refined(s.best, s.best, None), separating=s.separating)
+        for s in searches
+    ]
 
 
 def _geometry(survey: Survey, starts: Sequence[tuple[Regression, Floats]]) -> Geometry:
@@ -110,6 +117,8 @@ def _geometry(survey: Survey, starts: Sequence[tuple[Regression, Floats]]) -> Ge
 
 def _scale(regression: Regression, pilot: Rows, beta: Floats) -> float:
     """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
+    if isinstance(regression.loss, Deviance):
+        return 1.0
     scale = regression.residual_scale(pilot, beta, off_fit=True)
     return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
 
@@ -122,15 +131,17 @@ class _Search:
         survey: Survey,
         geometry: Geometry,
         regression: Regression,
-        beta: Floats,
+        start: Solution,
         tolerance: float,
         is_alone: bool,
     ) -> None:
+        beta = start.beta
         self._survey, self._geometry, self._regression = survey, geometry, regression
         self._beta, self._tolerance = beta, tolerance
         self._evidence = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self._is_swamped = False  # whether wild targets make the objective useless for comparing
+        self.separating = start.separating  # in every row that the driver has seen so far
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
 
@@ -155,25 +166,35 @@ class _Search:
         return self._distance / math.sqrt(self._rank)
 
     def candidate(self) -> Candidate:
-        loss, rows = self._regression.loss, self._evidence
-        contrast = self._regression.contrast(self._beta)
+        regression, rows = self._regression, self._evidence
+        loss, contrast = regression.loss_on(rows.z), regression.contrast(self._beta)
         residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
-        scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
+        moves, least = self._reach * lengths, self._least_curvature()
+        scores = bend_scores(loss, rows.weights, residuals, moves, least)
         is_first, band = self.best.pull is None, None
         back = self.best.beta - self._beta if self._is_swamped else None
+        bare = Candidate(regression.loss, regression.target, contrast, None, back)
         if self._bands:
             band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
             scores[band.distances(residuals, lengths) <= band.radius] = 0
-        elif self._sample_serves(residuals, self._reach * lengths):
-            return Candidate(loss, contrast, None, back)
+        elif self._sample_serves(loss, residuals, moves):
+            return bare
         floor = float(scores.sum()) / self._size if self._survey.tally.used > self._size else 0.0
-        return Candidate(loss, contrast, RowRequest(self._reach, 2 * self._size, floor, band), back)
+        return replace(bare, request=RowRequest(self._reach, 2 * self._size, floor, least, band))
 
-    def _sample_serves(self, residuals: Floats, moves: Floats) -> bool:
+    def _least_curvature(self) -> float:
+        """So that a deviance's sample also covers the directions in which it is now flat."""
+        if not isinstance(self._regression.loss, Deviance):
+            return 0.0
+        pilot, regression = self._survey.pilot, self._regression
+        bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, self._beta))
+        return _FLAT_SHARE * float(np.average(bends, weights=pilot.weights)) + 1e-100
+
+    def _sample_serves(self, loss: Loss, residuals: Floats, moves: Floats) -> bool:
         """Whether it measures the curvature here nearly as precisely as a fresh one would."""
-        if not self._sample:
+        if not self._sample or self.separating:
             return False
-        slope, weights = self._regression.loss.derivative, self._evidence.weights
+        slope, weights = loss.derivative, self._evidence.weights
         bends = weights * moves * (slope(residuals + moves) - slope(residuals - moves))
         variance = bends**2 @ (1 - self._sample.probabilities)
         return bool(variance * self._size < 2 * bends.sum() ** 2)
@@ -185,6 +206,8 @@ class _Search:
         assert sample is not None
         rows = weighted(sample)
         model = regression.corrected(rows, beta, measured.pull)
+        if isinstance(regression.loss, Deviance) and sample.threshold == 0:
+            model = regression  # these are all the rows
         if measured.band is None:
             solution = minimise(model, rows, self._survey.origin, beta)
         else:
@@ -192,6 +215,9 @@ class _Search:
             rows = Rows.concat([*measured.band.deduplicated().parts, rows])
             lengths = self._geometry.lengths(rows.z)
             solution = minimise_near(model, rows, lengths, self._survey.origin, beta, self._reach)
+        if self.separating:  # rows that are not separated prove that the table is not
+            seen = Rows.concat([self._survey.pilot, rows])
+            self.separating = minimise(regression, seen, self._survey.origin, beta).separating
         gain = -model.change(rows, beta, solution.beta)
         distance = self._geometry.distance(solution.beta - beta)
 
@@ -217,11 +243,15 @@ class _Search:
             self._beta = beta + share * (solution.beta - beta)
             self._distance *= 4
 
-    def stop_if_hopeless(self) -> None:
-        """No number of passes proves a fit that double precision cannot resolve."""
+    def stop_if_hopeless(self, passes: int) -> None:
+        """No pass proves a fit that is separated, or that double precision cannot resolve."""
         survey, best = self._survey, self.best
-        if self.result is None and not is_resolved(
-            self._regression, survey.factor, survey.witnesses, survey.pilot, best.beta
+        if self.result is None and (
+            passes >= 2 * _PATIENCE
+            if self.separating
+            else not is_resolved(
+                self._regression, survey.factor, survey.witnesses, survey.pilot, best.beta
+            )
         ):
             self.result = Refined(best, best, None)
 
@@ -244,10 +274,8 @@ class _Search:
         size: float,
     ) -> Refined | None:
         there, band = Point(solution.beta, here.objective - gain), measured.band
-        pilot, loss = self._survey.pilot, self._regression.loss
-        noise = precision.rounding_loss(
-            loss, pilot.weights, precision.typical_terms(pilot.z, here.beta)
-        )
+        pilot = self._survey.pilot
+        noise = self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, here.beta))
         if band is None:
             if measured.sample is not None and measured.sample.threshold == 0:
                 return Refined(there, here, "solved on every row")

@@ -35,7 +35,7 @@ def minimise_near(
     for attempt in range(_MAX_ROUNDS):
         distances = np.abs(residuals) / (lengths + 1e-150)
         is_free |= distances <= np.quantile(distances, min(size * 2**attempt / len(rows), 1))
-        slopes = regression.loss.derivative(residuals)
+        slopes = regression.loss_on(rows.z).derivative(residuals)
         held = regression.tilted(-rows.z.tdot(rows.weights * slopes * ~is_free))
         solution = minimise(held, rows.take(np.flatnonzero(is_free)), origin, beta)
         if not solution.converged or len(solution.redundant):
@@ -53,7 +53,7 @@ def approach(
     regression: Regression, rows: Rows, lengths: Floats, origin: Floats, start: Floats, reach: float
 ) -> Floats:
     """A fit close to the minimum, by steps on samples that are given the rows' exact gradient."""
-    loss, size, stream = regression.loss, _set_size(rows), uniform_stream(0)
+    loss, size, stream = regression.loss_on(rows.z), _set_size(rows), uniform_stream(0)
     beta, residuals = start, regression.residuals(rows.z, start)
     slopes, idle = loss.derivative(residuals), 1e-12 * rows.weights.sum() * typical_size(residuals)
     for attempt in range(_MAX_ROUNDS):

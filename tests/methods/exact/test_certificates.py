@@ -15,6 +15,10 @@ from tests.support.tables import coefficients, heavy_tailed, split_xy, write_par
 
 SEEDS = {*range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60)))}
 SEEDS.add(368)  # wide, with weights that blur the factor's totals
+SEEDS.add(1102)  # fill values take over a level of the pilot
+SEEDS.add(1249)  # the rounding of heavy rows' residuals would reach the objective
+SEEDS.add(1693)  # the rounding of far rows keeps the solver from its gap
+SEEDS.add(5229)  # a heavy row on the fit, whose terms cancel by 19 digits
 
 
 @pytest.mark.parametrize("seed", sorted(SEEDS))

@@ -1,0 +1,63 @@
+"""Whether a deviance has a finite minimum.
+
+It has none if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
+other row at all. A descent follows that direction until those rows' loss is spent. So the minimum
+is finite if the other rows alone still determine every coefficient.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
+from dcoreset.maths.objectives.deviances import GivenTargets
+from dcoreset.maths.objectives.regression import Regression
+
+_SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
+_PERFECT = 1e-12  # of the total weight: what is left when every row is spent
+_CERTAIN = 1e-3  # a row's own loss, so that a tiny weight alone does not make it spent
+_NAMED = 0.1  # of the largest term in a separating direction
+
+
+def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
+    """Those at the edge that the fit predicts with all but certainty."""
+    loss = regression.loss.on(rows.z, regression.target)
+    if not isinstance(loss, GivenTargets):
+        return np.zeros(len(rows), bool)
+    values = loss.value(regression.residuals(rows.z, beta))
+    losses, unit = rows.weights * values, loss.unit
+    limit = _SPENT * losses.sum() + _PERFECT * unit * (rows.weights @ loss.at_edge)
+    return loss.at_edge & (losses <= limit) & (values <= _CERTAIN * unit)
+
+
+def separating_columns(
+    regression: Regression, rows: Rows, beta: Floats, spent: Mask, redundant: Ints
+) -> tuple[int, ...]:
+    """At the end of a descent. Empty if the minimum is finite; 0 alone if no row is of use."""
+    if regression.penalty is not None:  # it holds all but the intercept
+        is_one_sided = np.ptp(rows.z.dense[:, regression.target]) == 0
+        return (0,) if spent.all() and is_one_sided and 0 in regression.features else ()
+    free = np.setdiff1d(regression.features, redundant)
+    if spent.all():
+        return _largest_terms(rows, beta, free)
+    rest = rows.take(np.flatnonzero(~spent))
+    if not (loose := Factor.of(rest.z).triangle(free).dependences()):
+        return ()
+    # A level is named itself, even if it is the baseline and so has no coefficient.
+    had, has = (own.z.squares().tdot(np.ones(len(own))) > 0 for own in (rows, rest))
+    lost = np.flatnonzero(had & ~has)
+    if len(lost) >= len(loose):
+        return tuple(lost.tolist())
+    named = (_largest_terms(rows, combination, free) for combination in loose.values())
+    return tuple(sorted({column for own in named for column in own}))
+
+
+def _largest_terms(rows: Rows, direction: Floats, columns: Ints) -> tuple[int, ...]:
+    ones = np.ones(len(rows))
+    counts = np.maximum(rows.z.sizes().tdot(ones), 1e-300)
+    terms = np.abs(direction) * rows.z.squares().tdot(ones) / counts
+    terms, columns = terms[columns[columns > 0]], columns[columns > 0]
+    if terms.max(initial=0) <= 1e-3 * abs(direction[0]):
+        return (0,)
+    return tuple(columns[terms >= _NAMED * terms.max()].tolist())

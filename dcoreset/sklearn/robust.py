@@ -1,0 +1,96 @@
+"""Quantile and Huber regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from dcoreset.api.fitting import fit
+from dcoreset.api.inputs import reduced
+from dcoreset.api.model import Model, as_models
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives import losses, penalties
+from dcoreset.methods.coreset.solve import solve
+from dcoreset.options import ReduceOptions
+from dcoreset.sklearn.base import Regressor, Sampled
+from dcoreset.table.design import WEIGHT
+from dcoreset.table.problem import Problem
+
+
+class QuantileRegressor(Sampled, Regressor):
+    """sum(w pinball(r)) / sum(w) + alpha sum(|b|)."""
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        size: int | None = None,
+        exact: bool = False,
+        random_state: Any = 0,
+        solver: str = "highs",
+        solver_options: Any = None,
+    ) -> None:
+        self.quantile = quantile
+        self.solver, self.solver_options = solver, solver_options
+        self.alpha = alpha
+        self._set_sampling(fit_intercept, size, exact, random_state)
+
+    def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
+        loss, penalty = losses.Quantile(self.quantile), penalties.L1(weights.sum() * self.alpha)
+        return fit((X, y), loss=loss, penalty=penalty, exact=self.exact, **self._options(weights))
+
+
+class HuberRegressor(Sampled, Regressor):
+    """sum(w (s + 2 s huber(r / s))) + alpha sum(b^2), over the coefficients and the scale s.
+
+    The scale is always fitted on the coreset. With `exact`, the coefficients are optimal for it.
+    """
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 1.35,
+        alpha: float = 0.0001,
+        fit_intercept: bool = True,
+        size: int | None = None,
+        exact: bool = False,
+        random_state: Any = 0,
+        max_iter: int = 100,
+        tol: float = 1e-5,
+        warm_start: bool = False,
+    ) -> None:
+        self.epsilon = epsilon
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.alpha = alpha
+        self._set_sampling(fit_intercept, size, exact, random_state)
+
+    def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
+        if not self.epsilon >= 1:
+            raise InputError(f"epsilon must be at least 1, not {self.epsilon}")
+        options = self._options(weights)
+        coreset = reduced((X, y), ReduceOptions(loss="huber", **options))
+        total_weight = coreset.column(WEIGHT).sum()
+
+        def at(log_scale: float) -> Problem:
+            scale = float(np.exp(log_scale))
+            return Problem(
+                [losses.Huber(self.epsilon * scale)], [penalties.L2(self.alpha * scale / 2)]
+            )
+
+        def profile(log_scale: float) -> float:
+            least = solve(coreset, at(log_scale))[0].objective
+            return total_weight * np.exp(log_scale) + 2 * least / np.exp(log_scale)
+
+        # The objective is convex in the scale, which cannot exceed the target's own spread.
+        centre = self.fit_intercept * np.average(y, weights=weights)
+        top = np.log(np.sqrt(np.average((y - centre) ** 2, weights=weights)) or 1.0)
+        best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
+        self.scale_, problem = float(np.exp(best)), at(best)
+        if not self.exact:
+            return as_models(solve(coreset, problem))
+        return fit((X, y), loss=problem.losses, penalty=problem.penalties, exact=True, **options)
