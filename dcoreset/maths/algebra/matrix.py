@@ -175,7 +175,7 @@ class Rows:
     def take(self, rows: Ints) -> Rows:
         return Rows(self.z.take(rows), self.weights[rows])
 
-    def reweighted(self, factors: Floats) -> Rows:
+    def reweighted(self, factors: Floats | float) -> Rows:
         return Rows(self.z, self.weights * factors)
 
     @staticmethod

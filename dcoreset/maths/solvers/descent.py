@@ -14,7 +14,7 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.deviances import Deviance, Tethered
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -30,6 +30,7 @@ _HOPELESS_GAP = 1e-5  # of the objective that a model starts from
 _LONGEST_MOVE = 1e4  # of a linear predictor, where its loss is a straight line
 _ROUGH_GAP = 1e-3
 _MAX_ROUNDS = 500
+_TETHERED_ROUNDS = 50  # a model that needs more is too far from its anchor to be of use
 _MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
 
 
@@ -82,7 +83,7 @@ class Descent:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""
         loss, is_own_model = self._loss, self._is_own_model
         fit, idle, retries = self._at(beta), 0, 0
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(_TETHERED_ROUNDS if isinstance(loss, Tethered) else _MAX_ROUNDS):
             step, gap = self._step(fit)
             moves = self._x @ step
             if is_own_model and not gap <= _HOPELESS_GAP * self._model_size(fit):

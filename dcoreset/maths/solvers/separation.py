@@ -2,7 +2,8 @@
 
 It has none if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
 other row at all. A descent follows that direction until those rows' loss is spent. So the minimum
-is finite if the other rows alone still determine every coefficient.
+is finite if the other rows alone still determine every coefficient. If they do not, the direction
+is looked for among those that they leave loose.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from dcoreset.maths.objectives.regression import Regression
 _SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
 _PERFECT = 1e-12  # of the total weight: what is left when every row is spent
 _CERTAIN = 1e-3  # a row's own loss, so that a tiny weight alone does not make it spent
+_STILL = 1e-9  # of the largest move: the rounding of a direction
 _NAMED = 0.1  # of the largest term in a separating direction
 
 
@@ -34,23 +36,39 @@ def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
 def separating_columns(
     regression: Regression, rows: Rows, beta: Floats, spent: Mask, redundant: Ints
 ) -> tuple[int, ...]:
-    """At the end of a descent. Empty if the minimum is finite; 0 alone if no row is of use."""
+    """At the end of a descent: none if the minimum is finite, and 0 if all outcomes agree."""
+    if spent.all() and 0 in regression.features and not np.ptp(rows.z.dense[:, regression.target]):
+        return (0,)
     if regression.penalty is not None:  # it holds all but the intercept
-        is_one_sided = np.ptp(rows.z.dense[:, regression.target]) == 0
-        return (0,) if spent.all() and is_one_sided and 0 in regression.features else ()
+        return ()
     free = np.setdiff1d(regression.features, redundant)
     if spent.all():
         return _largest_terms(rows, beta, free)
     rest = rows.take(np.flatnonzero(~spent))
     if not (loose := Factor.of(rest.z).triangle(free).dependences()):
         return ()
+    rows = rows.take(np.flatnonzero(spent))
+    outwards = np.where(rows.z.dense[:, regression.target] > 0, 1.0, -1.0)
     # A level is named itself, even if it is the baseline and so has no coefficient.
-    had, has = (own.z.squares().tdot(np.ones(len(own))) > 0 for own in (rows, rest))
-    lost = np.flatnonzero(had & ~has)
-    if len(lost) >= len(loose):
-        return tuple(lost.tolist())
-    named = (_largest_terms(rows, combination, free) for combination in loose.values())
-    return tuple(sorted({column for own in named for column in own}))
+    sizes, elsewhere = (own.z.sizes().tdot(np.ones(len(own))) for own in (rows, rest))
+    is_lost = (sizes > 0) & (elsewhere == 0)
+    is_lost[[regression.target, regression.offset or regression.target]] = False
+    if (one_way := is_lost & (np.abs(rows.z.tdot(outwards)) >= (1 - 1e-12) * sizes)).any():
+        return tuple(np.flatnonzero(one_way).tolist())
+    directions = np.column_stack(list(loose.values()))
+    amounts = _outward_mixture(outwards[:, None] * (rows.z @ directions))
+    return () if amounts is None else _largest_terms(rows, directions @ amounts, free)
+
+
+def _outward_mixture(moves: Floats) -> Floats | None:
+    """Of some directions, given how far each moves each row outwards: one that moves none in."""
+    from scipy.optimize import linprog
+
+    units = np.abs(moves).max(axis=0) + 1e-300
+    moves = np.where(np.abs(moves) > _STILL * units, moves / units, 0)
+    moves = moves[moves.any(axis=1)]
+    found = linprog(-moves.sum(axis=0), -moves, np.zeros(len(moves)), bounds=(-1, 1))
+    return found.x / units if found.success and found.fun < -1e3 * _STILL else None
 
 
 def _largest_terms(rows: Rows, direction: Floats, columns: Ints) -> tuple[int, ...]:

@@ -20,10 +20,10 @@ from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import Absolute, AnyLoss, Loss, Squared
 from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
 from dcoreset.maths.solvers import least_squares, minimise
-from dcoreset.methods.coreset.influence import Influence
 from dcoreset.methods.coreset.nearness import Nearness, hardness
 from dcoreset.methods.coreset.scores import (
     Rung,
@@ -88,7 +88,7 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
     scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
     anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
     influences = [
-        Influence.of(regression, beta, survey.pilot, survey.factor)
+        Influence.of(regression, beta, survey.pilot, survey.factor, FOR_CORESET)
         for regression, beta in fits
         if isinstance(regression.loss, Deviance)
     ]

@@ -21,7 +21,7 @@ from dcoreset.maths.algebra.gram import rough_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener, stretch
 from dcoreset.maths.objectives.losses import Loss, Lp, gauge
-from dcoreset.methods.coreset.influence import Influence
+from dcoreset.maths.sampling.influence import Influence
 from dcoreset.methods.coreset.nearness import Nearness
 
 _MAX_ITERATIONS = 60

@@ -22,7 +22,8 @@ from dcoreset.maths.solvers.audit import (
     is_resolved,
 )
 from dcoreset.methods.exact.objective_pass import sharp_objective
-from dcoreset.methods.exact.refine import MAX_PASSES, Refined, refine
+from dcoreset.methods.exact.refine import MAX_PASSES, refine
+from dcoreset.methods.exact.search import Refined
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord

@@ -9,27 +9,16 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.deviances import GivenTargets
 from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
 from dcoreset.maths.objectives.precision import loss_changes
+from dcoreset.maths.sampling.influence import Influence
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
 from dcoreset.methods.exact.band import Band, BandRule
 from dcoreset.table.blocks import Block
 
-_SLOPE_SHARE = 0.25
 
-
-def bend_scores(
-    loss: Loss, weights: Floats, residuals: Floats, moves: Floats, least: float
-) -> Floats:
-    """About how far each row's loss leaves its tangent when its residual changes by `moves`.
-
-    A deviance's rows are taken to have the `least` curvature more than they do.
-    """
-    if isinstance(loss, GivenTargets):
-        # A row that the fit gets wrong has no curvature here, but will have where it belongs.
-        bends = loss.curvature(residuals) + _SLOPE_SHARE * np.abs(loss.derivative(residuals))
-        return weights * (bends + least) * moves**2
+def bend_scores(loss: Loss, weights: Floats, residuals: Floats, moves: Floats) -> Floats:
+    """About how far each row's loss leaves its tangent when its residual changes by `moves`."""
     extent = np.abs(residuals) + moves + 1e-150
     return weights * gauge(loss, extent) * (moves / extent) ** 2
 
@@ -41,8 +30,8 @@ class RowRequest:
     reach: float  # a row's residual is expected to move by this times |xT|
     size: int
     floor: float  # of the sample's priorities
-    least_curvature: float
-    band: BandRule | None
+    band: BandRule | None = None
+    influence: Influence | None = None  # a deviance's scores, which need no `reach`
 
 
 @dataclass(frozen=True)
@@ -95,9 +84,12 @@ class Measuring:
         collectors = [_Collector(candidate) for candidate in self.candidates]
         lengths: Floats = np.zeros(0)
         draws: Floats = np.zeros(0)
+        requests = [candidate.request for candidate in self.candidates if candidate.request]
         for block in blocks:
-            if any(candidate.request for candidate in self.candidates):
-                lengths, draws = np.sqrt(self.metric(block.rows.z)), uniforms(stream, len(block))
+            if requests:
+                draws = uniforms(stream, len(block))
+            if any(request.influence is None for request in requests):
+                lengths = np.sqrt(self.metric(block.rows.z))
             for collector in collectors:
                 collector.add(block.rows, lengths, draws)
         return Measurements([collector.measured() for collector in collectors])
@@ -118,8 +110,10 @@ class _Collector:
         residuals = rows.z @ self._candidate.contrast
         pulls = rows.weights * loss.derivative(residuals)
         if request and self._sampler:
-            moves = request.reach * lengths
-            scores = bend_scores(loss, rows.weights, residuals, moves, request.least_curvature)
+            if request.influence:
+                scores = rows.weights * request.influence(rows.z)
+            else:
+                scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
             if rule := request.band:
                 near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
                 band = Band.of(

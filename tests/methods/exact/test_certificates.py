@@ -9,7 +9,7 @@ import pytest
 import dcoreset
 from dcoreset.maths.sampling import pilot
 from dcoreset.maths.solvers import descent
-from dcoreset.methods.exact import band_planning, refine
+from dcoreset.methods.exact import band_planning, refine, search
 from tests.support import hard_problems, oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy, write_parts
 
@@ -27,8 +27,8 @@ def test_an_exact_fit_of_a_hard_problem_is_the_optimum(monkeypatch, seed):
     if problem.traits["small budgets"]:  # so that a small table takes the route of a large one
         monkeypatch.setattr(pilot, "_LEAST_ROWS", 300)
         monkeypatch.setattr(pilot, "_ROWS_PER_COLUMN", 40 if len(problem.names) < 100 else 4)
-        monkeypatch.setattr(refine, "_LEAST_SAMPLE", 1500)
-        monkeypatch.setattr(refine, "_SAMPLE_ROWS_PER_COLUMN", 200)
+        monkeypatch.setattr(search, "_LEAST_SAMPLE", 1500)
+        monkeypatch.setattr(search, "_SAMPLE_ROWS_PER_COLUMN", 200)
         monkeypatch.setattr(band_planning, "_LEAST_ROWS", 1000)
     model = dcoreset.fit(problem.frame, **problem.options, exact=True)
     if model.exact:

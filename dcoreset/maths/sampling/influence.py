@@ -8,6 +8,7 @@ fixed share, so that rare events are kept however well they are predicted.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,9 @@ from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import outcomes
 
-_SHARES = np.array([0.25, 0.35, 0.1, 0.15, 0.15])  # gradient, curvature, Cook's, and the outcomes
+# Shares of a sample: gradient, curvature, Cook's distance, q alone, and the two outcomes.
+FOR_CORESET = (0.25, 0.35, 0.1, 0.0, 0.15, 0.15)
+FOR_CURVATURE = (0.05, 0.6, 0.1, 0.15, 0.05, 0.05)
 _LEAST_CURVATURE = 1e-3  # of the mean: for a direction that the pilot missed, or found separated
 
 
@@ -30,16 +33,23 @@ class Influence:
     factors: Floats  # of the parts
 
     @classmethod
-    def of(cls, regression: Regression, beta: Floats, pilot: Rows, factor: Factor) -> Influence:
+    def of(
+        cls,
+        regression: Regression,
+        beta: Floats,
+        pilot: Rows,
+        factor: Factor,
+        shares: Sequence[float],
+    ) -> Influence:
         """Scaled so that the table's scores sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
         floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)
         hessian = Factor.of(pilot.z, pilot.weights * bends, factor.origin).merge(floor)
         whitener = scoring_whitener(hessian.triangle(regression.features), pilot.z)
-        own = cls(regression, beta, Metric.of(whitener, pilot.z), _SHARES)
+        own = cls(regression, beta, Metric.of(whitener, pilot.z), np.array(shares))
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])
-        return replace(own, factors=_SHARES / np.where(totals > 0, totals, np.inf))
+        return replace(own, factors=own.factors / np.where(totals > 0, totals, np.inf))
 
     def __call__(self, z: Matrix) -> Floats:
         scores = np.zeros(len(z))
@@ -52,4 +62,4 @@ class Influence:
         loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
         pulls = loss.derivative(residuals) ** 2 * squares
         sides = outcomes(z.dense[:, regression.target], regression.is_bounded)
-        return np.sqrt(pulls), loss.curvature(residuals) * squares, pulls, *sides
+        return np.sqrt(pulls), loss.curvature(residuals) * squares, pulls, squares, *sides

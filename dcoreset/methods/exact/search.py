@@ -1,0 +1,233 @@
+"""One regression's way to its optimum: what to ask of each pass, and what to make of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.sampling.pilot import affordable_rows
+from dcoreset.maths.sampling.priority import PrioritySample, weighted
+from dcoreset.maths.solvers import minimise
+from dcoreset.maths.solvers.audit import is_balanced, is_resolved
+from dcoreset.methods.exact.band_planning import BandPlanner
+from dcoreset.methods.exact.geometry import Geometry
+from dcoreset.methods.exact.measuring_pass import (
+    Candidate,
+    Measurement,
+    RowRequest,
+    bend_scores,
+)
+from dcoreset.methods.exact.working_set import approach, minimise_near
+from dcoreset.passes.survey import Survey
+
+_PATIENCE = 3  # passes
+# These decide a verdict. See docs/exact.md.
+SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
+_GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
+_SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
+
+_SWAMPED = 100  # times the deciding rows' loss
+_TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
+_SAMPLE_ROWS_PER_COLUMN = 1_500
+_LEAST_SAMPLE = 15_000
+
+
+@dataclass(frozen=True)
+class Point:
+    """A fit whose objective on the full table is known."""
+
+    beta: Floats
+    objective: float
+    pull: Floats | None = None  # the sum of w * slope * z, if a pass measured it
+
+
+@dataclass(frozen=True)
+class Refined:
+    point: Point
+    measured: Point  # the best fit at which a pass was made
+    certificate: str | None  # why it is the optimum, if it is
+    separating: tuple[int, ...] = ()
+
+
+def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
+    """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
+    scale = regression.residual_scale(pilot, beta, off_fit=True)
+    return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
+
+
+class Search:
+    def __init__(
+        self,
+        survey: Survey,
+        geometry: Geometry,
+        regression: Regression,
+        start: Solution,
+        tolerance: float,
+        is_alone: bool,
+    ) -> None:
+        beta = start.beta
+        self._survey, self._geometry, self._regression = survey, geometry, regression
+        self._beta, self._tolerance = beta, tolerance
+        self._evidence = survey.pilot  # rows that stand for the table, best near the fit
+        self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
+        self._is_swamped = False  # whether wild targets make the objective useless for comparing
+        self.best = Point(beta, math.inf)
+        self.result: Refined | None = None
+        self.separating = start.separating  # in every row that the driver has seen so far
+
+        self._rank, self._scale = (
+            max(geometry.rank, 1),
+            residual_unit(regression, survey.pilot, beta),
+        )
+        terms = precision.typical_terms(survey.pilot.z, beta)
+        self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
+        weight = float(survey.factor.totals[0])
+        self._distance = 1.5 * self._scale * math.sqrt(weight * self._rank / len(survey.pilot))
+        self._size = affordable_rows(
+            max(_SAMPLE_ROWS_PER_COLUMN * self._rank, _LEAST_SAMPLE), survey.pilot.z
+        )
+        slopes = regression.loss.slopes
+        self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
+        if self._bands and (large := survey.large_pilot):
+            lengths = geometry.lengths(large.z)
+            self._beta = approach(regression, large, lengths, survey.origin, beta, self._reach)
+            self._distance *= math.sqrt(len(survey.pilot) / len(large))
+            self._evidence = large
+
+    @property
+    def _reach(self) -> float:
+        return self._distance / math.sqrt(self._rank)
+
+    @property
+    def _floor_share(self) -> float:
+        """Of the scores' total: the least priority that a pass need bring back."""
+        return 1 / self._size if self._survey.tally.used > self._size else 0.0
+
+    def candidate(self) -> Candidate:
+        regression, back = self._regression, self.best.beta - self._beta
+        contrast = regression.contrast(self._beta)
+        request = self._request(contrast)
+        return Candidate(
+            regression.loss,
+            regression.target,
+            contrast,
+            request,
+            back if self._is_swamped else None,
+        )
+
+    def _request(self, contrast: Floats) -> RowRequest | None:
+        rows, band = self._evidence, None
+        loss = self._regression.loss_on(rows.z)
+        residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
+        scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
+        if self._bands:
+            is_first = self.best.pull is None
+            band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
+            scores[band.distances(residuals, lengths) <= band.radius] = 0
+        elif self._sample_serves(loss, residuals, self._reach * lengths):
+            return None
+        return RowRequest(self._reach, 2 * self._size, scores.sum() * self._floor_share, band)
+
+    def _sample_serves(self, loss: Loss, residuals: Floats, moves: Floats) -> bool:
+        """Whether it measures the curvature here nearly as precisely as a fresh one would."""
+        if not self._sample:
+            return False
+        slope, weights = loss.derivative, self._evidence.weights
+        bends = weights * moves * (slope(residuals + moves) - slope(residuals - moves))
+        variance = bends**2 @ (1 - self._sample.probabilities)
+        return bool(variance * self._size < 2 * bends.sum() ** 2)
+
+    def advance(self, measured: Measurement) -> None:
+        beta, regression = self._beta, self._regression
+        here = Point(beta, measured.loss + regression.regulariser(beta), measured.pull)
+        sample = self._sample if measured.sample is None else measured.sample
+        assert sample is not None
+        model, rows, solution = self._step(measured, sample)
+        gain = -model.change(rows, beta, solution.beta)
+        distance = self._geometry.distance(solution.beta - beta)
+
+        size, progress = self._deciding_size(here, measured), self.best.objective - here.objective
+        if self._is_swamped:
+            progress = measured.gain + regression.regulariser_change(beta, self.best.beta)
+        self._is_swamped = measured.loss > _SWAMPED * size
+        if improved := progress >= 0:
+            self.best = here
+        if is_sound := self._covers_all_directions(solution):
+            verdict = self._verdict(here, measured, solution, gain, distance, size)
+            if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
+                self.result = verdict
+                return
+        self._sample = sample if improved and is_sound else None
+        self._evidence = rows if len(rows) else self._evidence
+        self._move(solution, distance, improved)
+
+    def _move(self, solution: Solution, distance: float, improved: bool) -> None:
+        """To where the next pass will measure."""
+        beta = self._beta
+        if not improved:
+            self._beta = self.best.beta + 0.3 * (beta - self.best.beta)
+        elif solution.converged:
+            self._beta, self._distance = solution.beta, distance / 10 + 1e-9 * self._distance
+        else:  # the sample was too thin to bound the model: look wider, and move with care
+            share = self._distance / max(distance, self._distance)
+            self._beta = beta + share * (solution.beta - beta)
+            self._distance *= 4
+
+    def _step(
+        self, measured: Measurement, sample: PrioritySample[Rows]
+    ) -> tuple[Regression, Rows, Solution]:
+        """A model of the table's objective, the rows that it is over, and its solution."""
+        beta, origin, rows = self._beta, self._survey.origin, weighted(sample)
+        model = self._regression.corrected(rows, beta, measured.pull)
+        if measured.band is None:
+            return model, rows, minimise(model, rows, origin, beta)
+        model = model.tilted(-measured.band.spilled)
+        rows = Rows.concat([*measured.band.deduplicated().parts, rows])
+        lengths = self._geometry.lengths(rows.z)
+        return model, rows, minimise_near(model, rows, lengths, origin, beta, self._reach)
+
+    def is_hopeless(self, passes: int) -> bool:
+        """No number of passes proves a fit that double precision cannot resolve."""
+        survey = self._survey
+        return passes >= _PATIENCE and not is_resolved(
+            self._regression, survey.factor, survey.witnesses, survey.pilot, self.best.beta
+        )
+
+    def _covers_all_directions(self, solution: Solution) -> bool:
+        free = len(self._regression.features) - len(solution.redundant)
+        return solution.converged and free >= self._geometry.rank
+
+    def _deciding_size(self, here: Point, measured: Measurement) -> float:
+        """What the tolerances are shares of."""
+        deciding = self._regression.deciding_loss(self._survey.pilot, here.beta)
+        return min(measured.loss, deciding) + abs(self._regression.regulariser(here.beta))
+
+    def _verdict(
+        self,
+        here: Point,
+        measured: Measurement,
+        solution: Solution,
+        gain: float,
+        distance: float,
+        size: float,
+    ) -> Refined | None:
+        there, band = Point(solution.beta, here.objective - gain), measured.band
+        pilot = self._survey.pilot
+        noise = self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, here.beta))
+        if band is None:
+            if measured.sample is not None and measured.sample.threshold == 0:
+                return Refined(there, here, "solved on every row")
+            if gain <= self._tolerance * size + noise:
+                return Refined(there, here, f"the last step gained under {self._tolerance:g}")
+        elif band.lossless and distance < _SAFE_SHARE * band.radius:
+            return Refined(there, here, "no row outside the band can have crossed the fit")
+        elif band.radius > 0:
+            # A step beyond the band may have been cut short by a sampled row, so ask more of it.
+            inside = band.radius / max(distance, band.radius)
+            if gain + band.lost <= _GAP_TOLERANCE * size * inside + 4 * noise:
+                return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
+        return None
