@@ -9,8 +9,9 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.losses import Loss, gauge
+from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
 from dcoreset.maths.objectives.precision import loss_changes
+from dcoreset.maths.sampling.influence import Influence
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
 from dcoreset.methods.exact.band import Band, BandRule
 from dcoreset.table.blocks import Block
@@ -29,14 +30,16 @@ class RowRequest:
     reach: float  # a row's residual is expected to move by this times |xT|
     size: int
     floor: float  # of the sample's priorities
-    band: BandRule | None
+    band: BandRule | None = None
+    influence: Influence | None = None  # a deviance's scores, which need no `reach`
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A fit to measure."""
 
-    loss: Loss
+    loss: AnyLoss
+    target: int | None
     contrast: Floats
     request: RowRequest | None  # None while the last sample still serves
     back: Floats | None = None  # the step to the best fit so far, if the gain on it is wanted
@@ -81,9 +84,12 @@ class Measuring:
         collectors = [_Collector(candidate) for candidate in self.candidates]
         lengths: Floats = np.zeros(0)
         draws: Floats = np.zeros(0)
+        requests = [candidate.request for candidate in self.candidates if candidate.request]
         for block in blocks:
-            if any(candidate.request for candidate in self.candidates):
-                lengths, draws = np.sqrt(self.metric(block.rows.z)), uniforms(stream, len(block))
+            if requests:
+                draws = uniforms(stream, len(block))
+            if any(request.influence is None for request in requests):
+                lengths = np.sqrt(self.metric(block.rows.z))
             for collector in collectors:
                 collector.add(block.rows, lengths, draws)
         return Measurements([collector.measured() for collector in collectors])
@@ -99,11 +105,15 @@ class _Collector:
         self._band: Band | None = None
 
     def add(self, rows: Rows, lengths: Floats, draws: Floats) -> None:
-        loss, request = self._candidate.loss, self._candidate.request
+        loss = self._candidate.loss.on(rows.z, self._candidate.target)
+        request = self._candidate.request
         residuals = rows.z @ self._candidate.contrast
         pulls = rows.weights * loss.derivative(residuals)
         if request and self._sampler:
-            scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
+            if request.influence:
+                scores = rows.weights * request.influence(rows.z)
+            else:
+                scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
             if rule := request.band:
                 near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
                 band = Band.of(
