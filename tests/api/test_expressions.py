@@ -116,6 +116,22 @@ def test_a_targets_columns_are_no_features_by_default():
     np.testing.assert_allclose(coefficients(model), expected)
 
 
+@pytest.mark.parametrize("target", ["y > 2", "'yes' if y > 2 else 'no'"])
+def test_a_condition_is_a_logistic_target(target):
+    frame = table()
+    model = dcoreset.fit(frame, target=target, features="log(x):g", loss="logistic", exact=True)
+    oracle = smf.logit("I(1 * (y > 2)) ~ np.log(x):g", frame).fit(disp=False)
+    np.testing.assert_allclose(coefficients(model), oracle.params, 1e-4)
+
+
+def test_an_unseen_pair_of_levels_is_refused():
+    frame = table()
+    model = dcoreset.fit(frame, target="y", features="x:g:h", where="g != 'a' or h != '1:2'")
+    assert np.isfinite(model.predict({"x": 0.0, "g": "a", "h": "1:2"})).all()
+    with pytest.raises(InputError, match="'x:g:h' has the unseen level"):
+        model.predict({"x": 1.0, "g": "a", "h": "1:2"})
+
+
 def test_an_offset_can_be_an_expression():
     frame = table()
     model = dcoreset.fit(frame, target="y", features="n", offset="log(x)")

@@ -52,11 +52,12 @@ def test_every_engine_reads_what_the_library_does(worn, engine):
 
 
 def test_a_filter_keeps_the_live_rows_that_pass(worn):
-    live = listed(worn.own_rows().select(["y", "day"]))
-    day = live[len(live) // 2]["day"]
-    expected = [row for row in live if row["day"] == day and row["y"] > 125]
-    assert read(worn.path, ["y", "day"], where=f"day == '{day}' and y > 125") == expected
-    source = open_data(worn.path, ReadOptions(where=f"day == '{day}'")).source
+    live = listed(worn.own_rows().select(["y", "k", "day"]))
+    key = next(row["k"] for row in live if row["k"])
+    where = f"k == '{key}' and day > '2026-01-02' and y < 350"
+    expected = [row for row in live if row["k"] == key and 200 <= row["y"] < 350]
+    assert read(worn.path, ["y", "k", "day"], where=where) == expected
+    source = open_data(worn.path, ReadOptions(where=where)).source
     assert any("by their partitions" in note for note in source.notes)
 
 
