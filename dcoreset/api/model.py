@@ -22,6 +22,7 @@ from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import match_column, match_markers
 from dcoreset.table.problem import Problem
+from dcoreset.table.terms import Terms
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -141,12 +142,15 @@ def evaluate(
     opened = open_data(data, reading, list(layout.design.targets), options.weights)
     source, own = opened.source, models[0].layout.design.weights
     notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
+    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
+    design = replace(layout.design, expressions=expressions)
+    design = design.with_expressions(Terms(source), as_list(weights))
     if weights is None and own is not None:
-        weights = own if own in source.schema.names else None
+        weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None
         notes.append(
             Remark(f"weighted by {own!r}") if weights else f"unweighted: there is no column {own!r}"
         )
-    design = replace(layout.design, weights=weights, drop_missing=options.missing == "drop")
+    design = replace(design, weights=weights, drop_missing=options.missing == "drop")
     markers = (*stored, *match_markers(options, source))
     layout = replace(layout, design=replace(design, na_values=markers))
 

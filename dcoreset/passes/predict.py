@@ -42,7 +42,7 @@ class _Values:
 
 def linear_predictions(data: Any, layout: Layout, beta: Floats) -> Floats:
     """NaN for a row with a missing value."""
-    features, predictions = layout.design.features, [np.zeros((0, *beta.shape[1:]))]
+    features, predictions = layout.design.inputs, [np.zeros((0, *beta.shape[1:]))]
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
     if is_dask(data) or is_spark(data):

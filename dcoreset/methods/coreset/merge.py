@@ -14,7 +14,7 @@ from functools import reduce as fold_left
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.planning import plan_sample
@@ -37,7 +37,8 @@ def merge(
 ) -> CoresetRecord:
     _check_mergeable(coresets, names)
     headers, first = [coreset.header for coreset in coresets], coresets[0]
-    design = first.header.layout.design
+    filters = list(dict.fromkeys(header.layout.design.where for header in headers))
+    design = replace(first.header.layout.design, where=filters[0] if len(filters) == 1 else None)
     own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
     whole = fold_left(Layout.union, own_layouts)
     spread = (
@@ -83,6 +84,9 @@ def merge(
     )
     known = {note for own in own_layouts for note in own.doubts()}
     news = [note for note in whole.doubts() if note not in known]
+    if len(filters) > 1 and not all(header.files for header in headers):  # files are checked
+        differing = listing(where or "no filter" for where in filters)
+        news.append(f"made under different filters ({differing}); a row in several counts twice")
     earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
     return CoresetRecord(
         with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
@@ -105,7 +109,7 @@ def _concatenated(coresets: Sequence[CoresetRecord]) -> pa.Table:
     """All the rows. A carried column that one coreset lacks is null there."""
     tables = [coreset.table for coreset in coresets]
     design = coresets[0].header.layout.design
-    as_given = {*design.keep, *(f.name for f in design.sparse), *(c.target for c in design.classes)}
+    as_given = {*design.keep, *design.labelled}
     types: dict[str, set[pa.DataType]] = {}
     for field in (field for table in tables for field in table.schema):
         types.setdefault(field.name, set()).add(field.type)
@@ -135,9 +139,11 @@ def _check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) ->
     for coreset, name in zip(coresets, names, strict=True):
         identities = (*coreset.header.parts, *coreset.header.files)
         if other := next((owners[key] for key in identities if key in owners), None):
-            raise InputError(
-                f"{other} and {name} cover some of the same rows, which a merge would count twice"
-            )
+            problem = "cover some of the same rows, which a merge would count twice"
+            if any(each.header.layout.design.where for each in coresets):
+                problem = "read the same file, and their filters may both pass a row. Reduce it "
+                problem += "once, with the filters joined by `or`"
+            raise InputError(f"{other} and {name} {problem}")
         owners |= dict.fromkeys(identities, name)
 
 
@@ -149,6 +155,10 @@ def _aspects(coreset: CoresetRecord) -> dict[str, object]:
         "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
         "offset": design.offset,
         "classes": sorted((own.target, own.other, own.event) for own in design.classes),
+        "interactions": sorted([p.name for p in f.parts] for f in design.sparse if f.categories),
+        "time zones": sorted(
+            {o.zone for e in design.computed.values() for o in e.operands if o.zone}
+        ),
         "intercept setting": design.intercept,
         "loss": sorted(header.losses),
         "penalty": sorted(header.penalties),

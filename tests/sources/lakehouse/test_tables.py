@@ -51,6 +51,16 @@ def test_every_engine_reads_what_the_library_does(worn, engine):
     assert check(worn, engine=engine) == 287
 
 
+def test_a_filter_keeps_the_live_rows_that_pass(worn):
+    live = listed(worn.own_rows().select(["y", "k", "day"]))
+    key = next(row["k"] for row in live if row["k"])
+    where = f"k == '{key}' and day > '2026-01-02' and y < 350"
+    expected = [row for row in live if row["k"] == key and 200 <= row["y"] < 350]
+    assert read(worn.path, ["y", "k", "day"], where=where) == expected
+    source = open_data(worn.path, ReadOptions(where=where)).source
+    assert any("by their partitions" in note for note in source.notes)
+
+
 def test_a_library_s_object_gives_the_coreset_of_its_path(worn):
     options = {"target": "y", "features": "x,k,day,m.a", "size": 50, "loss": "absolute"}
     core = dcoreset.reduce(worn.table, **options)
@@ -131,6 +141,10 @@ def test_deleted_rows_across_splits_and_batches(make, form, tmp_path, monkeypatc
     splits = open_data(made.path, ReadOptions()).source.splits
     [third] = (split for split in splits if split.inner.groups.first_row == 100)
     assert third.locate(1).endswith("row 103")
+
+    monkeypatch.setattr(parquet, "SPLIT_ROWS", 1000)
+    passing = [row for row in expected if 200 <= row["y"] < 250 or row["y"] > 350]
+    assert read(made.path, list(expected[0]), where="200 <= y < 250 or y > 350") == passing
 
 
 def test_iceberg_files_that_were_added_as_they_were(tmp_path):
