@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
 from dcoreset.api.model import Model, _unpickle_model, evaluate
+from dcoreset.api.plotting import plot
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
 from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
@@ -60,6 +61,7 @@ __all__ = [
     "least_norm",
     "load",
     "merge",
+    "plot",
     "reduce",
     "solve",
     "sparsify_graph",

@@ -18,7 +18,15 @@ from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset import guarantee
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.methods.coreset.solve import solve as solve_record
-from dcoreset.options import Losses, MergeOptions, Penalties, SolveOptions, as_list
+from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
+from dcoreset.options import (
+    CovarianceOptions,
+    Losses,
+    MergeOptions,
+    Penalties,
+    SolveOptions,
+    as_list,
+)
 from dcoreset.options.signatures import takes
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import CoresetRecord
@@ -68,17 +76,30 @@ class Coreset:
         """Write one Parquet file, atomically."""
         Location.of(path, storage_options).write(coreset_file.serialise(self._record))
 
-    def solve(self, loss: Losses | None = None, penalty: Penalties | None = None) -> Models:
+    def solve(
+        self,
+        loss: Losses | None = None,
+        penalty: Penalties | None = None,
+        *,
+        covariance: str | None = None,
+        weight_kind: str = "sampling",
+    ) -> Models:
         """Fit on these rows alone: a Model, or a list for several targets, losses or penalties.
 
         The loss and the penalty default to the coreset's own. `penalty="none"` removes it.
+        `covariance` asks for standard errors, as far as these rows can estimate them.
         """
         record, header = self._record, self._record.header
         own = record.given_problem or header
         problem = Problem.parse(
             own.losses if loss is None else loss, own.penalties if penalty is None else penalty
         )
+        errors = CovarianceOptions(covariance=covariance, weight_kind=weight_kind)
+        if covariance is not None:
+            check_has_covariance(problem)
         models = solve_record(record, replace(problem, scales=header.scales))
+        if covariance is not None:
+            models = with_estimated_covariances(record, models, errors)
         warn_of(note for model in models for note in model.notes if note not in record.notes)
         if gap := guarantee.gap(header, problem):
             warn_of([gap], GuaranteeWarning)
@@ -114,6 +135,7 @@ class Coreset:
             "seed": header.seed,
             "calibration": header.calibration,
             "distortion": header.distortion,
+            **({"exact_for": list(header.optima)} if header.optima else {}),
             "total_weight": float(weights.sum()),
             "least_weight": float(weights.min()),
             "greatest_weight": float(weights.max()),
@@ -157,7 +179,12 @@ def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
     --------
     >>> path = dcoreset.solve("core.parquet", penalty="l1:1,10,100")
     """
-    return _opened(coreset, options.storage_options).solve(options.loss, options.penalty)
+    return _opened(coreset, options.storage_options).solve(
+        options.loss,
+        options.penalty,
+        covariance=options.covariance,
+        weight_kind=options.weight_kind,
+    )
 
 
 @takes(MergeOptions)

@@ -59,6 +59,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     """
     problem = Problem.parse(options.loss, options.penalty)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
+    rereads |= options.wants_covariance
     with posed(data, options, problem, rereads, ()) as (passes, design):
         models = fit_records(passes, design, problem, options)
     return _returned(models, passes.notes)

@@ -11,8 +11,8 @@ from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.threads import at_most
-from dcoreset.methods.coreset.reduce import reduce
-from dcoreset.options import ColumnOptions, ReadOptions, ReduceOptions, as_list
+from dcoreset.methods.fit import shrink
+from dcoreset.options import ColumnOptions, FitOptions, ReadOptions, ReduceOptions, as_list
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.classes import find_classes
 from dcoreset.results import coreset_file, model_file
@@ -38,10 +38,15 @@ from dcoreset.table.terms import Terms
 
 
 def open_design(
-    data: Any, options: ColumnOptions, weights: Any = None, keep: Any = None, offset: Any = None
+    data: Any,
+    options: ColumnOptions,
+    weights: Any = None,
+    keep: Any = None,
+    offset: Any = None,
+    cluster: Any = None,
 ) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
-    opened = open_data(data, options, options.target, weights, offset)
+    opened = open_data(data, options, options.target, weights, offset, cluster)
     source, terms = opened.source, Terms(opened.source)
     targets = match_columns(opened.target, terms)
     if not targets:
@@ -52,7 +57,9 @@ def open_design(
     if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
-    features, notes = choose_features(terms, options.features, options.categorical, taken, keep)
+    cluster = match_column(opened.cluster, terms, "the cluster")
+    aside = [*keep, *as_list(cluster)]
+    features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
     check_width({}, len(features))
@@ -66,6 +73,7 @@ def open_design(
         match_markers(options, source),
         offset,
         where=None if source.where is None else str(source.where),
+        cluster=cluster,
     )
     design = design.with_expressions(terms, design.columns)
     check_own_names(design)
@@ -95,8 +103,9 @@ def posed(
 
     `classes` are those of the text targets, as far as they are known already.
     """
+    cluster = options.cluster if isinstance(options, FitOptions) else None
     source, design, notes = open_design(
-        data, options, options.weights, options.keep, options.offset
+        data, options, options.weights, options.keep, options.offset, cluster
     )
     with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
         passes.notes += notes
@@ -112,6 +121,7 @@ def posed(
         if (spent := passes.count) and options.passes == 1:
             passes.notes.append("--passes 1 was not enough: a text target's classes take a pass")
         yield passes, design
+        spent += isinstance(options, FitOptions) and options.wants_covariance
         if passes.count - spent > options.passes == 1:
             passes.notes.append(
                 "--passes 1 was not enough: some columns, or the target, are nearly collinear"
@@ -127,7 +137,7 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
     with posed(data, options, problem, options.passes > 1, classes) as (passes, design):
-        record = reduce(passes, design, problem, options)
+        record = shrink(passes, design, problem, options)
     return record.with_notes(passes.notes)
 
 

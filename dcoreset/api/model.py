@@ -16,8 +16,8 @@ from dcoreset.options.signatures import takes_after_two
 from dcoreset.passes.evaluate import Score, score
 from dcoreset.passes.predict import linear_predictions
 from dcoreset.results import model_file
-from dcoreset.results.display import model_html, model_text, printable
 from dcoreset.results.model import Fit, ModelRecord, facts
+from dcoreset.results.summary import Summary, summarise
 from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import match_column, match_markers
@@ -43,6 +43,11 @@ class Model(Fit):
         The rows that were used and left out, and how often the table was read.
     size, distortion
         Of the coreset, if it was solved on one.
+    excess, sampling_errors
+        That coreset's estimate of how far the fit is from the table's: as a share of the least
+        loss, and as each coefficient's standard error.
+    standard_errors, covariance, covariance_type
+        If they were asked for. The matrix has the intercept first, then `coef` in order.
     notes
         What was guessed, left out or fell short.
     """
@@ -67,17 +72,19 @@ class Model(Fit):
         """Write one line of JSON, atomically."""
         Location.of(path, storage_options).write(model_file.serialise([self.to_dict()]))
 
+    def summary(self, level: float = 0.95) -> Summary:
+        """Each coefficient, with its standard error, z, p and interval if the fit has those."""
+        return summarise(self, level)
+
     def __str__(self) -> str:
-        return "\n".join(
-            [model_text(self), *(f"note: {note}" for note in map(printable, self.notes))]
-        )
+        return str(self.summary())
 
     def __repr__(self) -> str:
         penalty, exact = f", penalty {self.penalty}" * bool(self.penalty), ", exact" * self.exact
         return f"<Model of {self.target!r}: {self.loss} loss{penalty}{exact}>"
 
     def _repr_html_(self) -> str:
-        return model_html(self)
+        return self.summary()._repr_html_()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model's file, and a loss that is the user's own."""

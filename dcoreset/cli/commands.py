@@ -8,13 +8,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model
+from dcoreset.api import coreset, fitting, model, plotting
 from dcoreset.api.outputs import check_output
-from dcoreset.errors import InputError, ResultWarning
+from dcoreset.errors import ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
 from dcoreset.results import model_file
-from dcoreset.results.display import model_text, text_table
+from dcoreset.results.display import text_table
+from dcoreset.results.summary import model_text
 from dcoreset.storage.location import Location
 from dcoreset.storage.paths import Format
 
@@ -84,13 +85,11 @@ class Command:
 
 
 def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
-    distortion = facts.get("distortion")
     return {
         "rows read": facts["rows"] + facts["rows_dropped"],
         "rows dropped": facts["rows_dropped"],
         "rows kept": facts.get("size"),
         "passes": facts["passes"],
-        "distortion": None if distortion is None else f"{distortion:.3g} (squared loss, certified)",
     }
 
 
@@ -123,7 +122,7 @@ def _reduce(request: Request) -> Outcome:
 def _solve(request: Request) -> Outcome:
     outcome = _fitted(coreset.solve(request.inputs["coreset"], **request.options), request)
     # The other counts are of the reduction: this command read nothing but the coreset.
-    return replace(outcome, summary={k: outcome.summary[k] for k in ("rows kept", "distortion")})
+    return replace(outcome, summary={"rows kept": outcome.summary["rows kept"]})
 
 
 def _fit(request: Request) -> Outcome:
@@ -170,15 +169,13 @@ def _graph(request: Request) -> Outcome:
 def _info(request: Request) -> Outcome:
     options, plot = request.options.get("storage_options"), request.options.get("plot")
     result = fitting.load(request.inputs["coreset"], storage_options=options)
-    if not isinstance(result, coreset.Coreset):
-        if plot:
-            raise InputError("--plot draws a coreset, and this file is a model")
-        return _fitted(result, request)
     if plot:
         from dcoreset.results.plot import picture
 
         location = request.location(plot)
-        location.write(picture(result.plot(), location.path.rpartition(".")[2]))
+        location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
+    if not isinstance(result, coreset.Coreset):
+        return _fitted(result, request)
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)
 
 

@@ -1,4 +1,4 @@
-"""Models from a table, by the cheapest method that gives what was asked for."""
+"""Models or a coreset from a table, by the cheapest method that gives what was asked for."""
 
 from __future__ import annotations
 
@@ -8,10 +8,12 @@ from dcoreset.errors import InputError
 from dcoreset.methods.coreset.planning import check_size
 from dcoreset.methods.coreset.reduce import reduce
 from dcoreset.methods.coreset.solve import solve
-from dcoreset.methods.exact.fit import fit_convex, fit_squared
-from dcoreset.options import FitOptions
+from dcoreset.methods.covariance.estimate import check_has_covariance, with_covariances
+from dcoreset.methods.exact.fit import fit_exactly
+from dcoreset.methods.exact_coreset import reduce_exactly
+from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.survey import take_survey
+from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
@@ -22,15 +24,25 @@ def is_from_factor(problem: Problem, options: FitOptions) -> bool:
 
 
 def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -> list[ModelRecord]:
-    if is_from_factor(problem, options):
-        survey = take_survey(passes, design, None)
-        check_size(options.size, len(survey.layout.features))
-        return [fit_squared(passes, survey, each) for each in problem.regressions(survey.layout)]
-    if options.exact and options.passes == 1:
+    if options.wants_covariance:
+        check_has_covariance(problem)
+    if options.exact and options.passes == 1 and not problem.is_squared:
         raise InputError("--exact needs more than --passes 1, except for squared loss")
-    if options.exact and problem.convex:
-        return fit_convex(passes, design, problem)
-    coreset = reduce(passes, design, problem, options)
-    refusal = ("not exact: only a convex problem has an optimum that can be certified",)
-    models = solve(coreset, coreset.problem)
-    return [replace(model, notes=model.notes + refusal * options.exact) for model in models]
+    if is_from_factor(problem, options) or (options.exact and problem.convex):
+        survey, _, models = fit_exactly(passes, design, problem)
+        if problem.is_squared:
+            check_size(options.size, len(survey.layout.features))
+    else:
+        coreset, survey = reduce(passes, design, problem, options)
+        refusal = ("not exact: only a convex problem has an optimum that can be certified",)
+        models = solve(coreset, coreset.problem)
+        models = [replace(model, notes=model.notes + refusal * options.exact) for model in models]
+    return with_covariances(passes, survey, models, options) if options.wants_covariance else models
+
+
+def shrink(
+    passes: Passes, design: Design, problem: Problem, options: ReduceOptions
+) -> CoresetRecord:
+    if options.exact:
+        return reduce_exactly(passes, design, problem, options)
+    return reduce(passes, design, problem, options)[0]

@@ -159,6 +159,9 @@ class ReduceOptions(SizedOptions, ColumnOptions):
     passes: int = Spec(
         "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
     ).field(2)
+    exact: bool = Spec("reach the optimum on the full table, in a few more passes", bool).field(
+        False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,19 +173,46 @@ class ReduceOptions(SizedOptions, ColumnOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(ReduceOptions):
-    exact: bool = Spec("find the optimum on the full table, in a few passes", bool).field(False)
+class CovarianceOptions(Options):
+    covariance: str | None = Spec(
+        "give standard errors: 'robust' allows for unequal noise, and 'classical' does not",
+        choices=("robust", "classical"),
+    ).field()
+    weight_kind: str = Spec(
+        "for standard errors: whether a weighted row is one observation, or so many of them",
+        choices=("sampling", "repeats"),
+    ).field("sampling")
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolveOptions(StoreOptions):
+class FitOptions(CovarianceOptions, ReduceOptions):
+    cluster: Any = Spec(
+        "give standard errors that allow for dependence among rows with the same value here",
+        list,
+        "COL",
+    ).field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cluster is not None and self.covariance == "classical":
+            raise InputError("--cluster gives robust errors, so it cannot go with classical ones")
+
+    @property
+    def wants_covariance(self) -> bool:
+        return self.covariance is not None or self.cluster is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(CovarianceOptions, StoreOptions):
     loss: Losses | None = _LOSS.field()
     penalty: Penalties | None = _PENALTY.field()
 
 
 @dataclass(frozen=True, kw_only=True)
 class InfoOptions(StoreOptions):
-    plot: str | None = Spec("draw the weights and the rows: a PNG, SVG or PDF", str, "FILE").field()
+    plot: str | None = Spec(
+        "draw the coreset or the models: a PNG, SVG or PDF", str, "FILE"
+    ).field()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,6 +236,11 @@ class UpdateOptions(ReduceOptions):
         "if a reduced file was changed or removed: stop, start again, or keep its old rows",
         choices=("error", "rebuild", "keep"),
     ).field("error")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.exact:
+            raise InputError("update cannot be --exact: a merge moves the optimum. Use reduce")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -261,7 +296,7 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """The columns that the options name, and whether the run may use others as well."""
-    roles = "features source destination target categorical weights offset keep"
+    roles = "features source destination target categorical weights offset cluster keep"
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None

@@ -9,6 +9,7 @@ _GROUPS = {
     "the graph": "source destination undirected",
     "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
     "seed calibrate method",
+    "standard errors": "covariance cluster weight_kind",
     "the output": "keep save_elements plot",
     "where it runs": "engine address threads progress cache_gb storage_options engine_settings",
     "missing values": "missing na_values",

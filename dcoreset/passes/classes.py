@@ -40,7 +40,7 @@ def _levels(blocks: Iterator[Block], stream: np.random.Generator) -> _Levels:
 def find_classes(passes: Passes, design: Design, target: str) -> Classes:
     """The event is the level that sorts last, as "yes" does after "no"."""
     alone = replace(design, features=(Feature(target, "category"),), targets=(), offset=None)
-    levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=()))
+    levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=(), cluster=None))
     if len(levels.found) < 2:
         raise InputError(
             f"the target {target!r} has only the class {listing(levels.found)}, "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from dcoreset.errors import Remark
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Outcome
+from dcoreset.results.anchoring import Anchoring
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
@@ -58,6 +60,9 @@ class Header:
     files: Sequence[str] = ()  # one identity for each file that gave rows
     inputs: Sequence[Input] = ()
     snapshots: Sequence[Snapshot] = ()
+    anchoring: Anchoring | None = None  # unless it is not known
+    # Of an exact coreset: the `target`, `loss`, `penalty` and least `objective` of each problem.
+    optima: Sequence[Mapping[str, Any]] = ()
 
 
 @dataclass(frozen=True)
@@ -88,9 +93,9 @@ class CoresetRecord:
     def column(self, name: str) -> Floats:
         return np.array(numbers(self.table[name].combine_chunks(), name))
 
-    def rows(self) -> tuple[Rows, Floats]:
+    def rows(self, layout: Layout | None = None) -> tuple[Rows, Floats]:
         """The weighted rows of Z, and the origin that they are taken from."""
-        layout = self.header.layout
+        layout = layout or self.header.layout
         origin = None if layout.design.intercept else np.zeros(layout.dense_width)
         block = encode_table(self.table, layout, WEIGHT, origin)
         return block.rows, block.origin

@@ -18,6 +18,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, rough_factor
 from dcoreset.maths.algebra.linalg import WIDE, qr_triangle
 from dcoreset.results import inputs_list
+from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
@@ -34,7 +35,7 @@ _LONGEST_TEXT = 2**31 - 1  # in a footer. Version 1 kept a list of files of any 
 _SLACK = 1e-3  # in a distortion that is computed again: the closest columns keep five digits
 
 
-_NESTED_FIELDS = ("layout", "factor", "inputs", "snapshots")
+_NESTED_FIELDS = ("layout", "factor", "inputs", "snapshots", "anchoring")
 _PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in _NESTED_FIELDS]
 
 
@@ -58,6 +59,7 @@ def serialise(coreset: CoresetRecord) -> bytes:
         "design": header.layout.to_dict(),
         **{name: getattr(header, name) for name in _PLAIN_FIELDS},
         "inputs": inputs,
+        "anchoring": header.anchoring and header.anchoring.to_stored(),
         "size": len(table),
         "checksum": _checksum(table, triangle),
         "factor": {
@@ -108,6 +110,7 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
             layout=layout,
             factor=_unpacked(triangle, stored["factor"], layout.width),
             inputs=inputs_list.unpacked(stored["inputs"], data),
+            anchoring=Anchoring.from_stored(stored.get("anchoring"), layout.width),
             snapshots=[Snapshot(**entry) for entry in stored.get("snapshots", ())],
             **{field: stored[field] for field in _PLAIN_FIELDS if field in stored},
         )

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from dcoreset.results.model import Fit
-
 _MOST_HTML_ROWS = 60
+_LEFT = 'style="text-align: left"'
 
 
 def spelled(value: Any) -> str:
@@ -41,37 +40,37 @@ def html_table(title: str, facts: Mapping[str, Any], notes: Sequence[str] = ()) 
     rows = [(name, spelled(value)) for name, value in facts.items() if value is not None]
     if len(rows) > _MOST_HTML_ROWS:
         rows[_MOST_HTML_ROWS:] = [("...", f"{len(rows) - _MOST_HTML_ROWS:,} more")]
-    left = 'style="text-align: left"'
     body = "".join(
-        f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in rows
+        f"<tr><th {_LEFT}>{escape(k)}</th><td {_LEFT}>{escape(v)}</td></tr>" for k, v in rows
     )
-    remarks = "".join(f"<p><em>{escape(note)}</em></p>" for note in notes)
-    return f"<div><strong>{escape(title)}</strong><table>{body}</table>{remarks}</div>"
+    return f"<div><strong>{escape(title)}</strong><table>{body}</table>{_remarks(notes)}</div>"
 
 
-def model_text(model: Fit) -> str:
-    is_estimate = bool(model.size and not model.exact)
-    facts = {
-        "target": model.target,
-        "loss": model.loss,
-        "penalty": model.penalty,
-        "objective": f"{model.objective:.12g}" + " (an estimate)" * is_estimate,
-        "exact": f"yes: {model.certificate}" if model.exact else "no",
-        **{name.replace("_", " "): value for name, value in (model.robustness or {}).items()},
-    }
-    return f"{text_table(facts)}\n\n{text_table(_coefficients(model))}"
-
-
-def model_html(model: Fit) -> str:
-    kind, penalty = (
-        "Exact fit" if model.exact else "Fit",
-        f", penalty {model.penalty}" * bool(model.penalty),
+def grid_text(heads: Sequence[str], cells: Mapping[str, Sequence[str]]) -> str:
+    """Named rows of figures, under `heads` if there are any."""
+    if not heads:
+        return text_table({name: row[0] for name, row in cells.items()})
+    lines = [["", *heads], *([printable(name), *row] for name, row in cells.items())]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join(
+        "  ".join(["", name.ljust(first), *map(str.rjust, row, widths)]).rstrip()
+        for name, *row in lines
     )
-    title = f"{kind} of {model.target}: {model.loss} loss{penalty}, objective {model.objective:.8g}"
-    return html_table(title, _coefficients(model), model.notes)
 
 
-def _coefficients(model: Fit) -> dict[str, Any]:
-    errors = model.standard_errors or {}
-    shown = {k: f"{v:.8g} +/- {errors[k]:.3g}" if k in errors else v for k, v in model.coef.items()}
-    return {"(intercept)": model.intercept, **shown}
+def grid_html(
+    heads: Sequence[str], cells: Mapping[str, Sequence[str]], notes: Sequence[str]
+) -> str:
+    rows = list(cells.items())
+    if len(rows) > _MOST_HTML_ROWS:
+        rows[_MOST_HTML_ROWS:] = [("...", [f"{len(rows) - _MOST_HTML_ROWS:,} more"])]
+    top = "".join(f"<th>{escape(head)}</th>" for head in ["", *heads])
+    body = "".join(
+        f"<tr><th {_LEFT}>{escape(name)}</th>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>"
+        for name, row in rows
+    )
+    return f"<div><table><tr>{top}</tr>{body}</table>{_remarks(notes)}</div>"
+
+
+def _remarks(notes: Sequence[str]) -> str:
+    return "".join(f"<p><em>{escape(note)}</em></p>" for note in notes)

@@ -12,16 +12,17 @@ from typing import Any, Self
 import numpy as np
 
 from dcoreset.errors import InputError, Remark, listing
-from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import AnyLoss
-from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.objectives.regression import Posed, Regression, Solution
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
+INTERCEPT = "(intercept)"
 _EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
 
 
@@ -42,7 +43,11 @@ class Fit:
     certificate: str | None = None  # why the model is exact
     size: int | None = None  # of the coreset that it was solved on
     distortion: float | None = None  # of that coreset
-    standard_errors: dict[str, float] | None = None  # from core-elements with one block
+    excess: float | None = None  # over the least loss, as that coreset estimates it
+    sampling_errors: dict[str, float] | None = None  # about the table's own fit
+    standard_errors: dict[str, float] | None = None
+    covariance_type: str | None = None
+    covariance: Floats | None = field(default=None, compare=False)  # the intercept's comes first
     robustness: dict[str, Any] | None = None  # from median-of-means
     notes: tuple[str, ...] = ()
 
@@ -60,6 +65,7 @@ class ModelRecord(Fit):
 
     layout: Layout
     fitted_loss: AnyLoss | None = field(default=None, compare=False)  # a file has only its name
+    sampling_root: Floats | None = field(default=None, compare=False)  # of their covariance
     seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
 
     def __post_init__(self) -> None:
@@ -68,6 +74,7 @@ class ModelRecord(Fit):
         if is_edited or (self.exact and self.certificate is None):
             notes = (*(note for note in self.notes if note != _EDITED), _EDITED)
             vars(self).update(exact=False, certificate=None, distortion=None, notes=notes)
+            vars(self).update(excess=None, sampling_errors=None)
         vars(self).update(seal=self._checksum())
 
     @classmethod
@@ -114,6 +121,33 @@ class ModelRecord(Fit):
     def with_counts(self, passes: int, rows: int, rows_dropped: int) -> Self:
         return replace(self, passes=passes, rows=rows, rows_dropped=rows_dropped)
 
+    def with_sampling_errors(self, root: Floats, excess: float) -> Self:
+        """`root` has a row for each column of Z, and times its transpose is their covariance."""
+        errors = self._by_name(np.linalg.norm(root, axis=1))
+        return replace(self, excess=excess, sampling_errors=errors, sampling_root=root)
+
+    def with_covariance(self, covariance: Floats, is_flat: Mask, kind: str) -> Self:
+        """Over Z's columns. A coreset's sampling error is added. Flat coefficients get none."""
+        has_none = is_flat | (covariance.diagonal() <= 0) & (self.beta(self.layout) == 0)
+        if self.sampling_root is not None:
+            covariance = covariance + self.sampling_root @ self.sampling_root.T
+        covariance = np.where(has_none | has_none[:, None], np.nan, (covariance + covariance.T) / 2)
+        errors = self._by_name(np.sqrt(covariance.diagonal().clip(0)))
+        order = [0, *self.layout.coefficients.values()]
+        flat = [name for name, value in self._by_name(is_flat * 1.0).items() if value]
+        notes = [f"no standard errors where the loss is flat: {listing(flat)}"] * bool(flat)
+        return replace(
+            self,
+            standard_errors={name: e for name, e in errors.items() if not math.isnan(e)},
+            covariance=covariance[np.ix_(order, order)],
+            covariance_type=kind,
+            notes=(*self.notes, *notes),
+        )
+
+    def _by_name(self, values: Floats) -> dict[str, float]:
+        columns = {INTERCEPT: 0} if self.layout.design.intercept else {}
+        return {name: float(values[j]) for name, j in (columns | self.layout.coefficients).items()}
+
     def beta(self, layout: Layout) -> Floats:
         """The coefficients over the columns of `layout`, which are not shifted. An offset has 1."""
         beta, columns = np.zeros(layout.width), layout.coefficients
@@ -122,6 +156,14 @@ class ModelRecord(Fit):
         if layout.offset is not None:
             beta[layout.offset] = 1
         return beta
+
+    def posed(self, origin: Floats) -> Posed:
+        """Its own regression and its coefficients, for columns that are less `origin`."""
+        [regression], beta = self.regressions(self.layout, None), self.beta(self.layout)
+        beta[0] = _intercept(beta[0], -origin, regression.contrast(beta))
+        if regression.offset is not None:
+            beta[regression.offset] = 0
+        return regression, beta
 
     @property
     def deviance(self) -> Deviance | None:

@@ -15,11 +15,14 @@ from dcoreset.results.model import FACTS, ModelRecord, facts
 from dcoreset.table.layout import Layout
 
 VERSION = 3
+_MOST_COVARIANCES = 1_000  # coefficients: the matrix is then 23 MB of text
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 def to_dict(model: ModelRecord) -> dict[str, Any]:
     stored = {k: v for k, v in facts(model).items() if v is not None or k == "penalty"}
+    if (matrix := stored.pop("covariance", None)) is not None and len(matrix) <= _MOST_COVARIANCES:
+        stored["covariance"] = np.where(np.isnan(matrix), None, matrix).tolist()
     return stored | {
         "notes": list(map(str, model.notes)),
         "design": model.layout.to_dict(),
@@ -58,6 +61,8 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     check_version(stored["version"], VERSION, name)
     layout = Layout.from_dict(stored["design"])
     values = {key: stored[key] for key in FACTS if key in stored}
+    if "covariance" in values:
+        values["covariance"] = np.array(values["covariance"], float)
     model = ModelRecord(**values, layout=layout, seal=stored.get("seal"))
     if not np.isfinite(model.beta(layout)).all():
         raise ValueError("a coefficient is not a finite number")

@@ -14,13 +14,19 @@ from dcoreset.maths.solvers import least_squares
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.table.design import WEIGHT
 
+BLUE = "#31688e"
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MOST_POINTS = 20_000
 
 
-def coreset_figure(coreset: CoresetRecord) -> Any:
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
+def new_figure(width: float, height: float) -> Any:
+    figure = require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
     figure._repr_png_ = lambda: picture(figure, "png")  # a notebook shows it without pyplot
+    return figure
+
+
+def coreset_figure(coreset: CoresetRecord) -> Any:
+    figure = new_figure(11, 4.4)
     histogram, scatter = figure.subplots(1, 2, width_ratios=[2, 3])
     header, weights, (rows, origin) = coreset.header, coreset.column(WEIGHT), coreset.rows()
     figure.suptitle(
@@ -28,7 +34,7 @@ def coreset_figure(coreset: CoresetRecord) -> Any:
     )
 
     low, high = weights.min() / 1.1, weights.max() * 1.1
-    histogram.hist(weights, bins=np.geomspace(low, high, 40), color="#31688e")
+    histogram.hist(weights, bins=np.geomspace(low, high, 40), color=BLUE)
     histogram.set(xscale="log", xlabel="weight", ylabel="kept rows", title="Weights")
 
     # The least-squares fit is the one direction among the features that says most about the target.

@@ -30,16 +30,22 @@ from dcoreset.storage.location import Location
 
 @dataclass(frozen=True)
 class Opened:
-    """A source, and the names of its targets, weights and offset, even if those came as arrays."""
+    """A source, and the names of the columns that have a role, even if those came as arrays."""
 
     source: Source
     target: Any
     weights: Any
     offset: Any
+    cluster: Any
 
 
 def open_data(
-    data: Any, options: ReadOptions, target: Any = None, weights: Any = None, offset: Any = None
+    data: Any,
+    options: ReadOptions,
+    target: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    cluster: Any = None,
 ) -> Opened:
     response, names = None, []
     if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
@@ -50,12 +56,12 @@ def open_data(
     extras = {} if response is None else _named_columns(response, names)
     if extras:
         target = list(extras)
-    roles = {"weight": weights, "offset": offset}
+    roles = {"weight": weights, "offset": offset, "cluster": cluster}
     for name, given in roles.items():
         if not is_names(given, data):
             (extras[name], *more), roles[name] = as_columns(given), name
             if more:
-                role = "the weights" if name == "weight" else "the offset"
+                role = "the weights" if name == "weight" else f"the {name}"
                 raise InputError(f"{role} must be a column's name or one number for each row")
     if not is_dask(data):
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}

@@ -14,7 +14,7 @@ import pyarrow as pa
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.base import BATCH_BYTES
-from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.columns.cells import labels, numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.derived import derive
@@ -120,6 +120,9 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
     parts = [read_part(batch, feature, design) for feature in design.sparse]
     missing = zip(design.sparse, (part.missing for part in parts), strict=True)
     gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
+    if (name := design.cluster) is not None:
+        unknown = labels(batch.column(name), name, design.na_texts(name))[0] < 0
+        gaps |= {name: unknown} if unknown.any() else {}
     if gaps and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in gaps.items())
         raise RowError(

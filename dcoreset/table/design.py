@@ -61,6 +61,7 @@ class Design:
     domain: Domain = field(default="real", compare=False)  # the targets', as the losses need it
     expressions: Mapping[str, Expression] = field(default_factory=dict, compare=False)  # by name
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
+    cluster: str | None = field(default=None, compare=False)  # for standard errors; not stored
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -83,13 +84,14 @@ class Design:
         """The columns that are read as levels."""
         parts = (part for feature in self.sparse for part in feature.parts)
         names = (part.name for part in parts if part.kind in ("category", "ordinal"))
-        return frozenset([*names, *(own.target for own in self.classes)])
+        return frozenset([*names, *(own.target for own in self.classes), *as_list(self.cluster)])
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """All that a block is made from, real or derived."""
         sparse = (part.name for feature in self.sparse for part in feature.parts)
-        return tuple(dict.fromkeys([*self.dense, *sparse, *as_list(self.weights)]))
+        others = filter(None, [self.weights, self.cluster])
+        return tuple(dict.fromkeys([*self.dense, *sparse, *others]))
 
     @cached_property
     def computed(self) -> dict[str, Expression]:

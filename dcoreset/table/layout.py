@@ -170,7 +170,9 @@ class Layout:
         """The same features beside other targets, with no weights or carried columns."""
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
         classes = tuple(own for own in design.classes if own.target in targets)
-        return Layout(replace(design, drop_missing=True, classes=classes), self.levels)
+        return Layout(
+            replace(design, drop_missing=True, classes=classes, cluster=None), self.levels
+        )
 
     def within(self, domain: Domain) -> Layout:
         """For losses that need their targets in this domain."""

@@ -31,6 +31,11 @@ class Basis:
         """For the triangle's independent columns. Orthonormal, if that is cheap for these rows."""
         if z.width <= min(WIDE, _CHEAP_FILL * z.values_per_row):
             return cls(triangle.whitener(), np.zeros(0, np.intp), np.zeros(triangle.rank, bool))
+        return cls.sparse(triangle)
+
+    @classmethod
+    def sparse(cls, triangle: Triangle) -> Basis:
+        """For the independent columns, with only the close ones replaced."""
         return cls._of(triangle, np.zeros(0, np.intp))
 
     @classmethod
@@ -65,6 +70,16 @@ class Basis:
         """N' matrix N, for a symmetric matrix."""
         return self.tdot(self.tdot(matrix).T)
 
+    def expanded(self, covariance: Floats, origin: Floats) -> Floats:
+        """That of a step, as that of the coefficients of columns that are not less `origin`."""
+        return unshifted(self @ unshifted(self @ covariance, origin).T, origin)
+
+    def gram(self, z: Matrix, weights: Floats | None) -> Floats:
+        """Of Z N."""
+        if self.mixed.shape[1]:
+            return self.image(z).gram(weights)
+        return z.gram(weights)[np.ix_(self.plain, self.plain)]
+
     def image(self, z: Matrix) -> Matrix:
         """Z N."""
         plain = z.select(self.plain)
@@ -72,3 +87,8 @@ class Basis:
             return plain
         mixed = z @ (self.mixed * ~self.null)
         return Matrix(np.asfortranarray(np.hstack([mixed, plain.dense])), plain.sparse)
+
+
+def unshifted(changes: Floats, origin: Floats) -> Floats:
+    """Changes of the coefficients of columns less `origin`, as those of the columns themselves."""
+    return np.vstack([changes[0] - origin @ changes[: len(origin)], changes[1:]])

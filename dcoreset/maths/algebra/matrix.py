@@ -117,13 +117,23 @@ class Matrix:
         moved = positions[self.dense_width :] - self.dense_width
         return Matrix(self.dense, self.sparse.spread(moved, sizes))
 
+    def summed(self, groups: Ints, factors: Floats | None = None) -> Matrix:
+        """A row for each group: the sum of its rows, times their factors."""
+        from scipy.sparse import csc_array
+
+        shape = int(groups.max(initial=-1)) + 1, len(groups)
+        factors = np.ones(len(groups)) if factors is None else factors
+        adder = csc_array((factors, groups, np.arange(len(groups) + 1)), shape)
+        sparse = None if self.sparse is None else Compressed(adder.tocsr() @ self.sparse.tocsr())
+        return Matrix(adder @ self.dense, sparse)
+
     def hashes(self) -> Ints:
         """64 bits for each row: the same for equal rows, and in practice for no others."""
         hashes = np.zeros(len(self), np.uint64)
         for place, column in enumerate(self.dense.T):
-            hashes += _scrambled(column, np.array([place]))
+            hashes += scrambled(column, np.array([place]))
         if self.sparse is not None:
-            hashes += self.sparse.hashes(lambda data, at: _scrambled(data, at + self.dense_width))
+            hashes += self.sparse.hashes(lambda data, at: scrambled(data, at + self.dense_width))
         return hashes
 
     def toarray(self) -> Floats:
@@ -153,7 +163,7 @@ class Matrix:
         return Matrix(function(self.dense), sparse)
 
 
-def _scrambled(values: Floats, columns: Ints) -> Ints:
+def scrambled(values: Floats, columns: Ints) -> Ints:
     """SplitMix64's output function, of each value's bits and its column."""
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
     bits += columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)

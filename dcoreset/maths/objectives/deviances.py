@@ -28,6 +28,9 @@ class Deviance(AnyLoss, ABC):
     """A convex loss of y and e, which is least where the mean that e stands for is y."""
 
     link_name: ClassVar[str]
+    has_dispersion: ClassVar[bool] = (
+        False  # whether the variance has a scale that must be estimated
+    )
     convex = True
 
     @property
@@ -46,6 +49,10 @@ class Deviance(AnyLoss, ABC):
     def on(self, z: Matrix, target: int | None) -> GivenTargets:
         """The target's column must not be shifted."""
         return self.given(z.dense[:, target])
+
+    def expected_curvature(self, e: Floats) -> Floats:
+        """The curvature where y is its mean."""
+        return self.given(self.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
 
     def level(self, rows: Rows, target: int | None) -> float:
         """The e of the rows' mean, with a trace of the other outcome so that it is finite."""
@@ -192,6 +199,7 @@ class Tweedie(_LogLink):
     """Half the Tweedie deviance with the mean exp(e). Power 1 is Poisson's, and 2 is Gamma's."""
 
     keyword = "tweedie"
+    has_dispersion = True
     p: float
 
     def __post_init__(self) -> None:

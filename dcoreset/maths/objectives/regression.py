@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -131,6 +132,9 @@ class Regression:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
         median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0
         return median / _GAUSSIAN_MEDIAN if median > rounding else 0.0
+
+
+Posed: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
 
 
 @dataclass(frozen=True)

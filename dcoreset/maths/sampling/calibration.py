@@ -35,37 +35,71 @@ class KnownSums:
 
 
 def calibrate(
-    sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
+    sample: Rows,
+    probabilities: Floats,
+    known: KnownSums,
+    factor: Factor,
+    columns: Ints,
+    least_freedom: float,
 ) -> tuple[Floats, Outcome]:
     """The tilt of each weight, and how much of `known` it meets.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
     """
-    basis = Basis.independent(factor.triangle(columns), sample.z)
-    z, sums = basis.image(sample.z), basis.tdot(known.sums)
+    constraints = Constraints.of(sample, known, factor, columns)
     # The less certain a row was, the more it may move: this gives the least added variance.
-    freedom = sample.weights * (1.001 - probabilities)
+    freedom = sample.weights * (1 + least_freedom - probabilities)
 
-    def system(groups: range) -> _System:
-        features = _Features(z, known.multipliers.T[groups])
-        targets = np.append(known.sums[0, 0], sums.T[groups])
-        return _System(features, targets, sample.weights, freedom)
+    def solve(outcome: Outcome) -> tuple[Floats, bool]:
+        groups, slack = constraints.behind(outcome)
+        features, targets = constraints.features(groups), constraints.targets(groups)
+        return _System(features, targets, sample.weights, freedom).solve(slack)
 
-    count = known.sums.shape[1]
-    attempts: list[tuple[range, Outcome]] = [(range(count), "full")]
-    if count > 1:
-        attempts.append((range(1, count), "gradient"))
-    attempts = [attempt for attempt in attempts if len(attempt[0]) * z.width <= MOST_SUMS]
-    for groups, outcome in attempts:
-        if len(sample) > len(groups) * z.width:
-            tilt, met = system(groups).solve(slack=0.0)
+    for outcome, groups in constraints.attempts.items():
+        if len(sample) > len(groups) * constraints.z.width:
+            tilt, met = solve(outcome)
             if met:
                 return tilt, outcome
-    groups = attempts[0][0] if attempts else range(1)
-    # With few rows for each sum, chasing the sums does more harm than good.
-    crowding = len(groups) * z.width / len(sample)
-    return system(groups).solve(slack=3 * crowding + (3 * crowding) ** 4)[0], "partial"
+    return solve("partial")[0], "partial"
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Known sums, over independent columns. A *group* is the sums of one multiplier."""
+
+    z: Matrix
+    multipliers: Floats  # groups x rows
+    sums: Floats  # groups x columns
+    total_weight: Floats
+
+    @classmethod
+    def of(cls, sample: Rows, known: KnownSums, factor: Factor, columns: Ints) -> Constraints:
+        basis = Basis.independent(factor.triangle(columns), sample.z)
+        sums = np.array([basis.tdot(own) for own in known.sums.swapaxes(0, 1)])
+        return cls(basis.image(sample.z), known.multipliers.T, sums, known.sums[:1, 0])
+
+    @property
+    def attempts(self) -> dict[Outcome, range]:
+        """The groups that each outcome meets, as far as that is affordable."""
+        count = len(self.sums)
+        all_of: dict[Outcome, range] = {"full": range(count), "gradient": range(1, count)}
+        return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
+
+    def behind(self, outcome: Outcome) -> tuple[range, float]:
+        """The groups that it aimed at, and its slack."""
+        if outcome in self.attempts:
+            return self.attempts[outcome], 0.0
+        groups = next(iter(self.attempts.values()), range(1))
+        # With few rows for each sum, chasing the sums does more harm than good.
+        crowding = 3 * len(groups) * self.z.width / len(self.z)
+        return groups, crowding + crowding**4
+
+    def features(self, groups: range) -> _Features:
+        return _Features(self.z, self.multipliers[groups])
+
+    def targets(self, groups: range) -> Floats:
+        return np.concatenate([self.total_weight, *self.sums[groups]])
 
 
 @dataclass(frozen=True)
@@ -77,10 +111,11 @@ class _Features:
 
     def __matmul__(self, other: Floats) -> Floats:
         parts = zip(self.multipliers, np.split(other[1:], len(self.multipliers)), strict=True)
-        return other[0] + sum(multiplier * (self.z @ part) for multiplier, part in parts)
+        return other[0] + sum(multiplier * (self.z @ part).T for multiplier, part in parts).T
 
     def tdot(self, values: Floats) -> Floats:
-        return np.hstack([values.sum(), *(self.z.tdot(values * own) for own in self.multipliers)])
+        sums = (self.z.tdot((values.T * own).T) for own in self.multipliers)
+        return np.concatenate([values.sum(axis=0, keepdims=True), *sums])
 
     def gram(self, weights: Floats) -> Floats:
         count, width = len(self.multipliers), self.z.width

@@ -17,7 +17,8 @@ import pyarrow as pa
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.sampling.priority import draw, uniform_stream
-from dcoreset.methods.coreset.planning import plan_sample
+from dcoreset.methods.coreset.own_error import union_anchoring
+from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
 from dcoreset.methods.coreset.sampling_pass import estimated_sums
 from dcoreset.options import MergeOptions, SizedOptions
@@ -65,6 +66,10 @@ def merge(
     kept, chances = draw(plan.scores(union), stream, plan.size)
     table, sums = Records(table).take(kept).table, estimated_sums(union, factor, plan)
     weights, calibration, distortion = weigh(table, chances, sums, survey, plan)
+    anchors, outcome = plan.anchors or [], calibration
+    if len(kept) == len(union) < sum(header.rows for header in headers):
+        # The weights stay, so they are as if calibrated to the sums that they give themselves.
+        anchors, outcome = anchors_at(survey, pilot_fits(survey, problem)), "full"
 
     header = replace(
         first.header,
@@ -81,6 +86,8 @@ def merge(
         files=[file for header in headers for file in header.files][-MOST_FILES:],
         inputs=tuple(file for header in headers for file in header.inputs),
         snapshots=tuple(each for header in headers for each in header.snapshots),
+        anchoring=union_anchoring(coresets, union, anchors, outcome),
+        optima=(),
     )
     known = {note for own in own_layouts for note in own.doubts()}
     news = [note for note in whole.doubts() if note not in known]

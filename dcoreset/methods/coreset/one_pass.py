@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.matrix import Matrix, Rows
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
 from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.maths.sampling.replicates import sum_errors
 from dcoreset.methods.coreset.planning import Plan
-from dcoreset.methods.coreset.sampling_pass import estimated_sums
+from dcoreset.methods.coreset.sampling_pass import Drawn, estimated_sums
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -65,8 +66,8 @@ def _split_share(source: Source) -> float:
     return max(sizes) / sum(sizes)
 
 
-def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> tuple[Records, Floats, Floats]:
-    """The rows, their probabilities over both draws, and the sums to calibrate them to."""
+def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
+    """The rows' probabilities are over both draws."""
     reserve = survey.reserve
     assert reserve is not None and isinstance(reserve.records, Records)
     rows = reserve.estimate(survey.origin)
@@ -74,10 +75,11 @@ def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> tuple[Records,
     with one_blas_thread():
         scores = plan.scores(Rows(rows.z, reserve.rows.weights)) / chances
         sums = estimated_sums(rows, survey.factor, plan)
+        errors = sum_errors(rows, chances, plan.anchors or (), uniform_stream(passes.seed, 2, 0, 0))
     kept, second = draw(scores, uniform_stream(passes.seed, 1), plan.size)
     if len(rows) < min(_SCANT_TIMES * plan.size, survey.tally.used):
         passes.notes.append(
             f"one pass kept only {len(rows):,} rows to choose from, as the usable rows lie in few "
             "of the splits; --passes 2 is more accurate here"
         )
-    return reserve.records.take(kept), chances[kept] * second, sums
+    return Drawn(reserve.records.take(kept), chances[kept] * second, sums, errors)

@@ -15,11 +15,12 @@ import numpy as np
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
-from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.losses import Absolute, AnyLoss, Loss, Squared
-from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
+from dcoreset.maths.objectives.regression import Posed, Regression
+from dcoreset.maths.sampling.anchors import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
@@ -41,31 +42,18 @@ _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and sol
 
 
 @dataclass(frozen=True)
-class Anchor:
-    """A fit at which the coreset's gradient is to equal the table's."""
-
-    loss: AnyLoss
-    contrast: Floats
-    target: int | None = None
-
-    def slopes(self, z: Matrix) -> Floats:
-        return self.loss.on(z, self.target).derivative(z @ self.contrast)
-
-
-def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
-    """For each row: 1, then the slope of the loss at each anchor."""
-    return np.column_stack([np.ones(len(z)), *(anchor.slopes(z) for anchor in anchors)])
-
-
-@dataclass(frozen=True)
 class Plan:
     size: int
     scores: Scores
     anchors: Sequence[Anchor] | None  # None: no calibration
     floor: float  # of the priorities: a split need not send up the rows below it
+    least_freedom: float = 1e-3  # of a certain row's weight, in calibration
 
 
-def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan:
+def plan_sample(
+    survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[Posed] = ()
+) -> Plan:
+    """The anchors are at `fits`, or else at the pilot's."""
     rows, active = survey.tally.used, survey.layout.active
     ridge = _penalty_rows(survey, problem, 2)
     by_leverage, dimension = leverage(survey.factor, active, ridge, survey.witnesses)
@@ -74,19 +62,16 @@ def plan_sample(survey: Survey, problem: Problem, options: SizedOptions) -> Plan
     if size >= rows or options.method == "uniform":
         return Plan(size, Scores(rows), None, _floor(survey, Scores(rows), size))
 
-    # One fit for each target and loss. Along a penalty path, the first penalty stands for all.
-    regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
     powers = sorted(
         {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
     )
     with driver_pool() as pool:
         lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in powers]
-        betas = list(pool.map(partial(pilot_fit, survey), regressions))
+        fits = fits or pilot_fits(survey, problem)
         ladder = [rung.result() for rung in lewis]
-    fits = list(zip(regressions, betas, strict=True))
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
     scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
-    anchors = list(filter(None, (_anchor(survey, regression, beta) for regression, beta in fits)))
+    anchors = anchors_at(survey, fits)
     influences = [
         Influence.of(regression, beta, survey.pilot, survey.factor, FOR_CORESET)
         for regression, beta in fits
@@ -111,7 +96,19 @@ def pilot_size(problem: Problem) -> PilotSize | None:
     return PilotSize(hardest)
 
 
-def pilot_fit(survey: Survey, regression: Regression) -> Floats:
+def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:
+    """One for each target and loss. Along a penalty path, the first penalty stands for all."""
+    regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
+    with driver_pool() as pool:
+        betas = pool.map(partial(_pilot_fit, survey), regressions)
+        return list(zip(regressions, betas, strict=True))
+
+
+def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:
+    return list(filter(None, (_anchor(survey, *fit) for fit in fits)))
+
+
+def _pilot_fit(survey: Survey, regression: Regression) -> Floats:
     if regression.loss.power == 2:
         return least_squares(regression, survey.factor).beta
     pilot = survey.pilot if regression.loss.slopes is None else survey.large_pilot or survey.pilot

@@ -10,13 +10,15 @@ import pyarrow as pa
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.sampling.anchors import multipliers
 from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
 from dcoreset.methods.coreset.one_pass import reserve_size, sample_reserve
-from dcoreset.methods.coreset.planning import Plan, check_size, multipliers, pilot_size, plan_sample
-from dcoreset.methods.coreset.sampling_pass import Sampling
+from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
+from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
+from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
@@ -29,10 +31,8 @@ from dcoreset.table.problem import Problem
 
 def reduce(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions
-) -> CoresetRecord:
-    schema = design.schema(passes.source)
+) -> tuple[CoresetRecord, Survey]:
     check_size(options.size, design.intercept + len(design.numeric))
-
     pilot = pilot_size(problem)
     reserve = reserve_size(passes.source, pilot, options.size) if options.passes == 1 else None
     survey = take_survey(passes, design, pilot, reserve)
@@ -40,18 +40,30 @@ def reduce(
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
-    if reserve:
-        records, probabilities, sums = sample_reserve(passes, survey, plan)
-    else:
-        sampled = passes.again("sample", Sampling(plan, schema), survey.baseline)
-        records, probabilities = sampled.sample.rows, sampled.sample.probabilities
-        sums = sampled.sums
+    drawn = sample_reserve(passes, survey, plan) if reserve else sample(passes, survey, plan)
+    return assemble(passes, survey, problem, plan, drawn, options), survey
 
-    table = with_derived(records.restored(passes.source), design)
+
+def sample(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
+    step = Sampling(plan, survey.layout.design.schema(passes.source))
+    sampled = passes.again("sample", step, survey.baseline)
+    return Drawn(sampled.sample.rows, sampled.sample.probabilities, sampled.sums)
+
+
+def assemble(
+    passes: Passes,
+    survey: Survey,
+    problem: Problem,
+    plan: Plan,
+    drawn: Drawn,
+    options: ReduceOptions,
+) -> CoresetRecord:
+    table = with_derived(drawn.records.restored(passes.source), survey.layout.design)
+    probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
     with driver_threads(survey.layout.width):
-        weights, calibration, distortion = weigh(table, probabilities, sums, survey, plan)
+        weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         layout=survey.layout,
         factor=survey.factor,
@@ -69,6 +81,7 @@ def reduce(
         parts=(_identity(passes, survey),),
         files=_file_identities(passes.source),
         snapshots=passes.source.snapshots,
+        anchoring=Anchoring(calibration, plan.anchors or (), drawn.errors),
     )
     return CoresetRecord(with_weights(table, weights, probabilities), header, problem)
 
@@ -84,7 +97,7 @@ def weigh(
     if plan.anchors is not None:
         known = KnownSums(multipliers(plan.anchors, z), sums)
         tilt, outcome = calibrate(
-            Rows(z, weights), probabilities, known, survey.factor, layout.active
+            Rows(z, weights), probabilities, known, survey.factor, layout.active, plan.least_freedom
         )
         weights = weights * tilt
     sample = Factor.of(z, weights, survey.origin)

@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.sampling.anchors import multipliers
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
-from dcoreset.methods.coreset.planning import Plan, multipliers
+from dcoreset.methods.coreset.planning import Plan
 from dcoreset.table.blocks import Block
 from dcoreset.table.records import Records, Unread
 
@@ -23,6 +24,16 @@ class Sampled:
 
     def merge(self, other: Sampled) -> Sampled:
         return Sampled(self.sample.merge(other.sample), self.sums + other.sums)
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A sample that is ready to be calibrated."""
+
+    records: Records
+    probabilities: Floats
+    sums: Floats
+    errors: Floats | None = None  # in the anchors' sums, as `Anchoring` has them
 
 
 @dataclass(frozen=True)

@@ -3,36 +3,103 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
-from dcoreset.errors import InputError, RowError
+import numpy as np
+
+from dcoreset.errors import InputError, Remark, RowError
+from dcoreset.maths.algebra.basis import unshifted
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
 from dcoreset.methods.coreset import guarantee
+from dcoreset.methods.coreset.own_error import OwnError, own_error, replicate_weights
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
+from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+
+_POOR_EXCESS = 0.01
+_LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
 
 
 def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
-    header = replace(coreset.header, layout=coreset.header.layout.within(problem.domain))
+    header, layout = coreset.header, coreset.header.layout.within(problem.domain)
     try:
-        rows, origin = replace(coreset, header=header).rows()
+        rows, origin = coreset.rows(layout)
     except RowError as error:
         raise InputError(f"in the coreset, {error.problem}") from None
-    problem, models = problem.with_scales(header.layout, rows, origin), []
-    for regression in problem.regressions(header.layout):
-        with driver_threads(rows.z.width):
-            solution, verdict = minimise(regression, rows, origin), Verdict()
-            if len(coreset) == header.rows:
-                factor, witnesses = header.factor.shifted(origin), rows.z.shifted(origin)
-                verdict = audited(
-                    "solved on every row", regression, rows, solution, factor, witnesses
-                )
-        objective = regression.objective(rows, solution.beta)
-        model = ModelRecord.of(header.layout, origin, regression, solution, objective, verdict)
-        model = model.with_counts(header.passes, header.rows, header.rows_dropped)
-        shortfall = guarantee.shortfall(header, len(coreset), regression.loss)
-        notes = (*coreset.notes, *problem.notes, *model.notes, *filter(None, [shortfall]))
-        models.append(replace(model, size=len(coreset), distortion=header.distortion, notes=notes))
+    problem, models = problem.with_scales(layout, rows, origin), []
+    with driver_threads(layout.width):
+        changes = cache(partial(replicate_weights, coreset))
+        for regression in problem.regressions(layout):
+            solution = minimise(regression, rows, origin)
+            objective, verdict = _judged(coreset, regression, rows, origin, solution)
+            model = ModelRecord.of(layout, origin, regression, solution, objective, verdict)
+            model = model.with_counts(header.passes, header.rows, header.rows_dropped)
+            model = replace(model, size=len(coreset), distortion=header.distortion)
+            if model.exact or len(coreset) == header.rows:
+                model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
+            elif reason := _no_estimate(coreset, regression):
+                model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
+            else:
+                found = own_error(regression, rows, solution.beta, changes(), header.rows)
+                model = _with_error(model, found, origin)
+            notes = [*coreset.notes, *problem.notes, *model.notes]
+            if not model.exact:
+                notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
+            models.append(replace(model, notes=tuple(notes)))
     return models
+
+
+def _judged(
+    coreset: CoresetRecord, regression: Regression, rows: Rows, origin: Floats, solution: Solution
+) -> tuple[float, Verdict]:
+    """The objective, and whether the solution is the table's own."""
+    header, objective = coreset.header, regression.objective(rows, solution.beta)
+    name = optimum_name(header.layout, regression)
+    if len(coreset) == header.rows:
+        certificate = "solved on every row"
+    elif known := [own for own in header.optima if name.items() <= own.items()]:
+        certificate, objective = "the coreset has the table's optimum", known[0]["objective"]
+    else:
+        return objective, Verdict()
+    factor, witnesses = header.factor.shifted(origin), rows.z.shifted(origin)
+    return objective, audited(certificate, regression, rows, solution, factor, witnesses)
+
+
+def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
+    penalty = regression.penalty and str(regression.penalty)
+    target = layout.target_name(regression.target)
+    return {"target": target, "loss": str(regression.loss), "penalty": penalty}
+
+
+def _no_estimate(coreset: CoresetRecord, regression: Regression) -> str | None:
+    if coreset.header.anchoring is None:
+        return (
+            "the coreset does not record how it was calibrated, as it or a part of it was saved by "
+            "an earlier dcoreset, or for a loss of your own"
+        )
+    if len(coreset) < _LEAST_ROWS * len(regression.features):
+        return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
+    if (regression.loss.power or 1) < 1:
+        return "it cannot be estimated for a power below 1"
+    return None
+
+
+def _with_error(model: ModelRecord, found: OwnError, origin: Floats) -> ModelRecord:
+    excess = found.excess / model.objective if model.objective > 0 else 0.0
+    model = model.with_sampling_errors(unshifted(found.root, origin), excess)
+    if excess <= _POOR_EXCESS:
+        return model
+    # The excess falls at least as fast as the size grows.
+    assert model.size is not None
+    size = min(int(float(f"{2 * model.size * excess / _POOR_EXCESS:.1g}")), model.rows)
+    note = (
+        f"the loss is about {excess:.1%} above the least, by the coreset's own estimate. "
+        f"Use --size {size}, or --exact"
+    )
+    return replace(model, notes=(*model.notes, note))

@@ -13,7 +13,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dcoreset.maths.algebra.compressed import Compressed
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 
 Merge: TypeAlias = Callable[[Matrix, Ints, Floats], Matrix]  # of rows, their groups and shares
@@ -80,7 +79,7 @@ class Band:
             rows = band.rows
             sides = rows.z @ self.rule.planes > 0
             cells = sides @ (1 << np.arange(sides.shape[1]))
-            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))), _means)
+            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))), Matrix.summed)
             lost = float((rows.weights * tied) @ np.abs(rows.z @ self.rule.contrast))
             band = replace(band, lossless=False, lost=band.lost + lost)
         if len(band) <= capacity:
@@ -108,10 +107,3 @@ class Band:
         weights = np.bincount(groups, rows.weights).astype(float)
         z = merge(rows.z, groups, rows.weights / weights[groups]) if merge else rows.z.take(first)
         return replace(self, parts=(Rows(z, weights),), distances=self.distances[first])
-
-
-def _means(z: Matrix, groups: Ints, shares: Floats) -> Matrix:
-    from scipy.sparse import csr_array
-
-    mean = csr_array((shares, (groups, np.arange(len(groups)))))
-    return Matrix(mean @ z.dense, None if z.sparse is None else Compressed(mean @ z.sparse.tocsr()))

@@ -6,21 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.influence import FOR_CURVATURE, Influence
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
-from dcoreset.methods.exact.measuring_pass import Measurement, RowRequest
+from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest
 from dcoreset.methods.exact.search import Search
 
 _STALE_MOVE = 0.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
+_NEWTON_MOVE = 0.2
 _MEMORY = 0.2  # the weight of the earlier samples, after a step that went wrong
 
 
 class DevianceSearch(Search):
     _drawn_at: Floats
+    _basis: Basis | None = None
     _was_set_back = False
+
+    def candidate(self) -> Candidate:
+        """The first pass that needs no sample sums the Hessian instead, for twice the digits."""
+        candidate, regression = super().candidate(), self._regression
+        if candidate.request or self._basis is not None or regression.penalty is not None:
+            return candidate
+        self._basis = Basis.sparse(self._survey.factor.triangle(regression.features))
+        return replace(candidate, basis=self._basis)
 
     def _request(self, contrast: Floats) -> RowRequest | None:
         if self._sample and not self.separating:
@@ -46,10 +58,18 @@ class DevianceSearch(Search):
             rows = Rows.concat([self._evidence.reweighted(_MEMORY), rows.reweighted(1 - _MEMORY)])
         model = regression.corrected(rows, self._beta, measured.pull)
         if (step := minimise(model, rows, origin, self._beta)).converged:
-            return model, rows, step
+            return model, rows, self._by_newton(step, measured)
         # Too far off for a correction. The sample's own fit is rough, but never wild.
         rough = minimise(regression, rows, origin)
         return model, rows, replace(rough, converged=False)
+
+    def _by_newton(self, step: Solution, measured: Measurement) -> Solution:
+        """Where the step is so short that the sample's error is the larger one."""
+        if self._basis is None or isinstance(measured.hessian, float):
+            return step
+        change = self._basis @ positive_solver(measured.hessian)(self._basis.tdot(measured.pull))
+        is_short = np.abs(self._evidence.z @ change).max() < _NEWTON_MOVE
+        return replace(step, beta=self._beta + change) if is_short else step
 
     def _move(self, solution: Solution, distance: float, improved: bool) -> None:
         self._was_set_back |= not (improved and solution.converged)

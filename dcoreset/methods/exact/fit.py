@@ -31,7 +31,23 @@ from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 
 
-def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
+def fit_exactly(
+    passes: Passes, design: Design, problem: Problem
+) -> tuple[Survey, Problem, list[ModelRecord]]:
+    """Of a problem that is convex, or has squared loss. It comes back with its scales."""
+    if problem.is_squared:
+        survey = take_survey(passes, design, None)
+        regressions = problem.regressions(survey.layout)
+        return survey, problem, [_fit_squared(passes, survey, each) for each in regressions]
+    is_kinked = any(loss.slopes is not None for loss in problem.losses)
+    survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
+    with driver_threads(survey.layout.width):
+        problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
+        passes.notes += problem.notes
+        return survey, problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
+
+
+def _fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
@@ -43,20 +59,14 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 
-def fit_convex(passes: Passes, design: Design, problem: Problem) -> list[ModelRecord]:
-    is_kinked = any(loss.slopes is not None for loss in problem.losses)
-    survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
-    with driver_threads(survey.layout.width):
-        problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
-        passes.notes += problem.notes
-        regressions = problem.regressions(survey.layout)
-        with driver_pool() as pool:
-            fits = pool.map(partial(_start, survey), regressions)
-            starts = list(zip(regressions, fits, strict=True))
-        if survey.pilot_is_whole and all(start.converged for _, start in starts):
-            return [_from_pilot(passes, survey, *each) for each in starts]
-        ends = refine(passes, survey, starts)
-        return [_refined(passes, survey, *a, end) for a, end in zip(starts, ends, strict=True)]
+def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[ModelRecord]:
+    with driver_pool() as pool:
+        fits = pool.map(partial(_start, survey), regressions)
+        starts = list(zip(regressions, fits, strict=True))
+    if survey.pilot_is_whole and all(start.converged for _, start in starts):
+        return [_from_pilot(passes, survey, *each) for each in starts]
+    ends = refine(passes, survey, starts)
+    return [_refined(passes, survey, *a, end) for a, end in zip(starts, ends, strict=True)]
 
 
 def _start(survey: Survey, regression: Regression) -> Solution:

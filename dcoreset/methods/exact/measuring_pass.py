@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
@@ -43,6 +44,7 @@ class Candidate:
     contrast: Floats
     request: RowRequest | None  # None while the last sample still serves
     back: Floats | None = None  # the step to the best fit so far, if the gain on it is wanted
+    basis: Basis | None = None  # in which to sum the Hessian, if that is wanted
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Measurement:
     pull: Floats  # the sum of w * slope * z outside the band
     sample: PrioritySample[Rows] | None = None  # from outside the band
     band: Band | None = None
+    hessian: Floats | float = 0.0
 
     def merge(self, other: Measurement) -> Measurement:
         return Measurement(
@@ -62,6 +65,7 @@ class Measurement:
             if self.sample is None or other.sample is None
             else self.sample.merge(other.sample),
             None if self.band is None or other.band is None else self.band.merge(other.band),
+            self.hessian + other.hessian,
         )
 
 
@@ -103,6 +107,7 @@ class _Collector:
             candidate.request.size, candidate.request.floor
         )
         self._band: Band | None = None
+        self._hessian: Floats | float = 0.0
 
     def add(self, rows: Rows, lengths: Floats, draws: Floats) -> None:
         loss = self._candidate.loss.on(rows.z, self._candidate.target)
@@ -125,8 +130,10 @@ class _Collector:
         self._loss += float(rows.weights @ loss.value(residuals))
         if (back := self._candidate.back) is not None:
             self._gain += float(rows.weights @ loss_changes(loss, residuals, rows.z @ back))
+        if (basis := self._candidate.basis) is not None:
+            self._hessian += basis.gram(rows.z, rows.weights * loss.curvature(residuals))
         self._pull += rows.z.tdot(pulls)
 
     def measured(self) -> Measurement:
         sample = self._sampler.sample() if self._sampler else None
-        return Measurement(self._loss, self._gain, self._pull, sample, self._band)
+        return Measurement(self._loss, self._gain, self._pull, sample, self._band, self._hessian)

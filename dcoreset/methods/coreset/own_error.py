@@ -1,0 +1,138 @@
+"""How far a coreset's fit is from the table's, estimated from the coreset alone.
+
+The fit zeroes the coreset's gradient, so the table's gradient there is the coreset's sampling error
+in that sum. Replicate weights give its spread. A Newton step turns each replicate into an error of
+the coefficients, and half their product is the loss that it costs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.linalg import echelon_cholesky
+from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.objectives.curvature import bandwidth, is_rough, smoothed_curvature
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.sampling import replicates as replicating
+from dcoreset.maths.sampling.anchors import Anchor, inexact, multipliers
+from dcoreset.maths.sampling.calibration import KnownSums, Outcome
+from dcoreset.maths.sampling.priority import uniform_stream
+from dcoreset.results.anchoring import Anchoring
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.design import PROBABILITY, WEIGHT
+
+# Fitted on real tables: see docs/uncertainty.md.
+_LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary on that scale
+_LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
+_WIDE_SHARE = 0.2  # of the curvature, from the usual bandwidth
+_LEAST_CURVATURE = 0.01  # of the mean, for a level with no row near its kink
+_ON_THE_FIT = 1e-7  # of the bandwidth
+
+
+@dataclass(frozen=True)
+class OwnError:
+    root: Floats  # columns x any: times its transpose, the covariance about the table's fit
+    excess: float  # in units of the loss
+
+
+def replicate_weights(coreset: CoresetRecord) -> Floats:
+    """Unless it is the whole table, the coreset must have its anchoring."""
+    header, probabilities = coreset.header, coreset.column(PROBABILITY)
+    if len(coreset) == header.rows:
+        return np.zeros((len(coreset), replicating.COUNT))
+    layout, factor, anchoring = header.layout, header.factor, header.anchoring
+    assert anchoring is not None
+    rows = encode_table(coreset.table, layout, WEIGHT, factor.origin).rows
+    errors = np.zeros((layout.width, 1 + len(anchoring.anchors), replicating.COUNT))
+    if anchoring.errors is not None:
+        errors[:, 1:] = anchoring.errors
+    known = KnownSums(multipliers(anchoring.anchors, rows.z), errors)
+    # Coresets that are merged must not share their signs.
+    stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
+    return replicating.replicates(
+        rows, probabilities, known, anchoring.outcome, factor, layout.active, stream
+    )
+
+
+def union_anchoring(
+    coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Outcome
+) -> Anchoring | None:
+    """Of a sample that is calibrated to the coresets' rows together, if each knows its own."""
+    if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
+        return None
+    errors, start = np.zeros((union.z.width, len(anchors), replicating.COUNT)), 0
+    for coreset in coresets if inexact(anchors) else ():
+        z, start = union.z.take(slice(start, start + len(coreset))), start + len(coreset)
+        changes = replicate_weights(coreset)
+        for k, anchor in inexact(anchors):
+            errors[:, k] += z.tdot(anchor.slopes(z)[:, None] * changes)
+    return Anchoring(outcome, anchors, errors if errors.any() else None)
+
+
+def own_error(
+    regression: Regression, rows: Rows, beta: Floats, changes: Floats, table_rows: int
+) -> OwnError:
+    """`changes` are the replicate weights."""
+    z, loss, residuals = rows.z, regression.loss_on(rows.z), regression.residuals(rows.z, beta)
+    width = _width(regression, rows, beta) if is_rough(loss) else 0.0
+    slopes, bends = loss.derivative(residuals), smoothed_curvature(loss, residuals, width)
+    if loss.slopes is None:
+        return _stepped(_whitener(regression, rows, beta, bends), z.tdot(slopes[:, None] * changes))
+
+    # The fit passes through some rows because it was fitted to them. They tell of no density.
+    (low, high), is_off = loss.slopes, np.abs(residuals) > _ON_THE_FIT * width
+    bends = bends * is_off + _LEAST_CURVATURE * np.average(bends, weights=rows.weights)
+    whitener = _whitener(regression, rows, beta, bends)
+    slopes = np.where(is_off, slopes, (low + high) / 2)
+    rough = _stepped(whitener, z.tdot(slopes[:, None] * changes))
+
+    # The table's fit is that far off, so a row near this one may lie on either side of it.
+    errors = np.linalg.norm(z @ rough.root, axis=1) + _ON_THE_FIT * width
+    above = (1 + np.tanh(0.85 * residuals / errors)) / 2  # a Gaussian's, to 0.01
+    sides = replicating.signs(uniform_stream(0), changes.shape)
+    slopes = low + (high - low) * (above[:, None] + np.sqrt(above * (1 - above))[:, None] * sides)
+    pull = (high - low) * rows.weights.sum() / table_rows  # of one of the table's rows
+    squares = Metric.of(whitener, z)(z)
+    widths = np.minimum(_LOCAL_WIDTH * errors + _LOCAL_ROWS * pull * squares, width)
+    local = smoothed_curvature(loss, residuals, widths) * is_off
+    whitener = _whitener(regression, rows, beta, local + _WIDE_SHARE * (bends - local))
+    found = _stepped(whitener, z.tdot(slopes * changes))
+
+    # The table's own optimum may be a flat stretch between two rows, and a fit any point of it.
+    leverages = rows.weights * bends * squares
+    grain = _stepped(whitener, z.tdot(pull * np.sqrt(leverages / sides.shape[1])[:, None] * sides))
+    return replace(found, root=np.hstack([found.root, grain.root]))
+
+
+def _width(regression: Regression, rows: Rows, beta: Floats) -> float:
+    """Even if most rows lie on the fit."""
+    found = bandwidth(regression.loss, regression.residuals(rows.z, beta), rows.weights, len(rows))
+    scale = regression.residual_scale(rows, beta, off_fit=True)
+    return max(found, 0.1 * scale / math.sqrt(len(rows))) or 1.0
+
+
+def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
+    steps = whitener.T @ gradients
+    return OwnError(whitener @ steps, float(np.sum(steps**2)) / 2)
+
+
+def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
+    """Of the objective's Hessian, over the coefficients that no penalty holds at zero."""
+    positive, weights = np.maximum(bends, 0), rows.weights
+    positive *= max(weights @ bends, 0) / (weights @ positive or 1.0)  # a loss that is not convex
+    hessian, free = Factor.of(rows.z, weights * positive), regression.features
+    if regression.penalty is not None:
+        penalised = regression.penalised
+        b = beta[penalised]
+        local = regression.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
+        root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
+        hessian = hessian.merge(root.spread(penalised, len(beta)))
+        free = np.setdiff1d(free, penalised[(b == 0) & (local.l1 > 0)])
+    return hessian.triangle(free).whitener()

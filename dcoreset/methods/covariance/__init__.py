@@ -1,0 +1,1 @@
+"""Standard errors: classical, robust and clustered."""

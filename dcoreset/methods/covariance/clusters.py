@@ -1,0 +1,66 @@
+"""The sum of the scores in each cluster, in bounded memory.
+
+A cluster is known by a 64-bit hash of its label. If the sums outgrow their budget, the hashes lose
+bits, so that some clusters share a sum. Each has a random sign, which leaves the sums' outer
+products unbiased: this is the sketch of "Finding frequent items in data streams".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, scrambled
+
+_BUDGET_VALUES = 40_000_000  # 320 MB
+_BITS = 63  # the other gives the sign
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    keys: Ints  # ascending
+    sums: Matrix
+    bits: int = _BITS
+
+    @classmethod
+    def of(cls, hashes: Ints, z: Matrix, factors: Floats) -> ClusterSums:
+        """Of each row times its factor."""
+        keys, groups = np.unique(hashes >> np.uint64(1), return_inverse=True)
+        signs = 1.0 - 2.0 * (hashes & np.uint64(1))
+        return cls(keys, z.summed(groups, factors * signs))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.bits == _BITS
+
+    def merge(self, other: ClusterSums) -> ClusterSums:
+        parts, bits = (self, other), min(self.bits, other.bits)
+        keys = np.concatenate([part.keys >> np.uint64(part.bits - bits) for part in parts])
+        distinct, groups = np.unique(keys, return_inverse=True)
+        merged = ClusterSums(distinct, _stacked(self.sums, other.sums).summed(groups), bits)
+        if len(distinct) * merged.sums.values_per_row <= _BUDGET_VALUES:
+            return merged
+        return merged._folded(min(int(np.log2(len(distinct) / 1.5)), bits - 1))
+
+    def _folded(self, bits: int) -> ClusterSums:
+        keys, groups = np.unique(self.keys >> np.uint64(self.bits - bits), return_inverse=True)
+        return ClusterSums(keys, self.sums.summed(groups), bits)
+
+
+def _stacked(top: Matrix, bottom: Matrix) -> Matrix:
+    """Row by row in memory, or summing them would make another copy."""
+    sparse = Matrix.concat([Matrix(own.dense[:, :0], own.sparse) for own in (top, bottom)]).sparse
+    return Matrix(np.vstack([top.dense, bottom.dense]), sparse)
+
+
+def text_hashes(text: pa.Array) -> Ints:
+    """64 bits for each string: the scrambled sum of a random number for each byte in its place."""
+    _, offsets, data = text.buffers()
+    edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
+    values = np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]]
+    edges = edges - edges[0]
+    places = np.arange(len(values)) - np.repeat(edges[:-1], np.diff(edges))
+    totals = np.append(np.uint64(0), np.cumsum(scrambled(values, places)))
+    return totals[edges[1:]] - totals[edges[:-1]]

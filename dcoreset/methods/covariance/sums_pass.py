@@ -1,0 +1,105 @@
+"""One pass at the fits: the bread and the meat of their sandwiches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset.engines.base import fold
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.objectives.curvature import smoothed_curvature
+from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
+from dcoreset.sources.columns.cells import labels
+from dcoreset.table.blocks import Block
+from dcoreset.table.derived import derive
+
+
+@dataclass(frozen=True)
+class Sums:
+    """With s a row's slope and v its curvature. A matrix that is not needed is zero."""
+
+    curvature: float  # of w v
+    squares: float  # of w s^2, and for a deviance's classical errors, of w s^2 / v
+    bread: Floats | float  # of w v x x'
+    meat: Floats | float  # of w^2 s^2 x x', or with one w if the weights are repeats
+    clusters: ClusterSums | None  # of w s x, in place of the meat
+
+    def merge(self, other: Sums) -> Sums:
+        return Sums(
+            self.curvature + other.curvature,
+            self.squares + other.squares,
+            self.bread + other.bread,
+            self.meat + other.meat,
+            self.clusters and other.clusters and self.clusters.merge(other.clusters),
+        )
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """What to sum for one fit."""
+
+    regression: Regression
+    beta: Floats
+    basis: Basis  # the matrices' coordinates
+    bandwidth: float
+    is_classical: bool
+
+    def sums(self, rows: Rows, own_weights: Floats | float, hashes: Ints | None = None) -> Sums:
+        """A row stands for its weight over `own_weights` independent draws."""
+        regression, z, weights = self.regression, rows.z, rows.weights
+        loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
+        slopes = loss.derivative(residuals)
+        squares = slopes**2 if loss.slopes is None else 0 * slopes - math.prod(loss.slopes)
+        if self.is_classical and isinstance(regression.loss, Deviance):
+            bends = regression.loss.expected_curvature(-residuals)
+            pearson = np.divide(squares, bends, out=np.zeros(len(z)), where=bends > 0)
+            bread = self.basis.gram(z, weights * bends)
+            return Sums(float(weights @ bends), float(weights @ pearson), bread, 0.0, None)
+        if loss.power == 2:  # the factor R is its bread
+            bends, needs_bread = np.full(len(z), 2.0), False
+        else:
+            bends = smoothed_curvature(loss, residuals, self.bandwidth)
+            needs_bread = not self.is_classical
+        needs_meat = not self.is_classical and hashes is None
+        return Sums(
+            float(weights @ bends),
+            float(weights @ squares),
+            self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0,
+            self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0,
+            None if hashes is None else ClusterSums.of(hashes, z, weights * slopes),
+        )
+
+
+@dataclass(frozen=True)
+class AllSums:
+    each: Sequence[Sums]
+
+    def merge(self, other: AllSums) -> AllSums:
+        return AllSums([a.merge(b) for a, b in zip(self.each, other.each, strict=True)])
+
+
+@dataclass(frozen=True)
+class Summing:
+    sandwiches: Sequence[Sandwich]
+    are_repeats: bool
+    cluster: str | None
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> AllSums:
+        found = fold(map(self._of_block, blocks))
+        assert found is not None
+        return found
+
+    def _of_block(self, block: Block) -> AllSums:
+        rows, hashes = block.rows, None
+        if self.cluster is not None:
+            batch, _ = derive(block.batch, block.layout.design, [self.cluster])
+            places, text = labels(batch.column(self.cluster), self.cluster, ())
+            hashes = text_hashes(text)[places[block.positions(np.arange(len(block)))]]
+        own_weights = 1.0 if self.are_repeats else rows.weights
+        return AllSums([each.sums(rows, own_weights, hashes) for each in self.sandwiches])

@@ -1,0 +1,114 @@
+"""A coreset whose optimum is the table's: find that optimum, and calibrate a sample at it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.factor import COLLINEAR
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.sampling.anchors import Anchor
+from dcoreset.maths.solvers.audit import TOLERANCE
+from dcoreset.methods.coreset.nearest import KeepingNearest, Kink
+from dcoreset.methods.coreset.planning import Plan, plan_sample
+from dcoreset.methods.coreset.reduce import assemble, sample
+from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
+from dcoreset.methods.coreset.solve import optimum_name, solve
+from dcoreset.methods.exact.fit import fit_exactly
+from dcoreset.methods.exact.objective_pass import sharp_objective
+from dcoreset.options import ReduceOptions
+from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.survey import Survey
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.model import ModelRecord
+from dcoreset.table.blocks import encode_table
+from dcoreset.table.design import Design
+from dcoreset.table.problem import Problem
+
+_NEAREST_SHARE = 0.3  # of the coreset
+_TIE = 1e-7  # of the residuals' scale
+_ALIKE = 1e-5  # of a typical residual. At an optimum, a move costs about its square
+_STILL = 1e-10  # how freely calibration may move a certain row's weight
+
+
+def reduce_exactly(
+    passes: Passes, design: Design, problem: Problem, options: ReduceOptions
+) -> CoresetRecord:
+    if not problem.convex:
+        raise InputError("--exact needs a convex problem: no other has an optimum to be sure of")
+    if options.passes == 1 or options.method == "uniform" or not options.calibrate:
+        raise InputError(
+            "--exact does not work with --passes 1, --method uniform or --no-calibrate"
+        )
+    survey, problem, optima = fit_exactly(passes, design, problem)
+    fits = [model.posed(survey.origin) for model in optima]
+    with driver_threads(survey.layout.width):
+        plan = replace(plan_sample(survey, problem, options, fits), least_freedom=_STILL)
+    kinks = [_kink(survey, *fit) for fit in fits if fit[0].loss.slopes is not None]
+    if kinks and plan.anchors is not None:
+        coreset = _with_nearest(passes, survey, problem, plan, kinks, options)
+    else:
+        coreset = assemble(passes, survey, problem, plan, sample(passes, survey, plan), options)
+
+    known, notes = [], [note for model in optima for note in model.notes if not model.exact]
+    for optimum, (regression, _), own in zip(optima, fits, solve(coreset, problem), strict=True):
+        if optimum.exact and (excess := _excess(passes, survey, optimum, own)) <= TOLERANCE:
+            known.append(optimum_name(survey.layout, regression) | {"objective": optimum.objective})
+        elif optimum.exact:
+            notes.append(
+                f"not exact: {len(coreset):,} rows are too few to hold the optimum of "
+                f"{optimum.loss}, and their fit is {excess:.1g} above it; give a larger --size"
+            )
+    header = replace(coreset.header, optima=known, passes=passes.count)
+    return replace(coreset, header=header).with_notes(list(dict.fromkeys(notes)))
+
+
+def _kink(survey: Survey, regression: Regression, beta: Floats) -> Kink:
+    scale = regression.residual_scale(survey.pilot, beta, off_fit=True) or 1.0
+    return Kink(regression.contrast(beta), _TIE * scale)
+
+
+def _with_nearest(
+    passes: Passes,
+    survey: Survey,
+    problem: Problem,
+    plan: Plan,
+    kinks: list[Kink],
+    options: ReduceOptions,
+) -> CoresetRecord:
+    """Should the rows on a fit be too many, the sums on both sides of them must be met."""
+    assert plan.anchors is not None and plan.scores.leverage is not None
+    ones = np.eye(1, survey.layout.width)[0]
+    below = [Anchor(Absolute(), kink.contrast - kink.tie * ones) for kink in kinks]
+    both = replace(plan, anchors=[*plan.anchors, *below])
+    sampling = Sampling(both, survey.layout.design.schema(passes.source))
+    count = int(_NEAREST_SHARE * plan.size)
+    step = KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
+    found = passes.again("sample", step, survey.baseline)
+
+    layout, table = survey.layout, found.sampled.sample.rows.restored(passes.source)
+    z = encode_table(table, layout, layout.design.weights, survey.origin).rows.z
+    plan = plan if len(found.nearest) else both
+    sums = found.sampled.sums[:, : 1 + len(plan.anchors or ())]
+    return assemble(passes, survey, problem, plan, Drawn(*step.joined(found, z), sums), options)
+
+
+def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelRecord) -> float:
+    """Of the coreset's fit, on the table. That takes a pass, unless the two fits are as one."""
+    (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
+    factor, size = survey.factor, optimum.objective
+    if regression.loss.power == 2:
+        perfect = COLLINEAR * factor.norms[regression.target] ** 2
+        return regression.change(factor.as_rows(), beta, other) / (size + perfect or 1.0)
+    move = math.sqrt(factor.sum_of_squares(other - beta))
+    pull = math.sqrt(survey.pilot.weights @ regression.slopes(survey.pilot.z, beta) ** 2)
+    if move * pull <= _ALIKE * regression.deciding_loss(survey.pilot, beta):
+        return 0.0
+    found = sharp_objective(passes, survey, regression, own.beta(survey.layout))
+    return (found - size) / (size or 1.0)

@@ -1,0 +1,86 @@
+"""A model's coefficients, with how sure each one is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from dcoreset.errors import InputError, require
+from dcoreset.results.display import grid_html, grid_text, html_table, printable, text_table
+from dcoreset.results.model import INTERCEPT, Fit
+
+_FORMS = {"estimate": ".8g", "z": ".2f", "p": ".3g", "lower": ".6g", "upper": ".6g"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Print it, or show it in a notebook. `rows` maps each coefficient's name to its figures."""
+
+    title: str
+    facts: Mapping[str, Any]
+    rows: Mapping[str, Mapping[str, float]]
+    notes: tuple[str, ...]
+
+    def to_pandas(self) -> Any:
+        return require("pandas", "dask").DataFrame.from_dict(dict(self.rows), orient="index")
+
+    def __repr__(self) -> str:
+        return "\n".join([self._text(), *(f"note: {printable(note)}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.title, self.facts) + grid_html(*self._grid(), self.notes)
+
+    def _text(self) -> str:
+        heads, cells = self._grid()
+        return f"{text_table(self.facts)}\n\n{grid_text(heads if len(heads) > 1 else [], cells)}"
+
+    def _grid(self) -> tuple[list[str], dict[str, list[str]]]:
+        keys = list(dict.fromkeys(key for row in self.rows.values() for key in row))
+        cells = {
+            name: [format(row[key], _FORMS.get(key, ".4g")) if key in row else "" for key in keys]
+            for name, row in self.rows.items()
+        }
+        return [key.replace("_", " ") for key in keys], cells
+
+
+def summarise(model: Fit, level: float = 0.95) -> Summary:
+    if not 0 < level < 1:
+        raise InputError(f"the level must lie strictly between 0 and 1, not {level}")
+    reach = NormalDist().inv_cdf((1 + level) / 2)
+    errors, sampling = model.standard_errors or {}, model.sampling_errors or {}
+    rows = {}
+    for name, value in {INTERCEPT: model.intercept, **model.coef}.items():
+        rows[name] = row = {"estimate": value}
+        if (error := errors.get(name)) is not None:
+            z = value / error if error else math.nan
+            row |= {"standard_error": error, "z": z, "p": math.erfc(abs(z) / math.sqrt(2))}
+            row |= {"lower": value - reach * error, "upper": value + reach * error}
+        if name in sampling and not model.exact:
+            row["sampling_error"] = sampling[name]
+    kind = "Exact fit" if model.exact else "Fit"
+    return Summary(f"{kind} of {model.target}", _facts(model, level), rows, model.notes)
+
+
+def model_text(model: Fit) -> str:
+    """Without its notes."""
+    return summarise(model)._text()
+
+
+def _facts(model: Fit, level: float) -> dict[str, Any]:
+    is_estimate = bool(model.size and not model.exact)
+    has_excess = is_estimate and model.excess is not None
+    errors = model.covariance_type and model.covariance_type + "; plus sampling" * has_excess
+    return {
+        "excess": f"about {model.excess:.2g} of the least loss" if has_excess else None,
+        "target": model.target,
+        "loss": model.loss,
+        "penalty": model.penalty,
+        "objective": f"{model.objective:.12g}" + " (an estimate)" * is_estimate,
+        "exact": f"yes: {model.certificate}" if model.exact else "no",
+        "errors": errors,
+        "intervals": f"{100 * level:g}%" if model.standard_errors else None,
+        **{name.replace("_", " "): value for name, value in (model.robustness or {}).items()},
+    }
