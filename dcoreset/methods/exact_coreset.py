@@ -104,7 +104,7 @@ def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelReco
     (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
     factor, size = survey.factor, optimum.objective
     if regression.loss.power == 2:
-        perfect = COLLINEAR * factor.norms[regression.target] ** 2
+        perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2
         return regression.change(factor.as_rows(), beta, other) / (size + perfect or 1.0)
     move = math.sqrt(factor.sum_of_squares(other - beta))
     pull = math.sqrt(survey.pilot.weights @ regression.slopes(survey.pilot.z, beta) ** 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,7 +23,9 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, Re
 def to_dict(model: ModelRecord) -> dict[str, Any]:
     stored = {k: v for k, v in facts(model).items() if v is not None or k == "penalty"}
     if (matrix := stored.pop("covariance", None)) is not None and len(matrix) <= _MOST_COVARIANCES:
-        stored["covariance"] = np.where(np.isnan(matrix), None, matrix).tolist()
+        stored["covariance"] = [
+            [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
+        ]
     return stored | {
         "notes": list(map(str, model.notes)),
         "design": model.layout.to_dict(),

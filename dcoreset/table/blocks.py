@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
+from dcoreset.options import as_list
 from dcoreset.sources.base import BATCH_BYTES
 from dcoreset.sources.columns.cells import labels, numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
@@ -120,7 +121,7 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
     parts = [read_part(batch, feature, design) for feature in design.sparse]
     missing = zip(design.sparse, (part.missing for part in parts), strict=True)
     gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
-    if (name := design.cluster) is not None:
+    for name in as_list(design.cluster):
         unknown = labels(batch.column(name), name, design.na_texts(name))[0] < 0
         gaps |= {name: unknown} if unknown.any() else {}
     if gaps and not design.drop_missing:

@@ -163,7 +163,7 @@ class Matrix:
         return Matrix(function(self.dense), sparse)
 
 
-def scrambled(values: Floats, columns: Ints) -> Ints:
+def scrambled(values: Floats | Ints, columns: Ints) -> Ints:
     """SplitMix64's output function, of each value's bits and its column."""
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
     bits += columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)

@@ -111,7 +111,7 @@ class _Features:
 
     def __matmul__(self, other: Floats) -> Floats:
         parts = zip(self.multipliers, np.split(other[1:], len(self.multipliers)), strict=True)
-        return other[0] + sum(multiplier * (self.z @ part).T for multiplier, part in parts).T
+        return other[0] + sum(((self.z @ part).T * multiplier).T for multiplier, part in parts)
 
     def tdot(self, values: Floats) -> Floats:
         sums = (self.z.tdot((values.T * own).T) for own in self.multipliers)

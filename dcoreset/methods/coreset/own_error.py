@@ -126,7 +126,9 @@ def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
 def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
     """Of the objective's Hessian, over the coefficients that no penalty holds at zero."""
     positive, weights = np.maximum(bends, 0), rows.weights
-    positive *= max(weights @ bends, 0) / (weights @ positive or 1.0)  # a loss that is not convex
+    positive *= max(float(weights @ bends), 0) / (
+        weights @ positive or 1.0
+    )  # a loss that is not convex
     hessian, free = Factor.of(rows.z, weights * positive), regression.features
     if regression.penalty is not None:
         penalised = regression.penalised

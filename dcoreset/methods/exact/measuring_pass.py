@@ -116,7 +116,7 @@ class _Collector:
         pulls = rows.weights * loss.derivative(residuals)
         if request and self._sampler:
             if request.influence:
-                scores = rows.weights * request.influence(rows.z)
+                scores: Floats = rows.weights * request.influence(rows.z)
             else:
                 scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
             if rule := request.band:
