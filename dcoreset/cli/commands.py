@@ -120,10 +120,15 @@ def _reduce(request: Request) -> Outcome:
     return _saved(fitting.reduce(request.inputs["data"], **request.options), request)
 
 
+def _of_saved_files(outcome: Outcome) -> Outcome:
+    """Without the counts of earlier reductions, for a command that read no table."""
+    earlier = ("rows read", "rows dropped", "passes")
+    return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
+
+
 def _solve(request: Request) -> Outcome:
-    outcome = _fitted(coreset.solve(request.inputs["coreset"], **request.options), request)
-    # The other counts are of the reduction: this command read nothing but the coreset.
-    return replace(outcome, summary={k: outcome.summary[k] for k in ("rows kept", "distortion")})
+    models = coreset.solve(request.inputs["coreset"], **request.options)
+    return _of_saved_files(_fitted(models, request))
 
 
 def _fit(request: Request) -> Outcome:
@@ -141,20 +146,32 @@ def _evaluate(request: Request) -> Outcome:
 
 
 def _merge(request: Request) -> Outcome:
-    return _saved(coreset.merge(request.inputs["coresets"], **request.options), request)
+    return _of_saved_files(
+        _saved(coreset.merge(request.inputs["coresets"], **request.options), request)
+    )
 
 
 def _update(request: Request) -> Outcome:
-    from dcoreset.api.update import update
+    from dcoreset.api.update import updated
 
     options = build(defined.UpdateOptions, request.options)
-    record, changes = update(request.inputs["data"], request.destination, options)
+    done = updated(request.inputs["data"], request.destination, options)
+    changes, effort = done.changes, done.effort
     files = {
         "new_files": [str(file) for file in changes.new],
         "changed_files": [str(file) for file in changes.changed],
         "removed_files": [entry.path for entry in changes.removed],
     }
-    return _described(coreset.Coreset(record), {"output": str(request.destination), **files})
+    outcome = _described(coreset.Coreset(done.coreset), {"output": str(request.destination)})
+    read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
+    counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
+    return replace(
+        outcome,
+        results=[
+            {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
+        ],
+        summary={"files read": effort.files, **outcome.summary, **read, **counts},
+    )
 
 
 def _elements(request: Request) -> Outcome:
@@ -173,7 +190,7 @@ def _info(request: Request) -> Outcome:
     if not isinstance(result, coreset.Coreset):
         if plot:
             raise InputError("--plot draws a coreset, and this file is a model")
-        return _fitted(result, request)
+        return _of_saved_files(_fitted(result, request))
     if plot:
         from dcoreset.results.plot import picture
 

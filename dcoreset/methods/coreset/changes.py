@@ -12,6 +12,7 @@ from typing import Literal
 from dcoreset.errors import InputError, listing
 from dcoreset.results.coreset import Input
 from dcoreset.sources.base import File
+from dcoreset.sources.lakehouse.table import DataFile
 from dcoreset.storage.location import Version
 from dcoreset.storage.redaction import without_values
 
@@ -116,6 +117,18 @@ class _Name:
     @property
     def numbers(self) -> list[int]:
         return [int(digits) for digits in re.findall(r"\d+", self.stem)]
+
+
+def partition_of(file: File) -> str:
+    """The same for files that tend to come and go together. Its name alone decides, so it stays."""
+    if isinstance(file, DataFile):
+        return repr(sorted(file.partition.items())) if file.partition else file.location.identity
+    name = _Name.of(file.location.identity)
+    if _WRITERS_NAME.search(name.stem):
+        is_shared = bool(file.keys) or name.folder[-1:].isdigit()  # as in 2026/01/31/part-0
+    else:
+        is_shared = bool(file.keys) and not _DATED_NAME.search(name.stem)
+    return name.folder if is_shared else file.location.identity
 
 
 def without_substitutes(changes: Changes) -> tuple[Changes, list[str]]:

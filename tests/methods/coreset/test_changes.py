@@ -172,3 +172,16 @@ def test_the_same_path_in_two_accounts(update):
     urls = ["accounts://east/t", "accounts://west/t"]
     assert dcoreset.fit(urls * 2, target="y").rows == 100
     assert [update(data=urls[:count]).result["rows"] for count in (1, 2, 2)] == [40, 100, 100]
+
+
+@pytest.mark.parametrize(
+    "other", [("--loss", "absolute"), ("--target", "x3"), ("--features", "x0"), ("--no-intercept",)]
+)
+def test_only_rebuild_accepts_another_problem(update, other):
+    put("1.parquet", "2.parquet")
+    update()
+    for policy in ("error", "keep", "replace"):
+        assert "start again with --on-change rebuild" in update(*other, "--on-change", policy).err
+    result = update(*other, "--on-change", "rebuild").result
+    assert (result["rows"], "the problem changed" in result["notes"][0]) == (200, True)
+    assert update(*other).result["rows_read"] == 0

@@ -1,0 +1,143 @@
+"""An incremental reduction: read only what is new, in a folder or a table, and merge.
+
+The list of reduced files is stored inside the coreset, so one atomic write commits both. No crash
+and no second run can leave them disagreeing, and there is no lock to go stale.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dcoreset.api.coreset import Coreset
+from dcoreset.api.inputs import read_coreset
+from dcoreset.api.outputs import check_output
+from dcoreset.api.returning import warn_of
+from dcoreset.api.update.appending import by_appending
+from dcoreset.api.update.batches import Batch, Effort, Reader
+from dcoreset.api.update.partitions import by_partition
+from dcoreset.api.update.present import Present
+from dcoreset.api.update.problem import as_stored, difference
+from dcoreset.api.update.store import Store
+from dcoreset.errors import InputError, NoRows
+from dcoreset.methods.coreset.baselines import baselines, moved, rebased
+from dcoreset.methods.coreset.changes import Changes
+from dcoreset.methods.coreset.merge import merge
+from dcoreset.options import MergeOptions, UpdateOptions
+from dcoreset.options.signatures import takes_after_two
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset_file import serialise
+from dcoreset.storage.location import Location, PathLike, StorageError
+
+_MERGED_BYTES = 64 << 20  # of coresets at once. A merge needs about a dozen times that
+
+_log = logging.getLogger("dcoreset")
+
+
+@dataclass(frozen=True)
+class Update:
+    coreset: CoresetRecord
+    changes: Changes
+    effort: Effort
+
+
+@takes_after_two(UpdateOptions)
+def update(data: Any, output: PathLike, options: UpdateOptions) -> Coreset:
+    """Bring the coreset at `output` up to date with the data, and return it.
+
+    Here the data must be paths, or a Delta Lake or Iceberg table. Only what the coreset has not
+    seen is read, and the logger `dcoreset` is told what that was.
+
+    Examples
+    --------
+    >>> dcoreset.update("trips/", "all.parquet", target="minutes", on_change="replace").solve()
+    """
+    check_output("output", location := Location.of(output, options.storage_options), None, ())
+    record = updated(data, location, options).coreset
+    warn_of(record.notes)
+    return Coreset(record)
+
+
+def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
+    """Writes only if there is news."""
+    output.recover()
+    if (seen := output.version()) is None:
+        output.check_name("Parquet")
+    previous = None if seen is None else read_coreset(output)
+    if previous is not None and not previous.header.inputs:
+        raise InputError(f"{output} was not made by `update`, so its input files are not known")
+    store = Store.beside(output) if options.on_change == "replace" else None
+    present = Present.of(data, output, options.storage_options)
+    notes, kept = [*present.notes], baselines(previous.header.layout) if previous else {}
+    if previous and (cause := difference(previous, present, options)):
+        if options.on_change != "rebuild":
+            raise InputError(
+                f"these are different problems: {output} {cause}. Give the same options, or "
+                "another --output; or start again with --on-change rebuild"
+            )
+        previous, notes = None, [*notes, f"rebuild, as the problem changed: {output} {cause}"]
+
+    with Reader(present, options) as reader:
+        if store:
+            news = by_partition(previous, reader, store)
+        else:
+            news = by_appending(previous, reader, output)
+        coreset = previous if news.batches is None else _merged(news.batches, kept, options)
+    assert coreset is not None
+    if news.batches is None:
+        _log.info("%s is up to date", output)
+    else:
+        layout = coreset.header.layout
+        where = as_stored(options, previous.header.layout.design if previous else layout.design)
+        header = replace(
+            coreset.header,
+            layout=replace(layout, design=replace(layout.design, where=where)),
+            seed=int(options.seed),
+            parts=news.parts or coreset.header.parts,
+            inputs=news.inputs,
+            snapshots=present.snapshots,
+        )
+        coreset = replace(coreset, header=header)
+        if not output.replace_if(seen, serialise(coreset)):
+            raise StorageError(
+                f"another run updated {output} meanwhile; its result stands. Run again"
+            )
+        _log.info("wrote %s", output)
+    notes += [*news.notes, *reader.notes, *coreset.input_notes, *moved(kept, coreset.header.layout)]
+    notes += store.keep_only(news.parts or ()) if store else ()
+    return Update(
+        replace(coreset, input_notes=[*dict.fromkeys(notes)]), news.changes, reader.effort
+    )
+
+
+def _merged(
+    batches: Iterable[Batch], kept: Mapping[str, Any], options: UpdateOptions
+) -> CoresetRecord:
+    """As many at once as memory allows, since each round of sampling costs some accuracy."""
+    merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
+    held: dict[str, CoresetRecord] = {}
+    notes: list[str] = []
+    empty: list[str] = []
+    unusable = size = 0
+    for batch in batches:
+        unusable += batch.unusable
+        if (coreset := batch.coreset) is None:
+            empty += filter(None, [batch.why_empty])
+            continue
+        if size > _MERGED_BYTES and len(held) > 1:
+            held, size = {"the output": merge([*held.values()], [*held], merging, kept)}, 0
+        held[batch.inputs[0].path if batch.inputs else "the output"] = coreset
+        size += coreset.table.nbytes + coreset.header.factor.matrix.nbytes
+        notes += coreset.input_notes
+    if not held:
+        raise NoRows(empty[0] if len(empty) == 1 else "no file has a usable row")
+    if len(held) > 1:
+        whole = merge([*held.values()], [*held], merging, kept)
+    else:
+        [only] = held.values()
+        whole = rebased(only, kept)
+    header = replace(whole.header, rows_dropped=whole.header.rows_dropped + unusable)
+    notes += [f"nothing was added: {why}" for why in empty]
+    return replace(whole, header=header).with_notes(notes)

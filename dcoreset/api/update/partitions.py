@@ -1,0 +1,162 @@
+"""--on-change replace: keep a coreset for each partition, and merge those that exist now."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from dcoreset.api.update.batches import Batch, Reader
+from dcoreset.api.update.news import News
+from dcoreset.api.update.present import entry
+from dcoreset.api.update.problem import as_stored, columns_read
+from dcoreset.api.update.store import Store
+from dcoreset.api.update.window import residuals, tree_of
+from dcoreset.errors import NoRows
+from dcoreset.methods.coreset.changes import Changes, partition_of
+from dcoreset.options import UpdateOptions, as_list, na_markers
+from dcoreset.options.spec import specs
+from dcoreset.results.coreset import CoresetRecord, Input
+from dcoreset.sources.base import File, Snapshot, describe
+from dcoreset.sources.expressions.spelling import spelled
+from dcoreset.sources.files.folder_keys import trusted_keys
+from dcoreset.table.design import Design
+from dcoreset.table.problem import Problem
+
+# Any other option may change a partition's coreset, and so goes into its name.
+_OF_THE_RUN = "engine address engine_settings threads progress cache_gb storage_options on_change"
+_SPELLED_MANY_WAYS = "target features categorical weights offset loss penalty na_values where"
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Files of one partition that were, or will be, reduced together."""
+
+    partition: str  # a digest of which it is, and of how it is reduced
+    files: Sequence[File]
+    where: str | None
+
+    @cached_property
+    def key(self) -> str:
+        return _digest(self.partition, [vars(entry(file)) for file in self.files])
+
+    @property
+    def name(self) -> str:
+        return f"{self.partition}-{self.key}"
+
+
+def by_partition(previous: CoresetRecord | None, reader: Reader, store: Store) -> News:
+    present, options = reader.present, reader.options
+    design = previous.header.layout.design if previous else reader.design_of(present.files)
+    reader.follow(design)
+    recipe, where = _recipe(design, options, present.snapshots), as_stored(options, design)
+
+    def planned(trusts_keys: bool) -> tuple[list[_Part], list[File]]:
+        partitions = defaultdict(list)
+        for file, residual in residuals(present, options, trusts_keys):
+            partitions[partition_of(file), residual].append(file)
+        parts: list[_Part] = []
+        for (partition, residual), files in sorted(partitions.items(), key=lambda p: str(p[0])):
+            name = _digest(recipe, partition, residual and spelled(tree_of(residual)))
+            files.sort(key=lambda file: file.location.identity)
+            parts += _stored_and_new(_Part(name, files, residual), store)
+        return parts, [f for part in parts if part.name not in store.found for f in part.files]
+
+    parts, unread = planned(trusts_keys=True)
+    if where and not present.table and (unread or not parts or _is_about_others(where, design)):
+        source = reader.look_into(unread or (parts[0].files if parts else present.files)[:1])
+        if source and trusted_keys(source, options.where or "") is None:
+            parts, unread = planned(trusts_keys=False)
+    if where and not parts:
+        raise NoRows(f"no rows pass the filter {where}, so the output is left as it was")
+
+    files, keys = [file for part in parts for file in part.files], [part.key for part in parts]
+    is_same = previous and not unread and (keys, where) == ([*previous.header.parts], design.where)
+    return News(
+        _changes(previous.header.inputs if previous else (), files),
+        None if is_same else _batches(parts, unread, reader, store),
+        list(map(entry, files)),
+        parts=keys,
+    )
+
+
+def _is_about_others(where: str, design: Design) -> bool:
+    """Whether an earlier run has yet to see that the files agree with their keys on its columns."""
+    return {*tree_of(where).names()} != {*tree_of(design.where or "True").names()}
+
+
+def _stored_and_new(whole: _Part, store: Store) -> Iterator[_Part]:
+    """The stored parts that still hold, and one for the other files, such as a late one."""
+    files = whole.files
+    for name in () if whole.name in store.found else store.parts_of(whole.partition):
+        paths = {each.path for each in (store.read(name) or Batch(None)).inputs}
+        held = replace(whole, files=[file for file in files if file.location.identity in paths])
+        if held.name == name:
+            files = [file for file in files if file.location.identity not in paths]
+            yield held
+    if files:
+        yield replace(whole, files=files)
+
+
+def _batches(
+    parts: Sequence[_Part], unread: Sequence[File], reader: Reader, store: Store
+) -> Iterator[Batch]:
+    """A note may hold a count, so it says which partitions it is about."""
+    if unread:
+        reader.look_into(unread)
+    owners = defaultdict(list)
+    for part in parts:
+        if (batch := store.read(part.name)) is None:
+            batch = reader.reduce(part.files, int(part.key[:8], 16), part.where)
+            store.write(part.name, batch)
+        if batch.coreset is not None:
+            for note in batch.coreset.input_notes:
+                owners[note].append(describe(part.files))
+            batch = replace(batch, coreset=replace(batch.coreset, input_notes=()))
+        yield batch
+    for note, own in owners.items():
+        if note not in reader.notes:
+            place = own[0] if len(own) == 1 else f"each of {len(own):,} partitions"
+            reader.notes.append(type(note)(f"{note} (in {place})"))
+
+
+def _recipe(design: Design, options: UpdateOptions, snapshots: Sequence[Snapshot]) -> str:
+    """All that a coreset depends on, beside its files."""
+    problem = Problem.parse(options.loss, options.penalty)
+    known = f"{_OF_THE_RUN} {_SPELLED_MANY_WAYS}".split()
+    others = {
+        name: list(map(str, as_list(value)))
+        for name, (_, default) in specs(UpdateOptions).items()
+        if name not in known and (value := getattr(options, name)) != default
+    }
+    columns = [
+        {name: each.columns.get(name) for name in columns_read(design, options.where, each.columns)}
+        for each in snapshots
+    ]
+    return _digest(
+        sorted((part.name, part.kind == "number") for f in design.features for part in f.parts),
+        sorted(feature.name for feature in design.features),
+        [sorted(design.targets), design.weights, design.offset, sorted(map(repr, design.classes))],
+        [sorted(map(str, terms)) for terms in (problem.losses, problem.penalties)],
+        [marker.to_stored() for marker in na_markers(options)],
+        others,
+        [[each.id for each in snapshots], columns],
+    )
+
+
+def _digest(*facts: Any) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _changes(before: Sequence[Input], files: Sequence[File]) -> Changes:
+    known, now = {each.path: each for each in before}, {entry(file): file for file in files}
+    paths = {each.path for each in now}
+    return Changes(
+        [file for each, file in now.items() if each.path not in known],
+        rewritten=[(old, file) for e, file in now.items() if (old := known.get(e.path, e)) != e],
+        gone=[each for each in before if each.path not in paths],
+    )

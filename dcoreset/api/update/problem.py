@@ -1,0 +1,93 @@
+"""Whether a job asks for the problem that its output was made for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from dcoreset.api.inputs import open_design
+from dcoreset.api.update.present import Present, entry
+from dcoreset.api.update.window import tree_of
+from dcoreset.errors import InputError, NoRows, listing
+from dcoreset.options import UpdateOptions, as_list
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.sources.base import File, Source
+from dcoreset.sources.columns.fields import matches
+from dcoreset.sources.expressions.spelling import canonical, mentioned, spelled
+from dcoreset.table.design import Design, match_columns
+from dcoreset.table.problem import Problem
+
+
+def difference(previous: CoresetRecord, present: Present, options: UpdateOptions) -> str | None:
+    """Asked even with nothing to merge, since exit status 0 says that the output is this job's."""
+    header = previous.header
+    design, columns = header.layout.design, Source(previous.table.schema, ())
+
+    def named(given: Any) -> list[str]:
+        try:
+            return match_columns(given, columns)
+        except InputError:
+            return [str(name) for name in as_list(given)]
+
+    features, marked = [feature.name for feature in design.features], named(options.categorical)
+    listed = features if options.features is None else named(options.features)
+    categories = {f.name for f in design.features if f.kind in ("category", "ordinal")}
+    stored = Problem.parse(header.losses, header.penalties)
+    asked = Problem.parse(options.loss, options.penalty)
+    wanted_filter = design.where if options.on_change == "replace" else as_stored(options, design)
+    aspects: dict[str, tuple[Any, Any]] = {
+        "target": (design.targets, named(options.target) or ["label"]),  # as LIBSVM's is called
+        "features": (features, [*listed, *marked]),
+        "categorical features": (categories, {*categories, *marked}),
+        "weights": (as_list(design.weights), named(options.weights)),
+        "offset": (as_list(design.offset), named(options.offset)),
+        "filter": (as_list(design.where), as_list(wanted_filter)),
+        "intercept setting": ([design.intercept], [bool(options.intercept)]),
+        "loss": (stored.losses, asked.losses),
+        "penalty": (stored.penalties, asked.penalties),
+    }
+    if found := next(filter(None, (_told(name, *pair) for name, pair in aspects.items())), None):
+        return found
+    if not (ordinals := {f.name for f in design.features if f.kind == "ordinal"} - {*marked}):
+        return None
+    known = {*header.inputs}
+    files = [file for file in present.files if entry(file) not in known] or present.files
+    numbers = _numbers(sorted(ordinals), files, present, options)
+    return _told("categorical features", categories, categories - numbers)
+
+
+def as_stored(options: UpdateOptions, design: Design) -> str | None:
+    """The job's filter, with its columns spelled as in the design's."""
+    if options.where is None:
+        return None
+    return canonical(spelled(tree_of(options.where)), mentioned(design.where or ""))
+
+
+def columns_read(design: Design, where: str | None, names: Collection[str]) -> list[str]:
+    """Of a table with these `names`: the columns whose values a coreset depends on."""
+    used = [name for name in design.columns if name not in design.computed]
+    used += (name for each in design.computed.values() for name in each.columns)
+    in_filter = tree_of(where).names() if where else []
+    return [*used, *(name for given in in_filter for name in matches(given, names))]
+
+
+def _numbers(
+    names: Sequence[str], files: Sequence[File], present: Present, options: UpdateOptions
+) -> set[str]:
+    """Only the files say whether these are categories when --categorical does not name them."""
+    with suppress(NoRows):
+        plain = replace(options, features=names, where=None)
+        found = open_design(present.source(files, options), plain)[1].features
+        return {feature.name for feature in found if feature.kind == "number"}
+    return set()
+
+
+def _told(aspect: str, *pair: Any) -> str | None:
+    had, wanted = (sorted({*map(str, values)}) for values in pair)
+    if had == wanted:
+        return None
+    return (
+        f"has the {aspect} {listing(had) or 'none'}, and this job has {listing(wanted) or 'none'}"
+    )

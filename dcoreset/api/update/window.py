@@ -1,0 +1,135 @@
+"""What a filter still asks of each file's rows, once all that is known of the file has had its say.
+
+A rolling window's filter changes every day, but for a file inside it, what is left stays the same.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import cast
+
+import pyarrow as pa
+
+from dcoreset.api.update.present import Present
+from dcoreset.errors import InputError, NoRows
+from dcoreset.options import UpdateOptions, na_markers
+from dcoreset.sources.base import File, Source
+from dcoreset.sources.columns.fields import offered
+from dcoreset.sources.expressions.filter import Filter
+from dcoreset.sources.expressions.keys import verdict_on_keys
+from dcoreset.sources.expressions.spelling import spelled
+from dcoreset.sources.expressions.syntax import COLUMN, CONSTANT, Node, parse
+from dcoreset.sources.lakehouse.columns import Reading
+from dcoreset.sources.lakehouse.table import DataFile, Table
+from dcoreset.sources.narrowing import narrowed
+
+_DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
+
+
+def tree_of(where: str) -> Node:
+    """Text that is no expression may yet be a column's name. If not, reading refuses it."""
+    try:
+        return parse(where)
+    except InputError:
+        return Node(COLUMN, value=where)
+
+
+def residuals(
+    present: Present, options: UpdateOptions, trusts_keys: bool
+) -> list[tuple[File, str | None]]:
+    """The files that may have rows to keep, each with the filter for them, or None for all."""
+    if options.where is None:
+        return [(file, None) for file in present.files]
+    conditions = _conjuncts(tree_of(options.where))
+    left = [(file, list[Node]()) for file in present.files]
+    for condition in conditions:
+        verdicts = _verdicts(condition, [file for file, _ in left], present, options, trusts_keys)
+        left = [
+            (file, own if verdict else [*own, condition])
+            for (file, own), verdict in zip(left, verdicts, strict=True)
+            if verdict is not False
+        ]
+    for edge in filter(_is_edge, conditions):
+        left = _by_statistics(edge, left, present, options)
+    return [(file, options.where if own == conditions else _joined(own)) for file, own in left]
+
+
+def _conjuncts(node: Node) -> list[Node]:
+    return [part for arg in node.args for part in _conjuncts(arg)] if node.op == "and" else [node]
+
+
+def _joined(conditions: Sequence[Node]) -> str | None:
+    distinct = tuple(dict.fromkeys(conditions))
+    return spelled(Node("and", distinct)) if distinct else None
+
+
+def _verdicts(
+    condition: Node, files: Sequence[File], present: Present, options: UpdateOptions, by_keys: bool
+) -> list[bool | None]:
+    """For each file, whether its partition makes this true, or false. None: its rows decide."""
+    text, markers = spelled(condition), na_markers(options)
+    if present.table:
+        return _by_logged_values(text, cast(Sequence[DataFile], files), present.table, options)
+    verdict = cache(lambda keys: verdict_on_keys(text, dict(keys), markers))
+    return [verdict(tuple(file.keys.items())) if by_keys else None for file in files]
+
+
+def _by_logged_values(
+    text: str, files: Sequence[DataFile], table: Table, options: UpdateOptions
+) -> list[bool | None]:
+    schema = offered(pa.schema(column.field for column in table.columns))
+    where, columns = Filter.bind(text, schema, options), {c.name: c for c in table.columns}
+    if not (names := where.schema.names) or not {*names} <= columns.keys():
+        return [None] * len(files)
+    readings = [Reading(columns[name].field, columns[name].key, None, None) for name in names]
+
+    def verdict(file: DataFile) -> bool | None:
+        if not all(each.key in file.partition for each in readings):
+            return None
+        cells = [each.values(None, file.partition, 1) for each in readings]
+        return bool(where.condition(pa.RecordBatch.from_arrays(cells, names)).holds(1)[0])
+
+    return list(map(verdict, files))
+
+
+def _is_edge(condition: Node) -> bool:
+    """Whether it compares a column with a date. No other is worth every footer in every run."""
+    sides = {arg.op: arg.value for arg in condition.args}
+    is_bound = condition.op in ("<", "<=", ">", ">=") and sides.keys() == {COLUMN, CONSTANT}
+    return is_bound and bool(_DATE.match(str(sides[CONSTANT])))
+
+
+def _by_statistics(
+    edge: Node, left: Sequence[tuple[File, list[Node]]], present: Present, options: UpdateOptions
+) -> list[tuple[File, list[Node]]]:
+    """Of a file that lies wholly inside the edge, only the rows with no date are left out."""
+    files = [
+        file
+        for file, own in left
+        if edge in own and (present.table or file.location.path.endswith((".parquet", ".pq")))
+    ]
+    try:
+        source = present.source(files, replace(options, where=spelled(edge)))
+        inside, outside = (_reached(source, n, options) for n in (edge, Node("not", (edge,))))
+    except NoRows:
+        inside = outside = set()
+    looked_at = {file.location.identity for file in files}
+    expired, whole = looked_at - inside, inside - outside
+    has_date = Node("not", (Node("is", tuple(edge.columns())),))
+    return [
+        (file, [has_date if each == edge and name in whole else each for each in own])
+        for file, own in left
+        if (name := file.location.identity) not in expired
+    ]
+
+
+def _reached(source: Source, condition: Node, options: UpdateOptions) -> set[str]:
+    """The files in which some row may meet the condition."""
+    try:
+        splits = narrowed(source, spelled(condition), options).splits
+    except NoRows:
+        return set()
+    return {split.file.location.identity for split in splits}
