@@ -1,7 +1,14 @@
 #!/bin/sh
 # Fold the new files into the coreset, then refit the model. Safe to rerun at any time.
+# Each job takes those of the options that it has, as in: nightly.sh --on-change rebuild
 set -eu
 conf="$(dirname "$0")/../conf"
 
-dcoreset run "$conf/nightly.toml" "$@"
-dcoreset run "$conf/nightly-solve.toml" "$@"
+# A shell passes no signal on by itself, and the job must hear of it to write its report.
+trap 'kill -s TERM $! && wait; exit 143' TERM
+trap 'kill -s INT $! && wait; exit 1' INT
+
+for job in nightly nightly-solve; do
+    dcoreset run "$conf/$job.toml" "$@" &
+    wait $!
+done

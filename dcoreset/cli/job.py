@@ -14,13 +14,15 @@ from typing import Any
 
 from dcoreset.api.outputs import check_output
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Outcome, Request
+from dcoreset.cli.log import log, log_outcome
 from dcoreset.cli.placeholders import Placeholders
+from dcoreset.cli.signals import reason, stoppable, undisturbed
 from dcoreset.errors import InputError, unknown
-from dcoreset.options import as_list
+from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.spec import specs
 from dcoreset.results.coreset_file import check_version
 from dcoreset.sources.files.listing import REPORT_SUFFIX
-from dcoreset.storage.location import Location
+from dcoreset.storage.location import Location, PathLike
 from dcoreset.storage.paths import names_folder
 from dcoreset.storage.redaction import redact
 
@@ -37,27 +39,27 @@ class Job:
     report: str | None
     day: date
 
-    def run(self, overrides: Mapping[str, Any]) -> Outcome:
-        """Run the command, and leave a report whether or not it succeeds."""
-        command = COMMANDS[self.command]
-        overrides = {
-            name: value for name, value in overrides.items() if name in specs(command.options)
-        }
-        request = replace(self.request, options={**self.request.options, **overrides})
+    def run(self) -> tuple[Outcome, dict[str, Any]]:
+        """Run the command, and leave a report however it ends."""
         self._check_report()
         started, clock = datetime.now(UTC), time.monotonic()
-        facts: dict[str, Any] = {"status": "failed"}
-        try:
-            outcome = command.run(request)
-            facts = {"status": "done", "results": outcome.results, "notes": outcome.notes}
-            return outcome
-        except Exception as error:
-            facts["error"] = redact(str(error), request.options)
-            raise
-        finally:
+
+        def reported(**facts: Any) -> dict[str, Any]:
             about = {"version": VERSION, "command": self.command, "date": self.day.isoformat()}
             timing = {"started": started.isoformat(), "seconds": round(time.monotonic() - clock, 3)}
-            self._write_report(about | timing | facts)
+            text = json.dumps(about | timing | facts, indent=2)
+            if self.report is not None:
+                self.request.location(self.report).write(text.encode() + b"\n")
+            return json.loads(text)
+
+        try:
+            outcome = COMMANDS[self.command].run(self.request)
+            return outcome, reported(status="done", results=outcome.results, notes=outcome.notes)
+        except BaseException as error:
+            # If the report cannot be written either, the first failure is the one to hear about.
+            with undisturbed(), contextlib.suppress(OSError, InputError):
+                reported(status="failed", error=redact(reason(error), self.request.options))
+            raise
 
     def _check_report(self) -> None:
         """Before all else, because even a failed run writes it."""
@@ -79,19 +81,36 @@ class Job:
             if "::" in path:
                 yield from self._reachable([path.rpartition("::")[2]])
 
-    def _write_report(self, report: Mapping[str, Any]) -> None:
-        if self.report is None:
-            return
-        try:
-            location = self.request.location(self.report)
-            location.write(json.dumps(report, indent=2).encode() + b"\n")
-        except (OSError, InputError):
-            if report["status"] == "done":  # otherwise the first failure is the one to hear about
-                raise
+
+def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dict[str, Any]:
+    """Run a job file, and return its report. A failure is raised, once its report is written.
+
+    Progress and notes go to the logger `dcoreset`. In the main thread, SIGTERM and SIGINT leave a
+    failed report too. They then reach the caller's handler, and raise SystemExit and
+    KeyboardInterrupt.
+
+    Parameters
+    ----------
+    job
+        The path or URL of a TOML file.
+    date : date or str, optional
+        The job's ``{date}``, as YYYY-MM-DD (default: today).
+    **options
+        Options that take the place of the job's own.
+
+    Examples
+    --------
+    >>> dcoreset.run("conf/window.toml", date="2026-01-31")["results"][0]["rows"]
+    """
+    with stoppable():
+        outcome, report = read_job(job, date, options).run()
+    log_outcome(outcome, report["seconds"])
+    return report
 
 
-def read_job(path: str, day: date | None = None) -> Job:
-    location = Location.of(path)
+def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any]) -> Job:
+    name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
+    location, placeholders = Location.of(path), Placeholders(_day(day), name)
     try:
         stored = tomllib.loads(location.read().decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -100,12 +119,38 @@ def read_job(path: str, day: date | None = None) -> Job:
         raise InputError(f"{location}: version must be a whole number")
     check_version(version, VERSION, str(location))
     try:
-        return _job(stored, day or date.today(), location)
+        job = _job(stored, placeholders, location)
     except InputError as error:
         raise InputError(f"{location}: {error}") from None
+    options = {**job.request.options, **_applicable(overrides, job.command, placeholders)}
+    return replace(job, request=replace(job.request, options=options))
 
 
-def _job(stored: dict[str, Any], day: date, file: Location) -> Job:
+def _day(given: date | str | None) -> date:
+    if isinstance(given, datetime):
+        return given.date()
+    try:
+        return date.today() if given is None else date.fromisoformat(str(given))
+    except ValueError:
+        raise InputError(f"{given!r} is not a date as YYYY-MM-DD") from None
+
+
+def _applicable(
+    overrides: Mapping[str, Any], command: str, placeholders: Placeholders
+) -> dict[str, Any]:
+    """A script hands the same options to an update and to the solve that follows it."""
+    own, values = specs(COMMANDS[command].options), {}
+    for key, value in overrides.items():
+        if key in own:
+            values[key] = placeholders.in_filter(value) if key == "where" else value
+        elif key not in specs(UpdateOptions):
+            raise unknown("option", key, own)
+        elif key != "progress":
+            log.info("%s has no option %s, so it was passed over", command, key.replace("_", "-"))
+    return values
+
+
+def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> Job:
     name = stored.pop("command", None)
     if name is None:
         raise InputError('the key "command" is required, as in command = "reduce"')
@@ -119,8 +164,6 @@ def _job(stored: dict[str, Any], day: date, file: Location) -> Job:
     }
     keys |= {spec.flag: key for key, (spec, _) in options.items() if spec.flag}
     negations = {f"no_{key}": key for key, (_, default) in options.items() if default is True}
-    run = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-    placeholders = Placeholders(day, run)
     values: dict[str, Any] = {}
     for written, value in stored.items():
         key = written.replace("-", "_")
@@ -133,9 +176,9 @@ def _job(stored: dict[str, Any], day: date, file: Location) -> Job:
         if key in _WRITTEN and isinstance(value, str):
             placeholders.check_spelling(value, written)
         is_private = key in options and options[key][0].kind is dict
-        values[key] = (
-            placeholders.expanded(value, written, is_private) if key in _EXPANDED else value
-        )
+        if key in _EXPANDED:
+            value = placeholders.expanded(value, written, is_private)
+        values[key] = placeholders.in_filter(value) if key == "where" else value
 
     for key in (*command.inputs, *["output"] * (command.output == "required")):
         if not values.get(key):
@@ -150,4 +193,4 @@ def _job(stored: dict[str, Any], day: date, file: Location) -> Job:
     inputs, output = {key: values.pop(key) for key in command.inputs}, values.pop("output", None)
     beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
     report = values.pop("report", beside_output)
-    return Job(name, Request(inputs, output, values, file), report, day)
+    return Job(name, Request(inputs, output, values, file), report, placeholders.day)

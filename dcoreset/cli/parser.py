@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -15,13 +15,12 @@ from typing import Any, NoReturn
 from dcoreset import __version__
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS
 from dcoreset.errors import unknown
-from dcoreset.options import ReadOptions, as_list
+from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.groups import grouped
 from dcoreset.options.spec import Options, Spec, specs
 from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 
-_RUN_OVERRIDES = ("engine", "address", "progress")
 _NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")
 
 
@@ -92,22 +91,25 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             own.add_argument(
                 "-o", "--output", required=required, metavar="FILE", help="where to save the result"
             )
-        _add_options(own, command.options, specs(command.options))
+        _add_options(own, command.options)
 
-    own = add_command("run", "run a job file", "JOB", "conf/nightly.toml --date 2026-01-02")
+    own = add_command(
+        "run",
+        "run a job file; an option given here takes the place of the job's",
+        "JOB",
+        "conf/nightly.toml --date 2026-01-02",
+    )
     own.add_argument("job", metavar="JOB", help="a TOML file")
     own.add_argument(
         "--date", type=_date, metavar="YYYY-MM-DD", help="the job's {date} (default: today)"
     )
-    _add_options(own, ReadOptions, _RUN_OVERRIDES)
+    _add_options(own, UpdateOptions)
     return parser, commands.choices
 
 
-def _add_options(
-    parser: argparse.ArgumentParser, options: type[Options], names: Collection[str]
-) -> None:
+def _add_options(parser: argparse.ArgumentParser, options: type[Options]) -> None:
     declared = specs(options)
-    for title, own in grouped(names).items():
+    for title, own in grouped(declared).items():
         group = parser.add_argument_group(title)
         for key in own:
             _add_option(group, key, *declared[key])

@@ -16,6 +16,7 @@ _PLACEHOLDER = re.compile(
     r"|\{run\}|(?P<date>\{date(?P<days>[-+]\d+)?(?::(?P<form>[^}]+))?\})"
 )
 _STRAY = re.compile(r"\$?\{+[^{}/]*\}*|\}|\$\([^)]*\)?")
+_MISTYPED = re.compile(r"\{\W*(date|run)[^{}'\"]*\}?", re.IGNORECASE)
 _DATE_FORM = re.compile(r"([^%]*%[-_^]?[a-eghjklmnprstuwxyzA-DF-IMPR-Z%])+[^%]*")
 _CHOICES = "{date}, {date-1}, {date:%Y/%m/%d}, {run} and ${NAME}"
 
@@ -43,10 +44,17 @@ class Placeholders:
         shown = redact_url(path)
         rest = _PLACEHOLDER.sub(lambda match: "_" * len(match[0]), shown)
         has_folder = os.path.isdir(os.path.dirname(self.expanded(path, key)))
-        is_real = has_folder and not re.search(r"\{\W*(date|run)", rest, re.IGNORECASE)
+        is_real = has_folder and not _MISTYPED.search(rest)
         if stray := _STRAY.search(rest, rest.rfind("/") + 1 if is_real else 0):
             word = shown[stray.start() : stray.end()]
             raise InputError(f"{key!r} holds {word!r}; the placeholders are {_CHOICES}")
+
+    def in_filter(self, where: Any) -> Any:
+        """A mistyped date would be compared as text, and might quietly keep every row."""
+        rest = _PLACEHOLDER.sub("", where) if isinstance(where, str) else ""
+        if stray := _MISTYPED.search(rest):
+            raise InputError(f"'where' holds {stray[0]!r}; the placeholders are {_CHOICES}")
+        return self.expanded(where, "where")
 
     def _filled(self, match: re.Match[str], key: str, is_private: bool) -> str:
         if match["date"]:

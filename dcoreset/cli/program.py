@@ -8,23 +8,35 @@ import json
 import sys
 import time
 from collections.abc import Sequence
+from typing import Any
 
-from dcoreset.cli.commands import COMMANDS, Outcome, Request
+from dcoreset.cli.commands import COMMANDS, Request
+from dcoreset.cli.log import log, log_outcome, on_standard_error
 from dcoreset.cli.parser import parse
+from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError
 from dcoreset.options import ReadOptions
-from dcoreset.results.display import printable, text_table
 from dcoreset.storage.redaction import redact
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    """Exit status: 0 done, 2 bad input or usage, 143 after SIGTERM, 1 anything else."""
     given = parse(sys.argv[1:] if arguments is None else arguments)
-    name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
     if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
         gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    with on_standard_error():
+        try:
+            with stoppable():
+                return _run(given)
+        except (KeyboardInterrupt, Terminated) as stop:
+            log.error("%s", reason(stop))
+            return stop.status if isinstance(stop, Terminated) else 1
+
+
+def _run(given: dict[str, Any]) -> int:
+    name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
     if sys.stderr.isatty() and (name == "run" or issubclass(COMMANDS[name].options, ReadOptions)):
         given.setdefault("progress", True)
     in_force = dict(given)  # whose secrets must stay out of a message
@@ -32,28 +44,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if name == "run":
             from dcoreset.cli.job import read_job
 
-            job = read_job(given.pop("job"), given.pop("date"))
+            job = read_job(given.pop("job"), given.pop("date"), given)
             in_force |= job.request.options
-            outcome = job.run(given)
+            outcome, _ = job.run()
         else:
             inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
             outcome = COMMANDS[name].run(Request(inputs, given.pop("output", None), given))
     except (InputError, OSError, MemoryError) as error:
-        message = redact(str(error) or "out of memory", in_force)
-        print(f"dcoreset: error: {printable(message)}", file=sys.stderr)
+        log.error("error: %s", redact(reason(error), in_force))
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("dcoreset: interrupted", file=sys.stderr)
-        return 1
-    _show(outcome, as_json, time.monotonic() - started)
-    return 0
-
-
-def _show(outcome: Outcome, as_json: bool, seconds: float) -> None:
-    for note in outcome.notes:
-        print(f"note: {printable(note)}", file=sys.stderr)
-    if outcome.summary:
-        print(text_table({**outcome.summary, "time": f"{seconds:.2f} s"}), file=sys.stderr)
+    log_outcome(outcome, time.monotonic() - started)
     text = "\n".join(map(json.dumps, outcome.results)) if as_json else outcome.text
     if text:
         print("\n" * (not as_json and bool(outcome.summary) and sys.stdout.isatty()) + text)
+    return 0

@@ -1,0 +1,66 @@
+"""SIGTERM and SIGINT as exceptions, so that a run cleans up and says why it ended."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from types import FrameType
+from typing import Any
+
+_STOPPING = (signal.SIGINT, signal.SIGTERM)
+
+
+class Terminated(SystemExit):
+    """If nothing catches it, the process ends with the status that a shell gives SIGTERM."""
+
+    status = 128 + signal.SIGTERM
+
+    def __init__(self) -> None:
+        super().__init__(self.status)
+
+
+def reason(error: BaseException) -> str:
+    if isinstance(error, Terminated):
+        return "terminated by SIGTERM"
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted by SIGINT"
+    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """The caller's own handler, if it has one, hears of the signal once the block has unwound."""
+    received = []
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+
+    try:
+        with _handled_by(stop):
+            yield
+    finally:
+        for number in received[:1]:
+            theirs = signal.getsignal(number)
+            if callable(theirs) and theirs is not signal.default_int_handler:
+                signal.raise_signal(number)
+
+
+def undisturbed() -> AbstractContextManager[None]:
+    """For the last words of a run that is ending anyway. Some schedulers signal twice."""
+    return _handled_by(lambda number, frame: None)
+
+
+@contextmanager
+def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    earlier: dict[int, Any] = {}
+    try:
+        for number in _STOPPING if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) is not None:  # one from outside Python cannot be put back
+                earlier[number] = signal.signal(number, handler)
+        yield
+    finally:
+        for taken, theirs in earlier.items():
+            signal.signal(taken, theirs)

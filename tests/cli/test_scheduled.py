@@ -1,0 +1,149 @@
+"""What a scheduler sees: the Python entry points, the log, and a run that is stopped."""
+
+import contextlib
+import json
+import logging
+import os
+import re
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date, datetime
+
+import pytest
+
+import dcoreset
+from dcoreset.api import update as incremental
+from jobs import sample_trips
+from tests.support import ROOT
+from tests.support.days import Days
+from tests.support.reading import written
+from tests.support.services import run, wait_until
+
+TIME = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[-+]\d\d:\d\d"
+
+
+@pytest.fixture
+def days(tmp_path):
+    made = Days(tmp_path)
+    made.add(0, 1, rows=700)
+    made.update()
+    made.add(2, rows=321)
+    return made
+
+
+@pytest.fixture
+def job(days, tmp_path):
+    keys = {"command": "update", "data": days.data, "output": days.output, "target": "y"}
+    keys |= {"features": "x0,x1,g", "on-change": "replace", "report": tmp_path / "{date}.json"}
+    lines = [f'{key} = "{value}"' for key, value in keys.items()]
+    return written(tmp_path, "\n".join([*lines, "size = 200"]), "job.toml")
+
+
+def report(job):
+    return json.loads(job.with_name("2026-02-01.json").read_text())
+
+
+def handlers():
+    return [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+
+
+@pytest.mark.parametrize("day", ["2026-02-01", date(2026, 2, 1), datetime(2026, 2, 1, 3)])
+def test_run_returns_its_report_and_only_logs(job, days, day, caplog, capsys):
+    before = handlers()
+    with caplog.at_level(logging.INFO, "dcoreset"):
+        returned = dcoreset.run(job, date=day, threads=1)
+    assert (returned, returned["results"][0]["rows_read"]) == (report(job), 321)
+    assert f"read 321 rows of {days.folder(2)}" in caplog.text
+    assert (capsys.readouterr(), handlers()) == (("", ""), before)
+
+
+def test_run_in_another_thread(job, days):
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(dcoreset.run, job).result()["status"] == "done"
+    days.check()
+
+
+def test_a_failure_is_raised_and_reported(job):
+    with pytest.raises(dcoreset.InputError, match="different problems"):
+        dcoreset.run(job, date="2026-02-01", loss="huber")
+    assert (report(job)["status"], "has the loss" in report(job)["error"]) == ("failed", True)
+    with pytest.raises(dcoreset.InputError, match="did you mean 'size'"):
+        dcoreset.run(job, sise=5)
+    with pytest.raises(dcoreset.InputError, match="not a date"):
+        dcoreset.run(job, date="yesterday")
+
+
+def test_lines_have_a_time_and_tell_of_this_run(days, cli):
+    done = cli(*days.command("--progress"))
+    assert done.result["rows"] == 1721
+    assert all(re.match(f"{TIME} ", line) for line in done.err.splitlines())
+    assert re.search(r"rows read +321\n.*passes +2\n", done.err, re.DOTALL)
+    assert ("pass 2: sample took" in done.err, "1,721" in done.err) == (True, False)
+    assert re.search(r"rows read +0\n", cli(*days.command()).err)
+    assert "rows read" not in cli("merge", days.output, "-o", days.output).err
+    assert re.fullmatch(rf"dcoreset: error: .* \[{TIME}\]\n", cli(*days.command("--seed", -1)).err)
+    assert logging.getLogger("dcoreset").propagate
+
+
+def stop_at_the_merge(monkeypatch, number):
+    monkeypatch.setattr(incremental, "merge", lambda *_: signal.raise_signal(number))
+
+
+@pytest.mark.parametrize(
+    ("number", "raised", "code"),
+    [(signal.SIGTERM, SystemExit, 143), (signal.SIGINT, KeyboardInterrupt, 1)],
+)
+def test_a_signal_leaves_a_failed_report(job, days, cli, monkeypatch, number, raised, code):
+    before = handlers(), days.output.read_bytes()
+    stop_at_the_merge(monkeypatch, number)
+    done = cli("run", job, "--date", "2026-02-01")
+    assert (done.code, number.name in done.err) == (code, True)
+    assert (report(job)["status"], number.name in report(job)["error"]) == ("failed", True)
+    job.with_name("2026-02-01.json").unlink()
+    with pytest.raises(raised):
+        dcoreset.run(job, date="2026-02-01")
+    assert number.name in report(job)["error"]
+    assert (handlers(), days.output.read_bytes()) == before
+
+
+def test_the_callers_handler_hears_of_it_after_the_report(job, monkeypatch):
+    heard = []
+    stop_at_the_merge(monkeypatch, signal.SIGTERM)
+    earlier = signal.signal(signal.SIGTERM, lambda *_: heard.append(report(job)["status"]))
+    try:
+        with pytest.raises(SystemExit):
+            dcoreset.run(job, date="2026-02-01")
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    assert heard == ["failed"]
+
+
+def test_the_nightly_script_passes_options_on(tmp_path, monkeypatch):
+    monkeypatch.setenv("LAKE", str(tmp_path))
+    sample_trips.write(str(tmp_path), [date(2026, 1, 1)])
+    dcoreset.run(ROOT / "conf/nightly.toml", size=100, loss="squared")
+    flags = ["--on-change", "rebuild", "--loss", "huber", "--size", 150, "--date", "2026-01-02"]
+    run(ROOT / "jobs/nightly.sh", *flags)
+    model = dcoreset.load(tmp_path / "models/2026-01-02.json")
+    assert (model.loss.startswith("huber"), model.size) == (True, 150)
+
+
+def test_the_nightly_script_passes_a_signal_on(tmp_path, monkeypatch):
+    """The job waits on a pipe, which stands where its coreset should be."""
+    monkeypatch.setenv("LAKE", str(tmp_path))
+    (tmp_path / "coresets").mkdir()
+    os.mkfifo(pipe := tmp_path / "coresets/trips.parquet")
+    writers = []
+
+    def is_read():
+        with contextlib.suppress(OSError):
+            writers.append(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK))
+        return bool(writers)
+
+    with subprocess.Popen([ROOT / "jobs/nightly.sh"]) as script:
+        wait_until(is_read, "the job")
+        script.terminate()
+    os.close(*writers)
+    [left] = (json.loads(path.read_text()) for path in tmp_path.glob("reports/*/*"))
+    assert (script.returncode, left["error"]) == (143, "terminated by SIGTERM")
