@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -91,7 +91,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             own.add_argument(
                 "-o", "--output", required=required, metavar="FILE", help="where to save the result"
             )
-        _add_options(own, command.options)
+        _add_options(own, command.options, specs(command.options))
 
     own = add_command(
         "run",
@@ -103,13 +103,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     own.add_argument(
         "--date", type=_date, metavar="YYYY-MM-DD", help="the job's {date} (default: today)"
     )
-    _add_options(own, UpdateOptions)
+    plain = [key for key, (spec, _) in specs(UpdateOptions).items() if spec.kind is not dict]
+    _add_options(own, UpdateOptions, plain)  # settings and their secrets stay in the job
     return parser, commands.choices
 
 
-def _add_options(parser: argparse.ArgumentParser, options: type[Options]) -> None:
+def _add_options(
+    parser: argparse.ArgumentParser, options: type[Options], names: Collection[str]
+) -> None:
     declared = specs(options)
-    for title, own in grouped(declared).items():
+    for title, own in grouped(names).items():
         group = parser.add_argument_group(title)
         for key in own:
             _add_option(group, key, *declared[key])

@@ -17,9 +17,6 @@ class Terminated(SystemExit):
 
     status = 128 + signal.SIGTERM
 
-    def __init__(self) -> None:
-        super().__init__(self.status)
-
 
 def reason(error: BaseException) -> str:
     if isinstance(error, Terminated):
@@ -36,7 +33,7 @@ def stoppable() -> Iterator[None]:
 
     def stop(number: int, frame: FrameType | None) -> None:
         received.append(number)
-        raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+        raise KeyboardInterrupt if number == signal.SIGINT else Terminated(Terminated.status)
 
     try:
         with _handled_by(stop):

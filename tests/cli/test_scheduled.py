@@ -1,12 +1,12 @@
 """What a scheduler sees: the Python entry points, the log, and a run that is stopped."""
 
-import contextlib
 import json
 import logging
 import os
 import re
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime
 
@@ -129,21 +129,21 @@ def test_the_nightly_script_passes_options_on(tmp_path, monkeypatch):
     assert (model.loss.startswith("huber"), model.size) == (True, 150)
 
 
+STALLING = f"""#!{sys.executable}
+import os, pathlib, sys, time
+from dcoreset.api import update
+from dcoreset.cli import main
+update.updated = lambda *_: (pathlib.Path(os.environ["LAKE"], "begun").touch(), time.sleep(60))
+sys.exit(main())
+"""
+
+
 def test_the_nightly_script_passes_a_signal_on(tmp_path, monkeypatch):
-    """The job waits on a pipe, which stands where its coreset should be."""
+    written(tmp_path, STALLING, "dcoreset").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.setenv("LAKE", str(tmp_path))
-    (tmp_path / "coresets").mkdir()
-    os.mkfifo(pipe := tmp_path / "coresets/trips.parquet")
-    writers = []
-
-    def is_read():
-        with contextlib.suppress(OSError):
-            writers.append(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK))
-        return bool(writers)
-
     with subprocess.Popen([ROOT / "jobs/nightly.sh"]) as script:
-        wait_until(is_read, "the job")
+        wait_until((tmp_path / "begun").exists, "the job")
         script.terminate()
-    os.close(*writers)
     [left] = (json.loads(path.read_text()) for path in tmp_path.glob("reports/*/*"))
     assert (script.returncode, left["error"]) == (143, "terminated by SIGTERM")
