@@ -4,6 +4,7 @@
 """
 
 import importlib
+import logging
 from typing import TYPE_CHECKING, Any
 
 from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
@@ -27,6 +28,8 @@ from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, L
 
 if TYPE_CHECKING:
     from dcoreset.api.graph import compare_cuts, sparsify_graph
+    from dcoreset.api.update import update
+    from dcoreset.cli.job import run
 
 __version__ = "0.2.0"
 
@@ -63,16 +66,27 @@ __all__ = [
     "merge",
     "plot",
     "reduce",
+    "run",
     "solve",
     "sparsify_graph",
+    "update",
 ]
 
 # A pickle names the function that opens it. Named from here, that is free to move.
 _unpickle_coreset.__module__ = _unpickle_model.__module__ = __name__
 
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+# These load on first use. The graph functions import much of SciPy.
+_LAZY = {
+    "compare_cuts": "api.graph",
+    "sparsify_graph": "api.graph",
+    "update": "api.update",
+    "run": "cli.job",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The graph functions import much of SciPy, so they load on first use."""
-    if name in ("compare_cuts", "sparsify_graph"):
-        return getattr(importlib.import_module("dcoreset.api.graph"), name)
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"dcoreset.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")

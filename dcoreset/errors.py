@@ -15,6 +15,10 @@ class InputError(ValueError):
 class NoRows(InputError):
     """A table has no usable rows."""
 
+    def __init__(self, message: str, dropped: int = 0) -> None:
+        super().__init__(message)
+        self.dropped = dropped
+
 
 class ClusterError(OSError):
     """A cluster could not finish a pass, for a reason that is not the input's fault."""

@@ -233,8 +233,9 @@ class MergeOptions(StoreOptions):
 @dataclass(frozen=True, kw_only=True)
 class UpdateOptions(ReduceOptions):
     on_change: str = Spec(
-        "if a reduced file was changed or removed: stop, start again, or keep its old rows",
-        choices=("error", "rebuild", "keep"),
+        "if a reduced file was changed or removed: stop, start again, keep its old rows, or "
+        "replace its partition's",
+        choices=("error", "rebuild", "keep", "replace"),
     ).field("error")
 
     def __post_init__(self) -> None:

@@ -23,6 +23,7 @@ _ARGUMENTS = {
     "data": "A path, glob or URL, or a list of them. Or a pandas, Polars or Arrow table, a Dask or "
     "Spark DataFrame, or a pair of arrays (X, y).",
     "edges": "An edge list, as any table that `reduce` takes, or a SciPy sparse adjacency matrix.",
+    "output": "The path or URL to write.",
     "coreset": "A Coreset, or the path of one.",
     "coresets": "Coresets, or their paths, folders or globs.",
     "model": "A Model, a list of them, or the path of a model file.",

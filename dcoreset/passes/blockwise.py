@@ -65,7 +65,8 @@ class Tally:
             word, counts = ("undefined", self.undefined) if is_undefined else ("missing", self.gaps)
             worst = [f"{name!r} is {word} in {n:,}" for name, n in counts.most_common(1)]
             cause = worst[0] if worst else "every weight is zero"
-            raise NoRows(f"no rows are usable among the {self.read:,} of {source.name}: {cause}")
+            message = f"no rows are usable among the {self.read:,} of {source.name}: {cause}"
+            raise NoRows(message, self.dropped)
 
     def check_same(self, later: Tally) -> None:
         if (later.read, later.used) != (self.read, self.used):

@@ -7,9 +7,10 @@ and the gradient of squared loss) and, for any other loss, to the gradient of th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce as fold_left
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ import pyarrow as pa
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.methods.coreset.baselines import baselines, with_baselines
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
@@ -34,14 +36,20 @@ from dcoreset.table.records import Records
 
 
 def merge(
-    coresets: Sequence[CoresetRecord], names: Sequence[str], options: MergeOptions
+    coresets: Sequence[CoresetRecord],
+    names: Sequence[str],
+    options: MergeOptions,
+    firsts: Mapping[str, Any] | None = None,
 ) -> CoresetRecord:
+    """`firsts` are the baselines to keep: by default, those of the first state of `update`."""
     _check_mergeable(coresets, names)
     headers, first = [coreset.header for coreset in coresets], coresets[0]
     filters = list(dict.fromkeys(header.layout.design.where for header in headers))
     design = replace(first.header.layout.design, where=filters[0] if len(filters) == 1 else None)
     own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
-    whole = fold_left(Layout.union, own_layouts)
+    if firsts is None:
+        firsts = next((baselines(header.layout) for header in headers if header.inputs), {})
+    whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (
         f.spread(own.positions_in(whole), whole.width)
         for own, f in zip(own_layouts, factors, strict=True)
