@@ -67,6 +67,19 @@ def trips() -> Lines:
     yield from against("bare scan", side_by_side({"bare scan": scan(table), **commands}))
 
 
+def scoring() -> Lines:
+    """The aim is at most 3 bare scans and 0.5 GB."""
+    table, model, output = tables.parquet(), tables.DATA / "model.json", tables.DATA / "scores"
+    once(command("fit", table, "-o", model))
+    predict = module("dcoreset", "predict", model, table, "-o", output, "--json")
+    commands = {
+        "bare scan": scan(table),
+        "predict": predict,
+        "predict, keeping a column": [*predict, "--keep", "y"],
+    }
+    yield from against("bare scan", side_by_side(commands))
+
+
 def driver() -> Lines:
     """Where the seconds go, and so what more cores would gain if they sped only the passes."""
     fits: dict[str, tuple[object, ...]] = {"numbers, coreset fit": (tables.parquet(), *CORESET)}
@@ -209,7 +222,7 @@ def splits() -> Lines:
 
 
 _ON_ONE_HOST = (coreset, trips, driver, levels, exact, scale, csv, gzip, sparse, elements, graph)
-SECTIONS = {section.__name__: section for section in (*_ON_ONE_HOST, dask, spark, splits)}
+SECTIONS = {section.__name__: section for section in (*_ON_ONE_HOST, scoring, dask, spark, splits)}
 
 if __name__ == "__main__":
     if strays := set(sys.argv[1:]) - set(SECTIONS):

@@ -1,4 +1,4 @@
-"""The public Model, and the function that takes one."""
+"""The public Model, and its evaluation."""
 
 from __future__ import annotations
 
@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from dcoreset.api import frames
 from dcoreset.api.inputs import passes_over, read_result
+from dcoreset.api.predictors import PREDICTION, predictor_of
 from dcoreset.api.returning import one_or_list, warn_of
 from dcoreset.errors import InputError, Remark
-from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import CUSTOM
-from dcoreset.options import EvaluateOptions, as_list, na_markers
+from dcoreset.options import EvaluateOptions, PredictorOptions, as_list, na_markers
 from dcoreset.options.signatures import takes_after_two
 from dcoreset.passes.evaluate import Score, score
-from dcoreset.passes.predict import linear_predictions
 from dcoreset.results import model_file
 from dcoreset.results.display import model_html, model_text, printable
 from dcoreset.results.model import Fit, ModelRecord, facts
@@ -52,11 +52,30 @@ class Model(Fit):
         record = self._record()
         vars(self).update(facts(record), _fitted=record)
 
-    def predict(self, data: Any) -> Floats:
-        """A value for each row of a table, an array or files; NaN where a feature is missing."""
-        record = self._record()
-        layout = record.layout.for_targets(())
-        return linear_predictions(data, layout, record.beta(layout))
+    def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
+        """An array with a value for each row of a table, an array or files.
+
+        It is NaN where a feature is missing. A Dask frame or array gives a lazy series or array.
+
+        Parameters
+        ----------
+        unseen : {'error', 'baseline', 'missing'}, default 'error'
+            What a level gets that the model lacks. A warning counts such rows.
+        linear : bool, default False
+            Give the linear predictor, and not the mean that a loss's link makes of it.
+        """
+        options = PredictorOptions(unseen=unseen, linear=linear)
+        return frames.predicted(data, predictor_of([self._record()], options))
+
+    def transform(
+        self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
+    ) -> Any:
+        """A pandas, Polars, Arrow, Dask or Spark frame with the prediction as one more column.
+
+        A lazy frame stays lazy. `unseen` and `linear` are as in `predict`.
+        """
+        options = PredictorOptions(unseen=unseen, linear=linear)
+        return frames.transformed(frame, predictor_of([self._record()], options, name))
 
     def to_dict(self) -> dict[str, Any]:
         """The model as its file holds it."""
@@ -99,7 +118,10 @@ def _unpickle_model(data: bytes, own_loss: Any) -> Models:
 
 @dataclass(frozen=True)
 class Evaluation(Score):
-    """`objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight."""
+    """`objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight.
+
+    `rows_unseen` have a level that the model lacks. They are among `rows` or `rows_dropped`.
+    """
 
     passes: int = 1
     notes: tuple[str, ...] = ()
@@ -132,7 +154,7 @@ def evaluate(
     --------
     >>> dcoreset.evaluate(model, "holdout.parquet").mean_loss
     """
-    models = _records(model, options.storage_options)
+    models = model_records(model, options.storage_options, "evaluate")
     layout = models[0].layout.for_targets([each.target for each in models])
     if any(each.layout.for_targets(layout.design.targets) != layout for each in models):
         raise InputError("models with different features must be evaluated one at a time")
@@ -157,15 +179,15 @@ def evaluate(
     ]
     layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
     with passes_over(source, options) as passes:
-        scores = score(passes, layout, fits)
+        scores = score(passes, layout, fits, options.unseen)
     warn_of(notes := [*notes, *passes.notes])
     return one_or_list([Evaluation(**vars(each), notes=tuple(notes)) for each in scores])
 
 
-def _records(given: Any, options: StorageOptions) -> list[ModelRecord]:
+def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
     if not isinstance(given, Model | list | tuple):
         if isinstance(records := read_result(Location.of(given, options)), list):
             return records
     elif (models := as_list(given)) and all(isinstance(model, Model) for model in models):
         return [model._record() for model in models]
-    raise InputError("evaluate takes a model; `solve` makes one from a coreset")
+    raise InputError(f"{command} takes a model; `solve` makes one from a coreset")

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import os
 import posixpath
+import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
-from dcoreset.errors import InputError
+from fsspec.utils import glob_translate
+
+from dcoreset.errors import InputError, listing
 from dcoreset.sources.files.listing import REPORT_SUFFIX, find_matches
 from dcoreset.sources.files.manifests import LOG_NAMES
 from dcoreset.sources.lakehouse import folder_of
+from dcoreset.storage.folders import contents, is_own
 from dcoreset.storage.location import Location
-from dcoreset.storage.paths import Format
+from dcoreset.storage.paths import Format, check_suffix
 
 
 def check_output(
@@ -44,6 +48,82 @@ def check_output(
         output.check_bucket()
         if output.retrying(partial(output.fs.isdir, output.path)):
             raise InputError(f"{output} is a folder; name a file to write")
+
+
+def check_folder(
+    output: Location, inputs: Iterable[Location], others: Mapping[str, Location] | None = None
+) -> None:
+    """As `check_output`, for a folder of Parquet files that replace those of an earlier run."""
+    if output.stored.path != output.path or not output.has_folders:
+        raise InputError(f"cannot write a folder at {output}")
+    check_suffix(str(output), "Parquet")
+    output = output.stored
+    check_outside(output, others or {})
+    for given in (folder_of(each.stored) for each in inputs):
+        if _inside(given, output) is not None:
+            raise InputError(f"the output {output} holds the input {given}, and would replace it")
+        if _would_list(given, output):
+            raise InputError(
+                f"the output {output} lies inside the input {given}, "
+                "whose readers would take the predictions for rows"
+            )
+    if LOG_NAMES.intersection(output.path.split("/")[-2:]):
+        raise InputError(f"the output {output} would be taken for part of a table's log")
+    if output.is_local:
+        path = Path(output.path)
+        nearest = next(each for each in (path, *path.parents) if each.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise InputError(f"cannot write {output}: {nearest} is not a writable folder")
+    else:
+        output.check_bucket()
+        if output.retrying(partial(output.fs.isfile, output.path)):
+            raise InputError(f"{output} is a file; name a folder to write")
+    names = [name for name in contents(output) if name in LOG_NAMES or not _is_hidden(name)]
+    if foreign := sorted(name for name in names if not is_own(name)):
+        raise InputError(
+            f"the output {output} holds files that are not dcoreset's predictions: "
+            f"{listing(foreign, 3)}. Name a new folder, or empty this one"
+        )
+
+
+def check_outside(folder: Location, others: Mapping[str, Location]) -> None:
+    for role, other in others.items():
+        if _inside(other, folder.stored) is not None:
+            raise InputError(f"the {role} {other} would lie among the files of the output {folder}")
+
+
+def _inside(inner: Location, folder: Location) -> str | None:
+    """The way down from the folder, which is empty for the folder itself."""
+    inner = inner.stored
+    if not _same_store(inner, folder):
+        return None
+    below, top = (f"{_real(each).rstrip('/')}/" for each in (inner, folder))
+    return below.removeprefix(top) if below.startswith(top) else None
+
+
+def _would_list(given: Location, folder: Location) -> bool:
+    """Whether reading `given` would come upon a Parquet file in the folder."""
+    if not (wildcard := given.wildcard) or _inside(folder, given) is not None:
+        root, pattern = given, "**"
+    else:
+        root = given.at(given.path[: wildcard.start()].rpartition("/")[0])
+        pattern = given.path.removeprefix(root.path).lstrip("/")
+    if (way := _inside(folder, root)) is None or any(map(_is_hidden, way.split("/"))):
+        return False
+    steps = f"{way}part-00000-00000000.parquet".split("/")
+    return any(
+        re.match(glob_translate(pattern), "/".join(steps[: n + 1])) for n in range(len(steps))
+    )
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "_")) and "=" not in name
+
+
+def _real(location: Location) -> str:
+    return (
+        Path(os.path.realpath(location.path)).as_posix() if location.is_local else _plain(location)
+    )
 
 
 def is_same(first: Location, second: Location) -> bool:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dcoreset.errors import NoRows
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.unseen import Sightings, Unseen, in_layout
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
 
@@ -20,20 +22,24 @@ class Score:
 
     target: str
     loss: str
+    penalty: str | None
     objective: float
     total_loss: float
     mean_loss: float
     rows: int
     rows_dropped: int
+    rows_unseen: int
 
 
 @dataclass(frozen=True)
 class _Totals:
     weight: float
     losses: Floats
+    unseen: Unseen = field(default_factory=Unseen)
 
     def merge(self, other: _Totals) -> _Totals:
-        return _Totals(self.weight + other.weight, self.losses + other.losses)
+        unseen = self.unseen.merge(other.unseen)
+        return _Totals(self.weight + other.weight, self.losses + other.losses, unseen)
 
 
 @dataclass(frozen=True)
@@ -49,18 +55,53 @@ class Totalling:
         return _Totals(weight, losses)
 
 
-def score(passes: Passes, layout: Layout, fits: Sequence[tuple[Regression, Floats]]) -> list[Score]:
-    origin = np.zeros(layout.dense_width)
-    totals, tally = passes.first("evaluate", Totalling(fits), layout.design, layout, origin)
+@dataclass(frozen=True)
+class _Tolerating:
+    """Totals blocks that come in their own layouts, which may have levels that the models lack."""
+
+    totalling: Totalling
+    layout: Layout
+    policy: str
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
+        unseen = Unseen()
+
+        def aligned() -> Iterator[Block]:
+            nonlocal unseen
+            for own in blocks:
+                block = in_layout(own, self.layout, self.policy, sightings := Sightings())
+                unseen = unseen.merge(sightings.counted())
+                if len(block):
+                    yield block
+
+        totals = self.totalling(aligned(), stream)
+        return replace(totals, unseen=unseen)
+
+
+def score(
+    passes: Passes, layout: Layout, fits: Sequence[tuple[Regression, Floats]], policy: str
+) -> list[Score]:
+    """`policy` is what an unseen level gets."""
+    design, origin, totalling = layout.design, np.zeros(layout.dense_width), Totalling(fits)
+    if policy == "error":
+        totals, tally = passes.first("evaluate", totalling, design, layout, origin)
+    else:
+        step = _Tolerating(totalling, layout, policy)
+        totals, tally = passes.first("evaluate", step, design, None, origin)
+    passes.notes += (notes := totals.unseen.notes(policy))
+    if (left_out := totals.unseen.rows * (policy == "missing")) == tally.used:
+        raise NoRows(f"no rows of {passes.source.name} are usable: {notes[0]}")
     return [
         Score(
             target=layout.target_name(regression.target),
             loss=str(regression.loss),
+            penalty=None if regression.penalty is None else str(regression.penalty),
             objective=total + regression.regulariser(beta),
             total_loss=total,
             mean_loss=total / totals.weight,
-            rows=tally.used,
-            rows_dropped=tally.dropped,
+            rows=tally.used - left_out,
+            rows_dropped=tally.dropped + left_out,
+            rows_unseen=totals.unseen.rows,
         )
         for (regression, beta), total in zip(fits, totals.losses.tolist(), strict=True)
     ]

@@ -1,21 +1,22 @@
-"""A linear function of each row of a table, computed in this process."""
+"""Predictions for a table, an array or one row, computed in this process."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from dcoreset.engines.base import summarise
+from dcoreset.engines.base import fold, summarise_run
 from dcoreset.errors import InputError, NoRows
-from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.options import ReadOptions
-from dcoreset.passes.blockwise import BlockPass
+from dcoreset.passes.predictor import Counts, Formula, Predictor
 from dcoreset.sources import open_data
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.memory.arrays import VECTOR, is_sparse
@@ -27,50 +28,50 @@ from dcoreset.sources.memory.libraries import (
     is_spark,
     library,
 )
-from dcoreset.table.blocks import Block
 from dcoreset.table.design import Feature
 from dcoreset.table.layout import Layout
 
 
 @dataclass(frozen=True)
 class _Values:
-    parts: list[tuple[Ints, Floats]]  # the places of complete rows in their split, and their values
+    parts: list[Floats]
+    counts: Counts
 
     def merge(self, other: _Values) -> _Values:
-        return _Values(self.parts + other.parts)
+        return _Values(self.parts + other.parts, self.counts.merge(other.counts))
 
 
-def linear_predictions(data: Any, layout: Layout, beta: Floats) -> Floats:
-    """NaN for a row with a missing value."""
-    features, predictions = layout.design.features, [np.zeros((0, *beta.shape[1:]))]
+@dataclass(frozen=True)
+class _Collecting:
+    schema: pa.Schema
+    predictor: Predictor
+
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Values | None:
+        return fold(_Values([values], counts) for values, counts in map(self.predictor, batches))
+
+
+def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
+    """Formulas x rows, with NaN where a feature is missing."""
+    features = predictor.formulas[0].layout.design.features
+    none = np.zeros((len(predictor.formulas), 0)), Counts()
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
     if is_dask(data) or is_spark(data):
         raise InputError("this takes data in memory or paths; apply it to each partition")
     if isinstance(data, list) and not data:
-        return predictions[0]
+        return none
     try:
-        options = ReadOptions(na_values=layout.design.na_values)
+        options = ReadOptions(na_values=predictor.na_values)
         source = open_data(_named(data, features), options).source
     except NoRows:
-        return predictions[0]
+        return none
+    found = summarise_run(_Collecting(predictor.schema(source), predictor), 0, source.splits)
+    return none if found is None else (np.concatenate(found.parts, axis=1), found.counts)
 
-    def step(blocks: Iterator[Block], stream: np.random.Generator) -> _Values:
-        return _Values(
-            [(b.first_row + b.positions(np.arange(len(b))), b.rows.z @ beta) for b in blocks]
-        )
 
-    design, origin = layout.design, np.zeros(layout.dense_width)
-    if not features:  # some column must be read, to count the rows
-        design = replace(design, keep=tuple(source.schema.names[:1]))
-    job = BlockPass(step, design.schema(source), design, 0, 0, layout, origin)
-    for number, split in enumerate(source.splits):
-        summary = summarise(job, number, split)
-        assert summary is not None
-        predictions.append(np.full((summary.tally.read, *beta.shape[1:]), np.nan))
-        for places, values in summary.result.parts if summary.result else ():
-            predictions[-1][places] = values
-    return np.concatenate(predictions)
+def linear_predictions(data: Any, layout: Layout, betas: Floats) -> Floats:
+    """Rows x the columns of `betas`."""
+    return predictions(data, Predictor([Formula("", layout, beta) for beta in betas.T]))[0].T
 
 
 def _one_row(data: Any, features: Sequence[Feature]) -> Mapping[Any, Any] | None:

@@ -231,9 +231,13 @@ class Location:
             self.retrying(lambda: replacing.restore(self.fs, self.path))
 
     @property
+    def is_flat(self) -> bool:
+        """Whether it is in a store that has no real folders, and shows only whole files."""
+        return bool(replacing.protocols(self.stored.fs) & {*_OBJECT_STORES, "memory"})
+
+    @property
     def _is_renamed_into_place(self) -> bool:
-        shows_whole_files = replacing.protocols(self.stored.fs) & {*_OBJECT_STORES, "memory"}
-        return not (self.is_local or shows_whole_files)
+        return not (self.is_local or self.is_flat)
 
 
 def _opened(url: str, options: StorageOptions) -> Location:

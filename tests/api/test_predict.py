@@ -1,3 +1,8 @@
+from functools import partial
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,7 +12,8 @@ from pyspark.sql import Row
 from scipy.sparse import csr_array
 
 import dcoreset
-from tests.support.tables import heavy_tailed, mixed, split_xy
+from tests.support.predictions import by_hand
+from tests.support.tables import heavy_tailed, mixed, split_xy, write_parts
 
 FRAME = mixed(300).dropna().assign(k=lambda frame: pd.Categorical(frame.id % 3))
 
@@ -89,3 +95,117 @@ def test_a_series_is_a_row_or_the_only_feature():
     numbered = frame.set_axis(range(3), axis=1)
     with pytest.raises(dcoreset.InputError, match="a row or a column"):
         dcoreset.fit(numbered, target=2, features=[0]).predict(numbered[0])
+
+
+NEW = FRAME.assign(
+    g=FRAME.g.mask(FRAME.id % 10 == 0, "new"),
+    k=FRAME.k.astype(int).mask(FRAME.id % 15 == 0, 7),
+    x0=FRAME.x0.mask(FRAME.id % 50 == 0),
+)
+IS_NEW = ((NEW.g == "new") | (NEW.k == 7)) & NEW.x0.notna()
+
+
+def test_unseen_levels(model):
+    with pytest.raises(dcoreset.InputError, match="has the unseen level 'new'; --unseen"):
+        model.predict(NEW)
+    with pytest.warns(dcoreset.ResultWarning) as caught:
+        np.testing.assert_allclose(model.predict(NEW, unseen="baseline"), by_hand(model, NEW))
+    assert [str(each.message).partition(":")[0] for each in caught] == [
+        f"{(IS_NEW & (NEW.g == 'new')).sum()} rows have an unseen level of 'g', such as 'new'",
+        f"{(IS_NEW & (NEW.k == 7)).sum()} rows have an unseen level of 'k', such as '7'",
+    ]
+    expected = np.where(IS_NEW, np.nan, by_hand(model, NEW))
+    np.testing.assert_allclose(model.predict(NEW, unseen="missing"), expected)
+    assert np.isnan(model.predict(NEW[IS_NEW], unseen="missing")).all()
+    with pytest.raises(dcoreset.InputError, match="did you mean 'baseline'"):
+        model.predict(NEW, unseen="base")
+
+
+def test_with_no_intercept_the_baseline_is_the_first_level():
+    def predicted(intercept):
+        model = dcoreset.fit(FRAME, target="y", features="x1,g", intercept=intercept)
+        return model.predict(NEW, unseen="baseline")
+
+    np.testing.assert_allclose(predicted(False), predicted(True))
+
+
+def test_an_unseen_level_beside_a_vector(model):
+    def packed(frame):
+        return frame.assign(v=list(frame[["x0", "x1"]].to_numpy()))
+
+    other = dcoreset.fit(packed(FRAME), target="y", features="g,v,k")
+    for policy in ("baseline", "missing"):
+        found = other.predict(packed(NEW), unseen=policy)
+        np.testing.assert_allclose(found, model.predict(NEW, unseen=policy))
+
+
+def test_evaluating_unseen_levels(engine, model, tmp_path):
+    data, squares = write_parts(NEW, tmp_path, 3), (NEW.y - by_hand(model, NEW)) ** 2
+    with pytest.raises(dcoreset.InputError, match="has the unseen level 'new'; --unseen"):
+        dcoreset.evaluate(model, data, engine=engine)
+    for policy, used in (("baseline", squares.notna()), ("missing", squares.notna() & ~IS_NEW)):
+        found = dcoreset.evaluate(model, data, unseen=policy, weights="w", engine=engine)
+        assert found.mean_loss == pytest.approx(np.average(squares[used], weights=NEW.w[used]))
+        counts = found.rows, found.rows_dropped, found.rows_unseen
+        assert counts == (used.sum(), (~used).sum(), IS_NEW.sum())
+        assert "unseen level of 'g'" in found.notes[0]
+
+
+def test_evaluating_nothing_but_unseen_levels(model):
+    with pytest.raises(dcoreset.InputError, match=r"no rows .* usable: .* unseen level"):
+        dcoreset.evaluate(model, NEW[IS_NEW], unseen="missing")
+
+
+def test_an_evaluation_names_its_penalty(cli, model, tmp_path):
+    data, path = write_parts(FRAME, tmp_path / "data", 1), tmp_path / "models.json"
+    cli("fit", data, "--target", "y", "--penalty", "l2:1,10", "-o", path)
+    results = cli("evaluate", path, data, "--json").results
+    assert [result["penalty"] for result in results] == ["l2:1", "l2:10"]
+    assert "l2:10" in cli("evaluate", path, data).out
+    assert dcoreset.evaluate(model, data).penalty is None
+
+
+def test_transform_adds_a_column_to_a_copy(model):
+    frame, expected = NEW.set_axis(NEW.id % 7), by_hand(model, NEW)
+    transform = partial(model.transform, unseen="baseline")
+    found = transform(frame)
+    pd.testing.assert_frame_equal(found, frame.assign(prediction=expected))
+    assert "prediction" not in frame
+    assert list(transform(found[:0], name="again"))[-2:] == ["prediction", "again"]
+    lazy = transform(pl.from_pandas(NEW).lazy())
+    assert isinstance(lazy, pl.LazyFrame)
+    tables = transform(pl.from_pandas(NEW)), lazy.select("prediction").collect()
+    for table in (transform(pa.table(NEW)), *(each.to_arrow() for each in tables)):
+        assert table["prediction"].null_count == NEW.x0.isna().sum()
+        np.testing.assert_allclose(table["prediction"], expected)
+    with pytest.raises(dcoreset.InputError, match="named 'prediction' already"):
+        transform(found)
+    with pytest.raises(dcoreset.InputError, match="not a numpy ndarray"):
+        transform(np.zeros((2, 4)))
+
+
+def test_dask_stays_lazy(model):
+    def refuse(*arguments, **keywords):
+        raise AssertionError("something was computed")
+
+    frame = dd.from_pandas(NEW, 4)
+    frame = frame[(frame.id < 60) | (frame.id > 170)]  # one partition is empty
+    expected = frame.compute().assign(prediction=lambda rows: by_hand(model, rows))
+    x, y = split_xy(heavy_tailed(50, 3))
+    plain = dcoreset.fit((x, y))
+    with dask.config.set(scheduler=refuse):
+        whole, alone = (f(frame, unseen="baseline") for f in (model.transform, model.predict))
+        strict, array = model.transform(frame), plain.predict(da.from_array(x, (20, 2)))
+        with pytest.raises(dcoreset.InputError, match="lacks the column 'g'"):
+            model.transform(frame.drop(columns="g"))
+    pd.testing.assert_frame_equal(whole.compute(), expected)
+    pd.testing.assert_series_equal(alone.compute(), expected.prediction)
+    pd.testing.assert_series_equal(whole.prediction.compute(), expected.prediction)
+    np.testing.assert_allclose(array.compute(), plain.intercept + x @ list(plain.coef.values()))
+    with pytest.raises(dcoreset.InputError, match=r"partition \d, row \d+: .* unseen level"):
+        strict.compute()
+
+
+def test_transform_on_a_dask_cluster(dask_client, model):
+    found = model.transform(dd.from_pandas(FRAME, 3)).compute()
+    np.testing.assert_allclose(found.prediction, by_hand(model, FRAME))

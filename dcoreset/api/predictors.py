@@ -1,0 +1,47 @@
+"""Models as the columns of predictions that they give, and the names of those columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from dcoreset.errors import InputError
+from dcoreset.options import PredictorOptions
+from dcoreset.passes.predictor import Formula, Predictor
+from dcoreset.results.model import ModelRecord
+
+PREDICTION = "prediction"
+
+
+def predictor_of(
+    models: Sequence[ModelRecord], options: PredictorOptions, name: str = PREDICTION
+) -> Predictor:
+    if not (isinstance(name, str) and name):
+        raise InputError(f"the prediction's name must be text, not {name!r}")
+
+    def formula(model: ModelRecord, name: str) -> Formula:
+        layout, link = model.layout.for_targets(()), None if options.linear else model.deviance
+        # Not `model.mean`, which would take along a loss of the user's own that workers may lack.
+        return Formula(name, layout, model.beta(layout), link.mean if link else None)
+
+    return Predictor(list(map(formula, models, _names(models, name))), options.unseen)
+
+
+def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:
+    """Spark, for one, does not tell names apart by their case."""
+    names = {name.casefold() for name in predictor.names}
+    if clash := next((name for name in taken if name.casefold() in names), None):
+        raise InputError(f"there is a column named {clash!r} already; {advice}")
+
+
+def _names(models: Sequence[ModelRecord], stem: str) -> list[str]:
+    """By what tells the models apart, in characters that need no quoting in SQL."""
+    facts = [(model.target, model.loss, model.penalty or "none") for model in models]
+    telling = [place for place, own in enumerate(zip(*facts, strict=True)) if len(set(own)) > 1]
+    names = [
+        "_".join([stem, *(word for place in telling for word in re.findall(r"\w+", own[place]))])
+        for own in facts
+    ]
+    if len({name.casefold() for name in names}) == len(names):
+        return names
+    return [f"{name}_{number}" for number, name in enumerate(names, 1)]

@@ -1,0 +1,136 @@
+"""Spark DataFrames that dcoreset makes: with predictions added, and from a coreset.
+
+Both use only what Spark 3.5 and Spark Connect have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.api.returning import warn_of
+from dcoreset.engines.shipping import shipped
+from dcoreset.errors import InputError, RowError, require
+from dcoreset.maths.algebra.threads import one_blas_thread
+from dcoreset.passes.predictor import Counts, Predictor, with_nulls
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.fields import find, picked
+from dcoreset.sources.columns.kinds import is_list, is_vector
+from dcoreset.sources.memory.frames import MemorySplit
+from dcoreset.sources.memory.spark_frames import spark_columns, spark_source
+from dcoreset.table.vectors import read_vectors
+
+pyspark = require("pyspark", "spark")
+cloudpickle = require("pyspark.cloudpickle", "spark")
+types = require("pyspark.sql.types", "spark")
+
+_WIDER = {
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint32(): pa.int64(),
+    pa.uint64(): pa.decimal128(20),
+    pa.date64(): pa.date32(),
+}
+
+
+def with_predictions(frame: Any, predictor: Predictor) -> Any:
+    """Through Arrow alone, as in a fit. A pandas UDF would change times and long integers."""
+    source, names = spark_source(frame), frame.columns
+    used = predictor.schema(source).names
+    # Every column makes the trip. The source shows as binary those that may be unable to.
+    spark_columns(frame, [name for name in names if source.column(name).type == pa.binary()])
+    by_place = frame.toDF(*(f"c{place}" for place in range(len(names))))
+    added = [types.StructField(f"p{n}", types.DoubleType()) for n in range(len(predictor.names))]
+    schema = types.StructType([*by_place.schema, *added])
+    task = partial(_scored, predictor, names, used, schema.names)
+    # `shipped` would collect a whole partition, so it only delivers the task.
+    delivered = shipped(lambda: task, cloudpickle.dumps)
+    scored = by_place.mapInArrow(lambda batches: delivered()(batches), schema)
+    return scored.toDF(*names, *predictor.names)
+
+
+def _scored(
+    predictor: Predictor,
+    names: Sequence[str],
+    used: Sequence[str],
+    sent: Sequence[str],
+    batches: Iterator[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    counts, partition = Counts(), MemorySplit(0, pyspark.TaskContext.get().partitionId())
+    for batch in batches:
+        named = pa.RecordBatch.from_arrays(batch.columns, names)
+        try:
+            with one_blas_thread():
+                values, own = predictor(picked(named, find(named.schema, used)))
+        except RowError as error:
+            where = partition.locate(counts.rows + error.row)
+            raise InputError(f"{where}: {error.problem}") from None
+        counts = counts.merge(own)
+        yield pa.RecordBatch.from_arrays([*batch.columns, *map(with_nulls, values)], sent)
+    warn_of(counts.unseen.notes(predictor.unseen))
+
+
+def coreset_frame(record: CoresetRecord, session: Any) -> Any:
+    if not hasattr(session, "createDataFrame"):
+        raise InputError(f"to_spark takes a SparkSession, not a {type(session).__name__}")
+    layout, schema, columns = record.header.layout, types.StructType(), []
+    entries = dict(zip((f.name for f in layout.design.sparse), layout.levels, strict=True))
+    vectors = {feature.name for feature in layout.design.sparse if feature.kind == "vector"}
+    for name, chunks in zip(record.table.column_names, record.table.columns, strict=True):
+        column = decoded(pa.concat_arrays(chunks.chunks))
+        if name in vectors or (is_vector(column.type) and not is_list(column.type)):
+            kind, values = _as_vectors(column, name, entries.get(name, ()))
+        else:
+            kind, values = _as_values(column, name)
+        schema.add(name, kind)
+        columns.append(values)
+    return session.createDataFrame(list(zip(*columns, strict=True)), schema)
+
+
+def _as_vectors(column: pa.Array, name: str, known: Sequence[int]) -> tuple[Any, list[Any]]:
+    """`known` are the indices of the whole table, which the coreset's rows may not all have."""
+    from pyspark.ml.linalg import DenseVector, SparseVector, VectorUDT
+
+    read = read_vectors(column, name, ())
+    matrix, indices = read.matrix, np.asarray(read.indices, np.int32)[read.matrix.indices]
+    size = 1 + max([*known[-1:], *read.indices[-1:]], default=-1)
+
+    def vector(start: int, stop: int) -> Any:
+        sparse = SparseVector(size, indices[start:stop], matrix.data[start:stop])
+        # Dense where Spark's own `compressed` would be.
+        return DenseVector(sparse.toArray()) if 1.5 * (stop - start + 1) >= size else sparse
+
+    rows = zip(pairwise(matrix.indptr), column.is_valid().to_pylist(), strict=True)
+    return VectorUDT(), [vector(*span) if is_there else None for span, is_there in rows]
+
+
+def _as_values(column: pa.Array, name: str) -> tuple[Any, list[Any]]:
+    from pyspark.sql.pandas.types import from_arrow_type
+
+    if pa.types.is_timestamp(column.type):  # Spark keeps microseconds
+        column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
+    elif pa.types.is_duration(column.type):
+        column = column.cast(pa.duration("us"), safe=False)
+    elif pa.types.is_float16(column.type):
+        column = pa.array(
+            column.to_numpy(zero_copy_only=False).astype(np.float32), from_pandas=True
+        )
+    elif column.type in _WIDER:
+        column = column.cast(_WIDER[column.type])
+    try:
+        kind = from_arrow_type(column.type, prefer_timestamp_ntz=True)
+    except TypeError:
+        raise InputError(
+            f"Spark has no type for the column {name!r}, which is {column.type}; "
+            "cast it before the table is reduced"
+        ) from None
+    values = column.to_pylist()
+    if pa.types.is_map(column.type):
+        values = [None if pairs is None else dict(pairs) for pairs in values]
+    return kind, values

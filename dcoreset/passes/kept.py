@@ -1,0 +1,100 @@
+"""The columns that go beside the predictions. Each must have one type in every file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.sources.base import CODE, FROM_TEXT, Source, marks
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.kinds import is_label, plain
+from dcoreset.table.design import Design
+
+# Not 007 or 0x7, which Arrow would take for 7. A float holds any 15 digits.
+_WHOLE = r"^[-+]?(0|[1-9]\d*)$"
+_DECIMAL = r"^[-+]?(0|[1-9]\d{0,14})?(\.\d*)?([eE][-+]?\d+)?$"
+
+
+class Misfit(Exception):
+    """A column's values need a wider type than the one that was guessed for it."""
+
+    def __init__(self, name: str, needed: pa.DataType) -> None:
+        self.name, self.needed = name, needed
+
+
+@dataclass(frozen=True)
+class Kept:
+    read: Sequence[pa.Field]  # beyond what the models read
+    written: pa.Schema
+    from_text: frozenset[str]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        names: Sequence[str],
+        features: pa.Schema,
+        widened: Mapping[str, pa.DataType],
+    ) -> Kept:
+        """`features` are read in any case, and `widened` is what misfits have asked for."""
+        kinds = {name: widened.get(name, _guess(source.column(name))) for name in names}
+        from_text = frozenset(name for name in names if FROM_TEXT in marks(source.column(name)))
+        others = [name for name in names if name not in features.names]
+        # Only a file's own reader knows its decimal mark.
+        parsed = tuple(n for n in others if n in from_text and kinds[n] == pa.float64())
+        read = list(Design((), parsed, keep=tuple(others)).schema(source))
+        for own in (own for own in (*features, *read) if own.name in from_text):
+            if is_label(own.type) and kinds[own.name] == pa.float64():
+                kinds[own.name] = pa.string()
+            elif not is_label(own.type) and kinds[own.name] != pa.int64():
+                kinds[own.name] = own.type
+        return cls(read, pa.schema(kinds), from_text)
+
+    def columns(self, batch: pa.RecordBatch) -> list[pa.Array]:
+        return [self._column(decoded(batch.column(own.name)), own) for own in self.written]
+
+    def _column(self, column: pa.Array, field: pa.Field) -> pa.Array:
+        if column.type == field.type:
+            return column
+        if column.null_count == len(column):
+            return pa.nulls(len(column), field.type)
+        try:
+            if field.name in self.from_text and is_label(column.type):
+                return _parsed(column, field)
+            return column.cast(field.type)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
+            if field.type == pa.string() or column.type.num_fields:
+                raise InputError(
+                    f"the column {field.name!r} is {column.type} in some rows and {field.type} "
+                    "in others, so it cannot be kept; give it one type"
+                ) from None
+            is_fraction = pa.types.is_floating(column.type) and pa.types.is_integer(field.type)
+            raise Misfit(field.name, pa.float64() if is_fraction else pa.string()) from None
+
+
+def wider(one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    """Of two types that misfits need."""
+    return one if one == pa.string() else other
+
+
+def _guess(field: pa.Field) -> pa.DataType:
+    is_text = FROM_TEXT in marks(field) and (CODE in marks(field) or field.type == pa.null())
+    return pa.string() if is_text else plain(field.type)
+
+
+def _parsed(cells: pa.Array, field: pa.Field) -> pa.Array:
+    import pyarrow.compute as pc
+
+    from dcoreset.sources.text.values import MISSING
+
+    def all_are(pattern: str) -> bool:
+        return pc.all(pc.match_substring_regex(cells, pattern), min_count=0).as_py()
+
+    cells = pc.utf8_trim_whitespace(cells)
+    cells = pc.if_else(pc.is_in(cells, pa.array(MISSING)), pa.scalar(None, cells.type), cells)
+    if field.type == pa.int64() and not all_are(_WHOLE):
+        raise Misfit(field.name, pa.float64() if all_are(_DECIMAL) else pa.string())
+    return cells.cast(field.type)

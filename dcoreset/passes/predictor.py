@@ -1,0 +1,129 @@
+"""From a batch of rows to columns of predictions. Every way of scoring goes through here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError, RowError
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.options.markers import Marker
+from dcoreset.passes.unseen import Sightings, Unseen, in_layout
+from dcoreset.sources.base import Source
+from dcoreset.table.blocks import encode, slices
+from dcoreset.table.layout import Layout
+
+
+@dataclass(frozen=True)
+class Formula:
+    """One column of predictions."""
+
+    name: str
+    layout: Layout  # with no targets or weights
+    beta: Floats
+    mean: Callable[[Floats], Floats] | None = None  # of the linear predictor, unless it is that
+
+
+@dataclass(frozen=True)
+class Counts:
+    rows: int = 0
+    missing: int = 0  # the rows that lack a prediction
+    unseen: Unseen = field(default_factory=Unseen)
+
+    def merge(self, other: Counts) -> Counts:
+        unseen = self.unseen.merge(other.unseen)
+        return Counts(self.rows + other.rows, self.missing + other.missing, unseen)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    formulas: Sequence[Formula]
+    unseen: str = "error"
+
+    @property
+    def names(self) -> list[str]:
+        return [formula.name for formula in self.formulas]
+
+    @property
+    def na_values(self) -> tuple[Marker, ...]:
+        """For a reader of text, which parses each column once for all the formulas."""
+        first, *others = (layout.design.na_values for layout, _ in self._by_layout)
+        if any(other != first for other in others):
+            raise InputError("models with different --na-values must predict one at a time")
+        return first
+
+    def reading(self, na_values: Sequence[Marker], drop_missing: bool) -> Predictor:
+        """With more values that mean missing, and with a missing value allowed or refused."""
+
+        def changed(formula: Formula) -> Formula:
+            design = formula.layout.design
+            markers = (*design.na_values, *na_values)
+            design = replace(design, na_values=markers, drop_missing=drop_missing)
+            return replace(formula, layout=replace(formula.layout, design=design))
+
+        return replace(self, formulas=list(map(changed, self.formulas)))
+
+    def schema(self, source: Source) -> pa.Schema:
+        """The columns to read."""
+        fields: dict[str, pa.Field] = {}
+        for layout, _ in self._by_layout:
+            for own in layout.design.schema(source):
+                if fields.setdefault(own.name, own).type != own.type:
+                    raise InputError(
+                        f"the models read the column {own.name!r} in different ways, "
+                        "and must predict one at a time"
+                    )
+        if not fields:  # some column must be read, to count the rows
+            design = self.formulas[0].layout.design
+            return replace(design, keep=tuple(source.schema.names[:1])).schema(source)
+        return in_order(fields.values(), source)
+
+    def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, Counts]:
+        """Formulas x rows, with NaN where a feature is missing."""
+        values, unseen = np.full((len(self.formulas), len(batch)), np.nan), Unseen()
+        start = 0
+        for part in slices(batch, self.formulas[0].layout.design):
+            try:
+                unseen = unseen.merge(self._fill(values[:, start : start + len(part)], part))
+            except RowError as error:
+                raise error.after(start) from None
+            start += len(part)
+        return values, Counts(len(batch), int(np.isnan(values).any(axis=0).sum()), unseen)
+
+    def _fill(self, values: Floats, part: pa.RecordBatch) -> Unseen:
+        sightings = Sightings()
+        for layout, places in self._by_layout:
+            block = encode(part, layout.design, np.zeros(layout.dense_width))
+            if not len(block):
+                continue
+            block = in_layout(block, layout, self.unseen, sightings)
+            rows = slice(None) if block.used is None else block.used
+            for place in places:  # one by one, so that no column's bits depend on the others
+                formula = self.formulas[place]
+                linear = block.rows.z @ formula.beta
+                values[place, rows] = linear if formula.mean is None else formula.mean(linear)
+        return sightings.counted()
+
+    @cached_property
+    def _by_layout(self) -> list[tuple[Layout, list[int]]]:
+        """The places of the formulas that share a block."""
+        places: dict[Layout, list[int]] = {}
+        for place, formula in enumerate(self.formulas):
+            places.setdefault(formula.layout, []).append(place)
+        return list(places.items())
+
+
+def in_order(fields: Iterable[pa.Field], source: Source) -> pa.Schema:
+    places = {name: place for place, name in enumerate(source.schema.names)}
+    return pa.schema(sorted(fields, key=lambda own: places[own.name]))
+
+
+def with_nulls(values: Floats) -> pa.Array:
+    """Null for NaN. `pa.array` would import pandas."""
+    is_gap = np.isnan(values)
+    valid = pa.py_buffer(np.packbits(~is_gap, bitorder="little")) if is_gap.any() else None
+    return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)])
