@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.regression import LinearRegression
 
 import dcoreset
 from dcoreset.sparkml import CoresetRegression, CoresetRegressionModel
-from tests.support.predictions import by_hand
+from tests.support.predictions import by_hand, outcomes
 from tests.support.tables import coefficients, mixed, write_parts
 
 FRAME = mixed(400).dropna()
@@ -51,6 +52,26 @@ def test_named_columns_and_parameter_maps(frame):
     for name, model in zip(("prediction_l2_1", "prediction_l2_100"), models, strict=True):
         expected = np.where(FRAME.g == "c", np.nan, by_hand(model, FRAME.astype({"w": int})))
         np.testing.assert_allclose(column(scored, name), expected)
+
+
+@pytest.mark.parametrize(
+    ("loss", "family"),
+    [
+        ("logistic", sm.families.Binomial()),
+        ("poisson", sm.families.Poisson()),
+        ("tweedie:1.5", sm.families.Tweedie(var_power=1.5)),
+    ],
+)
+def test_a_loss_with_a_link_and_an_offset(spark, tmp_path, loss, family):
+    rows, label = outcomes(400), loss.partition(":")[0]
+    frame = spark.read.parquet(str(write_parts(rows, tmp_path, 1)))
+    columns = {"featuresCols": ["x0", "x1"], "labelCol": label, "offsetCol": "o"}
+    fitted = CoresetRegression(**columns, loss=loss).fit(frame)
+    theirs = sm.GLM(rows[label], sm.add_constant(rows[["x0", "x1"]]), family, rows.o).fit(tol=1e-12)
+    both = {fitted.linear: True, fitted.predictionCol: "linear"}
+    scored = fitted.transform(fitted.transform(frame), both).select("prediction", "linear")
+    expected = np.c_[theirs.mu, family.link(theirs.mu)]
+    np.testing.assert_allclose(scored.collect(), expected, atol=1e-5)
 
 
 def test_any_model_can_be_a_stage(frame):

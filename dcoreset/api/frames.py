@@ -62,7 +62,7 @@ def transformed(frame: Any, predictor: Predictor) -> Any:
 
 def _values(data: Any, predictor: Predictor) -> Floats:
     values, counts = predictions(data, predictor)
-    warn_of(counts.unseen.notes(predictor.unseen))
+    warn_of(counts.notes(predictor))
     return values
 
 

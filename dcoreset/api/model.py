@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -185,7 +186,7 @@ def evaluate(
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
-    if not isinstance(given, Model | list | tuple):
+    if isinstance(given, str | os.PathLike):
         if isinstance(records := read_result(Location.of(given, options)), list):
             return records
     elif (models := as_list(given)) and all(isinstance(model, Model) for model in models):

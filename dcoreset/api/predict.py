@@ -63,7 +63,7 @@ def predict(
 
     with passes_over(source, options) as passes, held(location) as folder:
         files, counts = write_predictions(passes, predictor, keep, folder)
-    warn_of(notes := [*source.notes, *passes.notes, *counts.unseen.notes(options.unseen)])
+    warn_of(notes := [*source.notes, *passes.notes, *counts.notes(predictor)])
     return Predictions(
         output=str(location),
         columns=(*keep, *predictor.names),

@@ -73,7 +73,7 @@ def _scored(
             raise InputError(f"{where}: {error.problem}") from None
         counts = counts.merge(own)
         yield pa.RecordBatch.from_arrays([*batch.columns, *map(with_nulls, values)], sent)
-    warn_of(counts.unseen.notes(predictor.unseen))
+    warn_of(counts.notes(predictor))
 
 
 def coreset_frame(record: CoresetRecord, session: Any) -> Any:

@@ -19,7 +19,7 @@ _DECIMAL = r"^[-+]?(0|[1-9]\d{0,14})?(\.\d*)?([eE][-+]?\d+)?$"
 
 
 class Misfit(Exception):
-    """A column's values need a wider type than the one that was guessed for it."""
+    """A column's values need another type than the one that was guessed for it."""
 
     def __init__(self, name: str, needed: pa.DataType) -> None:
         self.name, self.needed = name, needed
@@ -30,6 +30,7 @@ class Kept:
     read: Sequence[pa.Field]  # beyond what the models read
     written: pa.Schema
     from_text: frozenset[str]
+    untyped: frozenset[str]  # Dask takes any column of objects for text
 
     @classmethod
     def of(
@@ -51,7 +52,10 @@ class Kept:
                 kinds[own.name] = pa.string()
             elif not is_label(own.type) and kinds[own.name] != pa.int64():
                 kinds[own.name] = own.type
-        return cls(read, pa.schema(kinds), from_text)
+        texts = {name for name in names if kinds[name] == pa.string() and name not in widened}
+        return cls(
+            read, pa.schema(kinds), from_text, frozenset(texts if source.engine == "dask" else ())
+        )
 
     def columns(self, batch: pa.RecordBatch) -> list[pa.Array]:
         return [self._column(decoded(batch.column(own.name)), own) for own in self.written]
@@ -61,6 +65,8 @@ class Kept:
             return column
         if column.null_count == len(column):
             return pa.nulls(len(column), field.type)
+        if field.name in self.untyped and not is_label(column.type):
+            raise Misfit(field.name, column.type)
         try:
             if field.name in self.from_text and is_label(column.type):
                 return _parsed(column, field)

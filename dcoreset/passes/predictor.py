@@ -38,6 +38,9 @@ class Counts:
         unseen = self.unseen.merge(other.unseen)
         return Counts(self.rows + other.rows, self.missing + other.missing, unseen)
 
+    def notes(self, predictor: Predictor) -> list[str]:
+        return self.unseen.notes(predictor.unseen)
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -67,8 +70,8 @@ class Predictor:
 
         return replace(self, formulas=list(map(changed, self.formulas)))
 
-    def schema(self, source: Source) -> pa.Schema:
-        """The columns to read."""
+    def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
+        """The columns to read. If no others are read, there is at least one, to count the rows."""
         fields: dict[str, pa.Field] = {}
         for layout, _ in self._by_layout:
             for own in layout.design.schema(source):
@@ -77,7 +80,7 @@ class Predictor:
                         f"the models read the column {own.name!r} in different ways, "
                         "and must predict one at a time"
                     )
-        if not fields:  # some column must be read, to count the rows
+        if is_alone and not fields:
             design = self.formulas[0].layout.design
             return replace(design, keep=tuple(source.schema.names[:1])).schema(source)
         return in_order(fields.values(), source)

@@ -70,7 +70,7 @@ def write_predictions(
     passes: Passes, predictor: Predictor, keep: Sequence[str], folder: Folder
 ) -> tuple[list[str], Counts]:
     """The files' names. A kept column whose type was guessed wrongly costs another pass."""
-    source, features = passes.source, predictor.schema(passes.source)
+    source, features = passes.source, predictor.schema(passes.source, is_alone=not keep)
     widened: dict[str, pa.DataType] = {}
     while True:
         kept = Kept.of(source, keep, features, widened)
@@ -80,7 +80,7 @@ def write_predictions(
             break
         widened |= written.misfits
     passes.notes += [
-        Remark(f"{name!r} is kept as {kept.written.field(name).type}, which later rows need")
+        Remark(f"{name!r} is kept as {kept.written.field(name).type}, which its values need")
         for name in widened
     ]
     return folder.publish(written.drafts), written.counts

@@ -44,7 +44,7 @@ class Sightings:
     examples: dict[str, str] = field(default_factory=dict)
 
     def counted(self) -> Unseen:
-        by_feature = Counter({name: int(mask.sum()) for name, mask in self.rows.items()})
+        by_feature = +Counter({name: int(mask.sum()) for name, mask in self.rows.items()})
         rows = np.any(list(self.rows.values()), axis=0)
         return Unseen(int(rows.sum()), by_feature, self.examples)
 

@@ -6,18 +6,21 @@ import subprocess
 import sys
 from functools import partial
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from s3fs import S3FileSystem
+from scipy.special import expit
 
 import dcoreset
 from dcoreset.passes import scoring
 from dcoreset.storage import folders
 from dcoreset.storage.location import Location
 from tests.support.fatal_writes import FatalFolder
-from tests.support.predictions import by_hand, files
+from tests.support.predictions import by_hand, files, outcomes
 from tests.support.services import run
 from tests.support.tables import mixed, write_parts
 
@@ -59,8 +62,6 @@ def test_every_engine_writes_the_same_files(engine, model, data, undisturbed, tm
 
 
 def test_frames_as_input(model, data, spark, tmp_path):
-    import dask.dataframe as dd
-
     for frame in (FRAME, dd.from_pandas(FRAME, 3), spark.read.parquet(str(data)).repartition(3)):
         dcoreset.predict(model, frame, tmp_path, keep="id,g")
         found = pd.read_parquet(tmp_path).sort_values("id")
@@ -102,6 +103,23 @@ def test_several_models_give_several_columns(model, data, tmp_path):
     assert columns([model, dcoreset.fit(FRAME, target="y", features="x2")]) == ["1", "2"]
     with pytest.raises(dcoreset.InputError, match="different --na-values"):
         columns([model, dcoreset.fit(FRAME, **PROBLEM, na_values=-9)])
+
+
+@pytest.mark.parametrize(
+    ("loss", "mean"), [("logistic", expit), ("poisson", np.exp), ("tweedie:1.5", np.exp)]
+)
+def test_the_mean_and_the_linear_predictor(cli, tmp_path, loss, mean):
+    frame, path = outcomes(500), tmp_path / "model.json"
+    target = loss.partition(":")[0]
+    model = dcoreset.fit(frame, target=target, features="x0,x1", offset="o", loss=loss)
+    model.save(path)
+    frame = frame[["x0", "x1"]].assign(o=frame.o.mask(frame.index == 3))
+    data, linear = write_parts(frame, tmp_path / "data", 2), by_hand(model, frame) + frame.o
+    for flags, expected in (([], mean(linear)), (["--linear"], linear)):
+        assert cli("predict", path, data, "-o", tmp_path / "out", *flags).code == 0
+        np.testing.assert_allclose(pd.read_parquet(tmp_path / "out").prediction, expected)
+        np.testing.assert_allclose(model.predict(frame, linear=bool(flags)), expected)
+        np.testing.assert_allclose(model.transform(frame, linear=bool(flags)).prediction, expected)
 
 
 def test_missing_values_and_unseen_levels(model, tmp_path):
@@ -156,6 +174,24 @@ def test_files_that_differ_in_type_give_one_schema(model, tmp_path):
     parts = [pq.read_table(path) for path in sorted((tmp_path / "out").glob("*.parquet"))]
     found = pa.concat_tables(parts).to_pydict()
     assert (found["k"], found["day"]) == ([1, None, 2**40], [0, 1, 2])
+
+
+def test_a_dask_column_of_objects_keeps_its_type(model, tmp_path):
+    pq.write_table(pa.table(FRAME[:2]).append_column("k", [[[1], [2, 3]]]), tmp_path / "t.parquet")
+    dcoreset.predict(model, dd.read_parquet(tmp_path / "t.parquet"), tmp_path / "out", keep="k")
+    assert pq.read_table(tmp_path / "out")["k"].to_pylist() == [[1], [2, 3]]
+
+
+def test_a_model_with_no_features(tmp_path):
+    FRAME.to_csv(data := tmp_path / "t.csv", index=False)
+    for keep in ([], ["x0"]):
+        dcoreset.predict(
+            dcoreset.fit(FRAME, target="y", features=[]), data, tmp_path / "out", keep=keep
+        )
+        expected = FRAME[keep].assign(prediction=FRAME.y.mean())
+        pd.testing.assert_frame_equal(
+            pd.read_parquet(tmp_path / "out"), expected, check_column_type=False
+        )
 
 
 def test_a_large_split_is_written_in_pieces(model, tmp_path, monkeypatch):
@@ -254,16 +290,18 @@ def test_of_two_runs_at_once_the_later_wins(model, data, undisturbed, tmp_path):
     assert files(tmp_path) == undisturbed
 
 
-def test_an_object_store(model, data, undisturbed, lake):
-    from s3fs import S3FileSystem
+def objects(url):
+    store = S3FileSystem(skip_instance_cache=True)
+    return {path.rpartition("/")[2]: store.cat_file(path) for path in store.find(url)}
 
-    url, store = f"{lake}/scores", S3FileSystem()
+
+def test_an_object_store(model, data, undisturbed, lake):
+    url = f"{lake}/scores"
     dcoreset.predict(model, FRAME, url)
     dcoreset.predict(model, data, url, keep="id")
     with pytest.raises(dcoreset.InputError, match="unseen level"):
         dcoreset.predict(model, FRAME.assign(g="new"), url)
-    store.invalidate_cache()
-    assert {p.rpartition("/")[2]: store.cat_file(p) for p in store.find(url)} == undisturbed
+    assert objects(url) == undisturbed
     assert dcoreset.fit(url, target="prediction").rows == model.rows
     for taken, cause in [
         (f"{lake}/trips", "not dcoreset's predictions"),
@@ -272,6 +310,13 @@ def test_an_object_store(model, data, undisturbed, lake):
     ]:
         with pytest.raises(dcoreset.InputError, match=cause):
             dcoreset.predict(model, data, taken)
+
+
+@pytest.mark.parametrize("engine", ["dask", "spark"], indirect=True)
+def test_workers_write_to_a_store(engine, model, data, undisturbed, lake, store):
+    url, options = f"{lake}/scores", {"endpoint_url": store}
+    dcoreset.predict(model, data, url, keep="id", engine=engine, storage_options=options)
+    assert objects(url) == undisturbed
 
 
 def test_no_other_file_is_replaced(model, tmp_path):
@@ -304,4 +349,6 @@ def test_bad_input_is_refused_by_name(model, tmp_path):
     ]:
         with pytest.raises(dcoreset.InputError, match=cause):
             dcoreset.predict(model, frame, tmp_path / "out", keep=keep)
+    with pytest.raises(dcoreset.InputError, match="predict takes a model"):
+        dcoreset.predict(dcoreset.reduce(FRAME, **PROBLEM), FRAME, tmp_path / "out")
     assert not (tmp_path / "out").exists()

@@ -2,18 +2,20 @@
 
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from pyspark.ml.classification import LogisticRegression
 from pyspark.ml.feature import VectorAssembler
 from pyspark.ml.linalg import DenseVector, SparseVector
-from pyspark.ml.regression import LinearRegression
+from pyspark.ml.regression import GeneralizedLinearRegression, LinearRegression
 from scipy.sparse import csr_array
 
 import dcoreset
-from tests.support.predictions import by_hand
-from tests.support.tables import coefficients, heavy_tailed, mixed, split_xy, write_parts
+from tests.support.predictions import by_hand, outcomes
+from tests.support.tables import coefficients, mixed, write_parts
 
 FRAME = mixed(300)
 
@@ -49,12 +51,27 @@ def test_transform_on_spark(spark, tmp_path):
             action(given)
 
 
-def test_mllib_on_a_spark_coreset_finds_what_solve_finds(spark):
-    x, y = split_xy(heavy_tailed(3000))
-    core = dcoreset.reduce({"features": x, "label": y}, target="label", size=200)
-    theirs = LinearRegression(weightCol="_weight").fit(core.to_spark(spark))
+@pytest.mark.parametrize(
+    ("loss", "target", "mllib"),
+    [
+        ("squared", "tweedie", LinearRegression),
+        ("logistic", "logistic", partial(LogisticRegression, tol=1e-10)),
+        ("poisson", "poisson", partial(GeneralizedLinearRegression, family="poisson")),
+        (
+            "tweedie:1.5",
+            "tweedie",
+            partial(GeneralizedLinearRegression, family="tweedie", variancePower=1.5, linkPower=0),
+        ),
+    ],
+)
+def test_mllib_on_a_spark_coreset_finds_what_solve_finds(spark, loss, target, mllib):
+    frame = outcomes(3000)
+    table = {"features": frame[["x0", "x1"]].to_numpy(), "label": frame[target]}
+    core = dcoreset.reduce(table, target="label", loss=loss, size=200)
+    rows = core.to_spark(spark).coalesce(1).localCheckpoint()
+    theirs = mllib(weightCol="_weight").fit(rows)
     found = [theirs.intercept, *theirs.coefficients]
-    np.testing.assert_allclose(found, coefficients(core.solve()), atol=1e-9)
+    np.testing.assert_allclose(found, coefficients(core.solve()), atol=1e-5)
 
 
 def test_sparse_rows_stay_sparse_on_spark(spark, tmp_path):
