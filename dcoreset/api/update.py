@@ -22,6 +22,7 @@ from dcoreset.options import MergeOptions, UpdateOptions, as_list
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.results.coreset_file import serialise
 from dcoreset.sources.base import File, Snapshot, Source
+from dcoreset.sources.expressions.spelling import canonical, mentioned
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
@@ -123,7 +124,9 @@ def _table_news(
     if previous is None:
         return afresh
     header, design = previous.header, previous.header.layout.design
-    used = [*design.dense, *(f.name for f in design.sparse), *as_list(design.weights)]
+    within = [name for each in design.computed.values() for name in each.columns]
+    used = [n for n in design.columns if n not in design.computed] + within
+    used += mentioned(design.where) if design.where else []
     try:
         if len(header.snapshots) != 1:
             raise Diverged("it was not made from this table alone")
@@ -196,6 +199,11 @@ def _count_rows(files: Sequence[File], read: Reader, options: UpdateOptions) -> 
         return 0
 
 
+def _filter(given: str | None, stored: str | None) -> str:
+    """As a coreset stores it, where the columns have their own spellings."""
+    return "none" if given is None else canonical(given, mentioned(stored) if stored else ())
+
+
 def _check_same_problem(
     previous: CoresetRecord, output: Location, news: _News, options: UpdateOptions
 ) -> None:
@@ -231,6 +239,7 @@ def _check_same_problem(
         "features": (features, [*listed, *named(options.categorical)]),
         "categorical features": (categories, asked_categories),
         "weights": (as_list(design.weights), named(options.weights)),
+        "filter": ([design.where or "none"], [_filter(options.where, design.where)]),
         "intercept setting": ([design.intercept], [bool(options.intercept)]),
         "loss": (stored.losses, asked.losses),
         "penalty": (stored.penalties, asked.penalties),

@@ -29,6 +29,9 @@ class StoreOptions(Options):
 class ReadOptions(StoreOptions):
     """How to read a table, and on which engine."""
 
+    where: str | None = Spec(
+        "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
+    ).field()
     engine: str | None = Spec(
         "where the passes run (default: local)", choices=("local", "dask", "spark")
     ).field()
@@ -83,7 +86,7 @@ class RereadOptions(ReadOptions):
     ).field(20.0)
 
 
-_WEIGHTS = Spec("the column of row weights", list, "W")
+_WEIGHTS = Spec("the column or expression of row weights", list, "W")
 _SEED = Spec("the seed of all randomness", int, least=0)
 _SIZE = Spec(
     "rows in the coreset (default: 200 for each coefficient, from 10,000 to 50,000)",
@@ -113,9 +116,10 @@ _PENALTY = Spec(
 class ColumnOptions(RereadOptions):
     """What each column is for."""
 
-    target: Any = Spec("the response column, or several", list, "Y").field()
+    target: Any = Spec("the response column or expression, or several", list, "Y").field()
     features: Names | None = Spec(
-        "the explanatory columns; text becomes a category (default: every other numeric one)",
+        "the explanatory columns, expressions such as log(x), or interactions such as a:b; "
+        "text becomes a category (default: every other numeric column)",
         list,
         "A,B",
     ).field()

@@ -52,7 +52,7 @@ class _Collecting:
 
 def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
     """Formulas x rows, with NaN where a feature is missing."""
-    features = predictor.formulas[0].layout.design.features
+    features = predictor.formulas[0].layout.design.inputs
     none = np.zeros((len(predictor.formulas), 0)), Counts()
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
