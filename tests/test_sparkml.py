@@ -74,6 +74,13 @@ def test_a_loss_with_a_link_and_an_offset(spark, tmp_path, loss, family):
     np.testing.assert_allclose(scored.collect(), expected, atol=1e-5)
 
 
+def test_expressions_as_features(frame):
+    fitted = CoresetRegression(featuresCols=["abs(x0)", "x1:x2"], labelCol="y").fit(frame)
+    x = sm.add_constant(np.c_[FRAME.x0.abs(), FRAME.x1 * FRAME.x2])
+    expected = sm.OLS(FRAME.y, x).fit().fittedvalues
+    np.testing.assert_allclose(column(fitted.transform(frame), "prediction"), expected)
+
+
 def test_any_model_can_be_a_stage(frame):
     model = dcoreset.fit(FRAME, target="y", features="x0,g", loss="quantile:0.9")
     scored = CoresetRegressionModel(model).setPredictionCol("high").transform(frame)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dcoreset.api.inputs import passes_over
+from dcoreset.api.inputs import match_kept, passes_over
 from dcoreset.api.model import Model, model_records
 from dcoreset.api.outputs import check_folder
 from dcoreset.api.predictors import check_free, predictor_of
@@ -18,7 +18,7 @@ from dcoreset.passes.scoring import write_predictions
 from dcoreset.sources import open_data
 from dcoreset.storage.folders import held
 from dcoreset.storage.location import Location, PathLike
-from dcoreset.table.design import match_columns, match_markers
+from dcoreset.table.design import match_markers
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def predict(
     reading = replace(options, na_values=[*predictor.na_values, *na_markers(options)])
     source = open_data(data, reading).source
     predictor = predictor.reading(match_markers(options, source), options.missing == "drop")
-    keep = match_columns(options.keep, source)
+    keep = match_kept(options.keep, source)
     check_free(predictor, keep, "leave it out of --keep")
     predictor.schema(source)  # a column that is lacking needs no cluster to be found
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -33,13 +34,21 @@ class Counts:
     rows: int = 0
     missing: int = 0  # the rows that lack a prediction
     unseen: Unseen = field(default_factory=Unseen)
+    undefined: Counter[str] = field(default_factory=Counter)  # rows, by expression
 
     def merge(self, other: Counts) -> Counts:
-        unseen = self.unseen.merge(other.unseen)
-        return Counts(self.rows + other.rows, self.missing + other.missing, unseen)
+        return Counts(
+            self.rows + other.rows,
+            self.missing + other.missing,
+            self.unseen.merge(other.unseen),
+            self.undefined + other.undefined,
+        )
 
     def notes(self, predictor: Predictor) -> list[str]:
-        return self.unseen.notes(predictor.unseen)
+        return self.unseen.notes(predictor.unseen) + [
+            f"rows with no prediction as {name!r} is undefined: {rows:,}"
+            for name, rows in self.undefined.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -87,20 +96,20 @@ class Predictor:
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, Counts]:
         """Formulas x rows, with NaN where a feature is missing."""
-        values, unseen = np.full((len(self.formulas), len(batch)), np.nan), Unseen()
-        start = 0
+        values, counts = np.full((len(self.formulas), len(batch)), np.nan), Counts()
         for part in slices(batch, self.formulas[0].layout.design):
+            start = counts.rows
             try:
-                unseen = unseen.merge(self._fill(values[:, start : start + len(part)], part))
+                counts = counts.merge(self._fill(values[:, start : start + len(part)], part))
             except RowError as error:
                 raise error.after(start) from None
-            start += len(part)
-        return values, Counts(len(batch), int(np.isnan(values).any(axis=0).sum()), unseen)
+        return values, counts
 
-    def _fill(self, values: Floats, part: pa.RecordBatch) -> Unseen:
-        sightings = Sightings()
+    def _fill(self, values: Floats, part: pa.RecordBatch) -> Counts:
+        sightings, undefined = Sightings(), Counter[str]()
         for layout, places in self._by_layout:
             block = encode(part, layout.design, np.zeros(layout.dense_width))
+            undefined |= block.undefined
             if not len(block):
                 continue
             block = in_layout(block, layout, self.unseen, sightings)
@@ -109,7 +118,8 @@ class Predictor:
                 formula = self.formulas[place]
                 linear = block.rows.z @ formula.beta
                 values[place, rows] = linear if formula.mean is None else formula.mean(linear)
-        return sightings.counted()
+        missing = int(np.isnan(values).any(axis=0).sum())
+        return Counts(len(part), missing, sightings.counted(), undefined)
 
     @cached_property
     def _by_layout(self) -> list[tuple[Layout, list[int]]]:

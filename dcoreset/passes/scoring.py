@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -46,6 +47,7 @@ class Scoring:
             try:
                 kept = self.kept.columns(batch)
             except Misfit as misfit:
+                deque(batches, maxlen=0)  # a filter counts the rows as they are read
                 return Written(misfits={misfit.name: misfit.needed})
             values, own = self.predictor(batch)
             counts = counts.merge(own)

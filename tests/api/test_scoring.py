@@ -122,6 +122,24 @@ def test_the_mean_and_the_linear_predictor(cli, tmp_path, loss, mean):
         np.testing.assert_allclose(model.transform(frame, linear=bool(flags)).prediction, expected)
 
 
+def test_expressions_and_a_filter(engine, tmp_path):
+    model = dcoreset.fit(FRAME[FRAME.g != "c"], target="y", features="log(x0),x2:g")
+    FRAME.to_csv(data := tmp_path / "t.csv", index=False, sep=";", decimal=",")
+    options = {"keep": "id,x0,w", "where": "id >= 100 and w > 1.5", "unseen": "missing"}
+    done = dcoreset.predict(model, data, tmp_path / "out", **options, engine=engine)
+    rows, found = FRAME.query(options["where"]), pd.read_parquet(tmp_path / "out")
+    np.testing.assert_allclose(found[["id", "x0", "w"]], rows[["id", "x0", "w"]])
+    logged, *slopes = model.coef.values()
+    slope = rows.g.map(dict(zip("abd", slopes, strict=True)))
+    expected = model.intercept + logged * np.log(rows.x0.where(rows.x0 > 0)) + slope * rows.x2
+    np.testing.assert_allclose(found.prediction, expected)
+    np.testing.assert_allclose(model.transform(rows, unseen="missing").prediction, expected)
+    assert done.rows_unseen == ((rows.g == "c") & (rows.x0 > 0)).sum()
+    assert (
+        f"rows with no prediction as 'log(x0)' is undefined: {(rows.x0 <= 0).sum()}" in done.notes
+    )
+
+
 def test_missing_values_and_unseen_levels(model, tmp_path):
     frame = FRAME.dropna()[:5].assign(g=["a", "new", None, "b", "b"], x0=[1, 2, 3, -9, 5])
     predict = partial(dcoreset.predict, model, frame, tmp_path, na_values=-9)
@@ -345,6 +363,7 @@ def test_bad_input_is_refused_by_name(model, tmp_path):
         (FRAME, "idd", "did you mean 'id'"),
         (FRAME.assign(Prediction=0), "Prediction", "named 'Prediction' already"),
         (FRAME.drop(columns="g"), None, "lacks the column 'g'"),
+        (FRAME, "log(x0)", "takes real columns"),
         (FRAME[:0], None, "has no rows"),
     ]:
         with pytest.raises(dcoreset.InputError, match=cause):
