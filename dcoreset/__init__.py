@@ -1,6 +1,6 @@
 """Shrink huge tall tables to small weighted coresets for regression.
 
-`__all__` and `dcoreset.sklearn` are the public interface. Every other module is internal.
+`__all__`, `dcoreset.sklearn` and `dcoreset.sparkml` are the public interface. The rest is internal.
 """
 
 import importlib
@@ -11,6 +11,7 @@ from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
 from dcoreset.api.model import Model, _unpickle_model, evaluate
 from dcoreset.api.plotting import plot
+from dcoreset.api.predict import predict
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
 from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
@@ -65,6 +66,7 @@ __all__ = [
     "load",
     "merge",
     "plot",
+    "predict",
     "reduce",
     "run",
     "solve",

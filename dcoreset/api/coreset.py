@@ -72,6 +72,12 @@ class Coreset:
     def to_pandas(self) -> Any:
         return self._record.table.to_pandas()
 
+    def to_spark(self, session: Any) -> Any:
+        """A Spark DataFrame, with vector columns as ML vectors. The `weightCol` is `_weight`."""
+        from dcoreset.api.spark_frames import coreset_frame
+
+        return coreset_frame(self._record, session)
+
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one Parquet file, atomically."""
         Location.of(path, storage_options).write(coreset_file.serialise(self._record))

@@ -51,9 +51,7 @@ def open_design(
     targets = match_columns(opened.target, terms)
     if not targets:
         raise InputError("a target is required: name the response column with --target")
-    weights, keep = match_column(opened.weights, terms, "the weights"), match_columns(keep, source)
-    if computed := [name for name in keep if name not in source.schema.names]:
-        raise InputError(f"--keep takes real columns, not {listing(computed)}")
+    weights, keep = match_column(opened.weights, terms, "the weights"), match_kept(keep, source)
     if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
@@ -80,6 +78,13 @@ def open_design(
     if WEIGHT in source.schema.names and weights is None:
         notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
     return source, design, [*source.notes, *notes]
+
+
+def match_kept(given: Any, source: Source) -> list[str]:
+    keep = match_columns(given, source)
+    if computed := [name for name in keep if name not in source.schema.names]:
+        raise InputError(f"--keep takes real columns, not {listing(computed)}")
+    return keep
 
 
 @contextmanager

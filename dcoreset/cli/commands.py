@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 from dcoreset import options as defined
 from dcoreset.api import coreset, fitting, model, plotting
-from dcoreset.api.outputs import check_output
+from dcoreset.api.outputs import check_folder, check_output
+from dcoreset.api.predict import predict
 from dcoreset.errors import ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
@@ -70,6 +71,7 @@ class Command:
     output: Literal["required", "optional"] | None = None
     writes: Format | None = "JSON"
     replaces_input: bool = False
+    writes_folder: bool = False
 
     def run(self, request: Request) -> Outcome:
         build(self.options, request.options)  # refuse a bad option before anything is opened
@@ -77,7 +79,11 @@ class Command:
         taken = {"job file": request.job_file} if request.job_file else {}
         for role, path in request.paths_written.items():
             inputs = () if self.replaces_input else map(request.location, request.paths_read)
-            check_output(role, location := request.location(path), formats[role], inputs, taken)
+            location = request.location(path)
+            if self.writes_folder:
+                check_folder(location, inputs, taken)
+            else:
+                check_output(role, location, formats[role], inputs, taken)
             taken[role] = location
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
@@ -88,6 +94,7 @@ def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "rows read": facts["rows"] + facts["rows_dropped"],
         "rows dropped": facts["rows_dropped"],
+        "rows with an unseen level": facts.get("rows_unseen") or None,
         "rows kept": facts.get("size"),
         "passes": facts["passes"],
     }
@@ -139,9 +146,24 @@ def _evaluate(request: Request) -> Outcome:
         model.evaluate(request.inputs["model"], request.inputs["data"], **request.options)
     )
     results = [evaluation.to_dict() for evaluation in found]
-    shown = ("target", "loss", "objective", "total_loss", "mean_loss")
+    shown = ("target", "loss", "penalty", "objective", "total_loss", "mean_loss")
     text = "\n\n".join(text_table({name: result[name] for name in shown}) for result in results)
     return Outcome(results, text, _counts(results[0]), found[0].notes)
+
+
+def _predict(request: Request) -> Outcome:
+    assert request.output is not None
+    done = predict(
+        request.inputs["model"], request.inputs["data"], request.output, **request.options
+    )
+    summary = {
+        "rows written": done.rows,
+        "rows with no prediction": done.rows_missing,
+        "rows with an unseen level": done.rows_unseen or None,
+        "columns": done.columns,
+        "output": done.output,
+    }
+    return Outcome([done.to_dict()], "", summary, done.notes)
 
 
 def _merge(request: Request) -> Outcome:
@@ -228,6 +250,15 @@ COMMANDS = {
         _evaluate,
         defined.EvaluateOptions,
         ["model", "data"],
+    ),
+    "predict": Command(
+        "write a model's predictions for a table, as a folder of Parquet files",
+        "model.json trips/ --keep trip_id -o scores/",
+        _predict,
+        defined.PredictOptions,
+        ["model", "data"],
+        "required",
+        writes_folder=True,
     ),
     "merge": Command(
         "merge coresets into one of the union of their tables",

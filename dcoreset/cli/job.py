@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from typing import Any
 
-from dcoreset.api.outputs import check_output
+from dcoreset.api.outputs import check_output, check_outside
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Outcome, Request
 from dcoreset.cli.log import log, log_outcome
 from dcoreset.cli.placeholders import Placeholders
@@ -72,6 +72,8 @@ class Job:
                 others[role] = location
         inputs = self._reachable(request.paths_read)
         check_output("report", request.location(self.report), "JSON", inputs, others)
+        if COMMANDS[self.command].writes_folder and "output" in others:
+            check_outside(others["output"], {"report": request.location(self.report)})
 
     def _reachable(self, paths: Iterable[str]) -> Iterator[Location]:
         """A path that cannot be opened is a failure to put in the report. Its archive may open."""
@@ -191,6 +193,7 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
         ):
             raise InputError(f"the key {key!r} must be a path, in quotes")
     inputs, output = {key: values.pop(key) for key in command.inputs}, values.pop("output", None)
+    output = output.rstrip("/") if output and command.writes_folder else output
     beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
     report = values.pop("report", beside_output)
     return Job(name, Request(inputs, output, values, file), report, placeholders.day)

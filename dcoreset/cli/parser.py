@@ -80,8 +80,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for name, command in COMMANDS.items():
         required = command.output == "required"
         inputs = [key.upper() + "..." * (key in LIST_INPUTS) for key in command.inputs]
+        place = "FOLDER" if command.writes_folder else "FILE"
         own = add_command(
-            name, command.help, " ".join(inputs) + " -o FILE" * required, command.example
+            name, command.help, " ".join(inputs) + f" -o {place}" * required, command.example
         )
         for key in command.inputs:
             many = key in LIST_INPUTS
@@ -89,7 +90,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             own.add_argument(key, nargs="+" if many else None, metavar=key.upper(), help=purpose)
         if command.output is not None:
             own.add_argument(
-                "-o", "--output", required=required, metavar="FILE", help="where to save the result"
+                "-o", "--output", required=required, metavar=place, help="where to save the result"
             )
         _add_options(own, command.options, specs(command.options))
 

@@ -215,10 +215,28 @@ class InfoOptions(StoreOptions):
     ).field()
 
 
+_UNSEEN = Spec(
+    "what a level gets that the model lacks: an error, the baseline's effect, or no prediction",
+    choices=("error", "baseline", "missing"),
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class EvaluateOptions(ReadOptions):
     weights: Any = _WEIGHTS.field()
     loss: Losses | None = _LOSS.field()
+    unseen: str = _UNSEEN.field("error")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictorOptions(Options):
+    unseen: str = _UNSEEN.field("error")
+    linear: bool = Spec("give the linear predictor, and not the mean", bool).field(False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(PredictorOptions, ReadOptions):
+    keep: Names | None = Spec("columns to write beside the predictions", list, "A,B").field()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ _GROUPS = {
     "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
     "seed calibrate method",
     "standard errors": "covariance cluster weight_kind",
-    "the output": "keep save_elements plot",
+    "the output": "keep linear save_elements plot",
     "where it runs": "engine address threads progress cache_gb storage_options engine_settings",
-    "missing values": "missing na_values",
+    "missing values": "missing na_values unseen",
     "reading text files": "delimiter header skip_rows decimal thousands date_order encoding quote "
     "escape comment",
 }

@@ -18,6 +18,7 @@ from dcoreset.passes.filtering import Filtering
 from dcoreset.passes.noting import Noting
 from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
+from dcoreset.passes.unseen import advised
 from dcoreset.sources.base import Source
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
@@ -162,7 +163,7 @@ class BlockPass(Generic[S]):
         try:
             return block if self.layout is None else block.aligned(self.layout)
         except UnseenLevel as error:
-            raise error if self.offsets is None else data_changed(error.problem) from None
+            raise advised(error) if self.offsets is None else data_changed(error.problem) from None
 
 
 @dataclass

@@ -13,6 +13,7 @@ import numpy as np
 
 import dcoreset
 import dcoreset.sklearn
+import dcoreset.sparkml
 from dcoreset.cli import main
 
 COMMANDS = [
@@ -20,6 +21,7 @@ COMMANDS = [
     "solve",
     "fit",
     "evaluate",
+    "predict",
     "merge",
     "update",
     "elements",
@@ -53,12 +55,13 @@ def _results():
     """Those whose classes are not exported."""
     x, y = np.array([[0.0], [1.0], [3.0]]), np.array([1.0, 2.0, 2.0])
     yield dcoreset.evaluate(dcoreset.fit((x, y)), (x, y))
+    yield dcoreset.predict(dcoreset.fit((x, y)), x, "memory://surface")
     yield dcoreset.least_norm(x, [1.0])
     yield dcoreset.sparsify_graph({"u": [0, 1], "v": [1, 0]}, source="u", destination="v", size=2)
 
 
 def surface():
-    for module in (dcoreset, dcoreset.sklearn):
+    for module in (dcoreset, dcoreset.sklearn, dcoreset.sparkml):
         for name in module.__all__:
             thing, name = getattr(module, name), f"{module.__name__}.{name}"
             yield name
