@@ -7,11 +7,13 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
+from dcoreset.api.coreset import Coreset, CoresetGroups, _unpickle_coreset
+from dcoreset.api.evaluate import evaluate
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
-from dcoreset.api.model import Model, _unpickle_model, evaluate
+from dcoreset.api.model import Model, ModelGroups, _unpickle_model
 from dcoreset.api.plotting import plot
 from dcoreset.api.predict import predict
+from dcoreset.api.solving import info, merge, solve
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
 from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
@@ -40,6 +42,7 @@ __all__ = [
     "Absolute",
     "Clipped",
     "Coreset",
+    "CoresetGroups",
     "ElasticNet",
     "Gamma",
     "GuaranteeWarning",
@@ -51,6 +54,7 @@ __all__ = [
     "Lp",
     "LpPenalty",
     "Model",
+    "ModelGroups",
     "Poisson",
     "Quantile",
     "ResultWarning",

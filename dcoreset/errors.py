@@ -20,6 +20,10 @@ class NoRows(InputError):
         self.dropped = dropped
 
 
+class DataChanged(InputError):
+    """A later pass found other rows than the first."""
+
+
 class ClusterError(OSError):
     """A cluster could not finish a pass, for a reason that is not the input's fault."""
 
@@ -52,8 +56,8 @@ class RowError(InputError):
         return RowError(self.row + rows, self.problem)
 
 
-def data_changed(evidence: str) -> InputError:
-    return InputError(
+def data_changed(evidence: str) -> DataChanged:
+    return DataChanged(
         f"the data changed between passes: {evidence}. Leave the files alone during a run, "
         "and persist or checkpoint a DataFrame that is not deterministic"
     )

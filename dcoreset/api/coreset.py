@@ -1,50 +1,42 @@
-"""The public Coreset, and the functions that take one."""
+"""The public Coreset, alone or for each group."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 
-from dcoreset.api.inputs import read_coreset
+from dcoreset.api.groups import Groups
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.returning import one_or_list, warn_of
 from dcoreset.errors import GuaranteeWarning
 from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset import guarantee
-from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
 from dcoreset.options import (
     CovarianceOptions,
     Losses,
-    MergeOptions,
     Penalties,
-    SolveOptions,
-    as_list,
 )
-from dcoreset.options.signatures import takes
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.display import html_table
-from dcoreset.sources.files.listing import list_files
+from dcoreset.results.groups import notes_of
+from dcoreset.results.model import ModelRecord
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.problem import Problem
 
 
-class Coreset:
-    """Real rows of a table, with weights. Get one from `reduce`, `merge` or `load`."""
+class Reduced:
+    """What one coreset, and those of several groups, have in common."""
 
     def __init__(self, record: CoresetRecord) -> None:
         self._record = record
-
-    def __len__(self) -> int:
-        return len(self._record)
 
     @property
     def weights(self) -> Floats:
@@ -103,20 +95,28 @@ class Coreset:
         errors = CovarianceOptions(covariance=covariance, weight_kind=weight_kind)
         if covariance is not None:
             check_has_covariance(problem)
-        models = solve_record(record, replace(problem, scales=header.scales))
-        if covariance is not None:
-            models = with_estimated_covariances(record, models, errors)
-        warn_of(note for model in models for note in model.notes if note not in record.notes)
+
+        def solved(key: str, own: CoresetRecord) -> list[ModelRecord]:
+            models = solve_record(own, replace(problem, scales=own.header.scales))
+            if covariance is not None:
+                models = with_estimated_covariances(own, models, errors)
+            return [
+                each.of_group(record.grouping, key) if record.grouping else each for each in models
+            ]
+
+        members = record.members
+        with driver_pool() as pool:
+            models = [m for own in pool.map(solved, members, members.values()) for m in own]
+        known = {note for own in members.values() for note in own.notes}
+        warn_of(
+            notes_of(
+                [replace(m, notes=tuple(n for n in m.notes if n not in known)) for m in models]
+            )
+        )
         if gap := guarantee.gap(header, problem):
             warn_of([gap], GuaranteeWarning)
             models = [replace(model, notes=(*model.notes, gap)) for model in models]
         return as_models(models)
-
-    def plot(self) -> Any:
-        """A Matplotlib figure of the weights, and of where the rows lie. Needs the `plot` extra."""
-        from dcoreset.results.plot import coreset_figure
-
-        return coreset_figure(self._record)
 
     def info(self) -> dict[str, Any]:
         """What the coreset stands for, and how well."""
@@ -126,37 +126,36 @@ class Coreset:
             {"format": each.format, "table": each.table, "version": each.version}
             for each in header.snapshots
         ]
+        members = [own.header for own in self._record.members.values()]
+        grouping = self._record.grouping
         return {
-            "size": len(self),
+            **({"by": grouping.names, "groups": len(members)} if grouping else {}),
+            "size": len(self._record),
             "rows": header.rows,
             "rows_dropped": header.rows_dropped,
             "passes": header.passes,
             "target": one_or_list(design.targets),
             "features": [feature.name for feature in design.features],
-            "coefficients": len(header.layout.features),
+            "coefficients": max(len(own.layout.features) for own in members),
             "loss": one_or_list(header.losses),
             "penalty": one_or_list(header.penalties) or None,
             "residual_scale": dict(header.scales) or None,
             "method": header.method,
             "seed": header.seed,
-            "calibration": header.calibration,
+            "calibration": one_or_list(sorted({own.calibration for own in members})),
             "distortion": header.distortion,
             **({"exact_for": list(header.optima)} if header.optima else {}),
             "total_weight": float(weights.sum()),
             "least_weight": float(weights.min()),
             "greatest_weight": float(weights.max()),
             "certain_rows": int((self.probabilities == 1).sum()),
-            "version": coreset_file.version_for(header),
+            "version": coreset_file.version_for(self._record),
             **({"where": design.where} if design.where else {}),
             **({"snapshots": snapshots} if snapshots else {}),
         }
 
-    def __repr__(self) -> str:
-        header = self._record.header
-        return f"<Coreset: {len(self):,} of {header.rows:,} rows, {', '.join(header.losses)} loss>"
-
     def _repr_html_(self) -> str:
-        title = f"Coreset: {len(self):,} of {self._record.header.rows:,} rows"
+        title = f"Coreset: {len(self._record):,} of {self._record.header.rows:,} rows"
         return html_table(title, self.info(), self.notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -168,69 +167,40 @@ class Coreset:
         return _unpickle_coreset, (coreset_file.serialise(record), losses, notes)
 
 
+class Coreset(Reduced):
+    """Real rows of a table, with weights. Get one from `reduce`, `merge` or `load`."""
+
+    def __len__(self) -> int:
+        return len(self._record)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the weights, and of where the rows lie. Needs the `plot` extra."""
+        from dcoreset.results.plot import coreset_figure
+
+        return coreset_figure(self._record)
+
+    def __repr__(self) -> str:
+        header = self._record.header
+        return f"<Coreset: {len(self):,} of {header.rows:,} rows, {', '.join(header.losses)} loss>"
+
+
+class CoresetGroups(Reduced, Groups[Coreset]):
+    """A Coreset for each group. They are saved, solved and merged together."""
+
+    def __init__(self, record: CoresetRecord) -> None:
+        assert record.grouping is not None
+        Reduced.__init__(self, record)
+        Groups.__init__(
+            self, record.grouping, {k: Coreset(own) for k, own in record.groups.items()}
+        )
+
+
+def as_coreset(record: CoresetRecord) -> Coreset:
+    """A type checker cannot tell from `by` which of the two comes back, and is shown the usual."""
+    return cast(Coreset, CoresetGroups(record)) if record.groups else Coreset(record)
+
+
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[str]) -> Coreset:
     record = coreset_file.deserialise(data, "the pickle")
     problem = Problem.parse(losses, record.header.penalties) if losses else None
-    return Coreset(replace(record, given_problem=problem, input_notes=notes))
-
-
-@takes(SolveOptions)
-def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
-    """Fit on a coreset, or on a coreset file, without reading the table again.
-
-    Returns a Model, or a list of them for several targets, losses or penalties. The loss and the
-    penalty default to the coreset's own.
-
-    Examples
-    --------
-    >>> path = dcoreset.solve("core.parquet", penalty="l1:1,10,100")
-    """
-    return _opened(coreset, options.storage_options).solve(
-        options.loss,
-        options.penalty,
-        covariance=options.covariance,
-        weight_kind=options.weight_kind,
-    )
-
-
-@takes(MergeOptions)
-def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Coreset:
-    """One coreset of the union of several coresets' tables. A path may be a glob or a folder.
-
-    Examples
-    --------
-    >>> dcoreset.merge(["january.parquet", "february.parquet"]).solve()
-    """
-    records, names = [], []
-    for item in as_list(coresets):
-        if isinstance(item, Coreset):
-            records.append(item._record)
-            names.append(f"coreset {len(records)}")
-            continue
-        for file in list_files([Location.of(item, options.storage_options)])[0]:
-            records.append(read_coreset(file.location))
-            names.append(str(file))
-    merged = merge_records(records, names, options).with_notes(_shared_tables(records))
-    warn_of(merged.notes)
-    return Coreset(merged)
-
-
-def _shared_tables(records: Sequence[CoresetRecord]) -> list[str]:
-    """Snapshots that share a file are refused. After a compaction they share only rows."""
-    snapshots = [each for record in records for each in record.header.snapshots]
-    counts = Counter(each.id for each in snapshots)
-    return [
-        f"the table {table} was read at several versions; any row that they share counts twice"
-        for table in dict.fromkeys(each.table for each in snapshots if counts[each.id] > 1)
-    ]
-
-
-def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:
-    """What a coreset, or a coreset file, stands for."""
-    return _opened(coreset, storage_options).info()
-
-
-def _opened(given: Coreset | PathLike, options: StorageOptions) -> Coreset:
-    if isinstance(given, Coreset):
-        return given
-    return Coreset(read_coreset(Location.of(given, options)))
+    return as_coreset(replace(record, given_problem=problem, input_notes=notes))

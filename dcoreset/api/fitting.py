@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dcoreset.api.coreset import Coreset
-from dcoreset.api.inputs import open_design, passes_over, posed, read_result, reduced
+from dcoreset.api.coreset import Coreset, as_coreset
+from dcoreset.api.inputs import grouping_of, open_design, passes_over, posed, read_result, reduced
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
+from dcoreset.methods.by_group import fit_groups
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
@@ -18,6 +19,7 @@ from dcoreset.methods.fit import is_from_factor
 from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
 from dcoreset.options.signatures import takes, takes_after_two
 from dcoreset.results.coreset_file import parquet_bytes
+from dcoreset.results.groups import left_out, notes_of
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
@@ -41,7 +43,7 @@ def reduce(data: Any, options: ReduceOptions) -> Coreset:
     """
     record = reduced(data, options)
     warn_of(record.notes)
-    return Coreset(record)
+    return as_coreset(record)
 
 
 @takes(FitOptions)
@@ -49,7 +51,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     """Fit a linear model: on a coreset, or with `exact` on the full table.
 
     Squared loss is always exact, in one pass. Returns a Model, or a list of them for several
-    targets, losses or penalties.
+    targets, losses or penalties. With `by`, it returns a mapping from each group to those.
 
     Examples
     --------
@@ -61,8 +63,11 @@ def fit(data: Any, options: FitOptions) -> Models:
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance
     with posed(data, options, problem, rereads, ()) as (passes, design):
-        models = fit_records(passes, design, problem, options)
-    return _returned(models, passes.notes)
+        if (grouping := grouping_of(passes.source, design, options)) is None:
+            models, failures = fit_records(passes, design, problem, options), {}
+        else:
+            models, failures = fit_groups(passes, design, problem, options, grouping)
+    return _returned(models, passes.notes, failures)
 
 
 @takes(ElementsOptions)
@@ -85,13 +90,15 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
         models, elements = estimate(passes, design, options)
     if saved:
         saved.write(parquet_bytes(elements))
-    return _returned(models, [*notes, *passes.notes])
+    return _returned(models, [*notes, *passes.notes], {})
 
 
-def _returned(models: Sequence[ModelRecord], input_notes: Sequence[str]) -> Models:
+def _returned(
+    models: Sequence[ModelRecord], input_notes: Sequence[str], failures: Mapping[str, str]
+) -> Models:
     models = [replace(model, notes=(*input_notes, *model.notes)) for model in models]
-    warn_of(note for model in models for note in model.notes)
-    return as_models(models)
+    warn_of([*notes_of(models), *left_out(models[0].grouping, failures)])
+    return as_models(models, failures)
 
 
 @takes_after_two(DualOptions)
@@ -119,4 +126,4 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open a saved Coreset or Model. A file of several models gives a list."""
     result = read_result(Location.of(path, storage_options))
-    return as_models(result) if isinstance(result, list) else Coreset(result)
+    return as_models(result) if isinstance(result, list) else as_coreset(result)

@@ -11,6 +11,7 @@ from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.threads import at_most
+from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
 from dcoreset.options import ColumnOptions, FitOptions, ReadOptions, ReduceOptions, as_list
 from dcoreset.passes.blockwise import Passes
@@ -31,6 +32,7 @@ from dcoreset.table.design import (
     match_markers,
 )
 from dcoreset.table.features import choose_features
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
 from dcoreset.table.outcomes import Classes
 from dcoreset.table.problem import Problem
@@ -56,7 +58,7 @@ def open_design(
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
     cluster = match_column(opened.cluster, terms, "the cluster")
-    aside = [*keep, *as_list(cluster)]
+    aside = [*keep, *as_list(cluster), *match_columns(getattr(options, "by", None), terms)]
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
@@ -141,9 +143,25 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
 
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
-    with posed(data, options, problem, options.passes > 1, classes) as (passes, design):
-        record = shrink(passes, design, problem, options)
+    with posed(data, options, problem, options.passes > 1 or options.exact, classes) as (
+        passes,
+        design,
+    ):
+        if (grouping := grouping_of(passes.source, design, options)) is None:
+            record = shrink(passes, design, problem, options)
+        else:
+            record = shrink_groups(passes, design, problem, options, grouping)
     return record.with_notes(passes.notes)
+
+
+def grouping_of(source: Source, design: Design, options: ReduceOptions) -> Grouping | None:
+    if options.by is None:
+        return None
+    grouping = Grouping.of(options.by, source, design.na_values, design.drop_missing)
+    fitted = {*design.targets, *(feature.name for feature in design.features)}
+    if both := [name for name in grouping.names if name in fitted]:
+        raise InputError(f"{listing(both)} is the same throughout a group, so it cannot be fitted")
+    return grouping
 
 
 def read_result(location: Location) -> CoresetRecord | list[ModelRecord]:

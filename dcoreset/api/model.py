@@ -1,29 +1,26 @@
-"""The public Model, and its evaluation."""
+"""The public Model, alone or for each group."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from dcoreset.api import frames
-from dcoreset.api.inputs import passes_over, read_result
+from dcoreset.api.groups import Groups, flat, tidy_table
+from dcoreset.api.inputs import read_result
 from dcoreset.api.predictors import PREDICTION, predictor_of
-from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import InputError, Remark
+from dcoreset.api.returning import one_or_list
+from dcoreset.errors import InputError
 from dcoreset.maths.objectives.spelling import CUSTOM
-from dcoreset.options import EvaluateOptions, PredictorOptions, as_list, na_markers
-from dcoreset.options.signatures import takes_after_two
-from dcoreset.passes.evaluate import Score, score
+from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
-from dcoreset.results.model import Fit, ModelRecord, facts
+from dcoreset.results.groups import left_out, notes_of
+from dcoreset.results.model import Fit, ModelRecord, by_key, facts
 from dcoreset.results.summary import Summary, summarise
-from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
-from dcoreset.table.design import match_column, match_markers
-from dcoreset.table.problem import Problem
-from dcoreset.table.terms import Terms
+from dcoreset.table.grouping import Grouping
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -49,6 +46,8 @@ class Model(Fit):
         loss, and as each coefficient's standard error.
     standard_errors, covariance, covariance_type
         If they were asked for. The matrix has the intercept first, then `coef` in order.
+    group
+        With `by`: the values of its group, by column.
     notes
         What was guessed, left out or fell short.
     """
@@ -72,7 +71,7 @@ class Model(Fit):
             Give the linear predictor, and not the mean that a loss's link makes of it.
         """
         options = PredictorOptions(unseen=unseen, linear=linear)
-        return frames.predicted(data, predictor_of([self._record()], options))
+        return frames.predicted(data, predictor_of([self._alone()], options))
 
     def transform(
         self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
@@ -82,7 +81,7 @@ class Model(Fit):
         A lazy frame stays lazy. `unseen` and `linear` are as in `predict`.
         """
         options = PredictorOptions(unseen=unseen, linear=linear)
-        return frames.transformed(frame, predictor_of([self._record()], options, name))
+        return frames.transformed(frame, predictor_of([self._alone()], options, name))
 
     def to_dict(self) -> dict[str, Any]:
         """The model as its file holds it."""
@@ -111,32 +110,76 @@ class Model(Fit):
         own_loss = self._fitted.fitted_loss if self.loss.startswith(CUSTOM) else None
         return _unpickle_model, (model_file.serialise([self.to_dict()]), own_loss)
 
+    def _alone(self) -> ModelRecord:
+        """A group's model, asked directly, applies to any rows."""
+        return replace(self._record(), grouping=None, key="")
+
     def _record(self) -> ModelRecord:
         """As the model is now: `coef` can be changed in place."""
         return replace(self._fitted, **facts(self))
 
 
-def as_models(records: Sequence[ModelRecord]) -> Models:
-    return one_or_list([Model(**facts(record), _fitted=record) for record in records])
+class ModelGroups(Groups[Any]):
+    """For each group, a Model or a list of them. Get them from `fit`, `solve` or `load`.
 
-
-def _unpickle_model(data: bytes, own_loss: Any) -> Models:
-    [record] = model_file.deserialise(data, "the pickle")
-    return as_models([replace(record, fitted_loss=own_loss)])
-
-
-@dataclass(frozen=True)
-class Evaluation(Score):
-    """`objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight.
-
-    `rows_unseen` have a level that the model lacks. They are among `rows` or `rows_dropped`.
+    Attributes
+    ----------
+    failures
+        For each group that could not be fitted, the reason.
     """
 
-    passes: int = 1
-    notes: tuple[str, ...] = ()
+    def __init__(
+        self, grouping: Grouping, models: Mapping[str, Any], failures: Mapping[str, str]
+    ) -> None:
+        super().__init__(grouping, models)
+        self.failures = {self._name(key): reason for key, reason in failures.items()}
+        self._left_out = left_out(grouping, failures)
 
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Each note once, with the groups that it is about."""
+        return (*notes_of(self._records()), *self._left_out)
+
+    def to_pandas(self) -> Any:
+        """A row for each group, model and coefficient, with the figures of `Model.summary`."""
+        about = ("target", "loss", "penalty", "rows", "exact")
+        return tidy_table(
+            [
+                (
+                    model.group,
+                    {**{name: getattr(model, name) for name in about}, "term": term, **row},
+                )
+                for model in flat(self)
+                for term, row in model.summary().rows.items()
+            ]
+        )
+
+    def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
+        """As `Model.predict`, with each row's own model. A new group counts as an unseen level."""
+        predictor = predictor_of(self._records(), PredictorOptions(unseen=unseen, linear=linear))
+        if len(predictor.names) > 1:
+            raise InputError("each group has several models; `transform` gives a column for each")
+        return frames.predicted(data, predictor)
+
+    def transform(
+        self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
+    ) -> Any:
+        """As `Model.transform`, with each row's own model."""
+        options = PredictorOptions(unseen=unseen, linear=linear)
+        return frames.transformed(frame, predictor_of(self._records(), options, name))
+
+    def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
+        """Write a line of JSON for each model, atomically."""
+        Location.of(path, storage_options).write(self._serialised())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_model, (self._serialised(), None, True), {"failures": self.failures}
+
+    def _records(self) -> list[ModelRecord]:
+        return [model._record() for model in flat(self)]
+
+    def _serialised(self) -> bytes:
+        return model_file.serialise(model.to_dict() for model in flat(self))
 
 
 # Whether one result comes back or a list depends on a text such as "quantile:0.1,0.9", which a type
@@ -145,61 +188,31 @@ class Evaluation(Score):
 if TYPE_CHECKING:
 
     class Models(Model, list[Model]): ...
-
-    class Evaluations(Evaluation, list[Evaluation]): ...
 else:
-    Models, Evaluations = Model | list[Model], Evaluation | list[Evaluation]
+    Models = Model | list[Model]
 
 
-@takes_after_two(EvaluateOptions)
-def evaluate(
-    model: Model | Sequence[Model] | PathLike, data: Any, options: EvaluateOptions
-) -> Evaluations:
-    """A model's loss on a table, in one pass: an Evaluation, or a list for a list of models.
+def as_models(records: Sequence[ModelRecord], failures: Mapping[str, str] | None = None) -> Models:
+    grouping, found = by_key(records)
+    models = {key: one_or_list(list(map(_public, own))) for key, own in found.items()}
+    return cast(Models, ModelGroups(grouping, models, failures or {}) if grouping else models[""])
 
-    The loss and the weights column default to those that the model was fitted with.
 
-    Examples
-    --------
-    >>> dcoreset.evaluate(model, "holdout.parquet").mean_loss
-    """
-    models = model_records(model, options.storage_options, "evaluate")
-    layout = models[0].layout.for_targets([each.target for each in models])
-    if any(each.layout.for_targets(layout.design.targets) != layout for each in models):
-        raise InputError("models with different features must be evaluated one at a time")
-    stored = layout.design.na_values
-    reading = replace(options, na_values=[*stored, *na_markers(options)])
-    opened = open_data(data, reading, list(layout.design.targets), options.weights)
-    source, own = opened.source, models[0].layout.design.weights
-    notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
-    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
-    design = replace(layout.design, expressions=expressions)
-    design = design.with_expressions(Terms(source), as_list(weights))
-    if weights is None and own is not None:
-        weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None
-        notes.append(
-            Remark(f"weighted by {own!r}") if weights else f"unweighted: there is no column {own!r}"
-        )
-    design = replace(design, weights=weights, drop_missing=options.missing == "drop")
-    markers = (*stored, *match_markers(options, source))
-    layout = replace(layout, design=replace(design, na_values=markers))
+def _public(record: ModelRecord) -> Model:
+    return Model(**facts(record), _fitted=record)
 
-    fits = [
-        (regression, each.beta(layout))
-        for each in models
-        for regression in each.regressions(layout, options.loss)
-    ]
-    layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
-    with passes_over(source, options) as passes:
-        scores = score(passes, layout, fits, options.unseen)
-    warn_of(notes := [*notes, *passes.notes])
-    return one_or_list([Evaluation(**vars(each), notes=tuple(notes)) for each in scores])
+
+def _unpickle_model(data: bytes, own_loss: Any, are_groups: bool = False) -> Any:
+    records = model_file.deserialise(data, "the pickle")
+    return as_models(records) if are_groups else _public(replace(records[0], fitted_loss=own_loss))
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
     if isinstance(given, str | os.PathLike):
         if isinstance(records := read_result(Location.of(given, options)), list):
             return records
-    elif (models := as_list(given)) and all(isinstance(model, Model) for model in models):
+    elif (models := flat(given) if isinstance(given, Groups) else as_list(given)) and all(
+        isinstance(model, Model) for model in models
+    ):
         return [model._record() for model in models]
     raise InputError(f"{command} takes a model; `solve` makes one from a coreset")

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcoreset.api.coreset import Coreset
+from dcoreset.api.groups import Groups
 from dcoreset.api.model import Model
+from dcoreset.errors import InputError
 from dcoreset.options import as_list
 
 
@@ -22,4 +24,6 @@ def plot(result: Coreset | Model | Sequence[Model]) -> Any:
     """
     from dcoreset.results.quantile_plot import quantile_figure
 
+    if isinstance(result, Groups):
+        raise InputError("a plot is of one group; in Python, take that from the mapping")
     return result.plot() if isinstance(result, Coreset) else quantile_figure(as_list(result))

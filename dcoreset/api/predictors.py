@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from dcoreset.errors import InputError
 from dcoreset.options import PredictorOptions
+from dcoreset.passes.group_predictor import GroupPredictor
 from dcoreset.passes.predictor import Formula, Predictor
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, by_key
 
 PREDICTION = "prediction"
 
@@ -24,7 +26,24 @@ def predictor_of(
         # Not `model.mean`, which would take along a loss of the user's own that workers may lack.
         return Formula(name, layout, model.beta(layout), link.mean if link else None)
 
-    return Predictor(list(map(formula, models, _names(models, name))), options.unseen)
+    grouping, groups = by_key(models)
+    first = next(iter(groups.values()))
+    if any(list(map(_kind, own)) != list(map(_kind, first)) for own in groups.values()):
+        raise InputError("every group needs the same models, to fill the same columns")
+    names = _names(first, name)
+    members = {
+        k: Predictor(list(map(formula, own, names)), options.unseen) for k, own in groups.items()
+    }
+    if grouping is None:
+        return members[""]
+    formulas = next(iter(members.values())).formulas
+    return GroupPredictor(formulas, options.unseen, grouping=grouping, members=members)
+
+
+def _kind(model: ModelRecord) -> tuple[Any, ...]:
+    """A threshold or a penalty may have been found for each group."""
+    loss = model.loss if model.loss.startswith("quantile") else model.loss.partition(":")[0]
+    return model.target, loss, model.layout.for_targets(()).design
 
 
 def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:

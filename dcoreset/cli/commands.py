@@ -5,10 +5,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model, plotting
+from dcoreset.api import coreset, fitting, model, plotting, solving
+from dcoreset.api.evaluate import evaluate
+from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
 from dcoreset.api.predict import predict
 from dcoreset.errors import ResultWarning
@@ -114,12 +116,24 @@ def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
 
 
 def _fitted(result: Any, request: Request) -> Outcome:
-    models: list[model.Model] = as_list(result)
+    models: list[model.Model] = flat(result)
     results = [each.to_dict() for each in models]
     if request.output is not None:
         request.destination.write(model_file.serialise(results))
-    notes = list(dict.fromkeys(note for each in models for note in each.notes))
-    return Outcome(results, "\n\n".join(map(model_text, models)), _counts(results[0]), notes)
+    return _of_each(result, results, "\n\n".join(map(model_text, models)))
+
+
+def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
+    """Of models or evaluations. Those of one group have the same counts."""
+    if not isinstance(result, Groups):
+        notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
+        return Outcome(results, text, _counts(results[0]), notes)
+    counts = [_counts(each) for each in {str(own["group"]): own for own in results}.values()]
+    totals = {
+        name: sum(own[name] or 0 for own in counts) or value for name, value in counts[0].items()
+    }
+    summary = {"groups": len(result), **totals, "passes": results[0]["passes"]}
+    return Outcome(results, text, summary, cast(Any, result).notes)
 
 
 def _reduce(request: Request) -> Outcome:
@@ -133,7 +147,7 @@ def _of_saved_files(outcome: Outcome) -> Outcome:
 
 
 def _solve(request: Request) -> Outcome:
-    models = coreset.solve(request.inputs["coreset"], **request.options)
+    models = solving.solve(request.inputs["coreset"], **request.options)
     return _of_saved_files(_fitted(models, request))
 
 
@@ -142,13 +156,11 @@ def _fit(request: Request) -> Outcome:
 
 
 def _evaluate(request: Request) -> Outcome:
-    found = as_list(
-        model.evaluate(request.inputs["model"], request.inputs["data"], **request.options)
-    )
-    results = [evaluation.to_dict() for evaluation in found]
-    shown = ("target", "loss", "penalty", "objective", "total_loss", "mean_loss")
-    text = "\n\n".join(text_table({name: result[name] for name in shown}) for result in results)
-    return Outcome(results, text, _counts(results[0]), found[0].notes)
+    found = evaluate(request.inputs["model"], request.inputs["data"], **request.options)
+    results = [evaluation.to_dict() for evaluation in flat(found)]
+    shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
+    text = "\n\n".join(text_table({name: each.get(name) for name in shown}) for each in results)
+    return _of_each(found, results, text)
 
 
 def _predict(request: Request) -> Outcome:
@@ -168,7 +180,7 @@ def _predict(request: Request) -> Outcome:
 
 def _merge(request: Request) -> Outcome:
     return _of_saved_files(
-        _saved(coreset.merge(request.inputs["coresets"], **request.options), request)
+        _saved(solving.merge(request.inputs["coresets"], **request.options), request)
     )
 
 
@@ -183,7 +195,7 @@ def _update(request: Request) -> Outcome:
         "changed_files": [str(file) for file in changes.changed],
         "removed_files": [entry.path for entry in changes.removed],
     }
-    outcome = _described(coreset.Coreset(done.coreset), {"output": str(request.destination)})
+    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(request.destination)})
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
     return replace(
@@ -213,7 +225,7 @@ def _info(request: Request) -> Outcome:
 
         location = request.location(plot)
         location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
-    if not isinstance(result, coreset.Coreset):
+    if not isinstance(result, coreset.Reduced):
         return _of_saved_files(_fitted(result, request))
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)
 

@@ -155,6 +155,7 @@ class ReduceOptions(SizedOptions, ColumnOptions):
     offset: Any = Spec(
         "a column to add to the linear predictor, such as log(exposure)", list, "COL"
     ).field()
+    by: Names | None = Spec("a coreset or a model for each group of rows", list, "A,B").field()
     keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
     passes: int = Spec(
         "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
@@ -315,7 +316,7 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """The columns that the options name, and whether the run may use others as well."""
-    roles = "features source destination target categorical weights offset cluster keep"
+    roles = "features source destination target categorical weights offset cluster by keep"
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None

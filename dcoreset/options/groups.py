@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 _GROUPS = {
-    "the problem": "target features loss penalty where categorical weights offset intercept q",
+    "the problem": "target features loss penalty where by categorical weights offset intercept q",
     "the graph": "source destination undirected",
     "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
     "seed calibrate method",

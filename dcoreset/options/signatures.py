@@ -24,11 +24,11 @@ _ARGUMENTS = {
     "data": "A path, glob or URL, or a list of them. Or a pandas, Polars or Arrow table, a Dask or "
     "Spark DataFrame, or a pair of arrays (X, y).",
     "edges": "An edge list, as any table that `reduce` takes, or a SciPy sparse adjacency matrix.",
-    "output": "The path or URL to write.",
     "coreset": "A Coreset, or the path of one.",
     "coresets": "Coresets, or their paths, folders or globs.",
     "model": "A Model, a list of them, or the path of a model file.",
-    "output": "A folder or a URL: new, empty, or holding earlier predictions, which are replaced.",
+    "output": "For `update`, the coreset's file. For `predict`, a folder that is new, empty, or "
+    "holds earlier predictions, which are replaced.",
     "sparsifier": "A Sparsifier, its file, or any table with its three columns.",
     "c": "A number for each column, in order or by name.",
 }

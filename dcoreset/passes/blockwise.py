@@ -55,6 +55,10 @@ class Tally:
             f"rows left out as {name!r} is undefined: {n:,}" for name, n in self.undefined.items()
         ]
 
+    def as_one(self, number: int) -> Tally:
+        """Of one split that was read in several parts."""
+        return replace(self, splits=((number, self.read, self.used),))
+
     def offsets(self) -> Offsets:
         return Offsets.of(self.splits)
 

@@ -11,6 +11,7 @@ import numpy as np
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Mask
 from dcoreset.table.blocks import Block, UnseenLevel
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 
 _OUTCOMES = {"baseline": "given the baseline", "missing": "treated as missing"}
@@ -52,6 +53,10 @@ class Sightings:
 def advised(error: UnseenLevel) -> RowError:
     advice = "--unseen baseline or --unseen missing lets such rows pass"
     return RowError(error.row, f"{error.problem}; {advice}")
+
+
+def no_model(grouping: Grouping, key: str) -> str:
+    return f"the group {grouping.describe(key)} has no model; --unseen missing lets such rows pass"
 
 
 def in_layout(block: Block, layout: Layout, policy: str, sightings: Sightings) -> Block:

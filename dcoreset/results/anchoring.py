@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.sampling.anchors import Anchor
 from dcoreset.maths.sampling.calibration import Outcome
@@ -24,6 +24,12 @@ class Anchoring:
     anchors: Sequence[Anchor] = ()
     # Of the anchors' sums, where no pass gave them: columns x anchors x replicates.
     errors: Floats | None = None
+
+    def reordered(self, columns: Ints) -> Anchoring:
+        """With its levels in another order."""
+        anchors = [replace(each, contrast=each.contrast[columns]) for each in self.anchors]
+        errors = None if self.errors is None else self.errors[columns]
+        return Anchoring(self.outcome, anchors, errors)
 
     def to_stored(self) -> dict[str, Any] | None:
         if any(str(anchor.loss).startswith(CUSTOM) for anchor in self.anchors):

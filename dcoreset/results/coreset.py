@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import WEIGHT
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
@@ -71,9 +72,16 @@ class CoresetRecord:
     header: Header
     given_problem: Problem | None = None  # with a user's own loss, of which a file has the name
     input_notes: Sequence[str] = ()  # these are not stored either
+    grouping: Grouping | None = None
+    groups: Mapping[str, CoresetRecord] = field(default_factory=dict)  # by key: see groups.py
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def members(self) -> Mapping[str, CoresetRecord]:
+        """Its groups, or else itself, under an empty key."""
+        return self.groups or {"": self}
 
     @property
     def problem(self) -> Problem:

@@ -2,78 +2,59 @@
 
 from __future__ import annotations
 
-import base64
 import json
-import zlib
-from collections.abc import Mapping
-from dataclasses import asdict, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.gram import Gram, rough_factor
-from dcoreset.maths.algebra.linalg import WIDE, qr_triangle
+from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.results import inputs_list
-from dcoreset.results.anchoring import Anchoring
-from dcoreset.results.coreset import CoresetRecord, Header
-from dcoreset.sources.base import Snapshot
-from dcoreset.sources.columns.cells import numbers
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset_header import from_stored, packed, to_stored
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
-from dcoreset.table.blocks import encode_table
-from dcoreset.table.design import PROBABILITY, WEIGHT
-from dcoreset.table.layout import Layout
+from dcoreset.table.grouping import Grouping
 
 VERSION = 3
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
+_GROUPS_KEY = b"dcoreset.groups"
 _INLINE_CHARACTERS = 1 << 20
 _LONGEST_TEXT = 2**31 - 1  # in a footer. Version 1 kept a list of files of any length there
-_SLACK = 1e-3  # in a distortion that is computed again: the closest columns keep five digits
 
 
-_NESTED_FIELDS = ("layout", "factor", "inputs", "snapshots", "anchoring")
-_PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in _NESTED_FIELDS]
-
-
-def version_for(header: Header) -> int:
+def version_for(coreset: CoresetRecord) -> int:
     """The oldest version that holds it, so that older readers open what they can.
 
     Those of version 1 would take a wide table's factor for a Gram matrix when they merge, and a
     table's files for plain ones when they update.
     """
+    if coreset.grouping is not None:
+        return 3
+    header = coreset.header
     is_new_state = inputs_list.is_apart(header.inputs) or (header.inputs and header.snapshots)
     return max(header.layout.version, 2 if header.layout.width > WIDE or is_new_state else 1)
 
 
 def serialise(coreset: CoresetRecord) -> bytes:
-    table, header, factor = coreset.table, coreset.header, coreset.header.factor
-    triangle = _packed(factor)
-    inline = len(triangle) <= _INLINE_CHARACTERS
-    inputs, block = inputs_list.packed(header.inputs)
-    stored = {
-        "version": version_for(header),
-        "design": header.layout.to_dict(),
-        **{name: getattr(header, name) for name in _PLAIN_FIELDS},
-        "inputs": inputs,
-        "anchoring": header.anchoring and header.anchoring.to_stored(),
-        "size": len(table),
-        "checksum": _checksum(table, triangle),
-        "factor": {
-            "form": "root",
-            "origin": factor.origin.tolist(),
-            "triangle": triangle if inline else None,
-        },
-    }
-    if header.snapshots:
-        stored["snapshots"] = list(map(asdict, header.snapshots))
-    stored["seal"] = _seal(stored, table, header.layout)
-    table = table.replace_schema_metadata({_HEADER_KEY: json.dumps(stored)})
-    # Schema metadata is stored twice, which for a wide factor would burst the footer's limit.
-    parquet = parquet_bytes(table, {} if inline else {_FACTOR_KEY: triangle})
+    inputs, block = inputs_list.packed(coreset.header.inputs)
+    facts: dict[str, Any] = {"version": version_for(coreset), "inputs": inputs}
+    # Schema metadata is stored twice, which for anything large would burst the footer's limit.
+    footer = {}
+    if len(triangle := packed(coreset.header.factor)) > _INLINE_CHARACTERS:
+        footer[_FACTOR_KEY], facts["factor"] = triangle, {"triangle": None}
+    if coreset.grouping is not None:
+        groups = [
+            to_stored(own, {"key": key}, packed(own.header.factor))
+            for key, own in coreset.groups.items()
+        ]
+        footer[_GROUPS_KEY] = json.dumps(groups)
+        facts |= {"grouping": coreset.grouping.to_stored(), "groups": len(groups)}
+    stored = json.dumps(to_stored(coreset, facts, triangle))
+    parquet = parquet_bytes(coreset.table.replace_schema_metadata({_HEADER_KEY: stored}), footer)
     return inputs_list.inserted(parquet, block)
 
 
@@ -100,22 +81,13 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
         check_version(stored["version"], VERSION, name)
         table = reader.read().replace_schema_metadata(None)
         triangle = stored["factor"]["triangle"] or metadata[_FACTOR_KEY].decode()
-        if (len(table), _checksum(table, triangle)) != (stored["size"], stored["checksum"]):
-            raise ValueError("its rows or weights are not those that were saved")
-        layout = Layout.from_dict(stored["design"])
-        for column in replace(layout.design, weights=PROBABILITY).columns:
-            if column not in table.column_names:
-                raise ValueError(f"it lacks the column {column!r}")
-        header = Header(
-            layout=layout,
-            factor=_unpacked(triangle, stored["factor"], layout.width),
-            inputs=inputs_list.unpacked(stored["inputs"], data),
-            anchoring=Anchoring.from_stored(stored.get("anchoring"), layout.width),
-            snapshots=[Snapshot(**entry) for entry in stored.get("snapshots", ())],
-            **{field: stored[field] for field in _PLAIN_FIELDS if field in stored},
-        )
-        _check_unedited(stored, table, header)
-        return CoresetRecord(table, header)
+        coreset = from_stored(stored, table, triangle)
+        inputs = inputs_list.unpacked(stored["inputs"], data)
+        coreset = replace(coreset, header=replace(coreset.header, inputs=inputs))
+        if "groups" not in stored:
+            return coreset
+        groups = _groups(json.loads(metadata[_GROUPS_KEY]), table)
+        return replace(coreset, grouping=Grouping.from_stored(stored["grouping"]), groups=groups)
     except InputError:
         raise
     except (
@@ -137,57 +109,11 @@ def check_version(found: int, newest: int, name: str) -> None:
         )
 
 
-def _checksum(table: pa.Table, triangle: str) -> int:
-    weights = numbers(table[WEIGHT].combine_chunks(), WEIGHT).astype("<f8")
-    return zlib.crc32(triangle.encode(), zlib.crc32(weights.tobytes()))
-
-
-def _seal(stored: Mapping[str, Any], table: pa.Table, layout: Layout) -> int:
-    """A checksum of all that the certificate rests on: the header, and the rows as numbers."""
-    z = encode_table(table, layout, WEIGHT, np.zeros(layout.dense_width)).rows.z
-    arrays = [z.dense, numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)]
-    if z.sparse is not None:
-        sparse = z.sparse.tocsr().sorted_indices()
-        arrays += [sparse.indptr, sparse.indices, sparse.data]
-    facts = json.dumps({k: v for k, v in stored.items() if k != "seal"}, sort_keys=True)
-    seal = zlib.crc32(facts.encode())
-    for array in arrays:
-        seal = zlib.crc32(np.ascontiguousarray(array, "<f8").tobytes(), seal)
-    return seal
-
-
-def _check_unedited(stored: Mapping[str, Any], table: pa.Table, header: Header) -> None:
-    layout, factor = header.layout, header.factor
-    try:
-        if "seal" in stored:
-            is_whole = stored["seal"] == _seal(stored, table, layout)
-        else:  # it is older than the seal, so prove its certificate again
-            rows = encode_table(table, layout, WEIGHT, factor.origin).rows
-            sample = Factor.of(rows.z, rows.weights, factor.origin)
-            found = factor.distortion(sample, layout.active)
-            is_whole = stored["factor"]["form"] == "gram" or found <= header.distortion + _SLACK
-            is_whole &= len(table) < header.rows or table[PROBABILITY].to_pylist() == [1] * len(
-                table
-            )
-    except InputError:  # a row no longer fits the design
-        is_whole = False
-    if not is_whole:
-        raise ValueError(
-            "it was edited after it was saved. To fit its rows as they are now, "
-            f"give it to `fit` with --weights {WEIGHT}"
-        )
-
-
-def _packed(factor: Factor) -> str:
-    square, triangle = np.zeros((factor.width, factor.width)), qr_triangle(factor.matrix)
-    square[: len(triangle)] = triangle
-    upper = square[~np.tri(factor.width, k=-1, dtype=bool)]
-    return base64.b64encode(upper.astype("<f8").tobytes()).decode()
-
-
-def _unpacked(triangle: str, stored: Mapping[str, Any], width: int) -> Factor:
-    matrix, origin = np.zeros((width, width)), np.array(stored["origin"], float)
-    matrix[~np.tri(width, k=-1, dtype=bool)] = np.frombuffer(base64.b64decode(triangle), "<f8")
-    if stored["form"] == "gram":
-        return rough_factor(Gram(matrix + np.triu(matrix, 1).T, origin))
-    return Factor(matrix, origin)
+def _groups(stored: Sequence[Mapping[str, Any]], table: pa.Table) -> dict[str, CoresetRecord]:
+    groups, start = {}, 0
+    for own in stored:
+        rows, start = table.slice(start, own["size"]), start + own["size"]
+        groups[own["key"]] = from_stored(own, rows, own["factor"]["triangle"])
+    if start != len(table):
+        raise ValueError("its groups are not those that were saved")
+    return groups

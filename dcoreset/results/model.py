@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, Self
@@ -19,6 +20,7 @@ from dcoreset.maths.objectives.regression import Posed, Regression, Solution
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
@@ -49,6 +51,7 @@ class Fit:
     covariance_type: str | None = None
     covariance: Floats | None = field(default=None, compare=False)  # the intercept's comes first
     robustness: dict[str, Any] | None = None  # from median-of-means
+    group: dict[str, Any] | None = None  # whose rows it was fitted on
     notes: tuple[str, ...] = ()
 
 
@@ -66,6 +69,8 @@ class ModelRecord(Fit):
     layout: Layout
     fitted_loss: AnyLoss | None = field(default=None, compare=False)  # a file has only its name
     sampling_root: Floats | None = field(default=None, compare=False)  # of their covariance
+    grouping: Grouping | None = None
+    key: str = ""  # of its group
     seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
 
     def __post_init__(self) -> None:
@@ -120,6 +125,9 @@ class ModelRecord(Fit):
 
     def with_counts(self, passes: int, rows: int, rows_dropped: int) -> Self:
         return replace(self, passes=passes, rows=rows, rows_dropped=rows_dropped)
+
+    def of_group(self, grouping: Grouping, key: str) -> Self:
+        return replace(self, group=grouping.values(key), grouping=grouping, key=key)
 
     def with_sampling_errors(self, root: Floats, excess: float) -> Self:
         """`root` has a row for each column of Z, and times its transpose is their covariance."""
@@ -192,6 +200,16 @@ class ModelRecord(Fit):
         coef = sorted((name, float(value)) for name, value in self.coef.items())
         sealed = [self.target, self.loss, self.penalty, self.certificate, numbers, coef]
         return zlib.crc32(json.dumps(sealed).encode())
+
+
+def by_key(models: Sequence[ModelRecord]) -> tuple[Grouping | None, dict[str, list[ModelRecord]]]:
+    """Models with no group come under an empty key."""
+    if len({model.grouping and tuple(model.grouping.names) for model in models}) > 1:
+        raise InputError("these models are not all for groups of the same columns")
+    found: dict[str, list[ModelRecord]] = {}
+    for model in models:
+        found.setdefault(model.key, []).append(model)
+    return models[0].grouping, found
 
 
 def _separation(layout: Layout, columns: tuple[int, ...]) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from dcoreset.errors import InputError
 from dcoreset.results.coreset_file import check_version
 from dcoreset.results.model import FACTS, ModelRecord, facts
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 
 VERSION = 3
@@ -26,10 +27,12 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
         stored["covariance"] = [
             [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
         ]
+    if model.grouping is not None:
+        stored |= {"grouping": model.grouping.to_stored(), "key": model.key}
     return stored | {
         "notes": list(map(str, model.notes)),
         "design": model.layout.to_dict(),
-        "version": model.layout.version,
+        "version": 3 if model.grouping else model.layout.version,
         "seal": model.seal,
     }
 
@@ -70,4 +73,6 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     if not np.isfinite(model.beta(layout)).all():
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)
+    if "grouping" in stored:
+        model = model.of_group(Grouping.from_stored(stored["grouping"]), stored["key"])
     return replace(model, notes=tuple(model.notes))

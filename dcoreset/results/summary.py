@@ -75,6 +75,7 @@ def _facts(model: Fit, level: float) -> dict[str, Any]:
     errors = model.covariance_type and model.covariance_type + "; plus sampling" * has_excess
     return {
         "excess": f"about {model.excess:.2g} of the least loss" if has_excess else None,
+        "group": model.group,
         "target": model.target,
         "loss": model.loss,
         "penalty": model.penalty,

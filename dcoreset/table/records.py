@@ -12,7 +12,9 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
 from dcoreset.sources.columns.cells import decoded, from_numpy
 from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.files.readers import common_type
 from dcoreset.table.blocks import Block
+from dcoreset.table.design import Design
 
 
 @dataclass(frozen=True)
@@ -85,3 +87,20 @@ def _restored(column: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
         with contextlib.suppress(pa.ArrowException):
             return column.cast(field.type)
     return column
+
+
+def concatenated(tables: Sequence[pa.Table], design: Design) -> pa.Table:
+    """Several coresets' rows. A carried column that one of them lacks is null there."""
+    as_given = {*design.keep, *design.labelled}
+    types: dict[str, set[pa.DataType]] = {}
+    for field in (field for table in tables for field in table.schema):
+        types.setdefault(field.name, set()).add(field.type)
+
+    def shared_type(name: str) -> pa.DataType:
+        kinds = types[name] - {pa.null()} or types[name]
+        return pa.string() if name in as_given and pa.string() in kinds else common_type(kinds)
+
+    cast = (
+        t.cast(pa.schema((n, shared_type(n)) for n in t.column_names), safe=False) for t in tables
+    )
+    return pa.concat_tables(cast, promote_options="default").unify_dictionaries()

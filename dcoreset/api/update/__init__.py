@@ -7,11 +7,11 @@ and no second run can leave them disagreeing, and there is no lock to go stale.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dcoreset.api.coreset import Coreset
+from dcoreset.api.coreset import Coreset, as_coreset
 from dcoreset.api.inputs import read_coreset
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
@@ -22,7 +22,7 @@ from dcoreset.api.update.present import Present
 from dcoreset.api.update.problem import as_stored, difference
 from dcoreset.api.update.store import Store
 from dcoreset.errors import InputError, NoRows
-from dcoreset.methods.coreset.baselines import baselines, moved, rebased
+from dcoreset.methods.coreset.baselines import Baselines, baselines, moved, rebased
 from dcoreset.methods.coreset.changes import Changes
 from dcoreset.methods.coreset.merge import merge
 from dcoreset.options import MergeOptions, UpdateOptions
@@ -57,7 +57,7 @@ def update(data: Any, output: PathLike, options: UpdateOptions) -> Coreset:
     check_output("output", location := Location.of(output, options.storage_options), None, ())
     record = updated(data, location, options).coreset
     warn_of(record.notes)
-    return Coreset(record)
+    return as_coreset(record)
 
 
 def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
@@ -70,7 +70,7 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
     store = Store.beside(output) if options.on_change == "replace" else None
     present = Present.of(data, output, options.storage_options)
-    notes, kept = [*present.notes], baselines(previous.header.layout) if previous else {}
+    notes, kept = [*present.notes], baselines(previous) if previous else {}
     if previous and (cause := difference(previous, present, options)):
         if options.on_change != "rebuild":
             raise InputError(
@@ -105,16 +105,14 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
                 f"another run updated {output} meanwhile; its result stands. Run again"
             )
         _log.info("wrote %s", output)
-    notes += [*news.notes, *reader.notes, *coreset.input_notes, *moved(kept, coreset.header.layout)]
+    notes += [*news.notes, *reader.notes, *coreset.input_notes, *moved(kept, coreset)]
     notes += store.keep_only(news.parts or ()) if store else ()
     return Update(
         replace(coreset, input_notes=[*dict.fromkeys(notes)]), news.changes, reader.effort
     )
 
 
-def _merged(
-    batches: Iterable[Batch], kept: Mapping[str, Any], options: UpdateOptions
-) -> CoresetRecord:
+def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -> CoresetRecord:
     """As many at once as memory allows, since each round of sampling costs some accuracy."""
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
     held: dict[str, CoresetRecord] = {}

@@ -72,6 +72,7 @@ def _of_table(previous: CoresetRecord, table: Table, reader: Reader, output: Loc
     header, design = previous.header, previous.header.layout.design
     inputs = list(map(entry, table.files))
     used = columns_read(design, design.where, table.snapshot.columns)
+    used += columns_read(previous.grouping.design, None, ()) if previous.grouping else []
     try:
         if len(header.snapshots) != 1:
             raise Diverged("it was not made from this table alone")

@@ -134,7 +134,9 @@ def _recipe(design: Design, options: UpdateOptions, snapshots: Sequence[Snapshot
         if name not in known and (value := getattr(options, name)) != default
     }
     columns = [
-        {name: each.columns.get(name) for name in columns_read(design, options.where, each.columns)}
+        each.columns  # any of them may be behind a group
+        if options.by
+        else {n: each.columns.get(n) for n in columns_read(design, options.where, each.columns)}
         for each in snapshots
     ]
     return _digest(

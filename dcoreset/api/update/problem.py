@@ -36,13 +36,15 @@ def difference(previous: CoresetRecord, present: Present, options: UpdateOptions
     categories = {f.name for f in design.features if f.kind in ("category", "ordinal")}
     stored = Problem.parse(header.losses, header.penalties)
     asked = Problem.parse(options.loss, options.penalty)
+    by = previous.grouping.names if previous.grouping else []
     wanted_filter = design.where if options.on_change == "replace" else as_stored(options, design)
-    aspects: dict[str, tuple[Any, Any]] = {
+    aspects: dict[str, Any] = {
         "target": (design.targets, named(options.target) or ["label"]),  # as LIBSVM's is called
         "features": (features, [*listed, *marked]),
         "categorical features": (categories, {*categories, *marked}),
         "weights": (as_list(design.weights), named(options.weights)),
         "offset": (as_list(design.offset), named(options.offset)),
+        "groups by": ([",".join(names)] * bool(names) for names in (by, named(options.by))),
         "filter": (as_list(design.where), as_list(wanted_filter)),
         "intercept setting": ([design.intercept], [bool(options.intercept)]),
         "loss": (stored.losses, asked.losses),

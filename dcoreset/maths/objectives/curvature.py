@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 
+ON_THE_FIT = 1e-7  # of the bandwidth: a residual that is only the solver's error
 _NORMAL = NormalDist()
 _RANGE = 1.34  # a Gaussian's interquartile range, as R's quantreg rounds it
 

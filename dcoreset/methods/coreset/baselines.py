@@ -7,13 +7,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.groups import gathered
 from dcoreset.table.layout import Layout, sorted_levels
 
+Baselines: TypeAlias = Mapping[str, Mapping[str, Any]]  # for each group's key, by category
 
-def baselines(layout: Layout) -> dict[str, Any]:
+
+def baselines(coreset: CoresetRecord) -> Baselines:
+    return {key: _firsts(own.header.layout) for key, own in coreset.members.items()}
+
+
+def _firsts(layout: Layout) -> dict[str, Any]:
     """Each first level. In an interaction, a level can be a baseline even with no intercept."""
     pairs = zip(layout.design.sparse, layout.levels, strict=True)
     has_them = layout.design.intercept or any(f.categories for f in layout.design.sparse)
@@ -22,21 +31,32 @@ def baselines(layout: Layout) -> dict[str, Any]:
 
 def with_baselines(layout: Layout, wanted: Mapping[str, Any]) -> Layout:
     """A level with no rows cannot be the baseline: nothing would determine the intercept."""
-    levels, has_one = list(layout.levels), baselines(layout)
+    levels, has_one = list(layout.levels), _firsts(layout)
     for place, feature in enumerate(layout.design.sparse):
         if feature.name in has_one and (first := wanted.get(feature.name)) in levels[place]:
             levels[place] = (first, *sorted_levels(feature, {*levels[place]} - {first}))
     return replace(layout, levels=tuple(levels))
 
 
-def rebased(coreset: CoresetRecord, wanted: Mapping[str, Any]) -> CoresetRecord:
+def rebased(coreset: CoresetRecord, kept: Baselines) -> CoresetRecord:
+    if coreset.groups:
+        groups = {key: rebased(own, {"": kept.get(key, {})}) for key, own in coreset.groups.items()}
+        return replace(coreset, groups=groups)
     header = coreset.header
-    layout = with_baselines(header.layout, wanted)
-    factor = header.factor.spread(header.layout.positions_in(layout), layout.width)
-    return replace(coreset, header=replace(header, layout=layout, factor=factor))
+    layout = with_baselines(header.layout, kept.get("", {}))
+    positions = header.layout.positions_in(layout)
+    anchoring = header.anchoring and header.anchoring.reordered(np.argsort(positions))
+    factor = header.factor.spread(positions, layout.width)
+    header = replace(header, layout=layout, factor=factor, anchoring=anchoring)
+    return replace(coreset, header=header)
 
 
-def moved(before: Mapping[str, Any], layout: Layout) -> list[str]:
+def moved(kept: Baselines, coreset: CoresetRecord) -> list[str]:
+    notes = {k: _moved(kept.get(k, {}), own.header.layout) for k, own in coreset.members.items()}
+    return gathered(coreset.grouping, notes) if coreset.grouping else notes[""]
+
+
+def _moved(before: Mapping[str, Any], layout: Layout) -> list[str]:
     """A note for each baseline that could not be kept."""
     sparse = {feature.name: feature for feature in layout.design.sparse}
 
@@ -48,6 +68,6 @@ def moved(before: Mapping[str, Any], layout: Layout) -> list[str]:
     return [
         f"the baseline of {name!r}, {before[name]!r}, has no rows left. It is now {level!r}, "
         "so the intercept and the other levels' coefficients have shifted"
-        for name, level in baselines(layout).items()
+        for name, level in _firsts(layout).items()
         if before.get(name, level) != level and has_its_own(name, level)
     ]

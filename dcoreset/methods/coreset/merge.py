@@ -13,12 +13,13 @@ from functools import reduce as fold_left
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import listing
 from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.sampling.priority import draw, uniform_stream
-from dcoreset.methods.coreset.baselines import baselines, with_baselines
+from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
+from dcoreset.methods.coreset.mergeable import check_mergeable
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
@@ -27,36 +28,79 @@ from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
+from dcoreset.results.groups import joined
 from dcoreset.sources.columns.cells import numbers
-from dcoreset.sources.files.readers import common_type
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.layout import Layout
-from dcoreset.table.records import Records
+from dcoreset.table.records import Records, concatenated
 
 
 def merge(
     coresets: Sequence[CoresetRecord],
     names: Sequence[str],
     options: MergeOptions,
-    firsts: Mapping[str, Any] | None = None,
+    kept: Baselines | None = None,
 ) -> CoresetRecord:
-    """`firsts` are the baselines to keep: by default, those of the first state of `update`."""
-    _check_mergeable(coresets, names)
-    headers, first = [coreset.header for coreset in coresets], coresets[0]
-    filters = list(dict.fromkeys(header.layout.design.where for header in headers))
-    design = replace(first.header.layout.design, where=filters[0] if len(filters) == 1 else None)
+    """`kept` are the baselines to keep: by default, those of the first state of `update`."""
+    check_mergeable(coresets, names)
+    if kept is None:
+        kept = next((baselines(own) for own in coresets if own.header.inputs), {})
+    header, notes = _combined([own.header for own in coresets], options)
+    if (grouping := coresets[0].grouping) is None:
+        return _resampled(coresets, header, options, kept.get("", {})).with_notes(notes)
+
+    def of_group(key: str) -> CoresetRecord:
+        parts = [own.groups[key] for own in coresets if key in own.groups]
+        if len(parts) == 1 and len(parts[0]) <= (options.size or len(parts[0])):
+            return rebased(parts[0], {"": kept.get(key, {})})
+        own = _combined([part.header for part in parts], options)[0]
+        return _resampled(parts, own, options, kept.get(key, {}))
+
+    keys = grouping.ordered(key for own in coresets for key in own.groups)
+    with driver_pool() as pool:
+        members = dict(zip(keys, pool.map(of_group, keys), strict=True))
+    return joined(grouping, members, header).with_notes(notes)
+
+
+def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[str]]:
+    """The first header, with the counts and identities of all; and any doubt about their rows."""
+    filters, layout = list(dict.fromkeys(h.layout.design.where for h in headers)), headers[0].layout
+    design = replace(layout.design, where=filters[0] if len(filters) == 1 else None)
+    header = replace(
+        headers[0],
+        layout=replace(layout, design=design),
+        rows=sum(header.rows for header in headers),
+        rows_dropped=sum(header.rows_dropped for header in headers),
+        seed=int(options.seed),
+        wanted_size=int(options.size or max(header.wanted_size for header in headers)),
+        parts=tuple(part for header in headers for part in header.parts),
+        files=[file for header in headers for file in header.files][-MOST_FILES:],
+        inputs=tuple(file for header in headers for file in header.inputs),
+        snapshots=tuple(each for header in headers for each in header.snapshots),
+        optima=(),
+    )
+    if len(filters) == 1 or all(header.files for header in headers):  # files are checked
+        return header, []
+    differing = listing(where or "no filter" for where in filters)
+    return header, [f"made under different filters ({differing}); a row in several counts twice"]
+
+
+def _resampled(
+    coresets: Sequence[CoresetRecord],
+    header: Header,
+    options: MergeOptions,
+    firsts: Mapping[str, Any],
+) -> CoresetRecord:
+    headers, design, parts = [own.header for own in coresets], header.layout.design, header.parts
     own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
-    if firsts is None:
-        firsts = next((baselines(header.layout) for header in headers if header.inputs), {})
     whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (
         f.spread(own.positions_in(whole), whole.width)
         for own, f in zip(own_layouts, factors, strict=True)
     )
     factor = fold_left(Factor.merge, spread)
-    table = _concatenated(coresets)
-    parts = tuple(part for header in headers for part in header.parts)
+    table = concatenated([own.table for own in coresets], design)
 
     # To the planner, the rows together are both the table to sample and its pilot.
     layout = replace(whole, design=replace(design, weights=WEIGHT))
@@ -65,9 +109,9 @@ def merge(
     survey = Survey(
         layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
     )
-    problem = replace(first.problem, scales={}).with_scales(layout, union, factor.origin)
-    size = options.size or max(header.wanted_size for header in headers)
-    plan = plan_sample(survey, problem, SizedOptions(size=size, calibrate=options.calibrate))
+    problem = replace(coresets[0].problem, scales={}).with_scales(layout, union, factor.origin)
+    sized = SizedOptions(size=header.wanted_size, calibrate=options.calibrate)
+    plan = plan_sample(survey, problem, sized)
 
     # Successive merges must not reuse their random numbers, so these depend on what is merged.
     stream = uniform_stream(options.seed, len(parts), int(parts[-1], 16))
@@ -75,33 +119,21 @@ def merge(
     table, sums = Records(table).take(kept).table, estimated_sums(union, factor, plan)
     weights, calibration, distortion = weigh(table, chances, sums, survey, plan)
     anchors, outcome = plan.anchors or [], calibration
-    if len(kept) == len(union) < sum(header.rows for header in headers):
+    if len(kept) == len(union) < header.rows:
         # The weights stay, so they are as if calibrated to the sums that they give themselves.
         anchors, outcome = anchors_at(survey, pilot_fits(survey, problem)), "full"
 
     header = replace(
-        first.header,
+        header,
         layout=whole,
         factor=factor,
         scales=problem.scales,
-        rows=sum(header.rows for header in headers),
-        rows_dropped=sum(header.rows_dropped for header in headers),
-        seed=int(options.seed),
-        wanted_size=int(size),
         calibration=calibration,
         distortion=distortion,
-        parts=parts,
-        files=[file for header in headers for file in header.files][-MOST_FILES:],
-        inputs=tuple(file for header in headers for file in header.inputs),
-        snapshots=tuple(each for header in headers for each in header.snapshots),
         anchoring=union_anchoring(coresets, union, anchors, outcome),
-        optima=(),
     )
     known = {note for own in own_layouts for note in own.doubts()}
     news = [note for note in whole.doubts() if note not in known]
-    if len(filters) > 1 and not all(header.files for header in headers):  # files are checked
-        differing = listing(where or "no filter" for where in filters)
-        news.append(f"made under different filters ({differing}); a row in several counts twice")
     earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
     return CoresetRecord(
         with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
@@ -118,63 +150,3 @@ def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:
     order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
     factor = Factor(factor.matrix[:, order], factor.origin[dense])
     return Layout(design, tuple(layout.levels[i] for i in places)), factor
-
-
-def _concatenated(coresets: Sequence[CoresetRecord]) -> pa.Table:
-    """All the rows. A carried column that one coreset lacks is null there."""
-    tables = [coreset.table for coreset in coresets]
-    design = coresets[0].header.layout.design
-    as_given = {*design.keep, *design.labelled}
-    types: dict[str, set[pa.DataType]] = {}
-    for field in (field for table in tables for field in table.schema):
-        types.setdefault(field.name, set()).add(field.type)
-
-    def shared_type(name: str) -> pa.DataType:
-        kinds = types[name] - {pa.null()} or types[name]
-        return pa.string() if name in as_given and pa.string() in kinds else common_type(kinds)
-
-    cast = (
-        t.cast(pa.schema((n, shared_type(n)) for n in t.column_names), safe=False) for t in tables
-    )
-    return pa.concat_tables(cast, promote_options="default").unify_dictionaries()
-
-
-def _check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
-    if not coresets:
-        raise InputError("there are no coresets to merge")
-    expected = _aspects(coresets[0])
-    for coreset, name in zip(coresets, names, strict=True):
-        for aspect, value in _aspects(coreset).items():
-            if value != expected[aspect]:
-                raise InputError(
-                    f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
-                    f"{expected[aspect]}, and {name} has {value}"
-                )
-    owners: dict[str, str] = {}
-    for coreset, name in zip(coresets, names, strict=True):
-        identities = (*coreset.header.parts, *coreset.header.files)
-        if other := next((owners[key] for key in identities if key in owners), None):
-            problem = "cover some of the same rows, which a merge would count twice"
-            if any(each.header.layout.design.where for each in coresets):
-                problem = "read the same file, and their filters may both pass a row. Reduce it "
-                problem += "once, with the filters joined by `or`"
-            raise InputError(f"{other} and {name} {problem}")
-        owners |= dict.fromkeys(identities, name)
-
-
-def _aspects(coreset: CoresetRecord) -> dict[str, object]:
-    header, design = coreset.header, coreset.header.layout.design
-    kinds = {"ordinal": "category"}
-    return {
-        "targets": sorted(design.targets),
-        "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
-        "offset": design.offset,
-        "classes": sorted((own.target, own.other, own.event) for own in design.classes),
-        "interactions": sorted([p.name for p in f.parts] for f in design.sparse if f.categories),
-        "time zones": sorted(
-            {o.zone for e in design.computed.values() for o in e.operands if o.zone}
-        ),
-        "intercept setting": design.intercept,
-        "loss": sorted(header.losses),
-        "penalty": sorted(header.penalties),
-    }

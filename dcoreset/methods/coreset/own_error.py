@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.curvature import bandwidth, is_rough, smoothed_curvature
+from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling import replicates as replicating
 from dcoreset.maths.sampling.anchors import Anchor, inexact, multipliers
@@ -33,7 +33,6 @@ _LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary
 _LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
 _WIDE_SHARE = 0.2  # of the curvature, from the usual bandwidth
 _LEAST_CURVATURE = 0.01  # of the mean, for a level with no row near its kink
-_ON_THE_FIT = 1e-7  # of the bandwidth
 
 
 @dataclass(frozen=True)
@@ -87,14 +86,14 @@ def own_error(
         return _stepped(_whitener(regression, rows, beta, bends), z.tdot(slopes[:, None] * changes))
 
     # The fit passes through some rows because it was fitted to them. They tell of no density.
-    (low, high), is_off = loss.slopes, np.abs(residuals) > _ON_THE_FIT * width
+    (low, high), is_off = loss.slopes, np.abs(residuals) > ON_THE_FIT * width
     bends = bends * is_off + _LEAST_CURVATURE * np.average(bends, weights=rows.weights)
     whitener = _whitener(regression, rows, beta, bends)
     slopes = np.where(is_off, slopes, (low + high) / 2)
     rough = _stepped(whitener, z.tdot(slopes[:, None] * changes))
 
     # The table's fit is that far off, so a row near this one may lie on either side of it.
-    errors = np.linalg.norm(z @ rough.root, axis=1) + _ON_THE_FIT * width
+    errors = np.linalg.norm(z @ rough.root, axis=1) + ON_THE_FIT * width
     above = (1 + np.tanh(0.85 * residuals / errors)) / 2  # a Gaussian's, to 0.01
     sides = replicating.signs(uniform_stream(0), changes.shape)
     slopes = low + (high - low) * (above[:, None] + np.sqrt(above * (1 - above))[:, None] * sides)

@@ -79,7 +79,7 @@ def assemble(
         calibration=calibration,
         distortion=distortion,
         parts=(_identity(passes, survey),),
-        files=_file_identities(passes.source),
+        files=file_identities(passes.source),
         snapshots=passes.source.snapshots,
         anchoring=Anchoring(calibration, plan.anchors or (), drawn.errors),
     )
@@ -120,7 +120,7 @@ def _identity(passes: Passes, survey: Survey) -> str:
     return digest.hexdigest()[:16]
 
 
-def _file_identities(source: Source) -> list[str]:
+def file_identities(source: Source) -> list[str]:
     """So that a merge can refuse reductions whose sets of files only overlap."""
     files = (split.file for split in source.splits if isinstance(split, FileSplit))
     names = dict.fromkeys(

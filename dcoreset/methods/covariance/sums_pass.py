@@ -11,7 +11,7 @@ import numpy as np
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
-from dcoreset.maths.objectives.curvature import smoothed_curvature
+from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
@@ -55,7 +55,10 @@ class Sandwich:
         regression, z, weights = self.regression, rows.z, rows.weights
         loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
         slopes = loss.derivative(residuals)
-        squares = slopes**2 if loss.slopes is None else 0 * slopes - math.prod(loss.slopes)
+        squares = slopes**2
+        if loss.slopes is not None:  # rounding must not pick the side of a row on the fit
+            slopes = np.where(np.abs(residuals) > ON_THE_FIT * self.bandwidth, slopes, 0)
+            squares = np.full(len(z), -math.prod(loss.slopes))
         if self.is_classical and isinstance(regression.loss, Deviance):
             bends = regression.loss.expected_curvature(-residuals)
             pearson = np.divide(squares, bends, out=np.zeros(len(z)), where=bends > 0)

@@ -1,0 +1,171 @@
+"""A model's loss on a table."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, cast
+
+from dcoreset.api.groups import Groups, flat, tidy_table
+from dcoreset.api.inputs import passes_over
+from dcoreset.api.model import Model, model_records
+from dcoreset.api.returning import one_or_list, warn_of
+from dcoreset.errors import InputError, NoRows, Remark
+from dcoreset.options import EvaluateOptions, as_list, na_markers
+from dcoreset.options.signatures import takes_after_two
+from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.by_key import Budget
+from dcoreset.passes.evaluate import Score, score
+from dcoreset.passes.sharing import Method, for_each_group
+from dcoreset.passes.unseen import no_model
+from dcoreset.results.groups import gathered, left_out
+from dcoreset.results.model import ModelRecord, by_key
+from dcoreset.sources import open_data
+from dcoreset.sources.base import Source
+from dcoreset.storage.location import PathLike
+from dcoreset.table.design import Design, match_column, match_markers
+from dcoreset.table.grouping import Grouping
+from dcoreset.table.layout import Layout
+from dcoreset.table.problem import Problem
+from dcoreset.table.terms import Terms
+
+
+@dataclass(frozen=True)
+class Evaluation(Score):
+    """`objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight.
+
+    `rows_unseen` have a level that the model lacks. They are among `rows` or `rows_dropped`.
+    """
+
+    passes: int = 1
+    notes: tuple[str, ...] = ()
+    group: dict[str, Any] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "group" or value}
+
+
+class EvaluationGroups(Groups[Any]):
+    """For each group, an Evaluation or a list of them."""
+
+    notes: tuple[str, ...] = ()
+
+    def to_pandas(self) -> Any:
+        scores = [field.name for field in fields(Score)]
+        return tidy_table([(e.group, {name: vars(e)[name] for name in scores}) for e in flat(self)])
+
+
+if TYPE_CHECKING:  # as `Models` is
+
+    class Evaluations(Evaluation, list[Evaluation]): ...
+else:
+    Evaluations = Evaluation | list[Evaluation]
+
+
+@takes_after_two(EvaluateOptions)
+def evaluate(
+    model: Model | Sequence[Model] | PathLike, data: Any, options: EvaluateOptions
+) -> Evaluations:
+    """A model's loss on a table, in one pass: an Evaluation, or a list for a list of models.
+
+    The loss and the weights column default to those that the model was fitted with. Models of
+    groups are each judged on their own rows, and give a mapping by group.
+
+    Examples
+    --------
+    >>> dcoreset.evaluate(model, "holdout.parquet").mean_loss
+    """
+    models = model_records(model, options.storage_options, "evaluate")
+    grouping, groups = by_key(models)
+    source, design, notes = _opened(models, data, options)
+
+    def scores(passes: Passes, key: str) -> list[Score]:
+        first, *others = groups[key]
+        if any(_features(each) != _features(first) for each in others):
+            raise InputError("models with different features must be evaluated one at a time")
+        layout = Layout(design, first.layout.levels)
+        fits = [
+            (regression, each.beta(layout))
+            for each in groups[key]
+            for regression in each.regressions(layout, options.loss)
+        ]
+        layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
+        return score(passes, layout, fits, options.unseen)
+
+    with passes_over(source, options) as passes:
+        passes.notes += notes
+        if grouping is not None:
+            return cast(
+                Evaluations, _by_group(passes, grouping.reading(design), scores, groups, options)
+            )
+        found = scores(passes, "")
+    warn_of(passes.notes)
+    return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in found])
+
+
+def _features(model: ModelRecord) -> Layout:
+    return model.layout.for_targets(())
+
+
+def _opened(
+    models: Sequence[ModelRecord], data: Any, options: EvaluateOptions
+) -> tuple[Source, Design, list[str]]:
+    design = models[0].layout.for_targets([each.target for each in models]).design
+    if any(each.layout.for_targets(design.targets).design != design for each in models):
+        raise InputError("models with different features must be evaluated one at a time")
+    stored = design.na_values
+    reading = replace(options, na_values=[*stored, *na_markers(options)])
+    opened = open_data(data, reading, list(design.targets), options.weights)
+    source, own = opened.source, models[0].layout.design.weights
+    notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
+    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
+    design = replace(design, expressions=expressions)
+    design = design.with_expressions(Terms(source), as_list(weights))
+    if weights is None and own is not None:
+        weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None
+        notes.append(
+            Remark(f"weighted by {own!r}") if weights else f"unweighted: there is no column {own!r}"
+        )
+    design = replace(design, weights=weights, drop_missing=options.missing == "drop")
+    markers = (*stored, *match_markers(options, source))
+    return source, replace(design, na_values=markers), notes
+
+
+def _by_group(
+    passes: Passes,
+    grouping: Grouping,
+    scores: Method[list[Score]],
+    keys: Collection[str],
+    options: EvaluateOptions,
+) -> EvaluationGroups:
+    found = for_each_group(passes, grouping, Budget(0, 0), scores, keys)
+    if strays := {key: rows for key, rows in found.rows.items() if key not in keys}:
+        problem = no_model(grouping, next(iter(strays)))
+        if options.unseen != "missing":
+            raise InputError(problem)
+        passes.notes.append(f"rows left out as their group has no model: {sum(strays.values()):,}")
+    if not found.results:
+        raise next(iter(found.failures.values()), NoRows("no row is in a group that has a model"))
+    if found.keyless:
+        passes.notes.append(Remark(f"rows left out as they have no group: {found.keyless:,}"))
+    results = {
+        key: one_or_list(
+            [
+                Evaluation(
+                    **vars(each),
+                    notes=(*passes.notes, *found.notes[key]),
+                    group=grouping.values(key),
+                )
+                for each in own
+            ]
+        )
+        for key, own in found.results.items()
+    }
+    groups = EvaluationGroups(grouping, results)
+    groups.notes = (
+        *passes.notes,
+        *gathered(grouping, found.notes),
+        *left_out(grouping, found.reasons),
+    )
+    warn_of(groups.notes)
+    return groups

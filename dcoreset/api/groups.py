@@ -1,0 +1,54 @@
+"""Results by group: a mapping from each group's value, or its tuple of values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+from dcoreset.table.grouping import Grouping
+
+T = TypeVar("T")
+
+
+class Groups(Mapping[Any, T]):
+    def __init__(self, grouping: Grouping, items: Mapping[str, T]) -> None:
+        self._grouping = grouping
+        self._items = {self._name(key): items[key] for key in grouping.ordered(items)}
+
+    @property
+    def by(self) -> list[str]:
+        """The columns that make the groups."""
+        return self._grouping.names
+
+    def __getitem__(self, group: Any) -> T:
+        is_wrapped = isinstance(group, tuple) and len(group) == 1
+        return self._items[group[0] if is_wrapped else group]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self):,} groups by {', '.join(self.by)}>"
+
+    def _name(self, key: str) -> Any:
+        values = tuple(self._grouping.values(key).values())
+        return values[0] if len(values) == 1 else values
+
+
+def flat(result: Any) -> list[Any]:
+    """Every model or evaluation in one result, a list of them, or groups of either."""
+    if isinstance(result, Groups):
+        return [each for own in result.values() for each in flat(own)]
+    return list(result) if isinstance(result, list) else [result]
+
+
+def tidy_table(rows: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]]) -> Any:
+    """From each row's group and figures. A group's column that shares a figure's name is marked."""
+    import pandas as pd
+
+    groups, figures = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
+    groups = groups.rename(columns={name: f"{name} (group)" for name in figures})
+    return pd.concat([groups, figures], axis=1)

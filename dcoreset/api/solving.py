@@ -1,0 +1,84 @@
+"""The public functions that start from coresets."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from dcoreset.api.coreset import Coreset, Reduced, as_coreset
+from dcoreset.api.inputs import read_coreset
+from dcoreset.api.model import Models
+from dcoreset.api.returning import warn_of
+from dcoreset.methods.coreset.merge import merge as merge_records
+from dcoreset.options import (
+    MergeOptions,
+    SolveOptions,
+    as_list,
+)
+from dcoreset.options.signatures import takes
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.sources.files.listing import list_files
+from dcoreset.storage.location import Location, PathLike, StorageOptions
+
+
+@takes(SolveOptions)
+def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
+    """Fit on a coreset, or on a coreset file, without reading the table again.
+
+    Returns a Model, or a list of them for several targets, losses or penalties. The loss and the
+    penalty default to the coreset's own.
+
+    Examples
+    --------
+    >>> path = dcoreset.solve("core.parquet", penalty="l1:1,10,100")
+    """
+    return _opened(coreset, options.storage_options).solve(
+        options.loss,
+        options.penalty,
+        covariance=options.covariance,
+        weight_kind=options.weight_kind,
+    )
+
+
+@takes(MergeOptions)
+def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Coreset:
+    """One coreset of the union of several coresets' tables. A path may be a glob or a folder.
+
+    Examples
+    --------
+    >>> dcoreset.merge(["january.parquet", "february.parquet"]).solve()
+    """
+    records, names = [], []
+    for item in [coresets] if isinstance(coresets, Reduced) else as_list(coresets):
+        if isinstance(item, Reduced):
+            records.append(item._record)
+            names.append(f"coreset {len(records)}")
+            continue
+        for file in list_files([Location.of(item, options.storage_options)])[0]:
+            records.append(read_coreset(file.location))
+            names.append(str(file))
+    merged = merge_records(records, names, options).with_notes(_shared_tables(records))
+    warn_of(merged.notes)
+    return as_coreset(merged)
+
+
+def _shared_tables(records: Sequence[CoresetRecord]) -> list[str]:
+    """Snapshots that share a file are refused. After a compaction they share only rows."""
+    snapshots = [each for record in records for each in record.header.snapshots]
+    counts = Counter(each.id for each in snapshots)
+    return [
+        f"the table {table} was read at several versions; any row that they share counts twice"
+        for table in dict.fromkeys(each.table for each in snapshots if counts[each.id] > 1)
+    ]
+
+
+def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:
+    """What a coreset, or a coreset file, stands for."""
+    return _opened(coreset, storage_options).info()
+
+
+def _opened(given: Coreset | PathLike, options: StorageOptions) -> Reduced:
+    if isinstance(given, Reduced):
+        return given
+    return as_coreset(read_coreset(Location.of(given, options)))

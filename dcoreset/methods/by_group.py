@@ -1,0 +1,96 @@
+"""A model or a coreset for each group, by the usual methods, in shared passes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import pyarrow as pa
+
+from dcoreset.errors import InputError, NoRows, Remark
+from dcoreset.methods.coreset.reduce import file_identities
+from dcoreset.methods.coreset.sizes import default_size
+from dcoreset.methods.fit import fit, is_from_factor, shrink
+from dcoreset.options import FitOptions, ReduceOptions
+from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.by_key import Budget
+from dcoreset.passes.sharing import ByGroup, for_each_group
+from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.groups import joined, left_out
+from dcoreset.results.model import ModelRecord
+from dcoreset.table.design import Design
+from dcoreset.table.grouping import Grouping
+from dcoreset.table.problem import Problem
+
+T = TypeVar("T")
+
+_PILOT_ROWS = 8_000  # that a group holds between the passes, however small its coreset
+
+
+def fit_groups(
+    passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
+) -> tuple[list[ModelRecord], dict[str, str]]:
+    """The models, and why each other group has none."""
+    budget = Budget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
+    found = _run(passes, grouping, budget, lambda own: fit(own, design, problem, options))
+    models = [
+        replace(model, passes=passes.count, notes=(*found.notes[key], *model.notes)).of_group(
+            grouping, key
+        )
+        for key, own in found.results.items()
+        for model in own
+    ]
+    return models, found.reasons
+
+
+def shrink_groups(
+    passes: Passes, design: Design, problem: Problem, options: ReduceOptions, grouping: Grouping
+) -> CoresetRecord:
+    budget = _budget(design, options)
+    found = _run(passes, grouping, budget, lambda own: shrink(own, design, problem, options))
+    members = {
+        key: _labelled(own, grouping, key).with_notes(found.notes[key])
+        for key, own in found.results.items()
+    }
+    headers = [member.header for member in members.values()]
+    identity = hashlib.sha256("".join(own.parts[0] for own in headers).encode()).hexdigest()[:16]
+    whole = replace(
+        headers[0],
+        rows_dropped=found.keyless + sum(found.rows.values()) - sum(own.rows for own in headers),
+        passes=passes.count,
+        parts=(identity,),
+        files=file_identities(passes.source),
+        snapshots=passes.source.snapshots,
+    )
+    passes.notes += left_out(grouping, found.reasons)
+    return joined(grouping, members, whole)
+
+
+def _budget(design: Design, options: ReduceOptions) -> Budget:
+    width = len(design.features) + len(design.targets) + len(design.keep) + 3
+    return Budget(max(options.size or default_size(width), _PILOT_ROWS), width)
+
+
+def _run(
+    passes: Passes, grouping: Grouping, budget: Budget, method: Callable[[Passes], T]
+) -> ByGroup[T]:
+    found = for_each_group(passes, grouping, budget, lambda own, key: method(own))
+    if not found.results:
+        first = next(iter(found.failures.values()), None)
+        if first is not None and not isinstance(first, NoRows):
+            raise InputError(f"no group could be fitted: {first}")
+        cause = first or f"no row has a value for {', '.join(grouping.names)}"
+        raise NoRows(f"no group could be fitted: {cause}", found.keyless + sum(found.rows.values()))
+    if found.keyless:
+        passes.notes.append(Remark(f"rows left out as they have no group: {found.keyless:,}"))
+    return found
+
+
+def _labelled(coreset: CoresetRecord, grouping: Grouping, key: str) -> CoresetRecord:
+    table = coreset.table
+    for name, value in reversed(grouping.values(key).items()):
+        if name not in table.column_names:
+            table = table.add_column(0, name, pa.repeat(value, len(table)))
+    return replace(coreset, table=table)

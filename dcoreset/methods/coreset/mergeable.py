@@ -1,0 +1,50 @@
+"""Whether coresets are of one problem, and of different rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dcoreset.errors import InputError
+from dcoreset.results.coreset import CoresetRecord
+
+
+def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
+    if not coresets:
+        raise InputError("there are no coresets to merge")
+    expected = _aspects(coresets[0])
+    for coreset, name in zip(coresets, names, strict=True):
+        for aspect, value in _aspects(coreset).items():
+            if value != expected[aspect]:
+                raise InputError(
+                    f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
+                    f"{expected[aspect]}, and {name} has {value}"
+                )
+    owners: dict[str, str] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        identities = (*coreset.header.parts, *coreset.header.files)
+        if other := next((owners[key] for key in identities if key in owners), None):
+            problem = "cover some of the same rows, which a merge would count twice"
+            if any(each.header.layout.design.where for each in coresets):
+                problem = "read the same file, and their filters may both pass a row. Reduce it "
+                problem += "once, with the filters joined by `or`"
+            raise InputError(f"{other} and {name} {problem}")
+        owners |= dict.fromkeys(identities, name)
+
+
+def _aspects(coreset: CoresetRecord) -> dict[str, object]:
+    header, design = coreset.header, coreset.header.layout.design
+    kinds = {"ordinal": "category"}
+    return {
+        "targets": sorted(design.targets),
+        "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
+        "groups by": coreset.grouping and coreset.grouping.names,
+        "offset": design.offset,
+        "classes": sorted((own.target, own.other, own.event) for own in design.classes),
+        "interactions": sorted([p.name for p in f.parts] for f in design.sparse if f.categories),
+        "time zones": sorted(
+            {o.zone for e in design.computed.values() for o in e.operands if o.zone}
+        ),
+        "intercept setting": design.intercept,
+        "loss": sorted(header.losses),
+        "penalty": sorted(header.penalties),
+    }

@@ -1,0 +1,92 @@
+"""The coresets of several groups as one: all the rows, under a header for the whole table."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.results.coreset import CoresetRecord, Header
+from dcoreset.results.model import ModelRecord, by_key
+from dcoreset.table.grouping import Grouping
+from dcoreset.table.layout import Layout
+from dcoreset.table.records import concatenated
+
+_MOST_NOTES = 20
+
+
+def joined(
+    grouping: Grouping, members: Mapping[str, CoresetRecord], whole: Header
+) -> CoresetRecord:
+    """`whole` has the table's design, counts and identities. The rest is each group's own."""
+    groups = {key: _bare(members[key]) for key in grouping.ordered(members)}
+    headers = [member.header for member in groups.values()]
+    design = whole.layout.design
+    layout = Layout(design, ((),) * len(design.sparse))
+    header = replace(
+        whole,
+        layout=layout,
+        factor=Factor(np.zeros((layout.width, layout.width)), np.zeros(layout.dense_width)),
+        scales={},
+        rows=sum(own.rows for own in headers),
+        wanted_size=max(own.wanted_size for own in headers),
+        calibration="none",
+        distortion=max(own.distortion for own in headers),
+        anchoring=None,
+        optima=(),
+    )
+    table = concatenated([member.table for member in groups.values()], design)
+    notes = gathered(grouping, {key: member.notes for key, member in groups.items()})
+    given = next(iter(groups.values())).given_problem
+    return CoresetRecord(table, header, given, notes, grouping, groups)
+
+
+def gathered(grouping: Grouping, notes: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each of the groups' notes once, with whose it is."""
+    owners: dict[str, list[str]] = defaultdict(list)
+    for key, own in notes.items():
+        for note in dict.fromkeys(own):
+            owners[note].append(key)
+    shared = [note for note, keys in owners.items() if len(keys) == len(notes)]
+    named = [
+        type(note)(f"{_whose(grouping, keys)}: {note}")
+        for note, keys in owners.items()
+        if len(keys) < len(notes)
+    ]
+    return shared + _few(named, "notes are on the groups' own results")
+
+
+def notes_of(models: Sequence[ModelRecord]) -> list[str]:
+    grouping, found = by_key(models)
+    notes = {key: [note for model in own for note in model.notes] for key, own in found.items()}
+    return gathered(grouping, notes) if grouping else list(dict.fromkeys(notes[""]))
+
+
+def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[str]:
+    """A note for each of the first groups that could not be fitted."""
+    if grouping is None:
+        return []
+    notes = [f"the group {grouping.describe(k)} is left out: {why}" for k, why in reasons.items()]
+    return _few(notes, "groups are left out")
+
+
+def _few(notes: list[str], others: str) -> list[str]:
+    more = len(notes) - _MOST_NOTES
+    return notes if more <= 1 else [*notes[:_MOST_NOTES], f"{more:,} more {others}"]
+
+
+def _whose(grouping: Grouping, keys: Sequence[str]) -> str:
+    others = f" and {len(keys) - 1:,} more" * (len(keys) > 1)
+    return f"in the group {grouping.describe(keys[0])}{others}"
+
+
+def _bare(member: CoresetRecord) -> CoresetRecord:
+    """Without the lists that the whole keeps for all. One identity still seeds its merges."""
+    header, parts = member.header, member.header.parts
+    if len(parts) > 1:
+        parts = (hashlib.sha256("".join(parts).encode()).hexdigest()[:16],)
+    return replace(member, header=replace(header, parts=parts, files=(), inputs=(), snapshots=()))

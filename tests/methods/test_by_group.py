@@ -1,0 +1,211 @@
+"""--by: each group gets what a run on its rows alone would give."""
+
+import pickle
+import threading
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import dcoreset
+from dcoreset.passes import by_key
+from tests.support import ROOT, oracles
+from tests.support.tables import coefficients, write_parts
+
+ROLES = {"target": "y", "features": "x,g"}
+
+
+def stores(rows, seed=0):
+    """Four stores of very different sizes, with their own slopes, and a few rows with no store."""
+    random = np.random.default_rng(seed)
+    store = random.choice([3, 10, 20, 100], rows, p=[0.6, 0.3, 0.09, 0.01])
+    frame = pd.DataFrame({"store": store, "x": random.standard_t(5, rows)})
+    frame["g"] = np.where(store == 20, "c", random.choice(list("bcd"), rows))
+    frame["y"] = np.log(store) * frame.x + (frame.g == "c") + random.standard_t(3, rows)
+    return frame.assign(store=frame.store.astype("Int64").mask(frame.index % 500 == 0))
+
+
+def test_flights_by_carrier_and_origin(engine, flights, tmp_path):
+    options = {"target": "arr_delay", "features": "dep_delay,distance,hour", "exact": True}
+    options["loss"] = "quantile:0.9"
+    data = write_parts(flights, tmp_path, 3)
+    models = dcoreset.fit(data, **options, by="carrier,origin", engine=engine)
+    groups = dict(list(flights.groupby(["carrier", "origin"])))
+    assert list(models) == list(groups)
+    for key in list(groups)[:: 1 if engine == "local" else 12]:
+        own, alone = models[key], dcoreset.fit(groups[key], **options)
+        assert (own.exact, own.rows, own.rows_dropped) == (True, alone.rows, alone.rows_dropped)
+        assert own.passes <= 4
+        assert own.group == {"carrier": key[0], "origin": key[1]}
+        residuals = (groups[key].arr_delay - own.predict(groups[key])).dropna()
+        assert oracles.loss("quantile:0.9", residuals).sum() == pytest.approx(alone.objective, 1e-9)
+
+
+@pytest.mark.parametrize("order", ["mixed", "sorted"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariance": "robust"},
+        {"penalty": "l1:30"},
+        {"loss": "logistic", "target": "y > 1", "exact": True, "where": "x < 3"},
+        {"loss": "absolute", "exact": True, "cluster": "row % 200"},
+    ],
+    ids=["errors", "lasso", "logistic", "clusters"],
+)
+def test_a_group_is_fitted_as_if_alone(tmp_path, options, order):
+    frame, options = stores(20_000).assign(row=np.arange(20_000)), ROLES | options
+    data = write_parts(frame.sort_values("store") if order == "sorted" else frame, tmp_path, 4)
+    models = dcoreset.fit(data, **options, by="store")
+    assert list(models) == [3, 10, 20, 100]
+    for store, model in models.items():
+        alone = dcoreset.fit(frame[frame.store == store], **options)
+        assert model.objective == pytest.approx(alone.objective, rel=1e-9)
+        assert list(model.coef) == list(alone.coef)
+        assert (model.standard_errors or {}) == pytest.approx(alone.standard_errors or {}, rel=0.03)
+
+
+def test_one_file_of_coresets_through_every_command(cli, tmp_path):
+    frame, problem = stores(30_000), ["--target=y", "--features=x,g", "--loss=huber:1"]
+    for half in (0, 1):
+        part = frame[half::2]
+        part[part.store.ne(100) | bool(half)].to_csv(tmp_path / f"{half}.csv", index=False)
+        flags = [*problem, "--by=store", "--size=500", "-o", tmp_path / f"{half}.parquet", "--json"]
+        assert cli("reduce", tmp_path / f"{half}.csv", *flags).result["groups"] == 3 + half
+    cli("merge", tmp_path / "*.parquet", "-o", core := tmp_path / "core")
+    used = pd.concat(pd.read_csv(tmp_path / f"{half}.csv") for half in (0, 1))
+    sizes = pd.read_parquet(core).groupby("store").size()
+    assert sizes.to_dict() == used.groupby("store").size().clip(upper=500).to_dict()
+
+    models = cli("solve", core, "-o", saved := tmp_path / "models.json", "--json").results
+    assert [model["group"] for model in models] == [{"store": n} for n in (3, 10, 20, 100)]
+    assert [model["exact"] for model in models] == [False, False, False, True]
+    best = dcoreset.fit(used, **ROLES, loss="huber:1", by="store", exact=True)
+    for found in cli("evaluate", saved, tmp_path / "*.csv", "--json").results:
+        assert (
+            0 <= round(found["objective"] / best[found["group"]["store"]].objective - 1, 9) < 2e-3
+        )
+
+    scores = tmp_path / "scores"
+    assert cli("predict", saved, tmp_path / "*.csv", "-o", scores, "--keep=store,x,g").code == 0
+    scored, loaded = pd.read_parquet(scores), dcoreset.load(saved)
+    assert scored.prediction.isna().equals(scored.store.isna())
+    for store, rows in scored.groupby("store"):
+        np.testing.assert_allclose(rows.prediction, loaded[store].predict(rows))
+
+
+def test_results_are_mappings_and_tidy_tables():
+    frame = stores(3000).assign(big=lambda f: f.x > 0)
+    cores = dcoreset.reduce(frame, **ROLES, loss="quantile:0.2,0.8", by=["store", "big"], size=300)
+    cores = pickle.loads(pickle.dumps(cores))
+    assert (len(cores), cores.by, len(cores[3, True])) == (8, ["store", "big"], 300)
+    models = pickle.loads(pickle.dumps(cores.solve()))
+    table = models.to_pandas().set_index(["store", "big", "loss", "term"])
+    assert table.estimate[10, False, "quantile:0.8", "x"] == cores[10, False].solve()[1].coef["x"]
+    both, rows = models.transform(frame), frame.store.eq(10).fillna(False) & frame.big
+    np.testing.assert_allclose(
+        both.prediction_quantile_0_2[rows], models[10, True][0].predict(frame[rows])
+    )
+    assert len(dcoreset.evaluate(models, frame).to_pandas()) == 16
+
+
+def test_a_group_with_no_model_is_an_unseen_level():
+    frame = stores(2000)
+    models = dcoreset.fit(frame, **ROLES, by="store", where="store != 20")
+    for use in (models.predict, lambda data: dcoreset.evaluate(models, data)):
+        with pytest.raises(dcoreset.InputError, match="the group store=20 has no model"):
+            use(frame)
+    lacking = frame.store.eq(20).fillna(True)
+    np.testing.assert_array_equal(np.isnan(models.predict(frame, unseen="missing")), lacking)
+    assert list(dcoreset.evaluate(models, frame, unseen="missing")) == [3, 10, 100]
+
+
+def test_a_group_that_cannot_be_fitted_does_not_stop_the_others(cli, tmp_path):
+    frame = stores(2000).assign(y=lambda f: f.y.mask(f.store == 10))
+    with pytest.warns(dcoreset.ResultWarning, match="the group store=10 is left out"):
+        models = dcoreset.fit(frame, **ROLES, loss="huber", by="store")
+    assert list(models) == [3, 20, 100]
+    assert "'y' is missing" in models.failures[10]
+    frame.to_parquet(data := tmp_path / "stores.parquet")
+    flags = ["--target=y", "--features=x,g", "--by=store", "--size=3", "--json"]
+    done = cli("reduce", data, *flags, "-o", tmp_path / "core.parquet")
+    assert done.result["groups"] == 1
+    assert done.result["rows"] + done.result["rows_dropped"] == 2000
+    assert "store=3 is left out: the size 3 is below" in done.err
+
+
+def test_a_large_partition_is_taken_in_chunks(monkeypatch, spark):
+    frame, options = stores(40_000), {**ROLES, "loss": "quantile:0.7", "by": "store"}
+    data = spark.createDataFrame(frame.dropna().astype({"store": int})).coalesce(2)
+    exact, rough = (
+        dcoreset.fit(frame, **options, exact=True),
+        dcoreset.fit(data, **options, size=900),
+    )
+    monkeypatch.setattr(by_key, "BATCH_BYTES", 1)
+    chunked = dcoreset.fit(
+        pa.Table.from_batches(pa.table(frame).to_batches(3000)), **options, size=900
+    )
+    for store, model in exact.items():
+        for other in (rough[store], chunked[store]):
+            assert other.rows == model.rows
+            np.testing.assert_allclose(coefficients(other), coefficients(model), atol=0.1)
+
+
+@pytest.mark.parametrize("on_change", ["error", "replace"])
+def test_update_keeps_every_groups_rows_and_baseline(tmp_path, on_change):
+    days, output = [stores(1500, day) for day in range(3)], tmp_path / "all.parquet"
+    days[0] = days[0][days[0].store.ne(100).fillna(True)]
+    days[2].loc[:200, "g"] = "a"
+    options = {**ROLES, "by": "store", "size": 400, "on_change": on_change}
+    for number, day in enumerate(days):
+        write_parts(day, tmp_path / "days" / f"day={number}", 1)
+        models = dcoreset.update(tmp_path / "days", output, **options).solve()
+    best = dcoreset.fit(pd.concat(days), **ROLES, by="store")
+    assert {k: m.rows for k, m in models.items()} == {k: m.rows for k, m in best.items()}
+    assert list(models[3].coef) == ["x", "g=a", "g=c", "g=d"]
+    assert models[3].coef["x"] == pytest.approx(best[3].coef["x"], rel=1e-6)
+    with pytest.raises(dcoreset.InputError, match="has the groups by 'store'"):
+        dcoreset.update(tmp_path / "days", output, **options | {"by": None})
+
+
+def test_the_limits_refuse_within_the_first_pass(monkeypatch):
+    frame = stores(30_000).assign(id=np.arange(30_000))
+    with pytest.raises(dcoreset.InputError, match="over 20,000 groups"):
+        dcoreset.fit(frame, **ROLES, by="id")
+    by_key.Budget(10_000, 24).check(dict.fromkeys(map(str, range(1000)), 10**6))
+    monkeypatch.setattr(by_key, "MOST_VALUES", 1000)
+    with pytest.raises(dcoreset.InputError, match="Lower --size"):
+        dcoreset.reduce(frame, **ROLES, by="store")
+    assert all(thread.join(30) is None and not thread.is_alive() for thread in group_threads())
+
+
+def group_threads():
+    return [thread for thread in threading.enumerate() if thread.name == "dcoreset-group"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "g"}, "'g' is the same throughout a group"),
+        ({"by": "store", "missing": "error"}, "row 1: the column 'store' has a missing value"),
+        ({"by": "store", "loss": "poisson"}, "in the group store=.*cannot be negative"),
+        ({"by": "stor"}, "did you mean 'store'"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(dcoreset.InputError, match=message):
+        dcoreset.fit(stores(500), **ROLES, **options)
+
+
+def test_groups_do_not_merge_with_other_coresets():
+    grouped, plain = (dcoreset.reduce(stores(500), **ROLES, by=by) for by in ("store", None))
+    with pytest.raises(dcoreset.InputError, match="has the groups by"):
+        dcoreset.merge([grouped, plain])
+
+
+def test_the_stored_formats_open():
+    fixtures, frame = ROOT / "tests" / "fixtures", stores(300)
+    expected = dcoreset.fit(frame, **ROLES, by="store").predict(frame)
+    solved = dcoreset.solve(fixtures / "coreset-v3-groups.parquet")
+    for models in (solved, dcoreset.load(fixtures / "model-v3-groups.json")):
+        np.testing.assert_allclose(models.predict(frame), expected, atol=1e-6)
