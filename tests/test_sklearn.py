@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn import linear_model
 from sklearn.base import clone
+from sklearn.model_selection import KFold, RepeatedKFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dcoreset import sklearn as ours
@@ -107,3 +108,42 @@ def test_the_generalised_models_have_their_namesakes_objectives(name, kind, sett
     assert mine.score(x, y, weights) == pytest.approx(theirs.score(x, y, weights), abs=1e-5)
     if kind == "classes":
         np.testing.assert_allclose(mine.predict_proba(x), theirs.predict_proba(x), atol=1e-5)
+
+
+SPLITS = {
+    "default": None,
+    "count": 3,
+    "shuffled": KFold(4, shuffle=True, random_state=0),
+    "repeated": RepeatedKFold(n_splits=2, n_repeats=2, random_state=0),
+    "overlapping": ShuffleSplit(2, test_size=0.5, random_state=0),
+    "in time": TimeSeriesSplit(3),
+}
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("cv", SPLITS.values(), ids=SPLITS)
+def test_lasso_cv_is_its_namesake(cv, fit_intercept):
+    x, y = split_xy(heavy_tailed(200, 8))
+    weights = np.random.default_rng(0).uniform(0.5, 3, 200)
+    mine, theirs = (
+        module.LassoCV(cv=cv, fit_intercept=fit_intercept, tol=1e-14).fit(x, y, weights)
+        for module in (ours, linear_model)
+    )
+    for name in ("alphas_", "mse_path_", "alpha_"):
+        np.testing.assert_allclose(getattr(mine, name), getattr(theirs, name), rtol=1e-8)
+    np.testing.assert_allclose(mine.predict(x), theirs.predict(x), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "scoring", [None, "neg_root_mean_squared_error", "neg_mean_absolute_error"]
+)
+@pytest.mark.parametrize("cv", ["default", "count", "in time"])
+def test_ridge_cv_is_its_namesake(cv, scoring):
+    x, y = split_xy(heavy_tailed(60, 12))
+    mine, theirs = (
+        module.RidgeCV([3, 1000, 0.01, 10, 1], cv=SPLITS[cv], scoring=scoring).fit(x, y)
+        for module in (ours, linear_model)
+    )
+    assert mine.alpha_ == theirs.alpha_
+    assert mine.best_score_ == pytest.approx(theirs.best_score_, rel=1e-8)
+    np.testing.assert_allclose(mine.predict(x), theirs.predict(x), atol=1e-8)

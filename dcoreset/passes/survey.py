@@ -37,6 +37,12 @@ class PartialSurvey:
     pilot_size: PilotSize | None
     pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
 
+    @classmethod
+    def of(cls, block: Block, pilot_size: PilotSize | None = None) -> PartialSurvey:
+        moments = moments_of(block.rows.z, given_weights(block), block.origin)
+        witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
+        return cls(block.layout, moments, len(block), witnesses, pilot_size)
+
     def aligned(self, layout: Layout) -> PartialSurvey:
         if layout.levels == self.layout.levels:
             return self
@@ -81,9 +87,7 @@ class Surveying:
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> PartialSurvey:
         found, size = None, self.pilot_size
         for block in blocks:
-            moments = moments_of(block.rows.z, _given_weights(block), block.origin)
-            witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
-            own = PartialSurvey(block.layout, moments, len(block), witnesses, size)
+            own = PartialSurvey.of(block, size)
             found = own if found is None else found.merge(own)
             if size:
                 rows = block.aligned(found.layout).rows
@@ -95,7 +99,7 @@ class Surveying:
         return found
 
 
-def _given_weights(block: Block) -> Floats | None:
+def given_weights(block: Block) -> Floats | None:
     return None if block.layout.design.weights is None else block.rows.weights
 
 
@@ -177,11 +181,19 @@ def _stratified(size: PilotSize, design: Design) -> PilotSize:
 
 def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
     """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
-    partial, remainders = PartialRoot.of(gram.gram, layout.active, _counts(layout)), None
+    partial, remainders = partial_root(layout, gram), None
     if partial.close.any():
-        baseline = _baseline(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
+        baseline = gram_baseline(layout, gram, tally)
         remainders = passes.again("close columns", _FindingRemainders(partial.contrasts), baseline)
     return Factor(partial.completed(remainders), gram.origin)
+
+
+def partial_root(layout: Layout, gram: Gram) -> PartialRoot:
+    return PartialRoot.of(gram.gram, layout.active, _counts(layout))
+
+
+def gram_baseline(layout: Layout, gram: Gram, tally: Tally) -> Baseline:
+    return _baseline(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
 
 
 def _counts(layout: Layout) -> Mask:
@@ -196,5 +208,5 @@ class _FindingRemainders:
     contrasts: Floats
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Remainders:
-        each = (Remainders.of(b.rows.z, _given_weights(b), self.contrasts) for b in blocks)
+        each = (Remainders.of(b.rows.z, given_weights(b), self.contrasts) for b in blocks)
         return functools.reduce(Remainders.merge, each)

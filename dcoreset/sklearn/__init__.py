@@ -7,15 +7,18 @@ and `max_iter`, have no effect: these always solve to full precision. `n_iter_` 
 from dcoreset.sklearn.generalised import LogisticRegression, PoissonRegressor, TweedieRegressor
 from dcoreset.sklearn.least_squares import ElasticNet, Lasso, Ridge
 from dcoreset.sklearn.robust import HuberRegressor, QuantileRegressor
+from dcoreset.sklearn.validated import LassoCV, RidgeCV
 
 __all__ = [
     "ElasticNet",
     "HuberRegressor",
     "Lasso",
+    "LassoCV",
     "LogisticRegression",
     "PoissonRegressor",
     "QuantileRegressor",
     "Ridge",
+    "RidgeCV",
     "TweedieRegressor",
 ]
 

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import Spelled, check_positive
+
+_BY_HAND = (
+    "Otherwise, `solve` a coreset along a path, as in --penalty l1:1,10,100, "
+    "and `evaluate` those models on a holdout"
+)
 
 
 @dataclass(frozen=True)
@@ -157,6 +164,41 @@ class L1Squared(Penalty):
 
     def row_weight(self, p: float) -> float:
         return self.strength if p == 2 else 0.0
+
+
+@dataclass(frozen=True)
+class Auto(Penalty):
+    """A lasso or a ridge whose strength is still to be chosen, by cross-validation."""
+
+    family: type[L1] | type[L2]
+    strengths: tuple[float, ...] = ()  # to choose among. By default they come from the table
+
+    def __post_init__(self) -> None:
+        _check_strength(*self.strengths)
+
+    def __str__(self) -> str:
+        return f"{self.family.keyword}:auto"
+
+    @staticmethod
+    def is_meant(given: object) -> bool:
+        is_text = isinstance(given, str) and "auto" in re.split(r"[:,\s]+", given.lower())
+        return is_text or isinstance(given, Auto)
+
+    @classmethod
+    def parse(cls, text: str) -> Auto:
+        for auto in (cls(L1), cls(L2)):
+            if str(auto) == "".join(text.lower().split()):
+                return auto
+        raise InputError(f"only l1:auto and l2:auto are cross-validated, not {text!r}. {_BY_HAND}")
+
+    def refusal(self) -> InputError:
+        return InputError(f"{self} works only in `fit`, and with squared loss. {_BY_HAND}")
+
+    def value(self, b: Floats) -> float:
+        raise self.refusal()
+
+    def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
+        raise self.refusal()
 
 
 def safe_curvature(secant: Floats, newton: Floats, slope: Floats, force: Floats) -> Floats:

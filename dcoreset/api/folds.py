@@ -1,0 +1,39 @@
+"""The folds that a caller asks for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dcoreset.errors import InputError
+from dcoreset.options import FitOptions
+from dcoreset.options.folds import fold_count
+from dcoreset.sources.columns.cells import labels
+from dcoreset.sources.memory.libraries import is_dask, is_single, is_spark
+from dcoreset.sources.memory.objects import to_arrow
+from dcoreset.table.problem import Problem
+
+
+def fit_problem(options: FitOptions) -> Problem:
+    """The problem of a fit, which may leave its penalty to cross-validation."""
+    problem = Problem.parse(options.loss, options.penalty, may_validate=True)
+    if options.folds is not None and not problem.auto:
+        raise InputError("--folds needs --penalty l1:auto or l2:auto")
+    if problem.auto and options.method == "uniform":
+        raise InputError("cross-validation uses every row, so it takes no --method uniform")
+    return problem
+
+
+def fold_column(folds: Any) -> Any:
+    """A column's name, or a number for each row. None if the folds are to be random."""
+    if folds is None or fold_count(folds):
+        return None
+    if hasattr(type(folds), "get_n_splits"):
+        raise InputError("folds takes no splitter; give each row's fold, or use dcoreset.sklearn")
+    if is_dask(folds) or is_spark(folds) or is_single(folds) or len(folds) < 2:
+        return folds
+    if not any(isinstance(value, str) for value in np.asarray(folds[:100], object).flat):
+        return folds
+    places, _ = labels(to_arrow(folds), "fold", ())  # a list of texts would be taken for names
+    return np.where(places < 0, np.nan, places + 1)

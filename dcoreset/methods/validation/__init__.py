@@ -1,0 +1,1 @@
+"""Choosing a penalty by cross-validation, from a factor for each fold."""
