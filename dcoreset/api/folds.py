@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,12 @@ def fold_column(folds: Any) -> Any:
     """A column's name, or a number for each row. None if the folds are to be random."""
     if folds is None or fold_count(folds):
         return None
-    if hasattr(type(folds), "get_n_splits"):
-        raise InputError("folds takes no splitter; give each row's fold, or use dcoreset.sklearn")
+    is_pairs = isinstance(folds, list | tuple) and not all(map(is_single, folds[:1]))
+    if is_pairs or isinstance(folds, Iterator) or hasattr(type(folds), "get_n_splits"):
+        raise InputError(
+            "folds takes no splitter, splits or iterator; "
+            "give each row's fold, or use dcoreset.sklearn"
+        )
     if is_dask(folds) or is_spark(folds) or is_single(folds) or len(folds) < 2:
         return folds
     if not any(isinstance(value, str) for value in np.asarray(folds[:100], object).flat):

@@ -48,7 +48,7 @@ def curve_figure(model: Fit) -> Any:
     _draw(near, curve, slice(max(close[0] - 1, 0), close[-1] + 2))
     whole.set(title="The whole path", ylabel="mean held-out loss")
     near.set(title="Near the least loss")
-    whole.legend(loc="upper left")
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

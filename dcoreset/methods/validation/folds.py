@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic
-from unicodedata import normalize
 
 import numpy as np
 
@@ -15,18 +14,15 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram
 from dcoreset.maths.algebra.linalg import qr_triangle
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.remainders import Remainders
 from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.options.folds import MAX_FOLDS
+from dcoreset.methods.validation.dealing import check_count, dealt
 from dcoreset.passes.blockwise import Baseline, Passes
 from dcoreset.passes.survey import PartialSurvey, Survey, given_weights, gram_baseline, partial_root
-from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, sorted_levels
-
-_MOST_VALUES = 200_000_000  # in all the folds' factors: ten folds of the widest table
 
 
 @dataclass(frozen=True)
@@ -87,46 +83,6 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
     return Folds(names, [p.rows for p in parts], [f.shifted(origin) for f in factors], survey)
 
 
-def _dealt(
-    blocks: Iterable[Block], stream: np.random.Generator, count: int
-) -> Iterator[tuple[str, Block]]:
-    """Each block's part of each fold. Random folds are dealt like cards, so they are even."""
-    turn = int(stream.integers(count))
-    for block in blocks:
-        if block.layout.design.folds is None:
-            names = [str(number + 1) for number in range(count)]
-            order = stream.permutation(len(block))
-            members = [order[(fold - turn) % count :: count] for fold in range(count)]
-            turn += len(block)
-        else:
-            names, members = _named_folds(block, block.layout.design.folds)
-        for name, rows in zip(names, members, strict=True):
-            if len(rows):
-                is_all = len(rows) == len(block)
-                yield name, block if is_all else replace(block, rows=block.rows.take(rows))
-
-
-def _named_folds(block: Block, column: str) -> tuple[list[str], list[Ints]]:
-    places, text = labels(block.batch.column(column), column, block.layout.design.na_texts(column))
-    places = places if block.used is None else places[block.used]
-    if places.min() < 0:
-        raise InputError(f"the column {column!r} has a missing value, and every row needs a fold")
-    present = np.flatnonzero(np.bincount(places)).tolist()
-    _check_count(len(present), block.layout)
-    names = [normalize("NFC", text[place].as_py()) for place in present]
-    return names, [np.flatnonzero(places == place) for place in present]
-
-
-def _check_count(folds: int, layout: Layout) -> None:
-    if folds > MAX_FOLDS:
-        raise InputError(
-            f"the column {layout.design.folds!r} has more than {MAX_FOLDS} values, and each would "
-            "be a fold. To keep groups together, name a column that gives each group one of a few"
-        )
-    if folds > (most := _MOST_VALUES // layout.width**2):
-        raise InputError(f"{layout.width:,} columns leave room for {most} folds; give fewer")
-
-
 @dataclass(frozen=True)
 class _ByFold(Generic[S]):
     parts: Mapping[str, S]
@@ -134,7 +90,7 @@ class _ByFold(Generic[S]):
 
     def merge(self, other: _ByFold[S]) -> _ByFold[S]:
         parts, layout = dict(self.parts), self.layout.union(other.layout)
-        _check_count(len(parts.keys() | other.parts.keys()), layout)
+        check_count(len(parts.keys() | other.parts.keys()), layout)
         for name, part in other.parts.items():
             parts[name] = parts[name].merge(part) if name in parts else part
         return _ByFold(parts, layout)
@@ -147,8 +103,8 @@ class _Surveying:
     def __call__(
         self, blocks: Iterator[Block], stream: np.random.Generator
     ) -> _ByFold[PartialSurvey]:
-        dealt = _dealt(blocks, stream, self.count)
-        each = (_ByFold({name: PartialSurvey.of(part)}, part.layout) for name, part in dealt)
+        parts = dealt(blocks, stream, self.count)
+        each = (_ByFold({name: PartialSurvey.of(part)}, part.layout) for name, part in parts)
         return functools.reduce(_ByFold.merge, each)
 
 
@@ -192,8 +148,8 @@ class _FindingRemainders:
     def __call__(
         self, blocks: Iterator[Block], stream: np.random.Generator
     ) -> _ByFold[_Remeasured]:
-        dealt = _dealt(blocks, stream, self.count)
-        each = (_ByFold({name: self._measure(name, part)}, part.layout) for name, part in dealt)
+        parts = dealt(blocks, stream, self.count)
+        each = (_ByFold({name: self._measure(name, part)}, part.layout) for name, part in parts)
         return functools.reduce(_ByFold.merge, each)
 
     def _measure(self, name: str, part: Block) -> _Remeasured:

@@ -198,6 +198,7 @@ def test_the_picture_marks_both_choices():
         ({"folds": np.zeros(3000)}, "every row is in the fold '0'"),
         ({"folds": np.arange(7)}, "has 7 values"),
         ({"folds": PredefinedSplit([0, 1])}, "no splitter"),
+        ({"folds": PredefinedSplit([0, 1]).split()}, "no splitter"),
     ],
 )
 def test_refusals(table, options, message):
