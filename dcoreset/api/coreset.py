@@ -119,6 +119,7 @@ class Coreset:
             "greatest_weight": float(weights.max()),
             "certain_rows": int((self.probabilities == 1).sum()),
             "version": coreset_file.version_for(header),
+            **({"where": design.where} if design.where else {}),
             **({"snapshots": snapshots} if snapshots else {}),
         }
 

@@ -21,8 +21,10 @@ from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
-from dcoreset.table.design import Design, choose_features, match_markers
+from dcoreset.table.design import Design, match_markers
+from dcoreset.table.features import choose_features
 from dcoreset.table.problem import Problem
+from dcoreset.table.terms import Terms
 
 
 @takes(ReduceOptions)
@@ -103,9 +105,10 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
     >>> dcoreset.least_norm(A, [3.0, -1.0], q=4).y(A)
     """
     source = open_data(data, options).source
-    features, notes = choose_features(source, options.features, None, (), ())
+    features, notes = choose_features(terms := Terms(source), options.features, None, (), ())
     markers = match_markers(options, source)
     design = Design(features, (), None, (), False, options.missing == "drop", markers)
+    design = design.with_expressions(terms, design.columns)
     with passes_over(source, options, options.seed, options.cache_gb) as passes:
         result = solve_dual(passes, design, c, options.q)
     warn_of([*source.notes, *notes, *passes.notes])

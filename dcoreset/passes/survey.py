@@ -198,7 +198,7 @@ def gram_baseline(layout: Layout, gram: Gram, tally: Tally) -> Baseline:
 
 def _counts(layout: Layout) -> Mask:
     """The columns whose products are counts of rows: the ones and the levels, with no weights."""
-    kinds = [feature.kind != "vector" for feature in layout.design.sparse]
+    kinds = [feature.kind in ("category", "ordinal") for feature in layout.design.sparse]
     levels = np.repeat(np.array(kinds, bool), [len(own) for own in layout.levels])
     return np.append(np.arange(layout.dense_width) == 0, levels) & (layout.design.weights is None)
 

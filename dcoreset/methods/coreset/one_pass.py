@@ -54,7 +54,8 @@ def reserve_size(source: Source, pilot: PilotSize | None, size: int | None) -> R
 
 
 def _split_share(source: Source) -> float:
-    if source.engine is not None:  # a DataFrame's partitions may have any sizes
+    # A DataFrame's partitions may have any sizes, as may what a filter leaves of each split.
+    if source.engine is not None or source.where is not None:
         return 1.0
     if not source.files:
         return 2 / max(len(source.splits), 1)

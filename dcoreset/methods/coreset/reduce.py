@@ -22,6 +22,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.blocks import encode_table
+from dcoreset.table.derived import with_derived
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.problem import Problem
 
@@ -46,7 +47,7 @@ def reduce(
         records, probabilities = sampled.sample.rows, sampled.sample.probabilities
         sums = sampled.sums
 
-    table = records.restored(passes.source)
+    table = with_derived(records.restored(passes.source), design)
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
     with driver_threads(survey.layout.width):
