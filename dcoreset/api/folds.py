@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from dcoreset.options.folds import fold_count
 from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.memory.libraries import is_dask, is_single, is_spark
 from dcoreset.sources.memory.objects import to_arrow
+from dcoreset.table.design import match_column
 from dcoreset.table.problem import Problem
+from dcoreset.table.terms import Terms
 
 
 def fit_problem(options: FitOptions) -> Problem:
@@ -42,3 +44,15 @@ def fold_column(folds: Any) -> Any:
         return folds
     places, _ = labels(to_arrow(folds), "fold", ())  # a list of texts would be taken for names
     return np.where(places < 0, np.nan, places + 1)
+
+
+def match_folds(given: Any, terms: Terms, taken: Sequence[str]) -> tuple[str | None, Sequence[str]]:
+    """The column or the expression that gives the folds, and the real columns behind it."""
+    if (name := match_column(given, terms, "the folds")) is None:
+        return None, ()
+    if name in taken:
+        raise InputError(f"{name!r} cannot be the folds as well as the target, weights or offset")
+    if len(terms.factors(name)) > 1:
+        raise InputError(f"the folds cannot be an interaction, as {name!r} is")
+    expression = terms.expression(name)
+    return name, [name] if expression is None else list(expression.columns)

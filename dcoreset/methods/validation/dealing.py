@@ -14,6 +14,7 @@ from dcoreset.options.folds import MAX_FOLDS
 from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
 from dcoreset.table.buffers import lease
+from dcoreset.table.derived import derive
 from dcoreset.table.layout import Layout
 
 _MOST_VALUES = 200_000_000  # in all the folds' factors: ten folds of the widest table
@@ -45,7 +46,9 @@ def dealt(
 
 
 def _from_column(block: Block, column: str) -> tuple[list[str], Ints]:
-    places, text = labels(block.batch.column(column), column, block.layout.design.na_texts(column))
+    design = block.layout.design
+    batch, _ = derive(block.batch, design, [column])
+    places, text = labels(batch.column(column), column, design.na_texts(column))
     places = places if block.used is None else places[block.used]
     if places.min() < 0:
         raise InputError(f"the column {column!r} has a missing value, and every row needs a fold")
@@ -72,7 +75,7 @@ def check_count(folds: int, layout: Layout) -> None:
     if folds > MAX_FOLDS:
         raise InputError(
             f"the column {layout.design.folds!r} has more than {MAX_FOLDS} values, and each would "
-            "be a fold. To keep groups together, name a column that gives each group one of a few"
+            "be a fold. To keep groups together, give each group one of a few, as in 'id % 5'"
         )
     if folds > (most := _MOST_VALUES // layout.width**2):
         raise InputError(f"{layout.width:,} columns leave room for {most} folds; give fewer")

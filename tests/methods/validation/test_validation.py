@@ -10,6 +10,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import dcoreset
 from dcoreset.errors import InputError
+from dcoreset.passes.blockwise import Passes
 from dcoreset.results.curve import curve_figure
 from dcoreset.results.plot import picture
 from tests.support.tables import coefficients, heavy_tailed, mixed, split_xy, write_parts
@@ -131,6 +132,20 @@ def test_close_columns_in_a_wide_table_take_one_more_pass_for_all_the_folds():
     assert model.passes == dcoreset.fit((x, y), penalty="l2:auto", folds=3).passes == 2
 
 
+def test_a_second_pass_must_find_the_folds_of_the_first(monkeypatch, tmp_path):
+    """Two of the folds lack the baseline, so there the other levels add up to the intercept."""
+    frame = heavy_tailed(1200).assign(g=np.append(0, 1 + np.arange(1199) % 270), w=0.3)
+    parts, again = write_parts(frame, tmp_path, 3), Passes.again
+    options = {"target": "y", "categorical": "g", "weights": "w", "penalty": "l2:auto", "folds": 3}
+    model = dcoreset.fit(parts, **options)
+    plain = dcoreset.fit(frame, **options | {"penalty": model.penalty, "folds": None})
+    np.testing.assert_allclose(coefficients(model), coefficients(plain), atol=1e-9)
+    assert model.passes == 2
+    monkeypatch.setattr(Passes, "again", lambda *arguments, replay: again(*arguments))
+    with pytest.raises(InputError, match="fell into other folds"):
+        dcoreset.fit(parts, **options)
+
+
 def test_the_engines_draw_the_same_folds(table, engine, tmp_path):
     parts, roles = write_parts(table, tmp_path, 5), {"target": "y", "features": "x0,x1,g"}
     for folds in (3, "fold"):
@@ -139,6 +154,13 @@ def test_the_engines_draw_the_same_folds(table, engine, tmp_path):
             for name in ("local", engine)
         )
         assert other.to_dict() == local.to_dict()
+
+
+def test_a_spark_frame_with_a_column_of_folds(table, spark):
+    rows = table[["x0", "x1", "u", "fold"]].dropna()
+    frame = spark.createDataFrame(rows).repartition(3)
+    model = dcoreset.fit(frame, target="u", penalty="l1:auto", folds="fold")
+    check(model, rows[["x0", "x1"]], rows.u, rows.fold)
 
 
 def test_folds_in_any_form():
@@ -154,6 +176,16 @@ def test_folds_in_any_form():
             np.testing.assert_allclose(
                 found.cross_validation["fold_losses"], named.cross_validation["fold_losses"]
             )
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_folds_from_an_expression_beside_a_filter(suffix, tmp_path):
+    frame, path = heavy_tailed(300).assign(id=np.arange(300)), tmp_path / f"t.{suffix}"
+    getattr(frame, f"to_{suffix}")(path, index=False)
+    model = dcoreset.fit(path, target="y", penalty="l1:auto", folds="id % 3", where="x0 < 1")
+    rows = frame[frame.x0 < 1]
+    check(model, rows.filter(like="x"), rows.y, rows.id % 3)
+    assert model.to_dict()["version"] == 1
 
 
 def test_the_command_line_shows_and_saves_the_curve(table, cli, tmp_path):
