@@ -5,7 +5,8 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/engines/test_cache.py tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
-	tests/sources/files tests/sources/memory tests/sources/text
+	tests/sources/files tests/sources/memory tests/sources/text \
+	tests/api/test_scoring.py tests/api/test_spark_frames.py tests/test_sparkml.py
 # These make their data with Spark 4's calls, or need checksums or types that pyarrow 14 lacks.
 TOO_NEW = \
 	--deselect tests/sources/files/test_binary.py::test_what_spark_writes_by_default \

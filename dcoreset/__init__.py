@@ -1,14 +1,17 @@
 """Shrink huge tall tables to small weighted coresets for regression.
 
-`__all__` and `dcoreset.sklearn` are the public interface. Every other module is internal.
+`__all__`, `dcoreset.sklearn` and `dcoreset.sparkml` are the public interface. The rest is internal.
 """
 
 import importlib
+import logging
 from typing import TYPE_CHECKING, Any
 
 from dcoreset.api.coreset import Coreset, _unpickle_coreset, info, merge, solve
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
 from dcoreset.api.model import Model, _unpickle_model, evaluate
+from dcoreset.api.plotting import plot
+from dcoreset.api.predict import predict
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
 from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
@@ -26,6 +29,8 @@ from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, L
 
 if TYPE_CHECKING:
     from dcoreset.api.graph import compare_cuts, sparsify_graph
+    from dcoreset.api.update import update
+    from dcoreset.cli.job import run
 
 __version__ = "0.2.0"
 
@@ -60,17 +65,30 @@ __all__ = [
     "least_norm",
     "load",
     "merge",
+    "plot",
+    "predict",
     "reduce",
+    "run",
     "solve",
     "sparsify_graph",
+    "update",
 ]
 
 # A pickle names the function that opens it. Named from here, that is free to move.
 _unpickle_coreset.__module__ = _unpickle_model.__module__ = __name__
 
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+# These load on first use. The graph functions import much of SciPy.
+_LAZY = {
+    "compare_cuts": "api.graph",
+    "sparsify_graph": "api.graph",
+    "update": "api.update",
+    "run": "cli.job",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The graph functions import much of SciPy, so they load on first use."""
-    if name in ("compare_cuts", "sparsify_graph"):
-        return getattr(importlib.import_module("dcoreset.api.graph"), name)
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"dcoreset.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")

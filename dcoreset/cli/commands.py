@@ -8,13 +8,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model
-from dcoreset.api.outputs import check_output
-from dcoreset.errors import InputError, ResultWarning
+from dcoreset.api import coreset, fitting, model, plotting
+from dcoreset.api.outputs import check_folder, check_output
+from dcoreset.api.predict import predict
+from dcoreset.errors import ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
 from dcoreset.results import model_file
-from dcoreset.results.display import model_text, text_table
+from dcoreset.results.display import text_table
+from dcoreset.results.summary import model_text
 from dcoreset.storage.location import Location
 from dcoreset.storage.paths import Format
 
@@ -69,6 +71,7 @@ class Command:
     output: Literal["required", "optional"] | None = None
     writes: Format | None = "JSON"
     replaces_input: bool = False
+    writes_folder: bool = False
 
     def run(self, request: Request) -> Outcome:
         build(self.options, request.options)  # refuse a bad option before anything is opened
@@ -76,7 +79,11 @@ class Command:
         taken = {"job file": request.job_file} if request.job_file else {}
         for role, path in request.paths_written.items():
             inputs = () if self.replaces_input else map(request.location, request.paths_read)
-            check_output(role, location := request.location(path), formats[role], inputs, taken)
+            location = request.location(path)
+            if self.writes_folder:
+                check_folder(location, inputs, taken)
+            else:
+                check_output(role, location, formats[role], inputs, taken)
             taken[role] = location
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
@@ -84,13 +91,12 @@ class Command:
 
 
 def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
-    distortion = facts.get("distortion")
     return {
         "rows read": facts["rows"] + facts["rows_dropped"],
         "rows dropped": facts["rows_dropped"],
+        "rows with an unseen level": facts.get("rows_unseen") or None,
         "rows kept": facts.get("size"),
         "passes": facts["passes"],
-        "distortion": None if distortion is None else f"{distortion:.3g} (squared loss, certified)",
     }
 
 
@@ -120,10 +126,15 @@ def _reduce(request: Request) -> Outcome:
     return _saved(fitting.reduce(request.inputs["data"], **request.options), request)
 
 
+def _of_saved_files(outcome: Outcome) -> Outcome:
+    """Without the counts of earlier reductions, for a command that read no table."""
+    earlier = ("rows read", "rows dropped", "passes")
+    return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
+
+
 def _solve(request: Request) -> Outcome:
-    outcome = _fitted(coreset.solve(request.inputs["coreset"], **request.options), request)
-    # The other counts are of the reduction: this command read nothing but the coreset.
-    return replace(outcome, summary={k: outcome.summary[k] for k in ("rows kept", "distortion")})
+    models = coreset.solve(request.inputs["coreset"], **request.options)
+    return _of_saved_files(_fitted(models, request))
 
 
 def _fit(request: Request) -> Outcome:
@@ -135,26 +146,53 @@ def _evaluate(request: Request) -> Outcome:
         model.evaluate(request.inputs["model"], request.inputs["data"], **request.options)
     )
     results = [evaluation.to_dict() for evaluation in found]
-    shown = ("target", "loss", "objective", "total_loss", "mean_loss")
+    shown = ("target", "loss", "penalty", "objective", "total_loss", "mean_loss")
     text = "\n\n".join(text_table({name: result[name] for name in shown}) for result in results)
     return Outcome(results, text, _counts(results[0]), found[0].notes)
 
 
+def _predict(request: Request) -> Outcome:
+    assert request.output is not None
+    done = predict(
+        request.inputs["model"], request.inputs["data"], request.output, **request.options
+    )
+    summary = {
+        "rows written": done.rows,
+        "rows with no prediction": done.rows_missing,
+        "rows with an unseen level": done.rows_unseen or None,
+        "columns": done.columns,
+        "output": done.output,
+    }
+    return Outcome([done.to_dict()], "", summary, done.notes)
+
+
 def _merge(request: Request) -> Outcome:
-    return _saved(coreset.merge(request.inputs["coresets"], **request.options), request)
+    return _of_saved_files(
+        _saved(coreset.merge(request.inputs["coresets"], **request.options), request)
+    )
 
 
 def _update(request: Request) -> Outcome:
-    from dcoreset.api.update import update
+    from dcoreset.api.update import updated
 
     options = build(defined.UpdateOptions, request.options)
-    record, changes = update(request.inputs["data"], request.destination, options)
+    done = updated(request.inputs["data"], request.destination, options)
+    changes, effort = done.changes, done.effort
     files = {
         "new_files": [str(file) for file in changes.new],
         "changed_files": [str(file) for file in changes.changed],
         "removed_files": [entry.path for entry in changes.removed],
     }
-    return _described(coreset.Coreset(record), {"output": str(request.destination), **files})
+    outcome = _described(coreset.Coreset(done.coreset), {"output": str(request.destination)})
+    read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
+    counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
+    return replace(
+        outcome,
+        results=[
+            {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
+        ],
+        summary={"files read": effort.files, **outcome.summary, **read, **counts},
+    )
 
 
 def _elements(request: Request) -> Outcome:
@@ -170,15 +208,13 @@ def _graph(request: Request) -> Outcome:
 def _info(request: Request) -> Outcome:
     options, plot = request.options.get("storage_options"), request.options.get("plot")
     result = fitting.load(request.inputs["coreset"], storage_options=options)
-    if not isinstance(result, coreset.Coreset):
-        if plot:
-            raise InputError("--plot draws a coreset, and this file is a model")
-        return _fitted(result, request)
     if plot:
         from dcoreset.results.plot import picture
 
         location = request.location(plot)
-        location.write(picture(result.plot(), location.path.rpartition(".")[2]))
+        location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
+    if not isinstance(result, coreset.Coreset):
+        return _of_saved_files(_fitted(result, request))
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)
 
 
@@ -214,6 +250,15 @@ COMMANDS = {
         _evaluate,
         defined.EvaluateOptions,
         ["model", "data"],
+    ),
+    "predict": Command(
+        "write a model's predictions for a table, as a folder of Parquet files",
+        "model.json trips/ --keep trip_id -o scores/",
+        _predict,
+        defined.PredictOptions,
+        ["model", "data"],
+        "required",
+        writes_folder=True,
     ),
     "merge": Command(
         "merge coresets into one of the union of their tables",

@@ -15,13 +15,12 @@ from typing import Any, NoReturn
 from dcoreset import __version__
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS
 from dcoreset.errors import unknown
-from dcoreset.options import ReadOptions, as_list
+from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.groups import grouped
 from dcoreset.options.spec import Options, Spec, specs
 from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 
-_RUN_OVERRIDES = ("engine", "address", "progress")
 _NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")
 
 
@@ -81,8 +80,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for name, command in COMMANDS.items():
         required = command.output == "required"
         inputs = [key.upper() + "..." * (key in LIST_INPUTS) for key in command.inputs]
+        place = "FOLDER" if command.writes_folder else "FILE"
         own = add_command(
-            name, command.help, " ".join(inputs) + " -o FILE" * required, command.example
+            name, command.help, " ".join(inputs) + f" -o {place}" * required, command.example
         )
         for key in command.inputs:
             many = key in LIST_INPUTS
@@ -90,16 +90,22 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             own.add_argument(key, nargs="+" if many else None, metavar=key.upper(), help=purpose)
         if command.output is not None:
             own.add_argument(
-                "-o", "--output", required=required, metavar="FILE", help="where to save the result"
+                "-o", "--output", required=required, metavar=place, help="where to save the result"
             )
         _add_options(own, command.options, specs(command.options))
 
-    own = add_command("run", "run a job file", "JOB", "conf/nightly.toml --date 2026-01-02")
+    own = add_command(
+        "run",
+        "run a job file; an option given here takes the place of the job's",
+        "JOB",
+        "conf/nightly.toml --date 2026-01-02",
+    )
     own.add_argument("job", metavar="JOB", help="a TOML file")
     own.add_argument(
         "--date", type=_date, metavar="YYYY-MM-DD", help="the job's {date} (default: today)"
     )
-    _add_options(own, ReadOptions, _RUN_OVERRIDES)
+    plain = [key for key, (spec, _) in specs(UpdateOptions).items() if spec.kind is not dict]
+    _add_options(own, UpdateOptions, plain)  # settings and their secrets stay in the job
     return parser, commands.choices
 
 

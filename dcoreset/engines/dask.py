@@ -137,7 +137,9 @@ def connect(source: Source, options: ReadOptions) -> Iterator[DaskEngine]:
             client = distributed.Client(address, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ClusterError(redact(f"cannot reach Dask at {address}: {error}")) from None
-        yield DaskEngine(stack.enter_context(client))
+        stack.enter_context(client)
+        stack.enter_context(client.as_current())  # so that a nested `connect` borrows it
+        yield DaskEngine(client)
 
 
 def _loopback_cluster(threads: int) -> Any:

@@ -159,6 +159,9 @@ class ReduceOptions(SizedOptions, ColumnOptions):
     passes: int = Spec(
         "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
     ).field(2)
+    exact: bool = Spec("reach the optimum on the full table, in a few more passes", bool).field(
+        False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,25 +173,70 @@ class ReduceOptions(SizedOptions, ColumnOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions(ReduceOptions):
-    exact: bool = Spec("find the optimum on the full table, in a few passes", bool).field(False)
+class CovarianceOptions(Options):
+    covariance: str | None = Spec(
+        "give standard errors: 'robust' allows for unequal noise, and 'classical' does not",
+        choices=("robust", "classical"),
+    ).field()
+    weight_kind: str = Spec(
+        "for standard errors: whether a weighted row is one observation, or so many of them",
+        choices=("sampling", "repeats"),
+    ).field("sampling")
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolveOptions(StoreOptions):
+class FitOptions(CovarianceOptions, ReduceOptions):
+    cluster: Any = Spec(
+        "give standard errors that allow for dependence among rows with the same value here",
+        list,
+        "COL",
+    ).field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cluster is not None and self.covariance == "classical":
+            raise InputError("--cluster gives robust errors, so it cannot go with classical ones")
+
+    @property
+    def wants_covariance(self) -> bool:
+        return self.covariance is not None or self.cluster is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveOptions(CovarianceOptions, StoreOptions):
     loss: Losses | None = _LOSS.field()
     penalty: Penalties | None = _PENALTY.field()
 
 
 @dataclass(frozen=True, kw_only=True)
 class InfoOptions(StoreOptions):
-    plot: str | None = Spec("draw the weights and the rows: a PNG, SVG or PDF", str, "FILE").field()
+    plot: str | None = Spec(
+        "draw the coreset or the models: a PNG, SVG or PDF", str, "FILE"
+    ).field()
+
+
+_UNSEEN = Spec(
+    "what a level gets that the model lacks: an error, the baseline's effect, or no prediction",
+    choices=("error", "baseline", "missing"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EvaluateOptions(ReadOptions):
     weights: Any = _WEIGHTS.field()
     loss: Losses | None = _LOSS.field()
+    unseen: str = _UNSEEN.field("error")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictorOptions(Options):
+    unseen: str = _UNSEEN.field("error")
+    linear: bool = Spec("give the linear predictor, and not the mean", bool).field(False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictOptions(PredictorOptions, ReadOptions):
+    keep: Names | None = Spec("columns to write beside the predictions", list, "A,B").field()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,9 +251,15 @@ class MergeOptions(StoreOptions):
 @dataclass(frozen=True, kw_only=True)
 class UpdateOptions(ReduceOptions):
     on_change: str = Spec(
-        "if a reduced file was changed or removed: stop, start again, or keep its old rows",
-        choices=("error", "rebuild", "keep"),
+        "if a reduced file was changed or removed: stop, start again, keep its old rows, or "
+        "replace its partition's",
+        choices=("error", "rebuild", "keep", "replace"),
     ).field("error")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.exact:
+            raise InputError("update cannot be --exact: a merge moves the optimum. Use reduce")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -261,7 +315,7 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """The columns that the options name, and whether the run may use others as well."""
-    roles = "features source destination target categorical weights offset keep"
+    roles = "features source destination target categorical weights offset cluster keep"
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None

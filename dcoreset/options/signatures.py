@@ -14,6 +14,7 @@ from dcoreset.options.spec import Options, Spec, build, specs
 
 P = ParamSpec("P")
 O = TypeVar("O", bound=Options)  # noqa: E741
+B = TypeVar("B")
 C = TypeVar("C")
 D = TypeVar("D")
 R = TypeVar("R")
@@ -23,9 +24,11 @@ _ARGUMENTS = {
     "data": "A path, glob or URL, or a list of them. Or a pandas, Polars or Arrow table, a Dask or "
     "Spark DataFrame, or a pair of arrays (X, y).",
     "edges": "An edge list, as any table that `reduce` takes, or a SciPy sparse adjacency matrix.",
+    "output": "The path or URL to write.",
     "coreset": "A Coreset, or the path of one.",
     "coresets": "Coresets, or their paths, folders or globs.",
     "model": "A Model, a list of them, or the path of a model file.",
+    "output": "A folder or a URL: new, empty, or holding earlier predictions, which are replaced.",
     "sparsifier": "A Sparsifier, its file, or any table with its three columns.",
     "c": "A number for each column, in order or by name.",
 }
@@ -42,6 +45,12 @@ def takes_after_two(
     options: Callable[P, O],
 ) -> Callable[[Callable[[C, D, O], R]], Callable[Concatenate[C, D, P], R]]:
     """`takes`, for a function with two arguments before its options."""
+    return lambda function: _with_keywords(function, cast(type[O], options))
+
+
+def takes_after_three(
+    options: Callable[P, O],
+) -> Callable[[Callable[[B, C, D, O], R]], Callable[Concatenate[B, C, D, P], R]]:
     return lambda function: _with_keywords(function, cast(type[O], options))
 
 

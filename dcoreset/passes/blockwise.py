@@ -18,6 +18,7 @@ from dcoreset.passes.filtering import Filtering
 from dcoreset.passes.noting import Noting
 from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
+from dcoreset.passes.unseen import advised
 from dcoreset.sources.base import Source
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
@@ -65,7 +66,8 @@ class Tally:
             word, counts = ("undefined", self.undefined) if is_undefined else ("missing", self.gaps)
             worst = [f"{name!r} is {word} in {n:,}" for name, n in counts.most_common(1)]
             cause = worst[0] if worst else "every weight is zero"
-            raise NoRows(f"no rows are usable among the {self.read:,} of {source.name}: {cause}")
+            message = f"no rows are usable among the {self.read:,} of {source.name}: {cause}"
+            raise NoRows(message, self.dropped)
 
     def check_same(self, later: Tally) -> None:
         if (later.read, later.used) != (self.read, self.used):
@@ -161,7 +163,7 @@ class BlockPass(Generic[S]):
         try:
             return block if self.layout is None else block.aligned(self.layout)
         except UnseenLevel as error:
-            raise error if self.offsets is None else data_changed(error.problem) from None
+            raise advised(error) if self.offsets is None else data_changed(error.problem) from None
 
 
 @dataclass

@@ -11,6 +11,7 @@ from nbclient import NotebookClient
 import dcoreset
 from tests.support import ROOT
 from tests.support.losses import Fatal, LogCosh
+from tests.support.predictions import files
 from tests.support.services import (
     COMPOSE,
     free_port,
@@ -75,6 +76,9 @@ def test_a_killed_spark_executor_changes_nothing(submit, data, undisturbed, tmp_
     submit("tests/support/kill_executor.py", data, tmp_path / "core", tmp_path / "victim")
     assert (tmp_path / "victim").read_text().isdigit()
     assert dcoreset.load(tmp_path / "core").to_arrow() == undisturbed
+    assert (tmp_path / "victim-scoring").read_text().isdigit()
+    dcoreset.predict(dcoreset.fit(data, target="y"), data, tmp_path / "scores")
+    assert files(tmp_path / "core-scores") == files(tmp_path / "scores")
 
 
 def test_a_killed_dask_worker_changes_nothing(dask_client, data, undisturbed, tmp_path):
@@ -115,6 +119,14 @@ by_address = dcoreset.reduce(data, **options, engine="spark", address=address)
 frame = SparkSession.builder.remote(address).getOrCreate().read.parquet(data)
 print(by_address.to_arrow() == dcoreset.reduce(data, **options).to_arrow())
 print(dcoreset.reduce(frame, **options).info()["rows"], frame.count())
+
+from pyspark.ml import Pipeline, PipelineModel
+from dcoreset.sparkml import CoresetRegression
+core = dcoreset.reduce({"v": [[0.0], [1.0], [2.0]], "y": [1, 3, 5]}, target="y")
+small = core.to_spark(frame.sparkSession)
+Pipeline(stages=[CoresetRegression(featuresCol="v", labelCol="y")]).fit(small).save(f"{data}-model")
+scored = PipelineModel.load(f"{data}-model").transform(small)
+print(*(round(row.prediction) for row in scored.collect()))
 """
 
 
@@ -133,7 +145,7 @@ def test_spark_connect(data, tmp_path):
         printed = run(
             sys.executable, "-c", CONNECT_CLIENT, f"sc://127.0.0.1:{port}", data, cwd=tmp_path
         )
-    assert printed.split() == ["True", "40000", "40000"]
+    assert printed.split() == ["True", "40000", "40000", "1", "3", "5"]
 
 
 OWN_CLUSTER = """
