@@ -221,6 +221,7 @@ def test_the_picture_marks_both_choices():
         ({"penalty": "elastic-net:auto"}, "only l1:auto and l2:auto.*`solve`.*`evaluate`"),
         ({"penalty": "l1:3", "folds": 4}, "--folds needs"),
         ({"method": "uniform"}, "no --method uniform"),
+        ({"covariance": "robust"}, "need a fit with no penalty"),
         ({"folds": 1}, "from 2 to 200"),
         ({"folds": "2.5"}, "from 2 to 200"),
         ({"folds": "id"}, "'id' has more than 200 values"),
