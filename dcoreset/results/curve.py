@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import InputError, require
+from dcoreset.errors import InputError
 from dcoreset.results.model import Fit
+from dcoreset.results.plot import BLUE, new_figure
 
 
 def curve_facts(curve: Mapping[str, Any] | None) -> dict[str, str]:
@@ -34,12 +35,9 @@ def _named(curve: Mapping[str, Any], choice: str) -> str:
 
 def curve_figure(model: Fit) -> Any:
     """The whole path, and beside it the part near the least loss."""
-    from dcoreset.results.plot import picture  # which a model that only prints does not need
-
     if (curve := model.cross_validation) is None:
         raise InputError("this model has no curve to plot; --penalty l1:auto or l2:auto gives one")
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
-    figure._repr_png_ = lambda: picture(figure, "png")  # a notebook shows it without pyplot
+    figure = new_figure(11, 4.4)
     figure.suptitle(f"{model.target}: cross-validation on {curve['folds']} folds", parse_math=False)
     whole, near = figure.subplots(1, 2)
     means, best = np.array(curve["mean_loss"]), curve["penalties"].index(curve["chosen"])
@@ -56,8 +54,8 @@ def _draw(axes: Any, curve: Mapping[str, Any], shown: slice) -> None:
     keys = "penalties", "mean_loss", "standard_error"
     strengths, means, errors = (np.array(curve[key])[shown] for key in keys)
     band = {"alpha": 0.2, "linewidth": 0, "label": "one standard error"}
-    axes.fill_between(strengths, means - errors, means + errors, color="#31688e", **band)
-    axes.plot(strengths, means, ".-", color="#31688e")
+    axes.fill_between(strengths, means - errors, means + errors, color=BLUE, **band)
+    axes.plot(strengths, means, ".-", color=BLUE)
     for choice, label, colour, style in (
         ("chosen", "chosen", "#440154", "-"),
         ("one_standard_error", "strongest within it", "#35b779", "--"),
