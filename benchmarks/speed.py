@@ -13,6 +13,7 @@ import numpy as np
 import dcoreset
 from benchmarks import tables
 from benchmarks.measure import REPEATS, Measured, in_process, module, once, side_by_side
+from benchmarks.validation import lasso
 
 Lines = Iterator[str]
 CORESET = ("--loss", "quantile:0.75", "--size", 20_000)
@@ -222,7 +223,9 @@ def splits() -> Lines:
 
 
 _ON_ONE_HOST = (coreset, trips, driver, levels, exact, scale, csv, gzip, sparse, elements, graph)
-SECTIONS = {section.__name__: section for section in (*_ON_ONE_HOST, scoring, dask, spark, splits)}
+SECTIONS = {
+    section.__name__: section for section in (*_ON_ONE_HOST, scoring, lasso, dask, spark, splits)
+}
 
 if __name__ == "__main__":
     if strays := set(sys.argv[1:]) - set(SECTIONS):

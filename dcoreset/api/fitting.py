@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, as_coreset
+from dcoreset.api.folds import fit_problem
 from dcoreset.api.inputs import grouping_of, open_design, passes_over, posed, read_result, reduced
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
@@ -25,7 +26,6 @@ from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import Design, match_markers
 from dcoreset.table.features import choose_features
-from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms
 
 
@@ -59,7 +59,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     >>> print(model)
     >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
     """
-    problem = Problem.parse(options.loss, options.penalty)
+    problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance
     with posed(data, options, problem, rereads, ()) as (passes, design):

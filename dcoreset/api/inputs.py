@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from dcoreset import engines
+from dcoreset.api.folds import fold_column, match_folds
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.threads import at_most
@@ -48,7 +49,8 @@ def open_design(
     cluster: Any = None,
 ) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
-    opened = open_data(data, options, options.target, weights, offset, cluster)
+    folds = fold_column(getattr(options, "folds", None))
+    opened = open_data(data, options, options.target, weights, offset, cluster, folds)
     source, terms = opened.source, Terms(opened.source)
     targets = match_columns(opened.target, terms)
     if not targets:
@@ -58,7 +60,8 @@ def open_design(
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
     cluster = match_column(opened.cluster, terms, "the cluster")
-    aside = [*keep, *as_list(cluster), *match_columns(getattr(options, "by", None), terms)]
+    folds, behind = match_folds(opened.folds, terms, taken)
+    aside = [*keep, *as_list(cluster), *behind, *match_columns(getattr(options, "by", None), terms)]
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
@@ -74,6 +77,7 @@ def open_design(
         offset,
         where=None if source.where is None else str(source.where),
         cluster=cluster,
+        folds=folds,
     )
     design = design.with_expressions(terms, design.columns)
     check_own_names(design)

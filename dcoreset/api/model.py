@@ -48,6 +48,8 @@ class Model(Fit):
         If they were asked for. The matrix has the intercept first, then `coef` in order.
     group
         With `by`: the values of its group, by column.
+    cross_validation
+        With ``l1:auto`` or ``l2:auto``: the held-out loss at each penalty, and the choices.
     notes
         What was guessed, left out or fell short.
     """

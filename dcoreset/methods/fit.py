@@ -11,6 +11,7 @@ from dcoreset.methods.coreset.solve import solve
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_covariances
 from dcoreset.methods.exact.fit import fit_exactly
 from dcoreset.methods.exact_coreset import reduce_exactly
+from dcoreset.methods.validation.fit import fit_validated
 from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.results.coreset import CoresetRecord
@@ -26,6 +27,8 @@ def is_from_factor(problem: Problem, options: FitOptions) -> bool:
 def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -> list[ModelRecord]:
     if options.wants_covariance:
         check_has_covariance(problem)
+    if problem.auto:
+        return fit_validated(passes, design, problem, options)
     if options.exact and options.passes == 1 and not problem.is_squared:
         raise InputError("--exact needs more than --passes 1, except for squared loss")
     if is_from_factor(problem, options) or (options.exact and problem.convex):

@@ -107,7 +107,7 @@ _LOSS = Spec(
 )
 _PENALTY = Spec(
     "a penalty on the coefficients: l2:L, l1:L, l1-squared:L (L may be a list), "
-    "lp:P,L, elastic-net:L1,L2",
+    "lp:P,L, elastic-net:L1,L2; in fit, l1:auto and l2:auto cross-validate L",
     list,
 )
 
@@ -187,6 +187,11 @@ class CovarianceOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(CovarianceOptions, ReduceOptions):
+    folds: Any = Spec(
+        "for l1:auto and l2:auto: how many random folds (default: 5), or the column of folds",
+        list,
+        "K",
+    ).field()
     cluster: Any = Spec(
         "give standard errors that allow for dependence among rows with the same value here",
         list,
@@ -316,7 +321,7 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """The columns that the options name, and whether the run may use others as well."""
-    roles = "features source destination target categorical weights offset cluster by keep"
+    roles = "features source destination target categorical weights offset cluster by keep folds"
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None

@@ -91,11 +91,16 @@ class Baseline:
     totals: Floats
     magnitudes: Floats  # bounds on the sum of absolute values in each column
 
-    def check(self, tally: Tally, totals: Floats) -> None:
-        self.tally.check_same(tally)
+    @property
+    def rounding(self) -> Floats:
+        """How far each total may be off in another pass over the same rows."""
         allowed = 1e-9 * self.magnitudes
         allowed[: len(self.origin)] += 1e-14 * np.abs(self.origin) * self.totals[0]
-        if len(changed := np.flatnonzero(np.abs(totals - self.totals) > allowed)):
+        return allowed
+
+    def check(self, tally: Tally, totals: Floats) -> None:
+        self.tally.check_same(tally)
+        if len(changed := np.flatnonzero(np.abs(totals - self.totals) > self.rounding)):
             design = self.layout.design
             names = [design.weights, *design.dense]
             column = changed[0]

@@ -52,6 +52,7 @@ class Fit:
     covariance: Floats | None = field(default=None, compare=False)  # the intercept's comes first
     robustness: dict[str, Any] | None = None  # from median-of-means
     group: dict[str, Any] | None = None  # whose rows it was fitted on
+    cross_validation: dict[str, Any] | None = None  # the curve that chose the penalty
     notes: tuple[str, ...] = ()
 
 

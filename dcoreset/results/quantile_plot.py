@@ -21,8 +21,8 @@ def quantile_figure(models: Sequence[Fit]) -> Any:
     problems = {(model.target, model.penalty, *model.coef) for model in models}
     if len(set(levels)) < max(len(models), 2) or len(problems) > 1 or math.isnan(sum(levels)):
         raise InputError(
-            "a plot needs a coreset, or models of one problem at several quantiles, "
-            "as from --loss quantile:0.1,0.5,0.9"
+            "a plot needs a coreset, a cross-validated model, or models of one problem at several "
+            "quantiles, as from --loss quantile:0.1,0.5,0.9"
         )
     tables = [summarise(models[place]).rows for place in np.argsort(levels)]
     levels.sort()

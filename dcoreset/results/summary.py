@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import Any
 
 from dcoreset.errors import InputError, require
+from dcoreset.results.curve import curve_facts
 from dcoreset.results.display import grid_html, grid_text, html_table, printable, text_table
 from dcoreset.results.model import INTERCEPT, Fit
 
@@ -79,6 +80,7 @@ def _facts(model: Fit, level: float) -> dict[str, Any]:
         "target": model.target,
         "loss": model.loss,
         "penalty": model.penalty,
+        **curve_facts(model.cross_validation),
         "objective": f"{model.objective:.12g}" + " (an estimate)" * is_estimate,
         "exact": f"yes: {model.certificate}" if model.exact else "no",
         "errors": errors,

@@ -37,6 +37,7 @@ class Opened:
     weights: Any
     offset: Any
     cluster: Any
+    folds: Any
 
 
 def open_data(
@@ -46,6 +47,7 @@ def open_data(
     weights: Any = None,
     offset: Any = None,
     cluster: Any = None,
+    folds: Any = None,
 ) -> Opened:
     response, names = None, []
     if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
@@ -56,7 +58,7 @@ def open_data(
     extras = {} if response is None else _named_columns(response, names)
     if extras:
         target = list(extras)
-    roles = {"weight": weights, "offset": offset, "cluster": cluster}
+    roles = {"weight": weights, "offset": offset, "cluster": cluster, "fold": folds}
     for name, given in roles.items():
         if not is_names(given, data):
             (extras[name], *more), roles[name] = as_columns(given), name

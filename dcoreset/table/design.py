@@ -62,6 +62,7 @@ class Design:
     expressions: Mapping[str, Expression] = field(default_factory=dict, compare=False)  # by name
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
     cluster: str | None = field(default=None, compare=False)  # for standard errors; not stored
+    folds: str | None = None  # the column of them, while a penalty is being cross-validated
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -84,13 +85,14 @@ class Design:
         """The columns that are read as levels."""
         parts = (part for feature in self.sparse for part in feature.parts)
         names = (part.name for part in parts if part.kind in ("category", "ordinal"))
-        return frozenset([*names, *(own.target for own in self.classes), *as_list(self.cluster)])
+        keys = filter(None, [self.cluster, self.folds])
+        return frozenset([*names, *(own.target for own in self.classes), *keys])
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """All that a block is made from, real or derived."""
         sparse = (part.name for feature in self.sparse for part in feature.parts)
-        others = filter(None, [self.weights, self.cluster])
+        others = filter(None, [self.weights, self.cluster, self.folds])
         return tuple(dict.fromkeys([*self.dense, *sparse, *others]))
 
     @cached_property

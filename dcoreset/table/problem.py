@@ -10,7 +10,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
 from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded
-from dcoreset.maths.objectives.penalties import PENALTIES, Penalty
+from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
 from dcoreset.maths.solvers import median_fits
@@ -30,12 +30,23 @@ class Problem:
     notes: Sequence[str] = ()  # on those scales
 
     @classmethod
-    def parse(cls, loss: Any, penalty: Any) -> Problem:
+    def parse(cls, loss: Any, penalty: Any, may_validate: bool = False) -> Problem:
         losses = _terms(loss, "loss", AnyLoss, (*LOSSES, *DEVIANCES))  # type: ignore[type-abstract]
         if not losses:
             raise InputError("a loss is required")
         penalties = [item for item in as_list(penalty) if item != "none"]
-        return cls(losses, _terms(penalties, "penalty", Penalty, PENALTIES))  # type: ignore[type-abstract]
+        penalties = [
+            Auto.parse(p) if isinstance(p, str) and Auto.is_meant(p) else p for p in penalties
+        ]
+        problem = cls(losses, _terms(penalties, "penalty", Penalty, PENALTIES))  # type: ignore[type-abstract]
+        if problem.auto and not (may_validate and problem.is_squared):
+            raise problem.auto.refusal()
+        return problem
+
+    @property
+    def auto(self) -> Auto | None:
+        """The first penalty whose strength is left to cross-validation."""
+        return next((own for own in self.penalties if isinstance(own, Auto)), None)
 
     @property
     def is_squared(self) -> bool:

@@ -31,7 +31,7 @@ _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver
 
 
 def check_has_covariance(problem: Problem) -> None:
-    if any(penalty.value(np.ones(1)) for penalty in problem.penalties):
+    if problem.auto or any(penalty.value(np.ones(1)) for penalty in problem.penalties):
         raise InputError(
             "standard errors need a fit with no penalty: a penalty biases the coefficients, "
             "so intervals around them would not cover the truth"

@@ -38,7 +38,7 @@ def fit_exactly(
     if problem.is_squared:
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
-        return survey, problem, [_fit_squared(passes, survey, each) for each in regressions]
+        return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
     is_kinked = any(loss.slopes is not None for loss in problem.losses)
     survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
     with driver_threads(survey.layout.width):
@@ -47,7 +47,7 @@ def fit_exactly(
         return survey, problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
 
 
-def _fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
+def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
