@@ -7,6 +7,7 @@ import json
 import os
 import resource
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ import pyarrow as pa
 
 import dcoreset
 from benchmarks.measure import in_process
+from benchmarks.rivals import TRIP_CATEGORIES, TRIP_NUMBERS
 
 QUANTILE: dict[str, Any] = {"target": "y", "loss": "quantile:0.75", "size": 20_000}
 SEEDS = itertools.count()  # a new one for each run, so that no engine can reuse a result
@@ -82,6 +84,47 @@ def spark_speed(table: str) -> dict[str, float]:
         return in_process(actions, repeats=3)
 
 
+def spark_logistic(table: str) -> dict[str, float]:
+    """One run of MLlib, between runs of ours."""
+    from pyspark.ml.classification import LogisticRegression
+    from pyspark.ml.feature import RFormula
+
+    columns = ",".join(TRIP_NUMBERS), ",".join(TRIP_CATEGORIES)
+    options: dict[str, Any] = {
+        "target": "tipped",
+        "features": columns[0],
+        "categorical": columns[1],
+    }
+    formula = RFormula(formula=f"tipped ~ {' + '.join([*TRIP_NUMBERS, *TRIP_CATEGORIES])}")
+
+    def prepared(frame: Any) -> Any:
+        frame = frame.dropna().withColumns({n: frame[n].cast("string") for n in TRIP_CATEGORIES})
+        vectors = formula.fit(frame).transform(frame).select("features", "label").cache()
+        vectors.count()
+        return vectors
+
+    def ours() -> float:
+        started = time.perf_counter()
+        dcoreset.fit(
+            table, **options, loss="logistic", exact=True, engine="spark", seed=next(SEEDS)
+        )
+        return time.perf_counter() - started
+
+    with warm("spark", memory="8g") as spark:
+        LogisticRegression().fit(prepared(spark.read.parquet(table).limit(50_000)))
+        own = [ours(), ours()][1:]
+        started = time.perf_counter()
+        vectors, ready = prepared(spark.read.parquet(table)), time.perf_counter()
+        LogisticRegression().fit(vectors)
+        done = time.perf_counter()
+        own += [ours(), ours()]
+    return {
+        "exact logistic": sorted(own)[1],
+        "MLlib": done - started,
+        "its fit alone": done - ready,
+    }
+
+
 def driver_memory(engine: str, table: str) -> dict[str, float]:
     """Peak GB of this process, which also holds Dask's scheduler, and of Spark's JVM."""
     with warm(engine):
@@ -98,4 +141,5 @@ def driver_memory(engine: str, table: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     tasks: dict[str, Any] = {"dask": dask_speed, "spark": spark_speed, "memory": driver_memory}
+    tasks["logistic"] = spark_logistic
     print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 import pyarrow.parquet as pq
 
+TRIP_NUMBERS = ("distance", "passengers", "tolls", "temperature")
+TRIP_CATEGORIES = ("zone", "payment", "hour", "weekday")
+
 
 def load(folder: str) -> tuple[Any, Any]:
     """A column of ones and the features, in the column-major order that the solvers want, and y."""
@@ -39,6 +42,35 @@ def huber(folder: str) -> dict[str, float]:
     return {"threshold": float(threshold), "objective": float(inner @ (size - inner / 2))}
 
 
+def glum(folder: str) -> dict[str, float]:
+    """Logistic regression on the trips table, with its categories kept as codes."""
+    from glum import GeneralizedLinearRegressor
+
+    names = [*TRIP_NUMBERS, *TRIP_CATEGORIES, "tipped"]
+    table = pq.read_table(folder, columns=names, read_dictionary=["zone", "payment"]).drop_null()
+    frame = table.to_pandas().astype(dict.fromkeys(TRIP_CATEGORIES, "category"))
+    del table
+    y = frame.pop("tipped").to_numpy(float)
+    model = GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True).fit(frame, y)
+    e = model.linear_predictor(frame)
+    return {"objective": float(np.sum(np.logaddexp(0, e) - y * e))}
+
+
+def groupby(folder: str) -> dict[str, float]:
+    """A quantile model for each zone of the trips table."""
+    import pandas as pd
+    from pyqreg import QuantReg
+
+    frame, objective = pd.read_parquet(folder).dropna(), 0.0
+    levels = [name for name in TRIP_CATEGORIES if name != "zone"]
+    for _, rows in frame.groupby("zone"):
+        columns = pd.get_dummies(rows[[*TRIP_NUMBERS, *levels]], columns=levels, drop_first=True)
+        x, y = np.asfortranarray(columns.assign(one=1), float), rows.y.to_numpy()
+        r = y - x @ QuantReg(y.copy(), x).fit_preproc_ipm(0.9, np.random.default_rng(0))
+        objective += float(r @ (0.9 - (r < 0)))
+    return {"objective": objective}
+
+
 def csv_stream(path: str) -> int:
     import pyarrow.csv
 
@@ -46,6 +78,5 @@ def csv_stream(path: str) -> int:
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps({"pyqreg": pyqreg, "huber": huber, "csv": csv_stream}[sys.argv[1]](sys.argv[2]))
-    )
+    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, groupby)}
+    print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](sys.argv[2])))

@@ -81,8 +81,9 @@ def _month_of_trips(month: int, zones: int, rows: int) -> pa.Table:
         "zone": pa.array([f"zone {n:03}" for n in city.permutation(zones)]).take(zone),
         "payment": pa.array(["card", "cash", "app", "voucher", "dispute"]).take(payment),
         "y": minutes.round(1),
-        "tipped": among([3, 1]).astype(np.int8),
     }
+    odds = -2.5 + 0.05 * distance + 0.6 * city.standard_normal(zones)[zone] + (payment == 0)
+    columns["tipped"] = (random.logistic(size=rows) < odds).astype(np.int8)
     return pa.table(columns)
 
 

@@ -1,0 +1,77 @@
+"""Sections of `benchmarks.speed`: logistic regression, standard errors, and groups."""
+
+from __future__ import annotations
+
+import cProfile
+import pstats
+from collections.abc import Iterator
+
+import dcoreset
+from benchmarks import tables
+from benchmarks.measure import module, once, side_by_side
+from benchmarks.rivals import TRIP_CATEGORIES, TRIP_NUMBERS
+
+
+def _fit(table: object, target: str, *options: object) -> list[str]:
+    return module("dcoreset", "fit", table, "--target", target, *options, "--json")
+
+
+def _columns(*left_out: str) -> tuple[str, ...]:
+    levels = (name for name in TRIP_CATEGORIES if name not in left_out)
+    return "--features", ",".join(TRIP_NUMBERS), "--categorical", ",".join(levels)
+
+
+def logistic() -> Iterator[str]:
+    table = tables.trips()
+    commands = {
+        "exact logistic": _fit(table, "tipped", *_columns(), "--loss", "logistic", "--exact"),
+        "glum": module("benchmarks.rivals", "glum", table),
+    }
+    ours, theirs = side_by_side(commands, 3).values()
+    yield f"exact logistic: {ours}, {ours.printed['passes']} passes"
+    yield f"glum: {theirs}; {theirs.ratio(ours)} x ours"
+    gap = theirs.printed["objective"] / ours.printed["objective"] - 1
+    yield f"exact: {ours.printed['exact']}; glum's objective is higher by {gap:.1e}"
+
+
+def mllib() -> Iterator[str]:
+    seconds = once(module("benchmarks.clusters", "logistic", tables.trips())).printed
+    for name, own in seconds.items():
+        yield f"{name}: {own:.2f} s; {own / seconds['exact logistic']:.2f} x exact logistic"
+
+
+def errors() -> Iterator[str]:
+    table = tables.parquet()
+    commands = {
+        "bare scan": module("benchmarks.bare_scan", table),
+        "least squares": _fit(table, "y"),
+        "with robust errors": _fit(table, "y", "--covariance", "robust"),
+        "with a million clusters": _fit(table, "y", "--cluster", "floor(x0 * 1e9) % 1000000"),
+    }
+    found = side_by_side(commands, 3)
+    yield from (f"{k}: {v}; {v.ratio(found['bare scan'])} x bare scan" for k, v in found.items())
+
+    with cProfile.Profile() as profile:
+        dcoreset.fit(table, target="y", loss="quantile:0.75", size=20_000)
+    seconds = {
+        k: v.cumtime for k, v in pstats.Stats(profile).get_stats_profile().func_profiles.items()
+    }
+    own = seconds["replicate_weights"] + seconds["own_error"]
+    yield f"a coreset's own estimates add {own / (seconds['call'] - own):.1%} to its fit"
+
+
+def groups() -> Iterator[str]:
+    table, quantile = tables.trips(), ("--loss", "quantile:0.9")
+    commands = {
+        f"{name}{kind}": _fit(table, "y", *quantile, *columns, *flags)
+        for kind, flags in (("", ()), (", exact", ("--exact",)))
+        for name, columns in (("pooled", _columns()), ("by zone", (*_columns("zone"), "--by=zone")))
+    }
+    commands["pandas and pyqreg2"] = module("benchmarks.rivals", "groupby", table)
+    found = side_by_side(commands, 1)
+    for name, each in found.items():
+        unit = "pooled" if name in ("pooled", "by zone") else "pooled, exact"
+        yield f"{name}: {each}; {each.seconds / found[unit].seconds:.2f} x {unit}"
+
+
+SECTIONS = (logistic, mllib, errors, groups)
