@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from dcoreset.api.update import update
     from dcoreset.cli.job import run
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L1",

@@ -11,7 +11,8 @@ from dcoreset.api.inputs import passes_over
 from dcoreset.api.model import Model, model_records
 from dcoreset.api.returning import one_or_list, warn_of
 from dcoreset.errors import InputError, NoRows, Remark
-from dcoreset.options import EvaluateOptions, as_list, na_markers
+from dcoreset.options import EvaluateOptions, as_list
+from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_two
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import Budget

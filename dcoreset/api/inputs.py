@@ -14,7 +14,8 @@ from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
-from dcoreset.options import ColumnOptions, FitOptions, ReadOptions, ReduceOptions, as_list
+from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list
+from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.classes import find_classes
 from dcoreset.results import coreset_file, model_file

@@ -45,7 +45,7 @@ class Model(Fit):
         That coreset's estimate of how far the fit is from the table's: as a share of the least
         loss, and as each coefficient's standard error.
     standard_errors, covariance, covariance_type
-        If they were asked for. The matrix has the intercept first, then `coef` in order.
+        If they were asked for. The matrix has any intercept first, then `coef` in order.
     group
         With `by`: the values of its group, by column.
     cross_validation

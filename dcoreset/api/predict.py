@@ -12,7 +12,8 @@ from dcoreset.api.model import Model, model_records
 from dcoreset.api.outputs import check_folder
 from dcoreset.api.predictors import check_free, predictor_of
 from dcoreset.api.returning import warn_of
-from dcoreset.options import PredictOptions, na_markers
+from dcoreset.options import PredictOptions
+from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_three
 from dcoreset.passes.scoring import write_predictions
 from dcoreset.sources import open_data

@@ -23,7 +23,6 @@ def predictor_of(
 
     def formula(model: ModelRecord, name: str) -> Formula:
         layout, link = model.layout.for_targets(()), None if options.linear else model.deviance
-        # Not `model.mean`, which would take along a loss of the user's own that workers may lack.
         return Formula(name, layout, model.beta(layout), link.mean if link else None)
 
     grouping, groups = by_key(models)

@@ -3,64 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, cast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model, plotting, solving
-from dcoreset.api.evaluate import evaluate
-from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
-from dcoreset.api.predict import predict
+from dcoreset.cli import actions
+from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
 from dcoreset.errors import ResultWarning
-from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
-from dcoreset.results import model_file
-from dcoreset.results.display import text_table
-from dcoreset.results.summary import model_text
-from dcoreset.storage.location import Location
 from dcoreset.storage.paths import Format
-
-# The options that name a file to write: what a message calls it, and its format.
-WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
-    "plot": ("plot", None),
-    "save_elements": ("elements file", "Parquet"),
-}
-
-
-@dataclass(frozen=True)
-class Request:
-    inputs: Mapping[str, Any]  # by the names in `Command.inputs`
-    output: str | None
-    options: Mapping[str, Any]
-    job_file: Location | None = None
-
-    @property
-    def paths_read(self) -> list[str]:
-        return [path for value in self.inputs.values() for path in as_list(value)]
-
-    @property
-    def paths_written(self) -> dict[str, str]:
-        """By their roles."""
-        paths = {role: self.options.get(key) for key, (role, _) in WRITING_OPTIONS.items()}
-        return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
-
-    def location(self, url: str) -> Location:
-        return Location.of(url, self.options.get("storage_options"))
-
-    @property
-    def destination(self) -> Location:
-        assert self.output is not None
-        return self.location(self.output)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    results: Sequence[Mapping[str, Any]]  # one line of JSON each
-    text: str = ""  # the same for a person
-    summary: Mapping[str, Any] = field(default_factory=dict)
-    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -92,149 +45,11 @@ class Command:
             return self.action(request)
 
 
-def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "rows read": facts["rows"] + facts["rows_dropped"],
-        "rows dropped": facts["rows_dropped"],
-        "rows with an unseen level": facts.get("rows_unseen") or None,
-        "rows kept": facts.get("size"),
-        "passes": facts["passes"],
-    }
-
-
-def _saved(result: Any, request: Request) -> Outcome:
-    result.save(request.output, request.options.get("storage_options"))
-    return _described(result, {"output": str(request.destination)})
-
-
-def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
-    facts = result.info() | dict(extra)
-    shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
-    return Outcome(
-        [facts | {"notes": list(result.notes)}], "", _counts(facts) | shown, result.notes
-    )
-
-
-def _fitted(result: Any, request: Request) -> Outcome:
-    models: list[model.Model] = flat(result)
-    results = [each.to_dict() for each in models]
-    if request.output is not None:
-        request.destination.write(model_file.serialise(results))
-    return _of_each(result, results, "\n\n".join(map(model_text, models)))
-
-
-def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
-    """Of models or evaluations. Those of one group have the same counts."""
-    if not isinstance(result, Groups):
-        notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
-        return Outcome(results, text, _counts(results[0]), notes)
-    counts = [_counts(each) for each in {str(own["group"]): own for own in results}.values()]
-    totals = {
-        name: sum(own[name] or 0 for own in counts) or value for name, value in counts[0].items()
-    }
-    summary = {"groups": len(result), **totals, "passes": results[0]["passes"]}
-    return Outcome(results, text, summary, cast(Any, result).notes)
-
-
-def _reduce(request: Request) -> Outcome:
-    return _saved(fitting.reduce(request.inputs["data"], **request.options), request)
-
-
-def _of_saved_files(outcome: Outcome) -> Outcome:
-    """Without the counts of earlier reductions, for a command that read no table."""
-    earlier = ("rows read", "rows dropped", "passes")
-    return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
-
-
-def _solve(request: Request) -> Outcome:
-    models = solving.solve(request.inputs["coreset"], **request.options)
-    return _of_saved_files(_fitted(models, request))
-
-
-def _fit(request: Request) -> Outcome:
-    return _fitted(fitting.fit(request.inputs["data"], **request.options), request)
-
-
-def _evaluate(request: Request) -> Outcome:
-    found = evaluate(request.inputs["model"], request.inputs["data"], **request.options)
-    results = [evaluation.to_dict() for evaluation in flat(found)]
-    shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
-    text = "\n\n".join(text_table({name: each.get(name) for name in shown}) for each in results)
-    return _of_each(found, results, text)
-
-
-def _predict(request: Request) -> Outcome:
-    assert request.output is not None
-    done = predict(
-        request.inputs["model"], request.inputs["data"], request.output, **request.options
-    )
-    summary = {
-        "rows written": done.rows,
-        "rows with no prediction": done.rows_missing,
-        "rows with an unseen level": done.rows_unseen or None,
-        "columns": done.columns,
-        "output": done.output,
-    }
-    return Outcome([done.to_dict()], "", summary, done.notes)
-
-
-def _merge(request: Request) -> Outcome:
-    return _of_saved_files(
-        _saved(solving.merge(request.inputs["coresets"], **request.options), request)
-    )
-
-
-def _update(request: Request) -> Outcome:
-    from dcoreset.api.update import updated
-
-    options = build(defined.UpdateOptions, request.options)
-    done = updated(request.inputs["data"], request.destination, options)
-    changes, effort = done.changes, done.effort
-    files = {
-        "new_files": [str(file) for file in changes.new],
-        "changed_files": [str(file) for file in changes.changed],
-        "removed_files": [entry.path for entry in changes.removed],
-    }
-    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(request.destination)})
-    read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
-    counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
-    return replace(
-        outcome,
-        results=[
-            {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
-        ],
-        summary={"files read": effort.files, **outcome.summary, **read, **counts},
-    )
-
-
-def _elements(request: Request) -> Outcome:
-    return _fitted(fitting.core_elements(request.inputs["data"], **request.options), request)
-
-
-def _graph(request: Request) -> Outcome:
-    from dcoreset.api.graph import sparsify_graph
-
-    return _saved(sparsify_graph(request.inputs["data"], **request.options), request)
-
-
-def _info(request: Request) -> Outcome:
-    options, plot = request.options.get("storage_options"), request.options.get("plot")
-    result = fitting.load(request.inputs["coreset"], storage_options=options)
-    if plot:
-        from dcoreset.results.plot import picture
-
-        location = request.location(plot)
-        location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
-    if not isinstance(result, coreset.Reduced):
-        return _of_saved_files(_fitted(result, request))
-    return Outcome([result.info()], text_table(result.info()), notes=result.notes)
-
-
 COMMANDS = {
     "reduce": Command(
         "shrink a table to a weighted coreset, in two passes",
         "trips/ --target minutes --loss quantile:0.9 --size 5000 -o core.parquet",
-        _reduce,
+        actions.reduce,
         defined.ReduceOptions,
         ["data"],
         "required",
@@ -243,7 +58,7 @@ COMMANDS = {
     "solve": Command(
         "fit on a coreset, without the table",
         "core.parquet --penalty l1:1,10,100 -o models.json",
-        _solve,
+        actions.solve,
         defined.SolveOptions,
         ["coreset"],
         "optional",
@@ -251,7 +66,7 @@ COMMANDS = {
     "fit": Command(
         "fit a model: on a coreset, or exactly on the full table",
         "trips/ --target minutes --features distance,zone --loss huber --exact",
-        _fit,
+        actions.fit,
         defined.FitOptions,
         ["data"],
         "optional",
@@ -259,14 +74,14 @@ COMMANDS = {
     "evaluate": Command(
         "measure a model's loss on a table",
         "model.json holdout.parquet",
-        _evaluate,
+        actions.evaluate,
         defined.EvaluateOptions,
         ["model", "data"],
     ),
     "predict": Command(
         "write a model's predictions for a table, as a folder of Parquet files",
         "model.json trips/ --keep trip_id -o scores/",
-        _predict,
+        actions.predict,
         defined.PredictOptions,
         ["model", "data"],
         "required",
@@ -275,7 +90,7 @@ COMMANDS = {
     "merge": Command(
         "merge coresets into one of the union of their tables",
         "january.parquet february.parquet -o winter.parquet",
-        _merge,
+        actions.merge,
         defined.MergeOptions,
         ["coresets"],
         "required",
@@ -285,7 +100,7 @@ COMMANDS = {
     "update": Command(
         "reduce only the new files, and merge them in",
         "trips/ --target minutes --loss quantile:0.9 -o all.parquet",
-        _update,
+        actions.update,
         defined.UpdateOptions,
         ["data"],
         "required",
@@ -295,7 +110,7 @@ COMMANDS = {
     "elements": Command(
         "estimate least squares by core-elements, or its median-of-means",
         "trips/ --target minutes --per-column 3000 --blocks 21",
-        _elements,
+        actions.elements,
         defined.ElementsOptions,
         ["data"],
         "optional",
@@ -303,7 +118,7 @@ COMMANDS = {
     "graph": Command(
         "shrink an edge list to a cut sparsifier",
         "routes.csv --from origin --to dest --size 20000 -o small.parquet",
-        _graph,
+        actions.graph,
         defined.GraphOptions,
         ["data"],
         "required",
@@ -312,7 +127,7 @@ COMMANDS = {
     "info": Command(
         "describe a coreset or a model",
         "core.parquet --plot core.png",
-        _info,
+        actions.info,
         defined.InfoOptions,
         ["coreset"],
     ),

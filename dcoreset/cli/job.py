@@ -13,9 +13,10 @@ from datetime import UTC, date, datetime
 from typing import Any
 
 from dcoreset.api.outputs import check_output, check_outside
-from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Outcome, Request
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS
 from dcoreset.cli.log import log, log_outcome
 from dcoreset.cli.placeholders import Placeholders
+from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
 from dcoreset.cli.signals import reason, stoppable, undisturbed
 from dcoreset.errors import InputError, unknown
 from dcoreset.options import UpdateOptions, as_list

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 
-from dcoreset.cli.commands import Outcome
+from dcoreset.cli.request import Outcome
 from dcoreset.errors import Remark
 from dcoreset.results.display import printable, text_table
 

@@ -10,12 +10,13 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from dcoreset.cli.commands import COMMANDS, Request
+from dcoreset.cli.commands import COMMANDS
 from dcoreset.cli.log import log, log_outcome, on_standard_error
 from dcoreset.cli.parser import parse
+from dcoreset.cli.request import Request
 from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.storage.redaction import redact
 
 

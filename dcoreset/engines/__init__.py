@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 
 from dcoreset.engines.base import Engine
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 
 

@@ -16,7 +16,7 @@ from typing import Any
 from dcoreset.engines.base import Advance, Pass, S, core_count, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
-from dcoreset.options import ReadOptions, flat_settings
+from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.dask_collections import Graph, Recipe
 from dcoreset.storage.redaction import redact

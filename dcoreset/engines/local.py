@@ -13,7 +13,7 @@ import pyarrow as pa
 from dcoreset.engines.base import Pass, S, core_count, fold, summarise
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.threads import one_blas_thread
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 
 

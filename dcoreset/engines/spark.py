@@ -25,7 +25,7 @@ from dcoreset.engines.shipping import shipped
 from dcoreset.engines.spark_progress import reporting
 from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
 from dcoreset.errors import ClusterError, InputError, require
-from dcoreset.options import ReadOptions, flat_settings
+from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns

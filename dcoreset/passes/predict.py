@@ -15,7 +15,7 @@ import pyarrow as pa
 from dcoreset.engines.base import fold, summarise_run
 from dcoreset.errors import InputError, NoRows
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.predictor import Counts, Formula, Predictor
 from dcoreset.sources import open_data
 from dcoreset.sources.columns.fields import column_name

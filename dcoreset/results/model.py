@@ -49,7 +49,7 @@ class Fit:
     sampling_errors: dict[str, float] | None = None  # about the table's own fit
     standard_errors: dict[str, float] | None = None
     covariance_type: str | None = None
-    covariance: Floats | None = field(default=None, compare=False)  # the intercept's comes first
+    covariance: Floats | None = field(default=None, compare=False)  # any intercept's comes first
     robustness: dict[str, Any] | None = None  # from median-of-means
     group: dict[str, Any] | None = None  # whose rows it was fitted on
     cross_validation: dict[str, Any] | None = None  # the curve that chose the penalty
@@ -142,20 +142,26 @@ class ModelRecord(Fit):
             covariance = covariance + self.sampling_root @ self.sampling_root.T
         covariance = np.where(has_none | has_none[:, None], np.nan, (covariance + covariance.T) / 2)
         errors = self._by_name(np.sqrt(covariance.diagonal().clip(0)))
-        order = [0, *self.layout.coefficients.values()]
+        order = list(self._columns.values())
         flat = [name for name, value in self._by_name(is_flat * 1.0).items() if value]
         notes = [f"no standard errors where the loss is flat: {listing(flat)}"] * bool(flat)
         return replace(
             self,
-            standard_errors={name: e for name, e in errors.items() if not math.isnan(e)},
+            standard_errors=errors,
             covariance=covariance[np.ix_(order, order)],
             covariance_type=kind,
             notes=(*self.notes, *notes),
         )
 
+    @property
+    def _columns(self) -> dict[str, int]:
+        return ({INTERCEPT: 0} if self.layout.design.intercept else {}) | self.layout.coefficients
+
     def _by_name(self, values: Floats) -> dict[str, float]:
-        columns = {INTERCEPT: 0} if self.layout.design.intercept else {}
-        return {name: float(values[j]) for name, j in (columns | self.layout.coefficients).items()}
+        """Without those that are NaN."""
+        return {
+            name: float(values[j]) for name, j in self._columns.items() if not np.isnan(values[j])
+        }
 
     def beta(self, layout: Layout) -> Floats:
         """The coefficients over the columns of `layout`, which are not shifted. An offset has 1."""
@@ -179,10 +185,6 @@ class ModelRecord(Fit):
         """The model's loss, if it is one that has a link."""
         [loss] = [None] if self.loss.startswith(CUSTOM) else Problem.parse(self.loss, None).losses
         return loss if isinstance(loss, Deviance) else None
-
-    def mean(self, linear: Floats) -> Floats:
-        """The predictions that go with these values of the linear predictor."""
-        return deviance.mean(linear) if (deviance := self.deviance) else linear
 
     def regressions(self, layout: Layout, losses: Losses | None) -> list[Regression]:
         """The model's objective, or the same with each of other `losses`."""

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
-from dcoreset.options import ReadOptions, as_list
+from dcoreset.options import as_list
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.expressions.spelling import mentioned

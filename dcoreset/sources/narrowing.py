@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from dcoreset.errors import Remark
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.expressions.filter import Filter
 from dcoreset.sources.files.readers import FileSplit

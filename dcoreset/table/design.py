@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.objectives.deviances import Domain
-from dcoreset.options import ReadOptions, as_list, na_markers
+from dcoreset.options import as_list
 from dcoreset.options.markers import Marker, in_order
+from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, LEVELS, NUMERIC, Source, marks
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_number, plain

@@ -11,8 +11,8 @@ import pytest
 import dcoreset
 from dcoreset import InputError
 from dcoreset.errors import NoRows
-from dcoreset.options import ReadOptions
 from dcoreset.options.markers import Marker
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.expressions.keys import residual_filter, verdict_on_keys
 from dcoreset.storage.location import Location

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dcoreset.engines import connect
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.storage.faults import StorageError
 

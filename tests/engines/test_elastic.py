@@ -13,7 +13,7 @@ import dcoreset
 from dcoreset.engines.dask import DaskEngine
 from dcoreset.engines.spark import SparkEngine
 from dcoreset.errors import ClusterError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.blockwise import Passes, Tally
 from dcoreset.passes.offsets import RowNumbers
 from dcoreset.sources import open_data

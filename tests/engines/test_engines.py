@@ -15,7 +15,7 @@ import dcoreset
 from dcoreset.engines import connect
 from dcoreset.engines.base import fold
 from dcoreset.methods.coreset import reduce as reduce_pipeline
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.files import parquet
 from tests.support.summaries import Nesting, Tracing

@@ -12,7 +12,7 @@ from sklearn import linear_model
 import dcoreset
 from benchmarks import flights as flights_table
 from dcoreset.table.problem import Problem
-from tests.support import deviances, oracles
+from tests.support import ROOT, deviances, oracles
 from tests.support.deviances import claims
 from tests.support.tables import coefficients, write_parts
 
@@ -165,6 +165,9 @@ def test_separation_is_named_and_a_penalty_mends_it(spec, change, names, exact):
     assert "--penalty" in note
     assert not model.exact
     assert np.isfinite([*coefficients(model), *model.predict(frame)]).all()
+    errors = model.sampling_errors or {}
+    assert names[1:4] not in errors
+    assert ("(intercept)" in errors) == (not exact and names[3] in "rs")
     mended = dcoreset.fit(frame, **options, penalty="l2:1")
     assert mended.exact == exact
     assert not any("optimum" in note for note in mended.notes)
@@ -249,3 +252,14 @@ def test_an_offset_is_taken_from_the_target_of_any_other_loss(loss, exact):
     taken = dcoreset.fit(frame.assign(y=frame.y - frame.o - 50), target="y", **options)
     assert given.objective == pytest.approx(taken.objective, rel=1e-7)
     np.testing.assert_allclose(coefficients(given)[1:], coefficients(taken)[1:], atol=1e-4)
+
+
+def test_the_stored_formats_open():
+    frame = claims("logistic", 2000)[0].assign(y=lambda f: f.y.map({0: "no", 1: "yes"}))
+    solved = dcoreset.solve(ROOT / "tests" / "fixtures" / "coreset-v3-logistic.parquet")
+    stored = dcoreset.load(ROOT / "tests" / "fixtures" / "model-v3-logistic.json")
+    np.testing.assert_allclose(solved.predict(frame), stored.predict(frame), atol=1e-7)
+    assert solved.excess == pytest.approx(stored.excess, rel=0.5)
+    assert stored.covariance.shape == (6, 6)
+    best = dcoreset.fit(frame, **ROLES, loss="logistic", exact=True).objective
+    assert dcoreset.evaluate(stored, frame).objective == pytest.approx(best, rel=0.01)

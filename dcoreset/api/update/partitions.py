@@ -18,7 +18,8 @@ from dcoreset.api.update.store import Store
 from dcoreset.api.update.window import residuals, tree_of
 from dcoreset.errors import NoRows
 from dcoreset.methods.coreset.changes import Changes, partition_of
-from dcoreset.options import UpdateOptions, as_list, na_markers
+from dcoreset.options import UpdateOptions, as_list
+from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import specs
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.sources.base import File, Snapshot, describe

@@ -15,7 +15,8 @@ import pyarrow as pa
 
 from dcoreset.api.update.present import Present
 from dcoreset.errors import InputError, NoRows
-from dcoreset.options import UpdateOptions, na_markers
+from dcoreset.options import UpdateOptions
+from dcoreset.options.reading import na_markers
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.fields import offered
 from dcoreset.sources.expressions.filter import Filter

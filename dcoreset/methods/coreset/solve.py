@@ -43,11 +43,11 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             model = replace(model, size=len(coreset), distortion=header.distortion)
             if model.exact or len(coreset) == header.rows:
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
-            elif reason := _no_estimate(coreset, regression):
+            elif reason := _no_estimate(coreset, regression, solution):
                 model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
             else:
                 found = own_error(regression, rows, solution.beta, changes(), header.rows)
-                model = _with_error(model, found, origin)
+                model = _with_error(model, found, origin, solution.separating)
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
                 notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
@@ -77,7 +77,7 @@ def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
     return {"target": target, "loss": str(regression.loss), "penalty": penalty}
 
 
-def _no_estimate(coreset: CoresetRecord, regression: Regression) -> str | None:
+def _no_estimate(coreset: CoresetRecord, regression: Regression, solution: Solution) -> str | None:
     if coreset.header.anchoring is None:
         return (
             "the coreset does not record how it was calibrated, as it or a part of it was saved by "
@@ -87,12 +87,18 @@ def _no_estimate(coreset: CoresetRecord, regression: Regression) -> str | None:
         return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
     if (regression.loss.power or 1) < 1:
         return "it cannot be estimated for a power below 1"
+    if solution.separating and min(solution.separating) < coreset.header.layout.dense_width:
+        return "the outcomes are separated"
     return None
 
 
-def _with_error(model: ModelRecord, found: OwnError, origin: Floats) -> ModelRecord:
+def _with_error(
+    model: ModelRecord, found: OwnError, origin: Floats, separating: tuple[int, ...]
+) -> ModelRecord:
     excess = found.excess / model.objective if model.objective > 0 else 0.0
-    model = model.with_sampling_errors(unshifted(found.root, origin), excess)
+    root = unshifted(found.root, origin)
+    root[_moving_with(model.layout, separating)] = np.nan
+    model = model.with_sampling_errors(root, excess)
     if excess <= _POOR_EXCESS:
         return model
     # The excess falls at least as fast as the size grows.
@@ -103,3 +109,11 @@ def _with_error(model: ModelRecord, found: OwnError, origin: Floats) -> ModelRec
         f"Use --size {size}, or --exact"
     )
     return replace(model, notes=(*model.notes, note))
+
+
+def _moving_with(layout: Layout, levels: tuple[int, ...]) -> list[int]:
+    """The columns whose coefficients go to infinity with these. A baseline takes all its kin."""
+    owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+    lost = owners[np.setdiff1d(levels, layout.features).astype(int) - layout.dense_width]
+    kin = layout.dense_width + np.flatnonzero(np.isin(owners, lost))
+    return [*levels, *kin, *([0] if len(lost) else [])]

@@ -17,7 +17,7 @@ from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowReq
 from dcoreset.methods.exact.search import Search
 
 _STALE_MOVE = 0.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
-_NEWTON_MOVE = 0.2
+_NEWTON_MOVE = 0.2  # of it, in any row: the most for which a quadratic model beats the sample
 _MEMORY = 0.2  # the weight of the earlier samples, after a step that went wrong
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dcoreset.options import ReadOptions, na_markers
 from dcoreset.options.markers import markers_of
+from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.expressions.keys import verdict_on_keys

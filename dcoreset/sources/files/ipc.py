@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import BATCH_BYTES, File, FilePlan
 from dcoreset.sources.columns.fields import find, offered, picked, readable_types, roots
 from dcoreset.sources.columns.pandas_types import disguised

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 from pyarrow import orc
 
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import SPLIT_ROWS, File, FilePlan, marks
 from dcoreset.sources.columns.fields import find, offered, picked
 from dcoreset.sources.old_arrow import cast

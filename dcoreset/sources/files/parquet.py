@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcoreset.errors import listing
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
     ASIDE,
     BATCH_BYTES,

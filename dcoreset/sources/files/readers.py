@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 import pyarrow as pa
 
 from dcoreset.errors import NoRows, Remark, listing
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
     NOTE,
     File,

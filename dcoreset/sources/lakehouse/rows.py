@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import NoRows, Remark
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import LEVELS, SPLIT_ROWS, File, Source, damaged, marks
 from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.kinds import plain

@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 
 from dcoreset.errors import InputError, Remark
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import jsonl, libsvm
 from dcoreset.sources.text.chunks import TextFile

@@ -10,9 +10,10 @@ from functools import cached_property, partial
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Remark, RowError
-from dcoreset.options import ReadOptions, as_list, na_markers, named_columns
+from dcoreset.options import as_list, named_columns
 from dcoreset.options.markers import markers_of
 from dcoreset.options.names import means
+from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
 from dcoreset.sources.columns.fields import UNLISTED
 from dcoreset.sources.expressions.spelling import mentioned

@@ -16,7 +16,7 @@ import pytest
 from pyarrow import feather, orc
 
 import dcoreset
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.files import orc as orc_reader
 from dcoreset.storage.location import Location

@@ -5,7 +5,7 @@ import os
 import pytest
 
 import dcoreset
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.base import NOTE
 from tests.support.tables import heavy_tailed

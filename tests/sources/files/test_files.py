@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dcoreset
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.files import parquet
 from tests.support.reading import read, written

@@ -12,7 +12,7 @@ from pyiceberg.types import DoubleType, LongType
 
 import dcoreset
 from dcoreset.methods.coreset import reduce as pipeline
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.files import parquet
 from tests.sources.lakehouse.writers import (

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import dcoreset
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.text import chunks as text
 from tests.support.reading import read, written

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv import header as headers
 from dcoreset.sources.text.csv.header import Cells, Row, extent, usual

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dcoreset.errors import RowError
-from dcoreset.options import ReadOptions, na_markers
 from dcoreset.options.markers import markers_of
+from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv.dialect import Dialect, guess_dialect

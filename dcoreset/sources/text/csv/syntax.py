@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from dcoreset.errors import InputError
-from dcoreset.options import ReadOptions
+from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.text.values import is_number
 
 SPACE = " "  # stands for any run of spaces and tabs

@@ -1,0 +1,91 @@
+"""The options of every command that reads a table: how to read it, and on which engine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dcoreset.options.markers import Marker, in_order, parse_markers
+from dcoreset.options.spec import Options, Spec
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoreOptions(Options):
+    storage_options: Mapping[str, Any] | None = Spec(
+        "options for fsspec, such as credentials or an endpoint", dict, "JSON"
+    ).field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(StoreOptions):
+    """How to read a table, and on which engine."""
+
+    where: str | None = Spec(
+        "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
+    ).field()
+    engine: str | None = Spec(
+        "where the passes run (default: local)", choices=("local", "dask", "spark")
+    ).field()
+    address: str | None = Spec("a Dask scheduler, a Spark master or a Spark Connect URL").field()
+    engine_settings: Mapping[str, Any] | None = Spec(
+        "Spark or Dask configuration, for a session or client that dcoreset starts", dict, "JSON"
+    ).field()
+    threads: int | None = Spec("threads on this host (default: every core)", int, least=1).field()
+    progress: bool = Spec("show a progress bar for each pass", bool).field(False)
+    missing: str = Spec("what to do with an incomplete row", choices=("drop", "error")).field(
+        "drop"
+    )
+    na_values: str | float | Sequence[Any] | Mapping[Any, Any] | None = Spec(
+        "more values that mean missing, in every column or in one", list, "[COLUMN=]A,B"
+    ).field()
+    delimiter: str | None = Spec(
+        "what separates cells: one character, 'tab' or 'space' (default: guess)"
+    ).field()
+    quote: str | None = Spec("what quotes a cell: one character or 'none' (default: guess)").field()
+    escape: str | None = Spec(
+        "what precedes a quote inside quotes, or 'none' if it is doubled (default: guess)"
+    ).field()
+    comment: str | None = Spec(
+        "the character that starts a comment line, or 'none' (default: guess)"
+    ).field()
+    decimal: str | None = Spec("the decimal mark (default: guess)", choices=(".", ",")).field()
+    thousands: str | None = Spec(
+        "the thousands separator (default: guess)", choices=(",", ".", " ", "'")
+    ).field()
+    date_order: str | None = Spec(
+        "how to read a date like 01/02/03 (default: guess)",
+        choices=("dmy", "mdy", "ymd"),
+    ).field()
+    encoding: str | None = Spec("the encoding (default: guess)").field()
+    header: bool = Spec(
+        "read the first row as column names",
+        bool,
+        opposite="read the first row as data; the columns are then 1, 2, ...",
+    ).field(True)
+    skip_rows: int | None = Spec("lines above the table (default: guess)", int, least=0).field()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RereadOptions(ReadOptions):
+    """For a command that may take several passes."""
+
+    cache_gb: float = Spec(
+        "disk space in which the local engine keeps text or remote data between passes; 0 for none",
+        float,
+        "GB",
+        least=0,
+    ).field(20.0)
+
+
+def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
+    return () if options.na_values is None else in_order(parse_markers(options.na_values))
+
+
+def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
+    """Dotted keys as they were written: TOML turns them into nested tables."""
+    flat: dict[str, Any] = {}
+    for key, value in (settings or {}).items():
+        nested = isinstance(value, Mapping)
+        flat |= flat_settings(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+    return flat
