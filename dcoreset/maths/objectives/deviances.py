@@ -1,7 +1,7 @@
 """Losses of the target y and the linear predictor e: logistic, Poisson and Tweedie regression.
 
 The solvers and the passes know only losses of a residual. For these, the "residual" is r = -e, and
-`on` gives a loss of r that holds some rows' targets.
+`on_rows` gives a loss of r that holds some rows' targets.
 """
 
 from __future__ import annotations
@@ -9,12 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias, cast
 
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
+from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 
 # What a target may be: any number, from 0 to 1, from 0 on, or above 0.
@@ -46,19 +46,21 @@ class Deviance(AnyLoss, ABC):
     @abstractmethod
     def given(self, y: Floats) -> GivenTargets: ...
 
-    def on(self, z: Matrix, target: int | None) -> GivenTargets:
-        """The target's column must not be shifted."""
-        return self.given(z.dense[:, target])
 
-    def expected_curvature(self, e: Floats) -> Floats:
-        """The curvature where y is its mean."""
-        return self.given(self.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
+def on_rows(loss: AnyLoss, z: Matrix, target: int | None) -> Loss:
+    """As a function of the residuals of these rows. A deviance's target must not be shifted."""
+    return loss.given(z.dense[:, target]) if isinstance(loss, Deviance) else cast(Loss, loss)
 
-    def level(self, rows: Rows, target: int | None) -> float:
-        """The e of the rows' mean, with a trace of the other outcome so that it is finite."""
-        given = self.on(rows.z, target)
-        mean = np.asarray(np.average(given.y, weights=rows.weights))
-        return float(self.link(mean + 1e-9 * (0.5 - mean) if given.at_edge.all() else mean))
+
+def expected_curvature(loss: Deviance, e: Floats) -> Floats:
+    """The curvature where y is its mean."""
+    return loss.given(loss.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
+
+
+def constant_fit(loss: Deviance, y: Floats, weights: Floats) -> float:
+    """The e of the rows' mean, with a trace of the other outcome so that it is finite."""
+    mean = np.asarray(np.average(y, weights=weights))
+    return float(loss.link(mean + 1e-9 * (0.5 - mean) if loss.given(y).at_edge.all() else mean))
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import Spelled, check_positive
 
 
-class AnyLoss(Spelled, ABC):
+class AnyLoss(Spelled):
     """A `Loss` of the residual, or a `Deviance` of the target and the linear predictor."""
-
-    @abstractmethod
-    def on(self, z: Matrix, target: int | None) -> Loss:
-        """As a function of the residuals of these rows."""
 
     @property
     def convex(self) -> bool:
@@ -55,9 +51,6 @@ class Loss(AnyLoss, ABC):
         """The second derivative."""
         step = _difference_step(r, 1e-4)
         return (self.derivative(r + step) - self.derivative(r - step)) / (2 * step)
-
-    def on(self, z: Matrix, target: int | None) -> Loss:
-        return self
 
 
 def gauge(loss: Loss, lengths: Floats) -> Floats:

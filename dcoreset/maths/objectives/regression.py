@@ -9,7 +9,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance, Tethered
+from dcoreset.maths.objectives.deviances import Deviance, Tethered, on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 from dcoreset.maths.objectives.penalties import Penalty
 
@@ -64,8 +64,8 @@ class Regression:
 
     def loss_on(self, z: Matrix) -> Loss:
         if self.tether is None or not isinstance(self.loss, Deviance):
-            return self.loss.on(z, self.target)
-        return Tethered(self.loss.on(z, self.target), self.residuals(z, self.tether))
+            return on_rows(self.loss, z, self.target)
+        return Tethered(self.loss.given(z.dense[:, self.target]), self.residuals(z, self.tether))
 
     def unit(self, z: Matrix) -> float:
         """The targets' typical size, or zero for a loss under which no target is ever too far."""
@@ -100,7 +100,7 @@ class Regression:
         return precision.deciding_loss(self.loss_on(rows.z), rows.weights, y - fitted, horizon)
 
     def rounding_loss(self, rows: Rows, terms: float) -> float:
-        return precision.rounding_loss(self.loss.on(rows.z, self.target), rows.weights, terms)
+        return precision.rounding_loss(on_rows(self.loss, rows.z, self.target), rows.weights, terms)
 
     def slopes(self, z: Matrix, beta: Floats) -> Floats:
         """Of each row's loss, in its residual."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss
 
 
@@ -18,7 +19,7 @@ class Anchor:
     target: int | None = None  # for a deviance
 
     def slopes(self, z: Matrix) -> Floats:
-        return self.loss.on(z, self.target).derivative(z @ self.contrast)
+        return on_rows(self.loss, z, self.target).derivative(z @ self.contrast)
 
 
 def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:

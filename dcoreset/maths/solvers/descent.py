@@ -14,7 +14,7 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance, Tethered
+from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -67,7 +67,7 @@ class Descent:
         """
         x, y, weights = self._x, self._y, self._rows.weights
         if isinstance(loss := self._regression.loss, Deviance):
-            y = y + loss.level(self._rows, self._regression.target)
+            y = y + constant_fit(loss, self._rows.z.dense[:, self._regression.target], weights)
         elif self._unit:
             limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
             y = np.clip(y, -limit, limit)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
-from dcoreset.maths.objectives.deviances import GivenTargets
+from dcoreset.maths.objectives.deviances import GivenTargets, on_rows
 from dcoreset.maths.objectives.regression import Regression
 
 _SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
@@ -24,7 +24,7 @@ _NAMED = 0.1  # of the largest term in a separating direction
 
 def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
     """Those at the edge that the fit predicts with all but certainty."""
-    loss = regression.loss.on(rows.z, regression.target)
+    loss = on_rows(regression.loss, rows.z, regression.target)
     if not isinstance(loss, GivenTargets):
         return np.zeros(len(rows), bool)
     values = loss.value(regression.residuals(rows.z, beta))

@@ -12,7 +12,7 @@ from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
 from dcoreset.sources.columns.cells import labels
@@ -60,7 +60,7 @@ class Sandwich:
             slopes = np.where(np.abs(residuals) > ON_THE_FIT * self.bandwidth, slopes, 0)
             squares = np.full(len(z), -math.prod(loss.slopes))
         if self.is_classical and isinstance(regression.loss, Deviance):
-            bends = regression.loss.expected_curvature(-residuals)
+            bends = expected_curvature(regression.loss, -residuals)
             pearson = np.divide(squares, bends, out=np.zeros(len(z)), where=bends > 0)
             bread = self.basis.gram(z, weights * bends)
             return Sums(float(weights @ bends), float(weights @ pearson), bread, 0.0, None)

@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
 from dcoreset.maths.objectives.precision import loss_changes
 from dcoreset.maths.sampling.influence import Influence
@@ -110,7 +111,7 @@ class _Collector:
         self._hessian: Floats | float = 0.0
 
     def add(self, rows: Rows, lengths: Floats, draws: Floats) -> None:
-        loss = self._candidate.loss.on(rows.z, self._candidate.target)
+        loss = on_rows(self._candidate.loss, rows.z, self._candidate.target)
         request = self._candidate.request
         residuals = rows.z @ self._candidate.contrast
         pulls = rows.weights * loss.derivative(residuals)
