@@ -11,6 +11,7 @@ import pyarrow as pa
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
+from dcoreset.sources.chains import Chain
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.sources.old_arrow import without_views
 
@@ -98,7 +99,8 @@ def summarise(job: Pass[S], number: int, split: Split) -> S | None:
         except RowError as error:
             raise InputError(f"{split.locate(before + error.row)}: {error.problem}") from None
 
-    return split.file.location.retrying(attempt) if isinstance(split, FileSplit) else attempt()
+    head = split.parts[0] if isinstance(split, Chain) else split
+    return head.file.location.retrying(attempt) if isinstance(head, FileSplit) else attempt()
 
 
 def core_count() -> int:

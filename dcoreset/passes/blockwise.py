@@ -186,6 +186,7 @@ class Passes:
     count: int = 0
     notes: list[str] = field(default_factory=list)  # beyond the source's own
     was_recut: bool = False  # whether a later pass found the rows in other splits than the first
+    has_all_rows: bool = True  # of the source, and not just those of one group
 
     def run(self, label: str, job: Pass[S]) -> S:
         """On the rows that pass the source's filter."""

@@ -9,14 +9,19 @@ from typing import Any
 
 import pyarrow as pa
 
+from dcoreset.engines.base import summarise
 from dcoreset.errors import InputError, RowError
 from dcoreset.passes.blockwise import BlockPass, Summary
-from dcoreset.sources.base import BATCH_BYTES
+from dcoreset.sources.base import Source
+from dcoreset.sources.chains import chained
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.grouping import Grouping
 
 MOST_GROUPS = 20_000
 MOST_VALUES = 400_000_000  # in all the groups' samples together: 3.2 GB
+_GROUPS_IN_A_SPLIT = 16  # so many cost about as much as its rows do
+_LONGEST_CHAIN, _LEAST_SPLITS = 16, 4
+_CHUNK_BYTES = 128 << 20
 _CHUNK_SEEDS = 2**64  # beyond any seed of the user's
 
 
@@ -106,9 +111,37 @@ class ByKey:
         return Keyed(summaries, rows, len(chunk) - rows.total(), self.budget)
 
 
+@dataclass(frozen=True)
+class _Glimpse:
+    """A pass that counts the groups in a split's first batch, and its summary."""
+
+    schema: pa.Schema
+    grouping: Grouping
+    groups: int = 0
+
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Glimpse | None:
+        batch = next(batches, None)
+        return None if batch is None else replace(self, groups=len(self.grouping.split(batch)))
+
+    def merge(self, other: _Glimpse) -> _Glimpse:
+        return self
+
+
+def with_longer_splits(source: Source, grouping: Grouping) -> Source:
+    """Each group costs some milliseconds in each split. Where many are mixed, make few splits."""
+    if source.frame is not None or len(source.splits) < 2 * _LEAST_SPLITS:
+        return source
+    try:
+        seen = summarise(_Glimpse(grouping.design.schema(source), grouping), 0, source.splits[0])
+    except InputError:  # the pass will say so, unless its filter spares it that row
+        return source
+    wanted = 0 if seen is None else seen.groups // _GROUPS_IN_A_SPLIT
+    return chained(source, min(wanted, _LONGEST_CHAIN, len(source.splits) // _LEAST_SPLITS))
+
+
 def _fits(batch: pa.RecordBatch, held: list[pa.RecordBatch]) -> bool:
     is_alike = isinstance(batch, pa.RecordBatch) and batch.schema == held[0].schema
-    return is_alike and sum(own.nbytes for own in (*held, batch)) <= 2 * BATCH_BYTES
+    return is_alike and sum(own.nbytes for own in (*held, batch)) <= _CHUNK_BYTES
 
 
 def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:

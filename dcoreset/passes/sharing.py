@@ -16,7 +16,8 @@ from dcoreset.engines.base import Pass, S
 from dcoreset.errors import DataChanged, InputError, data_changed
 from dcoreset.maths.algebra.threads import at_most, driver_pool
 from dcoreset.passes.blockwise import BlockPass, Passes
-from dcoreset.passes.by_key import Budget, ByKey, Keyed
+from dcoreset.passes.by_key import Budget, ByKey, Keyed, with_longer_splits
+from dcoreset.sources.base import Source
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
@@ -86,7 +87,8 @@ def for_each_group(
     keys: Collection[str] | None = None,
 ) -> ByGroup[T]:
     """For the given keys, or else for all that the first pass finds. That pass is then alike."""
-    run = _Run(passes, grouping, budget, method)
+    source, passes.source = passes.source, with_longer_splits(passes.source, grouping)
+    run = _Run(passes, source, grouping, budget, method)
     try:
         first = run.scout() if keys is None else run.begin(keys)
         while run.waiting:
@@ -94,6 +96,7 @@ def for_each_group(
                 raise data_changed("the groups have other numbers of rows")
             run.answer(later)
     finally:
+        passes.source = source
         for request in run.waiting.values():
             request.answer.cancel()
 
@@ -109,6 +112,7 @@ def for_each_group(
 @dataclass
 class _Run:
     passes: Passes
+    source: Source  # as the methods see it
     grouping: Grouping
     budget: Budget
     method: Method[Any]
@@ -147,7 +151,9 @@ class _Run:
         self._advance(list(self.waiting), resume)
 
     def _member(self, count: int = 0) -> _Member:
-        return _Member(self.passes.engine, self.passes.source, self.passes.seed, count=count)
+        return _Member(
+            self.passes.engine, self.source, self.passes.seed, count=count, has_all_rows=False
+        )
 
     def _start(self, key: str, count: int, found: Keyed | None) -> Any:
         member = self.members[key] = self._member(count)

@@ -141,7 +141,7 @@ def test_a_large_partition_is_taken_in_chunks(monkeypatch, spark):
         dcoreset.fit(frame, **options, exact=True),
         dcoreset.fit(data, **options, size=900),
     )
-    monkeypatch.setattr(by_key, "BATCH_BYTES", 1)
+    monkeypatch.setattr(by_key, "_CHUNK_BYTES", 1)
     chunked = dcoreset.fit(
         pa.Table.from_batches(pa.table(frame).to_batches(3000)), **options, size=900
     )
@@ -209,3 +209,16 @@ def test_the_stored_formats_open():
     solved = dcoreset.solve(fixtures / "coreset-v3-groups.parquet")
     for models in (solved, dcoreset.load(fixtures / "model-v3-groups.json")):
         np.testing.assert_allclose(models.predict(frame), expected, atol=1e-6)
+
+
+def test_many_groups_in_many_splits(engine, tmp_path):
+    frame = stores(20_000).assign(store=np.arange(20_000) % 40)
+    data, options = write_parts(frame, tmp_path, 9), {**ROLES, "by": "store", "engine": engine}
+    models = dcoreset.reduce(data, **options, size=100).solve()
+    for store in (0, 39):
+        alone = dcoreset.fit(frame[frame.store == store], **ROLES)
+        assert models[store].rows == 500
+        np.testing.assert_allclose(coefficients(models[store]), coefficients(alone), atol=1e-6)
+    frame.loc[2230, "store"] = np.nan
+    with pytest.raises(dcoreset.InputError, match=r"0001\.parquet, row 9: the column 'store'"):
+        dcoreset.fit(write_parts(frame, tmp_path, 9), **options, missing="error")

@@ -85,6 +85,8 @@ class Pilot:
 def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
     """What is left of the parts once the table is known to include all that `moments` describe."""
     first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
+    if 4 * table_rows <= count:  # every row stays, whatever its leverage
+        return _joined([part.thinned(np.ones(len(part)), count, table_rows) for part in parts])
     leverage = _leverage_shares(moments.shifted(first.origin), first.rows.z)
     thin, total = [], moments.totals[0]
     for part in parts:

@@ -50,8 +50,9 @@ class ReserveSize(PilotSize):
         return replace(self, share=min(_MARGIN * self.split_share, 1))
 
 
-def reserve_size(source: Source, pilot: PilotSize | None, size: int | None) -> ReserveSize:
-    return ReserveSize(pilot.hardness if pilot else 0, size=size, split_share=_split_share(source))
+def reserve_size(passes: Passes, pilot: PilotSize | None, size: int | None) -> ReserveSize:
+    share = _split_share(passes.source) if passes.has_all_rows else 1.0
+    return ReserveSize(pilot.hardness if pilot else 0, size=size, split_share=share)
 
 
 def _split_share(source: Source) -> float:

@@ -34,7 +34,7 @@ def reduce(
 ) -> tuple[CoresetRecord, Survey]:
     check_size(options.size, design.intercept + len(design.numeric))
     pilot = pilot_size(problem)
-    reserve = reserve_size(passes.source, pilot, options.size) if options.passes == 1 else None
+    reserve = reserve_size(passes, pilot, options.size) if options.passes == 1 else None
     survey = take_survey(passes, design, pilot, reserve)
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
