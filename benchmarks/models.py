@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import dcoreset
 from benchmarks import tables
-from benchmarks.measure import module, once, side_by_side
+from benchmarks.measure import REPEATS, module, once, side_by_side
 from benchmarks.rivals import TRIP_CATEGORIES, TRIP_NUMBERS
 
 
@@ -27,7 +27,7 @@ def logistic() -> Iterator[str]:
         "exact logistic": _fit(table, "tipped", *_columns(), "--loss", "logistic", "--exact"),
         "glum": module("benchmarks.rivals", "glum", table),
     }
-    ours, theirs = side_by_side(commands, 3).values()
+    ours, theirs = side_by_side(commands, min(REPEATS, 3)).values()
     yield f"exact logistic: {ours}, {ours.printed['passes']} passes"
     yield f"glum: {theirs}; {theirs.ratio(ours)} x ours"
     gap = theirs.printed["objective"] / ours.printed["objective"] - 1
@@ -48,7 +48,7 @@ def errors() -> Iterator[str]:
         "with robust errors": _fit(table, "y", "--covariance", "robust"),
         "with a million clusters": _fit(table, "y", "--cluster", "floor(x0 * 1e9) % 1000000"),
     }
-    found = side_by_side(commands, 3)
+    found = side_by_side(commands, min(REPEATS, 3))
     yield from (f"{k}: {v}; {v.ratio(found['bare scan'])} x bare scan" for k, v in found.items())
 
     with cProfile.Profile() as profile:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks import tables
-from benchmarks.measure import module, side_by_side
+from benchmarks.measure import REPEATS, module, side_by_side
 from benchmarks.rivals import load
 
 PENALTIES, FOLDS = 50, 5
@@ -24,7 +24,7 @@ def lasso() -> Iterator[str]:
             "least squares": ours,
             "LassoCV": module("benchmarks.validation", table),
         }
-        found = side_by_side(commands, 3)
+        found = side_by_side(commands, min(REPEATS, 3))
         curve = found["l1:auto"].printed["cross_validation"]
         assert len(curve["penalties"]) == PENALTIES
         yield table.name

@@ -12,11 +12,12 @@ from dcoreset.api.inputs import reduced
 from dcoreset.api.model import Model, as_models
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives import losses, penalties
+from dcoreset.maths.solvers import minimise
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.options import ReduceOptions
 from dcoreset.sklearn.base import Regressor, Sampled
-from dcoreset.table.design import WEIGHT
 from dcoreset.table.problem import Problem
 
 
@@ -74,7 +75,8 @@ class HuberRegressor(Sampled, Regressor):
             raise InputError(f"epsilon must be at least 1, not {self.epsilon}")
         options = self._options(weights)
         coreset = reduced((X, y), ReduceOptions(loss="huber", **options))
-        total_weight = coreset.column(WEIGHT).sum()
+        rows, origin = coreset.rows()
+        total_weight = rows.weights.sum()
 
         def at(log_scale: float) -> Problem:
             scale = float(np.exp(log_scale))
@@ -83,13 +85,15 @@ class HuberRegressor(Sampled, Regressor):
             )
 
         def profile(log_scale: float) -> float:
-            least = solve(coreset, at(log_scale))[0].objective
+            [regression] = at(log_scale).regressions(coreset.header.layout)
+            least = regression.objective(rows, minimise(regression, rows, origin).beta)
             return total_weight * np.exp(log_scale) + 2 * least / np.exp(log_scale)
 
         # The objective is convex in the scale, which cannot exceed the target's own spread.
         centre = self.fit_intercept * np.average(y, weights=weights)
         top = np.log(np.sqrt(np.average((y - centre) ** 2, weights=weights)) or 1.0)
-        best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
+        with driver_threads(rows.z.width):
+            best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
         self.scale_, problem = float(np.exp(best)), at(best)
         if not self.exact:
             return as_models(solve(coreset, problem))
