@@ -209,7 +209,7 @@ def test_solving_another_problem_warns_where_the_guarantee_ends(built, asked, wa
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = core.solve(**asked)
-    others = [warning for warning in caught if "rows are few for" not in str(warning.message)]
+    others = [warning for warning in caught if "Use --size" not in str(warning.message)]
     assert [warning.category for warning in others] == [dcoreset.GuaranteeWarning] * warns
     assert model.coef["x3"] == pytest.approx(2, abs=0.3)
 

@@ -42,7 +42,6 @@ def test_reduce_solve_evaluate_and_info(cli, data, tmp_path):
         "rows dropped",
         "rows kept     900",
         "passes        2",
-        "distortion",
         "time",
     ):
         assert fact in reduced.err

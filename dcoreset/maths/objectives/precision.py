@@ -16,6 +16,7 @@ from dcoreset.maths.objectives.losses import Loss
 ROUNDING = 1e-15  # of a residual, as a share of the terms that it is summed from
 _FAR = 100  # times the targets' unit and the row's own fitted value
 _SLIGHT = 1e-6  # under this share of a residual, a move is measured by the slope at its middle
+_SLIGHT_MOVE = 1e-4  # likewise, of a linear predictor
 _LEVELS = np.array([0.02, 0.1, 0.5])
 _ENOUGH_ROWS = 2_000  # for a typical size
 
@@ -53,9 +54,11 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
         before, after = loss.derivative(residuals), loss.derivative(moved)
         return (after - before) * moved - before * moves
     if isinstance(loss, GivenTargets | Tethered):  # these bend on a scale of 1, and hold their rows
-        changes = loss.value(residuals - moves) - loss.value(residuals)
+        is_slight = np.abs(moves) < _SLIGHT_MOVE
         by_slope = -moves * loss.derivative(residuals - moves / 2)
-        return np.where(np.abs(moves) < _SLIGHT, by_slope, changes)
+        if is_slight.all():
+            return by_slope
+        return np.where(is_slight, by_slope, loss.value(residuals - moves) - loss.value(residuals))
     is_slight = np.abs(moves) < _SLIGHT * np.abs(residuals)
     if is_slight.all():
         return -moves * loss.derivative(residuals - moves / 2)

@@ -85,10 +85,20 @@ def is_balanced(
     if not direction.any():
         return True
     moves = z @ direction
-    direction *= typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        changes = [regression.change(rows, beta, beta + direction * 0.2**k) for k in range(-2, 10)]
-    return not np.nanmin(changes) < -TOLERANCE * size - regression.rounding_loss(rows, terms)
+    unit = typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
+    least = TOLERANCE * size + regression.rounding_loss(rows, terms)
+    # The objective is convex, so once a shorter step does worse, all still shorter ones do.
+    last = math.inf
+    for length in unit * 0.2 ** np.arange(-2, 10):
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = float(weights @ precision.loss_changes(loss, residuals, length * moves))
+        change += regression.regulariser_change(beta, beta + length * direction)
+        if change < -least:
+            return False
+        if change > last:
+            break
+        last = change
+    return True
 
 
 def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Floats]:

@@ -2,36 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.influence import FOR_CURVATURE, Influence
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest
-from dcoreset.methods.exact.search import Search
+from dcoreset.methods.exact.search import Point, Refined, Search
 
-_STALE_MOVE = 0.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
-_NEWTON_MOVE = 0.2  # of it, in any row: the most for which a quadratic model beats the sample
+_STALE_MOVE = 1.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
+_SHORT = 0.2  # a move of it, in all rows but a thousandth, for which a quadratic model will do
+_NEWTON_TOLERANCE = 1e-9  # this decides a verdict. See docs/exact.md
 _MEMORY = 0.2  # the weight of the earlier samples, after a step that went wrong
 
 
+@dataclass(frozen=True)
+class _Newton:
+    """A step with the table's own Hessian, and a second for what the sample says that it leaves."""
+
+    beta: Floats
+    gain: float
+    left: float  # the second step's gain
+
+
 class DevianceSearch(Search):
+    _newton: _Newton | None = None
     _drawn_at: Floats
     _basis: Basis | None = None
     _was_set_back = False
 
     def candidate(self) -> Candidate:
-        """The first pass that needs no sample sums the Hessian instead, for twice the digits."""
+        """A pass that needs no sample sums the Hessian instead."""
         candidate, regression = super().candidate(), self._regression
-        if candidate.request or self._basis is not None or regression.penalty is not None:
+        if candidate.request or regression.penalty is not None:
             return candidate
-        self._basis = Basis.sparse(self._survey.factor.triangle(regression.features))
+        if self._basis is None:
+            self._basis = Basis.sparse(self._survey.factor.triangle(regression.features))
         return replace(candidate, basis=self._basis)
 
     def _request(self, contrast: Floats) -> RowRequest | None:
@@ -47,6 +59,7 @@ class DevianceSearch(Search):
         self, measured: Measurement, sample: PrioritySample[Rows]
     ) -> tuple[Regression, Rows, Solution]:
         regression, origin, rows = self._regression, self._survey.origin, weighted(sample)
+        self._newton = None
         if sample.threshold == 0:  # these are all the rows
             solution = minimise(regression, rows, origin, self._beta)
             self.separating = solution.separating
@@ -57,19 +70,52 @@ class DevianceSearch(Search):
         if self._was_set_back:  # a row that held the fit once may not be in this sample
             rows = Rows.concat([self._evidence.reweighted(_MEMORY), rows.reweighted(1 - _MEMORY)])
         model = regression.corrected(rows, self._beta, measured.pull)
+        self._newton = self._by_newton(measured, rows)
+        if self._newton is not None:
+            return model, rows, Solution(self._newton.beta, True, self._redundant)
         if (step := minimise(model, rows, origin, self._beta)).converged:
-            return model, rows, self._by_newton(step, measured)
+            return model, rows, step
         # Too far off for a correction. The sample's own fit is rough, but never wild.
         rough = minimise(regression, rows, origin)
         return model, rows, replace(rough, converged=False)
 
-    def _by_newton(self, step: Solution, measured: Measurement) -> Solution:
-        """Where the step is so short that the sample's error is the larger one."""
-        if self._basis is None or isinstance(measured.hessian, float):
-            return step
-        change = self._basis @ positive_solver(measured.hessian)(self._basis.tdot(measured.pull))
-        is_short = np.abs(self._evidence.z @ change).max() < _NEWTON_MOVE
-        return replace(step, beta=self._beta + change) if is_short else step
+    def _by_newton(self, measured: Measurement, rows: Rows) -> _Newton | None:
+        """Where the step is so short that the sample need only give its third-order terms."""
+        if (basis := self._basis) is None or isinstance(hessian := measured.hessian, float):
+            return None
+        solve, pull = positive_solver(hessian), basis.tdot(measured.pull)
+        if np.quantile(np.abs(moves := rows.z @ (basis @ (step := solve(pull)))), 0.999) > _SHORT:
+            return None
+        loss, r = self._regression.loss_on(rows.z), self._regression.residuals(rows.z, self._beta)
+        slopes, bends = loss.derivative(r), loss.curvature(r)
+        beyond = loss.value(r - moves) - loss.value(r) + moves * (slopes - moves * bends / 2)
+        left = rows.weights * (loss.derivative(r - moves) - slopes + moves * bends)
+        second = solve(rest := basis.tdot(rows.z.tdot(left)))
+        gain = float(pull @ step + rest @ second) / 2 - float(rows.weights @ beyond)
+        if not gain >= 0:
+            return None
+        return _Newton(self._beta + basis @ (step + second), gain, float(rest @ second) / 2)
+
+    @property
+    def _redundant(self) -> Ints:
+        features = self._regression.features
+        return np.setdiff1d(features, np.flatnonzero(self._geometry.whitener.any(axis=1)))
+
+    def _verdict(
+        self,
+        here: Point,
+        measured: Measurement,
+        solution: Solution,
+        gain: float,
+        distance: float,
+        size: float,
+    ) -> Refined | None:
+        if (newton := self._newton) is None:
+            return super()._verdict(here, measured, solution, gain, distance, size)
+        if newton.left > _NEWTON_TOLERANCE * size:
+            return None
+        there = Point(newton.beta, here.objective - newton.gain)
+        return Refined(there, here, f"an exact Newton step left under {_NEWTON_TOLERANCE:g}")
 
     def _move(self, solution: Solution, distance: float, improved: bool) -> None:
         self._was_set_back |= not (improved and solution.converged)
