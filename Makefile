@@ -1,12 +1,16 @@
 # Each target makes its own virtual environment, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
+SHARED ?= -n 2 --dist loadfile
 
 OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/engines/test_cache.py tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text \
-	tests/api/test_scoring.py tests/api/test_spark_frames.py tests/test_sparkml.py
+	tests/api/test_scoring.py tests/api/test_spark_frames.py tests/test_sparkml.py \
+	tests/sources/expressions tests/api/test_where.py tests/methods/test_by_group.py
+# These measure statistics, or sweep inputs, and call nothing that the others do not.
+TOO_LONG = widest or unbiased or section_5 or random_tables or flights
 # These make their data with Spark 4's calls, or need checksums or types that pyarrow 14 lacks.
 TOO_NEW = \
 	--deselect tests/sources/files/test_binary.py::test_what_spark_writes_by_default \
@@ -30,10 +34,10 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest $(ARGS)
+	.venv-test/bin/python -m pytest $(SHARED) $(ARGS)
 
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python -m pytest $(OLDEST_TESTS) -k "not widest" $(TOO_NEW) $(ARGS)
+	.venv-oldest/bin/python -m pytest $(SHARED) $(OLDEST_TESTS) -k "not ($(TOO_LONG))" $(TOO_NEW) $(ARGS)
 
 test-cluster: .venv-test/ready
 	.venv-test/bin/python -m pytest tests/compose $(ARGS)
