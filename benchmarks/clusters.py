@@ -95,11 +95,12 @@ def spark_logistic(table: str) -> dict[str, float]:
         "features": columns[0],
         "categorical": columns[1],
     }
-    formula = RFormula(formula=f"tipped ~ {' + '.join([*TRIP_NUMBERS, *TRIP_CATEGORIES])}")
+    formula = f"tipped ~ {' + '.join([*TRIP_NUMBERS, *TRIP_CATEGORIES])}"
 
     def prepared(frame: Any) -> Any:
         frame = frame.dropna().withColumns({n: frame[n].cast("string") for n in TRIP_CATEGORIES})
-        vectors = formula.fit(frame).transform(frame).select("features", "label").cache()
+        encoded = RFormula(formula=formula).fit(frame).transform(frame)
+        vectors = encoded.select("features", "label").cache()
         vectors.count()
         return vectors
 
