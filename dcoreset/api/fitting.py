@@ -64,7 +64,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     rereads |= options.wants_covariance
     with posed(data, options, problem, rereads, ()) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
-            models, failures = fit_records(passes, design, problem, options), {}
+            models, failures = fit_records(passes, design, problem, options), dict[str, str]()
         else:
             models, failures = fit_groups(passes, design, problem, options, grouping)
     return _returned(models, passes.notes, failures)

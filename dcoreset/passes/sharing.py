@@ -141,7 +141,7 @@ class _Run:
         some = otherwise or next(iter(self.waiting.values()))
         schema = self.grouping.beside(some.job.schema, self.passes.source)
         jobs = {key: request.job for key, request in self.waiting.items()}
-        job = ByKey(schema, self.grouping, self.budget, jobs, otherwise and otherwise.job)
+        job = ByKey(schema, self.grouping, self.budget, jobs, otherwise.job if otherwise else None)
         return self.passes.run(some.label, job)
 
     def answer(self, found: Keyed) -> None:

@@ -31,7 +31,7 @@ class Problem:
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any, may_validate: bool = False) -> Problem:
-        losses = _terms(loss, "loss", AnyLoss, (*LOSSES, *DEVIANCES))  # type: ignore[type-abstract]
+        losses = _terms(loss, "loss", AnyLoss, (*LOSSES, *DEVIANCES))
         if not losses:
             raise InputError("a loss is required")
         penalties = [item for item in as_list(penalty) if item != "none"]
