@@ -32,6 +32,7 @@ from dcoreset.table.design import PROBABILITY, WEIGHT
 _LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary on that scale
 _LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
 _WIDE_SHARE = 0.2  # of the curvature, from the usual bandwidth
+_TELLING_ROWS = 5  # near the fit. A level with fewer borrows from the mean density
 _LEAST_CURVATURE = 0.01  # of the mean, for a level with no row near its kink
 
 
@@ -87,7 +88,9 @@ def own_error(
 
     # The fit passes through some rows because it was fitted to them. They tell of no density.
     (low, high), is_off = loss.slopes, np.abs(residuals) > ON_THE_FIT * width
-    bends = bends * is_off + _LEAST_CURVATURE * np.average(bends, weights=rows.weights)
+    doubts = _doubts(regression, rows, beta, bends := bends * is_off)
+    mean = np.average(bends, weights=rows.weights)
+    bends += doubts * (mean - bends) + _LEAST_CURVATURE * mean
     whitener = _whitener(regression, rows, beta, bends)
     slopes = np.where(is_off, slopes, (low + high) / 2)
     rough = _stepped(whitener, z.tdot(slopes[:, None] * changes))
@@ -101,13 +104,23 @@ def own_error(
     squares = Metric.of(whitener, z)(z)
     widths = np.minimum(_LOCAL_WIDTH * errors + _LOCAL_ROWS * pull * squares, width)
     local = smoothed_curvature(loss, residuals, widths) * is_off
-    whitener = _whitener(regression, rows, beta, local + _WIDE_SHARE * (bends - local))
+    whitener = _whitener(
+        regression, rows, beta, local + np.maximum(_WIDE_SHARE, doubts) * (bends - local)
+    )
     found = _stepped(whitener, z.tdot(slopes * changes))
 
     # The table's own optimum may be a flat stretch between two rows, and a fit any point of it.
     leverages = rows.weights * bends * squares
     grain = _stepped(whitener, z.tdot(pull * np.sqrt(leverages / sides.shape[1])[:, None] * sides))
     return replace(found, root=np.hstack([found.root, grain.root]))
+
+
+def _doubts(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
+    """For each row: 0 if many like it lie near the fit, and up to 1 if too few tell the density."""
+    whitener, near = _whitener(regression, rows, beta, np.ones(len(rows))), rows.weights * bends
+    alike = 1 / np.maximum(rows.weights * Metric.of(whitener, rows.z)(rows.z), 1e-300)
+    share = near.sum() ** 2 / (near @ near or 1.0) / len(rows)
+    return np.clip(1 - alike * share / _TELLING_ROWS, 0, 1)
 
 
 def _width(regression: Regression, rows: Rows, beta: Floats) -> float:

@@ -12,6 +12,7 @@ from dcoreset.errors import InputError, Remark, RowError
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_threads
+from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
@@ -41,9 +42,13 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             model = ModelRecord.of(layout, origin, regression, solution, objective, verdict)
             model = model.with_counts(header.passes, header.rows, header.rows_dropped)
             model = replace(model, size=len(coreset), distortion=header.distortion)
-            if model.exact or len(coreset) == header.rows:
+            if (
+                model.exact
+                or len(coreset) == header.rows
+                or _is_perfect(regression, rows, solution)
+            ):
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
-            elif reason := _no_estimate(coreset, regression, solution):
+            elif reason := _no_estimate(coreset, regression, rows, solution):
                 model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
             else:
                 found = own_error(regression, rows, solution.beta, changes(), header.rows)
@@ -77,7 +82,16 @@ def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
     return {"target": target, "loss": str(regression.loss), "penalty": penalty}
 
 
-def _no_estimate(coreset: CoresetRecord, regression: Regression, solution: Solution) -> str | None:
+def _is_perfect(regression: Regression, rows: Rows, solution: Solution) -> bool:
+    """Then its loss, and any share of that, is only rounding."""
+    if isinstance(regression.loss, Deviance) or regression.penalty is not None:
+        return False
+    return not regression.residual_scale(rows, solution.beta, off_fit=True)
+
+
+def _no_estimate(
+    coreset: CoresetRecord, regression: Regression, rows: Rows, solution: Solution
+) -> str | None:
     if coreset.header.anchoring is None:
         return (
             "the coreset does not record how it was calibrated, as it or a part of it was saved by "
@@ -87,6 +101,9 @@ def _no_estimate(coreset: CoresetRecord, regression: Regression, solution: Solut
         return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
     if (regression.loss.power or 1) < 1:
         return "it cannot be estimated for a power below 1"
+    is_robust = not isinstance(regression.loss, Deviance) and regression.loss.power != 2
+    if is_robust and not regression.residual_scale(rows, solution.beta):
+        return "most rows lie exactly on the fit, so it has no density"
     if solution.separating and min(solution.separating) < coreset.header.layout.dense_width:
         return "the outcomes are separated"
     return None

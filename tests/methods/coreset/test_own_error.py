@@ -69,3 +69,18 @@ def test_a_file_that_lacks_its_anchors_says_so():
     model = dcoreset.solve(ROOT / "tests" / "fixtures" / "coreset-v1.parquet")
     assert (model.excess, model.sampling_errors) == (None, None)
     assert any("does not record how it was calibrated" in note for note in model.notes)
+
+
+@pytest.mark.parametrize("loss", ["absolute", "huber", "lp:1.5"])
+def test_a_perfect_fit_has_no_error(loss):
+    frame = FRAME[:3000].assign(y=2 * FRAME.x0)
+    model = dcoreset.fit(frame, target="y", features="x0,x1", loss=loss, size=300)
+    assert model.excess == 0
+
+
+def test_rare_levels_do_not_inflate_a_quantiles_estimate(flights):
+    frame = flights.dropna()[::4].assign(route=lambda f: f.distance // 20)
+    options = {"target": "arr_delay", "features": "dep_delay", "categorical": "carrier,route"}
+    model = dcoreset.fit(frame, **options, loss="quantile:0.9", size=3000)
+    least = dcoreset.fit(frame, **options, loss="quantile:0.9", exact=True).objective
+    assert 1 / 3 < (dcoreset.evaluate(model, frame).objective / least - 1) / model.excess < 3
