@@ -24,7 +24,6 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import is_label, plain
-from dcoreset.sources.memory.pairing import is_names
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
     WEIGHT,
@@ -52,8 +51,6 @@ def open_design(
 ) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
     folds = fold_column(getattr(options, "folds", None))
-    if not is_names(getattr(options, "by", None), None):
-        raise InputError("by takes the names of columns; put the groups in the table")
     opened = open_data(data, options, options.target, weights, offset, cluster, folds)
     source, terms = opened.source, Terms(opened.source)
     targets = match_columns(opened.target, terms)

@@ -98,6 +98,8 @@ class ReduceOptions(SizedOptions, ColumnOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not isinstance(self.by, str | int | list | tuple | None):
+            raise InputError("by takes the names of columns; put the groups in the table")
         if self.passes > 2:
             raise InputError(f"passes must be 1 or 2, not {self.passes}; --exact takes more")
         if self.passes == 1 and (self.epsilon is not None or self.method == "uniform"):
