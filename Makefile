@@ -11,8 +11,10 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/sources/expressions tests/api/test_where.py tests/methods/test_by_group.py
 # These measure statistics, or sweep inputs, and call nothing that the others do not.
 TOO_LONG = widest or unbiased or section_5 or random_tables or flights
-# These make their data with Spark 4's calls, or need checksums or types that pyarrow 14 lacks.
+# These make their data with Spark 4's calls, or need what the oldest stack lacks.
 TOO_NEW = \
+	--deselect tests/api/test_spark_frames.py::test_transform_refuses_a_column_that_arrow_has_no_type_for \
+	--deselect tests/api/test_where.py::test_a_delta_table_is_pruned_by_partition_and_statistics \
 	--deselect tests/sources/files/test_binary.py::test_what_spark_writes_by_default \
 	--deselect tests/sources/files/test_binary.py::test_the_fields_of_a_spark_frame \
 	--deselect tests/sources/memory/test_pairing.py::test_spark_takes_only_names \

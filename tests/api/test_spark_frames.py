@@ -44,11 +44,16 @@ def test_transform_on_spark(spark, tmp_path):
     for action, given, cause in [
         (model.transform, frame.drop("g"), "lacks the column 'g'"),
         (model.transform, scored, "named 'prediction' already"),
-        (model.transform, frame.selectExpr("*", "make_interval(1) as span"), "hand over 'span'"),
         (model.predict, frame, "`transform` adds one"),
     ]:
         with pytest.raises(dcoreset.InputError, match=cause):
             action(given)
+
+
+def test_transform_refuses_a_column_that_arrow_has_no_type_for(spark):
+    model = dcoreset.fit({"id": [0, 1, 2], "y": [1, 2, 4]}, target="y")
+    with pytest.raises(dcoreset.InputError, match="hand over 'span'"):
+        model.transform(spark.range(3).selectExpr("*", "make_interval(1) as span"))
 
 
 @pytest.mark.parametrize(

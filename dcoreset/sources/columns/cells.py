@@ -40,7 +40,7 @@ def numbers(column: pa.Array, name: str) -> Floats:
 
 def integers(column: pa.Array) -> Any:
     """Exactly, and with 0 for null. Those beyond 63 bits are Python's own."""
-    if column.type == pa.uint64() and _view(column).max(initial=0) > _LARGEST:
+    if column.type == pa.uint64() and int(_view(column).max(initial=0)) > _LARGEST:
         return _filled(column, 0, object)
     if column.type == pa.int64() and not column.null_count:
         return _view(column)
