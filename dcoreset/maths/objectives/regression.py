@@ -11,7 +11,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_q
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, Tethered, on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
-from dcoreset.maths.objectives.penalties import Penalty
+from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
@@ -78,6 +78,12 @@ class Regression:
 
     def penalty_at(self, beta: Floats) -> float:
         return 0.0 if self.penalty is None else self.penalty.value(beta[self.penalised])
+
+    def local_penalty(self, beta: Floats) -> LocalPenalty:
+        """Over the penalised columns, at a finished fit: only a true zero counts as one."""
+        assert self.penalty is not None
+        b = beta[self.penalised]
+        return self.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
 
     def regulariser(self, beta: Floats) -> float:
         """The part of the objective that needs no rows."""

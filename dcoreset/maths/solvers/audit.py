@@ -103,9 +103,7 @@ def is_balanced(
 
 def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Floats]:
     """The penalty's slope in each coefficient, and how far from it a zero one can be held."""
-    assert regression.penalty is not None
-    b = beta[regression.penalised]
-    local = regression.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
+    b, local = beta[regression.penalised], regression.local_penalty(beta)
     return local.gradient + local.l1 * np.sign(b), local.l1 * (b == 0)
 
 

@@ -138,15 +138,12 @@ def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
 def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
     """Of the objective's Hessian, over the coefficients that no penalty holds at zero."""
     positive, weights = np.maximum(bends, 0), rows.weights
-    positive *= max(float(weights @ bends), 0) / (
-        weights @ positive or 1.0
-    )  # a loss that is not convex
+    # A loss that is not convex bends both ways. Its positive part is scaled to the true total.
+    positive *= max(float(weights @ bends), 0) / (weights @ positive or 1.0)
     hessian, free = Factor.of(rows.z, weights * positive), regression.features
     if regression.penalty is not None:
-        penalised = regression.penalised
-        b = beta[penalised]
-        local = regression.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
+        penalised, local = regression.penalised, regression.local_penalty(beta)
         root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
         hessian = hessian.merge(root.spread(penalised, len(beta)))
-        free = np.setdiff1d(free, penalised[(b == 0) & (local.l1 > 0)])
+        free = np.setdiff1d(free, penalised[(beta[penalised] == 0) & (local.l1 > 0)])
     return hessian.triangle(free).whitener()

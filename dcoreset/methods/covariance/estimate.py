@@ -129,10 +129,8 @@ class _Table:
         bread = even if isinstance(sums.bread, float) else sums.bread
         inverse = _inverse(bread + even / _FLAT**2)
         found = self._covariance(sandwich, sums, inverse)
-        spreads = (
-            basis.expanded(own, factor.origin).diagonal() for own in (inverse, _inverse(even))
-        )
-        is_flat = np.greater(next(spreads), _FLAT * next(spreads))
+        own, usual = (basis.expanded(m, factor.origin) for m in (inverse, _inverse(even)))
+        is_flat = own.diagonal() > _FLAT * usual.diagonal()
         model = model.with_covariance(
             basis.expanded(found, factor.origin), is_flat, self._name(sums)
         )
