@@ -16,8 +16,8 @@ from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.expressions.spelling import mentioned
+from dcoreset.sources.files.declared_keys import with_declared_keys
 from dcoreset.sources.files.listing import list_files
-from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source

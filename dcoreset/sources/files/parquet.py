@@ -2,39 +2,30 @@
 
 from __future__ import annotations
 
-import base64
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import accumulate, groupby
+from dataclasses import dataclass
+from itertools import groupby
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dcoreset.errors import listing
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import (
-    ASIDE,
-    BATCH_BYTES,
-    FROM_TEXT,
-    LEVELS,
-    SPLIT_ROWS,
-    File,
-    FilePlan,
-    Source,
-    marked,
-    marks,
-)
-from dcoreset.sources.columns.fields import Column, find, matches, offered, picked, readable_types
-from dcoreset.sources.columns.kinds import is_number
-from dcoreset.sources.columns.pandas_types import Origin
+from dcoreset.sources.base import BATCH_BYTES, SPLIT_ROWS, File, FilePlan
+from dcoreset.sources.columns.fields import find, matches, picked
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.expressions.values import Value
+from dcoreset.sources.files.footers import (
+    coded_leaves,
+    kept_footer,
+    leaves_of,
+    offered_schema,
+    parse_footer,
+    read_footer,
+)
 from dcoreset.sources.files.statistics import GroupBounds, group_bounds
 from dcoreset.sources.old_arrow import VERIFY_PAGES
-from dcoreset.storage.location import Location, Version
 
 _STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
 _PAGES_BYTES = 3 << 20  # what a column holds while it is read so: a page and a dictionary, twice
@@ -73,7 +64,7 @@ class RowGroups:
         with self._opened() as (stream, footer, stored):
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
             columns = find(stored, schema.names)
-            leaves = _leaves(stored, columns)
+            leaves = leaves_of(stored, columns)
             together = [leaf for own in leaves for leaf in own]
             groups = [footer.row_group(number) for number in self.groups]
             size = max(sum(group.total_byte_size for group in groups), 8 * self.rows * len(schema))
@@ -84,7 +75,7 @@ class RowGroups:
                 metadata=footer,
                 buffer_size=buffer,
                 pre_buffer=not (buffer or location.is_local),
-                read_dictionary=_coded_leaves(stored, schema) or None,
+                read_dictionary=coded_leaves(stored, schema) or None,
                 coerce_int96_timestamp_unit="us",
                 **VERIFY_PAGES,
             )
@@ -128,10 +119,10 @@ class RowGroups:
         location, version = self.file.location, self.file.version
         with location.open() as stream:
             if location.is_local or version.size > _SMALL_BYTES:
-                yield stream, *_kept_footer(location, version)
+                yield stream, *kept_footer(location, version)
             else:
                 whole = pa.BufferReader(stream.read(version.size))
-                yield whole, *_footer(whole)
+                yield whole, *parse_footer(whole)
 
     def _buffer_size(
         self, groups: Sequence[pq.RowGroupMetaData], leaves: Sequence[int], streamed: bool
@@ -155,12 +146,7 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
     footer, stored = read_footer(file)
     given = [] if options.where is None else mentioned(options.where, stored.names)
     bounded = {name: name for each in given for name in matches(each, stored.names)}
-    return FilePlan(_schema(footer, stored), row_groups(file, footer, stored, bounded))
-
-
-def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
-    with file.location.open() as stream, readable_types(file):
-        return _footer(stream)
+    return FilePlan(offered_schema(footer, stored), row_groups(file, footer, stored, bounded))
 
 
 def row_groups(
@@ -168,7 +154,7 @@ def row_groups(
 ) -> list[RowGroups]:
     """`bounded` has the columns whose bounds are wanted, each with its name in the file."""
     leaves = {
-        name: (_leaves(stored, [column])[0][0], column.field.type)
+        name: (leaves_of(stored, [column])[0][0], column.field.type)
         for name, column in zip(
             bounded, find(stored, list(bounded.values())) if bounded else (), strict=True
         )
@@ -183,118 +169,3 @@ def row_groups(
             splits.append(RowGroups(file, groups, first_row, rows, bounds))
             start, first_row, rows = number + 1, first_row + rows, 0
     return splits
-
-
-def _footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
-    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
-    reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-    return reader.metadata, reader.schema_arrow
-
-
-def _schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
-    """A column with no values gets the null type, not its writer's guess."""
-    groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
-
-    def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
-        statistics = group.column(leaf).statistics
-        return statistics is not None and statistics.null_count == group.num_rows
-
-    empty, leaf = set(), 0
-    for place, kind in enumerate(stored.types):
-        if not kind.num_fields and all(is_empty(group, leaf) for group in groups):
-            empty.add(place)
-        leaf += _leaf_count(kind)
-    categories = _categories(footer, stored)
-    if not (empty or categories):
-        return offered(stored)
-    fields = [pa.field(f.name, pa.null()) if i in empty else f for i, f in enumerate(stored)]
-    fields = [_as_category(field) if field.name in categories else field for field in fields]
-    return offered(pa.schema(fields, stored.metadata))
-
-
-def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
-    """The columns that were written as categories. Arrow restores only those of text."""
-    metadata = footer.metadata or {}
-    if b"pandas" in metadata and b"categorical" not in metadata[b"pandas"]:
-        return frozenset()
-    if written := metadata.get(b"ARROW:schema"):
-        return _dictionaries(written)
-    return frozenset(filter(Origin.of(stored).is_category, stored.names))
-
-
-@lru_cache(maxsize=32)
-def _dictionaries(written: bytes) -> frozenset[str]:
-    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
-    return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
-
-
-def _as_category(field: pa.Field) -> pa.Field:
-    if pa.types.is_null(field.type) or pa.types.is_dictionary(field.type):
-        return field
-    return field.with_type(pa.dictionary(pa.int32(), field.type))
-
-
-def with_declared_keys(source: Source) -> Source:
-    """A key=value folder has no type, but pandas notes inside each file what the column was."""
-    first = getattr(next(iter(source.splits), None), "inner", None)
-    if not (isinstance(first, RowGroups) and first.file.keys):
-        return source
-    location, version = first.file.location, first.file.version
-    footer, _ = location.retrying(lambda: _kept_footer(location, version))
-    origin = Origin.of(pa.schema([], footer.metadata))
-
-    def declared(field: pa.Field) -> pa.Field:
-        if field.name in origin.index:
-            field = marked(field, ASIDE)
-        if origin.is_text(field.name):
-            return field.with_type(pa.string())
-        return _as_category(field) if origin.is_category(field.name) else field
-
-    keys = [field for field in source.schema if FROM_TEXT in marks(field)]
-    schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
-    # Dask leaves its keys out of what it notes.
-    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
-    note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
-    notes = [*source.notes, note] if unsure and origin.described else source.notes
-    return replace(source, schema=schema, notes=notes)
-
-
-@lru_cache(maxsize=32)
-def _kept_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
-    with location.open() as stream:
-        return _footer(stream)
-
-
-def _leaves(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
-    """For each stored column that is needed, the numbers of the physical columns to read."""
-    kinds = stored.types
-    starts = list(accumulate(map(_leaf_count, kinds), initial=0))
-    places = {name: place for place, name in enumerate(stored.names)}
-    leaves: dict[str, set[int]] = {}
-    for column in columns:
-        top = places[column.path[0]]
-        kind, start, stop = kinds[top], starts[top], starts[top + 1]
-        for name in column.path[1:]:
-            place = kind.get_field_index(name)
-            start += sum(_leaf_count(kind.field(earlier).type) for earlier in range(place))
-            kind = kind.field(place).type
-            stop = start + _leaf_count(kind)
-        leaves.setdefault(column.path[0], set()).update(range(start, stop))
-    return [sorted(own) for own in leaves.values()]
-
-
-def _coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
-    """The text that is wanted as levels. Left in its dictionary, it is never spelled out."""
-    names = {field.name for field in wanted if LEVELS in marks(field)}
-    starts = accumulate(map(_leaf_count, stored.types), initial=0)
-    return [
-        leaf
-        for field, leaf in zip(stored if names else (), starts, strict=False)
-        if field.name in names and field.type in (pa.string(), pa.large_string())
-    ]
-
-
-def _leaf_count(kind: pa.DataType) -> int:
-    kind = getattr(kind, "storage_type", kind)
-    count = kind.num_fields
-    return sum(_leaf_count(kind.field(i).type) for i in range(count)) if count else 1

@@ -15,7 +15,8 @@ from dcoreset.sources.base import LEVELS, SPLIT_ROWS, File, Source, damaged, mar
 from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.expressions.values import Value
-from dcoreset.sources.files.parquet import RowGroups, read_footer, row_groups
+from dcoreset.sources.files.footers import read_footer
+from dcoreset.sources.files.parquet import RowGroups, row_groups
 from dcoreset.sources.files.readers import FileSplit, fingerprints, for_each
 from dcoreset.sources.lakehouse.columns import Reading, readings
 from dcoreset.sources.lakehouse.deleted import Deleted
