@@ -103,6 +103,4 @@ def decoded_once(source: Source, gigabytes: float) -> Iterator[Source]:
 
 def _is_slow(split: Any) -> bool:
     """Whether reading it is mostly parsing or downloading."""
-    if not isinstance(split, FileSplit):
-        return False
-    return not split.file.location.is_local or hasattr(split.inner, "parse")
+    return isinstance(split, FileSplit) and (split.is_text or not split.file.location.is_local)

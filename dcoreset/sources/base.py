@@ -121,6 +121,7 @@ class FilePlan:
     splits: Sequence[Split]
     notes: Sequence[str] = ()
     label: str | None = None
+    is_text: bool = False  # so that every reading has to parse it
 
 
 def describe(files: Sequence[File]) -> str:

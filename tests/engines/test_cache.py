@@ -12,7 +12,7 @@ import pytest
 import dcoreset
 from dcoreset.methods.coreset import reduce
 from dcoreset.sources.text.split import TextSplit
-from tests.support.reading import small_pieces
+from tests.support.reading import small_pieces, written
 from tests.support.tables import mixed
 
 OPTIONS = {"target": "y", "features": "x0,x1,g", "keep": "id", "loss": "huber", "size": 100}
@@ -49,6 +49,13 @@ def test_text_is_parsed_once_as_far_as_it_fits(data, reads, cache_gb, times):
     found = dcoreset.reduce(data, **OPTIONS, cache_gb=cache_gb).to_pandas()
     assert {reads.count(start) for start in reads} == times
     pd.testing.assert_frame_equal(found, dcoreset.reduce(data, **OPTIONS, cache_gb=0).to_pandas())
+
+
+@pytest.mark.parametrize("line", ['{{"x": {0}, "y": {1}}}\n', "{1} 1:{0}\n"])
+def test_every_text_format_is_parsed_once(tmp_path, reads, line):
+    path = written(tmp_path, "".join(line.format(i, i % 7) for i in range(300)))
+    dcoreset.reduce(path, target="y", loss="huber", size=50)
+    assert reads == [0]
 
 
 def test_a_remote_file_is_downloaded_once(web):

@@ -64,6 +64,7 @@ class FileSplit:
     inner: Split
     keys: Mapping[str, Key]
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
+    is_text: bool = False
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         note = check_unchanged(self.file, self.fingerprint)
@@ -133,7 +134,10 @@ def _source(
         seen.add(id(planned.schema))
         for field in (*own, *(key.field for key in keys.values())):
             columns.setdefault(field.name, []).append(field)
-        splits += [FileSplit(file, split, keys, prints[id(file)]) for split in planned.splits]
+        splits += [
+            FileSplit(file, split, keys, prints[id(file)], planned.is_text)
+            for split in planned.splits
+        ]
     schema = pa.schema([_reconcile(fields) for fields in columns.values()])
     notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:

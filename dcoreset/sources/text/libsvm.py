@@ -57,4 +57,5 @@ def _cast(words: pa.Array, kind: pa.DataType, rows: Ints) -> pa.Array:
 
 def plan(text: TextFile, label: str) -> FilePlan:
     splits = [LibsvmSplit(text, start, stop, label) for start, stop in text.ranges()]
-    return FilePlan(pa.schema({label: pa.float64(), FEATURES: SPARSE_VECTOR}), splits, label=label)
+    schema = pa.schema({label: pa.float64(), FEATURES: SPARSE_VECTOR})
+    return FilePlan(schema, splits, label=label, is_text=True)

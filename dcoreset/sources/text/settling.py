@@ -168,7 +168,7 @@ class _Table:
         splits = [split.settled(notations, self._has_backslashes) for split in draft.splits]
         kind = str if _UNPROVEN_DOT in guesses else Remark
         notes = [*[kind(f"guessed {' '.join(guesses)}")] * bool(guesses), *draft.notes]
-        return FilePlan(self._schemas[names, draft.aside], splits, notes)
+        return FilePlan(self._schemas[names, draft.aside], splits, notes, is_text=True)
 
     @property
     def _given_decimal(self) -> str | None:
