@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, TypeVar
 
@@ -15,6 +16,7 @@ import pyarrow as pa
 from dcoreset.errors import NoRows, Remark, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
+    FROM_TEXT,
     NOTE,
     File,
     FilePlan,
@@ -65,13 +67,15 @@ class FileSplit:
     keys: Mapping[str, Key]
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
     is_text: bool = False
+    stand_in: Sequence[pa.Field] = ()  # a column to count the rows by, if only keys are wanted
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         note = check_unchanged(self.file, self.fingerprint)
         keyed = [field for field in schema if field.name in self.keys]
-        own = pa.schema([field for field in schema if field not in keyed])
+        own = [field for field in schema if field not in keyed]
         try:
-            for batch in self.inner.batches(own):
+            for batch in self.inner.batches(pa.schema(own or self.stand_in)):
+                batch = batch if own else batch.select([])
                 for field in keyed:
                     key, value = self.keys[field.name], self.file.keys[field.name]
                     batch = append_column(batch, field.name, key.column(value, field, len(batch)))
@@ -134,8 +138,9 @@ def _source(
         seen.add(id(planned.schema))
         for field in (*own, *(key.field for key in keys.values())):
             columns.setdefault(field.name, []).append(field)
+        stand_in = _stand_in(planned.schema) if keys else ()
         splits += [
-            FileSplit(file, split, keys, prints[id(file)], planned.is_text)
+            FileSplit(file, split, keys, prints[id(file)], planned.is_text, stand_in)
             for split in planned.splits
         ]
     schema = pa.schema([_reconcile(fields) for fields in columns.values()])
@@ -209,6 +214,12 @@ def _folder_keys(
 
     keys = settle_keys([*values, *(file.keys for file in skipped)], options)
     return [{name: keys[name] for name in own} for own in values]
+
+
+def _stand_in(schema: pa.Schema) -> list[pa.Field]:
+    """The first column. If its type is a guess it stays text, so that no cell can be refused."""
+    first = islice(schema, 1)
+    return [pa.field(f.name, pa.string() if FROM_TEXT in marks(f) else f.type) for f in first]
 
 
 def _brief(notes: Iterable[str], files: Sequence[File]) -> list[str]:

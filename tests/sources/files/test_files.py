@@ -68,6 +68,26 @@ def test_folder_keys_above_the_data_count_only_if_they_vary(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "write",
+    [
+        pd.DataFrame.to_parquet,
+        pd.DataFrame.to_feather,
+        pd.DataFrame.to_orc,
+        lambda frame, path: frame.to_csv(path, index=False),
+        lambda frame, path: frame.to_json(path, orient="records", lines=True),
+    ],
+    ids=["parquet", "feather", "orc", "csv", "json"],
+)
+def test_a_pass_that_reads_only_folder_keys_gets_every_row(tmp_path, write):
+    for k in (1, 2):
+        (folder := tmp_path / f"k={k}").mkdir()
+        write(pd.DataFrame({"unused": ["1", "2x", None, "4"], "y": [3.0 * k] * 4}), folder / "a")
+    model = dcoreset.fit(tmp_path, target="y", features="k")
+    assert model.predict(tmp_path) == pytest.approx([3] * 4 + [6] * 4)
+    assert read(tmp_path, target="k", features=[]).k.tolist() == [1] * 4 + [2] * 4
+
+
+@pytest.mark.parametrize(
     ("values", "step"),
     [
         (pa.array([Decimal("1.25"), Decimal("1.75")]), 0.5),
