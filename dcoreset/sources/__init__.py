@@ -60,12 +60,9 @@ def open_data(
     if extras:
         target = list(extras)
     roles = {"weight": weights, "offset": offset, "cluster": cluster, "fold": folds}
-    for name, given in roles.items():
+    for role, given in roles.items():
         if not is_names(given, data):
-            (extras[name], *more), roles[name] = as_columns(given), name
-            if more:
-                role = "the weights" if name == "weight" else f"the {name}"
-                raise InputError(f"{role} must be a column's name or one number for each row")
+            roles[role] = _add_column(extras, role, given)
     if not is_dask(data):
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
@@ -142,6 +139,19 @@ def _is_path(value: Any) -> bool:
 
 def _is_stored(value: Any) -> bool:
     return _is_path(value) or library(value) in ("deltalake", "pyiceberg")
+
+
+def _add_column(extras: dict[str, Any], role: str, values: Any) -> str:
+    """Returns the column's name. It is the role's, unless a target has that."""
+    column, *more = as_columns(values)
+    if more:
+        shown = "the weights" if role == "weight" else f"the {role}"
+        raise InputError(f"{shown} must be a column's name or one number for each row")
+    name = role
+    while name in extras:
+        name += "_"
+    extras[name] = column
+    return name
 
 
 def _named_columns(response: Any, names: list[Any]) -> dict[str, Any]:

@@ -141,3 +141,15 @@ def test_spark_takes_only_names(spark):
     for target in (frame.y, frame.select("y"), Y):
         with pytest.raises(dcoreset.InputError, match="as column names"):
             dcoreset.fit((frame, target))
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "right"),
+    [
+        ("weight", {"weights": W}, RIGHT),
+        ("offset", {"offset": W}, least_squares(X, Y - W)),
+        ("cluster", {"cluster": W}, least_squares(X, Y)),
+    ],
+)
+def test_a_target_that_is_named_like_another_role(name, given, right):
+    assert coefficients(dcoreset.fit((X, Y), target=name, **given)) == pytest.approx(right)
