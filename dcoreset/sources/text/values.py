@@ -42,6 +42,10 @@ class Notation:
     missing: tuple[str, ...] = ()  # besides the usual markers
     date_order: str | None = None
 
+    @property
+    def likely_decimal(self) -> str | None:
+        return self.decimal or ("." if self.dot_by_default else None)
+
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
@@ -75,9 +79,7 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
     absent = pa.array([*(_MISSING_LABELS if is_label else MISSING), *notation.missing])
     cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
     if field.type == LABEL:
-        if not is_label:  # 7.0 is how a column of integers with a gap in it gets written
-            cells = pc.replace_substring_regex(cells, r"^(-?\d+)[.,]0*$", r"\1")
-        return cells.dictionary_encode()
+        return (cells if is_label else _without_zero_fractions(cells, notation)).dictionary_encode()
     if pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type):
         try:
             return cells.cast(field.type)
@@ -88,6 +90,14 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
             problem = f"the column {field.name!r} holds {cells[row].as_py()!r}, not a {field.type}"
             raise RowError(row, f"{problem}; list it in --na-values if it means missing") from None
     return _parse_numbers(cells, field.name, notation)
+
+
+def _without_zero_fractions(cells: pa.Array, notation: Notation) -> pa.Array:
+    """7.0 is how a column of integers with a gap in it gets written. But 7,000 may not be 7."""
+    fraction = "[.,](?:0?0?|0{4,})"
+    if decimal := notation.likely_decimal:
+        fraction += f"|[{decimal}]000"
+    return pc.replace_substring_regex(cells, rf"^(-?\d+)(?:{fraction})$", r"\1")
 
 
 def _parse_dates(cells: pa.Array, field: pa.Field, order: str | None) -> pa.Array:

@@ -160,3 +160,11 @@ def test_one_date_anywhere_shows_the_order_of_all(tmp_path):
         assert "--date-order dmy" in notes(tmp_path, features="x")
     with pytest.raises(dcoreset.InputError, match=r"row 901.*no date in the order mdy"):
         read(tmp_path, features="x", date_order="mdy")
+
+
+@pytest.mark.parametrize(("decimal", "thousands"), [".,", ",."])
+def test_a_level_of_a_thousand_is_not_the_level_one(tmp_path, decimal, thousands):
+    cells = ["1", f"1{decimal}0", f"1{decimal}000", f"1{thousands}000"]
+    path = written(tmp_path, column(cells, ";"))
+    assert read(path, categorical="x").x.tolist() == ["1", "1", "1", cells[3]]
+    assert len(read(path, categorical="x", where="x > 500", decimal=decimal)) == 1

@@ -81,8 +81,7 @@ class CsvSplit(GuessedSplit):
         types = {
             name: pa.float64()
             for name, notation in numeric.items()
-            if (notation.decimal or ("." if notation.dot_by_default else None)) == decimal
-            and missing.issuperset(notation.missing)
+            if notation.likely_decimal == decimal and missing.issuperset(notation.missing)
         }
         try:
             table = self._read(chunk, schema.names, types, decimal, missing)
