@@ -39,35 +39,52 @@ class JsonSplit(GuessedSplit):
                 yield _evidence(objects, is_open, self.markers)
 
     def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
-        columns = _read_by_arrow(chunk, schema)
-        if columns is None:
+        if (table := _read_by_arrow(chunk, schema)) is not None:
+            columns = [self._parsed(table[field.name].combine_chunks(), field) for field in schema]
+        else:
             objects = _objects(chunk)
             if any("." in name for name in schema.names):
                 objects = list(map(_with_fields, objects))
-            columns = [_column(objects, field) for field in schema]
-        parsed = [
-            parse_column(column, field, self.notations[field.name])
-            if column.type == pa.string()
-            else column
-            for column, field in zip(columns, schema, strict=True)
-        ]
-        return pa.table(parsed, names=schema.names)
+            columns = [self._column([item.get(f.name) for item in objects], f) for f in schema]
+        return pa.table(columns, names=schema.names)
+
+    def _parsed(self, column: pa.Array, field: pa.Field) -> pa.Array:
+        is_text = column.type == pa.string()
+        return parse_column(column, field, self.notations[field.name]) if is_text else column
+
+    def _column(self, values: list[Any], field: pa.Field) -> pa.Array:
+        """Scalars are parsed like a CSV's cells, but JSON's own floats need no decimal mark."""
+        if field.type.num_fields:
+            return _nested(values, field)
+        if field.type != pa.float64():
+            return self._parsed(_texts(values), field)
+        floats = pa.array([v if isinstance(v, float) else None for v in values], pa.float64())
+        others = _texts(None if isinstance(v, float) else v for v in values)
+        return pc.coalesce(floats, self._parsed(others, field))
 
 
-def _read_by_arrow(chunk: bytes, schema: pa.Schema) -> list[pa.Array] | None:
+def _read_by_arrow(chunk: bytes, schema: pa.Schema) -> pa.Table | None:
     """The fast path. None if the types are loose, or a name may be a path into an object."""
-    if any("." in name and json.dumps(name).encode() not in chunk for name in schema.names):
+    if any(_may_be_path(name, chunk) for name in schema.names):
         return None
     stored = pa.schema((f.name, pa.string() if _is_text(f) else f.type) for f in schema)
     try:
-        table = pyarrow.json.read_json(
+        return pyarrow.json.read_json(
             pa.py_buffer(chunk),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk) + 16),
             pyarrow.json.ParseOptions(stored, unexpected_field_behavior="ignore"),
         )
     except pa.ArrowInvalid:
         return None
-    return [column.combine_chunks() for column in table.columns]
+
+
+def _may_be_path(name: str, chunk: bytes) -> bool:
+    """Unless the chunk spells the whole name, and nothing that ends at one of its dots."""
+    outer = [name[:place] for place, character in enumerate(name) if character == "."]
+    if not outer:
+        return False
+    is_whole, *are_outer = (json.dumps(key).encode() in chunk for key in (name, *outer))
+    return not is_whole or any(are_outer)
 
 
 def _with_fields(item: dict[str, Any], depth: int = _DEPTH) -> dict[str, Any]:
@@ -97,15 +114,15 @@ def _objects(chunk: bytes) -> list[dict[str, Any]]:
     return objects
 
 
-def _column(objects: list[dict[str, Any]], field: pa.Field) -> pa.Array:
-    """Scalars as text, to be parsed like a CSV's cells."""
-    values = [item.get(field.name) for item in objects]
-    if not field.type.num_fields:
-        return pa.array([_as_text(value) for value in values], pa.string())
+def _nested(values: list[Any], field: pa.Field) -> pa.Array:
     try:
         return pa.array(values, field.type)
     except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
         raise InputError(f"the column {field.name!r} is not all of one shape: {error}") from None
+
+
+def _texts(values: Iterable[Any]) -> pa.Array:
+    return pa.array([_as_text(value) for value in values], pa.string())
 
 
 def _as_text(value: Any) -> str | None:

@@ -168,3 +168,18 @@ def test_a_level_of_a_thousand_is_not_the_level_one(tmp_path, decimal, thousands
     path = written(tmp_path, column(cells, ";"))
     assert read(path, categorical="x").x.tolist() == ["1", "1", "1", cells[3]]
     assert len(read(path, categorical="x", where="x > 500", decimal=decimal)) == 1
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_decimal_comma_is_only_for_json_strings(tmp_path, decimal):
+    lines = [{"x": x, "y": 1.234} for x in ("1,5", 1.234, "2,5", 3)]
+    path = written(tmp_path, "\n".join(map(json.dumps, lines)))
+    assert read(path, decimal=decimal).to_dict("list") == {
+        "x": [1.5, 1.234, 2.5, 3],
+        "y": [1.234] * 4,
+    }
+
+
+def test_a_json_field_that_is_nested_in_only_some_lines(tmp_path):
+    path = written(tmp_path, '{"m": {"a": 1}, "y": 1}\n{"m.a": 2, "y": 2}\n')
+    assert read(path, features="m.a")["m.a"].tolist() == [1, 2]
