@@ -24,6 +24,7 @@ CODE = b"code"  # numbers with leading zeros
 NUMERIC = b"numeric"  # labels that are numbers
 ASIDE = b"aside"  # not a feature unless it is named
 DOUBT = b"doubt"  # why it cannot be trusted as a number
+NOTATION = b"notation"  # how its text writes numbers and dates, as far as its files agree
 LEVELS = b"levels"  # asked for as a category, so a reader may give it as a dictionary
 
 NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user

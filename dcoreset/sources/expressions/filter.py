@@ -27,7 +27,7 @@ class Filter:
     schema: pa.Schema  # of the columns that it reads
     markers: Mapping[str, tuple[str, ...]]  # what means missing in each
     from_text: frozenset[str]
-    notation: Notation  # of a column that a pass needs as text, and the filter does not
+    notations: Mapping[str, Notation]  # for a column that a pass needs as text, and it does not
 
     @classmethod
     def bind(cls, text: str, schema: pa.Schema, options: ReadOptions) -> Self:
@@ -37,12 +37,14 @@ class Filter:
         except Fault as fault:
             raise fault.shown(text) from None
         names, markers = expression.columns, na_markers(options)
+        used = [field for field in schema if field.name in names]
+        given = Notation(options.decimal, dot_by_default=False, date_order=options.date_order)
         return cls(
             expression,
             pa.schema(expression.fields(schema)),
             {name: markers_of(markers, name, schema.names) for name in names},
-            frozenset(field.name for field in schema if FROM_TEXT in marks(field)) & {*names},
-            Notation(options.decimal, dot_by_default=False, date_order=options.date_order),
+            frozenset(field.name for field in used if FROM_TEXT in marks(field)),
+            {field.name: Notation.of(field) or given for field in used},
         )
 
     def __str__(self) -> str:
@@ -74,4 +76,4 @@ class Filter:
         name = operand.name
         if operand.kind == TEXT and name in self.from_text and column.type == pa.string():
             column = parse_column(column, pa.field(name, LABEL))  # kept cells come as written
-        return operand.read(column, self.markers[name], self.notation)
+        return operand.read(column, self.markers[name], self.notations[name])

@@ -35,7 +35,7 @@ def settle_keys(files: Sequence[Mapping[str, str | None]], options: ReadOptions)
         evidence = Evidence.of(((values.get(name) or "").strip() for values in files), missing)
         order = options.date_order or evidence.date_order
         notation = Notation(evidence.decimal, missing=missing, date_order=order)
-        return Key(evidence.guess(name, unanimous=True), notation)
+        return Key(notation.noted_on(evidence.guess(name, unanimous=True)), notation)
 
     return {name: key(name) for name in names}
 

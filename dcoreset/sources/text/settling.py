@@ -32,7 +32,7 @@ def settle(drafts: Sequence[Draft], options: ReadOptions) -> list[FilePlan]:
         raise InputError("the decimal mark and the thousands separator must differ")
     drafts = _looked_further(drafts, options)
     table = _Table(drafts, options)
-    return [table.plan(draft) for draft in drafts]
+    return [table.plan(draft, own) for draft, own in zip(drafts, table.notations, strict=True)]
 
 
 def _pooled(found: Iterable[Mapping[str, Evidence]]) -> dict[str, Evidence]:
@@ -46,6 +46,16 @@ def _pooled(found: Iterable[Mapping[str, Evidence]]) -> dict[str, Evidence]:
 def _only(choices: Iterable[str | None]) -> str | None:
     distinct = set(filter(None, choices))
     return distinct.pop() if len(distinct) == 1 else None
+
+
+def _agreed(notations: Sequence[Notation]) -> Notation:
+    """What holds for a column in all of its files."""
+    decimals, orders = {n.decimal for n in notations}, {n.date_order for n in notations}
+    return Notation(
+        decimals.pop() if len(decimals) == 1 else None,
+        all(notation.likely_decimal == "." for notation in notations),
+        date_order=orders.pop() if len(orders) == 1 else None,
+    )
 
 
 @dataclass
@@ -145,15 +155,23 @@ class _Table:
                 if evidence.decimal:
                     by_column.setdefault(name, set()).add(evidence.decimal)
         self._has_commas = any("," in own for by in self._marks.values() for own in by.values())
+        self.notations = [self._notations(draft) for draft in self.drafts]
+        self._fields = {name: self._field(name) for name in self._evidence}
 
-    def plan(self, draft: Draft) -> FilePlan:
-        names = self._keys if draft.is_open_ended else draft.names
+    def _names(self, draft: Draft) -> tuple[str, ...]:
+        return self._keys if draft.is_open_ended else draft.names
+
+    def _field(self, name: str) -> pa.Field:
+        notation = _agreed([own[name] for own in self.notations if name in own])
+        return notation.noted_on(self._evidence[name].guess(name))
+
+    def plan(self, draft: Draft, notations: Mapping[str, Notation]) -> FilePlan:
+        names = self._names(draft)
         if (names, draft.aside) not in self._schemas:
-            fields = (self._evidence[name].guess(name) for name in names)
+            fields = (self._fields[name] for name in names)
             marks = (ASIDE, UNLISTED) if draft.is_open_ended else (ASIDE,)
             schema = pa.schema(marked(f, *marks) if f.name in draft.aside else f for f in fields)
             self._schemas[names, draft.aside] = schema
-        notations = self._notations(draft, names)
         guesses = list(draft.guesses)
         if self._given_decimal is None and any(n.decimal == "," for n in notations.values()):
             guesses.append("--decimal ','")
@@ -174,7 +192,7 @@ class _Table:
     def _given_decimal(self) -> str | None:
         return self.options.decimal or {",": ".", ".": ","}.get(self.options.thousands or "")
 
-    def _notations(self, draft: Draft, names: Sequence[str]) -> dict[str, Notation]:
+    def _notations(self, draft: Draft) -> dict[str, Notation]:
         """A column's own values come first, then its file's if they agree, then other files'."""
         by_column = self._marks[draft.delimiter]
         in_file = {evidence.decimal for evidence in draft.evidence.values()} - {None}
@@ -191,4 +209,4 @@ class _Table:
             missing = markers_of(self._markers, name, self._evidence)
             return Notation(self._given_decimal or decimal, dot_by_default, missing, order)
 
-        return {name: notation(name) for name in names}
+        return {name: notation(name) for name in self._names(draft)}

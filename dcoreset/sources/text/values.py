@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
-from dcoreset.sources.base import LABEL, NUMERIC, marks
+from dcoreset.sources.base import LABEL, NOTATION, NUMERIC, marks
 from dcoreset.sources.columns.cells import first_uncastable, not_a_number
 from dcoreset.sources.text.dates import read_moment
 
@@ -45,6 +46,18 @@ class Notation:
     @property
     def likely_decimal(self) -> str | None:
         return self.decimal or ("." if self.dot_by_default else None)
+
+    def noted_on(self, field: pa.Field) -> pa.Field:
+        """For whoever parses the column after it has been read as text. `missing` is left out."""
+        noted = json.dumps([self.decimal, self.dot_by_default, self.date_order])
+        return field.with_metadata({**marks(field), NOTATION: noted})
+
+    @classmethod
+    def of(cls, field: pa.Field) -> Notation | None:
+        if NOTATION not in marks(field):
+            return None
+        decimal, dot_by_default, date_order = json.loads(marks(field)[NOTATION])
+        return cls(decimal, dot_by_default, date_order=date_order)
 
 
 def is_number(cell: str) -> bool:

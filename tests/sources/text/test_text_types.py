@@ -183,3 +183,23 @@ def test_a_decimal_comma_is_only_for_json_strings(tmp_path, decimal):
 def test_a_json_field_that_is_nested_in_only_some_lines(tmp_path):
     path = written(tmp_path, '{"m": {"a": 1}, "y": 1}\n{"m.a": 2, "y": 2}\n')
     assert read(path, features="m.a")["m.a"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("role", ["keep", "categorical"])
+@pytest.mark.parametrize(
+    ("cells", "where", "options"),
+    [
+        (["1.125", "2.250"], "x > 2", {}),
+        (['"1,125"', '"2,250"'], "x > 2000", {"thousands": ","}),
+        (["01/02/2024", "13/02/2024"], "x > '2024-02-01'", {}),
+    ],
+)
+def test_a_filter_reads_text_as_its_file_writes_it(tmp_path, role, cells, where, options):
+    path = written(tmp_path, f"x,y\n{cells[0]},1\n{cells[1]},2\n")
+    assert read(path, where=where, **{role: "x"}, **options).y.tolist() == [2]
+
+
+def test_a_filter_does_not_choose_between_the_marks_of_two_files(tmp_path):
+    written(tmp_path, "x;y\n1.125;1\n2.5;2\n", "1.csv")
+    written(tmp_path, "x;y\n1.125;3\n2,5;4\n", "2.csv")
+    assert read(tmp_path, where="x > 100", keep="x").y.tolist() == [3]
