@@ -24,6 +24,7 @@ CODE = b"code"  # numbers with leading zeros
 NUMERIC = b"numeric"  # labels that are numbers
 ASIDE = b"aside"  # not a feature unless it is named
 DOUBT = b"doubt"  # why it cannot be trusted as a number
+CLASH = b"clash"  # what its files hold in it, if no one type can stand for that
 NOTATION = b"notation"  # how its text writes numbers and dates, as far as its files agree
 LEVELS = b"levels"  # asked for as a category, so a reader may give it as a dictionary
 
@@ -98,7 +99,7 @@ class Source:
         return describe(self.files) if self.files else "the table"
 
     def check_columns(self, used: Sequence[str]) -> None:
-        """Every part must have each used column exactly once."""
+        """Every part must have each used column exactly once, and in types that go together."""
         for header, owner in (self.headers or {tuple(self.schema.names): self.name}).items():
             counts = Counter(header)
             for name in used:
@@ -109,6 +110,12 @@ class Source:
                         f"{owner} lacks the column {name!r}; "
                         "leave out the file, or choose other columns with --features"
                     )
+        for column in self.schema:
+            if (clash := marks(column).get(CLASH)) and column.name in used:
+                raise InputError(
+                    f"{self.name}: the files differ in the column {column.name!r}, which holds "
+                    f"{clash.decode()}; write them alike, or choose other columns with --features"
+                )
 
     def column(self, name: str) -> pa.Field:
         return self.schema.field(self.schema.get_all_field_indices(name)[0])

@@ -16,6 +16,7 @@ import pyarrow as pa
 from dcoreset.errors import NoRows, Remark, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
+    CLASH,
     FROM_TEXT,
     NOTE,
     File,
@@ -236,7 +237,23 @@ def _reconcile(fields: Sequence[pa.Field]) -> pa.Field:
     typed = [field for field in fields if not pa.types.is_null(field.type)] or fields
     types = {field.type for field in typed}
     metadata = {key: value for field in fields for key, value in marks(field).items()}
+    if len(types) > 1 and len(scales := {*map(_scale, types)} - {None}) > 1:
+        metadata[CLASH] = " and ".join(sorted(filter(None, scales))).encode()
     return pa.field(fields[0].name, common_type(types), metadata=metadata)
+
+
+def _scale(kind: pa.DataType) -> str | None:
+    """Values of two scales cannot be compared: a date counts days, and a timestamp seconds."""
+    kind = plain(kind)
+    if pa.types.is_timestamp(kind):
+        return "timestamps with a zone" if kind.tz else "timestamps with no zone"
+    tests = {
+        "numbers": is_number,
+        "dates": pa.types.is_date,
+        "times of day": pa.types.is_time,
+        "durations": pa.types.is_duration,
+    }
+    return next((scale for scale, test in tests.items() if test(kind)), None)
 
 
 def common_type(types: set[pa.DataType]) -> pa.DataType:
@@ -245,6 +262,8 @@ def common_type(types: set[pa.DataType]) -> pa.DataType:
     types = {plain(kind) for kind in types}
     if any(map(is_number, types)) and not all(map(pa.types.is_integer, types)):
         return pa.float64()
+    if len({getattr(kind, "tz", None) for kind in types} - {None}) > 1:  # the instants compare
+        types = {pa.timestamp(k.unit, "UTC") if getattr(k, "tz", None) else k for k in types}
     try:
         schemas = [pa.schema({"": kind}) for kind in sorted(types, key=str)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]

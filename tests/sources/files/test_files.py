@@ -237,3 +237,30 @@ def test_a_wide_row_group_is_read_in_sweeps(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "BATCH_BYTES", 20_000)
     pd.testing.assert_frame_equal(read(path, **options), expected)
     assert expected.id.tolist() == frame.dropna().id.tolist()
+
+
+@pytest.mark.parametrize(
+    ("kinds", "said"),
+    [
+        ((pa.date32(), pa.int64()), "dates and numbers"),
+        ((pa.date32(), pa.timestamp("ms")), "dates and timestamps with no zone"),
+        ((pa.timestamp("ms", "UTC"), pa.timestamp("ms")), "a zone and timestamps with no zone"),
+        ((pa.duration("ms"), pa.int64()), "durations and numbers"),
+    ],
+)
+def test_files_whose_times_do_not_compare(tmp_path, kinds, said):
+    for number, kind in enumerate(kinds):
+        save(tmp_path / f"{number}.parquet", t=pa.array([1, 2], kind), x=[1, 2], y=[1, 2])
+    assert len(read(tmp_path, features="x")) == 4
+    for options in ({"features": "t"}, {"features": "x", "where": "t is not None"}):
+        with pytest.raises(dcoreset.InputError, match=f"column 't'.*{said}"):
+            dcoreset.fit(tmp_path, target="y", **options)
+
+
+def test_files_in_two_time_zones_are_read_in_utc(tmp_path):
+    for name, zone in {"a": "Asia/Tokyo", "b": "America/New_York"}.items():
+        times = pa.array([23 * 3600, 25 * 3600], pa.timestamp("s", zone))
+        save(tmp_path / f"{name}.parquet", t=times, y=[23, 25])
+    assert dcoreset.fit(tmp_path, target="y", features="t").coef["t"] == pytest.approx(1 / 3600)
+    found = read(tmp_path, features="t,hour(t)", where="t >= '1970-01-02'")
+    assert found["hour(t)"].tolist() == [1, 1]
