@@ -1,4 +1,4 @@
-"""Many files as one table: picks each file's reader and reconciles their schemas."""
+"""Many files as one table: picks each file's reader, and joins what they plan."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ import pyarrow as pa
 from dcoreset.errors import NoRows, Remark, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
-    CLASH,
     FROM_TEXT,
+    LEVELS,
     NOTE,
     File,
     FilePlan,
@@ -28,9 +28,10 @@ from dcoreset.sources.base import (
     is_damage,
     marks,
 )
-from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.files.copies import check_unchanged, fingerprint
+from dcoreset.sources.files.reconciling import common_type as common_type
+from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
 
 if TYPE_CHECKING:
@@ -69,14 +70,18 @@ class FileSplit:
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
     is_text: bool = False
     stand_in: Sequence[pa.Field] = ()  # a column to count the rows by, if only keys are wanted
+    level_types: Mapping[str, pa.DataType] | None = None  # for the columns in which files differ
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         note = check_unchanged(self.file, self.fingerprint)
         keyed = [field for field in schema if field.name in self.keys]
         own = [field for field in schema if field not in keyed]
+        levels = {field.name for field in own if LEVELS in marks(field)}
+        types = {name: kind for name, kind in (self.level_types or {}).items() if name in levels}
         try:
             for batch in self.inner.batches(pa.schema(own or self.stand_in)):
                 batch = batch if own else batch.select([])
+                batch = retyped(batch, types, self.file) if types else batch
                 for field in keyed:
                     key, value = self.keys[field.name], self.file.keys[field.name]
                     batch = append_column(batch, field.name, key.column(value, field, len(batch)))
@@ -131,7 +136,7 @@ def _source(
 
     columns: dict[str, list[pa.Field]] = {}
     headers: dict[tuple[str, ...], str] = {}
-    splits, seen = [], set[int]()
+    seen = set[int]()
     folder_keys = _folder_keys(filled, [file for file in listed if id(file) not in prints], options)
     for (file, planned), keys in zip(filled, folder_keys, strict=True):
         headers.setdefault((*planned.schema.names, *keys), str(file))
@@ -139,12 +144,14 @@ def _source(
         seen.add(id(planned.schema))
         for field in (*own, *(key.field for key in keys.values())):
             columns.setdefault(field.name, []).append(field)
+    splits, types = [], level_types(columns)
+    for (file, planned), keys in zip(filled, folder_keys, strict=True):
         stand_in = _stand_in(planned.schema) if keys else ()
         splits += [
-            FileSplit(file, split, keys, prints[id(file)], planned.is_text, stand_in)
+            FileSplit(file, split, keys, prints[id(file)], planned.is_text, stand_in, types)
             for split in planned.splits
         ]
-    schema = pa.schema([_reconcile(fields) for fields in columns.values()])
+    schema = pa.schema([reconciled(fields) for fields in columns.values()])
     notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
@@ -230,42 +237,3 @@ def _brief(notes: Iterable[str], files: Sequence[File]) -> list[str]:
         return distinct
     more = f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown"
     return [*distinct[:_MOST_NOTES], more]
-
-
-def _reconcile(fields: Sequence[pa.Field]) -> pa.Field:
-    """One field that can hold the values of all these."""
-    typed = [field for field in fields if not pa.types.is_null(field.type)] or fields
-    types = {field.type for field in typed}
-    metadata = {key: value for field in fields for key, value in marks(field).items()}
-    if len(types) > 1 and len(scales := {*map(_scale, types)} - {None}) > 1:
-        metadata[CLASH] = " and ".join(sorted(filter(None, scales))).encode()
-    return pa.field(fields[0].name, common_type(types), metadata=metadata)
-
-
-def _scale(kind: pa.DataType) -> str | None:
-    """Values of two scales cannot be compared: a date counts days, and a timestamp seconds."""
-    kind = plain(kind)
-    if pa.types.is_timestamp(kind):
-        return "timestamps with a zone" if kind.tz else "timestamps with no zone"
-    tests = {
-        "numbers": is_number,
-        "dates": pa.types.is_date,
-        "times of day": pa.types.is_time,
-        "durations": pa.types.is_duration,
-    }
-    return next((scale for scale, test in tests.items() if test(kind)), None)
-
-
-def common_type(types: set[pa.DataType]) -> pa.DataType:
-    if len(types) == 1:
-        return next(iter(types))
-    types = {plain(kind) for kind in types}
-    if any(map(is_number, types)) and not all(map(pa.types.is_integer, types)):
-        return pa.float64()
-    if len({getattr(kind, "tz", None) for kind in types} - {None}) > 1:  # the instants compare
-        types = {pa.timestamp(k.unit, "UTC") if getattr(k, "tz", None) else k for k in types}
-    try:
-        schemas = [pa.schema({"": kind}) for kind in sorted(types, key=str)]
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return pa.string()

@@ -264,3 +264,32 @@ def test_files_in_two_time_zones_are_read_in_utc(tmp_path):
     assert dcoreset.fit(tmp_path, target="y", features="t").coef["t"] == pytest.approx(1 / 3600)
     found = read(tmp_path, features="t,hour(t)", where="t >= '1970-01-02'")
     assert found["hour(t)"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        (pa.array([1, 2], pa.timestamp("ms")), pa.array([10**6, 2 * 10**6], pa.timestamp("ns"))),
+        [pa.array([1, 2], pa.timestamp("ms", zone)) for zone in ("UTC", "Asia/Tokyo")],
+        ([1, 10**12], [1.0, 1e12]),
+        ([False, True], [0, 1]),
+        ([Decimal("0.3"), Decimal("2.0")], [Decimal("0.30"), Decimal("2.00")]),
+        (pa.array([0.1, 0.2], pa.float32()), [0.1, 0.2]),
+    ],
+    ids=["units", "zones", "floats", "booleans", "decimals", "widths"],
+)
+def test_a_level_is_the_same_in_files_of_two_types(tmp_path, columns):
+    for number, column in enumerate(columns):
+        save(tmp_path / f"{number}.parquet", g=column, y=[1.0 + number, 5.0 + number])
+    options = {"target": "y", "categorical": "g"}
+    for model in (dcoreset.fit(tmp_path, **options), dcoreset.reduce(tmp_path, **options).solve()):
+        assert [model.intercept, *model.coef.values()] == pytest.approx([1.5, 4])
+    groups = dcoreset.fit(tmp_path, target="y", by="g")
+    assert [model.intercept for model in groups.values()] == pytest.approx([1.5, 5.5])
+
+
+def test_long_integers_are_not_rounded_into_one_level(tmp_path):
+    save(tmp_path / "a.parquet", g=[2**60, 2**60 + 1], y=[1, 2])
+    save(tmp_path / "b.parquet", g=[1.0], y=[3])
+    with pytest.raises(dcoreset.InputError, match=r"a\.parquet: the levels of 'g' do not fit"):
+        dcoreset.fit(tmp_path, target="y", categorical="g")
