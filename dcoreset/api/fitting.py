@@ -62,7 +62,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance
-    with posed(data, options, problem, rereads, ()) as (passes, design):
+    with posed(data, options, problem, rereads=rereads) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             models, failures = fit_records(passes, design, problem, options), dict[str, str]()
         else:

@@ -41,28 +41,27 @@ from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms
 
 
-def open_design(
-    data: Any,
-    options: ColumnOptions,
-    weights: Any = None,
-    keep: Any = None,
-    offset: Any = None,
-    cluster: Any = None,
-) -> tuple[Source, Design, list[str]]:
+def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list[str]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
-    folds = fold_column(getattr(options, "folds", None))
-    opened = open_data(data, options, options.target, weights, offset, cluster, folds)
+    # A command that lacks some of the roles gets their defaults.
+    roles = options if isinstance(options, ReduceOptions) else ReduceOptions()
+    of_fit = options if isinstance(options, FitOptions) else FitOptions()
+    folds = fold_column(of_fit.folds)
+    opened = open_data(
+        data, options, options.target, roles.weights, roles.offset, of_fit.cluster, folds
+    )
     source, terms = opened.source, Terms(opened.source)
     targets = match_columns(opened.target, terms)
     if not targets:
         raise InputError("a target is required: name the response column with --target")
-    weights, keep = match_column(opened.weights, terms, "the weights"), match_kept(keep, source)
+    weights = match_column(opened.weights, terms, "the weights")
+    keep = match_kept(roles.keep, source)
     if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
     cluster = match_column(opened.cluster, terms, "the cluster")
     folds, behind = match_folds(opened.folds, terms, taken)
-    aside = [*keep, *as_list(cluster), *behind, *match_columns(getattr(options, "by", None), terms)]
+    aside = [*keep, *as_list(cluster), *behind, *match_columns(roles.by, terms)]
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
@@ -109,35 +108,44 @@ def passes_over(
 
 @contextmanager
 def posed(
-    data: Any, options: ReduceOptions, problem: Problem, rereads: bool, classes: Sequence[Classes]
+    data: Any,
+    options: ReduceOptions,
+    problem: Problem,
+    *,
+    rereads: bool,
+    classes: Sequence[Classes] = (),
 ) -> Iterator[tuple[Passes, Design]]:
     """A table that is ready for a problem's passes. Their notes start with those on the input.
 
-    `classes` are those of the text targets, as far as they are known already.
+    `rereads` says whether a cache would pay. `classes` are those of the text targets, as far as
+    they are known already.
     """
-    cluster = options.cluster if isinstance(options, FitOptions) else None
-    source, design, notes = open_design(
-        data, options, options.weights, options.keep, options.offset, cluster
-    )
+    source, design, notes = open_design(data, options)
     with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
         passes.notes += notes
         design = replace(design, domain=problem.domain, classes=tuple(classes))
-        for name in design.targets if design.domain == "share" else ():
-            if _is_text(name, design, source) and not design.classes_of(name):
-                found = find_classes(passes, design, name)
-                design = replace(design, classes=(*design.classes, found))
-        passes.notes += [
-            Remark(f"the event is {own.target} = {own.event!r}, against {own.other!r}")
-            for own in design.classes
-        ]
+        design = _with_classes(passes, design)
         if (spent := passes.count) and options.passes == 1:
             passes.notes.append("--passes 1 was not enough: a text target's classes take a pass")
         yield passes, design
         spent += isinstance(options, FitOptions) and options.wants_covariance
-        if passes.count - spent > options.passes == 1:
+        if options.passes == 1 and passes.count - spent > 1:
             passes.notes.append(
                 "--passes 1 was not enough: some columns, or the target, are nearly collinear"
             )
+
+
+def _with_classes(passes: Passes, design: Design) -> Design:
+    """Each text target of a logistic loss takes a pass, unless its classes are known."""
+    for name in design.targets if design.domain == "share" else ():
+        if _is_text(name, design, passes.source) and not design.classes_of(name):
+            found = find_classes(passes, design, name)
+            design = replace(design, classes=(*design.classes, found))
+    passes.notes += [
+        Remark(f"the event is {own.target} = {own.event!r}, against {own.other!r}")
+        for own in design.classes
+    ]
+    return design
 
 
 def _is_text(name: str, design: Design, source: Source) -> bool:
@@ -148,10 +156,8 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
 
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
-    with posed(data, options, problem, options.passes > 1 or options.exact, classes) as (
-        passes,
-        design,
-    ):
+    rereads = options.passes > 1 or options.exact
+    with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             record = shrink(passes, design, problem, options)
         else:

@@ -11,11 +11,7 @@ from dcoreset.api.inputs import read_coreset
 from dcoreset.api.model import Models
 from dcoreset.api.returning import warn_of
 from dcoreset.methods.coreset.merge import merge as merge_records
-from dcoreset.options import (
-    MergeOptions,
-    SolveOptions,
-    as_list,
-)
+from dcoreset.options import MergeOptions, SolveOptions, as_list
 from dcoreset.options.signatures import takes
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.files.listing import list_files

@@ -25,8 +25,6 @@ from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 
 _SLACK = 1e-3  # in a distortion that is computed again: the closest columns keep five digits
-
-
 _NESTED_FIELDS = ("layout", "factor", "inputs", "snapshots", "anchoring")
 _PLAIN_FIELDS = [f.name for f in fields(Header) if f.name not in _NESTED_FIELDS]
 
@@ -98,9 +96,8 @@ def _check_unedited(stored: Mapping[str, Any], table: pa.Table, header: Header) 
             sample = Factor.of(rows.z, rows.weights, factor.origin)
             found = factor.distortion(sample, layout.active)
             is_whole = stored["factor"]["form"] == "gram" or found <= header.distortion + _SLACK
-            is_whole &= len(table) < header.rows or table[PROBABILITY].to_pylist() == [1] * len(
-                table
-            )
+            are_certain = table[PROBABILITY].to_pylist() == [1] * len(table)
+            is_whole &= len(table) < header.rows or are_certain
     except InputError:  # a row no longer fits the design
         is_whole = False
     if not is_whole:

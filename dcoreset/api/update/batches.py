@@ -69,7 +69,7 @@ class Reader(ExitStack):
     def design_of(self, files: Sequence[File]) -> Design:
         """Of all the files together, since one partition may hold only one of two classes."""
         problem = Problem.parse(self.options.loss, self.options.penalty)
-        with posed(self._source(files), self.options, problem, False, ()) as (passes, design):
+        with posed(self._source(files), self.options, problem, rereads=False) as (passes, design):
             self.notes += passes.notes
             return design
 
