@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,7 +10,7 @@ from dcoreset.api.groups import Groups, flat, tidy_table
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.model import Model, model_records
 from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import InputError, NoRows, Remark
+from dcoreset.errors import InputError, NoRows, Remark, listing
 from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_two
@@ -76,15 +76,11 @@ def evaluate(
     --------
     >>> dcoreset.evaluate(model, "holdout.parquet").mean_loss
     """
-    models = model_records(model, options.storage_options, "evaluate")
-    grouping, groups = by_key(models)
-    source, design, notes = _opened(models, data, options)
+    grouping, groups = by_key(model_records(model, options.storage_options, "evaluate"))
+    source, design, notes = _opened(_shared_design(groups, options), data, options)
 
     def scores(passes: Passes, key: str) -> list[Score]:
-        first, *others = groups[key]
-        if any(_features(each) != _features(first) for each in others):
-            raise InputError("models with different features must be evaluated one at a time")
-        layout = Layout(design, first.layout.levels)
+        layout = Layout(design, groups[key][0].layout.levels)
         fits = [
             (regression, each.beta(layout))
             for each in groups[key]
@@ -104,23 +100,39 @@ def evaluate(
     return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in found])
 
 
-def _features(model: ModelRecord) -> Layout:
-    return model.layout.for_targets(())
+def _shared_design(groups: Mapping[str, Sequence[ModelRecord]], options: EvaluateOptions) -> Design:
+    """One reading of the table must serve every model. Only groups may differ in their levels."""
+    models = [model for own in groups.values() for model in own]
+    design = models[0].layout.for_targets([each.target for each in models]).design
+    if any(
+        each.layout.for_targets(design.targets).design != design
+        or each.layout.levels != own[0].layout.levels
+        for own in groups.values()
+        for each in own
+    ):
+        raise InputError(
+            "models that differ in their features, levels, intercept setting, offset, classes or "
+            "--na-values must be evaluated one at a time"
+        )
+    weights = list(dict.fromkeys(each.layout.design.weights for each in models))
+    if len(weights) > 1 and options.weights is None:
+        raise InputError(
+            f"the models have different weights ({listing(name or 'none' for name in weights)}); "
+            "give --weights, or evaluate them one at a time"
+        )
+    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
+    return replace(design, weights=weights[0], expressions=expressions)
 
 
 def _opened(
-    models: Sequence[ModelRecord], data: Any, options: EvaluateOptions
+    design: Design, data: Any, options: EvaluateOptions
 ) -> tuple[Source, Design, list[str]]:
-    design = models[0].layout.for_targets([each.target for each in models]).design
-    if any(each.layout.for_targets(design.targets).design != design for each in models):
-        raise InputError("models with different features must be evaluated one at a time")
+    """The table, the design with this run's weights and missing values, and notes on those."""
     stored = design.na_values
     reading = replace(options, na_values=[*stored, *na_markers(options)])
     opened = open_data(data, reading, list(design.targets), options.weights)
-    source, own = opened.source, models[0].layout.design.weights
+    source, own = opened.source, design.weights
     notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
-    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
-    design = replace(design, expressions=expressions)
     design = design.with_expressions(Terms(source), as_list(weights))
     if weights is None and own is not None:
         weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None

@@ -209,3 +209,19 @@ def test_dask_stays_lazy(model):
 def test_transform_on_a_dask_cluster(dask_client, model):
     found = model.transform(dd.from_pandas(FRAME, 3)).compute()
     np.testing.assert_allclose(found.prediction, by_hand(model, FRAME))
+
+
+def test_models_with_different_weights_are_not_judged_by_the_first_ones():
+    models = [dcoreset.fit(FRAME, target="y", features="x0", weights=w) for w in (None, "w")]
+    with pytest.raises(dcoreset.InputError, match=r"different weights \('none', 'w'\)"):
+        dcoreset.evaluate(models, FRAME)
+    weighted = dcoreset.evaluate(models, FRAME, weights="w")[1]
+    assert weighted.objective == pytest.approx(models[1].objective)
+
+
+@pytest.mark.parametrize("other", [{"features": "x1,g"}, {"where": "g != 'a'"}, {"offset": "x1"}])
+def test_models_that_read_a_table_differently_are_evaluated_apart(other):
+    options = {"target": "y", "features": "x0,g"}
+    models = [dcoreset.fit(FRAME, **options), dcoreset.fit(FRAME, **options | other)]
+    with pytest.raises(dcoreset.InputError, match="must be evaluated one at a time"):
+        dcoreset.evaluate(models, FRAME)
