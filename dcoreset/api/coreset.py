@@ -203,4 +203,5 @@ def as_coreset(record: CoresetRecord) -> Coreset:
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[str]) -> Coreset:
     record = coreset_file.deserialise(data, "the pickle")
     problem = Problem.parse(losses, record.header.penalties) if losses else None
-    return as_coreset(replace(record, given_problem=problem, input_notes=notes))
+    groups = {key: replace(own, given_problem=problem) for key, own in record.groups.items()}
+    return as_coreset(replace(record, given_problem=problem, input_notes=notes, groups=groups))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, cast
 
 from dcoreset.api import frames
@@ -13,6 +14,7 @@ from dcoreset.api.inputs import read_result
 from dcoreset.api.predictors import PREDICTION, predictor_of
 from dcoreset.api.returning import one_or_list
 from dcoreset.errors import InputError
+from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
@@ -109,8 +111,10 @@ class Model(Fit):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model's file, and a loss that is the user's own."""
-        own_loss = self._fitted.fitted_loss if self.loss.startswith(CUSTOM) else None
-        return _unpickle_model, (model_file.serialise([self.to_dict()]), own_loss)
+        return _unpickle_model, (model_file.serialise([self.to_dict()]), self._own_loss())
+
+    def _own_loss(self) -> AnyLoss | None:
+        return self._fitted.fitted_loss if self.loss.startswith(CUSTOM) else None
 
     def _alone(self) -> ModelRecord:
         """A group's model, asked directly, applies to any rows."""
@@ -135,12 +139,12 @@ class ModelGroups(Groups[Any]):
     ) -> None:
         super().__init__(grouping, models)
         self.failures = {self._name(key): reason for key, reason in failures.items()}
-        self._left_out = left_out(grouping, failures)
+        self._reasons = dict(failures)  # by key
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Each note once, with the groups that it is about."""
-        return (*notes_of(self._records()), *self._left_out)
+        return (*notes_of(self._records()), *left_out(self._grouping, self._reasons))
 
     def to_pandas(self) -> Any:
         """A row for each group, model and coefficient, with the figures of `Model.summary`."""
@@ -175,7 +179,8 @@ class ModelGroups(Groups[Any]):
         Location.of(path, storage_options).write(self._serialised())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_model, (self._serialised(), None, True), {"failures": self.failures}
+        own_losses = [model._own_loss() for model in flat(self)]
+        return _unpickle_model, (self._serialised(), own_losses, True, self._reasons)
 
     def _records(self) -> list[ModelRecord]:
         return [model._record() for model in flat(self)]
@@ -204,9 +209,13 @@ def _public(record: ModelRecord) -> Model:
     return Model(**facts(record), _fitted=record)
 
 
-def _unpickle_model(data: bytes, own_loss: Any, are_groups: bool = False) -> Any:
-    records = model_file.deserialise(data, "the pickle")
-    return as_models(records) if are_groups else _public(replace(records[0], fitted_loss=own_loss))
+def _unpickle_model(
+    data: bytes, own_loss: Any, are_groups: bool = False, failures: Mapping[str, str] | None = None
+) -> Any:
+    """For groups, `own_loss` lists each model's. An older pickle of groups has None."""
+    pairs = zip_longest(model_file.deserialise(data, "the pickle"), as_list(own_loss))
+    records = [replace(record, fitted_loss=loss) for record, loss in pairs]
+    return as_models(records, failures) if are_groups else _public(records[0])
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:

@@ -11,6 +11,7 @@ import pytest
 import dcoreset
 from dcoreset.passes import by_key
 from tests.support import ROOT, oracles
+from tests.support.losses import LogCosh
 from tests.support.tables import coefficients, write_parts
 
 ROLES = {"target": "y", "features": "x,g"}
@@ -107,6 +108,17 @@ def test_results_are_mappings_and_tidy_tables():
         both.prediction_quantile_0_2[rows], models[10, True][0].predict(frame[rows])
     )
     assert len(dcoreset.evaluate(models, frame).to_pandas()) == 16
+
+
+def test_pickles_keep_the_users_own_loss_and_the_failures():
+    frame = stores(1000).assign(y=lambda f: f.y.mask(f.store == 10))
+    options = {**ROLES, "loss": [LogCosh(), "absolute"], "by": "store", "size": 200}
+    cores, models = dcoreset.reduce(frame, **options), dcoreset.fit(frame, **options)
+    same_cores, same = pickle.loads(pickle.dumps((cores, models)))
+    assert same_cores[3].solve()[0].coef == cores[3].solve()[0].coef
+    assert (list(same.failures), same.notes) == ([10], models.notes)
+    rows = frame[frame.store == 3]
+    assert dcoreset.evaluate(same, rows) == dcoreset.evaluate(models, rows)
 
 
 def test_a_group_with_no_model_is_an_unseen_level():
