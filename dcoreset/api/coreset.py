@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,18 +11,14 @@ import pyarrow as pa
 from dcoreset.api.groups import Groups
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import GuaranteeWarning
+from dcoreset.errors import GuaranteeWarning, InputError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset import guarantee
 from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
-from dcoreset.options import (
-    CovarianceOptions,
-    Losses,
-    Penalties,
-)
+from dcoreset.options import CovarianceOptions, Losses, Penalties
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.display import html_table
@@ -88,31 +85,22 @@ class Reduced:
         `covariance` asks for standard errors, as far as these rows can estimate them.
         """
         record, header = self._record, self._record.header
-        own = record.given_problem or header
+        built = record.given_problem or header
         problem = Problem.parse(
-            own.losses if loss is None else loss, own.penalties if penalty is None else penalty
+            built.losses if loss is None else loss, built.penalties if penalty is None else penalty
         )
         errors = CovarianceOptions(covariance=covariance, weight_kind=weight_kind)
         if covariance is not None:
             check_has_covariance(problem)
 
-        def solved(key: str, own: CoresetRecord) -> list[ModelRecord]:
+        def solved(own: CoresetRecord) -> list[ModelRecord]:
             models = solve_record(own, replace(problem, scales=own.header.scales))
-            if covariance is not None:
-                models = with_estimated_covariances(own, models, errors)
-            return [
-                each.of_group(record.grouping, key) if record.grouping else each for each in models
-            ]
+            return models if covariance is None else with_estimated_covariances(own, models, errors)
 
-        members = record.members
-        with driver_pool() as pool:
-            models = [m for own in pool.map(solved, members, members.values()) for m in own]
-        known = {note for own in members.values() for note in own.notes}
-        warn_of(
-            notes_of(
-                [replace(m, notes=tuple(n for n in m.notes if n not in known)) for m in models]
-            )
-        )
+        models = _for_each_member(record, solved)
+        warned = {note for own in record.members.values() for note in own.notes}  # by `reduce`
+        news = [replace(m, notes=tuple(n for n in m.notes if n not in warned)) for m in models]
+        warn_of(notes_of(news))
         if gap := guarantee.gap(header, problem):
             warn_of([gap], GuaranteeWarning)
             models = [replace(model, notes=(*model.notes, gap)) for model in models]
@@ -198,6 +186,21 @@ class CoresetGroups(Reduced, Groups[Coreset]):
 def as_coreset(record: CoresetRecord) -> Coreset:
     """A type checker cannot tell from `by` which of the two comes back, and is shown the usual."""
     return cast(Coreset, CoresetGroups(record)) if record.groups else Coreset(record)
+
+
+def _for_each_member(
+    record: CoresetRecord, solved: Callable[[CoresetRecord], list[ModelRecord]]
+) -> list[ModelRecord]:
+    def of_member(key: str) -> list[ModelRecord]:
+        if (grouping := record.grouping) is None:
+            return solved(record)
+        try:
+            return [model.of_group(grouping, key) for model in solved(record.groups[key])]
+        except InputError as error:
+            raise InputError(f"in the group {grouping.describe(key)}: {error}") from None
+
+    with driver_pool() as pool:
+        return [model for own in pool.map(of_member, record.members) for model in own]
 
 
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[str]) -> Coreset:

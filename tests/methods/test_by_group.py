@@ -209,6 +209,12 @@ def test_bad_input(options, message):
         dcoreset.fit(stores(500), **ROLES, **options)
 
 
+def test_solve_names_the_group_at_fault():
+    frame = stores(500).assign(y=lambda f: f.y.abs().mask(f.store == 20, -1))
+    with pytest.raises(dcoreset.InputError, match=r"in the group store=20: .*cannot be negative"):
+        dcoreset.reduce(frame, **ROLES, by="store").solve(loss="poisson")
+
+
 def test_groups_do_not_merge_with_other_coresets():
     grouped, plain = (dcoreset.reduce(stores(500), **ROLES, by=by) for by in ("store", None))
     with pytest.raises(dcoreset.InputError, match="has the groups by"):
