@@ -29,7 +29,7 @@ def predictor_of(
     first = next(iter(groups.values()))
     if any(list(map(_kind, own)) != list(map(_kind, first)) for own in groups.values()):
         raise InputError("every group needs the same models, to fill the same columns")
-    names = _names(first, name)
+    names = _names([_about(column) for column in zip(*groups.values(), strict=True)], name)
     members = {
         k: Predictor(list(map(formula, own, names)), options.unseen) for k, own in groups.items()
     }
@@ -52,9 +52,18 @@ def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:
         raise InputError(f"there is a column named {clash!r} already; {advice}")
 
 
-def _names(models: Sequence[ModelRecord], stem: str) -> list[str]:
-    """By what tells the models apart, in characters that need no quoting in SQL."""
-    facts = [(model.target, model.loss, model.penalty or "none") for model in models]
+def _about(column: Sequence[ModelRecord]) -> tuple[str, str, str]:
+    """The target, loss and penalty of a column's models, without a number that groups differ in."""
+
+    def shared(spellings: Sequence[str]) -> str:
+        return spellings[0] if len(set(spellings)) == 1 else spellings[0].partition(":")[0]
+
+    losses, penalties = [m.loss for m in column], [m.penalty or "none" for m in column]
+    return column[0].target, shared(losses), shared(penalties)
+
+
+def _names(facts: Sequence[tuple[str, str, str]], stem: str) -> list[str]:
+    """By what tells the columns apart, in characters that need no quoting in SQL."""
     telling = [place for place, own in enumerate(zip(*facts, strict=True)) if len(set(own)) > 1]
     names = [
         "_".join([stem, *(word for place in telling for word in re.findall(r"\w+", own[place]))])

@@ -121,6 +121,19 @@ def test_pickles_keep_the_users_own_loss_and_the_failures():
     assert dcoreset.evaluate(same, rows) == dcoreset.evaluate(models, rows)
 
 
+@pytest.mark.parametrize(
+    ("options", "endings"),
+    [
+        ({"penalty": ["l1:auto", "l2:auto"]}, ["l1", "l2"]),
+        ({"loss": ["huber", "lp:1.5"]}, ["huber", "lp_1_5"]),
+    ],
+)
+def test_no_column_is_named_after_one_groups_own_number(options, endings):
+    frame = stores(600).query("store < 20")
+    added = dcoreset.fit(frame, **ROLES, **options, by="store").transform(frame).columns[-2:]
+    assert list(added) == [f"prediction_{ending}" for ending in endings]
+
+
 def test_a_group_with_no_model_is_an_unseen_level():
     frame = stores(2000)
     models = dcoreset.fit(frame, **ROLES, by="store", where="store != 20")
