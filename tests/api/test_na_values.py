@@ -69,3 +69,16 @@ def test_their_columns_are_matched_like_any_other_name(tmp_path):
     assert len(read(path, na_values={"A": [-200, ".."]})) == 5
     with pytest.raises(dcoreset.InputError, match="unknown column 'aa'"):
         read(path, na_values={"aa": -200})
+
+
+@pytest.mark.parametrize(("first", "then"), [("a=-200", None), (None, "a=-200")])
+def test_update_takes_them_for_part_of_the_problem(tmp_path, first, then):
+    table, output = TABLE.replace("..", "5"), tmp_path / "u.parquet"
+    data = written(tmp_path, table, "data/1.csv").parent
+    dcoreset.update(data, output, **OPTIONS, na_values=first)
+    dcoreset.update(data, output, **OPTIONS, na_values=first and first.upper())
+    written(tmp_path, table, "data/2.csv")
+    with pytest.raises(dcoreset.InputError, match=r"different problems.* has the missing values"):
+        dcoreset.update(data, output, **OPTIONS, na_values=then)
+    rebuilt = dcoreset.update(data, output, **OPTIONS, na_values=then, on_change="rebuild")
+    assert rebuilt.info()["rows"] == (12 if then else 14)

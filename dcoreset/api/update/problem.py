@@ -12,6 +12,9 @@ from dcoreset.api.update.present import Present, entry
 from dcoreset.api.update.window import tree_of
 from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.options import UpdateOptions, as_list
+from dcoreset.options.markers import Marker
+from dcoreset.options.names import means
+from dcoreset.options.reading import na_markers
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.fields import matches
@@ -37,19 +40,23 @@ def difference(previous: CoresetRecord, present: Present, options: UpdateOptions
     stored = Problem.parse(header.losses, header.penalties)
     asked = Problem.parse(options.loss, options.penalty)
     by = previous.grouping.names if previous.grouping else []
-    wanted_filter = design.where if options.on_change == "replace" else as_stored(options, design)
-    aspects: dict[str, Any] = {
+    aspects: dict[str, tuple[Any, Any]] = {
         "target": (design.targets, named(options.target) or ["label"]),  # as LIBSVM's is called
         "features": (features, [*listed, *marked]),
         "categorical features": (categories, {*categories, *marked}),
         "weights": (as_list(design.weights), named(options.weights)),
         "offset": (as_list(design.offset), named(options.offset)),
-        "groups by": ([",".join(names)] * bool(names) for names in (by, named(options.by))),
-        "filter": (as_list(design.where), as_list(wanted_filter)),
+        "groups by": (_in_one(by), _in_one(named(options.by))),
         "intercept setting": ([design.intercept], [bool(options.intercept)]),
         "loss": (stored.losses, asked.losses),
         "penalty": (stored.penalties, asked.penalties),
     }
+    if options.on_change != "replace":  # which reads again the partitions that these bear on
+        aspects["filter"] = as_list(design.where), as_list(as_stored(options, design))
+        aspects["missing values"] = (
+            _markers(design.na_values, design),
+            _markers(na_markers(options), design),
+        )
     if found := next(filter(None, (_told(name, *pair) for name, pair in aspects.items())), None):
         return found
     if not (ordinals := {f.name for f in design.features if f.kind == "ordinal"} - {*marked}):
@@ -73,6 +80,21 @@ def columns_read(design: Design, where: str | None, names: Collection[str]) -> l
     used += (name for each in design.computed.values() for name in each.columns)
     in_filter = tree_of(where).names() if where else []
     return [*used, *(name for given in in_filter for name in matches(given, names))]
+
+
+def _in_one(names: Sequence[str]) -> list[str]:
+    """So that their order counts."""
+    return [",".join(names)] if names else []
+
+
+def _markers(markers: Sequence[Marker], design: Design) -> list[str]:
+    """As the command line has them, with their columns spelled as in the design's."""
+    names = [marker.column for marker in design.na_values if marker.column is not None]
+
+    def stored(given: str) -> str:
+        return next((name for name in names if means(given, name, names)), given)
+
+    return [m.text if m.column is None else f"{stored(m.column)}={m.text}" for m in markers]
 
 
 def _numbers(
