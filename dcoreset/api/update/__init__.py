@@ -89,12 +89,10 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
     if news.batches is None:
         _log.info("%s is up to date", output)
     else:
-        layout = coreset.header.layout
-        where = as_stored(options, previous.header.layout.design if previous else layout.design)
+        where = as_stored(options, (previous or coreset).header.layout.design)
+        coreset = _of_job(coreset, where, int(options.seed))
         header = replace(
             coreset.header,
-            layout=replace(layout, design=replace(layout.design, where=where)),
-            seed=int(options.seed),
             parts=news.parts or coreset.header.parts,
             inputs=news.inputs,
             snapshots=present.snapshots,
@@ -110,6 +108,14 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
     return Update(
         replace(coreset, input_notes=[*dict.fromkeys(notes)]), news.changes, reader.effort
     )
+
+
+def _of_job(coreset: CoresetRecord, where: str | None, seed: int) -> CoresetRecord:
+    """With the job's filter and seed on record, in each group too. A batch has its own."""
+    layout = coreset.header.layout
+    layout = replace(layout, design=replace(layout.design, where=where))
+    groups = {key: _of_job(own, where, seed) for key, own in coreset.groups.items()}
+    return replace(coreset, header=replace(coreset.header, layout=layout, seed=seed), groups=groups)
 
 
 def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -> CoresetRecord:

@@ -171,3 +171,10 @@ def test_expressions_and_interactions(days, reads, on_change):
 def test_a_mistyped_date_in_a_filter(cli, tmp_path):
     job = 'command = "fit"\ndata = "t"\nwhere = "day <= \'{date - 30}\'"'
     assert "holds '{date - 30}'" in cli("run", written(tmp_path, job, "job.toml")).err
+
+
+def test_each_group_records_the_whole_filter(days):
+    where = f"{since(1)} and x0 > 0"
+    cores = days.update(where=where, by="x1 > 0")
+    assert [own.info()["where"] for own in cores.values()] == [cores.info()["where"]] * 2
+    assert "day" in cores.info()["where"]
