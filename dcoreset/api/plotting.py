@@ -30,5 +30,7 @@ def plot(result: Coreset | Model | Sequence[Model]) -> Any:
     if isinstance(result, Coreset):
         return result.plot()
     models = as_list(result)
+    if not all(isinstance(each, Model) for each in models):
+        raise InputError("plot takes a coreset or models; `load` opens a file of them")
     is_curve = len(models) == 1 and models[0].cross_validation is not None
     return curve_figure(models[0]) if is_curve else quantile_figure(models)

@@ -123,10 +123,9 @@ def _saved(result: Any, request: Request) -> Outcome:
 
 def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
     facts = result.info() | dict(extra)
+    counts = {"groups": facts.get("groups"), **_counts(facts)}
     shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
-    return Outcome(
-        [facts | {"notes": list(result.notes)}], "", _counts(facts) | shown, result.notes
-    )
+    return Outcome([facts | {"notes": list(result.notes)}], "", counts | shown, result.notes)
 
 
 def _fitted(result: Any, request: Request) -> Outcome:

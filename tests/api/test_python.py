@@ -111,3 +111,8 @@ def test_a_pickle_keeps_the_users_own_loss():
     core = dcoreset.reduce(FRAME, **PROBLEM, loss=LogCosh(), size=500)
     model = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(core)).solve()))
     assert dcoreset.evaluate(model, FRAME) == dcoreset.evaluate(core.solve(), FRAME)
+
+
+def test_plot_refuses_a_path():
+    with pytest.raises(dcoreset.InputError, match="`load` opens a file"):
+        dcoreset.plot("model.json")

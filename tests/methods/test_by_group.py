@@ -1,6 +1,7 @@
 """--by: each group gets what a run on its rows alone would give."""
 
 import pickle
+import re
 import threading
 
 import numpy as np
@@ -155,6 +156,7 @@ def test_a_group_that_cannot_be_fitted_does_not_stop_the_others(cli, tmp_path):
     flags = ["--target=y", "--features=x,g", "--by=store", "--size=3", "--json"]
     done = cli("reduce", data, *flags, "-o", tmp_path / "core.parquet")
     assert done.result["groups"] == 1
+    assert re.search(r"groups +1\n", done.err)
     assert done.result["rows"] + done.result["rows_dropped"] == 2000
     assert "store=3 is left out: the size 3 is below" in done.err
 
