@@ -1,6 +1,7 @@
 """--by: each group gets what a run on its rows alone would give."""
 
 import pickle
+import re
 import threading
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import dcoreset
 from dcoreset.passes import by_key
 from tests.support import ROOT, oracles
+from tests.support.losses import LogCosh
 from tests.support.tables import coefficients, write_parts
 
 ROLES = {"target": "y", "features": "x,g"}
@@ -109,6 +111,30 @@ def test_results_are_mappings_and_tidy_tables():
     assert len(dcoreset.evaluate(models, frame).to_pandas()) == 16
 
 
+def test_pickles_keep_the_users_own_loss_and_the_failures():
+    frame = stores(1000).assign(y=lambda f: f.y.mask(f.store == 10))
+    options = {**ROLES, "loss": [LogCosh(), "absolute"], "by": "store", "size": 200}
+    cores, models = dcoreset.reduce(frame, **options), dcoreset.fit(frame, **options)
+    same_cores, same = pickle.loads(pickle.dumps((cores, models)))
+    assert same_cores[3].solve()[0].coef == cores[3].solve()[0].coef
+    assert (list(same.failures), same.notes) == ([10], models.notes)
+    rows = frame[frame.store == 3]
+    assert dcoreset.evaluate(same, rows) == dcoreset.evaluate(models, rows)
+
+
+@pytest.mark.parametrize(
+    ("options", "endings"),
+    [
+        ({"penalty": ["l1:auto", "l2:auto"]}, ["l1", "l2"]),
+        ({"loss": ["huber", "lp:1.5"]}, ["huber", "lp_1_5"]),
+    ],
+)
+def test_no_column_is_named_after_one_groups_own_number(options, endings):
+    frame = stores(600).query("store < 20")
+    added = dcoreset.fit(frame, **ROLES, **options, by="store").transform(frame).columns[-2:]
+    assert list(added) == [f"prediction_{ending}" for ending in endings]
+
+
 def test_a_group_with_no_model_is_an_unseen_level():
     frame = stores(2000)
     models = dcoreset.fit(frame, **ROLES, by="store", where="store != 20")
@@ -130,6 +156,7 @@ def test_a_group_that_cannot_be_fitted_does_not_stop_the_others(cli, tmp_path):
     flags = ["--target=y", "--features=x,g", "--by=store", "--size=3", "--json"]
     done = cli("reduce", data, *flags, "-o", tmp_path / "core.parquet")
     assert done.result["groups"] == 1
+    assert re.search(r"groups +1\n", done.err)
     assert done.result["rows"] + done.result["rows_dropped"] == 2000
     assert "store=3 is left out: the size 3 is below" in done.err
 
@@ -195,6 +222,12 @@ def group_threads():
 def test_bad_input(options, message):
     with pytest.raises(dcoreset.InputError, match=message):
         dcoreset.fit(stores(500), **ROLES, **options)
+
+
+def test_solve_names_the_group_at_fault():
+    frame = stores(500).assign(y=lambda f: f.y.abs().mask(f.store == 20, -1))
+    with pytest.raises(dcoreset.InputError, match=r"in the group store=20: .*cannot be negative"):
+        dcoreset.reduce(frame, **ROLES, by="store").solve(loss="poisson")
 
 
 def test_groups_do_not_merge_with_other_coresets():
