@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import count, repeat
 from typing import Any
@@ -21,11 +21,9 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.options.markers import Marker
-from dcoreset.sources.expressions.expression import Expression
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import baseline_cells, levels_in
-from dcoreset.table.outcomes import Classes
+from dcoreset.table.stored import Levels, from_stored, oldest_version, to_stored
 
 MAX_COLUMNS = 4_200
 _BIN = re.compile(r"[(\[]([^,]+), ?[^,]+[)\]]")
@@ -80,7 +78,7 @@ def _lower_edge(level: str) -> float:
 @dataclass(frozen=True)
 class Layout:
     design: Design
-    levels: tuple[Sequence[Any], ...]  # for each sparse feature: its levels, or a vector's indices
+    levels: Levels
 
     def __post_init__(self) -> None:
         counts = {f.name: len(own) for f, own in zip(self.design.sparse, self.levels, strict=True)}
@@ -135,7 +133,7 @@ class Layout:
 
     def _baselines(self, feature: Feature, own: Sequence[Any]) -> set[Any]:
         if not feature.categories:
-            return {*own[: feature.kind != "vector" and self.design.intercept]}
+            return set(own[:1]) if self.design.intercept and feature.kind != "vector" else set()
         names = (each.name for each in self.design.sparse)
         return baseline_cells(feature, self.design, dict(zip(names, self.levels, strict=True)))
 
@@ -195,82 +193,21 @@ class Layout:
             start += len(theirs)
         return np.array(positions)
 
-    @property
-    def version(self) -> int:
-        """Of the oldest file format that holds it. Missing values by column need the second."""
-        if self._later_keys() or any(feature.categories for feature in self.design.sparse):
-            return 3
-        return 2 if any(marker.column is not None for marker in self.design.na_values) else 1
-
-    def to_dict(self) -> dict[str, Any]:
-        """As coreset and model files hold it."""
-        design, levels = self.design, dict(zip(self.design.sparse, self.levels, strict=True))
-
-        def describe(feature: Feature) -> dict[str, Any]:
-            own = levels.get(feature)
-            extent = {"size": len(own)} if isinstance(own, range) else {"levels": list(own or ())}
-            return _stored_feature(feature) | ({} if own is None else extent)
-
-        return {
-            "features": [describe(feature) for feature in design.features],
-            "targets": list(design.targets),
-            "weights": design.weights,
-            "keep": list(design.keep),
-            "intercept": design.intercept,
-            "na_values": [marker.to_stored() for marker in design.na_values],
-            **({} if design.where is None else {"where": design.where}),
-            **self._later_keys(),
-        }
-
-    def _later_keys(self) -> dict[str, Any]:
-        """Those that the third version added, where they are needed."""
-        design = self.design
-        keys = {
-            "offset": design.offset,
-            "classes": list(map(asdict, design.classes)) or None,
-            "domain": None if design.domain == "real" else design.domain,
-            "expressions": {n: own.to_stored() for n, own in design.computed.items()} or None,
-        }
-        return {key: value for key, value in keys.items() if value is not None}
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
-        features = stored["features"]
-        design = Design(
-            tuple(map(_feature_from, features)),
-            tuple(stored["targets"]),
-            stored["weights"],
-            tuple(stored["keep"]),
-            stored["intercept"],
-            na_values=tuple(map(Marker.from_stored, stored["na_values"])),
-            offset=stored.get("offset"),
-            classes=tuple(Classes(**own) for own in stored.get("classes", ())),
-            domain=stored.get("domain", "real"),
-            expressions={
-                name: Expression.from_stored(own)
-                for name, own in stored.get("expressions", {}).items()
-            },
-            where=stored.get("where"),
-        )
-        sparse = (feature for feature in features if feature["kind"] != "number")
-        return cls(
-            design, tuple(range(f["size"]) if "size" in f else tuple(f["levels"]) for f in sparse)
-        )
-
     def level_at(self, column: int) -> tuple[Feature, Any]:
         pairs = zip(self.design.sparse, self.levels, strict=True)
         return [(f, level) for f, own in pairs for level in own][column - self.dense_width]
 
+    @property
+    def version(self) -> int:
+        """Of the oldest file format that holds it."""
+        return oldest_version(self.design)
 
-def _stored_feature(feature: Feature) -> dict[str, Any]:
-    categories = list(map(_stored_feature, feature.categories))
-    factors = {"numbers": list(feature.numbers), "categories": categories}
-    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in factors.items() if v}
+    def to_dict(self) -> dict[str, Any]:
+        return to_stored(self.design, self.levels)
 
-
-def _feature_from(stored: Mapping[str, Any]) -> Feature:
-    categories = tuple(map(_feature_from, stored.get("categories", ())))
-    return Feature(stored["name"], stored["kind"], tuple(stored.get("numbers", ())), categories)
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
+        return cls(*from_stored(stored))
 
 
 def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
