@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from operator import matmul
 
 import numpy as np
 
 from dcoreset.errors import NoRows
-from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.regression import Posed
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
 from dcoreset.table.blocks import Block
@@ -44,14 +45,17 @@ class _Totals:
 
 @dataclass(frozen=True)
 class Totalling:
-    fits: Sequence[tuple[Regression, Floats]]
+    fits: Sequence[Posed]
+    product: Callable[[Matrix, Floats], Floats] = matmul  # of the rows and a fit's contrast
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
         weight, losses = 0.0, np.zeros(len(self.fits))
         for block in blocks:
             z, weights = block.rows.z, block.rows.weights
             weight += float(block.totals[0])
-            losses += [weights @ r.loss_on(z).value(r.residuals(z, b)) for r, b in self.fits]
+            for place, (regression, beta) in enumerate(self.fits):
+                residuals = self.product(z, regression.contrast(beta))
+                losses[place] += weights @ regression.loss_on(z).value(residuals)
         return _Totals(weight, losses)
 
 
@@ -78,9 +82,7 @@ class _Tolerating:
         return replace(totals, unseen=unseen)
 
 
-def score(
-    passes: Passes, layout: Layout, fits: Sequence[tuple[Regression, Floats]], policy: str
-) -> list[Score]:
+def score(passes: Passes, layout: Layout, fits: Sequence[Posed], policy: str) -> list[Score]:
     """`policy` is what an unseen level gets."""
     design, origin, totalling = layout.design, np.zeros(layout.dense_width), Totalling(fits)
     if policy == "error":
