@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Generic
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.engines.base import Pass, S
+from dcoreset.engines.base import Pass, S, fold
 from dcoreset.errors import Remark, RowError
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.columns.cells import from_numpy
@@ -22,25 +23,27 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Filtered(Generic[S]):
     summary: S | None
-    counts: Ints  # rows read, kept, and on which the filter is missing, and undefined
-
-    @property
-    def kept(self) -> int:
-        return int(self.counts[1])
+    read: int = 0
+    kept: int = 0
+    missing: int = 0  # the rows on which the filter is so
+    undefined: int = 0
 
     def merge(self, other: Filtered[S]) -> Filtered[S]:
-        if self.summary is None or other.summary is None:
-            summary = other.summary if self.summary is None else self.summary
-        else:
-            summary = self.summary.merge(other.summary)
-        return Filtered(summary, self.counts + other.counts)
+        return Filtered(
+            fold([self.summary, other.summary]),
+            self.read + other.read,
+            self.kept + other.kept,
+            self.missing + other.missing,
+            self.undefined + other.undefined,
+        )
 
     def notes(self) -> list[str]:
-        read, kept, missing, undefined = self.counts.tolist()
-        gaps = f"; {missing:,} of the others lack a value that it needs" * bool(missing)
-        notes: list[str] = [Remark(f"the filter kept {kept:,} of the {read:,} rows read{gaps}")]
-        if undefined:
-            notes.append(f"rows left out as the filter is undefined on them: {undefined:,}")
+        gaps = f"; {self.missing:,} of the others lack a value that it needs" * bool(self.missing)
+        notes: list[str] = [
+            Remark(f"the filter kept {self.kept:,} of the {self.read:,} rows read{gaps}")
+        ]
+        if self.undefined:
+            notes.append(f"rows left out as the filter is undefined on them: {self.undefined:,}")
         return notes
 
 
@@ -57,7 +60,7 @@ class Filtering(Generic[S]):
         return pa.schema([*own, *(f for f in self.where.schema if f.name not in own.names)])
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Filtered[S]:
-        counts, names = np.zeros(4, np.int64), self.job.schema.names
+        counts, names = Counter[str](), self.job.schema.names
         places: Ints | None = None  # in the latest batch, of the rows that the job has of it
 
         def kept() -> Iterator[pa.RecordBatch]:
@@ -66,8 +69,12 @@ class Filtering(Generic[S]):
                 condition = self.where.condition(batch)
                 rows = np.flatnonzero(condition.holds(len(batch)))
                 gaps = np.broadcast_to(condition.gaps, len(batch))
-                causes = (np.count_nonzero(gaps == cause) for cause in (MISSING, UNDEFINED))
-                counts[:] += np.array([len(batch), len(rows), *causes])
+                counts.update(
+                    read=len(batch),
+                    kept=len(rows),
+                    missing=int(np.count_nonzero(gaps == MISSING)),
+                    undefined=int(np.count_nonzero(gaps == UNDEFINED)),
+                )
                 if len(rows):
                     own = batch.select(names) if isinstance(batch, pa.RecordBatch) else batch
                     places = rows
@@ -75,7 +82,7 @@ class Filtering(Generic[S]):
                     places = None  # a reader counts its own errors' rows
 
         try:
-            return Filtered(self.job.summarise(number, kept()), counts)
+            return Filtered(self.job.summarise(number, kept()), **counts)
         except RowError as error:
             row = error.row if places is None else int(places[error.row])
             raise RowError(row, error.problem) from None

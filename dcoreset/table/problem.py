@@ -79,10 +79,12 @@ class Problem:
             scales[name], outliers = _robust_scales(median, rows, origin)
             if not scales[name]:  # those off the fit are the outliers, and must not set the scale
                 scales[name] = _LEAST_SCALE * (outliers or median.unit(rows.z) or 1.0)
-                notes += [
-                    f"most rows of {name!r} lie exactly on one fit, so the threshold is tiny and "
-                    "all other rows count as outliers; a number, as in huber:1.5, sets another"
-                ] * bool(outliers)
+                if outliers:
+                    notes.append(
+                        f"most rows of {name!r} lie exactly on one fit, so the threshold is tiny "
+                        "and all other rows count as outliers; a number, as in huber:1.5, sets "
+                        "another"
+                    )
         return replace(self, scales=scales, notes=notes)
 
     def regressions(self, layout: Layout) -> list[Regression]:

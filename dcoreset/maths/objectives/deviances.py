@@ -28,9 +28,7 @@ class Deviance(AnyLoss, ABC):
     """A convex loss of y and e, which is least where the mean that e stands for is y."""
 
     link_name: ClassVar[str]
-    has_dispersion: ClassVar[bool] = (
-        False  # whether the variance has a scale that must be estimated
-    )
+    has_dispersion: ClassVar[bool] = False  # a scale of the variance, which must be estimated
     convex = True
 
     @property

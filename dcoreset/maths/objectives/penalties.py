@@ -58,10 +58,6 @@ def _check_strength(*strengths: float) -> None:
         check_positive("the strength of a penalty", strength, or_zero=True)
 
 
-def _elastic_net(b: Floats, l1: float, l2: float) -> LocalPenalty:
-    return LocalPenalty(np.full(len(b), float(l1)), 2 * l2 * b, 2 * l2 * np.eye(len(b)))
-
-
 class _Power(Penalty):
     """strength * sum(|b|^p), for whichever p the subclass has."""
 
@@ -139,7 +135,8 @@ class ElasticNet(Penalty):
         return float(self.l1 * np.abs(b).sum() + self.l2 * (b @ b))
 
     def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
-        return _elastic_net(b, self.l1, self.l2)
+        l1 = np.full(len(b), float(self.l1))
+        return LocalPenalty(l1, 2 * self.l2 * b, 2 * self.l2 * np.eye(len(b)))
 
 
 @dataclass(frozen=True)

@@ -145,9 +145,8 @@ def without_substitutes(changes: Changes) -> tuple[Changes, list[str]]:
     sorted_out: dict[str, list[File]] = defaultdict(list)
     for file, name in zip(changes.new, names, strict=True):
         is_partition = len(folders) > 1 or "=" in name.folder.rpartition("/")[2]
-        sorted_out[_verdict(name, lost[name.folder], intact[name.folder], is_partition)].append(
-            file
-        )
+        verdict = _verdict(name, lost[name.folder], intact[name.folder], is_partition)
+        sorted_out[verdict].append(file)
     shown = {verdict: listing(map(str, files), 3) for verdict, files in sorted_out.items()}
     if "unclear" in shown:
         raise InputError(

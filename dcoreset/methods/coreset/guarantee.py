@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset.nearness import hardness
 from dcoreset.methods.coreset.sizes import rows_needed
 from dcoreset.results.coreset import Header
@@ -14,7 +15,7 @@ _POOR_EXCESS = 0.05
 
 def gap(header: Header, asked: Problem) -> str | None:
     """Why the coreset's scores do not cover `asked`, if they do not."""
-    spelled = [loss for loss in header.losses if not loss.startswith("custom")]
+    spelled = [loss for loss in header.losses if not loss.startswith(CUSTOM)]
     built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
     powers = {loss.power for loss in built.losses} - {None}
     sampled_for = f"this coreset was sampled for {', '.join(header.losses)} loss"

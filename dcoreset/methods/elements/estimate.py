@@ -19,7 +19,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import merged
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 from dcoreset.maths.objectives.losses import Squared
-from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.objectives.regression import Solution
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.elements.extremes import Cutoffs
 from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, Summing
@@ -98,9 +98,8 @@ class _Estimator:
         self._sampled, self._tame = reduce(merged, sums.sampled), tame_half(sums.sampled)
         self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
         cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
-        self._cross = (
-            cross - cross[:, :, :1] * self._means[:, None, :]
-        )  # for each block, X*'Z centred
+        # For each block, X*'Z centred.
+        self._cross = cross - cross[:, :, :1] * self._means[:, None, :]
         self._factorise(columns)
         if not self._solvers:
             self._factorise(self._without_collinear(columns))
@@ -138,8 +137,7 @@ class _Estimator:
 
     def model(self, name: str, origin: Floats) -> ModelRecord:
         layout, columns, used = self._layout, self._columns, list(self._solvers)
-        regression = Regression(layout.features, layout.target(name), Squared())
-        target = layout.target(name)
+        regression, target = layout.regression(name, Squared()), layout.target(name)
         each = np.array([self._solvers[b].solve(self._cross[b, columns, target]) for b in used])
         axes = Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
         beta = np.zeros(layout.width)
@@ -153,19 +151,16 @@ class _Estimator:
         squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
         solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
         model = ModelRecord.of(layout, origin, regression, solution, squares, Verdict())
-        notes: list[str] = [Remark(f"the objective is estimated from {drawn:,} rows")] * (
-            drawn < rows
-        )
+        notes: list[str] = []
+        if drawn < rows:
+            notes.append(Remark(f"the objective is estimated from {drawn:,} rows"))
         reference = Reference.of(self._tame, regression)
         if axes is None:
-            errors = self._standard_errors(
-                squares / max(rows - len(columns) - layout.design.intercept, 1)
-            )
+            freedom = max(rows - len(columns) - layout.design.intercept, 1)
+            errors, share = self._standard_errors(squares / freedom), drawn / rows
             named = {name: float(errors[column]) for name, column in layout.coefficients.items()}
             model = replace(model, standard_errors=named)
-            is_biased = reference and reference.differs(
-                beta, columns, errors[columns], drawn / rows
-            )
+            is_biased = reference and reference.differs(beta, columns, errors[columns], share)
         else:
             is_biased = reference and reference.differs_from_median(beta, columns, each, axes)
         if reference and (note := reference.note(beta, bool(is_biased))):

@@ -27,13 +27,13 @@ def lewis_embedding(pilot: Arcs, vertices: int, random: np.random.Generator) -> 
     """Points whose distances, times the arcs' weights, are the arcs' Lewis weights."""
     inverse = 1 / pilot.degrees(vertices).sum(axis=0)
     lengths = inverse[pilot.tails] + inverse[pilot.heads]
+    least = np.maximum(inverse[pilot.tails], inverse[pilot.heads]) / 4
     # Each round halves the error's logarithm, so only the last needs many projections.
     rounds = [32] * 6 + [128] if vertices <= 10 * _DIRECT_VERTICES else [12] * 4 + [32]
     for dimensions in rounds:
         embedding = _resistance_embedding(
             replace(pilot, weights=pilot.weights / lengths), vertices, dimensions, random
         )
-        least = np.maximum(inverse[pilot.tails], inverse[pilot.heads]) / 4
         lengths = np.maximum(distances(embedding, pilot), least)
     return embedding
 
@@ -62,10 +62,8 @@ def _resistance_embedding(
     both_ways = adjacency + adjacency.T
     matrix = (_diagonal(both_ways.sum(axis=0)) - both_ways).tocsr()  # the Laplacian
     # Ground the best-connected vertex of each component, which makes the system definite.
-    labels, order = (
-        connected_components(adjacency, directed=False)[1],
-        np.argsort(-matrix.diagonal()),
-    )
+    labels = connected_components(adjacency, directed=False)[1]
+    order = np.argsort(-matrix.diagonal())
     free = np.setdiff1d(order, order[np.unique(labels[order], return_index=True)[1]])
     scale = matrix.diagonal()[free, None] ** -0.5
     balanced = _diagonal(scale[:, 0]) @ matrix[free][:, free] @ _diagonal(scale[:, 0])

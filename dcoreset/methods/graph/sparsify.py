@@ -31,6 +31,7 @@ from dcoreset.table.records import Records
 _DEGREE_SHARE = 0.3  # Lewis weights ignore direction; this share guards a vertex's scarcer side
 _MOST_LINKS = 4_000_000
 _LEAST_ARCS_TO_TILT = 8
+_FITTING_ROUNDS = 40
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ def _with_true_degrees(arcs: Arcs, drawn: _Drawn, undirected: bool) -> Arcs:
     variance = drawn.sample.threshold * by_vertex(drawn.spreads - spreads.degrees(count))
     is_fitted = (wanted**2 > _LEAST_ARCS_TO_TILT * variance) & (by_vertex(free.degrees(count)) > 0)
     low, high = free.weights / MAX_TILT, free.weights * MAX_TILT
-    for _ in range(40):
+    for _ in range(_FITTING_ROUNDS):
         found = by_vertex(free.degrees(count))
         goal, total = (np.sum(sums, axis=1, where=~is_fitted) for sums in (wanted, found))
         ratios = np.outer(np.divide(goal, total, out=np.ones(2), where=total > 0), np.ones(count))

@@ -121,4 +121,4 @@ class GraphSurveying:
 
         if (whole := fold(map(survey, batches))) is None:
             return None
-        return replace(whole, tally=Tally(((number, whole.tally.read, whole.tally.used),)))
+        return replace(whole, tally=whole.tally.as_one(number))
