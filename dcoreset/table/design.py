@@ -124,6 +124,11 @@ class Design:
 
     def with_expressions(self, terms: Terms, names: Iterable[str]) -> Design:
         """Ready to compute those of `names` that are not real columns."""
+        if self.cluster is not None and len(terms.factors(self.cluster)) > 1:
+            raise InputError(  # it would be computed as a product, which many pairs share
+                f"the cluster cannot be an interaction, as {self.cluster!r} is. Give each pair "
+                "a number of its own, as in 'firm * 10000 + year'"
+            )
         return replace(self, expressions={**self.expressions, **terms.expressions(names)})
 
     def na_texts(self, name: str) -> list[str]:

@@ -192,6 +192,7 @@ def test_errors_that_do_not_exist_are_left_out(change, options, reason):
         ({"penalty": "l2:1"}, "a penalty biases"),
         ({"loss": "tukey"}, "need a convex loss"),
         ({"cluster": "firm", "covariance": "classical"}, "cannot go with classical"),
+        ({"cluster": "code:w"}, "cannot be an interaction"),
     ],
 )
 def test_refusals(options, reason):
