@@ -8,11 +8,13 @@ products unbiased: this is the sketch of "Finding frequent items in data streams
 from __future__ import annotations
 
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, scrambled
+from dcoreset.sources.columns.cells import from_texts
 
 _BUDGET_VALUES = 40_000_000  # 320 MB
 _BITS = 63  # the other gives the sign
@@ -57,10 +59,17 @@ def _stacked(top: Matrix, bottom: Matrix) -> Matrix:
 
 def text_hashes(text: pa.Array) -> Ints:
     """64 bits for each string: the scrambled sum of a random number for each byte in its place."""
-    _, offsets, data = text.buffers()
-    edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
-    values = np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]]
-    edges = edges - edges[0]
+    values, edges = _bytes_of(text)
+    if values.max(initial=0) > 127:  # not ASCII, so a label may have several spellings
+        normal = [normalize("NFC", label or "") for label in text.to_pylist()]
+        values, edges = _bytes_of(from_texts(normal))
     places = np.arange(len(values)) - np.repeat(edges[:-1], np.diff(edges))
     totals = np.append(np.uint64(0), np.cumsum(scrambled(values, places)))
     return totals[edges[1:]] - totals[edges[:-1]]
+
+
+def _bytes_of(text: pa.Array) -> tuple[Ints, Ints]:
+    """All the strings' bytes, and the edges between strings."""
+    _, offsets, data = text.buffers()
+    edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
+    return np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], edges - edges[0]

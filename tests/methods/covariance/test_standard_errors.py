@@ -82,6 +82,16 @@ def test_clusters_that_span_the_splits(engine, tmp_path):
         assert (model.rows_dropped, model.covariance_type[-14:]) == (120, "(300 clusters)")
 
 
+def test_two_spellings_of_an_accent_are_one_cluster():
+    frame = firms("poisson", 2000)[0]
+    accented = frame.firm + np.where(np.arange(len(frame)) % 2, "\u00e9", "e\u0301")
+    plain, model = (
+        dcoreset.fit(frame.assign(firm=names), **ROLES, cluster="firm")
+        for names in (frame.firm, accented)
+    )
+    np.testing.assert_allclose(errors(model), errors(plain))
+
+
 def test_too_many_clusters_share_their_sums(monkeypatch, tmp_path):
     frame = firms("tweedie:2", 60_000)[0].assign(pair=np.arange(60_000) % 30_000)
     data, options = write_parts(frame, tmp_path, 6), {**ROLES, "cluster": "pair"}
