@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
-from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded
+from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded, check_power
 from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
@@ -34,6 +34,8 @@ class Problem:
         losses = _terms(loss, "loss", AnyLoss, (*LOSSES, *DEVIANCES))
         if not losses:
             raise InputError("a loss is required")
+        for each in losses:
+            check_power(each)
         penalties = [item for item in as_list(penalty) if item != "none"]
         penalties = [
             Auto.parse(p) if isinstance(p, str) and Auto.is_meant(p) else p for p in penalties

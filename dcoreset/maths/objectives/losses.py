@@ -22,7 +22,7 @@ class AnyLoss(Spelled):
 
     @property
     def power(self) -> float | None:
-        """p, if scaling the residual by c > 0 scales the loss by c^p."""
+        """p, if scaling the residual by c > 0 scales the loss by c^p. Only r^2 may give 2."""
         return None
 
     @property
@@ -51,6 +51,12 @@ class Loss(AnyLoss, ABC):
         """The second derivative."""
         step = _difference_step(r, 1e-4)
         return (self.derivative(r + step) - self.derivative(r - step)) / (2 * step)
+
+
+def check_power(loss: AnyLoss) -> None:
+    """The power 2 is solved as least squares, without a look at `value`."""
+    if isinstance(loss, Loss) and loss.power == 2 and any(loss.value(np.array([-1.0, 1.0])) != 1):
+        raise InputError(f"the loss {loss} sets power = 2, which is for r^2 alone; leave it unset")
 
 
 def gauge(loss: Loss, lengths: Floats) -> Floats:

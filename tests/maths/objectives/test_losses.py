@@ -60,3 +60,14 @@ def test_penalties(spec):
 def test_a_bad_spelling_is_refused(loss, penalty, message):
     with pytest.raises(dcoreset.InputError, match=message):
         Problem.parse(loss, penalty)
+
+
+def test_only_squared_loss_may_claim_the_power_two():
+    class Expectile(dcoreset.Loss):
+        convex, power = True, 2
+
+        def value(self, r):
+            return r**2 * np.where(r > 0, 0.9, 0.1)
+
+    with pytest.raises(dcoreset.InputError, match="Expectile sets power = 2"):
+        dcoreset.fit((R[:, None], R**2), loss=Expectile())
