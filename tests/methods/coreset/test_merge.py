@@ -60,6 +60,7 @@ def test_the_output_may_be_an_input(cli, tmp_path):
         ({"features": "x0"}, "the features"),
         ({"target": "x0"}, "the targets"),
         ({"intercept": False}, "the intercept"),
+        ({"na_values": {"x0": -1}}, "the missing values"),
     ],
 )
 def test_different_problems_are_refused(change, message):
