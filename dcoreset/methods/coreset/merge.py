@@ -48,14 +48,18 @@ def merge(
         kept = next((baselines(own) for own in coresets if own.header.inputs), {})
     header, notes = _combined([own.header for own in coresets], options)
     if (grouping := coresets[0].grouping) is None:
-        return _resampled(coresets, header, options, kept.get("", {})).with_notes(notes)
+        whole = _resampled(coresets, header, header.layout.design, options, kept.get("", {}))
+        return whole.with_notes(notes)
 
     def of_group(key: str) -> CoresetRecord:
         parts = [own.groups[key] for own in coresets if key in own.groups]
-        if len(parts) == 1 and len(parts[0]) <= (options.size or len(parts[0])):
-            return rebased(parts[0], {"": kept.get(key, {})})
+        first, features = parts[0], header.layout.design.features
+        is_ready = first.header.layout.design.features == features
+        if is_ready and len(parts) == 1 and len(first) <= (options.size or len(first)):
+            return rebased(first, {"": kept.get(key, {})})
         own = _combined([part.header for part in parts], options)[0]
-        return _resampled(parts, own, options, kept.get(key, {}))
+        design = replace(own.layout.design, features=features)  # in one order for all the groups
+        return _resampled(parts, own, design, options, kept.get(key, {}))
 
     keys = grouping.ordered(key for own in coresets for key in own.groups)
     with driver_pool() as pool:
@@ -66,7 +70,14 @@ def merge(
 def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[str]]:
     """The first header, with the counts and identities of all; and any doubt about their rows."""
     filters, layout = list(dict.fromkeys(h.layout.design.where for h in headers)), headers[0].layout
-    design = replace(layout.design, where=filters[0] if len(filters) == 1 else None)
+    # If any part has weights, so has the union: its standard errors depend on that.
+    weighted = next((h.layout.design for h in headers if h.layout.design.weights), layout.design)
+    design = replace(
+        layout.design,
+        weights=weighted.weights,
+        expressions={**weighted.expressions, **layout.design.expressions},
+        where=filters[0] if len(filters) == 1 else None,
+    )
     header = replace(
         headers[0],
         layout=replace(layout, design=design),
@@ -89,10 +100,11 @@ def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header,
 def _resampled(
     coresets: Sequence[CoresetRecord],
     header: Header,
+    design: Design,
     options: MergeOptions,
     firsts: Mapping[str, Any],
 ) -> CoresetRecord:
-    headers, design, parts = [own.header for own in coresets], header.layout.design, header.parts
+    headers, parts = [own.header for own in coresets], header.parts
     own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
     whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (

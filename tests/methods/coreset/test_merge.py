@@ -25,6 +25,28 @@ def test_sizes_levels_and_column_orders_may_differ():
     assert list(merged.solve().coef) == list(full.coef)
 
 
+@pytest.mark.parametrize("weights", ["w", "w * 1"])
+def test_an_unweighted_part_does_not_hide_the_others_weights(weights, tmp_path):
+    plain, weighted = mixed(500, 0).dropna(), mixed(500, 1).dropna()
+    union, roles = pd.concat([plain.assign(w=1), weighted]), {"target": "y", "features": "x0,g"}
+    cores = [dcoreset.reduce(plain, **roles), dcoreset.reduce(weighted, **roles, weights=weights)]
+    dcoreset.merge(cores).save(tmp_path / "merged")
+    model = dcoreset.solve(tmp_path / "merged", covariance="robust")
+    full = dcoreset.fit(union, **roles, weights="w", covariance="robust")
+    assert model.standard_errors == pytest.approx(full.standard_errors)
+    assert dcoreset.evaluate(model, union).objective == pytest.approx(full.objective)
+
+
+def test_a_new_group_takes_the_first_inputs_order_of_features():
+    early, late = mixed(500, 0).dropna().query("g != 'a'"), mixed(500, 1).dropna()
+    cores = [
+        dcoreset.reduce(frame, target="y", features=names, by="g")
+        for frame, names in [(early, "x0,x1"), (late, "x1,x0")]
+    ]
+    full = dcoreset.fit(pd.concat([early, late]), target="y", features="x0,x1", by="g")
+    np.testing.assert_allclose(dcoreset.merge(cores).solve().predict(late), full.predict(late))
+
+
 @pytest.mark.parametrize("loss", ["quantile:0.9", "huber"])
 def test_twelve_drifting_days_merged_one_at_a_time(loss):
     days, problem = (
