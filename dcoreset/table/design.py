@@ -109,7 +109,9 @@ class Design:
             for each in [Feature(name, "number") for name in own.columns] if own else [part]:
                 found.setdefault(each.name, each)
         inputs = tuple(found.values())
-        if inputs != self.features and all(re.fullmatch(r"x\d+", name) for name in found):
+        is_whole_matrix = found.keys() == {f"x{place}" for place in range(len(found))}
+        is_numbered = all(re.fullmatch(r"x\d+", name) for name in found)
+        if is_whole_matrix or (is_numbered and inputs != self.features):
             return tuple(sorted(inputs, key=lambda each: int(each.name[1:])))
         return inputs
 

@@ -34,3 +34,10 @@ def test_unused_columns_of_any_type_are_left_out():
     model = dcoreset.fit(pa.table({"x": [1, 2, 4], "y": [2, 4, 8], **odd}), target="y")
     assert model.coef == {"x": pytest.approx(2)}
     assert model.notes[0].endswith(", ".join(map(repr, odd)))
+
+
+@pytest.mark.parametrize("roles", [{"features": "x1,x0"}, {"features": "x1", "categorical": "x0"}])
+def test_a_matrix_keeps_its_order_of_columns(roles):
+    x = np.random.default_rng(0).integers(3, size=(50, 2))
+    model = dcoreset.fit((x, x @ [1, 5]), **roles)
+    np.testing.assert_allclose(model.predict(x), x @ [1, 5], atol=1e-9)
