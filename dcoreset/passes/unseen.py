@@ -12,6 +12,7 @@ from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Mask
 from dcoreset.table.blocks import Block, UnseenLevel
 from dcoreset.table.grouping import Grouping
+from dcoreset.table.interactions import stand_ins
 from dcoreset.table.layout import Layout
 
 _OUTCOMES = {"baseline": "given the baseline", "missing": "treated as missing"}
@@ -69,8 +70,7 @@ def in_layout(block: Block, layout: Layout, policy: str, sightings: Sightings) -
 
     is_lacking, start = block.layout.positions_in(layout) < 0, layout.dense_width
     relabelled, has_any = [], np.zeros(len(block), bool)
-    features = zip(layout.design.sparse, block.layout.levels, layout.levels, strict=True)
-    for feature, own, known in features:
+    for feature, own in zip(layout.design.sparse, block.layout.levels, strict=True):
         lacking = np.flatnonzero(is_lacking[start : start + len(own)])
         if len(lacking) and feature.kind != "vector":
             marked = np.zeros(block.layout.width)
@@ -79,7 +79,8 @@ def in_layout(block: Block, layout: Layout, policy: str, sightings: Sightings) -
             rows = sightings.rows.setdefault(feature.name, np.zeros(len(block.batch), bool))
             rows[block.positions(np.flatnonzero(has))] = True
             sightings.examples.setdefault(feature.name, own[lacking[0]])
-            own = tuple(known[0] if is_lacking[j] else level for j, level in enumerate(own, start))
+            instead = stand_ins([own[j] for j in lacking.tolist()], feature, layout.levels_by_name)
+            own = tuple(instead.get(level, level) for level in own)
         relabelled.append(own)
         start += len(own)
     block = replace(block, layout=Layout(block.layout.design, tuple(relabelled))).aligned(layout)

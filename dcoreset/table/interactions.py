@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from unicodedata import normalize
 
 import numpy as np
@@ -69,3 +69,27 @@ def baseline_cells(
     if not baselines:
         return {first} if frozenset(feature.numbers) in terms else set()
     return {cell for cell, own in cells.items() if any(own[j] == b for j, b in baselines.items())}
+
+
+def stand_ins(
+    unseen: Iterable[str], feature: Feature, levels: Mapping[str, Sequence[str]]
+) -> dict[str, str]:
+    """For levels or cells that a model lacks, the one whose effect each gets.
+
+    A cell keeps those of its levels that are known, and has the first in place of the others.
+    Failing that, it gets the first cell.
+    """
+    known = levels[feature.name]
+    if len(feature.categories) < 2:
+        return dict.fromkeys(unseen, known[0])
+    cells = {tuple(levels_in(cell, feature)): cell for cell in known}
+    by_place = zip(feature.categories, zip(*cells, strict=True), strict=True)
+    choices = [(levels.get(category.name, own)[0], set(own)) for category, own in by_place]
+
+    def stand_in(cell: str) -> str:
+        pairs = zip(levels_in(cell, feature), choices, strict=True)
+        return cells.get(
+            tuple(own if own in seen else first for own, (first, seen) in pairs), known[0]
+        )
+
+    return {cell: stand_in(cell) for cell in unseen}

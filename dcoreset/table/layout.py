@@ -81,7 +81,7 @@ class Layout:
     levels: Levels
 
     def __post_init__(self) -> None:
-        counts = {f.name: len(own) for f, own in zip(self.design.sparse, self.levels, strict=True)}
+        counts = {name: len(own) for name, own in self.levels_by_name.items()}
         check_width(counts, len(self.design.numeric))
 
     @property
@@ -96,6 +96,10 @@ class Layout:
     def sizes(self) -> tuple[int, ...]:
         """The number of columns of each sparse feature."""
         return tuple(map(len, self.levels))
+
+    @property
+    def levels_by_name(self) -> dict[str, Sequence[Any]]:
+        return {f.name: own for f, own in zip(self.design.sparse, self.levels, strict=True)}
 
     def target(self, name: str) -> int:
         return 1 + self.design.dense.index(name)
@@ -134,8 +138,7 @@ class Layout:
     def _baselines(self, feature: Feature, own: Sequence[Any]) -> set[Any]:
         if not feature.categories:
             return set(own[:1]) if self.design.intercept and feature.kind != "vector" else set()
-        names = (each.name for each in self.design.sparse)
-        return baseline_cells(feature, self.design, dict(zip(names, self.levels, strict=True)))
+        return baseline_cells(feature, self.design, self.levels_by_name)
 
     @property
     def features(self) -> Ints:

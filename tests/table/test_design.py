@@ -41,3 +41,14 @@ def test_a_matrix_keeps_its_order_of_columns(roles):
     x = np.random.default_rng(0).integers(3, size=(50, 2))
     model = dcoreset.fit((x, x @ [1, 5]), **roles)
     np.testing.assert_allclose(model.predict(x), x @ [1, 5], atol=1e-9)
+
+
+@pytest.mark.parametrize("features", ["a,a:b", "b,a:b", "a:b", "a,b,a:b", "x:b:a", "x:a"])
+def test_an_unseen_level_is_the_first_in_an_interaction_too(features):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.standard_normal((100, 2)), columns=["x", "y"])
+    frame = frame.assign(a=random.choice(["p", "q", "r"], 100), b=random.choice(["u", "v"], 100))
+    model = dcoreset.fit(frame, target="y", features=features)
+    with pytest.warns(dcoreset.ResultWarning, match="unseen level"):
+        found = model.predict(frame.assign(a="new"), unseen="baseline")
+    np.testing.assert_allclose(found, model.predict(frame.assign(a="p")))
