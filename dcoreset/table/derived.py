@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Mask
-from dcoreset.sources.columns.cells import decoded, from_numpy, labels
-from dcoreset.sources.expressions.values import UNDEFINED, Operand, Value
+from dcoreset.sources.columns.cells import decoded, from_numpy, labels, numbers
+from dcoreset.sources.expressions.values import DATE, TIMESTAMP, UNDEFINED, Operand, Value, kind_of
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.design import Design
 from dcoreset.table.interactions import crossed
+
+_SECONDS = {DATE: 86_400.0, TIMESTAMP: 1.0}  # in the unit that each counts in
 
 
 def derive(
@@ -21,7 +23,8 @@ def derive(
 ) -> tuple[pa.RecordBatch, dict[str, Mask]]:
     """A batch that has these columns, and the rows in which any of them is undefined."""
     wanted = [name for name in names if name in design.expressions]
-    if not wanted:
+    converted = _converted_moments(batch, design, names)
+    if not (wanted or converted):
         return batch, {}
     held = {*batch.places, *batch.extras} if isinstance(batch, ArrayBatch) else batch.schema.names
 
@@ -30,10 +33,23 @@ def derive(
         return operand.read(batch.column(operand.name), design.na_texts(operand.name))
 
     values = {n: design.expressions[n].evaluate(read) for n in wanted if n not in held}
-    columns = [values[n].to_arrow(len(batch)) if n in values else batch.column(n) for n in names]
+    new = converted | {name: value.to_arrow(len(batch)) for name, value in values.items()}
+    columns = [new[name] if name in new else batch.column(name) for name in names]
     masks = {n: np.broadcast_to(v.gaps == UNDEFINED, len(batch)) for n, v in values.items()}
     undefined = {name: mask for name, mask in masks.items() if mask.any()}
     return pa.RecordBatch.from_arrays(columns, list(names)), undefined
+
+
+def _converted_moments(
+    batch: pa.RecordBatch, design: Design, names: Collection[str]
+) -> dict[str, pa.Array]:
+    """Timestamps where the design had dates, or the reverse, as numbers in the design's unit."""
+    converted = {}
+    for name in design.moments.keys() & names:
+        column, wanted = batch.column(name), design.moments[name]
+        if (found := kind_of(column.type)) in _SECONDS and found != wanted:
+            converted[name] = from_numpy(numbers(column, name) * _SECONDS[found] / _SECONDS[wanted])
+    return converted
 
 
 def with_derived(table: pa.Table, design: Design) -> pa.Table:

@@ -36,6 +36,7 @@ class Feature:
     kind: str
     numbers: tuple[str, ...] = ()  # an interaction's factors
     categories: tuple[Feature, ...] = ()
+    moment: str | None = None  # "date" or "timestamp", if its number is a real column of those
 
     @property
     def factors(self) -> frozenset[str]:
@@ -44,8 +45,9 @@ class Feature:
     @property
     def parts(self) -> tuple[Feature, ...]:
         """The columns that it is read from. For slopes, the first is the product of the numbers."""
-        product = [Feature(":".join(self.numbers), "number")] * (self.kind == "slopes")
-        return (*product, *self.categories) or (self,)
+        if self.kind == "slopes":
+            return Feature(":".join(self.numbers), "number", moment=self.moment), *self.categories
+        return self.categories or (self,)
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,11 @@ class Design:
     @cached_property
     def computed(self) -> dict[str, Expression]:
         return {name: self.expressions[name] for name in self.columns if name in self.expressions}
+
+    @cached_property
+    def moments(self) -> dict[str, str]:
+        """The real columns that count as numbers of days or of seconds, and their kinds."""
+        return {part.name: part.moment for f in self.features for part in f.parts if part.moment}
 
     @cached_property
     def inputs(self) -> tuple[Feature, ...]:

@@ -12,7 +12,7 @@ from dcoreset.errors import InputError, Remark, listing
 from dcoreset.sources.base import ASIDE, DOUBT, Source, marks
 from dcoreset.sources.columns.fields import UNLISTED
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
-from dcoreset.sources.expressions.values import MOMENTS
+from dcoreset.sources.expressions.values import MOMENTS, kind_of
 from dcoreset.table.design import PROBABILITY, WEIGHT, Feature, has_numeric_labels, match_columns
 from dcoreset.table.terms import MOST_HINTS, Terms
 
@@ -91,7 +91,9 @@ def _interaction(name: str, factors: Sequence[Feature]) -> Feature:
     numbers = tuple(factor.name for factor in factors if factor.kind == "number")
     categories = tuple(factor for factor in factors if factor.kind != "number")
     kind = "slopes" if numbers and categories else "number" if numbers else "category"
-    return Feature(name, kind, numbers, categories)
+    # A product of several numbers is an expression, which keeps its columns' kinds itself.
+    moment = next((f.moment for f in factors if f.moment), None) if len(numbers) == 1 else None
+    return Feature(name, kind, numbers, categories, moment)
 
 
 def _of_column(source: Source, name: str, categorical: bool) -> Feature:
@@ -108,4 +110,4 @@ def _of_column(source: Source, name: str, categorical: bool) -> Feature:
         raise InputError(f"{source.name}: the column {name!r} {doubt}, or name it in --categorical")
     if categorical or is_label(kind):
         return Feature(field.name, "ordinal" if has_numeric_labels(field) else "category")
-    return Feature(field.name, "number")
+    return Feature(field.name, "number", moment=own if (own := kind_of(kind)) in MOMENTS else None)

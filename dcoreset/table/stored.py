@@ -72,10 +72,11 @@ def _later_keys(design: Design) -> dict[str, Any]:
 
 def _stored_feature(feature: Feature) -> dict[str, Any]:
     categories = list(map(_stored_feature, feature.categories))
-    factors = {"numbers": list(feature.numbers), "categories": categories}
-    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in factors.items() if v}
+    extras = {"numbers": list(feature.numbers), "categories": categories, "moment": feature.moment}
+    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in extras.items() if v}
 
 
 def _feature_from(stored: Mapping[str, Any]) -> Feature:
     categories = tuple(map(_feature_from, stored.get("categories", ())))
-    return Feature(stored["name"], stored["kind"], tuple(stored.get("numbers", ())), categories)
+    numbers = tuple(stored.get("numbers", ()))
+    return Feature(stored["name"], stored["kind"], numbers, categories, stored.get("moment"))

@@ -52,3 +52,20 @@ def test_an_unseen_level_is_the_first_in_an_interaction_too(features):
     with pytest.warns(dcoreset.ResultWarning, match="unseen level"):
         found = model.predict(frame.assign(a="new"), unseen="baseline")
     np.testing.assert_allclose(found, model.predict(frame.assign(a="p")))
+
+
+@pytest.mark.parametrize("features", ["t", "t:g", "t:x", "t * 1"])
+def test_a_date_and_a_timestamp_count_in_the_unit_of_the_fit(features, tmp_path):
+    days = np.arange(40)
+    stamps = pd.DataFrame({"t": pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")})
+    stamps = stamps.assign(g=["p", "q"] * 20, x=days % 3, y=days + np.sin(days))
+    stamps.loc[5, "t"] = pd.NaT
+    frames = [stamps, stamps.assign(t=stamps.t.dt.date)]
+    cores = [dcoreset.reduce(frame, target="y", features=features) for frame in frames]
+    for core, own, other in zip(cores, frames, frames[::-1], strict=True):
+        core.solve().save(tmp_path / "model")
+        model = dcoreset.load(tmp_path / "model")
+        np.testing.assert_allclose(model.predict(other), model.predict(own))
+        assert dcoreset.evaluate(model, other).objective == pytest.approx(model.objective)
+    with pytest.raises(dcoreset.InputError, match="'t' is a timestamp in coreset 1, and a date"):
+        dcoreset.merge(cores)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from dcoreset.errors import InputError
 from dcoreset.results.coreset import CoresetRecord
+from dcoreset.sources.expressions.values import MOMENTS
 
 
 def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
@@ -19,6 +20,7 @@ def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> 
                     f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
                     f"{expected[aspect]}, and {name} has {value}"
                 )
+    _check_moments(coresets, names)
     owners: dict[str, str] = {}
     for coreset, name in zip(coresets, names, strict=True):
         identities = (*coreset.header.parts, *coreset.header.files)
@@ -29,6 +31,22 @@ def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> 
                 problem += "once, with the filters joined by `or`"
             raise InputError(f"{other} and {name} {problem}")
         owners |= dict.fromkeys(identities, name)
+
+
+def _check_moments(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
+    """A date counts in days and a timestamp in seconds. An old file may not say which it had."""
+    firsts: dict[str, tuple[str, str]] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        design = coreset.header.layout.design
+        operands = (own for each in design.computed.values() for own in each.operands)
+        kinds = design.moments | {own.name: own.kind for own in operands if own.kind in MOMENTS}
+        for column, kind in kinds.items():
+            other, expected = firsts.setdefault(column, (name, kind))
+            if kind != expected:
+                raise InputError(
+                    f"cannot merge: the column {column!r} is a {expected} in {other}, "
+                    f"and a {kind} in {name}; give it one type"
+                )
 
 
 def _aspects(coreset: CoresetRecord) -> dict[str, object]:
