@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcoreset.errors import InputError, RowError, data_changed
+from dcoreset.errors import InputError, RowError, data_changed, listing
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
-from dcoreset.options import ArcOptions
+from dcoreset.options import ArcOptions, as_list
 from dcoreset.sources import open_data
 from dcoreset.sources.base import NUMERIC, Source, marks
 from dcoreset.sources.columns.cells import labels
@@ -107,7 +107,10 @@ def open_edges(data: Any, options: ArcOptions) -> tuple[Source, EdgeList]:
         raise InputError("name two different columns for the arcs' ends, with --from and --to")
     if WEIGHT in (start, end):
         raise InputError(f"the column name {WEIGHT!r} is one that dcoreset writes; rename it")
-    source.check_columns([start, end, *([weights] if weights else [])])
+    used = [start, end, *as_list(weights)]
+    if computed := [name for name in used if name not in source.schema.names]:
+        raise InputError(f"--from, --to and --weights take real columns, not {listing(computed)}")
+    source.check_columns(used)
 
     ends = [to_read(source.column(name), False, True) for name in (start, end)]
     if not all(NUMERIC in marks(field) for field in ends):  # both must read a name alike

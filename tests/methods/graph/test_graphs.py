@@ -183,6 +183,7 @@ def test_the_comparison_reports_true_errors(tmp_path):
     ("options", "message"),
     [
         ({"size": 5, "weights": "w"}, "row 2.*negative"),
+        ({"size": 5, "weights": "abs(w)"}, "take real columns"),
         ({}, "give --size"),
         ({"epsilon": 0.1}, "needs --balance"),
         ({"size": 5, "destination": "u"}, "two different columns"),
