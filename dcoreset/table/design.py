@@ -36,6 +36,7 @@ class Feature:
     kind: str
     numbers: tuple[str, ...] = ()  # an interaction's factors
     categories: tuple[Feature, ...] = ()
+    moment: str | None = None  # "date" or "timestamp", if its number is a real column of those
 
     @property
     def factors(self) -> frozenset[str]:
@@ -44,8 +45,9 @@ class Feature:
     @property
     def parts(self) -> tuple[Feature, ...]:
         """The columns that it is read from. For slopes, the first is the product of the numbers."""
-        product = [Feature(":".join(self.numbers), "number")] * (self.kind == "slopes")
-        return (*product, *self.categories) or (self,)
+        if self.kind == "slopes":
+            return Feature(":".join(self.numbers), "number", moment=self.moment), *self.categories
+        return self.categories or (self,)
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,11 @@ class Design:
         return {name: self.expressions[name] for name in self.columns if name in self.expressions}
 
     @cached_property
+    def moments(self) -> dict[str, str]:
+        """The real columns that count as numbers of days or of seconds, and their kinds."""
+        return {part.name: part.moment for f in self.features for part in f.parts if part.moment}
+
+    @cached_property
     def inputs(self) -> tuple[Feature, ...]:
         """The raw columns behind the features, in the order of a bare matrix's columns."""
         found: dict[str, Feature] = {}
@@ -109,7 +116,9 @@ class Design:
             for each in [Feature(name, "number") for name in own.columns] if own else [part]:
                 found.setdefault(each.name, each)
         inputs = tuple(found.values())
-        if inputs != self.features and all(re.fullmatch(r"x\d+", name) for name in found):
+        is_whole_matrix = found.keys() == {f"x{place}" for place in range(len(found))}
+        is_numbered = all(re.fullmatch(r"x\d+", name) for name in found)
+        if is_whole_matrix or (is_numbered and inputs != self.features):
             return tuple(sorted(inputs, key=lambda each: int(each.name[1:])))
         return inputs
 
@@ -124,6 +133,11 @@ class Design:
 
     def with_expressions(self, terms: Terms, names: Iterable[str]) -> Design:
         """Ready to compute those of `names` that are not real columns."""
+        if self.cluster is not None and len(terms.factors(self.cluster)) > 1:
+            raise InputError(  # it would be computed as a product, which many pairs share
+                f"the cluster cannot be an interaction, as {self.cluster!r} is. Give each pair "
+                "a number of its own, as in 'firm * 10000 + year'"
+            )
         return replace(self, expressions={**self.expressions, **terms.expressions(names)})
 
     def na_texts(self, name: str) -> list[str]:
