@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from dcoreset.engines.base import Pass, S
 from dcoreset.errors import DataChanged, InputError, data_changed
-from dcoreset.maths.algebra.threads import at_most, driver_pool
+from dcoreset.maths.algebra.threads import at_most, driver_pool, one_blas_thread
 from dcoreset.passes.blockwise import BlockPass, Passes
 from dcoreset.passes.by_key import Budget, ByKey, Keyed, with_longer_splits
 from dcoreset.sources.base import Source
@@ -174,6 +174,7 @@ class _Run:
 
         pool = driver_pool()
         try:
-            list(pool.map(one, keys))
+            with one_blas_thread():  # or its idle threads would spin between one fit and the next
+                list(pool.map(one, keys))
         finally:
             pool.shutdown(cancel_futures=True)

@@ -16,6 +16,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
 _CLOSE = 1e-2  # a column with less than this share that is new is replaced
 _CHEAP_FILL = 6  # rows that are at least this dense may as well be made wholly so
+_CHEAP_FILL_OF_CODES = 2  # whose products cost less than those of other sparse entries
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Basis:
     @classmethod
     def independent(cls, triangle: Triangle, z: Matrix) -> Basis:
         """For the triangle's independent columns. Orthonormal, if that is cheap for these rows."""
-        if z.width <= min(WIDE, _CHEAP_FILL * z.values_per_row):
+        fill = _CHEAP_FILL if z.codes is None else _CHEAP_FILL_OF_CODES
+        if z.width <= min(WIDE, fill * z.values_per_row):
             return cls(triangle.whitener(), np.zeros(0, np.intp), np.zeros(triangle.rank, bool))
         return cls.sparse(triangle)
 
