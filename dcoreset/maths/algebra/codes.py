@@ -31,6 +31,7 @@ class _Group:
     """Some categories that are fused."""
 
     members: tuple[int, ...]
+    sizes: tuple[int, ...]  # theirs
     strides: tuple[int, ...]
     codes: Ints  # members x cells: the level within its category
     levels: Ints  # the same, among all the levels
@@ -38,10 +39,23 @@ class _Group:
     def __len__(self) -> int:
         return self.codes.shape[1]
 
-    def inner_pairs(self, sizes: Sequence[int]) -> Iterator[tuple[tuple[int, int], Ints]]:
+    @functools.cached_property
+    def inner_pairs(self) -> dict[tuple[int, int], Ints]:
         """For two members, each cell's place in their table of pairs."""
-        for (a, left), (b, right) in combinations(zip(self.members, self.codes, strict=True), 2):
-            yield (a, b), left * sizes[b] + right
+        both = combinations(zip(self.members, self.sizes, self.codes, strict=True), 2)
+        return {(a, b): left * size + right for (a, _, left), (b, size, right) in both}
+
+    def sum_by_level(self, by_cell: Floats, out: Floats) -> None:
+        """Fill the members' levels in `out`, from a row of `by_cell` for each of its columns."""
+        cells, levels, starts = self._runs
+        out[levels] = np.add.reduceat(by_cell.take(cells, axis=1, mode="clip"), starts, axis=1).T
+
+    @functools.cached_property
+    def _runs(self) -> tuple[Ints, Ints, Ints]:
+        """The cells of each level in turn, those levels, and where each one's cells start."""
+        order = np.argsort(self.levels, axis=None, kind="stable")
+        levels, starts = np.unique(self.levels.ravel()[order], return_index=True)
+        return order % max(len(self), 1), levels, starts
 
 
 @functools.lru_cache(maxsize=64)
@@ -58,7 +72,8 @@ def _groups(sizes: tuple[int, ...]) -> tuple[_Group, ...]:
         strides = np.cumprod([1, *counts[:-1]])
         codes = np.arange(counts.prod()) // strides[:, None] % counts[:, None]
         starts = np.array([sum(sizes[:member]) for member in members])
-        return _Group(tuple(members), tuple(strides), codes, codes + starts[:, None])
+        levels = codes + starts[:, None]
+        return _Group(tuple(members), tuple(counts), tuple(strides), codes, levels)
 
     return tuple(group(sorted(members)) for members in fused)
 
@@ -102,7 +117,7 @@ class Codes:
             total += self @ column
 
     def tdot(self, other: Floats) -> Floats:
-        sums = self._sums(other) if other.ndim == 1 else self._column_sums(other, None)
+        sums = self._sums(other[None])[:, 0] if other.ndim == 1 else self._sums(other.T)
         return sums if self.chosen is None else sums[self.chosen]
 
     def moments(self, dense: Floats, weights: Floats | None) -> tuple[Floats, Crossings]:
@@ -116,10 +131,10 @@ class Codes:
 
         for group, cells in self._each:
             counts = _counts(cells, weights, len(group))
-            diagonal += self._by_level(group, counts)
-            pairs |= {pair: table(pair, at, counts) for pair, at in group.inner_pairs(sizes)}
+            group.sum_by_level(counts[None], diagonal[:, None])
+            pairs |= {pair: table(pair, at, counts) for pair, at in group.inner_pairs.items()}
         pairs |= {pair: table(pair, at, weights) for pair, at in self._outer_pairs()}
-        return self._column_sums(dense, weights), Crossings(sizes, diagonal, pairs)
+        return self._sums(dense.T, weights), Crossings(sizes, diagonal, pairs)
 
     def gram(self, dense: Floats, weights: Floats | None, corner: Floats) -> Floats:
         """Of the dense columns, whose own is `corner`, and then these."""
@@ -134,7 +149,7 @@ class Codes:
         """z'Mz for each row, where M has the diagonal and half the pairs of `form`."""
 
         def by_cell(group: _Group) -> Floats:
-            inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs(self.sizes))
+            inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs.items())
             return form.diagonal[group.levels].sum(axis=0) + sum(inner)
 
         total = _total(_look_up(by_cell(group), cells) for group, cells in self._each)
@@ -191,17 +206,16 @@ class Codes:
     def _each(self) -> Iterator[tuple[_Group, Ints]]:
         return zip(_groups(self.sizes), self.cells, strict=True)
 
-    def _sums(self, values: Floats) -> Floats:
-        return _total(self._by_level(g, _counts(cells, values, len(g))) for g, cells in self._each)
-
-    def _column_sums(self, columns: Floats, weights: Floats | None) -> Floats:
-        sums = np.zeros((sum(self.sizes), columns.shape[1]))
-        for place, values in enumerate(columns.T):
-            sums[:, place] = self._sums(values if weights is None else values * weights)
+    def _sums(self, columns: Floats, weights: Floats | None = None) -> Floats:
+        """Levels x columns, of columns that are given as rows."""
+        sums = np.zeros((sum(self.sizes), len(columns)))
+        for group, cells in self._each:
+            by_cell = np.empty((len(columns), count := len(group)))
+            for place, values in enumerate(columns):
+                own = values if weights is None else values * weights
+                by_cell[place] = np.bincount(cells, own, count)
+            group.sum_by_level(by_cell, sums)
         return sums
-
-    def _by_level(self, group: _Group, by_cell: Floats) -> Floats:
-        return _total(_counts(levels, by_cell, sum(self.sizes)) for levels in group.levels)
 
     def _outer_pairs(self) -> Iterator[tuple[tuple[int, int], Ints]]:
         """For two categories in different groups, each row's place in their table of pairs."""

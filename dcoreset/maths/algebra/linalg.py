@@ -110,12 +110,16 @@ def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     pivot = 1 + 2e-15 * np.sqrt(len(matrix))
-    levels = _diagonal_run(matrix)
+    if (levels := _diagonal_run(matrix)).stop == 0:
+        scaled = matrix * scale * scale[:, None]
+        scaled.flat[:: len(matrix) + 1] = pivot
+        solve = _lu_solver(scaled)
+        return lambda rhs: scale * solve(scale * rhs)
     rest = np.delete(np.arange(len(matrix)), levels)
     scaled = matrix[rest] * scale * scale[rest, None]
     cross, scaled = scaled[:, levels], scaled[:, rest]
     np.fill_diagonal(scaled, pivot)
-    solve = _lu_solver(scaled - cross @ cross.T / pivot if cross.size else scaled)
+    solve = _lu_solver(scaled - cross @ cross.T / pivot)
 
     def solution(rhs: Floats) -> Floats:
         found = scale * rhs

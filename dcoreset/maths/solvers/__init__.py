@@ -58,13 +58,6 @@ def _least_deviance(
     return replace(found, beta=beta) if regression.change(rows, found.beta, beta) < 0 else found
 
 
-def rough_minimum(regression: Regression, rows: Rows, origin: Floats, start: Floats) -> Floats:
-    """Of a convex regression, to three digits of its loss: enough for a step on a sample."""
-    regression = _simplified(regression)
-    basis, _ = _basis(regression, rows, Factor.of(rows.z, rows.weights, origin))
-    return Descent(regression, rows, basis).rough(start) if len(basis) else start
-
-
 def median_fits(
     regression: Regression, rows: Rows, origin: Floats | None
 ) -> list[tuple[Floats, Floats]]:

@@ -18,6 +18,7 @@ from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
+from dcoreset.maths.solvers.working_set import minimise_many
 
 # Shares of the deciding rows' loss. See docs/exact.md.
 ACCEPTED_GAP = 1e-10  # of a model's solution: the interior-point method aims at 1e-13
@@ -28,7 +29,6 @@ _LONG_STEP = 1e-3  # after a larger gain, the residuals are computed afresh
 
 _HOPELESS_GAP = 1e-5  # of the objective that a model starts from
 _LONGEST_MOVE = 1e4  # of a linear predictor, where its loss is a straight line
-_ROUGH_GAP = 1e-3
 _MAX_ROUNDS = 500
 _TETHERED_ROUNDS = 50  # a model that needs more is too far from its anchor to be of use
 _MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
@@ -112,12 +112,6 @@ class Descent:
                 return fit.beta, solved
         return fit.beta, False
 
-    def rough(self, beta: Floats) -> Floats:
-        """Near a minimiser. With kinks, that takes far fewer steps than reaching it."""
-        if not self._is_own_model:
-            return self.run(beta)[0]
-        return beta + self._basis @ self._step(self._at(beta), _ROUGH_GAP)[0]
-
     @property
     def _is_own_model(self) -> bool:
         loss, penalty = self._regression.loss, self._regression.penalty
@@ -178,7 +172,7 @@ class Descent:
         norms = np.sqrt(z.squares().tdot(weights))
         return spread / np.where(norms > 0, norms, 1.0)
 
-    def _step(self, fit: _Fit, share: float = 0.0) -> tuple[Floats, float]:
+    def _step(self, fit: _Fit) -> tuple[Floats, float]:
         """The solution of the model at `fit`, and a bound on its excess in that model."""
         regression, basis, x, weights = self._regression, self._basis, self._x, self._rows.weights
         beta, r, penalised = fit.beta, fit.residuals, regression.penalised
@@ -201,7 +195,7 @@ class Descent:
             low = np.concatenate([weights * sides[0], low])
             high = np.concatenate([weights * sides[1], high])
             kinks = Kinks(x, basis, kinked, residuals, low, high)
-            step, gap = minimise_kinks(kinks, gradient, hessian, 0.0, enough, share)
+            step, gap = minimise_many(kinks, gradient, hessian, enough)
         else:
             slope = self._loss.derivative(r)
             curvature = self._curvature(fit, slope)

@@ -48,6 +48,8 @@ class Kinks:
 
     def tdot(self, values: Floats) -> Floats:
         product = self.x.tdot(values[: len(self.x)])
+        if not self.coordinates.size:
+            return product
         return product + self.basis.tdot(self._scattered(values))
 
     def gram(self, weights: Floats) -> Floats:
@@ -57,6 +59,12 @@ class Kinks:
         if self.coordinates.size:
             gram += self.basis.congruent(np.diag(self._scattered(weights)))
         return gram
+
+    def take(self, rows: Ints) -> Kinks:
+        """The given ones of A's rows, which must ascend."""
+        of_x, others = np.split(rows, [np.searchsorted(rows, len(self.x))])
+        parts = self.residuals[rows], self.low[rows], self.high[rows]
+        return Kinks(self.x.take(of_x), self.basis, self.coordinates[others - len(self.x)], *parts)
 
     def _scattered(self, values: Floats) -> Floats:
         """The values of the coefficients' rows, each at its coefficient."""
@@ -98,12 +106,11 @@ class _Point:
 
 
 def minimise_kinks(
-    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float, share: float = 0.0
+    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float
 ) -> tuple[Floats, float]:
     """The best step, and a bound on its excess.
 
-    `rest` is the size of the other terms. The search goes on while the bound is over `enough`,
-    unless it is under this `share` of the objective.
+    `rest` is the size of the other terms. The search goes on while the bound is over `enough`.
     """
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     pulls = span * np.abs(kinks.residuals)
@@ -126,7 +133,7 @@ def minimise_kinks(
         error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
             best, best_error = point, error
-        target = share * size or min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
+        target = min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 

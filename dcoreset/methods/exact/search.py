@@ -21,7 +21,6 @@ from dcoreset.methods.exact.measuring_pass import (
     RowRequest,
     bend_scores,
 )
-from dcoreset.methods.exact.working_set import approach, minimise_near
 from dcoreset.passes.survey import Survey
 
 _PATIENCE = 3  # passes
@@ -93,8 +92,8 @@ class Search:
         slopes = regression.loss.slopes
         self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
         if self._bands and (large := survey.large_pilot):
-            lengths = geometry.lengths(large.z)
-            self._beta = approach(regression, large, lengths, survey.origin, beta, self._reach)
+            closer = minimise(regression, large, survey.origin, beta)
+            self._beta = closer.beta if closer.converged else beta
             self._distance *= math.sqrt(len(survey.pilot) / len(large))
             self._evidence = large
 
@@ -183,12 +182,10 @@ class Search:
         """A model of the table's objective, the rows that it is over, and its solution."""
         beta, origin, rows = self._beta, self._survey.origin, weighted(sample)
         model = self._regression.corrected(rows, beta, measured.pull)
-        if measured.band is None:
-            return model, rows, minimise(model, rows, origin, beta)
-        model = model.tilted(-measured.band.spilled)
-        rows = Rows.concat([*measured.band.deduplicated().parts, rows])
-        lengths = self._geometry.lengths(rows.z)
-        return model, rows, minimise_near(model, rows, lengths, origin, beta, self._reach)
+        if measured.band is not None:
+            model = model.tilted(-measured.band.spilled)
+            rows = Rows.concat([*measured.band.deduplicated().parts, rows])
+        return model, rows, minimise(model, rows, origin, beta)
 
     def is_hopeless(self, passes: int) -> bool:
         """No number of passes proves a fit that double precision cannot resolve."""

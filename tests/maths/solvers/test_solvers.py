@@ -6,10 +6,7 @@ from sklearn.linear_model import Lasso
 
 import dcoreset
 from benchmarks import flights
-from dcoreset.maths.algebra.matrix import Matrix, Rows
-from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.solvers import interior_point, minimise
-from dcoreset.methods.exact.working_set import minimise_near
+from dcoreset.maths.solvers import interior_point
 from tests.support import oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy
 
@@ -36,21 +33,6 @@ def test_a_penalised_fit_with_many_nearly_collinear_levels():
     assert model.exact
     best = oracles.conic_optimum(x, frame.air_time.to_numpy(), "absolute", "l1:75")
     assert model.objective == pytest.approx(best, rel=1e-8)
-
-
-@pytest.mark.parametrize("error", [1e-3, 3e-2, 1.0])
-def test_a_working_set_changes_nothing_however_good_the_start(error):
-    z = np.c_[np.ones(100_000), heavy_tailed(100_000)]
-    rows, regression = (
-        Rows(Matrix(z), np.ones(len(z))),
-        Regression(np.arange(5), 5, dcoreset.Quantile(0.7)),
-    )
-    best = minimise(regression, rows).beta
-    start = best + error * np.array([1, -1, 1, -1, 1, 0])
-    found = minimise_near(
-        regression, rows, np.linalg.norm(z[:, :5], axis=1), np.zeros(6), start, 0.03
-    )
-    np.testing.assert_allclose(found.beta, best, atol=1e-7)
 
 
 def test_a_detour_that_loses_the_residuals_is_not_taken_for_convergence(monkeypatch):
