@@ -15,6 +15,7 @@ from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.results import inputs_list
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_header import from_stored, packed, to_stored
+from dcoreset.results.exponents import current_keys
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
 from dcoreset.table.grouping import Grouping
 
@@ -87,7 +88,9 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
         if "groups" not in stored:
             return coreset
         groups = _groups(json.loads(metadata[_GROUPS_KEY]), table)
-        return replace(coreset, grouping=Grouping.from_stored(stored["grouping"]), groups=groups)
+        keys = current_keys(groups, grouping := Grouping.from_stored(stored["grouping"]))
+        groups = {keys[key]: own for key, own in groups.items()}
+        return replace(coreset, grouping=grouping, groups=groups)
     except InputError:
         raise
     except (

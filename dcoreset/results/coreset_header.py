@@ -18,6 +18,7 @@ from dcoreset.maths.algebra.gram import Gram, rough_factor
 from dcoreset.maths.algebra.linalg import qr_triangle
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord, Header
+from dcoreset.results.exponents import current_levels
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
@@ -55,6 +56,7 @@ def from_stored(stored: Mapping[str, Any], table: pa.Table, triangle: str) -> Co
     for column in replace(layout.design, weights=PROBABILITY).columns:
         if column not in table.column_names:
             raise ValueError(f"it lacks the column {column!r}")
+    layout, table = current_levels(layout, table)
     header = Header(
         layout=layout,
         factor=_unpacked(triangle, stored["factor"], layout.width),

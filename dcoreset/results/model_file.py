@@ -12,6 +12,7 @@ import numpy as np
 
 from dcoreset.errors import InputError
 from dcoreset.results.coreset_file import check_version
+from dcoreset.results.exponents import current_keys
 from dcoreset.results.model import FACTS, ModelRecord, facts
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
@@ -45,13 +46,20 @@ def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
 def deserialise(data: bytes, name: str) -> list[ModelRecord]:
     try:
         if models := [_from_dict(stored, name) for stored in _json_values(data)]:
-            return models
+            return _with_current_keys(models)
         raise ValueError("it is empty")
     except InputError:
         raise
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
+
+
+def _with_current_keys(models: list[ModelRecord]) -> list[ModelRecord]:
+    if (grouping := models[0].grouping) is None or any(m.grouping != grouping for m in models):
+        return models
+    keys = current_keys((model.key for model in models), grouping)
+    return [m if keys[m.key] == m.key else m.of_group(grouping, keys[m.key]) for m in models]
 
 
 def _json_values(data: bytes) -> Iterator[Any]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.columns.cells import from_numpy, from_texts
+from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)
@@ -27,7 +28,7 @@ def crossed(parts: Sequence[tuple[Ints, pa.Array]]) -> tuple[Ints, pa.Array]:
     for places, text in parts:
         found, cells = _distinct(cells * len(text) + places[~is_missing], len(names) * len(text))
         earlier, own = np.divmod(found, max(len(text), 1))
-        levels = (re.sub(r"[:\\]", r"\\\g<0>", t) for t in text.take(from_numpy(own)).to_pylist())
+        levels = map(_escaped, text.take(from_numpy(own)).to_pylist())
         names = [f"{names[at]}:{level}" for at, level in zip(earlier.tolist(), levels, strict=True)]
     places = np.full(len(is_missing), -1)
     places[~is_missing] = cells
@@ -39,6 +40,14 @@ def _distinct(codes: Ints, bound: int) -> tuple[Ints, Ints]:
         return np.unique(codes, return_inverse=True)
     is_present = np.bincount(codes, minlength=bound) > 0
     return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[codes]
+
+
+def _escaped(level: str) -> str:
+    return re.sub(r"[:\\]", r"\\\g<0>", level)
+
+
+def cell_of(levels: Sequence[str]) -> str:
+    return levels[0] if len(levels) == 1 else ":".join(map(_escaped, levels))
 
 
 def levels_in(cell: str, feature: Feature) -> list[str]:
@@ -82,12 +91,12 @@ def stand_ins(
     known = levels[feature.name]
     if len(feature.categories) < 2:
         return dict.fromkeys(unseen, known[0])
-    cells = {tuple(levels_in(cell, feature)): cell for cell in known}
+    cells = {tuple(map(in_digits, levels_in(cell, feature))): cell for cell in known}
     by_place = zip(feature.categories, zip(*cells, strict=True), strict=True)
-    choices = [(levels.get(category.name, own)[0], set(own)) for category, own in by_place]
+    choices = [(in_digits(levels.get(each.name, own)[0]), set(own)) for each, own in by_place]
 
     def stand_in(cell: str) -> str:
-        pairs = zip(levels_in(cell, feature), choices, strict=True)
+        pairs = zip(map(in_digits, levels_in(cell, feature)), choices, strict=True)
         return cells.get(
             tuple(own if own in seen else first for own, (first, seen) in pairs), known[0]
         )

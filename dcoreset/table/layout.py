@@ -21,6 +21,7 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
+from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import baseline_cells, levels_in
 from dcoreset.table.stored import Levels, from_stored, oldest_version, to_stored
@@ -192,7 +193,7 @@ class Layout:
         positions, start = list(range(self.dense_width)), self.dense_width
         for feature, own, theirs in zip(self.design.sparse, self.levels, other.levels, strict=True):
             _check_sizes(feature, own, theirs)
-            positions += map(dict(zip(theirs, count(start))).get, own, repeat(-1))
+            positions += _places(feature, own, theirs, start)
             start += len(theirs)
         return np.array(positions)
 
@@ -214,6 +215,16 @@ class Layout:
 
 
 def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
+def _places(feature: Feature, own: Sequence[Any], theirs: Sequence[Any], start: int) -> list[int]:
+    """A stored level may be 1e+10 where the rows have 10000000000, or the reverse."""
+    places = list(map(dict(zip(theirs, count(start))).get, own, repeat(-1)))
+    if feature.kind == "vector" or -1 not in places:
+        return places
+    alike = dict(zip(map(in_digits, theirs), count(start)))
+    pairs = zip(own, places, strict=True)
+    return [alike.get(in_digits(level), -1) if place < 0 else place for level, place in pairs]
+
+
     _check_sizes(feature, left, right)
     if left == right or not right:
         return left

@@ -12,7 +12,8 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
 from dcoreset.sources.columns.cells import decoded, from_numpy
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.sources.files.readers import common_type
+from dcoreset.sources.columns.whole import all_in_digits
+from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design
 
@@ -78,6 +79,8 @@ def _restored(column: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
             return column
         import pyarrow.compute as pc
 
+        if field.type == pa.float64() and _may_separate_thousands(column, field):
+            return column
         column_or_null = pc.if_else(pc.equal(column, ""), None, column)
         with contextlib.suppress(pa.ArrowException):
             typed = column_or_null.cast(plain(field.type))
@@ -87,6 +90,16 @@ def _restored(column: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
         with contextlib.suppress(pa.ArrowException):
             return column.cast(field.type)
     return column
+
+
+def _may_separate_thousands(cells: pa.ChunkedArray, field: pa.Field) -> bool:
+    """Whether a cell has a dot that is not known to be decimal: 1.125 may be 1125."""
+    import pyarrow.compute as pc
+
+    from dcoreset.sources.text.values import Notation
+
+    is_decimal = (Notation.of(field) or Notation()).likely_decimal == "."
+    return not is_decimal and bool(pc.any(pc.match_substring(cells, ".")).as_py())
 
 
 def concatenated(tables: Sequence[pa.Table], design: Design) -> pa.Table:
@@ -100,7 +113,13 @@ def concatenated(tables: Sequence[pa.Table], design: Design) -> pa.Table:
         kinds = types[name] - {pa.null()} or types[name]
         return pa.string() if name in as_given and pa.string() in kinds else common_type(kinds)
 
-    cast = (
-        t.cast(pa.schema((n, shared_type(n)) for n in t.column_names), safe=False) for t in tables
-    )
+    cast = (pa.table({n: _cast(t[n], shared_type(n)) for n in t.column_names}) for t in tables)
     return pa.concat_tables(cast, promote_options="default").unify_dictionaries()
+
+
+def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    """A float that becomes text is spelled as its level is."""
+    cast = column.cast(kind, safe=False)
+    if kind == pa.string() and pa.types.is_floating(plain(column.type)):
+        return pa.chunked_array(map(all_in_digits, cast.chunks), kind)
+    return cast

@@ -11,6 +11,7 @@ import pyarrow as pa
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
+from dcoreset.sources.columns.whole import all_in_digits
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FEW_NUMBERS = 1 << 13
@@ -97,12 +98,16 @@ def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints,
         text = values if values.type == pa.string() else values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"the column {name!r} cannot be read as categories: {error}") from None
-    absent = np.isnan(numbers(values, name)) if pa.types.is_floating(values.type) else nulls(text)
+    is_float = pa.types.is_floating(values.type)
+    absent = np.isnan(numbers(values, name)) if is_float else nulls(text)
+    spellings = [text, all_in_digits(text)] if is_float else [text]
     if na_values:
         import pyarrow.compute as pc
 
-        absent |= np.asarray(pc.is_in(text, pa.array(na_values)))
-    return (np.where(np.append(absent, True)[codes], -1, codes) if absent.any() else codes), text
+        for own in spellings:
+            absent |= np.asarray(pc.is_in(own, pa.array(na_values)))
+    places = np.where(np.append(absent, True)[codes], -1, codes) if absent.any() else codes
+    return places, spellings[-1]
 
 
 def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:

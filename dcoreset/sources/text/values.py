@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from dcoreset.errors import RowError
 from dcoreset.sources.base import LABEL, NOTATION, NUMERIC, marks
 from dcoreset.sources.columns.cells import first_uncastable, not_a_number
+from dcoreset.sources.columns.whole import all_in_digits
 from dcoreset.sources.text.dates import read_moment
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "?", "#N/A")
@@ -92,7 +93,8 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
     absent = pa.array([*(_MISSING_LABELS if is_label else MISSING), *notation.missing])
     cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
     if field.type == LABEL:
-        return (cells if is_label else _without_zero_fractions(cells, notation)).dictionary_encode()
+        cells = cells if is_label else all_in_digits(_without_zero_fractions(cells, notation))
+        return cells.dictionary_encode()
     if pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type):
         try:
             return cells.cast(field.type)
