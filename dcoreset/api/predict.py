@@ -58,6 +58,7 @@ def predict(
     reading = replace(options, na_values=[*predictor.na_values, *na_markers(options)])
     source = open_data(data, reading).source
     predictor = predictor.reading(match_markers(options, source), options.missing == "drop")
+    predictor = predictor.bound_to(source)
     keep = match_kept(options.keep, source)
     check_free(predictor, keep, "leave it out of --keep")
     predictor.schema(source)  # a column that is lacking needs no cluster to be found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.options.markers import Marker
 from dcoreset.passes.predictor import Counts, Predictor
 from dcoreset.passes.unseen import Unseen, no_model
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
+from dcoreset.table.design import Design, Feature
 from dcoreset.table.grouping import Grouping
 
 
@@ -26,10 +26,16 @@ class GroupPredictor(Predictor):
     grouping: Grouping
     members: Mapping[str, Predictor]
 
-    def reading(self, na_values: Sequence[Marker], drop_missing: bool) -> Predictor:
-        members = {key: own.reading(na_values, drop_missing) for key, own in self.members.items()}
+    @property
+    def inputs(self) -> tuple[Feature, ...]:
+        own, by = self.formulas[0].layout.design, self.grouping.design
+        expressions = {**by.expressions, **own.expressions}
+        return replace(own, features=own.features + by.features, expressions=expressions).inputs
+
+    def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
+        members = {key: own.with_designs(change) for key, own in self.members.items()}
         formulas = next(iter(members.values())).formulas
-        grouping = self.grouping.reading(formulas[0].layout.design)
+        grouping = Grouping(change(self.grouping.design))
         return replace(self, formulas=formulas, grouping=grouping, members=members)
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:

@@ -52,7 +52,7 @@ class _Collecting:
 
 def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
     """Formulas x rows, with NaN where a feature is missing."""
-    features = predictor.formulas[0].layout.design.inputs
+    features = predictor.inputs
     none = np.zeros((len(predictor.formulas), 0)), Counts()
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
@@ -65,6 +65,7 @@ def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
         source = open_data(_named(data, features), options).source
     except NoRows:
         return none
+    predictor = predictor.bound_to(source)
     found = summarise_run(_Collecting(predictor.schema(source), predictor), 0, source.splits)
     return none if found is None else (np.concatenate(found.parts, axis=1), found.counts)
 

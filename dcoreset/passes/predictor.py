@@ -14,8 +14,9 @@ from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.options.markers import Marker
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import NOTATION, Source, marks
 from dcoreset.table.blocks import encode, slices
+from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout
 
 
@@ -61,6 +62,11 @@ class Predictor:
         return [formula.name for formula in self.formulas]
 
     @property
+    def inputs(self) -> tuple[Feature, ...]:
+        """The raw columns that it needs, in the order of a bare matrix's columns."""
+        return self.formulas[0].layout.design.inputs
+
+    @property
     def na_values(self) -> tuple[Marker, ...]:
         """For a reader of text, which parses each column once for all the formulas."""
         first, *others = (layout.design.na_values for layout, _ in self._by_layout)
@@ -71,11 +77,21 @@ class Predictor:
     def reading(self, na_values: Sequence[Marker], drop_missing: bool) -> Predictor:
         """With more values that mean missing, and with a missing value allowed or refused."""
 
-        def changed(formula: Formula) -> Formula:
-            design = formula.layout.design
+        def changed(design: Design) -> Design:
             markers = (*design.na_values, *na_values)
-            design = replace(design, na_values=markers, drop_missing=drop_missing)
-            return replace(formula, layout=replace(formula.layout, design=design))
+            return replace(design, na_values=markers, drop_missing=drop_missing)
+
+        return self.with_designs(changed)
+
+    def bound_to(self, source: Source) -> Predictor:
+        """Ready to parse the source's text."""
+        is_text = any(NOTATION in marks(own) for own in source.schema)
+        return self.with_designs(lambda design: design.bound_to(source)) if is_text else self
+
+    def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
+        def changed(formula: Formula) -> Formula:
+            layout = formula.layout
+            return replace(formula, layout=replace(layout, design=change(layout.design)))
 
         return replace(self, formulas=list(map(changed, self.formulas)))
 

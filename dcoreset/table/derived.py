@@ -30,7 +30,8 @@ def derive(
 
     @cache
     def read(operand: Operand) -> Value:
-        return operand.read(batch.column(operand.name), design.na_texts(operand.name))
+        name = operand.name
+        return operand.read(batch.column(name), design.na_texts(name), design.notations.get(name))
 
     values = {n: design.expressions[n].evaluate(read) for n in wanted if n not in held}
     new = converted | {name: value.to_arrow(len(batch)) for name, value in values.items()}

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -15,13 +15,16 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import as_list
 from dcoreset.options.markers import Marker, in_order
 from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, LEVELS, NUMERIC, Source, marks
+from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, LEVELS, NOTATION, NUMERIC, Source, marks
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.values import as_floats
 from dcoreset.table.outcomes import Classes
 from dcoreset.table.terms import Terms
+
+if TYPE_CHECKING:
+    from dcoreset.sources.text.values import Notation
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
 
@@ -66,6 +69,8 @@ class Design:
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
     cluster: str | None = field(default=None, compare=False)  # for standard errors; not stored
     folds: str | None = None  # the column of them, while a penalty is being cross-validated
+    # How the table at hand writes the expressions' columns, if it is text. Not stored.
+    notations: Mapping[str, Notation] = field(default_factory=dict, compare=False)
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -138,7 +143,18 @@ class Design:
                 f"the cluster cannot be an interaction, as {self.cluster!r} is. Give each pair "
                 "a number of its own, as in 'firm * 10000 + year'"
             )
-        return replace(self, expressions={**self.expressions, **terms.expressions(names)})
+        expressions = {**self.expressions, **terms.expressions(names)}
+        return replace(self, expressions=expressions).bound_to(terms.source)
+
+    def bound_to(self, source: Source) -> Design:
+        """With its notations. An expression must parse a column that is also read as levels."""
+        operands = {name for own in self.expressions.values() for name in own.columns}
+        noted = [f for f in source.schema if f.name in operands and NOTATION in marks(f)]
+        if not noted:
+            return replace(self, notations={}) if self.notations else self
+        from dcoreset.sources.text.values import Notation
+
+        return replace(self, notations={f.name: own for f in noted if (own := Notation.of(f))})
 
     def na_texts(self, name: str) -> list[str]:
         """What means missing in one column. No value that is computed does."""

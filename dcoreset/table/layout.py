@@ -173,7 +173,8 @@ class Layout:
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
         classes = tuple(own for own in design.classes if own.target in targets)
         return Layout(
-            replace(design, drop_missing=True, classes=classes, cluster=None), self.levels
+            replace(design, drop_missing=True, classes=classes, cluster=None, notations={}),
+            self.levels,
         )
 
     def within(self, domain: Domain) -> Layout:
@@ -214,7 +215,6 @@ class Layout:
         return cls(*from_stored(stored))
 
 
-def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
 def _places(feature: Feature, own: Sequence[Any], theirs: Sequence[Any], start: int) -> list[int]:
     """A stored level may be 1e+10 where the rows have 10000000000, or the reverse."""
     places = list(map(dict(zip(theirs, count(start))).get, own, repeat(-1)))
@@ -225,6 +225,7 @@ def _places(feature: Feature, own: Sequence[Any], theirs: Sequence[Any], start: 
     return [alike.get(in_digits(level), -1) if place < 0 else place for level, place in pairs]
 
 
+def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
     _check_sizes(feature, left, right)
     if left == right or not right:
         return left

@@ -2,6 +2,7 @@ import datetime as dt
 import gzip
 import json
 
+import pyarrow.parquet as pq
 import pytest
 
 import dcoreset
@@ -203,3 +204,53 @@ def test_a_filter_does_not_choose_between_the_marks_of_two_files(tmp_path):
     written(tmp_path, "x;y\n1.125;1\n2.5;2\n", "1.csv")
     written(tmp_path, "x;y\n1.125;3\n2,5;4\n", "2.csv")
     assert read(tmp_path, where="x > 100", keep="x").y.tolist() == [3]
+
+
+@pytest.mark.parametrize("role", ["keep", "categorical"])
+def test_a_coreset_does_not_take_a_thousands_dot_for_a_decimal_one(tmp_path, role):
+    path = written(tmp_path, "x;z;y\n1.125;0,5;1\n2.375;1,5;2\n1.125;2,5;4\n900;1;3\n")
+    features = "z" if role == "keep" else "z,x"
+    core = dcoreset.reduce(path, target="y", features=features, **{role: "x"})
+    assert core.to_arrow()["x"].to_pylist() == ["1.125", "2.375", "1.125", "900"]
+
+
+@pytest.mark.parametrize("first_rows", [0, 30_000])
+def test_predictions_keep_a_number_with_a_thousands_dot(tmp_path, first_rows):
+    path = written(tmp_path, "x;z;y\n" + "9;0,5;1\n" * first_rows + "1.125;0,5;1\n900;1;3\n")
+    model = dcoreset.fit(path, target="y", features="z")
+    dcoreset.predict(model, path, tmp_path / "out", keep="x")
+    assert pq.read_table(tmp_path / "out")["x"].to_pylist()[-2:] == [1125, 900]
+
+
+@pytest.mark.parametrize(
+    ("cells", "feature", "values", "options"),
+    [
+        (["01/02/2024", "03/02/2024"], "day(x)", [1, 3], {"date_order": "dmy"}),
+        (["01/02/2024", "13/02/2024"], "day(x)", [1, 13], {}),
+        (["1.125", "2.375"], "x+0", [1.125, 2.375], {}),
+        (["1.125", "2.375"], "x+0", [1125, 2375], {"decimal": ","}),
+    ],
+)
+def test_an_expression_reads_a_category_as_its_file_writes_it(
+    tmp_path, cells, feature, values, options
+):
+    path = written(tmp_path, column(cells * 2, "\t"))
+    roles = {"target": "y", "features": feature, "categorical": "x"}
+    core = dcoreset.reduce(path, **roles, **options)
+    assert core.to_arrow()[feature].to_pylist() == values * 2
+    core.solve().save(model := tmp_path / "model.json")
+    assert dcoreset.evaluate(model, path, **options).rows == 4
+    assert dcoreset.predict(model, path, tmp_path / "out", **options).rows_missing == 0
+
+
+def test_a_model_reads_a_category_as_the_new_file_writes_it(tmp_path):
+    rows = "x,y\n01/02/2024,1\n02/01/2024,2\n"
+    roles = {"target": "y", "features": "x", "categorical": "x", "by": "day(x)"}
+    models = dcoreset.fit(written(tmp_path, rows, "1.csv"), **roles, date_order="dmy")
+    assert {day: model.intercept for day, model in models.items()} == {1: 1, 2: 2}
+    assert dcoreset.evaluate(models, tmp_path / "1.csv", date_order="dmy")[2].total_loss == 0
+    later = written(tmp_path, rows + "13/01/2024,3\n", "2.csv")
+    with pytest.warns(dcoreset.ResultWarning, match="unseen level"):
+        assert models.predict(later, unseen="missing")[:2].tolist() == [1, 2]
+    with pytest.raises(dcoreset.InputError, match="ambiguous date"):
+        models.predict(tmp_path / "1.csv")
