@@ -92,9 +92,8 @@ def evaluate(
     with passes_over(source, options) as passes:
         passes.notes += notes
         if grouping is not None:
-            return cast(
-                Evaluations, _by_group(passes, grouping.reading(design), scores, groups, options)
-            )
+            grouping = Grouping(grouping.design.bound_to(source)).reading(design)
+            return cast(Evaluations, _by_group(passes, grouping, scores, groups, options))
         found = scores(passes, "")
     warn_of(passes.notes)
     return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in found])
@@ -175,6 +174,7 @@ def _by_group(
         for key, own in found.results.items()
     }
     groups = EvaluationGroups(grouping, results)
+    groups._rows_read = found.keyless + sum(found.rows.values())
     groups.notes = (
         *passes.notes,
         *gathered(grouping, found.notes),

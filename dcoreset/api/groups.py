@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 
 class Groups(Mapping[Any, T]):
+    _rows_read: int | None = None  # by the run that made them, whether or not in one of them
+
     def __init__(self, grouping: Grouping, items: Mapping[str, T]) -> None:
         self._grouping = grouping
         self._items = {self._name(key): items[key] for key in grouping.ordered(items)}

@@ -145,6 +145,9 @@ def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Ou
     totals = {
         name: sum(own[name] or 0 for own in counts) or value for name, value in counts[0].items()
     }
+    if result._rows_read is not None:
+        totals["rows dropped"] += result._rows_read - totals["rows read"]
+        totals["rows read"] = result._rows_read
     summary = {"groups": len(result), **totals, "passes": results[0]["passes"]}
     return Outcome(results, text, summary, cast(Any, result).notes)
 

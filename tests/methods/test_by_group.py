@@ -255,3 +255,29 @@ def test_many_groups_in_many_splits(engine, tmp_path):
     frame.loc[2230, "store"] = np.nan
     with pytest.raises(dcoreset.InputError, match=r"0001\.parquet, row 9: the column 'store'"):
         dcoreset.fit(write_parts(frame, tmp_path, 9), **options, missing="error")
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_a_bare_matrix_holds_the_groups_in_any_column(place):
+    random = np.random.default_rng(0)
+    features, group = random.random((40, 2)), np.arange(40) % 2
+    matrix, y = np.insert(features, place, group, axis=1), features @ [1, 2] * (1 + group)
+    models = dcoreset.fit((matrix, y), by=f"x{place}")
+    assert models.predict(matrix) == pytest.approx(y)
+    assert models.predict(matrix[1]) == pytest.approx(y[1:2])
+
+
+def test_the_log_counts_the_rows_of_no_model(cli, tmp_path):
+    frame = stores(1000).assign(y=lambda f: f.y.mask(f.store == 10))
+    frame.to_parquet(data := tmp_path / "t.parquet")
+    dcoreset.fit(frame, **ROLES, by="store").save(model := tmp_path / "model.json")
+    unused = int((frame.store.isna() | frame.y.isna()).sum())
+    done = cli("evaluate", model, data, "--unseen", "missing")
+    assert re.search(rf"rows read +1,000\n.*rows dropped +{unused}\n", done.err)
+
+
+def test_a_pickle_of_groups_with_no_list_of_losses_opens():
+    data = (ROOT / "tests" / "fixtures" / "model-v3-groups.json").read_bytes()
+    models = dcoreset._unpickle_model(data, None, True)
+    assert models._serialised() == pickle.loads(pickle.dumps(models))._serialised()
+    assert len(models) > 1
