@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The data or the options are at fault. The message names the cause."""
 
 
+class WrongType(InputError, TypeError):
+    """An argument is the wrong kind of object."""
+
+
 class NoRows(InputError):
     """A table has no usable rows."""
 

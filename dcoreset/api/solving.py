@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, Reduced, as_coreset
+from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import read_coreset
 from dcoreset.api.model import Models
 from dcoreset.api.returning import warn_of
+from dcoreset.errors import WrongType
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
 from dcoreset.options.signatures import takes
@@ -29,7 +32,7 @@ def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
     --------
     >>> path = dcoreset.solve("core.parquet", penalty="l1:1,10,100")
     """
-    return _opened(coreset, options.storage_options).solve(
+    return _opened(coreset, options.storage_options, "solve").solve(
         options.loss,
         options.penalty,
         covariance=options.covariance,
@@ -46,12 +49,12 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
     >>> dcoreset.merge(["january.parquet", "february.parquet"]).solve()
     """
     records, names = [], []
-    for item in [coresets] if isinstance(coresets, Reduced) else as_list(coresets):
+    for item in [coresets] if isinstance(coresets, Groups) else as_list(coresets):
         if isinstance(item, Reduced):
             records.append(item._record)
             names.append(f"coreset {len(records)}")
             continue
-        for file in list_files([Location.of(item, options.storage_options)])[0]:
+        for file in list_files([_location(item, options.storage_options, "merge")])[0]:
             records.append(read_coreset(file.location))
             names.append(str(file))
     merged = merge_records(records, names, options).with_notes(_shared_tables(records))
@@ -71,10 +74,19 @@ def _shared_tables(records: Sequence[CoresetRecord]) -> list[str]:
 
 def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:
     """What a coreset, or a coreset file, stands for."""
-    return _opened(coreset, storage_options).info()
+    return _opened(coreset, storage_options, "info").info()
 
 
-def _opened(given: Coreset | PathLike, options: StorageOptions) -> Reduced:
+def _opened(given: Coreset | PathLike, options: StorageOptions, command: str) -> Reduced:
     if isinstance(given, Reduced):
         return given
-    return as_coreset(read_coreset(Location.of(given, options)))
+    return as_coreset(read_coreset(_location(given, options, command)))
+
+
+def _location(given: Any, options: StorageOptions, command: str) -> Location:
+    if not isinstance(given, str | os.PathLike):
+        raise WrongType(
+            f"{command} takes a coreset or the path of one, not a {type(given).__name__}; "
+            "`reduce` makes one from a table"
+        )
+    return Location.of(given, options)

@@ -228,3 +228,14 @@ def test_keywords_are_visible_and_checked():
         dcoreset.reduce(heavy_tailed(9), target="y", sise=3)
     with pytest.raises(dcoreset.InputError, match="size must be a whole number"):
         dcoreset.reduce(heavy_tailed(9), target="y", size="7")
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize(
+    "command", [dcoreset.solve, dcoreset.info, dcoreset.merge, lambda m: dcoreset.merge([m])]
+)
+def test_a_model_is_not_taken_for_a_coreset(command, by):
+    model = dcoreset.fit(mixed(300), target="y", features="x0", by=by)
+    with pytest.raises(TypeError, match="takes a coreset or the path of one, not a Model") as found:
+        command(model)
+    assert isinstance(found.value, dcoreset.InputError)
