@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, cast
 
 from dcoreset.api import frames
@@ -212,10 +211,12 @@ def _public(record: ModelRecord) -> Model:
 def _unpickle_model(
     data: bytes, own_loss: Any, are_groups: bool = False, failures: Mapping[str, str] | None = None
 ) -> Any:
-    """For groups, `own_loss` lists each model's. An older pickle of groups has None."""
-    pairs = zip_longest(model_file.deserialise(data, "the pickle"), as_list(own_loss))
-    records = [replace(record, fitted_loss=loss) for record, loss in pairs]
-    return as_models(records, failures) if are_groups else _public(records[0])
+    """For groups, `own_loss` is a list with each model's, or None if the pickle holds none."""
+    records = model_file.deserialise(data, "the pickle")
+    if not are_groups:
+        return _public(replace(records[0], fitted_loss=own_loss))
+    pairs = zip(records, own_loss or [None] * len(records), strict=True)
+    return as_models([replace(record, fitted_loss=loss) for record, loss in pairs], failures)
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:

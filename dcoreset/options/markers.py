@@ -19,6 +19,10 @@ class Marker:
     text: str
     column: str | None = None  # None: in every column
 
+    def __str__(self) -> str:
+        """As the command line has it."""
+        return self.text if self.column is None else f"{self.column}={self.text}"
+
     def to_stored(self) -> str | dict[str, str]:
         return self.text if self.column is None else {"column": self.column, "value": self.text}
 

@@ -19,8 +19,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
-from dcoreset.storage.faults import StorageError as StorageError
-from dcoreset.storage.faults import explained, from_storage, with_errno
+from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno
 from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
 from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
 from dcoreset.storage.streams import ReadAhead

@@ -14,7 +14,7 @@ from dcoreset.errors import NoRows
 from dcoreset.options.markers import Marker
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.expressions.keys import residual_filter, verdict_on_keys
+from dcoreset.sources.expressions.keys import verdict_on_keys
 from dcoreset.storage.location import Location
 from tests.support.tables import coefficients, least_squares, mixed
 
@@ -82,23 +82,23 @@ def test_a_key_is_not_taken_for_another_column(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("where", "keys", "verdict", "residual"),
+    ("where", "keys", "verdict"),
     [
-        ("day >= '2026-01-02'", {"day": "2026-01-02"}, True, None),
-        ("day >= '2026-01-02' and x>1", {"day": "2026-01-01"}, False, "False"),
-        ("x>1 and (day>='2026-01-02' and y<2)", {"day": "2026-01-03"}, None, "x > 1 and y < 2"),
-        ("1 <= m < x", {"M": "03"}, None, "m < x"),
-        ("m == 3 or x > 1", {"m": "3"}, True, None),
-        ("not (m == 3 and x > 1)", {"m": "4"}, True, None),
-        ("m != 3", {"m": None}, False, "False"),
-        ("m is None", {"m": None}, True, None),
-        ("m > '3'", {"m": "10"}, None, "m > '3'"),
-        ("day == '2026-01-02'", {"day": "01/02/2026"}, None, "day == '2026-01-02'"),
-        ("x > 1", {}, None, "x > 1"),
+        ("day >= '2026-01-02'", {"day": "2026-01-02"}, True),
+        ("day >= '2026-01-02' and x>1", {"day": "2026-01-01"}, False),
+        ("x>1 and (day>='2026-01-02' and y<2)", {"day": "2026-01-03"}, None),
+        ("1 <= m < x", {"M": "03"}, None),
+        ("m == 3 or x > 1", {"m": "3"}, True),
+        ("not (m == 3 and x > 1)", {"m": "4"}, True),
+        ("m != 3", {"m": None}, False),
+        ("m is None", {"m": None}, True),
+        ("m > '3'", {"m": "10"}, None),
+        ("day == '2026-01-02'", {"day": "01/02/2026"}, None),
+        ("x > 1", {}, None),
     ],
 )
-def test_what_keys_settle(where, keys, verdict, residual):
-    assert (verdict_on_keys(where, keys), residual_filter(where, keys)) == (verdict, residual)
+def test_what_keys_settle(where, keys, verdict):
+    assert verdict_on_keys(where, keys) is verdict
 
 
 def test_a_key_can_be_missing():

@@ -3,7 +3,8 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dcoreset.storage import location as storage
-from dcoreset.storage.location import Location, StorageError
+from dcoreset.storage.faults import StorageError
+from dcoreset.storage.location import Location
 from dcoreset.storage.s3 import S3Location
 from tests.support.services import webhdfs_server
 

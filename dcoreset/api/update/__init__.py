@@ -29,7 +29,8 @@ from dcoreset.options import MergeOptions, UpdateOptions
 from dcoreset.options.signatures import takes_after_two
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_file import serialise
-from dcoreset.storage.location import Location, PathLike, StorageError
+from dcoreset.storage.faults import StorageError
+from dcoreset.storage.location import Location, PathLike
 
 _MERGED_BYTES = 64 << 20  # of coresets at once. A merge needs about a dozen times that
 

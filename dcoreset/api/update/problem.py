@@ -94,7 +94,7 @@ def _markers(markers: Sequence[Marker], design: Design) -> list[str]:
     def stored(given: str) -> str:
         return next((name for name in names if means(given, name, names)), given)
 
-    return [m.text if m.column is None else f"{stored(m.column)}={m.text}" for m in markers]
+    return [str(Marker(m.text, m.column and stored(m.column))) for m in markers]
 
 
 def _numbers(

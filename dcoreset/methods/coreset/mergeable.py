@@ -62,9 +62,7 @@ def _aspects(coreset: CoresetRecord) -> dict[str, object]:
         "time zones": sorted(
             {o.zone for e in design.computed.values() for o in e.operands if o.zone}
         ),
-        "missing values": sorted(
-            {m.text if m.column is None else f"{m.column}={m.text}" for m in design.na_values}
-        ),
+        "missing values": sorted(set(map(str, design.na_values))),
         "intercept setting": design.intercept,
         "loss": sorted(header.losses),
         "penalty": sorted(header.penalties),

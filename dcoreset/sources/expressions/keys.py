@@ -19,7 +19,6 @@ from dcoreset.options.markers import Marker, markers_of
 from dcoreset.sources.base import LABEL
 from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.expressions.outcomes import Facts, verdict
-from dcoreset.sources.expressions.spelling import spelled
 from dcoreset.sources.expressions.syntax import Fault, Node, parse
 from dcoreset.sources.expressions.values import EMPTY, Operand, Value
 from dcoreset.sources.text.evidence import Evidence
@@ -36,19 +35,6 @@ def verdict_on_keys(where: str, keys: Keys, na_values: Sequence[Marker] = ()) ->
     return None if tree is None else _verdict(tree, keys, na_values)
 
 
-def residual_filter(where: str, keys: Keys, na_values: Sequence[Marker] = ()) -> str | None:
-    """The conjuncts that the keys leave open, as canonical text.
-
-    None if the filter keeps all the rows, and "False" if it keeps none.
-    """
-    if (tree := _tree(where)) is None:
-        return where
-    if (whole := _verdict(tree, keys, na_values)) is not None:
-        return None if whole else "False"
-    left = tuple(part for part in _conjuncts(tree) if not _verdict(part, keys, na_values))
-    return spelled(Node("and", left) if len(left) > 1 else left[0]) if left else None
-
-
 @lru_cache(maxsize=32)
 def _tree(where: str) -> Node | None:
     """None, if the text is no expression. It may yet be the name of a column."""
@@ -56,10 +42,6 @@ def _tree(where: str) -> Node | None:
         return parse(where)
     except InputError:
         return None
-
-
-def _conjuncts(node: Node) -> list[Node]:
-    return [part for arg in node.args for part in _conjuncts(arg)] if node.op == "and" else [node]
 
 
 def _verdict(tree: Node, keys: Keys, na_values: Sequence[Marker]) -> bool | None:

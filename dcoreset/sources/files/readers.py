@@ -30,7 +30,6 @@ from dcoreset.sources.base import (
 )
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.files.copies import check_unchanged, fingerprint
-from dcoreset.sources.files.reconciling import common_type as common_type
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
 
