@@ -21,6 +21,7 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
+from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import baseline_cells, levels_in
 from dcoreset.table.stored import Levels, from_stored, oldest_version, to_stored
@@ -172,7 +173,8 @@ class Layout:
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
         classes = tuple(own for own in design.classes if own.target in targets)
         return Layout(
-            replace(design, drop_missing=True, classes=classes, cluster=None), self.levels
+            replace(design, drop_missing=True, classes=classes, cluster=None, notations={}),
+            self.levels,
         )
 
     def within(self, domain: Domain) -> Layout:
@@ -192,7 +194,7 @@ class Layout:
         positions, start = list(range(self.dense_width)), self.dense_width
         for feature, own, theirs in zip(self.design.sparse, self.levels, other.levels, strict=True):
             _check_sizes(feature, own, theirs)
-            positions += map(dict(zip(theirs, count(start))).get, own, repeat(-1))
+            positions += _places(feature, own, theirs, start)
             start += len(theirs)
         return np.array(positions)
 
@@ -211,6 +213,16 @@ class Layout:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
         return cls(*from_stored(stored))
+
+
+def _places(feature: Feature, own: Sequence[Any], theirs: Sequence[Any], start: int) -> list[int]:
+    """A stored level may be 1e+10 where the rows have 10000000000, or the reverse."""
+    places = list(map(dict(zip(theirs, count(start))).get, own, repeat(-1)))
+    if feature.kind == "vector" or -1 not in places:
+        return places
+    alike = dict(zip(map(in_digits, theirs), count(start)))
+    pairs = zip(own, places, strict=True)
+    return [alike.get(in_digits(level), -1) if place < 0 else place for level, place in pairs]
 
 
 def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
