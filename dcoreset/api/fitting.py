@@ -8,6 +8,7 @@ from typing import Any
 
 from dcoreset.api.coreset import Coreset, as_coreset
 from dcoreset.api.folds import fit_problem
+from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import grouping_of, open_design, passes_over, posed, read_result, reduced
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
@@ -64,10 +65,17 @@ def fit(data: Any, options: FitOptions) -> Models:
     rereads |= options.wants_covariance
     with posed(data, options, problem, rereads=rereads) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
-            models, failures = fit_records(passes, design, problem, options), dict[str, str]()
+            models, failures, rows_read = (
+                fit_records(passes, design, problem, options),
+                dict[str, str](),
+                None,
+            )
         else:
-            models, failures = fit_groups(passes, design, problem, options, grouping)
-    return _returned(models, passes.notes, failures)
+            models, failures, rows_read = fit_groups(passes, design, problem, options, grouping)
+    result = _returned(models, passes.notes, failures)
+    if isinstance(result, Groups):
+        result._rows_read = rows_read
+    return result
 
 
 @takes(ElementsOptions)

@@ -31,8 +31,8 @@ _PILOT_ROWS = 8_000  # that a group holds between the passes, however small its 
 
 def fit_groups(
     passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
-) -> tuple[list[ModelRecord], dict[str, str]]:
-    """The models, and why each other group has none."""
+) -> tuple[list[ModelRecord], dict[str, str], int]:
+    """The models, why each other group has none, and the number of rows that were read."""
     budget = Budget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
     found = _run(passes, grouping, budget, lambda own: fit(own, design, problem, options))
     models = [
@@ -42,7 +42,7 @@ def fit_groups(
         for key, own in found.results.items()
         for model in own
     ]
-    return models, found.reasons
+    return models, found.reasons, found.keyless + sum(found.rows.values())
 
 
 def shrink_groups(

@@ -270,10 +270,11 @@ def test_a_bare_matrix_holds_the_groups_in_any_column(place):
 def test_the_log_counts_the_rows_of_no_model(cli, tmp_path):
     frame = stores(1000).assign(y=lambda f: f.y.mask(f.store == 10))
     frame.to_parquet(data := tmp_path / "t.parquet")
-    dcoreset.fit(frame, **ROLES, by="store").save(model := tmp_path / "model.json")
+    model = tmp_path / "model.json"
+    fitted = cli("fit", data, "--target", "y", "--features", "x,g", "--by", "store", "-o", model)
     unused = int((frame.store.isna() | frame.y.isna()).sum())
-    done = cli("evaluate", model, data, "--unseen", "missing")
-    assert re.search(rf"rows read +1,000\n.*rows dropped +{unused}\n", done.err)
+    for done in (fitted, cli("evaluate", model, data, "--unseen", "missing")):
+        assert re.search(rf"rows read +1,000\n.*rows dropped +{unused}\n", done.err)
 
 
 def test_a_pickle_of_groups_with_no_list_of_losses_opens():
