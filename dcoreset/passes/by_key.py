@@ -48,7 +48,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Keyed:
-    summaries: Mapping[str, Summary[Any]]
+    summaries: dict[str, Summary[Any]]  # each is taken out when it is used, to free its memory
     rows: Counter[str]  # of every group, whether or not it had a job
     keyless: int
     budget: Budget

@@ -146,7 +146,7 @@ class _Run:
 
     def answer(self, found: Keyed) -> None:
         def resume(key: str) -> Any:
-            return self.members[key].resume(self.waiting.pop(key), found.summaries[key])
+            return self.members[key].resume(self.waiting.pop(key), found.summaries.pop(key))
 
         self._advance(list(self.waiting), resume)
 
@@ -158,7 +158,7 @@ class _Run:
     def _start(self, key: str, count: int, found: Keyed | None) -> Any:
         member = self.members[key] = self._member(count)
         stage = member.start(lambda passes: self.method(passes, key))
-        return stage if found is None else member.resume(stage, found.summaries[key])
+        return stage if found is None else member.resume(stage, found.summaries.pop(key))
 
     def _advance(self, keys: Collection[str], stage: Callable[[str], Any]) -> None:
         """Only as many groups work at once as the driver has threads."""

@@ -65,10 +65,10 @@ class PartialSurvey:
         both = PartialSurvey(
             layout, moments, rows, Matrix.concat(witnesses), self.pilot_size, pilots
         )
-        if self.pilot_size and pilots:
-            is_large = sum(map(len, pilots)) > 4 * self.pilot_size.of(pilots[0].rows.z, rows)
-            return replace(both, pilots=(both.pilot(self.pilot_size),)) if is_large else both
-        return both
+        if not (size := self.pilot_size) or not pilots or size.keeps_all(pilots[0].rows.z, rows):
+            return both
+        is_large = sum(map(len, pilots)) > 4 * size.of(pilots[0].rows.z, rows)
+        return replace(both, pilots=(both.pilot(size),)) if is_large else both
 
     def pilot(self, size: PilotSize) -> Pilot:
         with one_blas_thread():
@@ -157,8 +157,9 @@ def take_survey(
         nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
         return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve, summed=summed)
     pilot = large = found.pilot(pilot_size)
-    usual = _stratified(PilotSize(), design)
-    if pilot_size.of(large.rows.z, found.rows) > usual.of(large.rows.z, found.rows):
+    usual = _stratified(PilotSize(whole_values=pilot_size.whole_values), design)
+    table = large.rows.z, found.rows
+    if pilot_size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
         pilot = replace(found, pilots=(large,)).pilot(usual)
     origin = typical_values(pilot.rows.z.dense + pilot.origin, design) * design.intercept
     return Survey(

@@ -189,10 +189,10 @@ class Codes:
         return whole if self.chosen is None else whole[:, self.chosen]
 
     def toarray(self) -> Floats:
-        whole, rows = np.zeros((len(self), sum(self.sizes))), np.arange(len(self))
+        whole, rows = np.zeros((sum(self.sizes), len(self)), bool), np.arange(len(self))
         for group, cells in self._each:
-            whole[rows, group.levels[:, cells]] = 1
-        return whole if self.chosen is None else whole[:, self.chosen]
+            whole[group.levels.take(cells, axis=1), rows] = True
+        return (whole if self.chosen is None else whole[self.chosen]).astype(float).T
 
     def hashes(self, scramble: Any) -> Ints:
         return self @ scramble(np.ones(self.width), np.arange(self.width))

@@ -168,28 +168,37 @@ class Factor:
 def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
     """R from the Gram product, or None if squaring the condition number would cost digits."""
     gram = z.gram(weights)
-    root, kept = echelon_cholesky(gram)
-    norms = np.sqrt(gram.diagonal())
+    norms, spanning = np.sqrt(gram.diagonal()), _spanning(z, gram)
+    filled = spanning[norms[spanning] > 0]
+    own, places = echelon_cholesky(gram[filled][:, filled])
+    root, kept = np.zeros((len(own), z.width)), filled[places]
+    root[:, filled] = own
     inverse = inverse_upper(root[:, kept])
     if not (np.abs(inverse) * norms[kept, None]).max(initial=0) < _SAFE_CONDITION:
         return None
     # The Gram matrix cannot tell a dependent column from a nearly dependent one. The rows can.
-    dropped = np.setdiff1d(np.flatnonzero(norms), kept, assume_unique=True)
-    if len(dropped):
+    if len(kept) < len(filled):
+        dropped = np.delete(filled, places)
         null = np.zeros((z.width, len(dropped)))
         null[kept] = inverse @ root[:, dropped]
         null[dropped, np.arange(len(dropped))] = -1
         squares = np.dot(np.ones(len(z)) if weights is None else weights, (z @ null) ** 2)
         if (np.sqrt(squares) > 1e-12 * norms[dropped]).any():
             return None
+    for largest, levels in _largest_levels(z, gram).items():
+        root[:, largest] = root[:, 0] - root[:, levels].sum(axis=1)
     return root
 
 
+def _largest_levels(z: Matrix, gram: Floats) -> dict[int, slice]:
+    """Of each category, with all its columns. That level is the ones less the others."""
+    columns = spans([z.dense_width, *(() if z.codes is None else z.codes.sizes)])[1:]
+    totals = gram.diagonal()
+    return {own.start + int(totals[own].argmax()): own for own in columns if own.stop > own.start}
+
+
 def _spanning(z: Matrix, gram: Floats) -> Ints:
-    """All the columns but each category's largest level, which is the ones less the others."""
-    sizes, totals = () if z.codes is None else z.codes.sizes, gram.diagonal()[z.dense_width :]
-    largest = [own.start + totals[own].argmax() for own in spans(sizes) if own.stop > own.start]
-    return np.delete(np.arange(z.width), z.dense_width + np.array(largest, np.intp))
+    return np.delete(np.arange(z.width), list(_largest_levels(z, gram)))
 
 
 def _qr_root(z: Matrix, weights: Floats | None) -> Floats:

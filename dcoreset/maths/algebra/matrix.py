@@ -51,7 +51,9 @@ class Matrix:
         return sparse if isinstance(sparse, Codes) and sparse.chosen is None else None
 
     def __matmul__(self, other: Floats) -> Floats:
-        product = self.dense @ other[: self.dense_width]
+        own = other[: self.dense_width]
+        is_by_column = own.ndim == 2 and self.sparse is None and self.dense.flags.f_contiguous
+        product = (own.T @ self.dense.T).T if is_by_column else self.dense @ own
         if self.sparse is not None:
             product += self.sparse @ other[self.dense_width :]
         return product
@@ -196,7 +198,7 @@ class Rows:
 
 def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
     """The least value that has at least this share of the weight at or below it."""
-    order = np.argsort(values, kind="stable")
+    order = np.argsort(values)
     shares = np.cumsum(weights[order], dtype=float)
     shares /= shares[-1]
     return float(values[order[np.searchsorted(shares, level, "left" if level else "right")]])

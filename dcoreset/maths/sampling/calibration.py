@@ -24,6 +24,7 @@ _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
 _STEEPNESS = (_HIGH - _LOW) / ((1 - _LOW) * (_HIGH - 1))  # makes the tilt's slope 1 at 0
 _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
 MOST_SUMS = 4_500
+_MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,16 @@ class _Features:
     def tdot(self, values: Floats) -> Floats:
         sums = (self.z.tdot((values.T * own).T) for own in self.multipliers)
         return np.concatenate([values.sum(axis=0, keepdims=True), *sums])
+
+    def spelled_out(self) -> _Features | Matrix:
+        """As one dense matrix if that is small: its products with many columns are quicker."""
+        width = 1 + len(self.multipliers) * self.z.width
+        if width > _MOST_SPELLED or width * len(self.z) > _MOST_SPELLED_VALUES:
+            return self
+        columns, dense = np.ascontiguousarray(self.z.toarray().T), np.ones((width, len(self.z)))
+        for own, part in zip(self.multipliers, np.split(dense[1:], len(self.multipliers)), strict=True):
+            np.multiply(columns, own, out=part)
+        return Matrix(dense.T)
 
     def gram(self, weights: Floats) -> Floats:
         count, width = len(self.multipliers), self.z.width

@@ -23,6 +23,7 @@ _LEAST_ROWS = 8_000
 _SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
 _CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
 _BUDGET_VALUES = 4_000_000  # 32 MB
+_SURE = 4  # a pilot of so many times the table's rows draws each, whatever its leverage
 
 
 def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) -> int:
@@ -36,6 +37,7 @@ class PilotSize:
     for_band: bool = False  # large enough that one band around its fit holds the table's optimum
     strata: int = 0  # so many of the last dense columns are a deviance's targets
     is_bounded: bool = False  # whether those are shares
+    whole_values: int = 0  # a table of no more is kept whole
 
     def of(self, z: Matrix, table_rows: int) -> int:
         # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
@@ -44,6 +46,10 @@ class PilotSize:
         cheap = _CHEAP_VALUES / z.values_per_row if self.hardness else 0
         usual = max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS)
         return affordable_rows(max(usual, for_band, scarce, cheap), z)
+
+    def keeps_all(self, z: Matrix, table_rows: int) -> bool:
+        is_small = table_rows * z.values_per_row <= self.whole_values
+        return is_small or _SURE * table_rows <= self.of(z, table_rows)
 
     def within_split(self) -> PilotSize:
         """While only one split's rows are known."""
@@ -70,12 +76,18 @@ class Pilot:
             self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
         )
 
+    def whole(self) -> Pilot:
+        """With every row, and nothing more of the block that they came from."""
+        return self._of(np.arange(len(self)), np.ones(len(self)))
+
     def thinned(self, shares: Floats, size: int, table_rows: int) -> Pilot:
         """Each row's `shares` are its part of the leverage plus its part of the weight."""
         chances = shares * self.rows.weights
         np.maximum(chances, 0.5 / table_rows, out=chances)  # or heavy rows would leave few others
         chances *= size / 2
-        kept = np.flatnonzero(self.uniforms <= chances)
+        return self._of(np.flatnonzero(self.uniforms <= chances), chances)
+
+    def _of(self, kept: Ints, chances: Floats) -> Pilot:
         earlier = np.broadcast_to(self.probabilities, len(self))[kept]
         probabilities = np.minimum(chances[kept], earlier)
         records = self.records and self.records.take(kept)
@@ -84,9 +96,10 @@ class Pilot:
 
 def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
     """What is left of the parts once the table is known to include all that `moments` describe."""
-    first, count = parts[0], size.of(max(parts, key=len).rows.z, table_rows)
-    if 4 * table_rows <= count:  # every row stays, whatever its leverage
-        return _joined([part.thinned(np.ones(len(part)), count, table_rows) for part in parts])
+    first, like = parts[0], max(parts, key=len).rows.z
+    if size.keeps_all(like, table_rows):
+        return _joined([part.whole() for part in parts])
+    count = size.of(like, table_rows)
     leverage = _leverage_shares(moments.shifted(first.origin), first.rows.z)
     thin, total = [], moments.totals[0]
     for part in parts:

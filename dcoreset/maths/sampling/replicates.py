@@ -6,6 +6,7 @@ to first order. The spread of any weighted sum over the replicates is that sum's
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,7 +40,7 @@ def replicates(
         return spread * moves
     constraints = Constraints.of(sample, known, factor, columns)
     groups, slack = constraints.behind(outcome)
-    x, targets = constraints.features(groups), constraints.targets(groups)
+    x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
     root, free = echelon_cholesky(x.gram(spread[:, 0] ** 2))
 
     def correction(misses: Floats) -> Floats:
@@ -71,4 +72,6 @@ def sum_errors(
 
 def signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     """Column by column in memory."""
-    return (2.0 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).T
+    count = math.prod(shape)
+    bits = np.unpackbits(np.frombuffer(stream.bytes(count // 8 + 1), np.uint8), count=count)
+    return (2 * bits.view(np.int8) - 1).astype(float).reshape(shape[::-1]).T

@@ -30,6 +30,8 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 
+_WHOLE_VALUES = 400_000  # up to here, solving on every row is quicker than finding a band
+
 
 def fit_exactly(
     passes: Passes, design: Design, problem: Problem
@@ -39,12 +41,17 @@ def fit_exactly(
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
         return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
-    is_kinked = any(loss.slopes is not None for loss in problem.losses)
-    survey = take_survey(passes, design, PilotSize(for_band=is_kinked))
+    survey = take_survey(passes, design, exact_pilot_size(problem))
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         return survey, problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
+
+
+def exact_pilot_size(problem: Problem) -> PilotSize:
+    if all(loss.slopes is None for loss in problem.losses):
+        return PilotSize()
+    return PilotSize(for_band=True, whole_values=_WHOLE_VALUES)
 
 
 def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:

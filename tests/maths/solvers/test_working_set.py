@@ -5,6 +5,7 @@ import pytest
 import dcoreset
 from dcoreset.maths.solvers import working_set
 from tests.support import oracles
+from tests.support.tables import coefficients
 
 ROWS = 4_000
 
@@ -21,10 +22,11 @@ def table(kind):
 
 
 def check(frame, loss, penalty=None):
-    model = dcoreset.fit(frame, target="y", weights="w", loss=loss, penalty=penalty)
+    roles = {"target": "y", "features": "u,v,level", "weights": "w"}
+    model = dcoreset.fit(frame, **roles, loss=loss, penalty=penalty)
     x = pd.get_dummies(frame[["u", "v", "level"]], drop_first=True, dtype=float).to_numpy()
     problem = loss, penalty, frame.w.to_numpy()
-    found = oracles.objective(x, frame.y.to_numpy(), np.array(list(model.coef.values())), *problem)
+    found = oracles.objective(x, frame.y.to_numpy(), coefficients(model), *problem)
     assert model.exact
     assert found <= oracles.conic_optimum(x, frame.y.to_numpy(), *problem) * (1 + 1e-9)
 
