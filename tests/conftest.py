@@ -140,3 +140,9 @@ def lake(store, monkeypatch):
     S3FileSystem.clear_instance_cache()
     sample_trips.write(url, [date(2026, 1, 1), date(2026, 1, 2)])
     return url
+
+
+@pytest.fixture
+def bands(monkeypatch):
+    """A table of a test's size takes the path of a large one to its exact quantile fit."""
+    monkeypatch.setattr("dcoreset.methods.exact.fit.WHOLE_VALUES", 0)

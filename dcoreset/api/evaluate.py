@@ -174,7 +174,7 @@ def _by_group(
         for key, own in found.results.items()
     }
     groups = EvaluationGroups(grouping, results)
-    groups._rows_read = found.keyless + sum(found.rows.values())
+    groups._rows_read = found.read
     groups.notes = (
         *passes.notes,
         *gathered(grouping, found.notes),

@@ -65,11 +65,7 @@ def fit(data: Any, options: FitOptions) -> Models:
     rereads |= options.wants_covariance
     with posed(data, options, problem, rereads=rereads) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
-            models, failures, rows_read = (
-                fit_records(passes, design, problem, options),
-                dict[str, str](),
-                None,
-            )
+            models, failures = fit_records(passes, design, problem, options), dict[str, str]()
         else:
             models, failures, rows_read = fit_groups(passes, design, problem, options, grouping)
     result = _returned(models, passes.notes, failures)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import pyarrow as pa
 
 from dcoreset.errors import InputError, NoRows, Remark
+from dcoreset.maths.sampling.pilot import LEAST_ROWS, WHOLE_VALUES
 from dcoreset.methods.coreset.reduce import file_identities
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
@@ -26,8 +27,6 @@ from dcoreset.table.problem import Problem
 
 T = TypeVar("T")
 
-_PILOT_ROWS = 8_000  # that a group holds between the passes, however small its coreset
-
 
 def fit_groups(
     passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
@@ -42,7 +41,7 @@ def fit_groups(
         for key, own in found.results.items()
         for model in own
     ]
-    return models, found.reasons, found.keyless + sum(found.rows.values())
+    return models, found.reasons, found.read
 
 
 def shrink_groups(
@@ -58,7 +57,7 @@ def shrink_groups(
     identity = hashlib.sha256("".join(own.parts[0] for own in headers).encode()).hexdigest()[:16]
     whole = replace(
         headers[0],
-        rows_dropped=found.keyless + sum(found.rows.values()) - sum(own.rows for own in headers),
+        rows_dropped=found.read - sum(own.rows for own in headers),
         passes=passes.count,
         parts=(identity,),
         files=file_identities(passes.source),
@@ -70,7 +69,8 @@ def shrink_groups(
 
 def _budget(design: Design, options: ReduceOptions) -> Budget:
     width = len(design.features) + len(design.targets) + len(design.keep) + 3
-    return Budget(max(options.size or default_size(width), _PILOT_ROWS), width)
+    in_pilot = max(LEAST_ROWS, WHOLE_VALUES // width)  # however small its coreset
+    return Budget(max(options.size or default_size(width), in_pilot), width)
 
 
 def _run(
@@ -82,7 +82,7 @@ def _run(
         if first is not None and not isinstance(first, NoRows):
             raise InputError(f"no group could be fitted: {first}")
         cause = first or f"no row has a value for {', '.join(grouping.names)}"
-        raise NoRows(f"no group could be fitted: {cause}", found.keyless + sum(found.rows.values()))
+        raise NoRows(f"no group could be fitted: {cause}", found.read)
     if found.keyless:
         passes.notes.append(Remark(f"rows left out as they have no group: {found.keyless:,}"))
     return found

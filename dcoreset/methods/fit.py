@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dcoreset.errors import InputError
+from dcoreset.maths.sampling.pilot import WHOLE_VALUES
 from dcoreset.methods.coreset.planning import check_size
-from dcoreset.methods.coreset.reduce import reduce
+from dcoreset.methods.coreset.reduce import reduce, reduce_surveyed, survey_for
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_covariances
-from dcoreset.methods.exact.fit import fit_exactly
+from dcoreset.methods.exact.fit import fit_exactly, fit_surveyed
 from dcoreset.methods.exact_coreset import reduce_exactly
 from dcoreset.methods.validation.fit import fit_validated
 from dcoreset.options import FitOptions, ReduceOptions
@@ -18,6 +19,8 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+
+_NOT_CONVEX = "not exact: only a convex problem has an optimum that can be certified"
 
 
 def is_from_factor(problem: Problem, options: FitOptions) -> bool:
@@ -36,11 +39,21 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
         if problem.is_squared:
             check_size(options.size, len(survey.layout.features))
     else:
-        coreset, survey = reduce(passes, design, problem, options)
-        refusal = ("not exact: only a convex problem has an optimum that can be certified",)
-        models = solve(coreset, coreset.problem)
-        models = [replace(model, notes=model.notes + refusal * options.exact) for model in models]
+        may_solve_whole = not passes.has_all_rows and problem.convex and not _is_sized(options)
+        survey = survey_for(passes, design, problem, options, WHOLE_VALUES * may_solve_whole)
+        if may_solve_whole and survey.pilot_is_whole:
+            _, models = fit_surveyed(passes, survey, problem)
+        else:
+            coreset = reduce_surveyed(passes, survey, problem, options)
+            refusal = (_NOT_CONVEX,) * options.exact
+            models = [replace(m, notes=m.notes + refusal) for m in solve(coreset, coreset.problem)]
     return with_covariances(passes, survey, models, options) if options.wants_covariance else models
+
+
+def _is_sized(options: FitOptions) -> bool:
+    """Whether the user asked for a certain kind of coreset."""
+    is_usual = options.size is None and options.epsilon is None and options.passes > 1
+    return not is_usual or options.method == "uniform"
 
 
 def shrink(
@@ -48,4 +61,4 @@ def shrink(
 ) -> CoresetRecord:
     if options.exact:
         return reduce_exactly(passes, design, problem, options)
-    return reduce(passes, design, problem, options)[0]
+    return reduce(passes, design, problem, options)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dcoreset.engines.base import summarise
 from dcoreset.errors import InputError, RowError
+from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.passes.blockwise import BlockPass, Summary
 from dcoreset.sources.base import Source
 from dcoreset.sources.chains import chained
@@ -21,7 +23,8 @@ MOST_GROUPS = 20_000
 MOST_VALUES = 400_000_000  # in all the groups' samples together: 3.2 GB
 _GROUPS_IN_A_SPLIT = 16  # so many cost about as much as its rows do
 _LONGEST_CHAIN, _LEAST_SPLITS = 16, 4
-_CHUNK_BYTES = 128 << 20
+_HELD_BYTES = 160 << 20  # by a task, while it sorts rows into their groups
+_JOINED_ROWS = 1 << 17
 _CHUNK_SEEDS = 2**64  # beyond any seed of the user's
 
 
@@ -71,9 +74,10 @@ class ByKey:
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Keyed | None:
         found = None
-        for count, chunk in enumerate(self._chunks(batches)):
-            own = self._of_chunk(number, count, chunk)
-            found = own if found is None else found.merge(own)
+        for count, held in enumerate(self._sorted_out(batches)):
+            own = {key: self._summary(number, count, key, parts) for key, parts in held.drained()}
+            keyed = Keyed(own, held.rows, held.read - held.rows.total(), self.budget)
+            found = keyed if found is None else found.merge(keyed)
         if found is None:
             return None
         summaries = {
@@ -81,34 +85,65 @@ class ByKey:
         }
         return replace(found, summaries=summaries)
 
-    def _chunks(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """Small batches are joined, or each group would get only a few rows at a time."""
-        held: list[pa.RecordBatch] = []
-        for batch in batches:
-            if not self.grouping.design.drop_missing:
-                self.grouping.places(batch)  # while the row can still be told
-            if held and not _fits(batch, held):
-                yield _joined(held)
-                held = []
-            held.append(batch)
-        if held:
-            yield _joined(held)
+    def _job(self, key: str) -> BlockPass[Any] | None:
+        return self.jobs.get(key, self.otherwise)
 
-    def _of_chunk(self, number: int, count: int, chunk: pa.RecordBatch) -> Keyed:
-        groups, summaries = self.grouping.split(chunk), {}
-        self.budget.check(rows := Counter({key: len(own) for key, own in groups.items()}))
-        for key, places in groups.items():
-            if (job := self.jobs.get(key, self.otherwise)) is None:
-                continue
-            part = chunk if len(places) == len(chunk) else chunk.take(from_numpy(places))
-            part = part.select(job.schema.names) if isinstance(part, pa.RecordBatch) else part
-            job = replace(job, seed=job.seed + count * _CHUNK_SEEDS) if count else job
-            try:
-                summaries[key] = job.summarise(number, iter([part]))
-            except RowError as error:
-                group = self.grouping.describe(key)
-                raise InputError(f"in the group {group}: {error.problem}") from None
-        return Keyed(summaries, rows, len(chunk) - rows.total(), self.budget)
+    def _sorted_out(self, batches: Iterator[pa.RecordBatch]) -> Iterator[_Held]:
+        """Many batches at a time, or each group would get only a few rows."""
+        held = _Held()
+        for batch in batches:
+            if held.read and not held.has_room(batch):
+                yield held
+                held = _Held()
+            groups = self.grouping.split(batch)
+            held.rows.update({key: len(places) for key, places in groups.items()})
+            self.budget.check(held.rows)
+            held.add(batch, {key: places for key, places in groups.items() if self._job(key)})
+        if held.read:
+            yield held
+
+    def _summary(
+        self, number: int, count: int, key: str, parts: list[pa.RecordBatch]
+    ) -> Summary[Any]:
+        job = self._job(key)
+        assert job is not None
+        job = replace(job, seed=job.seed + count * _CHUNK_SEEDS)
+        try:
+            return job.summarise(number, _joined(parts, job.schema.names))
+        except RowError as error:
+            group = self.grouping.describe(key)
+            raise InputError(f"in the group {group}: {error.problem}") from None
+
+
+@dataclass
+class _Held:
+    """The rows of some consecutive batches, by key."""
+
+    parts: dict[str, list[pa.RecordBatch]] = field(default_factory=dict)
+    rows: Counter[str] = field(default_factory=Counter)  # of those that are not wanted, too
+    read: int = 0
+    size: int = 0  # in bytes, and of all the rows: no group's chunks may depend on the others
+    schema: pa.Schema | None = None  # None for a matrix's batches, which cannot be joined
+
+    def has_room(self, batch: pa.RecordBatch) -> bool:
+        is_alike = isinstance(batch, pa.RecordBatch) and batch.schema == self.schema
+        return is_alike and self.size + batch.nbytes <= _HELD_BYTES
+
+    def add(self, batch: pa.RecordBatch, wanted: Mapping[str, Ints]) -> None:
+        self.read, self.size = self.read + len(batch), self.size + batch.nbytes
+        self.schema = batch.schema if isinstance(batch, pa.RecordBatch) else None
+        if not wanted:
+            return
+        order, start = np.concatenate(list(wanted.values())), 0
+        if len(wanted) > 1 or len(order) < len(batch):
+            batch = batch.take(from_numpy(order))
+        for key, places in wanted.items():
+            self.parts.setdefault(key, []).append(batch.slice(start, len(places)))
+            start += len(places)
+
+    def drained(self) -> Iterator[tuple[str, list[pa.RecordBatch]]]:
+        while self.parts:
+            yield self.parts.popitem()
 
 
 @dataclass(frozen=True)
@@ -139,12 +174,12 @@ def with_longer_splits(source: Source, grouping: Grouping) -> Source:
     return chained(source, min(wanted, _LONGEST_CHAIN, len(source.splits) // _LEAST_SPLITS))
 
 
-def _fits(batch: pa.RecordBatch, held: list[pa.RecordBatch]) -> bool:
-    is_alike = isinstance(batch, pa.RecordBatch) and batch.schema == held[0].schema
-    return is_alike and sum(own.nbytes for own in (*held, batch)) <= _CHUNK_BYTES
-
-
-def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
-    if len(batches) == 1:
-        return batches[0]
-    return pa.Table.from_batches(batches).unify_dictionaries().combine_chunks().to_batches()[0]
+def _joined(parts: list[pa.RecordBatch], names: list[str]) -> Iterator[pa.RecordBatch]:
+    """These columns, in batches that are long enough to repay their fixed costs."""
+    if not isinstance(parts[0], pa.RecordBatch):
+        yield from parts
+        return
+    step = max(len(parts) * _JOINED_ROWS // sum(map(len, parts)), 1)
+    for start in range(0, len(parts), step):
+        table = pa.Table.from_batches(parts[start : start + step]).select(names)
+        yield from table.unify_dictionaries().combine_chunks().to_batches()

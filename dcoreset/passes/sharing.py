@@ -18,6 +18,7 @@ from dcoreset.maths.algebra.threads import at_most, driver_pool, one_blas_thread
 from dcoreset.passes.blockwise import BlockPass, Passes
 from dcoreset.passes.by_key import Budget, ByKey, Keyed, with_longer_splits
 from dcoreset.sources.base import Source
+from dcoreset.table.buffers import return_freed_memory
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
@@ -33,6 +34,10 @@ class ByGroup(Generic[T]):
     failures: Mapping[str, InputError]
     rows: Mapping[str, int]  # read
     keyless: int
+
+    @property
+    def read(self) -> int:
+        return self.keyless + sum(self.rows.values())
 
     @property
     def reasons(self) -> dict[str, str]:
@@ -142,7 +147,9 @@ class _Run:
         schema = self.grouping.beside(some.job.schema, self.passes.source)
         jobs = {key: request.job for key, request in self.waiting.items()}
         job = ByKey(schema, self.grouping, self.budget, jobs, otherwise.job if otherwise else None)
-        return self.passes.run(some.label, job)
+        found = self.passes.run(some.label, job)
+        return_freed_memory()
+        return found
 
     def answer(self, found: Keyed) -> None:
         def resume(key: str) -> Any:
@@ -178,3 +185,4 @@ class _Run:
                 list(pool.map(one, keys))
         finally:
             pool.shutdown(cancel_futures=True)
+            return_freed_memory()

@@ -6,6 +6,8 @@ zeroed afresh. That took a twentieth of a pass.
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import weakref
 from collections import deque
 
@@ -32,3 +34,9 @@ def lease(values: int) -> Floats:
     leased = np.frombuffer(memory.data, count=values)
     weakref.finalize(leased, _idle.append, memory)
     return leased
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what a thread frees for that thread, where later ones may never find it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

@@ -28,6 +28,7 @@ from tests.support.tables import (
     write_parts,
 )
 
+pytestmark = pytest.mark.usefixtures("bands")
 PROBLEM = {"target": "y", "categorical": "g", "weights": "w", "keep": "id"}
 FRAME = mixed(40_000).sort_values("g", ignore_index=True)
 

@@ -168,7 +168,7 @@ def test_a_large_partition_is_taken_in_chunks(monkeypatch, spark):
         dcoreset.fit(frame, **options, exact=True),
         dcoreset.fit(data, **options, size=900),
     )
-    monkeypatch.setattr(by_key, "_CHUNK_BYTES", 1)
+    monkeypatch.setattr(by_key, "_HELD_BYTES", 1)
     chunked = dcoreset.fit(
         pa.Table.from_batches(pa.table(frame).to_batches(3000)), **options, size=900
     )
@@ -195,11 +195,37 @@ def test_update_keeps_every_groups_rows_and_baseline(tmp_path, on_change):
         dcoreset.update(tmp_path / "days", output, **options | {"by": None})
 
 
+@pytest.mark.parametrize("loss", ["quantile:0.9", "huber:1"])
+def test_a_fit_solves_a_group_on_all_its_rows_where_that_is_quicker(loss):
+    frame = stores(130_000)
+    models = dcoreset.fit(frame, **ROLES, by="store", loss=loss)
+    assert {key: own.exact for key, own in models.items()} == {
+        3: False,
+        10: True,
+        20: True,
+        100: True,
+    }
+    alone = dcoreset.fit(frame[frame.store == 10], **ROLES, loss=loss, exact=True)
+    assert models[10].objective == pytest.approx(alone.objective, rel=1e-9)
+    assert dcoreset.fit(frame, **ROLES, by="store", loss=loss, size=10_000)[10].size == 10_000
+
+
+def test_exact_fits_of_whole_and_sampled_groups_share_their_passes(engine, tmp_path):
+    frame, options = stores(130_000), {**ROLES, "loss": "quantile:0.9", "exact": True}
+    models = dcoreset.fit(write_parts(frame, tmp_path, 3), **options, by="store", engine=engine)
+    assert ["every row" in own.certificate for own in models.values()] == [False, True, True, True]
+    for key, rows in frame.groupby("store"):
+        alone = dcoreset.fit(rows, **options)
+        assert alone.passes == 1 or key == 3
+        assert models[key].objective == pytest.approx(alone.objective, rel=1e-9)
+        assert models[key].passes <= 4
+
+
 def test_the_limits_refuse_within_the_first_pass(monkeypatch):
     frame = stores(30_000).assign(id=np.arange(30_000))
     with pytest.raises(dcoreset.InputError, match="over 20,000 groups"):
         dcoreset.fit(frame, **ROLES, by="id")
-    by_key.Budget(10_000, 24).check(dict.fromkeys(map(str, range(1000)), 10**6))
+    by_key.Budget(400_000 // 24, 24).check(dict.fromkeys(map(str, range(1000)), 10**6))
     monkeypatch.setattr(by_key, "MOST_VALUES", 1000)
     with pytest.raises(dcoreset.InputError, match="Lower --size"):
         dcoreset.reduce(frame, **ROLES, by="store")

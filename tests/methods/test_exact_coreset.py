@@ -9,6 +9,8 @@ import dcoreset
 from tests.support import deviances, oracles
 from tests.support.tables import FLIGHTS, FLIGHTS_LEAST_LOSS, coefficients, mixed, write_parts
 
+pytestmark = pytest.mark.usefixtures("bands")
+
 
 def dummies(frame, rows):
     both = pd.concat([frame, rows])[FLIGHTS["features"].split(",")]

@@ -11,6 +11,7 @@ from tests.support import oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import FLIGHTS, FLIGHTS_LEAST_LOSS, coefficients, heavy_tailed, split_xy
 
+pytestmark = pytest.mark.usefixtures("bands")
 X, Y = split_xy(heavy_tailed(20_000, 8))
 PENALTIES = [None, "l2:2000", "l1:1000", "l1-squared:200", "lp:1.5,1000", "elastic-net:700,700"]
 

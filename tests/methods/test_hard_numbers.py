@@ -6,6 +6,7 @@ import dcoreset
 from tests.support import oracles
 from tests.support.tables import coefficients, heavy_tailed, least_squares, split_xy
 
+pytestmark = pytest.mark.usefixtures("bands")
 ROUTES = {
     "factor": {},
     "coreset": {"loss": "absolute", "size": 3000},

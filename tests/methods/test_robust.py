@@ -4,6 +4,7 @@ import pytest
 import dcoreset
 from tests.support.tables import coefficients
 
+pytestmark = pytest.mark.usefixtures("bands")
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(10, 1, (20_000, 3)) @ np.array([[1, 1, 0], [0, 0.2, 0], [0, 0, 1]])
 NOISE = RANDOM.standard_normal(len(X))

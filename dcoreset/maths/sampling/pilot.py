@@ -19,7 +19,8 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 
 _ROWS_PER_COLUMN = 200  # 20 times as many save an exact Huber fit a pass in only one run of five
-_LEAST_ROWS = 8_000
+LEAST_ROWS = 8_000
+WHOLE_VALUES = 400_000  # up to here, solving on every row is quicker than sampling them first
 _SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
 _CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
 _BUDGET_VALUES = 4_000_000  # 32 MB
@@ -37,18 +38,18 @@ class PilotSize:
     for_band: bool = False  # large enough that one band around its fit holds the table's optimum
     strata: int = 0  # so many of the last dense columns are a deviance's targets
     is_bounded: bool = False  # whether those are shares
-    whole_values: int = 0  # a table of no more is kept whole
+    whole_values: int = 0  # a table of no more, with its rows' weights and chances, is kept whole
 
     def of(self, z: Matrix, table_rows: int) -> int:
         # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
         for_band = self.for_band * (z.width * table_rows / 3) ** (2 / 3)
         scarce = 2 * self.hardness * _SCARCE_ROWS_PER_COLUMN * z.width
         cheap = _CHEAP_VALUES / z.values_per_row if self.hardness else 0
-        usual = max(_ROWS_PER_COLUMN * z.width, _LEAST_ROWS)
+        usual = max(_ROWS_PER_COLUMN * z.width, LEAST_ROWS)
         return affordable_rows(max(usual, for_band, scarce, cheap), z)
 
     def keeps_all(self, z: Matrix, table_rows: int) -> bool:
-        is_small = table_rows * z.values_per_row <= self.whole_values
+        is_small = table_rows * (z.values_per_row + 2) <= self.whole_values
         return is_small or _SURE * table_rows <= self.of(z, table_rows)
 
     def within_split(self) -> PilotSize:

@@ -89,11 +89,11 @@ def _floor(survey: Survey, scores: Scores, size: int) -> float:
     return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
 
 
-def pilot_size(problem: Problem) -> PilotSize | None:
+def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
     if problem.is_squared:
         return None
     hardest = max((hardness(loss.slopes) for loss in problem.losses if loss.slopes), default=0)
-    return PilotSize(hardest)
+    return PilotSize(hardest, whole_values=whole_values)
 
 
 def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:

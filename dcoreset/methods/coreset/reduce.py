@@ -31,17 +31,28 @@ from dcoreset.table.problem import Problem
 
 def reduce(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions
-) -> tuple[CoresetRecord, Survey]:
+) -> CoresetRecord:
+    return reduce_surveyed(passes, survey_for(passes, design, problem, options), problem, options)
+
+
+def survey_for(
+    passes: Passes, design: Design, problem: Problem, options: ReduceOptions, whole_values: int = 0
+) -> Survey:
     check_size(options.size, design.intercept + len(design.numeric))
-    pilot = pilot_size(problem)
+    pilot = pilot_size(problem, whole_values)
     reserve = reserve_size(passes, pilot, options.size) if options.passes == 1 else None
-    survey = take_survey(passes, design, pilot, reserve)
+    return take_survey(passes, design, pilot, reserve)
+
+
+def reduce_surveyed(
+    passes: Passes, survey: Survey, problem: Problem, options: ReduceOptions
+) -> CoresetRecord:
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
-    drawn = sample_reserve(passes, survey, plan) if reserve else sample(passes, survey, plan)
-    return assemble(passes, survey, problem, plan, drawn, options), survey
+    drawn = (sample_reserve if options.passes == 1 else sample)(passes, survey, plan)
+    return assemble(passes, survey, problem, plan, drawn, options)
 
 
 def sample(passes: Passes, survey: Survey, plan: Plan) -> Drawn:

@@ -11,7 +11,7 @@ from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.regression import Regression, Solution
-from dcoreset.maths.sampling.pilot import PilotSize
+from dcoreset.maths.sampling.pilot import WHOLE_VALUES, PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
 from dcoreset.maths.solvers.audit import (
     UNRESOLVED,
@@ -30,8 +30,6 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 
-_WHOLE_VALUES = 400_000  # up to here, solving on every row is quicker than finding a band
-
 
 def fit_exactly(
     passes: Passes, design: Design, problem: Problem
@@ -41,17 +39,20 @@ def fit_exactly(
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
         return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
-    survey = take_survey(passes, design, exact_pilot_size(problem))
+    is_kinked = any(loss.slopes is not None for loss in problem.losses)
+    pilot_size = PilotSize(for_band=is_kinked, whole_values=WHOLE_VALUES * is_kinked)
+    survey = take_survey(passes, design, pilot_size)
+    return survey, *fit_surveyed(passes, survey, problem)
+
+
+def fit_surveyed(
+    passes: Passes, survey: Survey, problem: Problem
+) -> tuple[Problem, list[ModelRecord]]:
+    """Of a convex problem, from a survey that has a pilot."""
     with driver_threads(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
-        return survey, problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
-
-
-def exact_pilot_size(problem: Problem) -> PilotSize:
-    if all(loss.slopes is None for loss in problem.losses):
-        return PilotSize()
-    return PilotSize(for_band=True, whole_values=_WHOLE_VALUES)
+        return problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
 
 
 def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:

@@ -13,6 +13,7 @@ from dcoreset.methods.exact import band_planning, refine, search
 from tests.support import hard_problems, oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy, write_parts
 
+pytestmark = pytest.mark.usefixtures("bands")
 SEEDS = {*range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60)))}
 SEEDS.add(368)  # wide, with weights that blur the factor's totals
 SEEDS.add(1102)  # fill values take over a level of the pilot
