@@ -199,12 +199,7 @@ def test_update_keeps_every_groups_rows_and_baseline(tmp_path, on_change):
 def test_a_fit_solves_a_group_on_all_its_rows_where_that_is_quicker(loss):
     frame = stores(130_000)
     models = dcoreset.fit(frame, **ROLES, by="store", loss=loss)
-    assert {key: own.exact for key, own in models.items()} == {
-        3: False,
-        10: True,
-        20: True,
-        100: True,
-    }
+    assert [key for key, own in models.items() if own.exact] == [10, 20, 100]
     alone = dcoreset.fit(frame[frame.store == 10], **ROLES, loss=loss, exact=True)
     assert models[10].objective == pytest.approx(alone.objective, rel=1e-9)
     assert dcoreset.fit(frame, **ROLES, by="store", loss=loss, size=10_000)[10].size == 10_000

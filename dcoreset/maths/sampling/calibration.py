@@ -124,10 +124,8 @@ class _Features:
         if width > _MOST_SPELLED or width * len(self.z) > _MOST_SPELLED_VALUES:
             return self
         columns, dense = np.ascontiguousarray(self.z.toarray().T), np.ones((width, len(self.z)))
-        for own, part in zip(
-            self.multipliers, np.split(dense[1:], len(self.multipliers)), strict=True
-        ):
-            np.multiply(columns, own, out=part)
+        parts = dense[1:].reshape(len(self.multipliers), *columns.shape)
+        np.multiply(self.multipliers[:, None], columns, out=parts)
         return Matrix(dense.T)
 
     def gram(self, weights: Floats) -> Floats:

@@ -87,6 +87,8 @@ def is_balanced(
     moves = z @ direction
     unit = typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
     least = TOLERANCE * size + regression.rounding_loss(rows, terms)
+    if loss.power == 2:  # the rows may be those of R, of which none is typical
+        least += float(weights @ (precision.ROUNDING * precision.term_sizes(z, beta)) ** 2)
     # The objective is convex, so once a shorter step does worse, all still shorter ones do.
     last = math.inf
     for length in unit * 0.2 ** np.arange(-2, 10):

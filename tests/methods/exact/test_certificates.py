@@ -150,3 +150,13 @@ def test_a_solver_that_lies_is_caught(monkeypatch, loss, penalty, rows):
     monkeypatch.setattr(descent.Descent, "run", lying)
     monkeypatch.setattr(refine, "MAX_PASSES", 4)
     assert not dcoreset.fit((X[:rows], Y[:rows]), loss=loss, penalty=penalty, exact=True).exact
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute", "huber:1"])
+@pytest.mark.parametrize("rows", [10, 200, 2000])
+def test_a_table_with_no_noise_is_fitted_exactly(loss, rows):
+    for random in map(np.random.default_rng, range(12)):
+        x, slopes = random.random((rows, 3)) * 10.0 ** random.integers(-2, 3, 3), [1, -2, 0.3]
+        model = dcoreset.fit((x, x @ slopes + 1), loss=loss)
+        assert (model.exact, model.notes) == (True, ())
+        assert list(model.coef.values()) == pytest.approx(slopes, rel=1e-8)
