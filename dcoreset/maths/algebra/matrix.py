@@ -92,8 +92,10 @@ class Matrix:
             return self
         if isinstance(rows, slice) or self.dense.strides[0] > self.dense.strides[1]:
             dense = self.dense[rows]
-        else:
+        elif self.dense.flags.f_contiguous:
             dense = self.dense.T.take(rows, axis=1, mode="clip").T  # the fastest mode
+        else:  # `take` would first copy all the rows
+            dense = np.asfortranarray(self.dense[rows])
         return Matrix(dense, None if self.sparse is None else self.sparse.take(rows))
 
     def at(self, rows: Ints, columns: Ints) -> Floats:

@@ -26,7 +26,7 @@ SEEDS.add(5229)  # a heavy row on the fit, whose terms cancel by 19 digits
 def test_an_exact_fit_of_a_hard_problem_is_the_optimum(monkeypatch, seed):
     problem, least, size = hard_problems.solved(seed)
     if problem.traits["small budgets"]:  # so that a small table takes the route of a large one
-        monkeypatch.setattr(pilot, "_LEAST_ROWS", 300)
+        monkeypatch.setattr(pilot, "LEAST_ROWS", 300)
         monkeypatch.setattr(pilot, "_ROWS_PER_COLUMN", 40 if len(problem.names) < 100 else 4)
         monkeypatch.setattr(search, "_LEAST_SAMPLE", 1500)
         monkeypatch.setattr(search, "_SAMPLE_ROWS_PER_COLUMN", 200)

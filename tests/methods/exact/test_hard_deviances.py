@@ -45,7 +45,7 @@ def hard_problem(seed):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60))))
 def test_a_hard_deviance_is_solved_or_called_separated(monkeypatch, seed):
     for module, name, value in [
-        (pilot, "_LEAST_ROWS", 300),
+        (pilot, "LEAST_ROWS", 300),
         (pilot, "_ROWS_PER_COLUMN", 30),
         (search, "_LEAST_SAMPLE", 1000),
         (search, "_SAMPLE_ROWS_PER_COLUMN", 60),
