@@ -11,7 +11,7 @@ from typing import Generic, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.engines.base import Engine, Pass, S
+from dcoreset.engines.base import Engine, Pass, S, fold
 from dcoreset.errors import NoRows, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.passes.filtering import Filtering
@@ -115,10 +115,7 @@ class Summary(Generic[S]):
     result: S | None
 
     def merge(self, other: Summary[S]) -> Summary[S]:
-        if self.result is None or other.result is None:
-            result = other.result if self.result is None else self.result
-        else:
-            result = self.result.merge(other.result)
+        result = fold([self.result, other.result])
         return Summary(self.tally.merge(other.tally), self.totals + other.totals, result)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Moments
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener
+from dcoreset.maths.sampling.priority import Sampleable
 
 _ROWS_PER_COLUMN = 200  # 20 times as many save an exact Huber fit a pass in only one run of five
 LEAST_ROWS = 8_000
@@ -57,13 +58,17 @@ class PilotSize:
         return self
 
 
+class Takeable(Protocol):
+    def take(self, rows: Ints) -> Sampleable: ...
+
+
 @dataclass(frozen=True)
 class Pilot:
     rows: Rows  # the dense columns are less `origin`
     origin: Floats
     uniforms: Floats
     probabilities: Floats | float = 1.0
-    records: Any = None  # the same rows in another form, with `take` and `concat`
+    records: Takeable | None = None  # the same rows in another form
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -135,7 +140,8 @@ def _joined(parts: Sequence[Pilot]) -> Pilot:
         start += len(part)
     uniforms = np.concatenate([part.uniforms for part in parts])
     probabilities = np.hstack([part.probabilities for part in parts])
-    records = parts[0].records and parts[0].records.concat([part.records for part in parts])
+    taken = [cast(Sampleable, part.records) for part in parts if part.records]
+    records = taken[0].concat(taken) if taken else None
     return Pilot(rows, origin, uniforms, probabilities, records)
 
 

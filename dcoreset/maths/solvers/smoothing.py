@@ -45,9 +45,8 @@ def smoothed_minimum(
         direction = positive_solver(curvature)(descent)
         moves = kinks.times(direction)
         shifts = moves * scales
-        first = -(descent @ direction)
-        line = _Line(first, direction @ hessian @ direction, moves * half, ratios, shifts)
-        length = line.minimum()
+        slope, bend = -float(descent @ direction), float(direction @ hessian @ direction)
+        length = _Line(slope, bend, moves * half, ratios, shifts).minimum()
         step, residuals = step + length * direction, residuals - length * moves
         if length > 0.3 and length * np.abs(shifts[near]).mean() < _SETTLED:
             if count == near_rows:

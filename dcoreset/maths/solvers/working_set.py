@@ -37,7 +37,7 @@ def minimise_many(
             step, gap = _minimise_held(there, is_free, gradient + hessian @ start, hessian, enough)
             if gap <= enough:
                 return start + step, gap
-            size = _GROWTH * np.count_nonzero(is_free)
+            size = _GROWTH * int(is_free.sum())
     return minimise_kinks(kinks, gradient, hessian, 0.0, enough)
 
 

@@ -17,16 +17,13 @@ from dataclasses import replace
 import numpy as np
 
 from dcoreset.maths.algebra.linalg import WIDE
-from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.objectives.regression import Posed, Regression, Solution
 from dcoreset.methods.exact.deviance_search import DevianceSearch
 from dcoreset.methods.exact.geometry import Geometry
-from dcoreset.methods.exact.measuring_pass import (
-    Measuring,
-)
+from dcoreset.methods.exact.measuring_pass import Measuring
 from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Refined, Search, residual_unit
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -61,7 +58,7 @@ def refine(
     ]
 
 
-def _geometry(survey: Survey, starts: Sequence[tuple[Regression, Floats]]) -> Geometry:
+def _geometry(survey: Survey, starts: Sequence[Posed]) -> Geometry:
     """A kinked loss bends least among noisy rows, so its fit is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
     if survey.layout.width > WIDE or all(
