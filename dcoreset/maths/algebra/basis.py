@@ -88,7 +88,8 @@ class Basis:
         if not self.mixed.shape[1]:
             return plain
         mixed = z @ (self.mixed * ~self.null)
-        return Matrix(np.asfortranarray(np.hstack([mixed, plain.dense])), plain.sparse)
+        dense = np.hstack([mixed, plain.dense]) if plain.dense_width else mixed
+        return Matrix(np.asfortranarray(dense), plain.sparse)
 
 
 def unshifted(changes: Floats, origin: Floats) -> Floats:
