@@ -86,5 +86,4 @@ class _Line:
 def _lengths(kinks: Kinks, curvature: Floats) -> Floats:
     triangle = Gram(curvature, np.zeros(0)).triangle(np.arange(len(curvature)))
     probes = triangle.solve(np.random.default_rng(0).standard_normal((triangle.rank, _PROBES)))
-    images = kinks.times(probes)
-    return np.sqrt(np.einsum("ij,ij->i", images, images)) + 1e-150
+    return np.sqrt(sum(kinks.times(probe) ** 2 for probe in probes.T)) + 1e-150
