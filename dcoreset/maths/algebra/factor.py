@@ -187,7 +187,8 @@ def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
             return None
     for largest, levels in _largest_levels(z, gram).items():
         root[:, largest] = root[:, 0] - root[:, levels].sum(axis=1)
-    return root
+    # A file holds a triangle, and a factor that is one already comes back to the bit.
+    return root if len(spanning) == z.width else qr_triangle(root)
 
 
 def _largest_levels(z: Matrix, gram: Floats) -> dict[int, slice]:

@@ -6,7 +6,6 @@ to first order. The spread of any weighted sum over the replicates is that sum's
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -72,6 +71,4 @@ def sum_errors(
 
 def signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     """Column by column in memory."""
-    count = math.prod(shape)
-    bits = np.unpackbits(np.frombuffer(stream.bytes(count // 8 + 1), np.uint8), count=count)
-    return (2 * bits.view(np.int8) - 1).astype(float).reshape(shape[::-1]).T
+    return (2.0 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).T
