@@ -17,7 +17,8 @@ from dcoreset.options.signatures import takes_after_two
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import Budget
 from dcoreset.passes.evaluate import Score, score
-from dcoreset.passes.sharing import Method, for_each_group
+from dcoreset.passes.members import Method
+from dcoreset.passes.sharing import for_each_group
 from dcoreset.passes.unseen import no_model
 from dcoreset.results.groups import gathered, left_out
 from dcoreset.results.model import ModelRecord, by_key

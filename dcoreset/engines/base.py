@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, Self, TypeAlias, TypeVar
 
@@ -101,7 +100,3 @@ def summarise(job: Pass[S], number: int, split: Split) -> S | None:
 
     head = split.parts[0] if isinstance(split, Chain) else split
     return head.file.location.retrying(attempt) if isinstance(head, FileSplit) else attempt()
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

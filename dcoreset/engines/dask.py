@@ -13,9 +13,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dcoreset.engines.base import Advance, Pass, S, core_count, fold, run_length, summarise_run
+from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
+from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.dask_collections import Graph, Recipe

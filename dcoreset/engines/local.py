@@ -7,25 +7,27 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.engines.base import Pass, S, core_count, fold, summarise
+from dcoreset.engines.base import Pass, S, fold, summarise
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.threads import one_blas_thread
+from dcoreset.maths.algebra.threads import core_count, one_blas_thread
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import Source, Split
 
 
 @dataclass(frozen=True)
 class LocalEngine:
     threads: int
+    task: Callable[[Pass[Any], int, Split], Any] = summarise
 
     def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
         def in_order(pool: ThreadPoolExecutor) -> Iterator[S | None]:
             waiting: deque[Future[S | None]] = deque()
             for number, split in enumerate(source.splits):
-                waiting.append(pool.submit(summarise, job, number, split))
+                waiting.append(pool.submit(self.task, job, number, split))
                 last = number == len(source.splits) - 1
                 while waiting and (last or len(waiting) > 2 * self.threads):
                     yield waiting.popleft().result()

@@ -20,11 +20,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.engines.base import Advance, Pass, S, core_count, fold, run_length, summarise_run
+from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
 from dcoreset.engines.spark_progress import reporting
 from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
 from dcoreset.errors import ClusterError, InputError, require
+from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.frames import MemorySplit

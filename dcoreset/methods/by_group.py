@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, NoRows, Remark
 from dcoreset.maths.sampling.pilot import LEAST_ROWS, WHOLE_VALUES
-from dcoreset.methods.coreset.reduce import file_identities
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
 from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import Budget
+from dcoreset.passes.members import Method
 from dcoreset.passes.sharing import ByGroup, for_each_group
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.groups import joined, left_out
@@ -28,12 +28,25 @@ from dcoreset.table.problem import Problem
 T = TypeVar("T")
 
 
+@dataclass(frozen=True)
+class _Alike(Generic[T]):
+    """The same method for every group."""
+
+    method: Callable[[Passes, Design, Problem, Any], T]
+    design: Design
+    problem: Problem
+    options: ReduceOptions
+
+    def __call__(self, passes: Passes, key: str) -> T:
+        return self.method(passes, self.design, self.problem, self.options)
+
+
 def fit_groups(
     passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
 ) -> tuple[list[ModelRecord], dict[str, str], int]:
     """The models, why each other group has none, and the number of rows that were read."""
     budget = Budget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
-    found = _run(passes, grouping, budget, lambda own: fit(own, design, problem, options))
+    found = _run(passes, grouping, budget, _Alike(fit, design, problem, options))
     models = [
         replace(model, passes=passes.count, notes=(*found.notes[key], *model.notes)).of_group(
             grouping, key
@@ -48,7 +61,7 @@ def shrink_groups(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions, grouping: Grouping
 ) -> CoresetRecord:
     budget = _budget(design, options)
-    found = _run(passes, grouping, budget, lambda own: shrink(own, design, problem, options))
+    found = _run(passes, grouping, budget, _Alike(shrink, design, problem, options))
     members = {
         key: _labelled(own, grouping, key).with_notes(found.notes[key])
         for key, own in found.results.items()
@@ -60,8 +73,6 @@ def shrink_groups(
         rows_dropped=found.read - sum(own.rows for own in headers),
         passes=passes.count,
         parts=(identity,),
-        files=file_identities(passes.source),
-        snapshots=passes.source.snapshots,
     )
     passes.notes += left_out(grouping, found.reasons)
     return joined(grouping, members, whole)
@@ -73,10 +84,8 @@ def _budget(design: Design, options: ReduceOptions) -> Budget:
     return Budget(max(options.size or default_size(width), in_pilot), width)
 
 
-def _run(
-    passes: Passes, grouping: Grouping, budget: Budget, method: Callable[[Passes], T]
-) -> ByGroup[T]:
-    found = for_each_group(passes, grouping, budget, lambda own, key: method(own))
+def _run(passes: Passes, grouping: Grouping, budget: Budget, method: Method[T]) -> ByGroup[T]:
+    found = for_each_group(passes, grouping, budget, method)
     if not found.results:
         first = next(iter(found.failures.values()), None)
         if first is not None and not isinstance(first, NoRows):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from typing import Generic, TypeAlias
 
@@ -20,6 +21,7 @@ from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
 from dcoreset.passes.unseen import advised
 from dcoreset.sources.base import Source
+from dcoreset.sources.provenance import Provenance
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
@@ -184,6 +186,10 @@ class Passes:
     notes: list[str] = field(default_factory=list)  # beyond the source's own
     was_recut: bool = False  # whether a later pass found the rows in other splits than the first
     has_all_rows: bool = True  # of the source, and not just those of one group
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        return Provenance.of(self.source)
 
     def run(self, label: str, job: Pass[S]) -> S:
         """On the rows that pass the source's filter."""

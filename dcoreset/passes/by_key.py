@@ -162,15 +162,20 @@ class _Glimpse:
         return self
 
 
-def with_longer_splits(source: Source, grouping: Grouping) -> Source:
-    """Each group costs some milliseconds in each split. Where many are mixed, make few splits."""
+def mixed_groups(source: Source, grouping: Grouping) -> int:
+    """How many a batch has, if the source is long enough for that to matter."""
     if source.frame is not None or len(source.splits) < 2 * _LEAST_SPLITS:
-        return source
+        return 0
     try:
         seen = summarise(_Glimpse(grouping.design.schema(source), grouping), 0, source.splits[0])
     except InputError:  # the pass will say so, unless its filter spares it that row
-        return source
-    wanted = 0 if seen is None else seen.groups // _GROUPS_IN_A_SPLIT
+        return 0
+    return 0 if seen is None else seen.groups
+
+
+def with_longer_splits(source: Source, mixed: int) -> Source:
+    """Each group costs some milliseconds in each split. Where many are mixed, make few splits."""
+    wanted = mixed // _GROUPS_IN_A_SPLIT
     return chained(source, min(wanted, _LONGEST_CHAIN, len(source.splits) // _LEAST_SPLITS))
 
 

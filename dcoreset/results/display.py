@@ -27,6 +27,8 @@ def spelled(value: Any) -> str:
 
 def printable(text: str) -> str:
     """Text that cannot send control codes to a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

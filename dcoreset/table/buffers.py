@@ -12,6 +12,7 @@ import weakref
 from collections import deque
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.tiles import aligned_empty
@@ -38,5 +39,6 @@ def lease(values: int) -> Floats:
 
 def return_freed_memory() -> None:
     """glibc keeps what a thread frees for that thread, where later ones may never find it."""
+    pa.default_memory_pool().release_unused()
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)

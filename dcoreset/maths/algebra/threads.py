@@ -40,9 +40,17 @@ def driver_threads(width: int) -> AbstractContextManager[None]:
     return one_blas_thread() if width <= _THREADED_WIDTH else at_most(1)
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def driver_thread_count() -> int:
+    return min(_allowed.get() or core_count(), _MOST_FITS)
+
+
 def driver_pool() -> ThreadPoolExecutor:
     """For whole fits that do not depend on each other, so that their order changes nothing."""
-    threads = min(_allowed.get() or os.cpu_count() or 1, _MOST_FITS)
+    threads = driver_thread_count()
     return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
 
 

@@ -20,9 +20,7 @@ from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
-from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
-from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.derived import with_derived
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
@@ -90,7 +88,7 @@ def assemble(
         calibration=calibration,
         distortion=distortion,
         parts=(_identity(passes, survey),),
-        files=file_identities(passes.source),
+        files=passes.provenance.digests[:MOST_FILES],
         snapshots=passes.source.snapshots,
         anchoring=Anchoring(calibration, plan.anchors or (), drawn.errors),
     )
@@ -123,18 +121,9 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
 
 def _identity(passes: Passes, survey: Survey) -> str:
     """The same for two reductions of the same files, so that a merge can refuse them."""
-    origin = [file.location.identity for file in passes.source.files] or [str(passes.seed)]
+    origin = passes.provenance.locations or [str(passes.seed)]
     digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
     centred = survey.factor.shifted(survey.factor.means)
     with np.errstate(over="ignore"):
         digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
     return digest.hexdigest()[:16]
-
-
-def file_identities(source: Source) -> list[str]:
-    """So that a merge can refuse reductions whose sets of files only overlap."""
-    files = (split.file for split in source.splits if isinstance(split, FileSplit))
-    names = dict.fromkeys(
-        f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in files
-    )
-    return [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names][:MOST_FILES]
