@@ -5,13 +5,15 @@ from __future__ import annotations
 import json
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
+
+import psutil
 
 REPEATS = int(os.environ.get("DCORESET_BENCHMARK_REPEATS", "5"))
 
@@ -19,7 +21,7 @@ REPEATS = int(os.environ.get("DCORESET_BENCHMARK_REPEATS", "5"))
 @dataclass(frozen=True)
 class Measured:
     seconds: float
-    gigabytes: float  # peak resident memory
+    gigabytes: float  # peak resident memory, with that of any child processes
     printed: Any  # the last line of output, as JSON
     rounds: Sequence[float] = ()  # the seconds of each run, if there were several
 
@@ -39,15 +41,28 @@ def module(name: str, *arguments: object) -> list[str]:
 def once(command: Sequence[str]) -> Measured:
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
         # A child starts with its parent's peak memory, so the parent here is a small launcher.
-        code = subprocess.call(
+        launcher = psutil.Popen(
             [sys.executable, "-S", "-c", _LAUNCHER, *command], stdout=out, stderr=err
         )
+        together = _peak_together(launcher)
         out.seek(0)
         err.seek(0)
-        if code:
+        if launcher.wait():
             raise SystemExit(f"{' '.join(command)} failed:\n{err.read().decode()[-3000:]}")
         *_, printed, usage = map(json.loads, out.read().splitlines()[-2:])
-    return Measured(usage[0], usage[1] / 1e6, printed)
+    return Measured(usage[0], max(usage[1] / 1e6, together / 1e9), printed)
+
+
+def _peak_together(launcher: psutil.Popen) -> int:
+    """Bytes, sampled. The kernel's own figure is that of the largest process."""
+    peak = 0
+    while launcher.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            family = launcher.children(recursive=True)
+            for _ in range(20):
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+                time.sleep(0.05)
+    return peak
 
 
 _LAUNCHER = """
