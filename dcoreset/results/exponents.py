@@ -1,4 +1,4 @@
-"""Files from releases that spelled a large whole float as 1e+10, where it is now 10000000000.
+"""Files from releases that spelled a whole float as 1e+10 or -0, where it is now 10000000000 or 0.
 
 A coreset's levels and any group's key are respelled as they are read. A model's levels name its
 coefficients, so they stay, and `Layout.positions_in` matches them.
@@ -30,7 +30,7 @@ def current_keys(keys: Iterable[str], grouping: Grouping) -> dict[str, str]:
 
 
 def current_levels(layout: Layout, table: pa.Table) -> tuple[Layout, pa.Table]:
-    """A column of floats becomes text if one of its levels has to keep its exponent."""
+    """A column of floats becomes text if one of its levels has to keep its spelling."""
     design = layout.design
     if not (spellings := _spellings(design, layout.levels)):
         return layout, table
@@ -47,7 +47,7 @@ def current_levels(layout: Layout, table: pa.Table) -> tuple[Layout, pa.Table]:
 
 
 def _spellings(design: Design, levels: Sequence[Sequence[Any]]) -> _Spellings:
-    """Of those with an exponent. One stays if it would become another level, or a missing value."""
+    """Of those not in digits. One stays if it would become another level, or a missing value."""
     found: dict[str, set[str]] = defaultdict(set)
     for feature, own in zip(design.sparse, levels, strict=True):
         for level in own if feature.kind != "vector" else ():

@@ -99,3 +99,30 @@ def test_a_stored_level_that_a_marker_missed_stays_a_level():
     roles = {**ROLES, "features": "x,id", "na_values": IDS[2]}
     merged = dcoreset.merge([old, dcoreset.reduce(shops(float, 1), **roles)])
     assert list(merged.solve().coef) == ["x", "id=12345678901", "id=3e+15"]
+
+
+def rounded(seed=0):
+    """Its `id` has -1, 0 and 1, and half of its zeros are negative."""
+    frame = shops(int, seed).assign(id=np.round(np.resize([-0.8, -0.3, 0.3, 0.8, 0.9], 24)))
+    return frame.assign(y=frame.x + frame.id**2)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_zero_is_one_level_and_one_group_with_either_sign(tmp_path, suffix):
+    frame, path = rounded(), tmp_path / f"t.{suffix}"
+    getattr(frame, f"to_{suffix}")(path, index=False)
+    roles = {**ROLES, "features": "x,id"}
+    expected = dcoreset.fit(frame.astype({"id": int}), **roles).coef
+    assert dcoreset.reduce(path, **roles).solve().coef == pytest.approx(expected)
+    for by in ("id", "round(id / 1.1)"):
+        models = dcoreset.fit(path, target="y", features="x", by=by)
+        assert {key: own.rows for key, own in models.items()} == {-1: 5, 0: 10, 1: 9}
+
+
+def test_a_stored_coreset_with_both_zeros_opens_and_merges():
+    """It is of `rounded()`."""
+    old, roles = dcoreset.load(FIXTURES / "coreset-v1-zeros.parquet"), {**ROLES, "features": "x,id"}
+    assert {"id=-0", "id=0"} <= old.solve().coef.keys()
+    new = rounded(1)
+    for core in (old, dcoreset.merge([old, dcoreset.reduce(new, **roles)])):
+        assert core.solve().predict(new) == pytest.approx(new.y)

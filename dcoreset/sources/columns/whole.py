@@ -1,6 +1,6 @@
 """A whole number is one level whatever its type, so it is spelled as an integer is.
 
-Arrow writes a float of 11 digits or more with an exponent, as in 1e+10.
+Arrow writes a float of 11 digits or more with an exponent, as in 1e+10, and a negative zero as -0.
 """
 
 from __future__ import annotations
@@ -9,8 +9,8 @@ import re
 
 import pyarrow as pa
 
-_EXPONENT = r"-?\d(?:\.\d+)?e\+\d\d"
-_BETWEEN_COLONS = re.compile(rf"(?<![^:]){_EXPONENT}(?![^:])")
+_AS_FLOAT = r"(?:-?\d(?:\.\d+)?e\+\d\d|-0)"
+_BETWEEN_COLONS = re.compile(rf"(?<![^:]){_AS_FLOAT}(?![^:])")
 _BEYOND_INTEGERS = 2.0**63
 
 
@@ -21,17 +21,18 @@ def in_digits(level: str) -> str:
         value = float(found[0])
         return str(int(value)) if value.is_integer() and abs(value) < _BEYOND_INTEGERS else found[0]
 
-    return _BETWEEN_COLONS.sub(spelled, level) if "e+" in level else level
+    return _BETWEEN_COLONS.sub(spelled, level) if "e+" in level or "-0" in level else level
 
 
 def all_in_digits(text: pa.Array) -> pa.Array:
     """Likewise for a column of numbers as text."""
-    if b"+" not in (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes():
+    characters = (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+    if b"+" not in characters and b"-0" not in characters:
         return text
     import pyarrow.compute as pc
 
-    has_exponent = pc.match_substring_regex(text, f"^{_EXPONENT}$")
-    values = pc.if_else(has_exponent, text, None).cast(pa.float64())
+    is_float = pc.match_substring_regex(text, f"^{_AS_FLOAT}$")
+    values = pc.if_else(is_float, text, None).cast(pa.float64())
     is_whole = pc.and_(
         pc.equal(pc.floor(values), values), pc.less(pc.abs(values), _BEYOND_INTEGERS)
     )
