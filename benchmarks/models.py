@@ -67,11 +67,13 @@ def groups() -> Iterator[str]:
         for kind, flags in (("", ()), (", exact", ("--exact",)))
         for name, columns in (("pooled", _columns()), ("by zone", (*_columns("zone"), "--by=zone")))
     }
-    commands["pandas and pyqreg2"] = module("benchmarks.rivals", "groupby", table)
-    found = side_by_side(commands, 1)
+    found = side_by_side(commands)
     for name, each in found.items():
         unit = "pooled" if name in ("pooled", "by zone") else "pooled, exact"
-        yield f"{name}: {each}; {each.seconds / found[unit].seconds:.2f} x {unit}"
+        yield f"{name}: {each}; {each.ratio(found[unit])} x {unit}"
+    rival = once(module("benchmarks.rivals", "groupby", table))
+    ratio = rival.seconds / found["by zone, exact"].seconds
+    yield f"pandas and pyqreg2, one run: {rival}; {ratio:.1f} x by zone, exact"
 
 
 SECTIONS = (logistic, mllib, errors, groups)
