@@ -91,8 +91,7 @@ def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
 def origin_for(batch: pa.RecordBatch, design: Design, last: Floats | None) -> Floats:
     """The last block's origin, or typical values of the first usable rows."""
     if last is None:
-        zero = np.zeros(1 + len(design.dense))
-        numeric = replace(design, features=tuple(f for f in design.features if f.kind == "number"))
+        zero, numeric = np.zeros(1 + len(design.dense)), design.without_sparse
         head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
         usable = head if len(head) else encode(batch, numeric, zero)
         last = typical_values(usable.rows.z.dense, design)

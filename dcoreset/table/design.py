@@ -89,6 +89,10 @@ class Design:
         return tuple(feature for feature in self.features if feature.kind != "number")
 
     @cached_property
+    def without_sparse(self) -> Design:
+        return replace(self, features=tuple(f for f in self.features if f.kind == "number"))
+
+    @cached_property
     def labelled(self) -> frozenset[str]:
         """The columns that are read as levels."""
         parts = (part for feature in self.sparse for part in feature.parts)

@@ -84,6 +84,8 @@ class Pilot:
 
     def whole(self) -> Pilot:
         """With every row, and nothing more of the block that they came from."""
+        if isinstance(self.probabilities, np.ndarray):  # it has left its block already
+            return self
         return self._of(np.arange(len(self)), np.ones(len(self)))
 
     def thinned(self, shares: Floats, size: int, table_rows: int) -> Pilot:

@@ -33,26 +33,30 @@ def replicates(
 
     `known.sums` holds the replicates' errors in the known sums: columns x multipliers x COUNT.
     """
-    moves = signs(stream, (len(sample), COUNT)) / np.sqrt(COUNT)
-    spread = (sample.weights * np.sqrt(1 - probabilities))[:, None]
+    spread = sample.weights * np.sqrt(1 - probabilities)
+    changes = signs(stream, (len(sample), COUNT))
+    changes *= spread[:, None] / np.sqrt(COUNT)
     if outcome == "none":
-        return spread * moves
+        return changes
     constraints = Constraints.of(sample, known, factor, columns)
     groups, slack = constraints.behind(outcome)
     x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
-    root, free = echelon_cholesky(x.gram(spread[:, 0] ** 2))
+    root, free = echelon_cholesky(x.gram(variances := spread**2))
 
-    def correction(misses: Floats) -> Floats:
-        """Over `spread`."""
+    def scores(misses: Floats) -> Floats:
+        """Calibration would take these, times the variances, from the changes."""
         steps = np.zeros_like(misses)
         steps[free] = solve_upper(root[:, free], solve_upper(root[:, free], misses[free], True))
-        return spread * (x @ (steps / (1 + slack)))
+        return x @ (steps / (1 + slack))
 
     # Calibration fits a row's own error, as a regression fits its own residuals. Undo that.
-    taken = correction(x.tdot(spread * moves))
-    own, left = (np.einsum("ij,ij->i", part, part) for part in (taken, moves - taken))
-    moves /= (1 - np.minimum(own / (own + left + 1e-300), _MOST_LEVERAGE))[:, None]
-    return spread * (moves - correction(x.tdot(spread * moves) - targets))
+    fitted = scores(x.tdot(changes))
+    taken = variances * np.einsum("ij,ij->i", fitted, fitted)  # as shares of the row's variance
+    left = 1 - 2 * np.einsum("ij,ij->i", changes, fitted) + taken
+    changes /= (1 - np.minimum(taken / (taken + left), _MOST_LEVERAGE))[:, None]
+    fitted = scores(x.tdot(changes) - targets)
+    fitted *= variances[:, None]
+    return np.subtract(changes, fitted, out=changes)
 
 
 def sum_errors(
@@ -71,4 +75,4 @@ def sum_errors(
 
 def signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     """Column by column in memory."""
-    return (2.0 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).T
+    return (2 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).astype(float).T

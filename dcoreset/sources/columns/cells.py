@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -117,10 +118,15 @@ def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:
         least, most = int(whole.min()), int(whole.max())
         if most - least < _FEW_NUMBERS and most < _LARGEST:  # they are their own codes
             codes = np.subtract(whole, least, dtype=np.intp, casting="unsafe")
-            return codes, from_numpy(np.arange(least, most + 1))
+            return codes, _spelled(least, most)
     if not pa.types.is_dictionary(column.type):
         column = decoded(column).dictionary_encode()
     return _filled(column.indices, -1, np.intp), decoded(column.dictionary)
+
+
+@lru_cache(maxsize=64)
+def _spelled(least: int, most: int) -> pa.Array:
+    return from_numpy(np.arange(least, most + 1)).cast(pa.string())
 
 
 def decoded(column: pa.Array) -> pa.Array:
