@@ -17,6 +17,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints
 WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128
 _NUMPY_WIDTH = 1024  # SciPy can reuse a factorisation, but its BLAS threads fight with NumPy's
+_SECOND_RIDGE = 1e-13
 _GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
 
 
@@ -149,8 +150,18 @@ def _diagonal_run(matrix: Floats) -> slice:
 
 
 def _lu_solver(matrix: Floats) -> Callable[[Floats], Floats]:
-    if len(matrix) <= _NUMPY_WIDTH:
-        return partial(np.linalg.solve, matrix)
-    from scipy.linalg import lu_factor, lu_solve
+    """Of a scaled matrix. Its rounding may cancel the ridge exactly, and leave a zero pivot."""
 
-    return partial(lu_solve, lu_factor(matrix.T, overwrite_a=True, check_finite=False))
+    def narrow(rhs: Floats) -> Floats:
+        try:
+            return np.linalg.solve(matrix, rhs)
+        except np.linalg.LinAlgError:
+            return np.linalg.solve(matrix + _SECOND_RIDGE * np.eye(len(matrix)), rhs)
+
+    if len(matrix) <= _NUMPY_WIDTH:
+        return narrow
+    from scipy.linalg import lapack, lu_solve
+
+    lu, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    np.fill_diagonal(lu, np.where(lu.diagonal() == 0, _SECOND_RIDGE, lu.diagonal()))
+    return partial(lu_solve, (lu, pivots))

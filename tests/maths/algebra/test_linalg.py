@@ -26,3 +26,13 @@ def test_a_system_with_levels_is_solved_like_any_other(sizes, numbers):
     z = np.c_[random.standard_normal((900, numbers)), coded(900, sizes)[1]]
     gram, solution = z.T @ z + 0.01 * np.eye(z.shape[1]), random.uniform(1, 2, z.shape[1])
     np.testing.assert_allclose(positive_solver(gram)(gram @ solution), solution, rtol=1e-8)
+
+
+@pytest.mark.parametrize("width", [2, 90, 1100])
+@pytest.mark.parametrize("rest", [0, 1e-100])
+def test_equal_columns_are_solved_when_rounding_cancels_the_ridge(width, rest):
+    gram = np.eye(width) + rest
+    gram[0, 1] = gram[1, 0] = 1 + 2e-15 * np.sqrt(width)
+    solve = positive_solver(gram)
+    np.testing.assert_allclose(gram @ solve(np.ones(width)), 1, rtol=1e-9)
+    assert solve(np.eye(width)[0])[0] > 1e11  # a direction with no curvature must still show
