@@ -23,7 +23,6 @@ from dcoreset.maths.algebra.threads import one_blas_thread
 
 _SAFE_TO_IMPORT = {*sys.stdlib_module_names, "dcoreset", "numpy", "pyarrow"}
 _LOCAL_FILES = "fsspec.spec", "fsspec.implementations.local"  # another file system may log in
-_PIPE_BYTES = 1 << 20
 _BROKEN = OSError, EOFError, ValueError, pickle.UnpicklingError
 
 
@@ -58,8 +57,6 @@ class Helper:
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             start_new_session=True,  # the terminal's signals are for this process to handle
         )
-        for pipe in self._process.stdin, self._process.stdout:
-            _widen(pipe)
 
     def takes(self, subject: bytes) -> bool:
         """Whether it came up with this version of dcoreset, and now has its copy."""
@@ -112,14 +109,6 @@ def _outcome(subject: Any, action: Callable[..., Any], arguments: Any) -> tuple[
     except Exception as error:
         error.add_note("In a helper process:\n" + "".join(traceback.format_tb(error.__traceback__)))
         return None, error
-
-
-def _widen(pipe: Any) -> None:
-    """Where the system allows it. Each refill of a pipe waits for both processes."""
-    with contextlib.suppress(ImportError, AttributeError, OSError):
-        import fcntl
-
-        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
 def _send(message: Any, pipe: IO[bytes]) -> None:
