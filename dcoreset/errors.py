@@ -7,6 +7,8 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+_PACKAGES = {"sklearn": "scikit-learn"}  # those that are installed and imported by different names
+
 
 class InputError(ValueError):
     """The data or the options are at fault. The message names the cause."""
@@ -14,6 +16,10 @@ class InputError(ValueError):
 
 class WrongType(InputError, TypeError):
     """An argument is the wrong kind of object."""
+
+
+class MissingPackage(ModuleNotFoundError, InputError):
+    """An optional dependency is needed, and is not installed."""
 
 
 class NoRows(InputError):
@@ -83,11 +89,14 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
-def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+def require(module: str, extra: str | None = None) -> ModuleType:
+    """Import an optional dependency, or name the package to install and the extra that has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
-            f"{module} is not installed; install dcoreset's [{extra}] extra"
-        ) from error
+        absent = error.name if isinstance(error, ModuleNotFoundError) else None
+        lacking = (absent or module).partition(".")[0]
+        package = _PACKAGES.get(lacking, lacking)
+        state = "is not installed" if absent else f"cannot be imported ({error})"
+        hint = f", or dcoreset's [{extra}] extra" if extra else ""
+        raise MissingPackage(f"{package} {state}; install it{hint}", name=lacking) from error

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dcoreset.api.groups import Groups
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import GuaranteeWarning, InputError
+from dcoreset.errors import GuaranteeWarning, InputError, require
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.spelling import CUSTOM
@@ -59,6 +59,7 @@ class Reduced:
         return self._record.table
 
     def to_pandas(self) -> Any:
+        require("pandas")
         return self._record.table.to_pandas()
 
     def to_spark(self, session: Any) -> Any:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.returning import warn_of
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, require
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.methods.graph.arcs import Arcs, EdgeList, open_edges
@@ -48,6 +48,7 @@ class Sparsifier:
         return self._table
 
     def to_pandas(self) -> Any:
+        require("pandas")
         return self._table.to_pandas()
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+from dcoreset.errors import require
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
@@ -49,8 +50,7 @@ def flat(result: Any) -> list[Any]:
 
 def tidy_table(rows: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]]) -> Any:
     """From each row's group and figures. A group's column that shares a figure's name is marked."""
-    import pandas as pd
-
+    pd = require("pandas")
     groups, figures = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     groups = groups.rename(columns={name: f"{name} (group)" for name in figures})
     return pd.concat([groups, figures], axis=1)

@@ -26,7 +26,7 @@ class Summary:
     notes: tuple[str, ...]
 
     def to_pandas(self) -> Any:
-        return require("pandas", "dask").DataFrame.from_dict(dict(self.rows), orient="index")
+        return require("pandas").DataFrame.from_dict(dict(self.rows), orient="index")
 
     def __repr__(self) -> str:
         return "\n".join([self._text(), *(f"note: {printable(note)}" for note in self.notes)])

@@ -4,6 +4,13 @@ They take their namesakes' arguments. Those that only steer scikit-learn's solve
 and `max_iter`, have no effect: these always solve to full precision. `n_iter_` counts the passes.
 """
 
+from typing import TYPE_CHECKING
+
+from dcoreset.errors import require
+
+if not TYPE_CHECKING:
+    require("sklearn", "sklearn")
+
 from dcoreset.sklearn.generalised import LogisticRegression, PoissonRegressor, TweedieRegressor
 from dcoreset.sklearn.least_squares import ElasticNet, Lasso, Ridge
 from dcoreset.sklearn.robust import HuberRegressor, QuantileRegressor
