@@ -1,6 +1,7 @@
 # Each target makes its own virtual environment, and remakes it when pyproject.toml changes.
 PYTHON ?= python3
-SHARED ?= -n 2 --dist loadfile
+SHARED ?= -n 2 --dist loadgroup
+OPTIMA = tests/fixtures/optima.txt
 
 OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/engines/test_cache.py tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
@@ -29,13 +30,16 @@ TOO_NEW = \
 	--deselect 'tests/sources/files/test_files.py::test_types_become_numbers_and_come_back_as_they_were[halffloat-]' \
 	--deselect 'tests/sources/memory/test_tables.py::test_every_kind_of_table_gives_the_weighted_fit[arrow views]'
 
-.PHONY: demo test test-oldest test-cluster lint benchmark experiments clean
+.PHONY: demo test test-all test-oldest test-cluster optima lint benchmark experiments clean
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.demo
 
 test: .venv-test/ready
+	.venv-test/bin/python -m pytest $(SHARED) -m "not slow" $(ARGS)
+
+test-all: .venv-test/ready
 	.venv-test/bin/python -m pytest $(SHARED) $(ARGS)
 
 test-oldest: .venv-oldest/ready
@@ -43,6 +47,11 @@ test-oldest: .venv-oldest/ready
 
 test-cluster: .venv-test/ready
 	.venv-test/bin/python -m pytest tests/compose $(ARGS)
+
+optima: .venv-test/ready
+	: >$(OPTIMA)
+	DCORESET_STORE_OPTIMA=1 $(MAKE) test-all ARGS="$$(grep -rlE --include 'test_*.py' '_optimum|hard_problems' tests | xargs)"
+	LC_ALL=C sort -u -o $(OPTIMA) $(OPTIMA)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

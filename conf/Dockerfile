@@ -13,9 +13,7 @@ WORKDIR /opt/dcoreset
 COPY pyproject.toml README.md LICENSE ./
 COPY dcoreset/__init__.py dcoreset/
 RUN pip install --no-cache-dir ".[dask,spark,s3]" "moto[server]"
-COPY dcoreset dcoreset
+COPY . .
 RUN pip install --no-cache-dir --no-deps --force-reinstall .
-COPY conf conf
-COPY jobs jobs
 
 USER dcoreset

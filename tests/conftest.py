@@ -1,19 +1,24 @@
 import json
 import os
+import re
 import sys
 import uuid
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
 
 from benchmarks import flights as flights_table
+from dcoreset.budgets import BUDGETS
 from dcoreset.cli import main
-from dcoreset.storage import location
+from dcoreset.storage.location import Location
 from jobs import sample_trips
-from tests.support import ROOT
+from tests.support import ROOT, slow_case
+from tests.support.engines import CLUSTERS, unruly_cluster
 from tests.support.services import services, web_server
 
 # Before any client or worker starts: nothing may reach beyond this host.
@@ -31,6 +36,18 @@ os.environ.update(
     PYTHONPATH=str(ROOT),
     PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process runs all the tests that need a server, so that each server starts once.
+
+    A test that asks for its server as it runs must name it in its own name or in its case's.
+    """
+    for item in items:
+        is_served = {"spark", "dask_cluster", "store"} & {*item.fixturenames}
+        is_served = is_served or re.search("spark|dask|s3", item.name)
+        item.add_marker(pytest.mark.xdist_group("servers" if is_served else item.path.stem))
 
 
 @pytest.fixture(scope="session")
@@ -72,12 +89,31 @@ def spark(tmp_path_factory):
     session.stop()
 
 
-@pytest.fixture(params=["local", "dask", "spark"])
+@pytest.fixture(params=["local", "unruly", *map(slow_case, CLUSTERS)])
 def engine(request):
-    """Each engine's name, with its cluster running."""
-    if request.param != "local":
-        request.getfixturevalue({"dask": "dask_client", "spark": "spark"}[request.param])
-    return request.param
+    """The name of each engine, ready to run. In the quick suite, one stands in for the clusters."""
+    if request.param == "unruly":
+        with unruly_cluster() as name:
+            yield name
+        return
+    if request.param in CLUSTERS:
+        request.getfixturevalue(CLUSTERS[request.param])
+    yield request.param
+
+
+@pytest.fixture
+def budgets():
+    """Sets budgets for the rest of the test, as in `budgets(split_rows=100)`."""
+    with ExitStack() as stack:
+        yield lambda **sizes: stack.enter_context(mock.patch.multiple(BUDGETS, **sizes))
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The paths of the files that were opened."""
+    paths, original = [], Location.open
+    monkeypatch.setattr(Location, "open", lambda self: paths.append(self.path) or original(self))
+    return paths
 
 
 @pytest.fixture(scope="session")
@@ -123,8 +159,8 @@ def store(tmp_path_factory):
 
 
 @pytest.fixture
-def web(monkeypatch):
-    monkeypatch.setattr(location, "_FIRST_WAIT_SECONDS", 0.001)
+def web(budgets):
+    budgets(first_retry_seconds=0.001)
     with web_server() as server:
         yield server
 
@@ -143,6 +179,6 @@ def lake(store, monkeypatch):
 
 
 @pytest.fixture
-def bands(monkeypatch):
+def bands(budgets):
     """A table of a test's size takes the path of a large one to its exact quantile fit."""
-    monkeypatch.setattr("dcoreset.methods.exact.fit.WHOLE_VALUES", 0)
+    budgets(whole_table_values=0)

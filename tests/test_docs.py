@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from benchmarks import flights
-from tests.support import ROOT
+from tests.support import ROOT, slow_case
 from tests.support.services import run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,7 +19,12 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     ("page", "language"),
-    [(page, language) for page in PAGES for language in ("python", "sh") if blocks(page, language)],
+    [
+        (page, language) if page.name == "README.md" else slow_case(page, language)
+        for page in PAGES
+        for language in ("python", "sh")
+        if blocks(page, language)
+    ],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_the_examples_run(page, language, tmp_path):
@@ -39,6 +44,7 @@ def test_every_link_leads_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     lines = run(sys.executable, "-m", "benchmarks.demo", cwd=tmp_path).splitlines()[-3:]
     exact, coreset, uniform = (float(line.split()[-2].replace(",", "")) for line in lines)

@@ -11,6 +11,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
+import dcoreset
 from tests.support import ROOT
 from tests.support.tables import mixed
 
@@ -47,6 +48,22 @@ def from_git(home):
     return f"git+{(home / 'repo').as_uri()}"
 
 
+WITHOUT_EXTRAS = """
+import dcoreset
+core = dcoreset.load("core")
+models = dcoreset.fit("table.csv", target="y", features="x0", by="g")
+results = [core, core.solve().summary(), models, dcoreset.evaluate(models, "table.csv")]
+results.append(dcoreset.sparsify_graph({"a": [1, 2], "b": [2, 1]}, source="a", destination="b"))
+calls = [*(result.to_pandas for result in results), core.plot]
+for call in [*calls, lambda: __import__("dcoreset.sklearn"), lambda: core.to_spark(None)]:
+    try:
+        call()
+    except dcoreset.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("requirement", [from_wheel, from_git])
 def test_a_plain_install_reduces(home, requirement):
     run("venv/bin/pip", "install", "--no-compile", requirement(home), cwd=home)
@@ -56,6 +73,12 @@ def test_a_plain_install_reduces(home, requirement):
     assert list((home / "venv").glob("lib/*/site-packages/dcoreset/py.typed"))
     refused = run(*reduce.split(), "--engine", "dask", cwd=home, check=False)
     assert (refused.returncode, "[dask] extra" in refused.stderr) == (2, True)
+    assert run("venv/bin/python", "-c", WITHOUT_EXTRAS, cwd=home).stdout.splitlines() == [
+        *["pandas is not installed; install it"] * 5,
+        "matplotlib is not installed; install it, or dcoreset's [plot] extra",
+        "scikit-learn is not installed; install it, or dcoreset's [sklearn] extra",
+        "pyspark is not installed; install it, or dcoreset's [spark] extra",
+    ]
     run("venv/bin/pip", "uninstall", "--yes", "dcoreset", cwd=home)
 
 
@@ -69,3 +92,14 @@ def test_the_oldest_stack_is_the_lower_bounds():
     bounds = versions(sum(extras, project["dependencies"]))
     pinned = versions((ROOT / "tests/oldest/stack.txt").read_text().splitlines())
     assert bounds.items() <= pinned.items()
+
+
+def test_a_missing_package_is_named_by_what_installs_it(monkeypatch):
+    core = dcoreset.reduce(mixed(100), target="y", features="x0")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(dcoreset.InputError, match=r"^matplotlib is not installed.*\[plot\] extra"):
+        core.plot()
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    for result in (core, core.solve().summary()):
+        with pytest.raises(ImportError, match=r"^pandas is not installed; install it$"):
+            result.to_pandas()

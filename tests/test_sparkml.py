@@ -22,6 +22,7 @@ def column(frame, name):
     return np.array([row[0] for row in frame.select(name).collect()], float)
 
 
+@pytest.mark.slow
 def test_a_pipeline_fits_saves_and_loads(frame, tmp_path):
     assembler = VectorAssembler(inputCols=["x0", "x1", "x2"], outputCol="features")
     estimator = CoresetRegression(weightCol="w", predictionCol="ours").setLabelCol("y")
@@ -54,6 +55,7 @@ def test_named_columns_and_parameter_maps(frame):
         np.testing.assert_allclose(column(scored, name), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "family"),
     [

@@ -9,8 +9,8 @@ from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError, NoRows, Remark
-from dcoreset.maths.sampling.pilot import LEAST_ROWS, WHOLE_VALUES
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
 from dcoreset.options import FitOptions, ReduceOptions
@@ -80,7 +80,8 @@ def shrink_groups(
 
 def _budget(design: Design, options: ReduceOptions) -> Budget:
     width = len(design.features) + len(design.targets) + len(design.keep) + 3
-    in_pilot = max(LEAST_ROWS, WHOLE_VALUES // width)  # however small its coreset
+    # A group's pilot is held too, however small its coreset.
+    in_pilot = max(BUDGETS.pilot_rows, BUDGETS.whole_table_values // width)
     return Budget(max(options.size or default_size(width), in_pilot), width)
 
 

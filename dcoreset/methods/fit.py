@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.maths.sampling.pilot import WHOLE_VALUES
 from dcoreset.methods.coreset.planning import check_size
 from dcoreset.methods.coreset.reduce import reduce, reduce_surveyed, survey_for
 from dcoreset.methods.coreset.solve import solve
@@ -40,7 +40,8 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
             check_size(options.size, len(survey.layout.features))
     else:
         may_solve_whole = not passes.has_all_rows and problem.convex and not _is_sized(options)
-        survey = survey_for(passes, design, problem, options, WHOLE_VALUES * may_solve_whole)
+        whole_values = BUDGETS.whole_table_values * may_solve_whole
+        survey = survey_for(passes, design, problem, options, whole_values)
         if may_solve_whole and survey.pilot_is_whole:
             _, models = fit_surveyed(passes, survey, problem)
         else:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.engines.base import summarise
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Ints
@@ -20,10 +21,8 @@ from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.grouping import Grouping
 
 MOST_GROUPS = 20_000
-MOST_VALUES = 400_000_000  # in all the groups' samples together: 3.2 GB
 _GROUPS_IN_A_SPLIT = 16  # so many cost about as much as its rows do
 _LONGEST_CHAIN, _LEAST_SPLITS = 16, 4
-_HELD_BYTES = 160 << 20  # by a task, while it sorts rows into their groups
 _JOINED_ROWS = 1 << 17
 _CHUNK_SEEDS = 2**64  # beyond any seed of the user's
 
@@ -41,11 +40,12 @@ class Budget:
                 f"--by gives over {MOST_GROUPS:,} groups, which is the limit. If the column is an "
                 "ID, group by another; or take some groups at a time, with --where"
             )
-        if self.values_per_row * sum(min(n, self.rows) for n in rows.values()) > MOST_VALUES:
+        values = self.values_per_row * sum(min(n, self.rows) for n in rows.values())
+        if values > BUDGETS.group_sample_values:
             raise InputError(
                 f"{len(rows):,} groups of up to {self.rows:,} rows each are over the limit of "
-                f"{MOST_VALUES:,} values in all. Lower --size, or take some groups at a time, "
-                "with --where"
+                f"{BUDGETS.group_sample_values:,} values in all. Lower --size, or take some "
+                "groups at a time, with --where"
             )
 
 
@@ -127,7 +127,7 @@ class _Held:
 
     def has_room(self, batch: pa.RecordBatch) -> bool:
         is_alike = isinstance(batch, pa.RecordBatch) and batch.schema == self.schema
-        return is_alike and self.size + batch.nbytes <= _HELD_BYTES
+        return is_alike and self.size + batch.nbytes <= BUDGETS.group_sorting_bytes
 
     def add(self, batch: pa.RecordBatch, wanted: Mapping[str, Ints]) -> None:
         self.read, self.size = self.read + len(batch), self.size + batch.nbytes

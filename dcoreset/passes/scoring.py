@@ -9,15 +9,13 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import Remark
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.kept import Kept, Misfit, wider
 from dcoreset.passes.predictor import Counts, Predictor, in_order, with_nulls
-from dcoreset.sources.base import BATCH_BYTES
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES
 from dcoreset.storage.folders import Draft, Folder
-
-_PART_BYTES = 2 * BATCH_BYTES  # a task holds a file's rows until it writes them
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Scoring:
             counts = counts.merge(own)
             names = [*self.kept.written.names, *self.predictor.names]
             held.append(pa.RecordBatch.from_arrays([*kept, *map(with_nulls, values)], names))
-            if (held_bytes := held_bytes + held[-1].nbytes) >= _PART_BYTES:
+            if (held_bytes := held_bytes + held[-1].nbytes) >= BUDGETS.prediction_file_bytes:
                 drafts.append(self._write(held))
                 held, held_bytes = [], 0
         if held:

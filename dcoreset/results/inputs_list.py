@@ -10,14 +10,14 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.results.coreset import Input
 
-MOST_INLINE = 20_000
 _ENDING_BYTES = 8  # the footer's length, then PAR1
 
 
 def is_apart(inputs: Sequence[Input]) -> bool:
-    return len(inputs) > MOST_INLINE
+    return len(inputs) > BUDGETS.footer_inputs
 
 
 def packed(inputs: Sequence[Input]) -> tuple[Any, bytes]:

@@ -15,8 +15,6 @@ from dcoreset.storage.location import Location, Version
 if TYPE_CHECKING:
     from dcoreset.sources.expressions.filter import Filter
 
-SPLIT_ROWS = 1 << 17
-BATCH_BYTES = 32 << 20
 
 # Marks on a field, for what its type cannot say.
 FROM_TEXT = b"text"  # the type is a guess from text

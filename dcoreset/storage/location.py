@@ -17,6 +17,7 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
 from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno
@@ -29,7 +30,6 @@ StorageOptions: TypeAlias = Mapping[str, Any] | None
 T = TypeVar("T")
 
 _ATTEMPTS = 4
-_FIRST_WAIT_SECONDS = 0.25
 _JITTER = random.SystemRandom()  # never seeded: tasks that failed together must not retry together
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az"}
 _STAMPS = (
@@ -145,7 +145,7 @@ class Location:
                 fault = explained(error, str(self), self.fs.storage_options)
                 if isinstance(fault, InputError) or self.is_local or attempt == _ATTEMPTS:
                     raise fault from None
-            time.sleep(_FIRST_WAIT_SECONDS * 2**attempt * _JITTER.uniform(0.25, 0.75))
+            time.sleep(BUDGETS.first_retry_seconds * 2**attempt * _JITTER.uniform(0.25, 0.75))
 
     def version(self) -> Version | None:
         """What is there now, past any cache, or None if nothing is."""

@@ -11,10 +11,10 @@ from functools import reduce
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.options import as_list
-from dcoreset.sources.base import BATCH_BYTES
 from dcoreset.sources.columns.cells import labels, numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
@@ -82,7 +82,7 @@ def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
     rows = min(max(BLOCK_VALUES // (1 + len(design.dense)), _LEAST_ROWS), _MOST_ROWS)
     parts = -(-len(batch) // rows)
     if design.sparse:
-        parts = max(parts, -(-batch.nbytes // BATCH_BYTES))
+        parts = max(parts, -(-batch.nbytes // BUDGETS.batch_bytes))
     step = -(-len(batch) // max(parts, 1))
     for start in range(0, len(batch), max(step, 1)):
         yield batch.slice(start, step)

@@ -29,6 +29,7 @@ def table(rows=600, seed=0):
     return frame.assign(y=np.exp(signal + random.normal(size=rows)))
 
 
+@pytest.mark.slow
 def test_filtered_and_transformed_fits_equal_statsmodels_on_flights(flights, engine, tmp_path):
     folder = write_parts(flights, tmp_path, 3)
     model = dcoreset.fit(

@@ -72,6 +72,7 @@ def test_a_remark_is_no_warning_and_solving_repeats_none(tmp_path):
         assert "left out" in core.solve().notes[0]
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_results(tmp_path):
     (tmp_path / "use.py").write_text(
         "import dcoreset\n"

@@ -12,13 +12,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from fsspec.implementations.local import LocalFileSystem
 from s3fs import S3FileSystem
 from scipy.special import expit
 
 import dcoreset
-from dcoreset.passes import scoring
 from dcoreset.storage import folders
 from dcoreset.storage.location import Location
+from tests.support import slow_case
 from tests.support.fatal_writes import FatalFolder
 from tests.support.predictions import by_hand, files, outcomes
 from tests.support.services import run
@@ -61,6 +62,7 @@ def test_every_engine_writes_the_same_files(engine, model, data, undisturbed, tm
     np.testing.assert_allclose(table["prediction"], by_hand(model, FRAME))
 
 
+@pytest.mark.slow
 def test_frames_as_input(model, data, spark, tmp_path):
     for frame in (FRAME, dd.from_pandas(FRAME, 3), spark.read.parquet(str(data)).repartition(3)):
         dcoreset.predict(model, frame, tmp_path, keep="id,g")
@@ -212,10 +214,8 @@ def test_a_model_with_no_features(tmp_path):
         )
 
 
-def test_a_large_split_is_written_in_pieces(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(scoring, "_PART_BYTES", 1)
-    monkeypatch.setattr("dcoreset.sources.files.parquet.BATCH_BYTES", 20_000)
-    monkeypatch.setattr("dcoreset.sources.files.parquet._HELD_BYTES", 20_000)
+def test_a_large_split_is_written_in_pieces(model, tmp_path, budgets):
+    budgets(prediction_file_bytes=1, batch_bytes=20_000, parquet_held_bytes=20_000)
     data = write_parts(FRAME, tmp_path / "in", 1)
     assert dcoreset.predict(model, data, tmp_path / "out", keep="id").files > 2
     assert list(pd.read_parquet(tmp_path / "out").id) == list(FRAME.id)
@@ -239,12 +239,16 @@ def test_a_failed_run_changes_nothing(model, data, undisturbed, tmp_path):
     assert not (tmp_path / "new").exists()
 
 
-def crash(step, *arguments):
-    where = f"dcoreset.storage.folders:Folder:{step}"
+PUBLISHING = "dcoreset.storage.folders:Folder:publish"
+RENAMING = "fsspec.implementations.local:LocalFileSystem:mv"
+
+
+def crash(where, *arguments):
     command = [sys.executable, "-m", "tests.support.crash", where, "predict", *map(str, arguments)]
     assert subprocess.run(command, check=False).returncode == -9
 
 
+@pytest.mark.slow
 def test_what_a_crash_leaves(model, saved, data, undisturbed, spark, tmp_path):
     def is_refused():
         with pytest.raises(pa.ArrowInvalid, match="INCOMPLETE"):
@@ -259,28 +263,29 @@ def test_what_a_crash_leaves(model, saved, data, undisturbed, spark, tmp_path):
         dcoreset.predict(model, data, tmp_path, keep="id")
         return files(tmp_path) == undisturbed
 
-    crash("publish", saved, data, "-o", tmp_path)
+    crash(PUBLISHING, saved, data, "-o", tmp_path)
     assert is_refused() and is_mended()
-    crash("publish", saved, data, "-o", tmp_path)
+    crash(PUBLISHING, saved, data, "-o", tmp_path)
     assert list(pd.read_parquet(tmp_path).id) == list(FRAME.id)
     assert spark.read.parquet(str(tmp_path)).count() == 3000
-    crash("_show", saved, data, "-o", tmp_path)
+    crash(RENAMING, saved, data, "-o", tmp_path)
     assert is_refused() and is_mended()
 
 
 def test_a_fault_while_publishing_leaves_the_barrier(model, data, tmp_path, monkeypatch):
-    def show(folder, draft, name, original=folders.Folder._show):
-        if name.startswith("part-00003"):
+    def move(fs, old, new, original=LocalFileSystem.mv):
+        if "part-00003" in new:
             raise OSError("scripted fault")
-        original(folder, draft, name)
+        original(fs, old, new)
 
-    monkeypatch.setattr(folders.Folder, "_show", show)
+    monkeypatch.setattr(LocalFileSystem, "mv", move)
     with pytest.raises(OSError, match="scripted fault"):
         dcoreset.predict(model, data, tmp_path)
     with pytest.raises(pa.ArrowInvalid, match="INCOMPLETE"):
         pd.read_parquet(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_changes_nothing(
     dask_client, model, data, undisturbed, tmp_path, monkeypatch
 ):
@@ -330,7 +335,7 @@ def test_an_object_store(model, data, undisturbed, lake):
             dcoreset.predict(model, data, taken)
 
 
-@pytest.mark.parametrize("engine", ["dask", "spark"], indirect=True)
+@pytest.mark.parametrize("engine", ["dask", slow_case("spark")], indirect=True)
 def test_workers_write_to_a_store(engine, model, data, undisturbed, lake, store):
     url, options = f"{lake}/scores", {"endpoint_url": store}
     dcoreset.predict(model, data, url, keep="id", engine=engine, storage_options=options)

@@ -56,6 +56,7 @@ def test_transform_refuses_a_column_that_arrow_has_no_type_for(spark):
         model.transform(spark.range(3).selectExpr("*", "make_interval(1) as span"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "target", "mllib"),
     [

@@ -14,13 +14,11 @@ import pandas as pd
 import pytest
 
 import dcoreset
-from dcoreset.api import update as incremental
 from dcoreset.api.inputs import read_coreset
-from dcoreset.results import inputs_list
-from dcoreset.sources.files import parquet
 from dcoreset.storage.location import Location
 from jobs import sample_trips
 from tests.support import ROOT
+from tests.support.engines import before_pass
 from tests.support.services import run
 from tests.support.tables import coefficients, heavy_tailed, least_squares, split_xy
 
@@ -63,11 +61,7 @@ def nightly(tmp_path, cli):
     return nightly
 
 
-def test_only_new_files_are_read(nightly, cli, monkeypatch):
-    opened, original = set(), parquet.plan
-    monkeypatch.setattr(
-        parquet, "plan", lambda file, *rest: opened.add(str(file)) or original(file, *rest)
-    )
+def test_only_new_files_are_read(nightly, cli, opened):
     before = nightly.output.stat()
     assert cli(*nightly.command).result["new_files"] == []
     assert (nightly.output.stat().st_mtime_ns, nightly.output.stat().st_ino) == (
@@ -79,7 +73,7 @@ def test_only_new_files_are_read(nightly, cli, monkeypatch):
     assert cli(*nightly.command).result["rows"] == 4000
     heavy_tailed(2000, seed=3).assign(later_column=1).to_parquet(new := nightly.data / "3.parquet")
     assert cli(*nightly.command).result["size"] == 400
-    assert opened == {str(new), str(empty)}
+    assert {path for path in opened if "/data/" in path} == {str(new), str(empty)}
     nightly.check_counts_each_row_once()
 
 
@@ -129,8 +123,8 @@ def test_the_state_of_version_2_still_opens():
     ]
 
 
-def test_a_list_of_files_that_would_outgrow_the_footer(nightly, cli, monkeypatch):
-    monkeypatch.setattr(inputs_list, "MOST_INLINE", 2)
+def test_a_list_of_files_that_would_outgrow_the_footer(nightly, cli, budgets):
+    budgets(footer_inputs=2)
     for day in (3, 4):
         nightly.add(day)
         assert len(cli(*nightly.command).result["new_files"]) == 1
@@ -145,6 +139,7 @@ def test_a_list_of_files_that_would_outgrow_the_footer(nightly, cli, monkeypatch
     assert "list of files is not the one that was saved" in cli(*nightly.command).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stage",
     [
@@ -188,6 +183,7 @@ def test_a_full_disk_loses_nothing(nightly, cli, monkeypatch):
     nightly.check_counts_each_row_once()
 
 
+@pytest.mark.slow
 def test_runs_at_once_cannot_corrupt_the_state(nightly):
     nightly.add(3, 4)
     racers = [
@@ -198,20 +194,18 @@ def test_runs_at_once_cannot_corrupt_the_state(nightly):
     nightly.check_counts_each_row_once()
 
 
-def test_an_overtaken_run_gives_way(nightly, cli, monkeypatch):
-    original = incremental.merge
-
-    def overtaken(*arguments):
+def test_an_overtaken_run_gives_way(nightly, cli):
+    def overtake():
         nightly.add(4)
-        run(sys.executable, "-m", "dcoreset", *nightly.command)
-        return original(*arguments)
+        assert cli(*nightly.command).code == 0
 
     nightly.add(3)
-    monkeypatch.setattr(incremental, "merge", overtaken)
-    assert "another run updated" in cli(*nightly.command).err
+    with before_pass(2, overtake):
+        assert "another run updated" in cli(*nightly.command).err
     nightly.check_counts_each_row_once()
 
 
+@pytest.mark.slow
 def test_the_nightly_job_over_s3(lake):
     script = (
         (ROOT / "jobs/crontab")

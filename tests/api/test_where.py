@@ -15,18 +15,11 @@ from dcoreset.options.markers import Marker
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.expressions.keys import verdict_on_keys
-from dcoreset.storage.location import Location
+from tests.support import slow_case
+from tests.support.engines import CLUSTERS
 from tests.support.tables import coefficients, least_squares, mixed
 
 DAYS = [date(2026, 1, 1) + timedelta(number) for number in range(30)]
-
-
-@pytest.fixture
-def opened(monkeypatch):
-    """The paths of the files that were opened."""
-    paths, original = [], Location.open
-    monkeypatch.setattr(Location, "open", lambda self: paths.append(self.path) or original(self))
-    return paths
 
 
 def kept_ids(data, where, **options):
@@ -105,6 +98,7 @@ def test_a_key_can_be_missing():
     assert verdict_on_keys("k < 0", {"k": "-1"}, [Marker("-1", "k")]) is False
 
 
+@pytest.mark.slow
 def test_statistics_skip_row_groups_and_never_a_row(tmp_path):
     random, rows = np.random.default_rng(0), 240
     ids = np.arange(rows)
@@ -171,6 +165,7 @@ def test_a_readers_error_keeps_its_row(tmp_path):
         dcoreset.fit(path, target="y", where="id == 2")
 
 
+@pytest.mark.parametrize("engine", ["local", *map(slow_case, CLUSTERS)], indirect=True)
 def test_frames_of_each_engine_are_filtered(engine, request):
     frame = data = mixed(2000).dropna()
     if engine == "dask":

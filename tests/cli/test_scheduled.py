@@ -13,10 +13,10 @@ from datetime import date, datetime
 import pytest
 
 import dcoreset
-from dcoreset.api import update as incremental
 from jobs import sample_trips
 from tests.support import ROOT
 from tests.support.days import Days
+from tests.support.engines import before_pass
 from tests.support.reading import written
 from tests.support.services import run, wait_until
 
@@ -86,39 +86,39 @@ def test_lines_have_a_time_and_tell_of_this_run(days, cli):
     assert logging.getLogger("dcoreset").propagate
 
 
-def stop_at_the_merge(monkeypatch, number):
-    monkeypatch.setattr(incremental, "merge", lambda *_: signal.raise_signal(number))
+def signalled(number):
+    return before_pass(2, lambda: signal.raise_signal(number))
 
 
 @pytest.mark.parametrize(
     ("number", "raised", "code"),
     [(signal.SIGTERM, SystemExit, 143), (signal.SIGINT, KeyboardInterrupt, 1)],
 )
-def test_a_signal_leaves_a_failed_report(job, days, cli, monkeypatch, number, raised, code):
+def test_a_signal_leaves_a_failed_report(job, days, cli, number, raised, code):
     before = handlers(), days.output.read_bytes()
-    stop_at_the_merge(monkeypatch, number)
-    done = cli("run", job, "--date", "2026-02-01")
+    with signalled(number):
+        done = cli("run", job, "--date", "2026-02-01")
     assert (done.code, number.name in done.err) == (code, True)
     assert (report(job)["status"], number.name in report(job)["error"]) == ("failed", True)
     job.with_name("2026-02-01.json").unlink()
-    with pytest.raises(raised):
+    with signalled(number), pytest.raises(raised):
         dcoreset.run(job, date="2026-02-01")
     assert number.name in report(job)["error"]
     assert (handlers(), days.output.read_bytes()) == before
 
 
-def test_the_callers_handler_hears_of_it_after_the_report(job, monkeypatch):
+def test_the_callers_handler_hears_of_it_after_the_report(job):
     heard = []
-    stop_at_the_merge(monkeypatch, signal.SIGTERM)
     earlier = signal.signal(signal.SIGTERM, lambda *_: heard.append(report(job)["status"]))
     try:
-        with pytest.raises(SystemExit):
+        with signalled(signal.SIGTERM), pytest.raises(SystemExit):
             dcoreset.run(job, date="2026-02-01")
     finally:
         signal.signal(signal.SIGTERM, earlier)
     assert heard == ["failed"]
 
 
+@pytest.mark.slow
 def test_the_nightly_script_passes_options_on(tmp_path, monkeypatch):
     monkeypatch.setenv("LAKE", str(tmp_path))
     sample_trips.write(str(tmp_path), [date(2026, 1, 1)])
@@ -131,14 +131,15 @@ def test_the_nightly_script_passes_options_on(tmp_path, monkeypatch):
 
 STALLING = f"""#!{sys.executable}
 import os, pathlib, sys, time
-from dcoreset.api import update
 from dcoreset.cli import main
-update.updated = lambda *_: (pathlib.Path(os.environ["LAKE"], "begun").touch(), time.sleep(60))
-sys.exit(main())
+from tests.support.engines import before_pass
+with before_pass(1, lambda: (pathlib.Path(os.environ["LAKE"], "begun").touch(), time.sleep(60))):
+    sys.exit(main())
 """
 
 
 def test_the_nightly_script_passes_a_signal_on(tmp_path, monkeypatch):
+    sample_trips.write(str(tmp_path), [date(2026, 1, 1)])
     written(tmp_path, STALLING, "dcoreset").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.setenv("LAKE", str(tmp_path))

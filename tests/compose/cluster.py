@@ -46,10 +46,11 @@ def build_image():
     build = ["docker", "build", "--force-rm", "--network", "default" if given else "none", "--tag"]
     base = f"BASE_IMAGE={given or own_base_image()}"
     run(*build, "dcoreset-test:plain", "--build-arg", base, "--file", "conf/Dockerfile", ".")
-    steps = ["FROM dcoreset-test:plain", "RUN cp -r /opt/dcoreset ~/job"]
+    steps = ["cp -r /opt/dcoreset ~/job", "cd ~/job"]
     for recipe in ("Shipping the package alone", "Shipping an environment"):
-        steps.append(f"RUN cd ~/job && {' && '.join(documented(recipe)[:-1])}")
-    run(*build, "dcoreset-test:packed", "-", input="\n".join(steps))
+        steps += documented(recipe)[:-1]
+    packing = f"FROM dcoreset-test:plain\nRUN {' && '.join(steps)}"  # each layer takes seconds
+    run(*build, "dcoreset-test:packed", "-", input=packing)
     return "dcoreset-test:packed"
 
 

@@ -16,7 +16,8 @@ SCHEMA = pa.schema({"x": pa.float64()})
 
 
 def run_pass(engine, job, splits, advance=lambda done: None):
-    source = Source(SCHEMA, splits if isinstance(splits, list) else [Empty()] * splits)
+    """`splits` is a source, or a number of empty splits."""
+    source = splits if isinstance(splits, Source) else Source(SCHEMA, [Empty()] * splits)
     with connect(source, ReadOptions(engine=engine)) as running:
         return running.run(job, source, advance)
 

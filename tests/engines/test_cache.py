@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 import dcoreset
-from dcoreset.methods.coreset import reduce
 from dcoreset.sources.text.split import TextSplit
+from tests.support.engines import before_pass
 from tests.support.reading import small_pieces, written
 from tests.support.tables import mixed
 
@@ -81,35 +81,29 @@ def test_a_full_disk_only_costs_time(data, monkeypatch):
     pd.testing.assert_frame_equal(dcoreset.reduce(data, **OPTIONS).to_pandas(), expected)
 
 
-def between_the_passes(monkeypatch, action):
-    plan = reduce.plan_sample
-    monkeypatch.setattr(reduce, "plan_sample", lambda *given: (action(), plan(*given))[1])
-
-
-def test_no_exit_can_leave_a_file_behind(data, folder, monkeypatch):
+def test_no_exit_can_leave_a_file_behind(data, folder):
     def look():
         assert not any(folder.iterdir())
         raise KeyboardInterrupt
 
     before = psutil.Process().num_fds()
-    between_the_passes(monkeypatch, look)
-    with pytest.raises(KeyboardInterrupt):
+    with before_pass(2, look), pytest.raises(KeyboardInterrupt):
         dcoreset.reduce(data, **OPTIONS)
     assert psutil.Process().num_fds() <= before
 
 
-def test_a_changed_file_is_still_noticed(data, monkeypatch):
-    between_the_passes(monkeypatch, lambda: data.write_text(data.read_text()[:-20]))
-    with pytest.raises(dcoreset.InputError, match="changed between passes"):
+def test_a_changed_file_is_still_noticed(data):
+    cut_short = before_pass(2, lambda: data.write_text(data.read_text()[:-20]))
+    with cut_short, pytest.raises(dcoreset.InputError, match="changed between passes"):
         dcoreset.reduce(data, **OPTIONS)
 
 
-def test_a_change_that_hides_its_stamp_is_harmless(data, monkeypatch):
+def test_a_change_that_hides_its_stamp_is_harmless(data):
     def rewrite():
         stamp = data.stat().st_mtime_ns
         data.write_text(data.read_text().replace("7", "3"))
         os.utime(data, ns=(stamp, stamp))
 
     expected = dcoreset.reduce(data, **OPTIONS).to_pandas()
-    between_the_passes(monkeypatch, rewrite)
-    pd.testing.assert_frame_equal(dcoreset.reduce(data, **OPTIONS).to_pandas(), expected)
+    with before_pass(2, rewrite):
+        pd.testing.assert_frame_equal(dcoreset.reduce(data, **OPTIONS).to_pandas(), expected)

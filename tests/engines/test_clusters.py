@@ -63,6 +63,7 @@ def submit(tmp_path_factory, store):
         yield lambda *arguments: run("spark-submit", *cluster, *arguments)
 
 
+@pytest.mark.slow
 def test_spark_submit_runs_the_job(submit, lake):
     printed = submit("jobs/spark_job.py", "conf/spark.toml", "--date", "2026-01-03", "--json")
     expected = dcoreset.reduce(
@@ -72,6 +73,7 @@ def test_spark_submit_runs_the_job(submit, lake):
     assert '"size": 20000' in printed
 
 
+@pytest.mark.slow
 def test_a_killed_spark_executor_changes_nothing(submit, data, undisturbed, tmp_path):
     submit("tests/support/kill_executor.py", data, tmp_path / "core", tmp_path / "victim")
     assert (tmp_path / "victim").read_text().isdigit()
@@ -81,6 +83,7 @@ def test_a_killed_spark_executor_changes_nothing(submit, data, undisturbed, tmp_
     assert files(tmp_path / "core-scores") == files(tmp_path / "scores")
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_changes_nothing(dask_client, data, undisturbed, tmp_path):
     workers, loss = (
         dask_client.run(os.getpid).values(),
@@ -92,6 +95,7 @@ def test_a_killed_dask_worker_changes_nothing(dask_client, data, undisturbed, tm
     dask_client.wait_for_workers(2, timeout=60)
 
 
+@pytest.mark.slow
 def test_the_notebook_and_the_dask_job(lake, tmp_path, monkeypatch, cli):
     private = {"dask-worker": ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]}
     with services(tmp_path, "dask-scheduler", "dask-worker", extra=private) as ports:
@@ -130,6 +134,7 @@ print(*(round(row.prediction) for row in scored.collect()))
 """
 
 
+@pytest.mark.slow
 def test_spark_connect(data, tmp_path):
     port = free_port()
     server = ["spark-submit", "--master", "local[2]", *LOOPBACK]
@@ -151,36 +156,23 @@ def test_spark_connect(data, tmp_path):
 OWN_CLUSTER = """
 import json, sys, psutil
 from dcoreset.cli import main
-from dcoreset.passes.blockwise import Passes
-original = Passes.run
-def run_and_look(*arguments):
-    summary = original(*arguments)
+from tests.support.engines import before_pass
+def look():
     family = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [s for p in family for s in p.net_connections() if s.status == "LISTEN"]
     print(json.dumps([s.laddr.ip for s in sockets]))
-    return summary
-Passes.run = run_and_look
-sys.exit(main(sys.argv[1:]))
+with before_pass(2, look, sys.argv[-1]):
+    sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dask", "spark"])
 def test_a_cluster_that_dcoreset_starts_is_on_loopback(data, tmp_path, monkeypatch, name):
     for variable in ("SPARK_LOCAL_IP", "PYSPARK_PYTHON"):
         monkeypatch.delenv(variable)
-    printed = run(
-        sys.executable,
-        "-c",
-        OWN_CLUSTER,
-        "fit",
-        data,
-        "--target",
-        "y",
-        "--engine",
-        name,
-        "--json",
-        cwd=tmp_path,
-    )
+    command = ["fit", data, "--target=y", "--covariance=robust", "--json", "--engine", name]
+    printed = run(sys.executable, "-c", OWN_CLUSTER, *command, cwd=tmp_path)
     hosts, model = map(json.loads, printed.splitlines())
     assert {host.removeprefix("::ffff:") for host in hosts} == {"127.0.0.1"}
     assert model["coef"] == dcoreset.fit(data, target="y").coef

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,24 +11,23 @@ import pytest
 from distributed import Client, Future, LocalCluster
 
 import dcoreset
-from dcoreset.engines.dask import DaskEngine
-from dcoreset.engines.spark import SparkEngine
 from dcoreset.errors import ClusterError
 from dcoreset.options.reading import ReadOptions
-from dcoreset.passes.blockwise import Passes, Tally
+from dcoreset.passes.blockwise import Tally
 from dcoreset.passes.offsets import RowNumbers
 from dcoreset.sources import open_data
 from dcoreset.sources.memory.frames import ArrowSplit
 from dcoreset.storage.faults import StorageError
 from tests.engines.scripted import Failing, Importing, Repeating, Waiting, run_pass
+from tests.support.engines import CLUSTERS, recut
 from tests.support.tables import heavy_tailed, write_parts
 
 MANY = 50_000
 
 
-@pytest.fixture(params=["dask", "spark"])
+@pytest.fixture(params=CLUSTERS)
 def cluster(request):
-    request.getfixturevalue({"dask": "dask_client", "spark": "spark"}[request.param])
+    request.getfixturevalue(CLUSTERS[request.param])
     return request.param
 
 
@@ -45,20 +45,27 @@ def many_files(tmp_path_factory):
     return replace(source, splits=list(map(renamed, range(MANY))))
 
 
-def test_spark_gets_many_small_tasks_however_few_its_cores(spark, many_files):
-    summaries, _ = SparkEngine(spark)._of_splits(Repeating(), many_files)
-    partitions = summaries._jdf.queryExecution().toRdd().partitions()
-    stored = spark._jvm.org.apache.commons.lang3.SerializationUtils.serialize
-    assert len(partitions) >= 1000
-    assert 1000 < len(stored(partitions[0])) < 20_000
+@pytest.mark.slow
+def test_spark_gets_many_small_tasks_however_few_its_cores(spark, many_files, monkeypatch):
+    spread = mock.Mock(side_effect=InterruptedError)
+    monkeypatch.setattr(spark.sparkContext, "parallelize", spread)
+    with pytest.raises(InterruptedError):
+        run_pass("spark", Repeating(), many_files)
+    tasks, partitions = spread.call_args.args
+    assert len(tasks) == partitions >= 1000
+    assert 1000 < len(pickle.dumps(tasks[0])) < 20_000
 
 
-def test_dask_gets_many_small_tasks_before_it_has_workers(many_files):
+def test_dask_gets_many_small_tasks_before_it_has_workers(many_files, monkeypatch):
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, **loopback) as empty, Client(empty) as client:
-        runs = DaskEngine(client)._runs(many_files)
-    assert len(runs) >= 1000
-    assert len(pickle.dumps(runs[0])) < 20_000
+        monkeypatch.setattr(client, "get", submitted := mock.Mock(side_effect=InterruptedError))
+        with pytest.raises(InterruptedError):
+            run_pass("dask", Repeating(), many_files)
+    graph = submitted.call_args.args[0]
+    tasks = [task for key, task in graph.items() if key[0].startswith("summarise")]
+    assert len(tasks) >= 1000
+    assert len(pickle.dumps(tasks[0])) < 20_000
 
 
 def test_a_later_pass_tells_each_task_little_about_the_other_splits():
@@ -80,6 +87,7 @@ def test_progress_shows_while_a_pass_runs(cluster, tmp_path):
     assert sum(steps) <= 3 + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_input", [False, True])
 def test_a_fault_stops_a_long_spark_pass(spark, tmp_path, is_input):
     with pytest.raises(dcoreset.InputError if is_input else StorageError) as raised:
@@ -141,40 +149,32 @@ def test_no_two_rows_share_a_random_number_under_any_cut(later):
     assert len(set(drawn)) == 200
 
 
-@pytest.fixture
-def recut(monkeypatch):
-    """Like Spark on a cluster that has grown: every pass but the first finds 40 partitions."""
-    run = Passes.run
-
-    def run_recut(passes, label, job):
-        if passes.count == 1:
-            [table] = (split.table for split in passes.source.splits)
-            step = len(table) // 40
-            splits = [ArrowSplit(0, i, table.slice(i * step, step)) for i in range(40)]
-            passes.source = replace(passes.source, splits=splits)
-        return run(passes, label, job)
-
-    monkeypatch.setattr(Passes, "run", run_recut)
+def into_forty(splits):
+    [table] = (split.table for split in splits)
+    step = len(table) // 40
+    return [ArrowSplit(0, number, table.slice(number * step, step)) for number in range(40)]
 
 
-def test_a_sample_is_valid_when_the_cut_changes(recut):
+def test_a_sample_is_valid_when_the_cut_changes():
     table = pa.table(heavy_tailed(40_000).assign(id=np.arange(40_000)))
-    core = dcoreset.reduce(table, target="y", keep="id", size=400, method="uniform")
+    with recut(into_forty):
+        core = dcoreset.reduce(table, target="y", keep="id", size=400, method="uniform")
     assert len(core) == 400
     assert len(set(core.to_pandas().id % 1000)) > 300  # 330 are expected
 
 
-def test_a_graph_sample_is_valid_when_the_cut_changes(recut):
+def test_a_graph_sample_is_valid_when_the_cut_changes():
     bands, places = np.divmod(np.arange(40_000), 1000)
     arcs, ends = pa.table({"a": places, "b": 1000 + bands}), {"source": "a", "destination": "b"}
-    kept = dcoreset.sparsify_graph(arcs, **ends, size=4000, method="uniform").to_pandas()
+    with recut(into_forty):
+        kept = dcoreset.sparsify_graph(arcs, **ends, size=4000, method="uniform").to_pandas()
     assert kept.a.nunique() > 900  # 985 are expected
 
 
-def test_core_elements_claims_less_when_the_cut_changes(request, tmp_path):
+def test_core_elements_claims_less_when_the_cut_changes(tmp_path):
     table, options = pa.table(heavy_tailed(8000)), {"target": "y", "per_column": 900, "blocks": 9}
     assert dcoreset.core_elements(table, **options).robustness["bad_rows_withstood"] == 4
-    request.getfixturevalue("recut")
-    assert dcoreset.core_elements(table, **options).robustness["bad_rows_withstood"] == 2
-    with pytest.raises(dcoreset.InputError, match="other partitions"):
-        dcoreset.core_elements(table, **options, save_elements=tmp_path / "kept.parquet")
+    with recut(into_forty):
+        assert dcoreset.core_elements(table, **options).robustness["bad_rows_withstood"] == 2
+        with pytest.raises(dcoreset.InputError, match="other partitions"):
+            dcoreset.core_elements(table, **options, save_elements=tmp_path / "kept.parquet")

@@ -1,4 +1,4 @@
-"""One suite for every engine."""
+"""The contract that every engine must keep. The quick suite runs it on the real ones."""
 
 import os
 import time
@@ -14,10 +14,10 @@ import pytest
 import dcoreset
 from dcoreset.engines import connect
 from dcoreset.engines.base import fold
-from dcoreset.methods.coreset import reduce as reduce_pipeline
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.files import parquet
+from tests.support.days import counted_reads
+from tests.support.engines import CLUSTERS, before_pass
 from tests.support.summaries import Nesting, Tracing
 from tests.support.tables import (
     coefficients,
@@ -31,6 +31,13 @@ from tests.support.tables import (
 pytestmark = pytest.mark.usefixtures("bands")
 PROBLEM = {"target": "y", "categorical": "g", "weights": "w", "keep": "id"}
 FRAME = mixed(40_000).sort_values("g", ignore_index=True)
+
+
+@pytest.fixture(params=["local", *CLUSTERS])
+def engine(request):
+    if request.param in CLUSTERS:
+        request.getfixturevalue(CLUSTERS[request.param])
+    return request.param
 
 
 @pytest.fixture(scope="module")
@@ -94,29 +101,25 @@ def test_the_tree_is_fixed_by_the_order_and_merged_on_the_workers(engine, tmp_pa
         (lambda data: dcoreset.core_elements(data, target="y", per_column=300, blocks=3).passes, 2),
     ],
 )
-def test_each_split_is_read_once_a_pass(files, monkeypatch, call, passes):
-    reads, original = [], parquet.RowGroups.batches
-    monkeypatch.setattr(
-        parquet.RowGroups, "batches", lambda *both: reads.append(1) or original(*both)
-    )
-    assert call(files) == passes
-    assert len(reads) == 21 * passes
+def test_each_split_is_read_once_a_pass(files, call, passes):
+    with counted_reads() as reads:
+        assert call(files) == passes
+    assert list(reads.values()) == [passes] * 21
 
 
 @pytest.mark.parametrize("keeps_stamp", [False, True])
-def test_a_file_rewritten_between_passes(engine, tmp_path, monkeypatch, keeps_stamp):
-    path, plan_sample = tmp_path / "t.csv", reduce_pipeline.plan_sample
+def test_a_file_rewritten_between_passes(engine, tmp_path, keeps_stamp):
+    path = tmp_path / "t.csv"
     path.write_text("x,y\n" + "1,2\n3,5\n" * 50)
 
-    def rewrite_then_plan(*arguments):
+    def rewrite():
         stamp = path.stat().st_mtime_ns
         path.write_text("x,y\n" + "1,2\n4,5\n" * 50)
         os.utime(path, ns=(stamp, stamp + (not keeps_stamp) * 10**9))
-        return plan_sample(*arguments)
 
-    monkeypatch.setattr(reduce_pipeline, "plan_sample", rewrite_then_plan)
     evidence = "'x' has another sum" if keeps_stamp else "t.csv was rewritten"
-    with pytest.raises(dcoreset.InputError, match=f"changed between passes.*{evidence}"):
+    refused = pytest.raises(dcoreset.InputError, match=f"changed between passes.*{evidence}")
+    with before_pass(2, rewrite, engine), refused:
         dcoreset.reduce(path, target="y", size=10, engine=engine, cache_gb=0)
 
 
@@ -145,11 +148,9 @@ class Frames:
         return frame.mapInPandas(lambda parts: map(function, parts), frame.schema)
 
 
-@pytest.fixture(params=["dask", "spark"])
+@pytest.fixture(params=CLUSTERS)
 def frames(request):
-    return Frames(
-        request.param, request.getfixturevalue({"dask": "dask_client"}.get(request.param, "spark"))
-    )
+    return Frames(request.param, request.getfixturevalue(CLUSTERS[request.param]))
 
 
 def test_a_dataframe_with_odd_names_and_empty_partitions(frames):

@@ -28,6 +28,7 @@ def stores(rows, seed=0):
     return frame.assign(store=frame.store.astype("Int64").mask(frame.index % 500 == 0))
 
 
+@pytest.mark.slow
 def test_flights_by_carrier_and_origin(engine, flights, tmp_path):
     options = {"target": "arr_delay", "features": "dep_delay,distance,hour", "exact": True}
     options["loss"] = "quantile:0.9"
@@ -161,14 +162,15 @@ def test_a_group_that_cannot_be_fitted_does_not_stop_the_others(cli, tmp_path):
     assert "store=3 is left out: the size 3 is below" in done.err
 
 
-def test_a_large_partition_is_taken_in_chunks(monkeypatch, spark):
+@pytest.mark.slow
+def test_a_large_partition_is_taken_in_chunks(budgets, spark):
     frame, options = stores(40_000), {**ROLES, "loss": "quantile:0.7", "by": "store"}
     data = spark.createDataFrame(frame.dropna().astype({"store": int})).coalesce(2)
     exact, rough = (
         dcoreset.fit(frame, **options, exact=True),
         dcoreset.fit(data, **options, size=900),
     )
-    monkeypatch.setattr(by_key, "_HELD_BYTES", 1)
+    budgets(group_sorting_bytes=1)
     chunked = dcoreset.fit(
         pa.Table.from_batches(pa.table(frame).to_batches(3000)), **options, size=900
     )
@@ -216,12 +218,12 @@ def test_exact_fits_of_whole_and_sampled_groups_share_their_passes(engine, tmp_p
         assert models[key].passes <= 4
 
 
-def test_the_limits_refuse_within_the_first_pass(monkeypatch):
+def test_the_limits_refuse_within_the_first_pass(budgets):
     frame = stores(30_000).assign(id=np.arange(30_000))
     with pytest.raises(dcoreset.InputError, match="over 20,000 groups"):
         dcoreset.fit(frame, **ROLES, by="id")
     by_key.Budget(400_000 // 24, 24).check(dict.fromkeys(map(str, range(1000)), 10**6))
-    monkeypatch.setattr(by_key, "MOST_VALUES", 1000)
+    budgets(group_sample_values=1000)
     with pytest.raises(dcoreset.InputError, match="Lower --size"):
         dcoreset.reduce(frame, **ROLES, by="store")
     assert all(thread.join(30) is None and not thread.is_alive() for thread in group_threads())

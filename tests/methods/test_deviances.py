@@ -61,6 +61,7 @@ def outcomes():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "loss", "features"),
     [

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import HuberRegressor
 
 import dcoreset
-from dcoreset.methods.exact import band_planning, refine
+from dcoreset.methods.exact import band_planning
 from tests.support import oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import FLIGHTS, FLIGHTS_LEAST_LOSS, coefficients, heavy_tailed, split_xy
@@ -45,6 +45,7 @@ def test_exact_quantile_on_flights(flights):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.01, 0.99, 0.999])
 def test_exact_with_rare_levels_at_an_extreme_quantile(flights, tau):
     model = dcoreset.fit(flights, **FLIGHTS, loss=dcoreset.Quantile(tau), exact=True)
@@ -69,6 +70,7 @@ def test_exact_at_an_extreme_quantile():
     check_exact_quantile(x, y, 0.99, oracles.quantile_optimum(x, y, 0.99))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.5, 0.3, 0.9])
 def test_exact_with_a_third_of_the_rows_on_the_fit(tau):
     random = np.random.default_rng(0)
@@ -112,6 +114,7 @@ def test_exact_smooth_losses_take_few_passes(loss):
     ) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.5, 0.9])
 def test_a_pilot_that_grows_with_the_table_proves_a_quantile_in_two_passes(tau):
     x, y = split_xy(heavy_tailed(1_500_000, 8))
@@ -120,6 +123,7 @@ def test_a_pilot_that_grows_with_the_table_proves_a_quantile_in_two_passes(tau):
     assert oracles.quantile_slack(x, y, coefficients(model), tau) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.002, 0.25, 0.5])
 def test_noise_that_grows_with_a_skewed_feature_takes_few_passes(tau):
     random = np.random.default_rng(0)
@@ -131,8 +135,8 @@ def test_noise_that_grows_with_a_skewed_feature_takes_few_passes(tau):
     assert oracles.quantile_slack(x, y, coefficients(model), tau) < 1e-6
 
 
-def test_a_table_too_tall_for_one_band_takes_one_more_pass(monkeypatch):
-    monkeypatch.setattr(band_planning, "_BUDGET_VALUES", 35_000)
+def test_a_table_too_tall_for_one_band_takes_one_more_pass(budgets):
+    budgets(band_values=35_000)
     model = dcoreset.fit(large(), loss="absolute", exact=True)
     assert (model.exact, model.passes) == (True, 3)
     assert oracles.quantile_slack(*large(), coefficients(model), 0.5) < 1e-6
@@ -144,8 +148,8 @@ def test_huber_agrees_with_scikit_learn_at_its_scale():
     np.testing.assert_allclose(coefficients(model), [theirs.intercept_, *theirs.coef_], atol=1e-4)
 
 
-def test_without_a_certificate_the_model_is_not_called_exact(monkeypatch):
-    monkeypatch.setattr(refine, "MAX_PASSES", 2)
+def test_without_a_certificate_the_model_is_not_called_exact(budgets):
+    budgets(exact_passes=2)
     model = dcoreset.fit(large(), loss="huber:1", exact=True)
     assert not model.exact
     assert "no certificate" in model.notes[0]

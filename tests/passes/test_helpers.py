@@ -48,6 +48,7 @@ def answers(models):
     return {key: (own.intercept, own.coef, own.objective, own.notes) for key, own in models.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -65,6 +66,7 @@ def test_a_fit_has_the_same_bits_as_on_one_thread(calls, frame, tmp_path, option
     assert {"_summary", "start"} <= set(calls)
 
 
+@pytest.mark.slow
 def test_coresets_are_the_same_on_every_engine(calls, engine, frame, tmp_path):
     data, options = write_parts(frame, tmp_path, 2), OPTIONS | {"loss": "huber:1", "size": 60}
     alone = dcoreset.reduce(data, **options, threads=1)
@@ -89,6 +91,7 @@ def test_the_users_own_loss_stays_in_this_process(calls, frame):
     assert not calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["import os; os._exit(1)", "print('Welcome', flush=True)"])
 def test_work_goes_on_without_a_helper_that_does_not_start(
     calls, frame, monkeypatch, tmp_path, start

@@ -2,7 +2,6 @@ import fsspec
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dcoreset.storage import location as storage
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location
 from dcoreset.storage.s3 import S3Location
@@ -31,8 +30,8 @@ class Dbfs(MemoryFileSystem):
 
 
 @pytest.fixture(autouse=True)
-def impatient(monkeypatch):
-    monkeypatch.setattr(storage, "_FIRST_WAIT_SECONDS", 0.001)
+def impatient(budgets):
+    budgets(first_retry_seconds=0.001)
 
 
 @pytest.mark.parametrize("is_gateway", [False, True])
@@ -93,7 +92,7 @@ def test_s3_itself_refuses_a_writer_overtaken_at_the_last_moment(lake, monkeypat
 
 def test_retries_wait_longer_each_time_and_never_in_step(monkeypatch):
     waits = []
-    monkeypatch.setattr(storage.time, "sleep", waits.append)
+    monkeypatch.setattr("time.sleep", waits.append)
 
     def fail():
         raise ConnectionError

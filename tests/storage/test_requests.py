@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import dcoreset
-from dcoreset.sources.files import parquet
 from dcoreset.storage.location import Location
 from tests.support.services import counting_proxy
 from tests.support.tables import heavy_tailed
@@ -26,6 +25,7 @@ def counted(store):
         yield run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["", "/day=*", "/day=*/*.parquet"])
 @pytest.mark.parametrize(("cache_gb", "reads"), [(0, 3), (1, 2)])
 def test_small_parquet_files(lake, counted, way, cache_gb, reads):
@@ -39,6 +39,7 @@ def test_small_parquet_files(lake, counted, way, cache_gb, reads):
     assert len(requests) <= 6 * days
 
 
+@pytest.mark.slow
 def test_a_glob_of_a_few_folders_lists_no_others(lake, counted):
     data = heavy_tailed(50).to_parquet()
     fsspec.filesystem("s3").pipe({f"{lake}/t/day={day}/0.parquet": data for day in range(10)})
@@ -59,9 +60,8 @@ def test_a_gzip_file_of_4_mb(lake, counted):
 
 
 @pytest.mark.parametrize(("held", "most"), [(10**9, 4), (4 << 20, 16)])
-def test_a_huge_row_group_comes_in_large_pieces(lake, counted, monkeypatch, held, most):
-    for name, value in {"_STREAMED_BYTES": 0, "_PAGES_BYTES": 0, "_FETCHED_BYTES": held}.items():
-        monkeypatch.setattr(parquet, name, value)
+def test_a_huge_row_group_comes_in_large_pieces(lake, counted, budgets, held, most):
+    budgets(parquet_streamed_bytes=0, parquet_column_bytes=0, parquet_fetched_bytes=held)
     heavy_tailed(150_000).to_parquet(url := f"{lake}/t.parquet")
     core, requests = counted(url)
     assert core.info()["rows"] == 150_000

@@ -6,10 +6,9 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+from s3fs import S3FileSystem
 
 import dcoreset
-from dcoreset.storage import location as storage
-from dcoreset.storage.s3 import S3Location
 from tests.support.tables import heavy_tailed
 
 TRIPS = {"target": "minutes", "features": "distance,hour,zone", "loss": "quantile:0.9", "size": 800}
@@ -36,18 +35,20 @@ def test_an_output_cannot_replace_an_input_in_a_store(lake, cli, data):
 
 
 @pytest.fixture
-def fetches(monkeypatch):
+def fetches(monkeypatch, budgets):
     """Records each range that is fetched from S3, and raises the faults queued for it."""
-    original, sizes, faults = S3Location._get, [], {}
+    original, sizes, faults = S3FileSystem._call_s3, [], {}
 
-    async def fetch(file, start, end):
-        sizes.append(end - start)
-        if (fault := faults.get(len(sizes), faults.get("always"))) is not None:
-            raise fault
-        return await original(file, start, end)
+    async def call(fs, method, *arguments, **request):
+        if "Range" in request:
+            first, last = map(int, request["Range"].removeprefix("bytes=").split("-"))
+            sizes.append(last + 1 - first)
+            if (fault := faults.get(len(sizes), faults.get("always"))) is not None:
+                raise fault
+        return await original(fs, method, *arguments, **request)
 
-    monkeypatch.setattr(S3Location, "_get", fetch)
-    monkeypatch.setattr(storage, "_FIRST_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(S3FileSystem, "_call_s3", call)
+    budgets(first_retry_seconds=0.01)
     return sizes, faults
 
 
@@ -57,6 +58,7 @@ def test_only_the_needed_columns_are_fetched(lake, fetches):
     assert sum(fetches[0]) < 0.1 * fsspec.filesystem("s3").size(f"{lake}/wide.parquet")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t.parquet", "t.csv.gz", "t.csv"])
 @pytest.mark.parametrize("fault", [ConnectionResetError("reset"), OSError("slow down")])
 def test_transient_faults_are_retried(lake, fetches, name, fault):
@@ -116,6 +118,7 @@ def test_a_rewritten_object_is_read_afresh(lake):
         assert dcoreset.fit(f"{lake}/t.parquet", target="y").coef["x"] == pytest.approx(slope)
 
 
+@pytest.mark.slow
 def test_a_log_is_followed_in_a_store(lake):
     s3, names = fsspec.filesystem("s3"), ("kept", "orphan")
     for name in names:

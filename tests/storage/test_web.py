@@ -4,7 +4,6 @@ import zipfile
 import pandas as pd
 import pytest
 
-from dcoreset.sources.text import chunks as text
 from tests.support.reading import read
 from tests.support.tables import heavy_tailed
 
@@ -21,8 +20,8 @@ def zipped(contents):
 
 @pytest.mark.parametrize("manner", ["ranges", "ignored", "declared", "sizeless"])
 @pytest.mark.parametrize("form", ["csv", "parquet", "zip"])
-def test_any_server_gives_the_same_rows(web, monkeypatch, manner, form):
-    monkeypatch.setattr(text, "SPLIT_BYTES", 20_000)
+def test_any_server_gives_the_same_rows(web, budgets, manner, form):
+    budgets(text_split_bytes=20_000)
     frame, web.manner = heavy_tailed(1000), manner
     plain = frame.to_csv(index=False).encode()
     web.pages["/t"] = {"csv": plain, "parquet": frame.to_parquet(), "zip": zipped(plain)}[form]

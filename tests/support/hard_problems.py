@@ -16,12 +16,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from tests.support import oracles
+from tests.support.optima import stored
 
 LOSSES = ["squared", "absolute", "quantile:0.1", "quantile:0.7", "quantile:0.97", "huber", "lp:1.5"]
-
-
-class FillReached(Exception):
-    """The optimum passes through a fill, so the twin is another problem."""
 
 
 @dataclass
@@ -60,8 +57,12 @@ class HardProblem:
             easy[row] = np.longdouble(float(exact)) + float(exact - Fraction(float(exact)))
         return self.objective(easy, beta)
 
+    @stored
     def least(self):
-        """The least objective that the oracles reach, and the size of what the fit decides."""
+        """The least objective that the oracles reach, and the size of what the fit decides.
+
+        None if the optimum passes through a fill, which makes the twin another problem.
+        """
         back, (name, _, number) = (
             np.linalg.inv(self.to_easy.astype(float)),
             self.options["loss"].partition(":"),
@@ -94,7 +95,7 @@ class HardProblem:
             return np.inf, 1.0
         r, is_real = self.y - self.easy @ found, self.constant == 0
         if (r[~is_real] / self.y[~is_real] < 0.5).any():
-            raise FillReached
+            return None
         size = weights[is_real] @ oracles.loss(self.options["loss"], r[is_real])
         size += oracles.penalty(penalty, back[1:] @ found).value
         return self.objective(found.astype(np.longdouble), back @ found), float(size)
@@ -181,10 +182,9 @@ def solved(seed):
     """A problem, its least objective, and the size of what its fit decides."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            return (problem := draw(seed)), *problem.least()
-        except FillReached:
-            return (problem := draw(seed, with_fills=False)), *problem.least()
+        if (problem := draw(seed)).least() is None:
+            problem = draw(seed, with_fills=False)
+        return problem, *problem.least()
 
 
 def _strength(penalty):

@@ -6,6 +6,8 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import linprog, lsq_linear, minimize
 
+from tests.support.optima import stored
+
 
 def _parse(spec):
     name, _, numbers = spec.partition(":")
@@ -50,6 +52,7 @@ def objective(x, y, beta, loss_spec, penalty_spec=None, weights=1.0):
     return float(np.sum(losses) + penalty(penalty_spec, beta[1:]).value)
 
 
+@stored
 def conic_optimum(x, y, loss_spec, penalty_spec=None, weights=1.0):
     name, v = _parse(loss_spec)
     beta = cp.Variable(x.shape[1] + 1)
@@ -68,6 +71,7 @@ def conic_optimum(x, y, loss_spec, penalty_spec=None, weights=1.0):
     return objective(x, y, beta.value, loss_spec, penalty_spec, weights)
 
 
+@stored
 def quantile_optimum(x, y, tau, weights=None):
     """The dual linear programme, by HiGHS."""
     weights = np.ones(len(y)) if weights is None else weights
@@ -80,6 +84,7 @@ def quantile_optimum(x, y, tau, weights=None):
     return -solved.fun
 
 
+@stored
 def smooth_optimum(x, y, loss_spec, penalty_spec=None):
     """SciPy's quasi-Newton method, with b = u - v so that an l1 penalty is smooth too."""
     width, design = x.shape[1], np.c_[np.ones(len(y)), x, -x]

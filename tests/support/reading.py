@@ -1,10 +1,9 @@
 """Read a file the way a reduction does, and see the rows that come out."""
 
-from contextlib import contextmanager
 from unittest import mock
 
 import dcoreset
-from dcoreset.sources.text import chunks as text
+from dcoreset.budgets import BUDGETS
 
 
 def read(data, target="y", **options):
@@ -24,9 +23,12 @@ def notes(data, target="y", **options):
     return "\n".join(dcoreset.reduce(data, target=target, **options).notes)
 
 
-@contextmanager
 def small_pieces(sample=200, chunk=311, split=1009, record=400):
     """A file of a few kilobytes then has a short sample, and many chunks and splits."""
-    sizes = {"CHUNK_BYTES": chunk, "SPLIT_BYTES": split, "MAX_RECORD_BYTES": record}
-    with mock.patch.multiple(text, _SAMPLE_BYTES=sample, **sizes):
-        yield
+    return mock.patch.multiple(
+        BUDGETS,
+        text_sample_bytes=sample,
+        text_chunk_bytes=chunk,
+        text_split_bytes=split,
+        text_record_bytes=record,
+    )

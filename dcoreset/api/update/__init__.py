@@ -21,6 +21,7 @@ from dcoreset.api.update.partitions import by_partition
 from dcoreset.api.update.present import Present
 from dcoreset.api.update.problem import as_stored, difference
 from dcoreset.api.update.store import Store
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError, NoRows
 from dcoreset.methods.coreset.baselines import Baselines, baselines, moved, rebased
 from dcoreset.methods.coreset.changes import Changes
@@ -31,8 +32,6 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_file import serialise
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location, PathLike
-
-_MERGED_BYTES = 64 << 20  # of coresets at once. A merge needs about a dozen times that
 
 _log = logging.getLogger("dcoreset")
 
@@ -131,7 +130,7 @@ def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -
         if (coreset := batch.coreset) is None:
             empty += filter(None, [batch.why_empty])
             continue
-        if size > _MERGED_BYTES and len(held) > 1:
+        if size > BUDGETS.merged_bytes and len(held) > 1:
             held, size = {"the output": merge([*held.values()], [*held], merging, kept)}, 0
         held[batch.inputs[0].path if batch.inputs else "the output"] = coreset
         size += coreset.table.nbytes + coreset.header.factor.matrix.nbytes

@@ -13,15 +13,13 @@ from typing import Protocol, cast
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Moments
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 from dcoreset.maths.sampling.priority import Sampleable
 
-_ROWS_PER_COLUMN = 200  # 20 times as many save an exact Huber fit a pass in only one run of five
-LEAST_ROWS = 8_000
-WHOLE_VALUES = 400_000  # up to here, solving on every row is quicker than sampling them first
 _SCARCE_ROWS_PER_COLUMN = 2  # on the scarcer side of a quantile
 _CHEAP_VALUES = 180_000  # a pilot this small costs next to nothing
 _BUDGET_VALUES = 4_000_000  # 32 MB
@@ -46,7 +44,7 @@ class PilotSize:
         for_band = self.for_band * (z.width * table_rows / 3) ** (2 / 3)
         scarce = 2 * self.hardness * _SCARCE_ROWS_PER_COLUMN * z.width
         cheap = _CHEAP_VALUES / z.values_per_row if self.hardness else 0
-        usual = max(_ROWS_PER_COLUMN * z.width, LEAST_ROWS)
+        usual = max(BUDGETS.pilot_rows_per_column * z.width, BUDGETS.pilot_rows)
         return affordable_rows(max(usual, for_band, scarce, cheap), z)
 
     def keeps_all(self, z: Matrix, table_rows: int) -> bool:

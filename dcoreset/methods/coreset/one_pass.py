@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Matrix, Rows
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
@@ -29,7 +30,6 @@ from dcoreset.table.records import Records
 _TIMES_THE_SIZE = 10
 _LEAST_TIMES = 5  # whatever the budget
 _SCANT_TIMES = 1.2
-_LEAST_ROWS = 100_000
 _BUDGET_VALUES = 16_000_000  # 128 MB
 _MARGIN = 3  # a split may be this much richer in telling rows than its share of the table
 
@@ -42,7 +42,8 @@ class ReserveSize(PilotSize):
 
     def of(self, z: Matrix, table_rows: int) -> int:
         size = self.size or default_size(z.width)
-        wanted = affordable_rows(max(_TIMES_THE_SIZE * size, _LEAST_ROWS), z, _BUDGET_VALUES)
+        wanted = max(_TIMES_THE_SIZE * size, BUDGETS.reserve_rows)
+        wanted = affordable_rows(wanted, z, _BUDGET_VALUES)
         return max(int(self.share * max(wanted, _LEAST_TIMES * size)), super().of(z, table_rows))
 
     def within_split(self) -> ReserveSize:

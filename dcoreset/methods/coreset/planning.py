@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
@@ -193,7 +194,7 @@ def _check_memory(rows: int, survey: Survey) -> None:
 
 def memory_limit() -> float:
     """The least of the host's memory, the container's and the process's own limit, in bytes."""
-    limits = [math.inf]
+    limits = [BUDGETS.driver_bytes]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):

@@ -13,10 +13,10 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, scrambled
 from dcoreset.sources.columns.cells import from_texts
 
-_BUDGET_VALUES = 40_000_000  # 320 MB
 _BITS = 63  # the other gives the sign
 
 
@@ -42,7 +42,7 @@ class ClusterSums:
         keys = np.concatenate([part.keys >> np.uint64(part.bits - bits) for part in parts])
         distinct, groups = np.unique(keys, return_inverse=True)
         merged = ClusterSums(distinct, _stacked(self.sums, other.sums).summed(groups), bits)
-        if len(distinct) * merged.sums.values_per_row <= _BUDGET_VALUES:
+        if len(distinct) * merged.sums.values_per_row <= BUDGETS.cluster_values:
             return merged
         return merged._folded(min(int(np.log2(len(distinct) / 1.5)), bits - 1))
 

@@ -8,13 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows, weighted_quantile
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.methods.exact.band import BandRule
 from dcoreset.passes.survey import Survey
 
-_BUDGET_VALUES = 16_000_000  # 128 MB
-_LEAST_ROWS = 15_000
 _MARGIN = 1.5  # of the first band over its expected need
 _LATER_MARGIN = 3.0
 _CHEAP_ROWS = 400_000
@@ -35,8 +34,8 @@ class BandPlanner:
         rows, rank = self.survey.tally.used, max(self.whitener.shape[1], 1)
         needed = rows * self._share_within_error(evidence, lengths) if is_first else 0.0
         wanted = max(2 * math.sqrt(rank) * rows ** (2 / 3), _MARGIN * needed)
-        budget = _BUDGET_VALUES / (1 if self.is_alone else 2)
-        capacity = affordable_rows(max(2 * wanted, _LEAST_ROWS), self.survey.pilot.z, budget)
+        budget = BUDGETS.band_values / (1 if self.is_alone else 2)
+        capacity = affordable_rows(max(2 * wanted, BUDGETS.band_rows), self.survey.pilot.z, budget)
 
         residuals = np.abs(evidence.z @ contrast)
         off_fit = (residuals > self.tie) & (lengths > 0)

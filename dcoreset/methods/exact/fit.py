@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.regression import Regression, Solution
-from dcoreset.maths.sampling.pilot import WHOLE_VALUES, PilotSize
+from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
 from dcoreset.maths.solvers.audit import (
     UNRESOLVED,
@@ -22,7 +23,7 @@ from dcoreset.maths.solvers.audit import (
     is_resolved,
 )
 from dcoreset.methods.exact.objective_pass import sharp_objective
-from dcoreset.methods.exact.refine import MAX_PASSES, refine
+from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
@@ -40,7 +41,7 @@ def fit_exactly(
         regressions = problem.regressions(survey.layout)
         return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
     is_kinked = any(loss.slopes is not None for loss in problem.losses)
-    pilot_size = PilotSize(for_band=is_kinked, whole_values=WHOLE_VALUES * is_kinked)
+    pilot_size = PilotSize(for_band=is_kinked, whole_values=BUDGETS.whole_table_values * is_kinked)
     survey = take_survey(passes, design, pilot_size)
     return survey, *fit_surveyed(passes, survey, problem)
 
@@ -115,7 +116,7 @@ def _refined(
     elif not _is_resolved(survey, regression, beta):
         verdict = UNRESOLVED
     elif end.certificate is None:
-        verdict = Verdict(doubt=f"no certificate was reached in {MAX_PASSES} passes")
+        verdict = Verdict(doubt=f"no certificate was reached in {BUDGETS.exact_passes} passes")
     objective = max(end.point.objective, 0.0)  # a perfect fit's may round to less
     features, redundant = regression.features, start.redundant
     if len(redundant):  # the pilot may have missed a level

@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.algebra.threads import driver_pool
@@ -27,8 +28,6 @@ from dcoreset.methods.exact.measuring_pass import Measuring
 from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Refined, Search, residual_unit
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
-
-MAX_PASSES = 15
 
 
 def refine(
@@ -46,7 +45,7 @@ def refine(
 
     with driver_pool() as pool:
         going = searches = list(pool.map(begin, *zip(*starts, strict=True)))
-    while going and passes.count < MAX_PASSES:
+    while going and passes.count < BUDGETS.exact_passes:
         measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
         with driver_pool() as pool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Loss
@@ -31,8 +32,6 @@ _SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
 
 _SWAMPED = 100  # times the deciding rows' loss
 _TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
-_SAMPLE_ROWS_PER_COLUMN = 1_500
-_LEAST_SAMPLE = 15_000
 
 
 @dataclass(frozen=True)
@@ -86,9 +85,8 @@ class Search:
         self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
         weight = float(survey.factor.totals[0])
         self._distance = 1.5 * self._scale * math.sqrt(weight * self._rank / len(survey.pilot))
-        self._size = affordable_rows(
-            max(_SAMPLE_ROWS_PER_COLUMN * self._rank, _LEAST_SAMPLE), survey.pilot.z
-        )
+        wanted = max(BUDGETS.curvature_rows_per_column * self._rank, BUDGETS.curvature_rows)
+        self._size = affordable_rows(wanted, survey.pilot.z)
         slopes = regression.loss.slopes
         self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
         if self._bands and (large := survey.large_pilot):

@@ -16,10 +16,10 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.methods.graph.arcs import Arcs
 
-_DIRECT_VERTICES = 1_000  # so few that no fill-in can hurt
 _CHUNK = 1 << 14
 
 
@@ -29,7 +29,7 @@ def lewis_embedding(pilot: Arcs, vertices: int, random: np.random.Generator) -> 
     lengths = inverse[pilot.tails] + inverse[pilot.heads]
     least = np.maximum(inverse[pilot.tails], inverse[pilot.heads]) / 4
     # Each round halves the error's logarithm, so only the last needs many projections.
-    rounds = [32] * 6 + [128] if vertices <= 10 * _DIRECT_VERTICES else [12] * 4 + [32]
+    rounds = [32] * 6 + [128] if vertices <= 10 * BUDGETS.graph_direct_vertices else [12] * 4 + [32]
     for dimensions in rounds:
         embedding = _resistance_embedding(
             replace(pilot, weights=pilot.weights / lengths), vertices, dimensions, random
@@ -74,7 +74,7 @@ def _resistance_embedding(
 
 def _solve(matrix: Any, rhs: Floats) -> Floats:
     """A system with a unit diagonal, for all the right-hand sides at once."""
-    if len(rhs) <= _DIRECT_VERTICES:
+    if len(rhs) <= BUDGETS.graph_direct_vertices:
         return _factored(matrix)(rhs)
 
     def stacked(function: Callable[[Floats], Floats]) -> LinearOperator:

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.maths.sampling.priority import uniform_stream, uniforms
@@ -21,7 +22,6 @@ from dcoreset.methods.graph.arcs import Arcs, EdgeList
 from dcoreset.passes.blockwise import Tally
 
 _ARCS_PER_VERTEX = 12
-_LEAST_ARCS = 200_000
 _FORESTS = 2
 
 
@@ -36,7 +36,7 @@ class GraphSurvey:
 
     @property
     def _budget(self) -> int:
-        return max(_ARCS_PER_VERTEX * len(self.vertices), _LEAST_ARCS)
+        return max(_ARCS_PER_VERTEX * len(self.vertices), BUDGETS.graph_pilot_arcs)
 
     def merge(self, other: GraphSurvey) -> GraphSurvey:
         numbers = pc.index_in(other.vertices, self.vertices).fill_null(-1).to_numpy().copy()

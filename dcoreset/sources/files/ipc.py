@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import BATCH_BYTES, File, FilePlan
+from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.columns.fields import find, offered, picked, readable_types, roots
 from dcoreset.sources.columns.pandas_types import disguised
 
@@ -54,9 +55,9 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
     with _opened(file, footer) as stream, readable_types(file):
         reader = pa.ipc.open_file(stream)
         count = reader.num_record_batches
-        if count == 1 and file.version.size < BATCH_BYTES and not len(reader.get_batch(0)):
+        if count == 1 and file.version.size < BUDGETS.batch_bytes and not len(reader.get_batch(0)):
             count = 0
-    step = max(count * BATCH_BYTES // file.version.size, 1)
+    step = max(count * BUDGETS.batch_bytes // file.version.size, 1)
     runs = (range(start, min(start + step, count)) for start in range(0, count, step))
     return FilePlan(offered(reader.schema), [RecordBatches(file, run, footer) for run in runs])
 

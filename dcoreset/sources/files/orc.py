@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 from pyarrow import orc
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import SPLIT_ROWS, File, FilePlan, marks
+from dcoreset.sources.base import File, FilePlan, marks
 from dcoreset.sources.columns.fields import find, offered, picked
 from dcoreset.sources.old_arrow import cast
 
@@ -62,6 +63,6 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
         stored, rows, count = _stored(reader), reader.nrows, reader.nstripes
     if not rows:
         return FilePlan(offered(stored), [])
-    step = max(count * SPLIT_ROWS // rows, 1)
+    step = max(count * BUDGETS.split_rows // rows, 1)
     runs = (range(start, min(start + step, count)) for start in range(0, count, step))
     return FilePlan(offered(stored), [Stripes(file, run) for run in runs])

@@ -11,8 +11,9 @@ from itertools import groupby
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import BATCH_BYTES, SPLIT_ROWS, File, FilePlan
+from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.columns.fields import find, matches, picked
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.expressions.values import Value
@@ -27,13 +28,9 @@ from dcoreset.sources.files.footers import (
 from dcoreset.sources.files.statistics import GroupBounds, group_bounds
 from dcoreset.sources.old_arrow import VERIFY_PAGES
 
-_STREAMED_BYTES = 4 * BATCH_BYTES  # a larger split is read piece by piece
-_PAGES_BYTES = 3 << 20  # what a column holds while it is read so: a page and a dictionary, twice
-_HELD_BYTES = 6 * BATCH_BYTES
 _SWEEPS = 3  # at most, since each decodes all of the split
 _LEAST_BUFFER = 1 << 16
 _SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
-_FETCHED_BYTES = 8 * BATCH_BYTES  # of a store's bytes, still encoded, that a task may hold
 # These releases resize a stream's buffer wrongly, and then refuse a valid file or overrun memory.
 _CAN_BUFFER = int(pa.__version__.partition(".")[0]) not in range(17, 23)
 
@@ -68,7 +65,8 @@ class RowGroups:
             together = [leaf for own in leaves for leaf in own]
             groups = [footer.row_group(number) for number in self.groups]
             size = max(sum(group.total_byte_size for group in groups), 8 * self.rows * len(schema))
-            streamed = size > max(_STREAMED_BYTES, _PAGES_BYTES * len(schema))
+            pages = BUDGETS.parquet_column_bytes * len(schema)
+            streamed = size > max(BUDGETS.parquet_streamed_bytes, pages)
             buffer = self._buffer_size(groups, together, streamed)
             reader = pq.ParquetFile(
                 stream,
@@ -79,14 +77,13 @@ class RowGroups:
                 coerce_int96_timestamp_unit="us",
                 **VERIFY_PAGES,
             )
-            if streamed or (location.is_local and size > _HELD_BYTES):
-                rows = max(self.rows * BATCH_BYTES // size, 1)
+            if streamed or (location.is_local and size > BUDGETS.parquet_held_bytes):
+                rows = max(self.rows * BUDGETS.batch_bytes // size, 1)
                 if streamed:
                     pieces = reader.reader.iter_batches(rows, self.groups, together, False)
                 else:
-                    pieces = self._swept(
-                        reader, leaves, rows, min(-(-size // _HELD_BYTES), _SWEEPS)
-                    )
+                    sweeps = min(-(-size // BUDGETS.parquet_held_bytes), _SWEEPS)
+                    pieces = self._swept(reader, leaves, rows, sweeps)
                 yield from (picked(batch, columns) for batch in pieces)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
@@ -132,10 +129,11 @@ class RowGroups:
             return 0
         if self.file.location.is_local:
             # Through a small buffer, a local file's pages are still in cache when they are decoded.
-            return max(streamed * BATCH_BYTES // max(len(leaves), 1) // 4, _LEAST_BUFFER)
+            return max(streamed * BUDGETS.batch_bytes // max(len(leaves), 1) // 4, _LEAST_BUFFER)
         chunks = (group.column(leaf) for group in groups for leaf in leaves)
-        if streamed and sum(chunk.total_compressed_size for chunk in chunks) > _FETCHED_BYTES:
-            return min(max(_FETCHED_BYTES // len(leaves), _LEAST_BUFFER), BATCH_BYTES // 2)
+        fetched = BUDGETS.parquet_fetched_bytes
+        if streamed and sum(chunk.total_compressed_size for chunk in chunks) > fetched:
+            return min(max(fetched // len(leaves), _LEAST_BUFFER), BUDGETS.batch_bytes // 2)
         return 0
 
     def locate(self, row: int) -> str:
@@ -163,7 +161,7 @@ def row_groups(
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
         rows += footer.row_group(number).num_rows
-        if rows >= SPLIT_ROWS // 2 or (rows and number == footer.num_row_groups - 1):
+        if rows >= BUDGETS.split_rows // 2 or (rows and number == footer.num_row_groups - 1):
             groups = range(start, number + 1)
             bounds = tuple(group_bounds(footer.row_group(n), leaves) for n in groups if leaves)
             splits.append(RowGroups(file, groups, first_row, rows, bounds))

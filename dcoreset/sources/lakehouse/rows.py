@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import NoRows, Remark
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import LEVELS, SPLIT_ROWS, File, Source, damaged, marks
+from dcoreset.sources.base import LEVELS, File, Source, damaged, marks
 from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.expressions.values import Value
@@ -65,8 +66,8 @@ class TableRows:
             if each.stored_name is not None
         )
         if not held.names:
-            rows = self.groups.rows
-            yield from ((min(SPLIT_ROWS, rows - at), {}) for at in range(0, rows, SPLIT_ROWS))
+            rows, step = self.groups.rows, BUDGETS.split_rows
+            yield from ((min(step, rows - at), {}) for at in range(0, rows, step))
             return
         for batch in self.groups.batches(held):
             yield len(batch), dict(zip(held.names, batch.columns, strict=True))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import BATCH_BYTES, SPARSE_VECTOR, SPLIT_ROWS, Source
+from dcoreset.sources.base import SPARSE_VECTOR, Source
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.sources.memory.frames import MemorySplit, mapping_source
@@ -34,7 +35,7 @@ class ArraySplit(MemorySplit):
             yield ArrayBatch(np.asarray(self.matrix), places, extras)
             return
         matrix = self.matrix.tocsr()
-        step = max(matrix.shape[0] * BATCH_BYTES // (12 * matrix.nnz + 1), 1)
+        step = max(matrix.shape[0] * BUDGETS.batch_bytes // (12 * matrix.nnz + 1), 1)
         for start in range(0, matrix.shape[0], step):
             rows = slice(start, start + step)
             part = matrix if step >= matrix.shape[0] else matrix[rows]
@@ -92,7 +93,7 @@ def array_source(array: Any, extras: Mapping[str, Any]) -> Source:
     schema, names = array_schema(matrix, matrix.shape[1], extras)
     splits = []
     # With nothing to read, a split's fixed costs count for more. So they are larger, and equal.
-    step = -(-matrix.shape[0] // max(-(-matrix.shape[0] // (2 * SPLIT_ROWS)), 1)) or 1
+    step = -(-matrix.shape[0] // max(-(-matrix.shape[0] // (2 * BUDGETS.split_rows)), 1)) or 1
     for start in range(0, matrix.shape[0], step):
         rows = slice(start, start + step)
         beside = {name: values[rows] for name, values in extras.items()}

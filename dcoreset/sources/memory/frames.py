@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import ASIDE, SPLIT_ROWS, Source, marked
+from dcoreset.sources.base import ASIDE, Source, marked
 from dcoreset.sources.columns.fields import (
     UNLISTED,
     Column,
@@ -63,8 +64,8 @@ def arrow_source(table: pa.Table, extras: Mapping[str, Any]) -> Source:
     check_free(extras, table.column_names)
     for name, values in extras.items():
         table = table.append_column(name, [to_arrow(np.asarray(values))])
-    starts = range(0, len(table), SPLIT_ROWS)
-    splits = [ArrowSplit(start, None, table.slice(start, SPLIT_ROWS)) for start in starts]
+    starts = range(0, len(table), BUDGETS.split_rows)
+    splits = [ArrowSplit(start, None, table.slice(start, BUDGETS.split_rows)) for start in starts]
     return Source(offered(table.schema), splits)
 
 
@@ -92,10 +93,9 @@ class PandasSplit(MemorySplit):
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         columns = find(self.stored, schema.names)
         wanted = _series(self.frame, self.extras, roots(columns))
-        for start in range(0, len(self.frame), SPLIT_ROWS):
-            part = {
-                name: series.iloc[start : start + SPLIT_ROWS] for name, series in wanted.items()
-            }
+        for start in range(0, len(self.frame), BUDGETS.split_rows):
+            rows = slice(start, start + BUDGETS.split_rows)
+            part = {name: series.iloc[rows] for name, series in wanted.items()}
             arrays = [_read(part[column.path[0]], column) for column in columns]
             yield pa.RecordBatch.from_arrays(arrays, schema.names)
 
@@ -156,8 +156,8 @@ def pandas_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     extras = {name: np.asarray(values) for name, values in extras.items()}
     stored, schema = pandas_schemas(frame, extras)
     splits = []
-    for start in range(0, len(frame), SPLIT_ROWS):
-        rows = slice(start, start + SPLIT_ROWS)
+    for start in range(0, len(frame), BUDGETS.split_rows):
+        rows = slice(start, start + BUDGETS.split_rows)
         beside = {name: values[rows] for name, values in extras.items()}
         splits.append(PandasSplit(start, None, frame.iloc[rows], beside, stored))
     return Source(schema, splits)

@@ -14,15 +14,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.sources.base import File, damaged
 from dcoreset.sources.text.csv.standard import Standard, standardise
 from dcoreset.sources.text.csv.syntax import LINE_END, Syntax
 
-MAX_RECORD_BYTES = 1 << 20
-CHUNK_BYTES = 4 << 20
-SPLIT_BYTES = 32 << 20
-_SAMPLE_BYTES = 1 << 17
 _TAIL_BYTES = 1 << 14
 
 _COMPRESSIONS = {
@@ -55,7 +52,7 @@ class TextFile:
             magic = stream.read(min(8, file.version.size))
         compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
         with cls(file, compression).open() as stream:
-            head = stream.read(_SAMPLE_BYTES)
+            head = stream.read(BUDGETS.text_sample_bytes)
         encoding = _text_encoding(encoding) if encoding else _guess_encoding(head)
         text = cls(file, compression, "utf-8" if encoding == "utf-8-sig" else encoding)
         with text.open() as stream:
@@ -75,7 +72,8 @@ class TextFile:
         """Byte ranges that can be read in parallel. A record belongs to the one it starts in."""
         if self.compression or not self._keeps_ascii:
             return [(self.start, None)]
-        starts = range(self.start, max(self.file.version.size, self.start + 1), SPLIT_BYTES)
+        end = max(self.file.version.size, self.start + 1)
+        starts = range(self.start, end, BUDGETS.text_split_bytes)
         return list(zip(starts, [*starts[1:], None], strict=True))
 
     @contextmanager
@@ -108,8 +106,9 @@ class TextFile:
     def sample(self) -> tuple[bytes, bool]:
         """The first lines, undecoded, and whether they are the whole file."""
         with self.open() as stream:
-            head = stream.read(self.start + _SAMPLE_BYTES)
-            while len(head) < 4 * CHUNK_BYTES and max(head.count(b"\n"), head.count(b"\r")) < 100:
+            head = stream.read(self.start + BUDGETS.text_sample_bytes)
+            most = 4 * BUDGETS.text_chunk_bytes
+            while len(head) < most and max(head.count(b"\n"), head.count(b"\r")) < 100:
                 if not (more := stream.read(len(head))):
                     break
                 head += more
@@ -152,19 +151,20 @@ class TextFile:
             else:
                 stream.seek(start)
             left, rest = left and left - start, b""
-            while block := stream.read(CHUNK_BYTES if left is None else min(CHUNK_BYTES, left)):
+            chunk, record = BUDGETS.text_chunk_bytes, BUDGETS.text_record_bytes
+            while block := stream.read(chunk if left is None else min(chunk, left)):
                 left = left and left - len(block)
                 data = rest + block
                 end = data.rfind(b"\n") + 1
                 found = self.standard(data, data.rfind(b"\r", end) + 1 or end, final=False)
                 rest = data[found.end :]
-                if len(rest) > MAX_RECORD_BYTES:
+                if len(rest) > record:
                     raise self._too_long()
                 if found.end:
                     yield self._checked(found)
             if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
                 rest += b"\n" * (not rest.endswith((b"\n", b"\r")))
-                found = self.standard(rest + stream.read(MAX_RECORD_BYTES) + b"\n", len(rest))
+                found = self.standard(rest + stream.read(record) + b"\n", len(rest))
                 if found.end > len(rest):  # the next range starts inside this record
                     raise self._doubtful_quote(rest)
                 yield self._checked(found)
@@ -173,7 +173,7 @@ class TextFile:
         """The records that start before `stop`."""
         if self.syntax is None:
             return Standard(data[:stop], stop)
-        return standardise(data, stop, self.syntax, MAX_RECORD_BYTES, final)
+        return standardise(data, stop, self.syntax, BUDGETS.text_record_bytes, final)
 
     def _checked(self, found: Standard) -> Standard:
         if found.doubt is not None:
@@ -189,9 +189,9 @@ class TextFile:
         Were this ever wrong, the range before would end inside a record, and say so.
         """
         size = self.file.version.size
-        back = max(offset - (MAX_RECORD_BYTES if self.syntax else 1), self.start)
+        back = max(offset - (BUDGETS.text_record_bytes if self.syntax else 1), self.start)
         stream.seek(back)
-        window = stream.read(min(offset + MAX_RECORD_BYTES, size) - back)
+        window = stream.read(min(offset + BUDGETS.text_record_bytes, size) - back)
         if not (line_end := LINE_END.search(window, offset - back - 1)):
             if back + len(window) < size:
                 raise self._too_long()
@@ -207,8 +207,8 @@ class TextFile:
 
     def _too_long(self) -> InputError:
         return InputError(
-            f"{self.file} has a line longer than the limit of {MAX_RECORD_BYTES >> 20} MiB, "
-            "or a quote that never closes"
+            f"{self.file} has a line longer than the limit of "
+            f"{BUDGETS.text_record_bytes >> 20} MiB, or a quote that never closes"
         )
 
 

@@ -4,7 +4,9 @@ import signal
 import subprocess
 import sys
 from datetime import date
+from unittest import mock
 
+import distributed
 import fsspec
 import numpy as np
 import pyarrow as pa
@@ -12,11 +14,10 @@ import pytest
 import statsmodels.api as sm
 
 import dcoreset
-from dcoreset.api import update as incremental
-from dcoreset.api.update import store
 from jobs import sample_trips
 from tests.sources.lakehouse import writers
 from tests.support.days import twice
+from tests.support.engines import before_pass
 from tests.support.reading import written
 from tests.support.tables import coefficients, heavy_tailed, least_squares, split_xy
 
@@ -130,8 +131,8 @@ def test_days_with_one_class(days, on_change):
         days.update(on_change=on_change, **options | {"offset": None})
 
 
-def test_more_parts_than_fit_in_one_merge(days, monkeypatch):
-    monkeypatch.setattr(incremental, "_MERGED_BYTES", 20_000)
+def test_more_parts_than_fit_in_one_merge(days, budgets):
+    budgets(merged_bytes=20_000)
     days.add(*range(3, 9))
     assert len(days.update()) == 200
     days.check()
@@ -160,6 +161,7 @@ def test_a_lost_or_damaged_part_is_made_again(days, reads):
     assert (len(reads), len(days.parts), foreign.exists()) == (2, 4, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "is_committed", "read_again"),
     [
@@ -207,18 +209,12 @@ def test_a_disk_that_fills_at_any_write(days, monkeypatch, writes):
     assert len(days.parts) == 4
 
 
-def test_a_run_that_is_overtaken_spoils_nothing(days, reads, monkeypatch):
-    original = store.Store.read
-
-    def overtaken(*arguments):
-        monkeypatch.setattr(store.Store, "read", original)
-        days.update(seed=1)  # which also removes the parts that the first run counts on
-        return original(*arguments)
-
+def test_a_run_that_is_overtaken_spoils_nothing(days, reads):
     days.update()
     days.add(3)
-    monkeypatch.setattr(store.Store, "read", overtaken)
-    with pytest.raises(OSError, match="another run updated"):
+    # The other run also removes the parts that this one counts on.
+    overtaken = before_pass(2, lambda: days.update(seed=1))
+    with overtaken, pytest.raises(OSError, match="another run updated"):
         days.update()
     days.check()
     reads.clear()
@@ -226,6 +222,7 @@ def test_a_run_that_is_overtaken_spoils_nothing(days, reads, monkeypatch):
     assert (reads, len(days.parts)) == ({}, 4)
 
 
+@pytest.mark.slow
 def test_runs_at_once(days):
     days.update()
     days.rewrite(1)
@@ -256,13 +253,11 @@ def test_engines_agree(days, engine, tmp_path):
 
 
 def test_one_dask_cluster_serves_every_partition(days, monkeypatch):
-    from dcoreset.engines import dask
-
-    started, original = [], dask._loopback_cluster
-    monkeypatch.setattr(dask, "_loopback_cluster", lambda n: started.append(n) or original(n))
+    started = mock.Mock(wraps=distributed.LocalCluster)
+    monkeypatch.setattr(distributed, "LocalCluster", started)
     days.update(engine="dask", threads=1)
     days.check()
-    assert started == [1]
+    assert [call.kwargs["threads_per_worker"] for call in started.call_args_list] == [1]
 
 
 def test_in_an_object_store(lake, reads):

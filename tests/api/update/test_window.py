@@ -20,6 +20,7 @@ def since(number):
     return f"day >= '{day(number)}'"
 
 
+@pytest.mark.slow
 def test_ninety_days(tmp_path, reads):
     days = Days(tmp_path)
     job = written(

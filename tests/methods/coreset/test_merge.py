@@ -47,6 +47,7 @@ def test_a_new_group_takes_the_first_inputs_order_of_features():
     np.testing.assert_allclose(dcoreset.merge(cores).solve().predict(late), full.predict(late))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["quantile:0.9", "huber"])
 def test_twelve_drifting_days_merged_one_at_a_time(loss):
     days, problem = (

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import dcoreset
-from dcoreset.methods.coreset import one_pass
 from tests.support.tables import (
     FLIGHTS,
     FLIGHTS_LEAST_LOSS,
@@ -19,10 +18,11 @@ MIXED = {"target": "y", "features": "x0,x1,x2,g", "weights": "w", "keep": "id"}
 
 
 @pytest.fixture
-def small_reserve(monkeypatch):
-    monkeypatch.setattr(one_pass, "_LEAST_ROWS", 0)
+def small_reserve(budgets):
+    budgets(reserve_rows=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sorted", [False, True])
 def test_flights(flights, is_sorted):
     table = flights.sort_values("arr_delay") if is_sorted else flights
@@ -50,6 +50,7 @@ def test_least_squares_on_the_coreset_is_still_the_table_s(small_reserve):
     np.testing.assert_allclose(coefficients(core.solve()), coefficients(exact), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_uncalibrated_weights_are_unbiased(small_reserve):
     frame = heavy_tailed(40_000, 2)
     options = {"target": "y", "size": 400, "passes": 1, "calibrate": False}

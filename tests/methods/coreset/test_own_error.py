@@ -17,6 +17,7 @@ def merged(frame, seed, size, **options):
     return dcoreset.merge([dcoreset.merge(parts[:2]), parts[2]], size=2 * size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [

@@ -56,6 +56,7 @@ def test_a_level_of_three_rows_survives(tmp_path, loss):
         np.testing.assert_allclose(*(np.append(f.coef_, f.intercept_) for f in fits), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared", "absolute"])
 def test_uncalibrated_weights_are_unbiased(loss):
     frame = heavy_tailed(1500, 2).assign(id=np.arange(1500), w=np.arange(1500) % 3 + 1.0)
@@ -170,6 +171,7 @@ def test_the_coreset_tracks_the_loss_everywhere_and_a_uniform_sample_does_not(lo
     assert worst_error(method="uniform") > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [100, 200])
 def test_regularised_lad_on_the_ng_matrix(size):
     a, b = paper_data.regularised()
@@ -183,6 +185,7 @@ def test_regularised_lad_on_the_ng_matrix(size):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "penalty", "epsilon"),
     [
@@ -214,6 +217,7 @@ def test_a_strong_ridge_needs_fewer_rows():
     assert len(ridge) < len(plain) / 3
 
 
+@pytest.mark.slow
 def test_an_extreme_quantile_of_flights(flights):
     problem = {**FLIGHTS, "loss": "quantile:0.999"}
     models = [dcoreset.fit(flights, **problem, size=10_000, seed=seed) for seed in range(3)]
@@ -223,6 +227,7 @@ def test_an_extreme_quantile_of_flights(flights):
     assert "--exact" in dcoreset.fit(flights, **problem, size=1000).notes[-1]
 
 
+@pytest.mark.slow
 def test_epsilon_holds_at_an_extreme_quantile():
     data, loss = split_xy(heavy_tailed(100_000, 3)), "quantile:0.999"
     models = [dcoreset.fit(data, loss=loss, epsilon=0.05, seed=seed) for seed in range(20)]

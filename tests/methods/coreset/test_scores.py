@@ -24,6 +24,7 @@ def implied_over_exact(data, frame, p):
     return implied / oracles.lewis_weights(z, p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sorted", [False, True])
 @pytest.mark.parametrize("partitions", [1, 16, 2000])
 def test_implied_lewis_weights_are_near_the_exact_ones(tmp_path, partitions, is_sorted):

@@ -5,6 +5,7 @@ import pytest
 from benchmarks.uncertainty import FAMILIES, simulated_coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_clustered", [False, True])
 @pytest.mark.parametrize("loss", FAMILIES)
 def test_intervals_cover_the_truth(loss, is_clustered):

@@ -9,7 +9,6 @@ import statsmodels.api as sm
 from scipy import stats
 
 import dcoreset
-from dcoreset.methods.covariance import clusters
 from tests.support import deviances
 from tests.support.tables import FLIGHTS, coefficients, write_parts
 
@@ -92,11 +91,11 @@ def test_two_spellings_of_an_accent_are_one_cluster():
     np.testing.assert_allclose(errors(model), errors(plain))
 
 
-def test_too_many_clusters_share_their_sums(monkeypatch, tmp_path):
+def test_too_many_clusters_share_their_sums(budgets, tmp_path):
     frame = firms("tweedie:2", 60_000)[0].assign(pair=np.arange(60_000) % 30_000)
     data, options = write_parts(frame, tmp_path, 6), {**ROLES, "cluster": "pair"}
     exact = dcoreset.fit(data, **options)
-    monkeypatch.setattr(clusters, "_BUDGET_VALUES", 60_000)
+    budgets(cluster_values=60_000)
     folded = dcoreset.fit(data, **options)
     assert "too many to hold" in folded.notes[-1]
     np.testing.assert_allclose(errors(folded), errors(exact), 0.1)

@@ -100,6 +100,7 @@ def test_categories_and_collinear_dummies(tmp_path):
     np.testing.assert_allclose(model.predict(dummies), frame.y, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [0, 0.8])
 @pytest.mark.parametrize("distribution", ["D1", "D2", "D3"])
 def test_section_5_1(distribution, sparsity):
@@ -123,6 +124,7 @@ def test_section_5_1(distribution, sparsity):
     assert core < 1.2 * full or not sparsity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untidy", [False, True])
 def test_section_5_2(tmp_path, untidy):
     errors = []

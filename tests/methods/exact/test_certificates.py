@@ -7,9 +7,7 @@ import pandas as pd
 import pytest
 
 import dcoreset
-from dcoreset.maths.sampling import pilot
 from dcoreset.maths.solvers import descent
-from dcoreset.methods.exact import band_planning, refine, search
 from tests.support import hard_problems, oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy, write_parts
 
@@ -23,14 +21,11 @@ SEEDS.add(5229)  # a heavy row on the fit, whose terms cancel by 19 digits
 
 
 @pytest.mark.parametrize("seed", sorted(SEEDS))
-def test_an_exact_fit_of_a_hard_problem_is_the_optimum(monkeypatch, seed):
+def test_an_exact_fit_of_a_hard_problem_is_the_optimum(budgets, seed):
     problem, least, size = hard_problems.solved(seed)
     if problem.traits["small budgets"]:  # so that a small table takes the route of a large one
-        monkeypatch.setattr(pilot, "LEAST_ROWS", 300)
-        monkeypatch.setattr(pilot, "_ROWS_PER_COLUMN", 40 if len(problem.names) < 100 else 4)
-        monkeypatch.setattr(search, "_LEAST_SAMPLE", 1500)
-        monkeypatch.setattr(search, "_SAMPLE_ROWS_PER_COLUMN", 200)
-        monkeypatch.setattr(band_planning, "_LEAST_ROWS", 1000)
+        budgets(pilot_rows=300, pilot_rows_per_column=40 if len(problem.names) < 100 else 4)
+        budgets(curvature_rows=1500, curvature_rows_per_column=200, band_rows=1000)
     model = dcoreset.fit(problem.frame, **problem.options, exact=True)
     if model.exact:
         found = problem.objective_of(model)
@@ -140,7 +135,7 @@ def test_a_row_that_dwarfs_the_rest_is_not_fitted_exactly(loss):
 @pytest.mark.parametrize("rows", [2000, 40_000])
 @pytest.mark.parametrize("penalty", [None, "l1:100"])
 @pytest.mark.parametrize("loss", ["quantile:0.8", "huber:1"])
-def test_a_solver_that_lies_is_caught(monkeypatch, loss, penalty, rows):
+def test_a_solver_that_lies_is_caught(monkeypatch, budgets, loss, penalty, rows):
     honest = descent.Descent.run
 
     def lying(self, start):
@@ -148,7 +143,7 @@ def test_a_solver_that_lies_is_caught(monkeypatch, loss, penalty, rows):
         return beta + 3e-3 * (np.arange(len(beta)) == 2), True
 
     monkeypatch.setattr(descent.Descent, "run", lying)
-    monkeypatch.setattr(refine, "MAX_PASSES", 4)
+    budgets(exact_passes=4)
     assert not dcoreset.fit((X[:rows], Y[:rows]), loss=loss, penalty=penalty, exact=True).exact
 
 

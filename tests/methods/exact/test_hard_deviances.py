@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 
 import dcoreset
-from dcoreset.maths.sampling import pilot
-from dcoreset.methods.exact import search
 from tests.support import deviances
 
 
@@ -43,14 +41,9 @@ def hard_problem(seed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60))))
-def test_a_hard_deviance_is_solved_or_called_separated(monkeypatch, seed):
-    for module, name, value in [
-        (pilot, "LEAST_ROWS", 300),
-        (pilot, "_ROWS_PER_COLUMN", 30),
-        (search, "_LEAST_SAMPLE", 1000),
-        (search, "_SAMPLE_ROWS_PER_COLUMN", 60),
-    ]:  # so that a small table takes the route of a large one
-        monkeypatch.setattr(module, name, value)
+def test_a_hard_deviance_is_solved_or_called_separated(budgets, seed):
+    budgets(pilot_rows=300, pilot_rows_per_column=30)  # the route of a large table
+    budgets(curvature_rows=1000, curvature_rows_per_column=60)
     spec, frame, easy = hard_problem(seed)
     options = {"target": "y", "categorical": "g", "weights": "w", "offset": "o", "loss": spec}
     model = dcoreset.fit(frame, **options, exact=True)

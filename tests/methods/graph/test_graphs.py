@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import coo_array
 
 import dcoreset
-from dcoreset.methods.graph import resistance, survey
+from dcoreset.methods.graph import resistance
 from dcoreset.methods.graph.arcs import Arcs
 from tests.support.reading import written
 from tests.support.tables import write_parts
@@ -38,8 +38,8 @@ BRIDGE = 1.0 * np.c_[np.arange(600) < 300, np.arange(600) >= 300]
 
 
 @pytest.mark.parametrize(("parts", "pilot_arcs"), [(1, 200_000), (30, 5000)])
-def test_two_clusters(tmp_path, monkeypatch, parts, pilot_arcs):
-    monkeypatch.setattr(survey, "_LEAST_ARCS", pilot_arcs)
+def test_two_clusters(tmp_path, budgets, parts, pilot_arcs):
+    budgets(graph_pilot_arcs=pilot_arcs)
     graph = two_clusters()
     kept = dcoreset.sparsify_graph(write_parts(graph, tmp_path, parts), **ENDS, size=30_000)
     halves = 1.0 * (np.random.default_rng(0).random((600, 50)) < 0.5)
@@ -60,6 +60,7 @@ def test_uniform_sampling_loses_the_bridge():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1500, 6000])
 def test_matching_degrees_does_not_bias_a_graph_of_hubs_and_leaves(size):
     u, v = (2000 * np.random.default_rng(0).random((2, 40_000)) ** 4).astype(int)
@@ -104,8 +105,8 @@ def small_graphs():
 
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.parametrize("parts", list(small_graphs()), ids=["clusters", "two components", "ring"])
-def test_lewis_weights_are_within_a_factor_of_two(monkeypatch, parts, direct):
-    monkeypatch.setattr(resistance, "_DIRECT_VERTICES", 1000 if direct else 30)
+def test_lewis_weights_are_within_a_factor_of_two(budgets, parts, direct):
+    budgets(graph_direct_vertices=1000 if direct else 30)
     arcs = Arcs(*parts)
     vertices = max(arcs.tails.max(), arcs.heads.max()) + 1
     embedding = resistance.lewis_embedding(arcs, vertices, np.random.default_rng(0))
@@ -115,6 +116,7 @@ def test_lewis_weights_are_within_a_factor_of_two(monkeypatch, parts, direct):
     assert 0.5 < ratios.min() <= ratios.max() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_every_cut_of_twelve_vertices(calibrate):
     random = np.random.default_rng(0)

@@ -10,9 +10,9 @@ from sklearn.model_selection import PredefinedSplit
 
 import dcoreset
 from dcoreset.errors import InputError
-from dcoreset.passes.blockwise import Passes
 from dcoreset.results.curve import curve_figure
 from dcoreset.results.plot import picture
+from tests.support.engines import recut
 from tests.support.tables import coefficients, heavy_tailed, mixed, split_xy, write_parts
 
 
@@ -132,17 +132,19 @@ def test_close_columns_in_a_wide_table_take_one_more_pass_for_all_the_folds():
     assert model.passes == dcoreset.fit((x, y), penalty="l2:auto", folds=3).passes == 2
 
 
-def test_a_second_pass_must_find_the_folds_of_the_first(monkeypatch, tmp_path):
+def test_a_second_pass_must_find_the_folds_of_the_first(tmp_path):
     """Two of the folds lack the baseline, so there the other levels add up to the intercept."""
     frame = heavy_tailed(1200).assign(g=np.append(0, 1 + np.arange(1199) % 270), w=0.3)
-    parts, again = write_parts(frame, tmp_path, 3), Passes.again
+    parts = write_parts(frame, tmp_path, 3)
     options = {"target": "y", "categorical": "g", "weights": "w", "penalty": "l2:auto", "folds": 3}
     model = dcoreset.fit(parts, **options)
     plain = dcoreset.fit(frame, **options | {"penalty": model.penalty, "folds": None})
     np.testing.assert_allclose(coefficients(model), coefficients(plain), atol=1e-9)
     assert model.passes == 2
-    monkeypatch.setattr(Passes, "again", lambda *arguments, replay: again(*arguments))
-    with pytest.raises(InputError, match="fell into other folds"):
+    with (
+        recut(lambda splits: splits[::-1]),
+        pytest.raises(InputError, match="fell into other folds"),
+    ):
         dcoreset.fit(parts, **options)
 
 
@@ -156,6 +158,7 @@ def test_the_engines_draw_the_same_folds(table, engine, tmp_path):
         assert other.to_dict() == local.to_dict()
 
 
+@pytest.mark.slow
 def test_a_spark_frame_with_a_column_of_folds(table, spark):
     rows = table[["x0", "x1", "u", "fold"]].dropna()
     frame = spark.createDataFrame(rows).repartition(3)

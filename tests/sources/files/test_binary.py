@@ -18,7 +18,6 @@ from pyarrow import feather, orc
 import dcoreset
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.files import orc as orc_reader
 from dcoreset.storage.location import Location
 from tests.support.reading import read
 from tests.support.tables import coefficients, heavy_tailed, least_squares
@@ -75,6 +74,7 @@ def test_what_each_tool_writes_by_default(tmp_path, tool):
     check_read_back(awkward(), tmp_path / "t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["parquet", "orc"])
 def test_what_spark_writes_by_default(spark, tmp_path, form):
     frame = spark.createDataFrame(pa.table(awkward())).repartition(2)
@@ -82,6 +82,7 @@ def test_what_spark_writes_by_default(spark, tmp_path, form):
     check_read_back(awkward(), tmp_path / "t")
 
 
+@pytest.mark.slow
 def test_sparks_times_in_a_frame_and_in_orc(spark, tmp_path):
     frame = spark.range(1, 9).selectExpr(
         "double(id) as y",
@@ -197,6 +198,7 @@ def test_bins_and_periods(tmp_path, name):
         assert list(dcoreset.fit(data, target="y").coef) == ["x0"]
 
 
+@pytest.mark.slow
 def test_pandas_types_in_a_process_that_has_not_met_them(tmp_path):
     (frame := special()[["x0", "span", "month", "y"]]).to_parquet(path := tmp_path / "t.parquet")
     script = f"""import dcoreset
@@ -273,6 +275,7 @@ def test_the_fields_of_structs(tmp_path, form):
     assert [struct["a"] for struct in rows.m] == rows["m.a"].tolist() == nested()[1].x0.tolist()
 
 
+@pytest.mark.slow
 def test_the_fields_of_a_spark_frame(spark):
     check_fields(spark.createDataFrame(nested()[0]))
 
@@ -296,8 +299,8 @@ def test_only_the_used_fields_are_fetched(tmp_path, monkeypatch, write):
     assert sum(fetched) < 500_000
 
 
-def test_orc_is_split_by_stripes(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(orc_reader, "SPLIT_ROWS", 2000)
+def test_orc_is_split_by_stripes(engine, tmp_path, budgets):
+    budgets(split_rows=2000)
     frame = heavy_tailed(10_000, 2)
     frame.loc[9000, "x1"] = np.inf
     orc.write_table(pa.table(frame), path := tmp_path / "t.orc", stripe_size=1024)

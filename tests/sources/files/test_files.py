@@ -11,7 +11,6 @@ import pytest
 import dcoreset
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.files import parquet
 from tests.support.reading import read, written
 from tests.support.tables import heavy_tailed, mixed
 
@@ -113,10 +112,8 @@ def test_types_become_numbers_and_come_back_as_they_were(tmp_path, values, step)
     assert any("since 1970" in note for note in core.notes) == pa.types.is_temporal(values.type)
 
 
-def test_a_huge_row_group_is_read_in_pieces(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "BATCH_BYTES", 100_000)
-    monkeypatch.setattr(parquet, "_STREAMED_BYTES", 400_000)
-    monkeypatch.setattr(parquet, "_PAGES_BYTES", 10_000)
+def test_a_huge_row_group_is_read_in_pieces(tmp_path, budgets):
+    budgets(batch_bytes=100_000, parquet_streamed_bytes=400_000, parquet_column_bytes=10_000)
     frame = heavy_tailed(50_000)
     frame.to_parquet(path := tmp_path / "t.parquet")
     source = open_data(path, ReadOptions()).source
@@ -228,13 +225,12 @@ def test_a_name_that_looks_like_a_glob(tmp_path):
     assert len(read(save(tmp_path / "t[1].parquet", y=[1.0]))) == 1
 
 
-def test_a_wide_row_group_is_read_in_sweeps(tmp_path, monkeypatch):
+def test_a_wide_row_group_is_read_in_sweeps(tmp_path, budgets):
     frame = mixed(3001)
     frame.to_parquet(path := tmp_path / "t.parquet", row_group_size=700)
     options = {"features": "x0,x1,g", "keep": "id"}
     expected = read(path, **options)
-    monkeypatch.setattr(parquet, "_HELD_BYTES", 1)
-    monkeypatch.setattr(parquet, "BATCH_BYTES", 20_000)
+    budgets(parquet_held_bytes=1, batch_bytes=20_000)
     pd.testing.assert_frame_equal(read(path, **options), expected)
     assert expected.id.tolist() == frame.dropna().id.tolist()
 

@@ -33,6 +33,7 @@ def log(folder, name, *entries):
     written(folder, "\n".join(["v1", *lines]), f"_spark_metadata/{name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["parquet", "json"])
 def test_a_real_streaming_sink(spark, tmp_path, form):
     for batch in range(3):

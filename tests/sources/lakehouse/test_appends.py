@@ -4,7 +4,6 @@ import pyarrow as pa
 import pytest
 
 import dcoreset
-from dcoreset.sources.lakehouse import rows as reader
 from tests.sources.lakehouse.writers import Delta, Iceberg, delta_by_name, delta_with_vectors, rows
 
 
@@ -26,24 +25,29 @@ def check_counts_each_row_once(made, done):
 
 
 @pytest.mark.parametrize("make", [Delta, Iceberg])
-def test_appends_are_merged_in_across_compactions(make, tmp_path, update, monkeypatch):
-    made, opened, original = make(tmp_path), [], reader.read_footer
+def test_appends_are_merged_in_across_compactions(make, tmp_path, update, opened):
+    output = tmp_path / "core.parquet"
+
+    def data_files_opened():
+        return len({path for path in opened if path.endswith(".parquet")} - {str(output)})
+
+    made = make(tmp_path)
     check_counts_each_row_once(made, update(made))
-    monkeypatch.setattr(reader, "read_footer", lambda file: opened.append(1) or original(file))
+    opened.clear()
     assert update(made).result["new_files"] == []
 
     made.append(rows(100, 150).append_column("later", pa.array(range(50))))
     check_counts_each_row_once(made, update(made))
     made.compact()
     check_counts_each_row_once(made, update(made))
-    assert len(opened) == 1
+    assert data_files_opened() == 1
 
     for start in (150, 200):
         made.append(rows(start, start + 50))
         made.compact()
     made.append(rows(250, 300))
     check_counts_each_row_once(made, update(made))
-    assert len(opened) == 4
+    assert data_files_opened() == 4
 
 
 CHANGES = {

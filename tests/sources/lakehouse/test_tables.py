@@ -11,10 +11,8 @@ from deltalake import DeltaTable, write_deltalake
 from pyiceberg.types import DoubleType, LongType
 
 import dcoreset
-from dcoreset.methods.coreset import reduce as pipeline
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.files import parquet
 from tests.sources.lakehouse.writers import (
     Delta,
     Iceberg,
@@ -25,6 +23,7 @@ from tests.sources.lakehouse.writers import (
     read,
     rows,
 )
+from tests.support.engines import before_pass
 
 
 def check(made, data=None, **options):
@@ -95,13 +94,11 @@ def test_a_coreset_records_its_snapshots(make, tmp_path):
 
 
 @pytest.mark.parametrize("make", [Delta, Iceberg])
-def test_a_commit_between_the_passes_changes_nothing(make, tmp_path, monkeypatch):
-    made, original = make(tmp_path), pipeline.plan_sample
+def test_a_commit_between_the_passes_changes_nothing(make, tmp_path):
+    made = make(tmp_path)
     expected = listed(made.own_rows().select(["y", "x"]))
-    monkeypatch.setattr(
-        pipeline, "plan_sample", lambda *given: made.overwrite(rows(500, 510)) or original(*given)
-    )
-    assert read(made.table if make is Iceberg else made.path, ["y", "x"]) == expected
+    with before_pass(2, lambda: made.overwrite(rows(500, 510))):
+        assert read(made.table if make is Iceberg else made.path, ["y", "x"]) == expected
 
 
 def test_a_delta_table_is_read_at_the_version_that_it_was_opened_at(tmp_path):
@@ -122,7 +119,7 @@ def test_columns_that_swapped_names(make, tmp_path):
 @pytest.mark.parametrize(
     ("make", "form"), [(delta_with_vectors, ()), (Iceberg, ["PARQUET"]), (Iceberg, ["PUFFIN"])]
 )
-def test_deleted_rows_across_splits_and_batches(make, form, tmp_path, monkeypatch):
+def test_deleted_rows_across_splits_and_batches(make, form, tmp_path, monkeypatch, budgets):
     made = make(tmp_path)
     made.append(rows(100, 400))
     made.mark_deleted([5], *form)
@@ -134,15 +131,13 @@ def test_deleted_rows_across_splits_and_batches(make, form, tmp_path, monkeypatc
     [path] = (p for p in tmp_path.rglob("*.parquet") if pq.read_metadata(p).num_rows == 300)
     pq.write_table(pq.read_table(path), path, row_group_size=50)
     monkeypatch.setattr("dcoreset.sources.files.readers.check_unchanged", lambda *_: None)
-    for name, value in {"SPLIT_ROWS": 2, "BATCH_BYTES": 500, "_STREAMED_BYTES": 0}.items():
-        monkeypatch.setattr(parquet, name, value)
-    monkeypatch.setattr(parquet, "_PAGES_BYTES", 0)
+    budgets(split_rows=2, batch_bytes=500, parquet_streamed_bytes=0, parquet_column_bytes=0)
     assert read(made.path, list(expected[0])) == expected
     splits = open_data(made.path, ReadOptions()).source.splits
     [third] = (split for split in splits if split.inner.groups.first_row == 100)
     assert third.locate(1).endswith("row 103")
 
-    monkeypatch.setattr(parquet, "SPLIT_ROWS", 1000)
+    budgets(split_rows=1000)
     passing = [row for row in expected if 200 <= row["y"] < 250 or row["y"] > 350]
     assert read(made.path, list(expected[0]), where="200 <= y < 250 or y > 350") == passing
 

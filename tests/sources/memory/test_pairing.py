@@ -107,6 +107,7 @@ def test_rows_are_paired_by_position_and_the_same_index_is_silent():
     assert dcoreset.fit((backwards(X), Y.to_numpy())).notes == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_parts_of_a_dask_frame_that_the_optimiser_would_fuse(request, tmp_path, on_cluster):
     if on_cluster:

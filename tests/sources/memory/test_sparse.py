@@ -87,6 +87,7 @@ def test_every_sparse_form(request, tmp_path, form):
     )
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_table_is_never_dense_and_its_coreset_stays_sparse():
     x, y = sparse_problem(120_000, 600, 0.01)
     tracemalloc.start()
@@ -100,6 +101,7 @@ def test_a_wide_sparse_table_is_never_dense_and_its_coreset_stays_sparse():
     assert best.objective < np.abs(y - core.solve().predict(x)).sum() < 1.04 * best.objective
 
 
+@pytest.mark.slow
 def test_the_widest_table(tmp_path):
     x, y = sparse_problem(40_000, 4096, 0.002)
     dcoreset.reduce((x, y), size=25_000).save(tmp_path / "core")

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pytest
 
 import dcoreset
-from dcoreset.methods.coreset import planning
 from tests.support.reading import read
 from tests.support.tables import coefficients, heavy_tailed, least_squares, mixed, split_xy
 
@@ -97,13 +96,13 @@ def test_a_stray_word_in_a_column_of_objects():
         read(pd.DataFrame({"x": [1, 2.5, "12x"], "y": [1, 2, 3]}))
 
 
-def test_limits_are_refused_by_name(monkeypatch):
+def test_limits_are_refused_by_name(budgets):
     frame = heavy_tailed(6000).assign(user=[f"u{number}" for number in range(6000)])
     with pytest.raises(dcoreset.InputError, match=r"'user' has at least 6,000 levels.*4,200"):
         read(frame, features="x0,user")
     with pytest.raises(dcoreset.InputError, match="5,000 features"):
         dcoreset.fit((np.ones((3, 5000)), np.ones(3)))
-    monkeypatch.setattr(planning, "memory_limit", lambda: 1e6)
+    budgets(driver_bytes=1e6)
     with pytest.raises(dcoreset.InputError, match="lower --size to"):
         dcoreset.reduce(frame, target="y", size=5000)
 

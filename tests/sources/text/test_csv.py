@@ -11,7 +11,6 @@ import pytest
 import dcoreset
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.text import chunks as text
 from tests.support.reading import read, written
 
 CLEAN = "größe,g,y\n1.5,é,2\n-1234.25,b,3\n4,é,5000\n"
@@ -143,10 +142,8 @@ def test_a_late_fraction_a_late_blank_and_a_late_accent(tmp_path, delimiter, lat
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-def test_quoted_line_ends_across_chunks_and_splits(tmp_path, monkeypatch, end):
-    monkeypatch.setattr(text, "SPLIT_BYTES", 1009)
-    monkeypatch.setattr(text, "CHUNK_BYTES", 311)
-    monkeypatch.setattr(text, "MAX_RECORD_BYTES", 100)
+def test_quoted_line_ends_across_chunks_and_splits(tmp_path, budgets, end):
+    budgets(text_split_bytes=1009, text_chunk_bytes=311, text_record_bytes=100)
     notes = {
         '"a\n9,b,9\nc"': "a\n9,b,9\nc",
         '5" disk': '5" disk',
@@ -201,8 +198,8 @@ def test_a_broken_file_is_refused_by_name(tmp_path, fault):
     assert "table.csv" in str(caught.value)
 
 
-def test_a_fault_in_a_later_split_has_its_row_in_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "SPLIT_BYTES", 50_000)
+def test_a_fault_in_a_later_split_has_its_row_in_the_file(tmp_path, budgets):
+    budgets(text_split_bytes=50_000)
     with pytest.raises(dcoreset.InputError, match=r"row 60001 \(line 60004\)"):
         read(written(tmp_path, "Title\n\n" + LONG + "inf,1\n"))
 

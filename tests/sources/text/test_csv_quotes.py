@@ -33,6 +33,7 @@ DOUBLED = {'"C:\\"': "C:\\", r'"a\""b"': r"a\"b", r'"\\host, share"': r"\\host, 
 STRAY = {cell: cell for cell in ('"Best', 'of 12"', '"Weird" Al', '"', '"open')}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [False, True])
 @pytest.mark.parametrize(
     ("cells", "delimiter"), [(ESCAPED, ","), (DOUBLED, ","), (STRAY, "\t"), (STRAY, "|")]

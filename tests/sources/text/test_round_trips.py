@@ -77,6 +77,7 @@ def test_what_a_library_writes(tmp_path, writer):
     assert dcoreset.fit(path, target="y", features="when").coef["when"] == pytest.approx(1 / 3600)
 
 
+@pytest.mark.slow
 def test_what_spark_writes(spark, tmp_path):
     frame = awkward_frame()
     table = spark.createDataFrame(frame).repartition(3)
@@ -106,6 +107,7 @@ def spelled(cell, delimiter, quoting):
     return '"' + cell.replace('"', '""') + '"'
 
 
+@pytest.mark.slow
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(
     files=st.lists(ROWS, min_size=1, max_size=3),

@@ -8,7 +8,6 @@ import pytest
 import dcoreset
 from dcoreset.options import FitOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.text.csv import reader as csv
 from tests.support.reading import notes, read, small_pieces, written
 
 
@@ -50,9 +49,9 @@ def test_a_column_that_starts_blank(tmp_path, pack):
     assert rows([""] * 900 + ["true"]).x.tolist() == [True]
 
 
-def test_the_first_lines_are_enough_for_the_columns_in_use(tmp_path, monkeypatch):
-    monkeypatch.setattr(csv.CsvSplit, "look", lambda *_: pytest.fail("it read on"))
-    path = written(tmp_path, "x,g,blank,y\n" + "1,a,,2\n" * 900)
+def test_the_first_lines_are_enough_for_the_columns_in_use(tmp_path):
+    """Had it read on, it would have found a number in the blank column."""
+    path = written(tmp_path, "x,g,blank,y\n" + "1,a,,2\n" * 400 + "1,a,3,2\n" * 500)
     with small_pieces():
         source = open_data(path, FitOptions(target="y", features="x,g")).source
     assert [str(kind) for kind in source.schema.types] == ["int64", "string", "null", "int64"]
