@@ -21,7 +21,7 @@ from dcoreset.methods.covariance.estimate import check_has_covariance, with_esti
 from dcoreset.options import CovarianceOptions, Losses, Penalties
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.display import html_table
+from dcoreset.results.display import html_table, printable
 from dcoreset.results.groups import notes_of
 from dcoreset.results.model import ModelRecord
 from dcoreset.storage.location import Location, PathLike, StorageOptions
@@ -170,7 +170,8 @@ class Coreset(Reduced):
 
     def __repr__(self) -> str:
         header = self._record.header
-        return f"<Coreset: {len(self):,} of {header.rows:,} rows, {', '.join(header.losses)} loss>"
+        rows = f"{len(self):,} of {header.rows:,} rows ({header.rows_dropped:,} more were dropped)"
+        return printable(f"<Coreset: {rows}, {', '.join(header.losses)} loss>")
 
 
 class CoresetGroups(Reduced, Groups[Coreset]):
@@ -182,6 +183,9 @@ class CoresetGroups(Reduced, Groups[Coreset]):
         Groups.__init__(
             self, record.grouping, {k: Coreset(own) for k, own in record.groups.items()}
         )
+
+    def _rows(self) -> tuple[int, int]:
+        return self._record.header.rows, self._record.header.rows_dropped
 
 
 def as_coreset(record: CoresetRecord) -> Coreset:

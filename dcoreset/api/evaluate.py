@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, cast
@@ -26,6 +27,7 @@ from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.storage.location import PathLike
 from dcoreset.table.design import Design, match_column, match_markers
+from dcoreset.table.dropped import keyless_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
@@ -44,7 +46,9 @@ class Evaluation(Score):
     group: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "group" or value}
+        """As JSON can hold it, with None for an infinite loss."""
+        facts = {key: value for key, value in vars(self).items() if key != "group" or value}
+        return {key: None if value == math.inf else value for key, value in facts.items()}
 
 
 class EvaluationGroups(Groups[Any]):
@@ -68,8 +72,9 @@ else:
 def evaluate(
     model: Model | Sequence[Model] | PathLike, data: Any, options: EvaluateOptions
 ) -> Evaluations:
-    """A model's loss on a table, in one pass: an Evaluation, or a list for a list of models.
+    """A model's loss on a table, in one pass: an Evaluation, or a list of several.
 
+    A list comes back for two or more models or losses. A list of one model gives one Evaluation.
     The loss and the weights column default to those that the model was fitted with. Models of
     groups are each judged on their own rows, and give a mapping by group.
 
@@ -160,7 +165,7 @@ def _by_group(
     if not found.results:
         raise next(iter(found.failures.values()), NoRows("no row is in a group that has a model"))
     if found.keyless:
-        passes.notes.append(Remark(f"rows left out as they have no group: {found.keyless:,}"))
+        passes.notes.append(keyless_note(grouping.names, found.keyless, found.read))
     results = {
         key: one_or_list(
             [

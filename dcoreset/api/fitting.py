@@ -4,12 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, as_coreset
 from dcoreset.api.folds import fit_problem
 from dcoreset.api.groups import Groups
-from dcoreset.api.inputs import grouping_of, open_design, passes_over, posed, read_result, reduced
+from dcoreset.api.inputs import (
+    allowing_signs,
+    grouping_of,
+    open_design,
+    passes_over,
+    posed,
+    read_result,
+    reduced,
+)
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
@@ -27,6 +36,7 @@ from dcoreset.sources import open_data
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import Design, match_markers
 from dcoreset.table.features import choose_features
+from dcoreset.table.outcomes import Classes
 from dcoreset.table.terms import Terms
 
 
@@ -60,10 +70,14 @@ def fit(data: Any, options: FitOptions) -> Models:
     >>> print(model)
     >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
     """
+    return allowing_signs(partial(_fit, data, options))
+
+
+def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
     problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance
-    with posed(data, options, problem, rereads=rereads) as (passes, design):
+    with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             models, failures = fit_records(passes, design, problem, options), dict[str, str]()
         else:
@@ -100,7 +114,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
 def _returned(
     models: Sequence[ModelRecord], input_notes: Sequence[str], failures: Mapping[str, str]
 ) -> Models:
-    models = [replace(model, notes=(*input_notes, *model.notes)) for model in models]
+    models = [replace(m, notes=tuple(dict.fromkeys([*input_notes, *m.notes]))) for m in models]
     warn_of([*notes_of(models), *left_out(models[0].grouping, failures)])
     return as_models(models, failures)
 

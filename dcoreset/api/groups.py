@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from dcoreset.errors import require
+from dcoreset.results.display import printable, rows_text
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
@@ -34,7 +35,15 @@ class Groups(Mapping[Any, T]):
         return len(self._items)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {len(self):,} groups by {', '.join(self.by)}>"
+        groups, rows = f"{len(self):,} groups by {', '.join(self.by)}", rows_text(*self._rows())
+        return printable(f"<{type(self).__name__}: {groups}; rows: {rows}>")
+
+    def _rows(self) -> tuple[int, int]:
+        """How many rows were used and dropped, in all the groups together."""
+        firsts = [flat(own)[0] for own in self.values()]
+        used = sum(each.rows for each in firsts)
+        read = self._rows_read or used + sum(each.rows_dropped for each in firsts)
+        return used, read - used
 
     def _name(self, key: str) -> Any:
         values = tuple(self._grouping.values(key).values())

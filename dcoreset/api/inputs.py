@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from dcoreset import engines
 from dcoreset.api.folds import fold_column, match_folds
@@ -22,7 +23,7 @@ from dcoreset.results import coreset_file, model_file
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import FROM_TEXT, LOCAL, Source, marks
 from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
@@ -36,9 +37,11 @@ from dcoreset.table.design import (
 from dcoreset.table.features import choose_features
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
-from dcoreset.table.outcomes import Classes
+from dcoreset.table.outcomes import Classes, signed_classes
 from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms
+
+T = TypeVar("T")
 
 
 def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list[str]]:
@@ -81,9 +84,21 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list
     )
     design = design.with_expressions(terms, design.columns)
     check_own_names(design)
+    notes += _clock_notes(source, design)
     if WEIGHT in source.schema.names and weights is None:
         notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
     return source, design, [*source.notes, *notes]
+
+
+def _clock_notes(source: Source, design: Design) -> list[str]:
+    """Only a text file's first rows are seen to be in UTC. Later ones may be on summer time."""
+    expressions = [*design.computed.values(), *([source.where.expression] if source.where else ())]
+    names = (o.name for e in expressions for o in e.operands if o.zone and not o.as_written)
+    fields = (source.column(name) for name in dict.fromkeys(names))
+    in_utc = [f.name for f in fields if FROM_TEXT in marks(f) and LOCAL not in marks(f)]
+    return [
+        Remark(f"the times of {name!r} are read in UTC, as its first ones are") for name in in_utc
+    ]
 
 
 def match_kept(given: Any, source: Source) -> list[str]:
@@ -135,6 +150,19 @@ def posed(
             )
 
 
+def allowing_signs(run: Callable[[Sequence[Classes]], T], known: Sequence[Classes] = ()) -> T:
+    """Call `run` with the targets' classes, and again if a logistic target turns out to hold -1.
+
+    So labels of -1 and +1 cost no pass of their own, and a third value is still refused.
+    """
+    try:
+        return run(known)
+    except InputError as error:
+        if (found := signed_classes(error)) is None or found in known:
+            raise
+    return allowing_signs(run, [*known, found])
+
+
 def _with_classes(passes: Passes, design: Design) -> Design:
     """Each text target of a logistic loss takes a pass, unless its classes are known."""
     for name in design.targets if design.domain == "share" else ():
@@ -155,6 +183,10 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
 
 
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
+    return allowing_signs(partial(_reduced, data, options), classes)
+
+
+def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> CoresetRecord:
     problem = Problem.parse(options.loss, options.penalty)
     rereads = options.passes > 1 or options.exact
     with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):

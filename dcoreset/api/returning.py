@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dcoreset.errors import Remark, ResultWarning
+from dcoreset.results.display import printable
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -25,4 +26,4 @@ def warn_of(notes: Iterable[str], category: type[Warning] = ResultWarning) -> No
         level, frame = level + 1, frame.f_back
     for note in dict.fromkeys(notes):
         if not isinstance(note, Remark):
-            warnings.warn(note, category, stacklevel=level)
+            warnings.warn(printable(note), category, stacklevel=level)

@@ -14,7 +14,7 @@ from dcoreset.api.predict import predict as write_predictions
 from dcoreset.cli.request import Outcome, Request
 from dcoreset.options.spec import build
 from dcoreset.results import model_file
-from dcoreset.results.display import text_table
+from dcoreset.results.display import rows_text, text_table
 from dcoreset.results.summary import model_text
 
 
@@ -35,7 +35,12 @@ def evaluate(request: Request) -> Outcome:
     found = evaluate_models(request.inputs["model"], request.inputs["data"], **request.options)
     results = [evaluation.to_dict() for evaluation in flat(found)]
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
-    text = "\n\n".join(text_table({name: each.get(name) for name in shown}) for each in results)
+    tables = (
+        {name: vars(each)[name] for name in shown}
+        | {"rows": rows_text(each.rows, each.rows_dropped)}
+        for each in flat(found)
+    )
+    text = "\n\n".join(map(text_table, tables))
     return _of_each(found, results, text)
 
 

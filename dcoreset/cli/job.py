@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import time
 import tomllib
 import uuid
@@ -18,9 +19,9 @@ from dcoreset.cli.log import log, log_outcome
 from dcoreset.cli.placeholders import Placeholders
 from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
 from dcoreset.cli.signals import reason, stoppable, undisturbed
-from dcoreset.errors import InputError, unknown
+from dcoreset.errors import InputError, WrongType, unknown
 from dcoreset.options import UpdateOptions, as_list
-from dcoreset.options.spec import specs
+from dcoreset.options.spec import specs, unknown_option
 from dcoreset.results.coreset_file import check_version
 from dcoreset.sources.files.listing import REPORT_SUFFIX
 from dcoreset.storage.location import Location, PathLike
@@ -112,6 +113,11 @@ def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dic
 
 
 def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any]) -> Job:
+    if not isinstance(path, str | os.PathLike):
+        raise WrongType(
+            f"run takes the path of a TOML job file, not a {type(path).__name__}. For settings "
+            "in Python, call the command's own function, as in dcoreset.fit(data, **settings)"
+        )
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
     location, placeholders = Location.of(path), Placeholders(_day(day), name)
     try:
@@ -147,7 +153,7 @@ def _applicable(
         if key in own:
             values[key] = placeholders.in_filter(value) if key == "where" else value
         elif key not in specs(UpdateOptions):
-            raise unknown("option", key, own)
+            raise unknown_option(key, own)
         elif key != "progress":
             log.info("%s has no option %s, so it was passed over", command, key.replace("_", "-"))
     return values
@@ -173,7 +179,7 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
         if key in negations and isinstance(value, bool):
             key, value = negations[key], not value
         if key not in keys:
-            raise unknown("key", written, keys)
+            raise unknown_option(written, keys, "key")
         if (key := keys[key]) in values:
             raise InputError(f"the key {written!r} is given twice")
         if key in _WRITTEN and isinstance(value, str):

@@ -14,10 +14,9 @@ from typing import Any, NoReturn
 
 from dcoreset import __version__
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS
-from dcoreset.errors import unknown
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.groups import grouped
-from dcoreset.options.spec import Options, Spec, specs
+from dcoreset.options.spec import Options, Spec, specs, unknown_option
 from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 
@@ -31,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
     def refuse(self, stray: str) -> NoReturn:
         """argparse would quote the arguments, and the value of a mistyped flag may be a secret."""
         if flag := re.match(r"--[\w-]+|-[A-Za-z]", stray):
-            self.error(str(unknown("flag", flag[0], self._option_string_actions)))
+            self.error(str(unknown_option(flag[0], self._option_string_actions, "flag")))
         self.error(
             "an argument belongs to no flag, and is not shown in case it is a secret. "
             "Keep the paths together, and put JSON in quotes after its flag"

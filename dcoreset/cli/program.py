@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import io
 import json
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -56,6 +57,18 @@ def _run(given: dict[str, Any]) -> int:
         return 2 if isinstance(error, InputError) else 1
     log_outcome(outcome, time.monotonic() - started)
     text = "\n".join(map(json.dumps, outcome.results)) if as_json else outcome.text
-    if text:
-        print("\n" * (not as_json and bool(outcome.summary) and sys.stdout.isatty()) + text)
+    is_set_apart = not as_json and bool(outcome.summary) and sys.stdout.isatty()
+    return _printed("\n" * is_set_apart + text) if text else 0
+
+
+def _printed(text: str) -> int:
+    """Print the results, and return the exit status."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # What is left in the buffer would fail again as the process exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has seen enough
+            log.error("error: cannot write to standard output: %s", error.strerror)
+        return 1
     return 0

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import InputError, NoRows, Remark
+from dcoreset.errors import InputError, NoRows
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
 from dcoreset.options import FitOptions, ReduceOptions
@@ -22,6 +22,7 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.groups import joined, left_out
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
+from dcoreset.table.dropped import all_causes, keyless_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.problem import Problem
 
@@ -68,9 +69,11 @@ def shrink_groups(
     }
     headers = [member.header for member in members.values()]
     identity = hashlib.sha256("".join(own.parts[0] for own in headers).encode()).hexdigest()[:16]
+    keyless = {"the group is missing": found.keyless}
     whole = replace(
         headers[0],
         rows_dropped=found.read - sum(own.rows for own in headers),
+        dropped_for=all_causes([*(own.dropped_for for own in headers), keyless]),
         passes=passes.count,
         parts=(identity,),
     )
@@ -94,7 +97,7 @@ def _run(passes: Passes, grouping: Grouping, budget: Budget, method: Method[T]) 
         cause = first or f"no row has a value for {', '.join(grouping.names)}"
         raise NoRows(f"no group could be fitted: {cause}", found.read)
     if found.keyless:
-        passes.notes.append(Remark(f"rows left out as they have no group: {found.keyless:,}"))
+        passes.notes.append(keyless_note(grouping.names, found.keyless, found.read))
     return found
 
 

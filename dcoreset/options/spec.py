@@ -6,13 +6,21 @@ import dataclasses
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dcoreset.errors import InputError, unknown
+
+# Options of other libraries, each with ours that does its job.
+_ELSEWHERE = {
+    **dict.fromkeys(["quantile", "quantiles", "tau", "q"], ("loss", "quantile:0.9")),
+    "family": ("loss", "logistic, poisson or tweedie:2"),
+    "alpha": ("penalty", "l2:1 or l1:auto"),
+    "formula": ("features", "a,b,a:b, beside a target"),
+}
 
 
 @dataclass(frozen=True)
@@ -72,12 +80,21 @@ class Options:
 O = TypeVar("O", bound=Options)  # noqa: E741
 
 
+def unknown_option(name: str, known: Collection[str], kind: str = "option") -> InputError:
+    """The error for a name that is no option, with our spelling of another library's."""
+    bare = name.lstrip("-")
+    meant, example = _ELSEWHERE.get(bare, ("", ""))
+    if (meant := name.removesuffix(bare) + meant) in known:
+        return InputError(f"unknown {kind} {name!r}; set {meant} instead, as in {example}")
+    return unknown(kind, name, known)
+
+
 def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
     """Options from keywords, refusing an unknown or absent one by name."""
     parameters = inspect.signature(options).parameters
     for name in values:
         if name not in parameters:
-            raise unknown("option", name, parameters)
+            raise unknown_option(name, parameters)
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in values:
             raise InputError(f"the option {name} is required")

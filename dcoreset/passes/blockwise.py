@@ -24,6 +24,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.provenance import Provenance
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
+from dcoreset.table.dropped import dropped_notes, is_dropped_note
 from dcoreset.table.layout import Layout
 
 # What a pass does with one split: it gets at least one block, and the split's random numbers.
@@ -35,6 +36,7 @@ class Tally:
     splits: tuple[tuple[int, int, int], ...]  # each one's number, rows read and rows used
     gaps: Counter[str] = field(default_factory=Counter)
     undefined: Counter[str] = field(default_factory=Counter)
+    weightless: int = 0  # rows whose weight is zero
 
     @property
     def read(self) -> int:
@@ -49,13 +51,25 @@ class Tally:
         return self.read - self.used
 
     def merge(self, other: Tally) -> Tally:
-        undefined = self.undefined + other.undefined
-        return Tally(self.splits + other.splits, self.gaps + other.gaps, undefined)
+        return Tally(
+            self.splits + other.splits,
+            self.gaps + other.gaps,
+            self.undefined + other.undefined,
+            self.weightless + other.weightless,
+        )
+
+    @property
+    def causes(self) -> dict[str, int]:
+        """Why rows were dropped, with the rows of each cause. A row may have several."""
+        missing = {f"{name!r} is missing": rows for name, rows in self.gaps.items()}
+        undefined = {f"{name!r} is undefined": rows for name, rows in self.undefined.items()}
+        weightless = {"the weight is zero": self.weightless} if self.weightless else {}
+        return dict(sorted((missing | undefined | weightless).items()))
 
     def notes(self) -> list[str]:
-        return [
-            f"rows left out as {name!r} is undefined: {n:,}" for name, n in self.undefined.items()
-        ]
+        undefined = self.undefined.items()
+        notes = [f"rows left out as {name!r} is undefined: {n:,}" for name, n in undefined]
+        return notes + dropped_notes(self.used, self.dropped, self.causes)
 
     def as_one(self, number: int) -> Tally:
         """Of one split that was read in several parts."""
@@ -138,11 +152,11 @@ class BlockPass(Generic[S]):
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
         # The first pass's numbers belong to the split, and so do those of a pass that replays it.
         numbers = RowNumbers(self.seed, self.stream, number, self.offsets if self.stream else None)
-        read, used, gaps, undefined = 0, 0, Counter[str](), Counter[str]()
+        read, used, lost = 0, 0, Tally(())
         totals: Floats | float = 0.0
 
         def blocks() -> Iterator[Block]:
-            nonlocal read, used, totals
+            nonlocal read, used, lost, totals
             origin = None
             for batch in batches:
                 batch_start = read
@@ -152,8 +166,8 @@ class BlockPass(Generic[S]):
                     except RowError as error:
                         raise error.after(read - batch_start) from None
                     read, used = read + len(part), used + len(block)
-                    gaps.update(block.gaps)
-                    undefined.update(block.undefined)
+                    if len(block) < len(part):
+                        lost = lost.merge(Tally((), block.gaps, block.undefined, block.weightless))
                     if len(block):
                         origin = block.origin
                         totals = totals + (0.0 if self.offsets is None else block.all_totals())
@@ -163,7 +177,7 @@ class BlockPass(Generic[S]):
         usable = blocks()
         head = next(usable, None)
         result = None if head is None else self.step(chain([head], usable), numbers.stream)
-        return Summary(Tally(((number, read, used),), gaps, undefined), totals, result)
+        return Summary(replace(lost, splits=((number, read, used),)), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.design, last) if self.origin is None else self.origin
@@ -225,6 +239,8 @@ class Passes:
         job = BlockPass(step, design.schema(self.source), design, self.seed, 0, layout, origin)
         summary = self.run(label, job)
         summary.tally.check_any_used(self.source)
+        # An earlier pass, such as that for a target's classes, read fewer columns.
+        self.notes[:] = [note for note in self.notes if not is_dropped_note(note)]
         self.notes += [note for note in summary.tally.notes() if note not in self.notes]
         assert summary.result is not None
         return summary.result, summary.tally

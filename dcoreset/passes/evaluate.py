@@ -91,6 +91,8 @@ def score(passes: Passes, layout: Layout, fits: Sequence[Posed], policy: str) ->
         step = _Tolerating(totalling, layout, policy)
         totals, tally = passes.first("evaluate", step, design, None, origin)
     passes.notes += (notes := totals.unseen.notes(policy))
+    if not np.isfinite(totals.losses).all():
+        passes.notes.append("the loss is infinite: some row's prediction overflows")
     if (left_out := totals.unseen.rows * (policy == "missing")) == tally.used:
         raise NoRows(f"no rows of {passes.source.name} are usable: {notes[0]}")
     return [

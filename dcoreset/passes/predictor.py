@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
-from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.options.markers import Marker
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
 from dcoreset.sources.base import NOTATION, Source, marks
+from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import encode, slices
+from dcoreset.table.derived import held_columns, unbounded_numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout
 
@@ -124,7 +126,8 @@ class Predictor:
     def _fill(self, values: Floats, part: pa.RecordBatch) -> Counts:
         sightings, undefined = Sightings(), Counter[str]()
         for layout, places in self._by_layout:
-            block = encode(part, layout.design, np.zeros(layout.dense_width))
+            batch, unexposed = _with_finite_offsets(part, layout.design)
+            block = encode(batch, layout.design, np.zeros(layout.dense_width))
             undefined |= block.undefined
             if not len(block):
                 continue
@@ -133,6 +136,8 @@ class Predictor:
             for place in places:  # one by one, so that no column's bits depend on the others
                 formula = self.formulas[place]
                 linear = block.rows.z @ formula.beta
+                if unexposed is not None:
+                    linear[unexposed[rows]] = -np.inf
                 values[place, rows] = linear if formula.mean is None else formula.mean(linear)
         missing = int(np.isnan(values).any(axis=0).sum())
         return Counts(len(part), missing, sightings.counted(), undefined)
@@ -144,6 +149,23 @@ class Predictor:
         for place, formula in enumerate(self.formulas):
             places.setdefault(formula.layout, []).append(place)
         return list(places.items())
+
+
+def _with_finite_offsets(
+    batch: pa.RecordBatch, design: Design
+) -> tuple[pa.RecordBatch, Mask | None]:
+    """The batch with 0 for each offset of minus infinity, and any rows that had one.
+
+    That is the logarithm of no exposure, under which a loss's link gives a mean of 0.
+    """
+    if (name := design.offset) is None or design.domain == "real":
+        return batch, None
+    offsets = unbounded_numbers(batch, design, name)
+    if not (unexposed := offsets == -np.inf).any():
+        return batch, None
+    columns = {own: batch.column(own) for own in held_columns(batch)}
+    columns[name] = from_numpy(np.where(unexposed, 0.0, offsets))
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns)), unexposed
 
 
 def in_order(fields: Iterable[pa.Field], source: Source) -> pa.Schema:

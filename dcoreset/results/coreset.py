@@ -18,6 +18,7 @@ from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import WEIGHT
+from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
@@ -64,6 +65,7 @@ class Header:
     anchoring: Anchoring | None = None  # unless it is not known
     # Of an exact coreset: the `target`, `loss`, `penalty` and least `objective` of each problem.
     optima: Sequence[Mapping[str, Any]] = ()
+    dropped_for: Mapping[str, int] = field(default_factory=dict)  # the rows of each cause
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,12 @@ class CoresetRecord:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        note = _CALIBRATION_NOTES.get(self.header.calibration)
-        tables = [each.note for each in self.header.snapshots if each.note not in self.input_notes]
-        return (*self.input_notes, *tables, *filter(None, [note]))
+        header = self.header
+        note = _CALIBRATION_NOTES.get(header.calibration)
+        stored = [each.note for each in header.snapshots]
+        stored += dropped_notes(header.rows, header.rows_dropped, header.dropped_for)
+        stored = [each for each in stored if each not in self.input_notes]
+        return (*self.input_notes, *stored, *filter(None, [note]))
 
     def with_notes(self, notes: Sequence[str]) -> CoresetRecord:
         return replace(self, input_notes=(*notes, *self.input_notes))

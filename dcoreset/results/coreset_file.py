@@ -19,7 +19,7 @@ from dcoreset.results.exponents import current_keys
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
 from dcoreset.table.grouping import Grouping
 
-VERSION = 3
+VERSION = 4
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _GROUPS_KEY = b"dcoreset.groups"
@@ -33,9 +33,9 @@ def version_for(coreset: CoresetRecord) -> int:
     Those of version 1 would take a wide table's factor for a Gram matrix when they merge, and a
     table's files for plain ones when they update.
     """
-    if coreset.grouping is not None:
-        return 3
     header = coreset.header
+    if coreset.grouping is not None:
+        return max(header.layout.version, coreset.grouping.version)
     is_new_state = inputs_list.is_apart(header.inputs) or (header.inputs and header.snapshots)
     return max(header.layout.version, 2 if header.layout.width > WIDE or is_new_state else 1)
 

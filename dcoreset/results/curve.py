@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError
+from dcoreset.results.display import printable
 from dcoreset.results.model import Fit
 from dcoreset.results.plot import BLUE, new_figure
 
@@ -38,7 +39,8 @@ def curve_figure(model: Fit) -> Any:
     if (curve := model.cross_validation) is None:
         raise InputError("this model has no curve to plot; --penalty l1:auto or l2:auto gives one")
     figure = new_figure(11, 4.4)
-    figure.suptitle(f"{model.target}: cross-validation on {curve['folds']} folds", parse_math=False)
+    title = f"{model.target}: cross-validation on {curve['folds']} folds"
+    figure.suptitle(printable(title), parse_math=False)
     whole, near = figure.subplots(1, 2)
     means, best = np.array(curve["mean_loss"]), curve["penalties"].index(curve["chosen"])
     close = np.flatnonzero(means <= means[best] + 3 * curve["standard_error"][best])

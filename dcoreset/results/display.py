@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Mapping, Sequence
-from html import escape
 from typing import Any
 
 _MOST_HTML_ROWS = 60
@@ -25,11 +25,19 @@ def spelled(value: Any) -> str:
     return str(value)
 
 
+def rows_text(used: int, dropped: int) -> str:
+    return f"{used:,} used, {dropped:,} dropped"
+
+
 def printable(text: str) -> str:
-    """Text that cannot send control codes to a terminal."""
+    """Text with no control codes, which would steer a terminal or break an SVG file."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def escape(text: str) -> str:
+    return html.escape(printable(text))
 
 
 def text_table(facts: Mapping[str, Any]) -> str:

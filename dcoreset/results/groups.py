@@ -6,12 +6,14 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.results.model import ModelRecord, by_key
+from dcoreset.table.dropped import is_dropped_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import concatenated
@@ -52,12 +54,15 @@ def gathered(grouping: Grouping, notes: Mapping[str, Iterable[str]]) -> list[str
         for note in dict.fromkeys(own):
             owners[note].append(key)
     shared = [note for note, keys in owners.items() if len(keys) == len(notes)]
-    named = [
-        type(note)(f"{_whose(grouping, keys)}: {note}")
-        for note, keys in owners.items()
-        if len(keys) < len(notes)
-    ]
-    return shared + _few(named, "notes are on the groups' own results")
+    own = [note for note, keys in owners.items() if len(keys) < len(notes)]
+
+    def named(chosen: Iterable[str]) -> list[str]:
+        return [type(note)(f"{_whose(grouping, owners[note])}: {note}") for note in chosen]
+
+    # Every group may have its own count of dropped rows. Those must not crowd out the rest.
+    others = _few(named(filterfalse(is_dropped_note, own)), "notes are on the groups' own results")
+    dropped = _few(named(filter(is_dropped_note, own)), "groups have rows left out", most=3)
+    return shared + others + dropped
 
 
 def notes_of(models: Sequence[ModelRecord]) -> list[str]:
@@ -74,9 +79,9 @@ def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[str]
     return _few(notes, "groups are left out")
 
 
-def _few(notes: list[str], others: str) -> list[str]:
-    more = len(notes) - _MOST_NOTES
-    return notes if more <= 1 else [*notes[:_MOST_NOTES], f"{more:,} more {others}"]
+def _few(notes: list[str], others: str, most: int = _MOST_NOTES) -> list[str]:
+    more = len(notes) - most
+    return notes if more <= 1 else [*notes[:most], f"{more:,} more {others}"]
 
 
 def _whose(grouping: Grouping, keys: Sequence[str]) -> str:

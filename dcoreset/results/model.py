@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, Self
@@ -16,15 +16,15 @@ from dcoreset.errors import InputError, Remark, listing
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import AnyLoss
-from dcoreset.maths.objectives.regression import Posed, Regression, Solution
+from dcoreset.maths.objectives.regression import Posed, Regression, Separation, Solution
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
+from dcoreset.table.design import INTERCEPT
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
-INTERCEPT = "(intercept)"
 _EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
 
 
@@ -70,12 +70,17 @@ class ModelRecord(Fit):
     layout: Layout
     fitted_loss: AnyLoss | None = field(default=None, compare=False)  # a file has only its name
     sampling_root: Floats | None = field(default=None, compare=False)  # of their covariance
+    separation: Separation | None = field(default=None, compare=False)  # for unshifted columns
     grouping: Grouping | None = None
     key: str = ""  # of its group
     seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
 
     def __post_init__(self) -> None:
         """What was certified of a model does not hold for an edited copy."""
+        if self.coef.keys() != (named := self.layout.coefficients.keys()):
+            added, lost = sorted(self.coef.keys() - named), sorted(named - self.coef.keys())
+            fault = f"has no column for {listing(added)}" if added else f"lacks {listing(lost)}"
+            raise InputError(f"the model's coefficients do not match its design: it {fault}")
         is_edited = self.seal not in (None, self._checksum())
         if is_edited or (self.exact and self.certificate is None):
             notes = (*(note for note in self.notes if note != _EDITED), _EDITED)
@@ -100,8 +105,8 @@ class ModelRecord(Fit):
             notes.append(
                 f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
             )
-        if solution.separating:
-            notes.append(_separation(layout, solution.separating))
+        if solution.separation:
+            notes.append(_separation(layout, solution.separation.columns))
         if not regression.convex:
             notes.append(
                 Remark("the problem is not convex: this is a local optimum, from a robust start")
@@ -122,6 +127,7 @@ class ModelRecord(Fit):
             notes=tuple(notes),
             layout=layout,
             fitted_loss=regression.loss,
+            separation=solution.separation and solution.separation.unshifted(origin),
         )
 
     def with_counts(self, passes: int, rows: int, rows_dropped: int) -> Self:
@@ -135,19 +141,22 @@ class ModelRecord(Fit):
         errors = self._by_name(np.linalg.norm(root, axis=1))
         return replace(self, excess=excess, sampling_errors=errors, sampling_root=root)
 
-    def with_covariance(self, covariance: Floats, is_flat: Mask, kind: str) -> Self:
-        """Over Z's columns. A coreset's sampling error is added. Flat coefficients get none."""
-        has_none = is_flat | (covariance.diagonal() <= 0) & (self.beta(self.layout) == 0)
+    def with_covariance(self, covariance: Floats, lacking: Mapping[str, Mask], kind: str) -> Self:
+        """Over Z's columns, with any sampling error added. `lacking` says where there is none."""
+        has_none, notes = (covariance.diagonal() <= 0) & (self.beta(self.layout) == 0), []
+        for reason, columns in lacking.items():
+            marked = self._by_name(1.0 * (columns & ~has_none))
+            if names := [name for name, is_marked in marked.items() if is_marked]:
+                notes.append(f"no standard errors where {reason}: {listing(names)}")
+            has_none |= columns
         if self.sampling_root is not None:
             covariance = covariance + self.sampling_root @ self.sampling_root.T
+            has_none |= np.isnan(covariance.diagonal())
         covariance = np.where(has_none | has_none[:, None], np.nan, (covariance + covariance.T) / 2)
-        errors = self._by_name(np.sqrt(covariance.diagonal().clip(0)))
         order = list(self._columns.values())
-        flat = [name for name, value in self._by_name(is_flat * 1.0).items() if value]
-        notes = [f"no standard errors where the loss is flat: {listing(flat)}"] * bool(flat)
         return replace(
             self,
-            standard_errors=errors,
+            standard_errors=self._by_name(np.sqrt(covariance.diagonal().clip(0))),
             covariance=covariance[np.ix_(order, order)],
             covariance_type=kind,
             notes=(*self.notes, *notes),

@@ -17,7 +17,7 @@ from dcoreset.results.model import FACTS, ModelRecord, facts
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 
-VERSION = 3
+VERSION = 4
 _MOST_COVARIANCES = 1_000  # coefficients: the matrix is then 23 MB of text
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
@@ -33,7 +33,7 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
     return stored | {
         "notes": list(map(str, model.notes)),
         "design": model.layout.to_dict(),
-        "version": 3 if model.grouping else model.layout.version,
+        "version": max(model.layout.version, model.grouping.version if model.grouping else 1),
         "seal": model.seal,
     }
 
@@ -77,7 +77,10 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     values = {key: stored[key] for key in FACTS if key in stored}
     if "covariance" in values:
         values["covariance"] = np.array(values["covariance"], float)
-    model = ModelRecord(**values, layout=layout, seal=stored.get("seal"))
+    try:
+        model = ModelRecord(**values, layout=layout, seal=stored.get("seal"))
+    except InputError as error:
+        raise ValueError(error) from None
     if not np.isfinite(model.beta(layout)).all():
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)

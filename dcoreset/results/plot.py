@@ -12,6 +12,7 @@ from dcoreset.maths.objectives.losses import Squared
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers import least_squares
 from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.display import printable
 from dcoreset.table.design import WEIGHT
 
 BLUE = "#31688e"
@@ -49,7 +50,7 @@ def coreset_figure(coreset: CoresetRecord) -> Any:
         fitted[shown], target[shown], s=7, linewidths=0, rasterized=True, **colours
     )
     scatter.set(xlabel="least-squares prediction", title="Where the kept rows lie")
-    scatter.set_ylabel(name, parse_math=False)
+    scatter.set_ylabel(printable(name), parse_math=False)
     figure.colorbar(points, label="weight")
     return figure
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.results.model import INTERCEPT, Fit
+from dcoreset.results.display import printable
+from dcoreset.results.model import Fit
 from dcoreset.results.plot import BLUE, new_figure
 from dcoreset.results.summary import summarise
+from dcoreset.table.design import INTERCEPT
 
 _MOST_PANELS = 36
 
@@ -42,10 +44,12 @@ def quantile_figure(models: Sequence[Fit]) -> Any:
         panel.plot(levels, estimate, "o-", color=BLUE, markersize=3.5)
         if math.prod(panel.get_ylim()) < 0:
             panel.axhline(0, color="0.5", linewidth=0.8)
-        panel.set_title(name, fontsize=10, parse_math=False)
+        panel.set_title(printable(name), fontsize=10, parse_math=False)
     bands = ", with 95% intervals" * any(model.standard_errors for model in models)
     some = f" (the first {len(shown)} of {len(names):,})" * (len(shown) < len(names))
-    figure.suptitle(f"Coefficients for {models[0].target}{bands}{some}", parse_math=False)
+    figure.suptitle(
+        printable(f"Coefficients for {models[0].target}{bands}{some}"), parse_math=False
+    )
     figure.supxlabel("quantile", fontsize=10)
     return figure
 

@@ -10,8 +10,16 @@ from typing import Any
 
 from dcoreset.errors import InputError, require
 from dcoreset.results.curve import curve_facts
-from dcoreset.results.display import grid_html, grid_text, html_table, printable, text_table
-from dcoreset.results.model import INTERCEPT, Fit
+from dcoreset.results.display import (
+    grid_html,
+    grid_text,
+    html_table,
+    printable,
+    rows_text,
+    text_table,
+)
+from dcoreset.results.model import Fit
+from dcoreset.table.design import INTERCEPT
 
 _FORMS = {"estimate": ".8g", "z": ".2f", "p": ".3g", "lower": ".6g", "upper": ".6g"}
 
@@ -78,6 +86,7 @@ def _facts(model: Fit, level: float) -> dict[str, Any]:
         "excess": f"about {model.excess:.2g} of the least loss" if has_excess else None,
         "group": model.group,
         "target": model.target,
+        "rows": rows_text(model.rows, model.rows_dropped),
         "loss": model.loss,
         "penalty": model.penalty,
         **curve_facts(model.cross_validation),

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # Marks on a field, for what its type cannot say.
 FROM_TEXT = b"text"  # the type is a guess from text
 CODE = b"code"  # numbers with leading zeros
+LOCAL = b"local"  # times with offsets from UTC, which an Arrow timestamp would lose
 NUMERIC = b"numeric"  # labels that are numbers
 ASIDE = b"aside"  # not a feature unless it is named
 DOUBT = b"doubt"  # why it cannot be trusted as a number

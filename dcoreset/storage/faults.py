@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -40,6 +41,21 @@ def explained(error: BaseException, name: str, options: Mapping[str, Any] | None
         InputError(f"cannot access {name}: {said}")
         if is_refusal
         else StorageError(f"{name}: {said}")
+    )
+
+
+def wrong_option(error: BaseException, options: Mapping[str, Any] | None) -> InputError | None:
+    """The error for a storage option that the store's client has refused, if `error` is that."""
+    said = str(error.__cause__ or error)
+    if said.startswith("Invalid endpoint"):
+        return InputError("the store's endpoint_url is not a URL such as https://host:9000")
+    nested = (key for own in (options or {}).values() if isinstance(own, Mapping) for key in own)
+    found = re.search(r"unexpected keyword argument '(.+?)'", said)
+    if not found or found[1] not in {*(options or {}), *nested}:
+        return None
+    return InputError(
+        f"unknown storage option {found[1]!r}. The options are those of the store's fsspec file "
+        "system; for S3 they include key, secret, token, profile, endpoint_url and anon"
     )
 
 

@@ -20,7 +20,7 @@ from fsspec.implementations.local import LocalFileSystem
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
-from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno
+from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno, wrong_option
 from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
 from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
 from dcoreset.storage.streams import ReadAhead
@@ -58,6 +58,8 @@ class Location:
         except (InputError, StorageError):
             raise
         except Exception as error:  # each file system fails in its own way as it connects
+            if refusal := wrong_option(error, options):
+                raise refusal from None
             if from_storage(error):
                 raise explained(error, redact_url(url), options) from None
             lacks_s3 = isinstance(error, ImportError) and url.startswith("s3")
@@ -140,6 +142,8 @@ class Location:
             try:
                 return action()
             except Exception as error:
+                if refusal := wrong_option(error, self.fs.storage_options):
+                    raise refusal from None
                 if isinstance(error, StorageError) or not from_storage(error):
                     raise
                 fault = explained(error, str(self), self.fs.storage_options)

@@ -22,6 +22,11 @@ _PROMISING = {
     *(".csv", ".tsv", ".psv", ".tab", ".xls", ".xlsx", ".ods", ".svm", ".libsvm"),
     *(".arrow", ".feather", ".ipc", ".orc", ".avro", ".h5", ".hdf5", ".npy", ".npz"),
     *(".pkl", ".pickle", ".joblib", ".toml", ".xml", ".html", ".png", ".svg", ".pdf"),
+    *(".onnx", ".pmml", ".pfa", ".mlmodel", ".pb", ".tflite", ".keras", ".pt", ".pth", ".ubj"),
+    *(".safetensors", ".skops", ".dill", ".cbm", ".mojo", ".mleap", ".tar", ".tgz", ".7z"),
+    *(".rds", ".rda", ".rdata", ".mat", ".dta", ".sav", ".sas7bdat", ".xpt", ".arff", ".nc"),
+    *(".sql", ".db", ".sqlite", ".duckdb", ".yaml", ".yml", ".py", ".md", ".tex", ".docx"),
+    *(".jpg", ".jpeg", ".htm"),
 }
 _SHORT_OF_SLASHES = re.compile(r"([A-Za-z][A-Za-z\d+]+):(?!//|:)(/?)")  # one letter is a drive
 _BUCKET_STORES = ("s3", "s3a", "gs", "gcs")

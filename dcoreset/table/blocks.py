@@ -45,6 +45,7 @@ class Block:
     used: Ints | None  # where the rows are in the batch, unless they are all of it
     gaps: Counter[str]  # missing values by column
     undefined: Counter[str] = field(default_factory=Counter)  # such as log(0), likewise
+    weightless: int = 0  # rows whose weight is zero
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -129,8 +130,8 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
             row, f"the column {name!r} has a missing value; --missing drop skips such rows"
         )
 
-    used = None
-    if gaps or (design.weights is not None and not weights.all()):
+    used, zeros = None, 0 if design.weights is None else len(weights) - np.count_nonzero(weights)
+    if gaps or zeros:
         used = np.flatnonzero(~reduce(np.logical_or, gaps.values(), weights == 0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = np.dot(weights, dense)
@@ -138,7 +139,9 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     faults = Counter({name: int(mask.sum()) for name, mask in undefined.items()})
     rows, layout = Rows(Matrix(dense, sparse), weights), Layout(design, levels)
-    return Block(rows, layout, origin, totals, raw, first_row, used, counts - faults, faults)
+    return Block(
+        rows, layout, origin, totals, raw, first_row, used, counts - faults, faults, int(zeros)
+    )
 
 
 def encode_table(

@@ -15,7 +15,17 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import as_list
 from dcoreset.options.markers import Marker, in_order
 from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, LEVELS, NOTATION, NUMERIC, Source, marks
+from dcoreset.sources.base import (
+    CODE,
+    FROM_TEXT,
+    LABEL,
+    LEVELS,
+    LOCAL,
+    NOTATION,
+    NUMERIC,
+    Source,
+    marks,
+)
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.expressions.expression import Expression
@@ -27,6 +37,7 @@ if TYPE_CHECKING:
     from dcoreset.sources.text.values import Notation
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
+INTERCEPT = "(intercept)"  # its name among the coefficients
 
 
 @dataclass(frozen=True)
@@ -69,7 +80,7 @@ class Design:
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
     cluster: str | None = field(default=None, compare=False)  # for standard errors; not stored
     folds: str | None = None  # the column of them, while a penalty is being cross-validated
-    # How the table at hand writes the expressions' columns, if it is text. Not stored.
+    # How the table at hand writes the columns that are parsed after they are read. Not stored.
     notations: Mapping[str, Notation] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -153,6 +164,7 @@ class Design:
     def bound_to(self, source: Source) -> Design:
         """With its notations. An expression must parse a column that is also read as levels."""
         operands = {name for own in self.expressions.values() for name in own.columns}
+        operands |= {f.name for f in source.schema if LOCAL in marks(f)} & {*self.columns}
         noted = [f for f in source.schema if f.name in operands and NOTATION in marks(f)]
         if not noted:
             return replace(self, notations={}) if self.notations else self
@@ -179,7 +191,9 @@ class Design:
             raise InputError(f"{source.name} lacks the column {absent[0]!r}")
         source.check_columns(used)
         within = (own for name, own in self.computed.items() if name not in order)
-        operands = {f.name: f for expression in within for f in expression.fields(source.schema)}
+        fields = [f for expression in within for f in expression.fields(source.schema)]
+        # A column that one expression needs as text can be parsed for the others.
+        operands = {f.name: f for f in sorted(fields, key=lambda f: f.type == LABEL)}
 
         def wanted(name: str) -> pa.Field:
             if name in operands and name not in self.columns:
@@ -192,6 +206,8 @@ class Design:
 def to_read(field: pa.Field, as_number: bool, as_label: bool) -> pa.Field:
     if FROM_TEXT not in marks(field):
         return pa.field(field.name, field.type, metadata={LEVELS: b""} if as_label else None)
+    if as_number and LOCAL in marks(field):  # an expression may need its clocks: see `derive`
+        return pa.field(field.name, pa.string())
     if as_number:
         own = pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type)
         return pa.field(field.name, field.type if own else pa.float64())
@@ -209,6 +225,11 @@ def has_numeric_labels(field: pa.Field) -> bool:
 
 
 def check_own_names(design: Design) -> None:
+    if design.intercept and INTERCEPT in design.numeric:
+        raise InputError(
+            f"the feature {INTERCEPT!r} has the name of the model's own intercept. Rename it or, "
+            "if it is a column of ones, leave it out or pass --no-intercept"
+        )
     used = {*design.dense, *design.keep, *(feature.name for feature in design.features)}
     used |= {*design.labelled, *(feature.name for feature in design.inputs)}
     clashes = used & {WEIGHT, PROBABILITY} | {design.weights} & {PROBABILITY}

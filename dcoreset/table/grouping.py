@@ -24,6 +24,7 @@ from dcoreset.table.design import Design, Feature, match_columns
 from dcoreset.table.features import choose_features
 from dcoreset.table.interactions import crossed, levels_in
 from dcoreset.table.layout import Layout, sorted_levels
+from dcoreset.table.stored import oldest_version
 from dcoreset.table.terms import Terms
 
 
@@ -48,6 +49,11 @@ class Grouping:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.design.features[0].categories]
+
+    @property
+    def version(self) -> int:
+        """The oldest file format that holds it."""
+        return oldest_version(self.design)
 
     def values(self, key: str) -> dict[str, Any]:
         """By column: text, or a number or a boolean where the column holds those."""

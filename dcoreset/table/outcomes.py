@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from unicodedata import normalize
@@ -9,22 +11,23 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import RowError
+from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.sources.columns.cells import labels
 
 _NEEDS = {
-    "share": "logistic loss needs two classes, as 0 and 1, booleans or text, or a share from 0 "
-    "to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
+    "share": "logistic loss needs two classes, as 0 and 1, -1 and +1, booleans or text, or a share "
+    "from 0 to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
     "count": "a count or an amount cannot be negative",
     "positive": "tweedie:2 needs values above 0; a lower power allows zeros",
 }
+_SIGNS = ("-1", "1")
 
 
 @dataclass(frozen=True)
 class Classes:
-    """The two levels of a text target. The `event` counts as 1, and the `other` as 0."""
+    """A target's two levels, in text or as -1 and 1. The `event` counts as 1, the `other` as 0."""
 
     target: str
     other: str
@@ -35,6 +38,8 @@ class Classes:
         places, text = labels(column, self.target, na_values)
         levels = [level and normalize("NFC", level) for level in text.to_pylist()]
         known = {self.other: 0.0, self.event: 1.0}
+        if (self.other, self.event) == _SIGNS:
+            known |= {level: (1 + sign) / 2 for level in levels if (sign := _sign(level))}
         values = np.array([*(known.get(level, -1.0) for level in levels), np.nan])[places]
         if len(strays := np.flatnonzero(values < 0)):
             raise RowError(
@@ -43,6 +48,21 @@ class Classes:
                 f"beside {self.other!r} and {self.event!r}; logistic loss needs two",
             )
         return values
+
+
+def _sign(level: str | None) -> int:
+    """1 or -1 for any spelling of those, such as +1 or -1.0, and otherwise 0."""
+    found = re.fullmatch(r"([-+]?1)(?:[.,]0*)?", level or "")
+    return int(found[1]) if found else 0
+
+
+def signed_classes(error: InputError) -> Classes | None:
+    """The classes -1 and 1, if `error` is a logistic loss's refusal of a target of -1.
+
+    A cluster hands back only an error's text.
+    """
+    found = re.search(r"the target (['\"].*['\"]) holds -1; logistic", str(error))
+    return Classes(ast.literal_eval(found[1]), *_SIGNS) if found else None
 
 
 def check_domain(values: Floats, domain: Domain, name: str) -> None:

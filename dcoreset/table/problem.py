@@ -122,5 +122,10 @@ def _terms(given: Any, kind: str, base: type[T], classes: Sequence[type[T]]) -> 
     for item in as_list(given):
         if not isinstance(item, str | base):
             raise InputError(f"a {kind} must be text or a {kind.title()} object, not {item!r}")
+        if kind == "loss" and str(item).strip().lower() == "gamma":
+            raise InputError(
+                "for Gamma regression, the loss is tweedie:2. The loss gamma:P,T is a robust one, "
+                "for a linear model"
+            )
         terms += parse_spelled(item, kind, classes) if isinstance(item, str) else [item]
     return terms

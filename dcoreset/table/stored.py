@@ -16,6 +16,8 @@ Levels: TypeAlias = tuple[Sequence[Any], ...]  # for each sparse feature; of a v
 
 def oldest_version(design: Design) -> int:
     """Of the formats that hold it. Missing values by column need the second."""
+    if any(each.as_written for own in design.computed.values() for each in own.operands):
+        return 4
     if _later_keys(design) or any(feature.categories for feature in design.sparse):
         return 3
     return 2 if any(marker.column is not None for marker in design.na_values) else 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from dcoreset.options.names import folded
 from dcoreset.sources.base import Source
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.spelling import has_operation, pieces, spelled
-from dcoreset.sources.expressions.syntax import COLUMN, Node
+from dcoreset.sources.expressions.syntax import COLUMN, Node, masked
 from dcoreset.sources.expressions.values import TEXT
 
 MOST_HINTS = 3
@@ -40,10 +41,12 @@ class Terms:
             raise self._unknown(text)
         try:
             return [self._term(text.strip())]
-        except InputError:
+        except InputError as error:
             is_slip = difflib.get_close_matches(folded(text), self._loose, 1, _MISSPELT)
             if is_slip and has_operation(is_slip[0]):
                 raise self._unknown(text) from None
+            if advice := _formula_advice(text, error):
+                raise InputError(advice) from None
             raise
 
     def factors(self, name: str) -> list[str]:
@@ -115,3 +118,23 @@ class Terms:
         hints = [n for n in source.notes if n.startswith("guessed") or "--no-header" in n]
         guesses = "".join(f" ({note})" for note in hints[:MOST_HINTS])
         return InputError(f"{source.name}{guesses}: {unknown('column', name, source.schema.names)}")
+
+
+def _formula_advice(text: str, error: InputError) -> str | None:
+    """For a term that was refused, and is written as in R's or patsy's formulas."""
+    code = masked(text)
+    if re.search(r"[\w)]\s*~", code):
+        return (
+            f"{text!r} is a formula, which dcoreset does not take. Write y ~ a + b as "
+            "--target y --features a,b"
+        )
+    if re.search(r"\b(C|factor)\(", code):
+        return f"{error}. To take a column's values as levels, name it in --categorical"
+    if re.search(r"\bI\(", code):
+        return f"{error}. An expression needs no I(), as in x**2"
+    if "has text" in str(error) and re.search(r"[*+]", code):
+        return (
+            f"{error}. Commas separate features, and a colon crosses them: a formula's a + b is "
+            "a,b, and its a * b is a,b,a:b"
+        )
+    return None

@@ -20,7 +20,9 @@ from dcoreset.maths.objectives.losses import AnyLoss, Loss
 # What a target may be: any number, from 0 to 1, from 0 on, or above 0.
 Domain: TypeAlias = Literal["real", "share", "count", "positive"]
 
-_LARGEST_EXPONENT = 200.0  # no fit gets there, and sums of such terms stay finite
+# Slopes and curvatures stop here, so that their squares stay finite. A loss's value never does.
+_LARGEST_EXPONENT = 240.0  # beyond the largest target, 1e100
+_BISECTIONS = 60
 _TETHER = 0.01  # it leaves this share of the error of a Newton step
 
 
@@ -55,10 +57,23 @@ def expected_curvature(loss: Deviance, e: Floats) -> Floats:
     return loss.given(loss.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
 
 
-def constant_fit(loss: Deviance, y: Floats, weights: Floats) -> float:
-    """The e of the rows' mean, with a trace of the other outcome so that it is finite."""
+def constant_fit(loss: Deviance, y: Floats, weights: Floats, offsets: Floats) -> float:
+    """The constant whose sum with the offsets has the least loss.
+
+    If every row has the same outcome, a trace of the other keeps it finite.
+    """
     mean = np.asarray(np.average(y, weights=weights))
-    return float(loss.link(mean + 1e-9 * (0.5 - mean) if loss.given(y).at_edge.all() else mean))
+    if loss.given(y).at_edge.all():
+        y, mean = y + 1e-9 * (0.5 - y), mean + 1e-9 * (0.5 - mean)
+    low, high = (float(loss.link(mean)) - edge for edge in (offsets.max(), offsets.min()))
+    given = loss.given(y)
+    for _ in range(_BISECTIONS):
+        if high - low < 1e-3:
+            break
+        middle = (low + high) / 2
+        is_low = weights @ given.derivative(-offsets - middle) > 0
+        low, high = (middle, high) if is_low else (low, middle)
+    return (low + high) / 2
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,10 @@ class GivenTargets(Loss, ABC):
     def unit(self) -> float:
         """About the loss of a row at the edge when the fit knows nothing."""
         return 1.0
+
+    def overflows(self, r: Floats) -> bool:
+        """Whether some row's loss is so large that its slope is no longer computed truly."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -231,25 +250,38 @@ class _Compound(GivenTargets):
     def value(self, r: Floats) -> Floats:
         # In t = log(mean / y), so that a large count near its mean keeps its digits.
         t, rising, falling = -r - self._logs, 2 - self.p, 1 - self.p
-        inside = _growth(rising, t) - _growth(falling, t)
-        if not rising:
-            return inside
-        return np.where(self.at_edge, _exp(rising, t) / rising, inside * self.y**rising)
+        with np.errstate(over="ignore", invalid="ignore"):
+            inside = _growth(rising, t) - _growth(falling, t)
+            if not rising:
+                return inside
+            return np.where(self.at_edge, np.exp(rising * t) / rising, inside * self.y**rising)
 
     def derivative(self, r: Floats) -> Floats:
-        return self.y * _exp(self.p - 1, r) - _exp(self.p - 2, r)
+        falling, rising = self._terms(r)
+        return falling - rising
 
     def curvature(self, r: Floats) -> Floats:
-        return (self.p - 1) * self.y * _exp(self.p - 1, r) + (2 - self.p) * _exp(self.p - 2, r)
+        falling, rising = self._terms(r)
+        return (self.p - 1) * falling + (2 - self.p) * rising
+
+    def overflows(self, r: Floats) -> bool:
+        return any(np.max(term) >= np.exp(_LARGEST_EXPONENT - 1) for term in self._terms(r))
+
+    def _terms(self, r: Floats) -> tuple[Floats, Floats]:
+        """y m^(1 - p) and m^(2 - p), for the mean m."""
+        rising = _exp((self.p - 2) * r) if self.p < 2 else np.ones(len(r))
+        if self.p == 1:
+            return self.y, rising
+        return _exp(self._logs + (self.p - 1) * r) * ~self.at_edge, rising
 
 
-def _exp(rate: float, t: Floats) -> Floats:
-    return np.exp(np.minimum(rate * t, _LARGEST_EXPONENT)) if rate else np.ones(len(t))
+def _exp(t: Floats) -> Floats:
+    return np.exp(np.minimum(t, _LARGEST_EXPONENT))
 
 
 def _growth(rate: float, t: Floats) -> Floats:
     """(exp(rate t) - 1) / rate, which is t at the rate zero."""
-    return np.expm1(np.minimum(rate * t, _LARGEST_EXPONENT)) / rate if rate else t
+    return np.expm1(rate * t) / rate if rate else t
 
 
 DEVIANCES = (Logistic, Poisson, Tweedie)

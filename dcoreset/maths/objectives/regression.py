@@ -7,14 +7,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
+from dcoreset.maths.algebra.basis import unshifted
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance, Tethered, on_rows
+from dcoreset.maths.objectives.deviances import Deviance, GivenTargets, Tethered, on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
+_NO_PART = 1e-8  # of a direction's largest term: the rounding of the others
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,11 @@ class Regression:
     def rounding_loss(self, rows: Rows, terms: float) -> float:
         return precision.rounding_loss(on_rows(self.loss, rows.z, self.target), rows.weights, terms)
 
+    def overflows(self, z: Matrix, beta: Floats) -> bool:
+        """Whether some row's loss is too large to compute with, as under an exponential link."""
+        loss = on_rows(self.loss, z, self.target)
+        return isinstance(loss, GivenTargets) and loss.overflows(self.residuals(z, beta))
+
     def slopes(self, z: Matrix, beta: Floats) -> Floats:
         """Of each row's loss, in its residual."""
         return self.loss_on(z).derivative(self.residuals(z, beta))
@@ -144,8 +152,25 @@ Posed: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
 
 
 @dataclass(frozen=True)
+class Separation:
+    """Why a deviance has no finite minimum."""
+
+    columns: tuple[int, ...]  # the chief ones along which the loss falls for ever
+    loose: Floats  # Z's columns x directions: those that move only rows whose loss is spent
+
+    def unshifted(self, origin: Floats) -> Separation:
+        """For the columns themselves, where they were less `origin`."""
+        return replace(self, loose=unshifted(self.loose, origin))
+
+    def diverging(self, factor: Factor) -> Mask:
+        """The columns whose coefficients the other rows do not determine. Z must be unshifted."""
+        terms = np.abs(self.loose) * factor.shifted(0 * factor.origin).norms[:, None]
+        return (terms > _NO_PART * terms.max(axis=0)).any(axis=1)
+
+
+@dataclass(frozen=True)
 class Solution:
     beta: Floats
     converged: bool
     redundant: Ints  # features that were collinear with earlier ones, and so were not moved
-    separating: tuple[int, ...] = ()  # columns along which the loss falls for ever
+    separation: Separation | None = None

@@ -16,7 +16,7 @@ from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
 from dcoreset.maths.solvers.outlying import inlier_weights
-from dcoreset.maths.solvers.separation import separating_columns, spent_rows
+from dcoreset.maths.solvers.separation import find_separation, spent_rows
 
 
 def minimise(
@@ -48,8 +48,8 @@ def _least_deviance(
     found = _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
     if not (spent := spent_rows(regression, rows, found.beta)).any():
         return found
-    if columns := separating_columns(regression, rows, found.beta, spent, found.redundant):
-        return replace(found, separating=columns)
+    if separation := find_separation(regression, rows, found.beta, spent, found.redundant):
+        return replace(found, separation=separation)
     if spent.all():
         return found
     # Far out, a row with a wild feature keeps a curvature that stalls Newton's method.
@@ -109,7 +109,9 @@ def _descend(regression: Regression, rows: Rows, factor: Factor, start: Floats |
     if not len(basis):
         return Solution(np.zeros(rows.z.width) if start is None else start, True, redundant)
     descent = Descent(regression, rows, basis)
-    return Solution(*descent.run(descent.first_guess() if start is None else start), redundant)
+    if start is None or regression.overflows(rows.z, start):
+        start = descent.first_guess()
+    return Solution(*descent.run(start), redundant)
 
 
 def _basis(regression: Regression, rows: Rows, factor: Factor) -> tuple[Basis, Ints]:

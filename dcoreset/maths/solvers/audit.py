@@ -50,7 +50,7 @@ def audited(
     witnesses: Matrix,
 ) -> Verdict:
     """The verdict on a solution over `rows`, whose loss is the table's own."""
-    if solution.separating or not (regression.convex and solution.converged):
+    if solution.separation or not (regression.convex and solution.converged):
         return Verdict()
     beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
     if not is_resolved(regression, factor, witnesses, rows, beta):
@@ -150,6 +150,8 @@ def is_resolved(
     """
     if regression.target is None:
         return True
+    if regression.overflows(sample.z, beta):
+        return False
     origin, contrast = factor.origin, regression.contrast(beta)
     dependences = factor.triangle(regression.features).dependences().items()
     if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):

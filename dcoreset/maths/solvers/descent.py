@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.errors import InputError
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
@@ -61,23 +62,44 @@ class Descent:
         self._penalty_force: Floats = np.zeros(len(regression.penalised))
 
     def first_guess(self) -> Floats:
-        """Least squares on targets with the wildest pulled in, shrunk while that helps.
-
-        A deviance starts with every row at the mean of them all, as far as its offsets allow.
-        """
-        x, y, weights = self._x, self._y, self._rows.weights
-        if isinstance(loss := self._regression.loss, Deviance):
-            y = y + constant_fit(loss, self._rows.z.dense[:, self._regression.target], weights)
-        elif self._unit:
+        """Least squares on targets with the wildest pulled in, shrunk while that helps."""
+        regression, y = self._regression, self._y
+        if isinstance(regression.loss, Deviance):
+            return self._constant_guess(regression.loss)
+        if self._unit:
             limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
             y = np.clip(y, -limit, limit)
+        [beta] = self._fitted_to(y)
+        if regression.penalty is None:
+            return beta
+        zero, guesses = np.zeros(self._rows.z.width), (beta * 0.01**k for k in range(10))
+        return min(guesses, key=lambda guess: regression.change(self._rows, zero, guess))
+
+    def _constant_guess(self, loss: Deviance) -> Floats:
+        """The best constant beside the offsets, or beside what the features leave of them."""
+        regression, rows = self._regression, self._rows
+        ones, cancelling = self._fitted_to(np.ones(len(rows)), self._y)
+        if 0 in regression.features:
+            ones = np.eye(1, len(ones))[0]
+        y, guesses = rows.z.dense[:, regression.target], [0 * ones]
+        for beta in (0 * ones, cancelling)[: 1 + (regression.offset is not None)]:
+            offsets = -regression.residuals(rows.z, beta)
+            guesses.append(beta + ones * constant_fit(loss, y, rows.weights, offsets))
+        best = min(guesses[::-1], key=lambda guess: regression.objective(rows, guess))
+        if regression.overflows(rows.z, best):
+            raise InputError(
+                f"the loss overflows, with offsets that lie {np.ptp(self._y):.3g} apart. An "
+                "offset is added to the logarithm of the mean, so an exposure must be logged, as "
+                "in --offset 'log(exposure)'"
+            )
+        return best
+
+    def _fitted_to(self, *targets: Floats) -> list[Floats]:
+        """The least-squares coefficients for each."""
+        x, weights = self._x, self._rows.weights
         gram = x.gram(weights)
-        step = positive_solver(gram + 1e-10 * np.diag(gram.diagonal()))(x.tdot(weights * y))
-        if self._regression.penalty is None:
-            return self._basis @ step
-        zero, beta = np.zeros(self._rows.z.width), self._basis @ step
-        guesses = (beta * 0.01**k for k in range(10))
-        return min(guesses, key=lambda guess: self._regression.change(self._rows, zero, guess))
+        solve = positive_solver(gram + 1e-10 * np.diag(gram.diagonal()))
+        return [self._basis @ solve(x.tdot(weights * y)) for y in targets]
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""

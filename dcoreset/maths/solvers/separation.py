@@ -13,7 +13,7 @@ import numpy as np
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
 from dcoreset.maths.objectives.deviances import GivenTargets, on_rows
-from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.objectives.regression import Regression, Separation
 
 _SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
 _PERFECT = 1e-12  # of the total weight: what is left when every row is spent
@@ -33,21 +33,31 @@ def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
     return loss.at_edge & (losses <= limit) & (values <= _CERTAIN * unit)
 
 
-def separating_columns(
+def find_separation(
     regression: Regression, rows: Rows, beta: Floats, spent: Mask, redundant: Ints
-) -> tuple[int, ...]:
-    """At the end of a descent: none if the minimum is finite, and 0 if all outcomes agree."""
-    if spent.all() and 0 in regression.features and not np.ptp(rows.z.dense[:, regression.target]):
-        return (0,)
-    if regression.penalty is not None:  # it holds all but the intercept
-        return ()
+) -> Separation | None:
+    """At the end of a descent, unless the minimum is finite. Column 0 means all outcomes agree."""
     free = np.setdiff1d(regression.features, redundant)
     if spent.all():
-        return _largest_terms(rows, beta, free)
+        everywhere = np.eye(len(beta))[:, free]
+        if 0 in free and not np.ptp(rows.z.dense[:, regression.target]):
+            return Separation((0,), everywhere)
+    if regression.penalty is not None:  # it holds all but the intercept
+        return None
+    if spent.all():
+        return Separation(_largest_terms(rows, beta, free), everywhere)
     rest = rows.take(np.flatnonzero(~spent))
-    if not (loose := Factor.of(rest.z).triangle(free).dependences()):
-        return ()
-    rows = rows.take(np.flatnonzero(spent))
+    if not (dependences := Factor.of(rest.z).triangle(free).dependences()):
+        return None
+    loose = np.column_stack(list(dependences.values()))
+    columns = _separating(regression, rows.take(np.flatnonzero(spent)), rest, loose, free)
+    return Separation(columns, loose) if columns else None
+
+
+def _separating(
+    regression: Regression, rows: Rows, rest: Rows, loose: Floats, free: Ints
+) -> tuple[int, ...]:
+    """The chief columns of a loose direction that moves the spent `rows` outwards, if one does."""
     outwards = np.where(rows.z.dense[:, regression.target] > 0, 1.0, -1.0)
     # A level is named itself, even if it is the baseline and so has no coefficient.
     sizes, elsewhere = (own.z.sizes().tdot(np.ones(len(own))) for own in (rows, rest))
@@ -55,9 +65,8 @@ def separating_columns(
     is_lost[[regression.target, regression.offset or regression.target]] = False
     if (one_way := is_lost & (np.abs(rows.z.tdot(outwards)) >= (1 - 1e-12) * sizes)).any():
         return tuple(np.flatnonzero(one_way).tolist())
-    directions = np.column_stack(list(loose.values()))
-    amounts = _outward_mixture(outwards[:, None] * (rows.z @ directions))
-    return () if amounts is None else _largest_terms(rows, directions @ amounts, free)
+    amounts = _outward_mixture(outwards[:, None] * (rows.z @ loose))
+    return () if amounts is None else _largest_terms(rows, loose @ amounts, free)
 
 
 def _outward_mixture(moves: Floats) -> Floats | None:

@@ -32,6 +32,7 @@ from dcoreset.results.groups import joined
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+from dcoreset.table.dropped import all_causes
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import Records, concatenated
 
@@ -83,6 +84,7 @@ def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header,
         layout=replace(layout, design=design),
         rows=sum(header.rows for header in headers),
         rows_dropped=sum(header.rows_dropped for header in headers),
+        dropped_for=all_causes(header.dropped_for for header in headers),
         seed=int(options.seed),
         wanted_size=int(options.size or max(header.wanted_size for header in headers)),
         parts=tuple(part for header in headers for part in header.parts),

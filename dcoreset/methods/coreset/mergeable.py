@@ -51,7 +51,8 @@ def _check_moments(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> N
 
 def _aspects(coreset: CoresetRecord) -> dict[str, object]:
     header, design = coreset.header, coreset.header.layout.design
-    kinds = {"ordinal": "category"}
+    kinds, expressions = {"ordinal": "category"}, [*design.computed.values()]
+    expressions += coreset.grouping.design.computed.values() if coreset.grouping else ()
     return {
         "targets": sorted(design.targets),
         "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
@@ -59,9 +60,7 @@ def _aspects(coreset: CoresetRecord) -> dict[str, object]:
         "offset": design.offset,
         "classes": sorted((own.target, own.other, own.event) for own in design.classes),
         "interactions": sorted([p.name for p in f.parts] for f in design.sparse if f.categories),
-        "time zones": sorted(
-            {o.zone for e in design.computed.values() for o in e.operands if o.zone}
-        ),
+        "time zones": sorted({zone for each in expressions for zone in each.clocks}),
         "missing values": sorted(set(map(str, design.na_values))),
         "intercept setting": design.intercept,
         "loss": sorted(header.losses),

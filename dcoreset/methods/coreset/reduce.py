@@ -81,6 +81,7 @@ def assemble(
         scales=problem.scales,
         rows=survey.tally.used,
         rows_dropped=survey.tally.dropped,
+        dropped_for=survey.tally.causes,
         passes=passes.count,
         seed=int(options.seed),
         wanted_size=plan.size,

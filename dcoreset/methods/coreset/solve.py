@@ -10,6 +10,7 @@ import numpy as np
 
 from dcoreset.errors import InputError, Remark, RowError
 from dcoreset.maths.algebra.basis import unshifted
+from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.deviances import Deviance
@@ -52,7 +53,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
                 model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
             else:
                 found = own_error(regression, rows, solution.beta, changes(), header.rows)
-                model = _with_error(model, found, origin, solution.separating)
+                model = _with_error(model, found, origin, header.factor)
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
                 notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
@@ -104,17 +105,16 @@ def _no_estimate(
     is_robust = not isinstance(regression.loss, Deviance) and regression.loss.power != 2
     if is_robust and not regression.residual_scale(rows, solution.beta):
         return "most rows lie exactly on the fit, so it has no density"
-    if solution.separating and min(solution.separating) < coreset.header.layout.dense_width:
+    if solution.separation and min(solution.separation.columns) < coreset.header.layout.dense_width:
         return "the outcomes are separated"
     return None
 
 
-def _with_error(
-    model: ModelRecord, found: OwnError, origin: Floats, separating: tuple[int, ...]
-) -> ModelRecord:
+def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Factor) -> ModelRecord:
     excess = found.excess / model.objective if model.objective > 0 else 0.0
     root = unshifted(found.root, origin)
-    root[_moving_with(model.layout, separating)] = np.nan
+    if model.separation:
+        root[model.separation.diverging(factor)] = np.nan
     model = model.with_sampling_errors(root, excess)
     if excess <= _POOR_EXCESS:
         return model
@@ -126,11 +126,3 @@ def _with_error(
         f"Use --size {size}, or --exact"
     )
     return replace(model, notes=(*model.notes, note))
-
-
-def _moving_with(layout: Layout, levels: tuple[int, ...]) -> list[int]:
-    """The columns whose coefficients go to infinity with these. A baseline takes all its kin."""
-    owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
-    lost = owners[np.setdiff1d(levels, layout.features).astype(int) - layout.dense_width]
-    kin = layout.dense_width + np.flatnonzero(np.isin(owners, lost))
-    return [*levels, *kin, *([0] if len(lost) else [])]

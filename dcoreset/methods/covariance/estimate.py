@@ -11,11 +11,14 @@ import numpy as np
 from dcoreset.errors import InputError, Remark
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.linalg import inverse_upper
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
+from dcoreset.maths.algebra.matrix import Floats, Mask, Rows
 from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.curvature import bandwidth, is_rough
 from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.precision import ROUNDING
+from dcoreset.maths.sampling.priority import uniform_stream
+from dcoreset.methods.covariance.confinement import confined
 from dcoreset.methods.covariance.sums_pass import Sandwich, Summing, Sums
 from dcoreset.options import CovarianceOptions
 from dcoreset.passes.blockwise import Passes
@@ -23,9 +26,12 @@ from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import PROBABILITY, WEIGHT
+from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
+_ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled
+_OVERFLOWING = 1e100
 _FEW_CLUSTERS = 30
 _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver's error
 
@@ -78,7 +84,7 @@ def with_estimated_covariances(
         )
     sandwiches = [table.sandwich(model, rows) for model in models]
     return [
-        table.finished(model, each, each.sums(rows, own_weights))
+        table.finished(model, each, each.sums(rows, own_weights, uniform_stream(0)))
         for model, each in zip(models, sandwiches, strict=True)
     ]
 
@@ -122,6 +128,10 @@ class _Table:
             return _without(model, "most rows lie exactly on the fit, so it has no density")
         if self.draws <= len(basis) or not sums.curvature > 0:
             return _without(model, "there are too few rows for the coefficients")
+        if sandwich.regression.loss.power == 2 and self._is_perfect(model):
+            return _without(model, "the fit is perfect, so its residuals are only rounding")
+        if not np.isfinite(sums.squares) or sums.curvature > _OVERFLOWING:
+            return _without(model, "the loss overflows on some of the table's rows at this fit")
         if clusters < 2:
             return _without(model, "all the rows are in one cluster")
         # What the bread would be, were the curvature the same in every row.
@@ -130,11 +140,32 @@ class _Table:
         inverse = _inverse(bread + even / _FLAT**2)
         found = self._covariance(sandwich, sums, inverse)
         own, usual = (basis.expanded(m, factor.origin) for m in (inverse, _inverse(even)))
-        is_flat = own.diagonal() > _FLAT * usual.diagonal()
-        model = model.with_covariance(
-            basis.expanded(found, factor.origin), is_flat, self._name(sums)
+        found = basis.expanded(found, factor.origin)
+        even_noise = own.diagonal() * (sums.squares / sums.curvature)
+        even_noise *= float(factor.totals[0]) / self.draws
+        is_flat = (own.diagonal() > _FLAT * usual.diagonal()) | (own.diagonal() == 0)
+        is_flat &= usual.diagonal() > 0
+        unit = "cluster" if sums.clusters else "row"
+        lacking = {
+            "the outcomes are separated": (
+                model.separation.diverging(factor) if model.separation else is_flat & False
+            ),
+            "the loss is flat": is_flat,
+            f"a column varies in one {unit} alone": _resting_on_one(model.layout, sums.moments),
+            "the residuals cancel, and leave only rounding": (
+                (found.diagonal() < _ROUNDING * even_noise) & (not sandwich.is_classical)
+            ),
+        }
+        model = model.with_covariance(found, lacking, self._name(sums))
+        notes = [*self._weight_notes(sandwich, sums), *self._cluster_notes(sums, clusters)]
+        return replace(model, notes=(*model.notes, *notes))
+
+    def _is_perfect(self, model: ModelRecord) -> bool:
+        regression, beta = model.posed(self.factor.origin)
+        terms = (
+            np.abs(regression.contrast(beta)) @ self.factor.shifted(0 * self.factor.origin).norms
         )
-        return replace(model, notes=(*model.notes, *self._notes(sums, clusters)))
+        return self.factor.sum_of_squares(regression.contrast(beta)) <= (ROUNDING * terms) ** 2
 
     def _covariance(self, sandwich: Sandwich, sums: Sums, inverse: Floats) -> Floats:
         loss, draws = sandwich.regression.loss, self.draws
@@ -156,7 +187,26 @@ class _Table:
         kind = "repeats" if self.are_repeats else "sampling weights"
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
-    def _notes(self, sums: Sums, clusters: float) -> list[str]:
+    def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[str]:
+        """Where the weights or the targets may not mean what this kind of error takes them to."""
+        loss = sandwich.regression.loss
+        if self.weights is None or not isinstance(loss, Deviance) or loss.has_dispersion:
+            return []
+        if sandwich.is_classical and not self.are_repeats:
+            return [
+                f"classical {loss} errors take each weight for a number of trials or an exposure, "
+                "and shrink as the weights grow. For survey weights, use --covariance robust; "
+                "if they do count trials, say so with --weight-kind repeats"
+            ]
+        if self.are_repeats and sums.has_averages and sums.clusters is None:
+            return [
+                "the target holds shares or rates, and repeats of those lack the noise of the "
+                "trials behind them. If the weights count trials, these errors are too small: "
+                "use --weight-kind sampling, or --covariance classical"
+            ]
+        return []
+
+    def _cluster_notes(self, sums: Sums, clusters: float) -> list[str]:
         if clusters < _FEW_CLUSTERS:
             return [f"with only {clusters} clusters, the standard errors tend to be too small"]
         if sums.clusters is None or sums.clusters.is_exact:
@@ -169,13 +219,30 @@ class _Table:
         ]
 
 
+def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
+    """The coefficients that rest on the noise of one cluster or row.
+
+    A baseline's noise is in the intercept and in every other level of its category.
+    """
+    if isinstance(moments, float):
+        return np.zeros(layout.width, bool)
+    resting, dense = confined(moments), layout.dense_width
+    resting[1 + len(layout.design.numeric) : dense] = False  # the offset and the targets
+    owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+    baselines = np.setdiff1d(np.flatnonzero(resting), layout.features)
+    resting[0] = resting[1:dense].any() or len(baselines)
+    resting[dense:] |= np.isin(owners, owners[baselines - dense])
+    return resting
+
+
 def _without(model: ModelRecord, reason: str) -> ModelRecord:
     return replace(model, notes=(*model.notes, f"no standard errors: {reason}"))
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive definite matrix. Infinite variances come out very large."""
+    """Of a positive semidefinite matrix, with zeros for the columns that depend on others."""
     scale = 1 / np.sqrt(matrix.diagonal())
-    scaled = matrix * scale * scale[:, None] + 1e-15 * len(matrix) * np.eye(len(matrix))
-    half = scale[:, None] * inverse_upper(np.linalg.cholesky(scaled).T)
+    root, kept = echelon_cholesky(matrix * scale * scale[:, None])
+    half = np.zeros((len(matrix), len(kept)))
+    half[kept] = scale[kept, None] * inverse_upper(root[:, kept])
     return half @ half.T

@@ -10,11 +10,12 @@ import numpy as np
 
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows, scrambled
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
+from dcoreset.methods.covariance.confinement import moments
 from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
 from dcoreset.table.derived import derive
@@ -29,6 +30,8 @@ class Sums:
     bread: Floats | float  # of w v x x'
     meat: Floats | float  # of w^2 s^2 x x', or with one w if the weights are repeats
     clusters: ClusterSums | None  # of w s x, in place of the meat
+    moments: Floats | float = 0.0  # that show the columns which are confined to one cluster
+    has_averages: bool = False  # whether a share or a count is not a whole number
 
     def merge(self, other: Sums) -> Sums:
         return Sums(
@@ -37,6 +40,8 @@ class Sums:
             self.bread + other.bread,
             self.meat + other.meat,
             self.clusters and other.clusters and self.clusters.merge(other.clusters),
+            self.moments + other.moments,
+            self.has_averages or other.has_averages,
         )
 
 
@@ -50,7 +55,13 @@ class Sandwich:
     bandwidth: float
     is_classical: bool
 
-    def sums(self, rows: Rows, own_weights: Floats | float, hashes: Ints | None = None) -> Sums:
+    def sums(
+        self,
+        rows: Rows,
+        own_weights: Floats | float,
+        stream: np.random.Generator,
+        hashes: Ints | None = None,
+    ) -> Sums:
         """A row stands for its weight over `own_weights` independent draws."""
         regression, z, weights = self.regression, rows.z, rows.weights
         loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
@@ -70,12 +81,21 @@ class Sandwich:
             bends = smoothed_curvature(loss, residuals, self.bandwidth)
             needs_bread = not self.is_classical
         needs_meat = not self.is_classical and hashes is None
+        # A kink's meat does not come from the residuals, unless it is summed by cluster.
+        own_moments: Floats | float = 0.0
+        if hashes is not None:
+            own_moments = moments(z, scrambled(hashes, np.zeros(1, np.intp)) / 2.0**63 - 1)
+        elif needs_meat and loss.slopes is None:
+            own_moments = moments(z, stream.uniform(-1, 1, len(z)))
         return Sums(
             float(weights @ bends),
             float(weights @ squares),
             self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0,
             self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0,
             None if hashes is None else ClusterSums.of(hashes, z, weights * slopes),
+            own_moments,
+            isinstance(regression.loss, Deviance)
+            and bool((z.dense[:, regression.target] % 1).any()),
         )
 
 
@@ -94,15 +114,15 @@ class Summing:
     cluster: str | None
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> AllSums:
-        found = fold(map(self._of_block, blocks))
+        found = fold(self._of_block(block, stream) for block in blocks)
         assert found is not None
         return found
 
-    def _of_block(self, block: Block) -> AllSums:
+    def _of_block(self, block: Block, stream: np.random.Generator) -> AllSums:
         rows, hashes = block.rows, None
         if self.cluster is not None:
             batch, _ = derive(block.batch, block.layout.design, [self.cluster])
             places, text = labels(batch.column(self.cluster), self.cluster, ())
             hashes = text_hashes(text)[places[block.positions(np.arange(len(block)))]]
         own_weights = 1.0 if self.are_repeats else rows.weights
-        return AllSums([each.sums(rows, own_weights, hashes) for each in self.sandwiches])
+        return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])

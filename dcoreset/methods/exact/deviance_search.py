@@ -47,7 +47,7 @@ class DevianceSearch(Search):
         return replace(candidate, basis=self._basis)
 
     def _request(self, contrast: Floats) -> RowRequest | None:
-        if self._sample and not self.separating:
+        if self._sample and not self.separation:
             moves = np.abs(self._evidence.z @ (self._beta - self._drawn_at))
             if np.quantile(moves, 0.99) < _STALE_MOVE:
                 return None
@@ -62,11 +62,11 @@ class DevianceSearch(Search):
         self._newton = None
         if sample.threshold == 0:  # these are all the rows
             solution = minimise(regression, rows, origin, self._beta)
-            self.separating = solution.separating
+            self.separation = solution.separation
             return regression, rows, solution
-        if self.separating:  # any rows that are not separated prove that the table is not
+        if self.separation:  # any rows that are not separated prove that the table is not
             seen = Rows.concat([self._evidence, rows, self._survey.pilot])
-            self.separating = minimise(regression, seen, origin, self._beta).separating
+            self.separation = minimise(regression, seen, origin, self._beta).separation
         if self._was_set_back:  # a row that held the fit once may not be in this sample
             rows = Rows.concat([self._evidence.reweighted(_MEMORY), rows.reweighted(1 - _MEMORY)])
         model = regression.corrected(rows, self._beta, measured.pull)
@@ -126,6 +126,6 @@ class DevianceSearch(Search):
 
     def is_hopeless(self, passes: int) -> bool:
         """Once the whole loss is less than one wrong row's, the separation is plain."""
-        if not self.separating:
+        if not self.separation:
             return super().is_hopeless(passes)
         return self.best.objective < 0.5 * self._survey.factor.totals[0] / self._survey.tally.used

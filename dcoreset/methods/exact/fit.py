@@ -111,7 +111,7 @@ def _refined(
     passes: Passes, survey: Survey, regression: Regression, start: Solution, end: Refined
 ) -> ModelRecord:
     beta, verdict = end.point.beta, Verdict(end.certificate)
-    if end.separating:
+    if end.separation:
         verdict = Verdict()
     elif not _is_resolved(survey, regression, beta):
         verdict = UNRESOLVED
@@ -121,7 +121,7 @@ def _refined(
     features, redundant = regression.features, start.redundant
     if len(redundant):  # the pilot may have missed a level
         redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
-    solution = Solution(beta, True, redundant, end.separating)
+    solution = Solution(beta, True, redundant, end.separation)
     is_sharp = verdict.certificate is None or has_sharp_loss(regression, survey.pilot, beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 

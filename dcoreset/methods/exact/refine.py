@@ -52,7 +52,7 @@ def refine(
             list(pool.map(Search.advance, going, measurements.each))
         going = [s for s in going if s.result is None and not s.is_hopeless(passes.count)]
     return [
-        replace(s.result or Refined(s.best, s.best, None), separating=s.separating)
+        replace(s.result or Refined(s.best, s.best, None), separation=s.separation)
         for s in searches
     ]
 

@@ -9,7 +9,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Loss
-from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.objectives.regression import Regression, Separation, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
@@ -48,7 +48,7 @@ class Refined:
     point: Point
     measured: Point  # the best fit at which a pass was made
     certificate: str | None  # why it is the optimum, if it is
-    separating: tuple[int, ...] = ()
+    separation: Separation | None = None
 
 
 def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
@@ -75,7 +75,7 @@ class Search:
         self._is_swamped = False  # whether wild targets make the objective useless for comparing
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
-        self.separating = start.separating  # in every row that the driver has seen so far
+        self.separation = start.separation  # in every row that the driver has seen so far
 
         self._rank, self._scale = (
             max(geometry.rank, 1),

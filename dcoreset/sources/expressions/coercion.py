@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -27,7 +28,7 @@ from dcoreset.sources.expressions.values import (
     UNDEFINED,
     Value,
 )
-from dcoreset.sources.text.dates import read_moment
+from dcoreset.sources.text.dates import Moment, read_moment
 
 
 def as_number(value: Value) -> Value:
@@ -47,27 +48,34 @@ def as_condition(value: Value) -> Value:
     return Value.absent(BOOLEAN) if value.kind == EMPTY else value
 
 
-def as_moment(value: Value, zone: str | None = None) -> Value:
-    """Text that names no zone is a time in `zone`. Text that is no date is undefined."""
+def as_moment(value: Value, zone: str | None = None, ahead: Any = None) -> Value:
+    """Text that is no date is undefined.
+
+    Text that names no zone is a time in `zone`, or on each row's clock if those are `ahead` of UTC.
+    """
     if value.kind in MOMENTS:
         return value
     if value.kind == EMPTY:
         return Value.absent(DATE)
     if value.kind != TEXT:
         raise Fault(f"this needs a date or a timestamp, and has {_named(value.kind)}")
-    found = [_moment(level, zone) for level in value.levels]
+    moments = [read_moment(level.strip()) for level in value.levels]
+    found = [moment and _ticks(moment, zone) for moment in moments]
     if value.is_constant and found[0] is None:
         raise Fault(f"{value.levels[0]!r} is not a date such as '2026-01-02' or '2026-01-02 15:04'")
     data = np.array([each or 0 for each in found], np.int64)[value.data]
     is_bad = np.array([each is None for each in found])[value.data]
     kind = DATE if value.is_constant and not (zone or data[0] % DAY) else TIMESTAMP
+    if value.keeps_clocks:
+        ahead = np.array([each.ahead * 60 * SECOND if each else 0 for each in moments])[value.data]
+    elif ahead is not None and not any(each and each.zoned for each in moments):
+        data = data - ahead
     gaps = np.maximum(value.gaps, is_bad * UNDEFINED)
-    return Value(kind, data, gaps, zone=zone, is_constant=value.is_constant)
+    return Value(kind, data, gaps, zone=zone, is_constant=value.is_constant, ahead=ahead)
 
 
-def _moment(text: str, zone: str | None) -> int | None:
-    moment = read_moment(text.strip())
-    if moment is None or (when := moment.at(None)) is None:
+def _ticks(moment: Moment, zone: str | None) -> int | None:
+    if (when := moment.at(None)) is None:
         return None
     ticks = (when - datetime(1970, 1, 1)) // timedelta(microseconds=1)
     if moment.zoned or zone in (None, "UTC"):
@@ -78,6 +86,8 @@ def _moment(text: str, zone: str | None) -> int | None:
 
 def on_the_clock(value: Value) -> Any:
     """Moments as the clocks of their own zone show them."""
+    if value.ahead is not None:
+        return value.data + value.ahead
     if value.zone in (None, "UTC"):
         return value.data
     return _shifted("local_timestamp", value.data, value.zone, {})
@@ -101,15 +111,23 @@ def alike(values: Sequence[Value]) -> list[Value]:
         zones = [value.zone for value in firm]
         if any(zones) and not all(zones):
             raise Fault("only one of these has a time zone; date() gives both as plain dates")
-        moments = [as_moment(value, zones[0]) for value in values]
+        moments = [as_moment(value, zones[0], firm[0].ahead) for value in values]
         kind = TIMESTAMP if any(value.kind == TIMESTAMP for value in moments) else DATE
         return [replace(value, kind=kind, zone=zones[0]) for value in moments]
     if NUMBER in kinds and kinds <= {NUMBER, BOOLEAN}:
         return [as_number(_unquoted(value)) for value in values]
     if len(kinds := {value.kind for value in values} - {EMPTY}) > 1:
         raise Fault(f"this mixes {' with '.join(map(_named, sorted(kinds)))}")
+    if any(value.are_codes for value in values):
+        values = [_as_codes(value) if value.kind == TEXT else value for value in values]
     kind = kinds.pop() if kinds else EMPTY
     return [Value.absent(kind) if value.kind == EMPTY else value for value in values]
+
+
+def _as_codes(value: Value) -> Value:
+    """A column of whole numbers with a gap in it is written as 7.0, and its level is still 7."""
+    levels = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", level) for level in value.levels]
+    return replace(value, levels=np.array(levels, object))
 
 
 def _unquoted(value: Value) -> Value:

@@ -9,13 +9,22 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.sources.base import DOUBT, FROM_TEXT, LABEL, LEVELS, marks
+from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
 from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.sources.expressions.operations import evaluate
+from dcoreset.sources.expressions.operations import CLOCK_PARTS, evaluate
 from dcoreset.sources.expressions.spelling import spelled
-from dcoreset.sources.expressions.syntax import COLUMN, Fault, Node, parse
-from dcoreset.sources.expressions.values import EMPTY, NUMBER, TEXT, Operand, Value, kind_of
+from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node, parse
+from dcoreset.sources.expressions.values import (
+    EMPTY,
+    NUMBER,
+    TEXT,
+    TIMESTAMP,
+    Operand,
+    Value,
+    as_floats,
+    kind_of,
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Expression:
         except Fault as fault:
             raise fault.shown(text) from None
         used = [fields[name] for name in tree.names()]
-        bound = cls(tree, tuple(map(_operand, used)), text)
+        bound = cls(tree, tuple(_operand(each, tree) for each in used), text)
         try:
             bound.on_no_rows(schema)
         except InputError as error:
@@ -56,6 +65,12 @@ class Expression:
     @property
     def columns(self) -> list[str]:
         return [operand.name for operand in self.operands]
+
+    @property
+    def clocks(self) -> set[str]:
+        """The time zones in which it reads its columns."""
+        times = (each for each in self.operands if each.kind == TIMESTAMP)
+        return {"local" if each.as_written else each.zone for each in times if each.zone}
 
     def evaluate(self, read: Callable[[Operand], Value]) -> Value:
         values = {operand.name: read(operand) for operand in self.operands}
@@ -72,7 +87,7 @@ class Expression:
     def fields(self, schema: pa.Schema) -> list[pa.Field]:
         """How to read its columns from a source. Text stays in its dictionary."""
         offered = {field.name: field for field in schema}
-        return [_to_read(offered[operand.name], operand.kind) for operand in self.operands]
+        return [_to_read(offered[operand.name], operand) for operand in self.operands]
 
     def to_stored(self) -> dict[str, Any]:
         columns = [{k: v for k, v in asdict(each).items() if v} for each in self.operands]
@@ -86,13 +101,46 @@ class Expression:
         return cls(tree, operands, stored["formula"])
 
 
-def _operand(field: pa.Field) -> Operand:
-    return Operand(field.name, kind_of(field.type) or EMPTY, getattr(plain(field.type), "tz", None))
+def _operand(field: pa.Field, tree: Node) -> Operand:
+    kind = kind_of(field.type) or EMPTY
+    has_parts = any(n.op == CALL and n.value.lower() in CLOCK_PARTS for n in tree.walk())
+    as_written = {
+        TEXT: has_parts,
+        TIMESTAMP: LOCAL in marks(field) and (has_parts or any(map(_is_quoted, tree.walk()))),
+        NUMBER: FROM_TEXT in marks(field) and _holds_codes(field, tree),
+    }
+    zone = getattr(plain(field.type), "tz", None)
+    return Operand(field.name, kind, zone, as_written.get(kind, False))
 
 
-def _to_read(field: pa.Field, kind: str) -> pa.Field:
+def _is_quoted(node: Node) -> bool:
+    return node.op == CONSTANT and isinstance(node.value, str)
+
+
+def _holds_codes(field: pa.Field, tree: Node) -> bool:
+    """Whether a text file's column of numbers is only ever tested for equality with quoted text.
+
+    Plain whole numbers have one spelling each, so they stay numbers if the text is numbers too.
+    """
+    column, quoted = Node(COLUMN, value=field.name), []
+    for node in (node for node in tree.walk() if column in node.args and node.op != "is"):
+        others = [arg for arg in node.args if arg != column]
+        if node.op not in ("==", "!=", "in") or not all(map(_is_quoted, others)):
+            return False
+        quoted += [other.value for other in others]
+    is_plain = field.type == pa.int64() and CODE not in marks(field)
+    return bool(quoted) and not (is_plain and len(as_floats(quoted)) == len(quoted))
+
+
+def _to_read(field: pa.Field, operand: Operand) -> pa.Field:
     found = kind_of(field.type)
-    kind = (found or kind) if kind == EMPTY else kind
+    kind = (found or EMPTY) if operand.kind == EMPTY else operand.kind
+    if LOCAL in marks(field):  # any expression or filter in the pass may need its clocks
+        return pa.field(field.name, LABEL if kind == TEXT else pa.string())
+    if operand.as_written and kind == TIMESTAMP and getattr(field.type, "tz", None) == "UTC":
+        raise operand.lacks_clocks()
+    if operand.as_written and FROM_TEXT in marks(field):
+        return pa.field(field.name, LABEL)
     if FROM_TEXT not in marks(field):
         return pa.field(field.name, field.type, metadata={LEVELS: b""} if kind == TEXT else None)
     if kind in (NUMBER, EMPTY):

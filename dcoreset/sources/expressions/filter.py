@@ -17,7 +17,7 @@ from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.outcomes import Facts
 from dcoreset.sources.expressions.spelling import spelled
 from dcoreset.sources.expressions.syntax import Fault
-from dcoreset.sources.expressions.values import EMPTY, TEXT, Operand, Value
+from dcoreset.sources.expressions.values import EMPTY, NUMBER, TEXT, Operand, Value
 from dcoreset.sources.text.values import Notation, parse_column
 
 
@@ -74,6 +74,7 @@ class Filter:
 
     def _read(self, operand: Operand, column: pa.Array) -> Value:
         name = operand.name
-        if operand.kind == TEXT and name in self.from_text and column.type == pa.string():
+        is_label = operand.kind == TEXT or (operand.kind == NUMBER and operand.as_written)
+        if is_label and name in self.from_text and column.type == pa.string():
             column = parse_column(column, pa.field(name, LABEL))  # kept cells come as written
         return operand.read(column, self.markers[name], self.notations[name])

@@ -20,7 +20,7 @@ from dcoreset.sources.base import LABEL
 from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.expressions.outcomes import Facts, verdict
 from dcoreset.sources.expressions.syntax import Fault, Node, parse
-from dcoreset.sources.expressions.values import EMPTY, Operand, Value
+from dcoreset.sources.expressions.values import EMPTY, TIMESTAMP, Operand, Value
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation, parse_column
 
@@ -68,4 +68,7 @@ def _readings(text: str | None, markers: tuple[str, ...]) -> tuple[Value, ...]:
     kinds = {LABEL, {pa.string(): LABEL, pa.null(): pa.float64()}.get(guess, guess)}
     cell = pa.array([text], pa.string())
     columns = (parse_column(cell, pa.field("", kind), notation) for kind in kinds)
-    return tuple(Operand("", EMPTY).read(column, markers) for column in columns)
+    readings = [Operand("", EMPTY).read(column, markers) for column in columns]
+    if evidence.local:
+        readings.append(Operand("", TIMESTAMP, as_written=True).read(cell, markers, notation))
+    return tuple(readings)

@@ -134,6 +134,9 @@ def _among(*values: Value) -> Value:
         wanted = {choice.levels[0] for choice in choices}
         data = np.array([level in wanted for level in subject.levels])[subject.data]
         return Value(BOOLEAN, data, subject.gaps)
+    if subject.ahead is not None:  # a quoted time is another instant on each row's clock
+        equal = (subject.data == choice.data for choice in choices)
+        return Value(BOOLEAN, reduce(operator.or_, equal), subject.gaps)
     by_type: dict[Any, list[Any]] = {}  # one float in the list must not round its integers
     for choice in (_comparable(choice, subject, True) for choice in choices):
         by_type.setdefault(choice.dtype, []).append(choice)
@@ -160,9 +163,14 @@ def _choose(test: Value, *branches: Value) -> Value:
     test, (yes, no) = as_condition(test), alike(branches)
     gaps = np.where(test.gaps, test.gaps, np.where(test.data, yes.gaps, no.gaps))
     if yes.kind != TEXT:
-        return Value(yes.kind, np.where(test.data, yes.data, no.data), gaps, zone=yes.zone)
+        value = Value(yes.kind, np.where(test.data, yes.data, no.data), gaps, zone=yes.zone)
+        if yes.ahead is None and no.ahead is None:
+            return value
+        clocks = np.where(test.data, on_the_clock(yes), on_the_clock(no))
+        return replace(value, ahead=clocks - value.data)
     codes = np.where(test.data, yes.data, no.data + len(yes.levels))
-    return Value(TEXT, codes, gaps, np.concatenate([yes.levels, no.levels]))
+    levels = np.concatenate([yes.levels, no.levels])
+    return Value(TEXT, codes, gaps, levels, keeps_clocks=yes.keeps_clocks or no.keeps_clocks)
 
 
 def _coalesce(*values: Value) -> Value:
@@ -215,13 +223,7 @@ _OF_SEVERAL: dict[str, Callable[..., Value]] = {
     "coalesce": _coalesce,
 }
 _OF_FLOATS = (np.log, np.log1p, np.log2, np.log10, np.exp, np.expm1, np.sqrt, np.sin, np.cos)
-FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{function.__name__: partial(_on_floats, function) for function in _OF_FLOATS},
-    "abs": partial(_arithmetic, np.abs),
-    "floor": partial(_rounding, np.floor),
-    "ceil": partial(_rounding, np.ceil),
-    "round": partial(_rounding, np.rint),
-    **_OF_SEVERAL,
+CLOCK_PARTS: dict[str, Callable[..., Value]] = {
     "date": partial(_part, lambda ticks: ticks // DAY * DAY, kind=DATE),
     "year": partial(_part, lambda ticks: _since(ticks, "Y") + 1970),
     "quarter": partial(_part, lambda ticks: _since(ticks, "M", "Y") // 3 + 1),
@@ -231,4 +233,13 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "weekday": partial(_part, lambda ticks: (ticks // DAY + 3) % 7),  # 1970 began on a Thursday
     "hour": partial(_part, lambda ticks: ticks // (3600 * SECOND) % 24),
     "minute": partial(_part, lambda ticks: ticks // (60 * SECOND) % 60),
+}
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    **{function.__name__: partial(_on_floats, function) for function in _OF_FLOATS},
+    "abs": partial(_arithmetic, np.abs),
+    "floor": partial(_rounding, np.floor),
+    "ceil": partial(_rounding, np.ceil),
+    "round": partial(_rounding, np.rint),
+    **_OF_SEVERAL,
+    **CLOCK_PARTS,
 }

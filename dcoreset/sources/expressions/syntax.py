@@ -55,11 +55,13 @@ class Node:
     value: Any = None
     span: tuple[int, int] = field(default=(0, 0), compare=False)  # in the text
 
-    def columns(self) -> Iterator[Node]:
-        if self.op == COLUMN:
-            yield self
+    def walk(self) -> Iterator[Node]:
+        yield self
         for arg in self.args:
-            yield from arg.columns()
+            yield from arg.walk()
+
+    def columns(self) -> Iterator[Node]:
+        return (node for node in self.walk() if node.op == COLUMN)
 
     def names(self) -> list[str]:
         return list(dict.fromkeys(node.value for node in self.columns()))

@@ -47,6 +47,9 @@ class Value:
     levels: Any = None
     zone: str | None = None
     is_constant: bool = False
+    ahead: Any = None  # of moments that each have their own clock: how far that is ahead of UTC
+    keeps_clocks: bool = False  # of text: whether a time in it is on the clock of its own offset
+    are_codes: bool = False  # of text: whether it stands for numbers, so that 7.0 is 7
 
     @classmethod
     def constant(cls, value: bool | float | str) -> Self:
@@ -105,11 +108,14 @@ class Operand:
     """A column, and the kind that it had where the expression was first used.
 
     So the expression means the same on a table that has the column as text, or in another zone.
+    With `as_written`, a cell of text keeps what its value alone would lose: a time its own clock,
+    and a number its spelling, as the code 250.10 has.
     """
 
     name: str
     kind: str
     zone: str | None = None
+    as_written: bool = False
 
     def read(
         self, column: pa.Array, markers: Sequence[str] = (), notation: Notation | None = None
@@ -118,10 +124,14 @@ class Operand:
         if column.null_count == len(column) and (self.kind == EMPTY or found != self.kind):
             return Value.absent(self.kind)
         kind = found if self.kind == EMPTY else self.kind
-        if kind == TEXT:
+        are_codes = self.as_written and (kind, found) == (NUMBER, TEXT)
+        if kind == TEXT or are_codes:
             codes, text = labels(column, self.name, markers)
             levels = np.array([*(level or "" for level in text.to_pylist()), ""], object)
-            return Value(TEXT, codes, (codes < 0) * MISSING, levels)
+            value = Value(TEXT, codes, (codes < 0) * MISSING, levels, are_codes=are_codes)
+            return replace(value, keeps_clocks=self.as_written)
+        if kind == TIMESTAMP and (self.as_written or self._meets_offsets(column)):
+            return self._on_own_clocks(column, markers, notation)
         column = self._parsed(column, markers, notation) if found == TEXT else decoded(column)
         value = self._typed(column, kind)
         if marked := as_floats(markers):
@@ -129,6 +139,36 @@ class Operand:
             is_marked = np.isin(own, np.array(marked, own.dtype))
             value = replace(value, gaps=np.maximum(value.gaps, is_marked * MISSING))
         return value
+
+    def _meets_offsets(self, column: pa.Array) -> bool:
+        """Whether it was fitted on times with no zone, and now gets text whose times have one."""
+        if self.zone or self.kind != TIMESTAMP or kind_of(column.type) != TEXT:
+            return False
+        from dcoreset.sources.text.dates import read_moment
+
+        cells = (cell.as_py() for cell in column if cell.is_valid)
+        return next((each.zoned for each in map(read_moment, cells) if each), False)
+
+    def _on_own_clocks(
+        self, column: pa.Array, markers: Sequence[str], notation: Notation | None
+    ) -> Value:
+        if kind_of(column.type) != TEXT:
+            zone = getattr(plain(column.type), "tz", None)
+            if zone == "UTC":
+                raise self.lacks_clocks()
+            return Operand(self.name, TIMESTAMP, zone).read(column, markers)
+        from dcoreset.sources.text.values import without_offsets
+
+        moments = Operand(self.name, TIMESTAMP, "UTC").read(column, markers, notation)
+        bare = without_offsets(decoded(column).cast(pa.string()))
+        clocks = Operand(self.name, TIMESTAMP).read(bare, markers, notation)
+        return replace(moments, ahead=clocks.data - moments.data)
+
+    def lacks_clocks(self) -> InputError:
+        return InputError(
+            f"the times of {self.name!r} were fitted on their local clocks, but here they are in "
+            "UTC. Convert the column to its local time zone"
+        )
 
     def _typed(self, column: pa.Array, kind: str | None) -> Value:
         found, gaps = kind_of(column.type), nulls(column) * MISSING

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import reduce
 from inspect import signature
@@ -19,7 +20,17 @@ def spark_source(frame: Any) -> Source:
     frame = frame.to_spark() if hasattr(type(frame), "to_spark") else frame
     if not hasattr(type(frame), "mapInArrow"):
         raise InputError(f"cannot read a Spark {type(frame).__name__}; give a DataFrame")
-    return Source(offered(pa.schema(_arrow_type(frame.schema))), [], engine="spark", frame=frame)
+    zone = _arrow_zone(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+    schema = offered(pa.schema(_arrow_type(frame.schema, zone)))
+    return Source(schema, [], engine="spark", frame=frame)
+
+
+def _arrow_zone(java: str) -> str:
+    """Arrow's spelling of a session's time zone. Java also has Z, GMT+8 and UTC-03:30."""
+    if re.fullmatch(r"(Etc/)?(UTC?|UCT|GMT|Z|Zulu|Universal)|(UTC?|GMT)?[-+]0+(:00)?", java):
+        return "UTC"
+    fixed = re.fullmatch(r"(?:UTC?|GMT)?([-+])(\d\d?):?(\d\d)?", java)
+    return f"{fixed[1]}{fixed[2]:0>2}:{fixed[3] or '00'}" if fixed else java
 
 
 def spark_columns(frame: Any, names: Sequence[str]) -> Any:
@@ -39,9 +50,11 @@ def spark_columns(frame: Any, names: Sequence[str]) -> Any:
     return frame
 
 
-def _arrow_type(kind: Any) -> pa.DataType:
+def _arrow_type(kind: Any, zone: str = "UTC") -> pa.DataType:
+    if kind.typeName() == "timestamp":
+        return pa.timestamp("us", zone)
     if kind.typeName() == "struct":
-        return pa.struct((field.name, _arrow_type(field.dataType)) for field in kind)
+        return pa.struct((field.name, _arrow_type(field.dataType, zone)) for field in kind)
     try:
         return _sent_as(kind)
     except TypeError:  # harmless unless the column is used

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -38,6 +39,24 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+# Formats of statistical programs, by how they start, each with a way to read it in Python.
+_FOREIGN = {
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": ("a Stata", "pandas.read_stata"),
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": ("a SAS", "pandas.read_sas"),
+    rb"\$FL[23]@\(#\)": ("an SPSS", "pandas.read_spss"),
+    rb"(?i)(?:\xef\xbb\xbf)?(?:\s*+%.*+)*+\s*@relation\s": ("an ARFF", "scipy.io.arff.loadarff"),
+}
+
+
+def _refuse_foreign(file: File, head: bytes) -> None:
+    for start, (kind, reader) in _FOREIGN.items():
+        if re.match(start, head):
+            raise InputError(
+                f"{file} is {kind} file, which dcoreset does not read. Load it with {reader}, "
+                "and pass the DataFrame or save it as Parquet"
+            )
+
+
 @dataclass(frozen=True)
 class TextFile:
     file: File
@@ -53,6 +72,7 @@ class TextFile:
         compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
         with cls(file, compression).open() as stream:
             head = stream.read(BUDGETS.text_sample_bytes)
+        _refuse_foreign(file, head)
         encoding = _text_encoding(encoding) if encoding else _guess_encoding(head)
         text = cls(file, compression, "utf-8" if encoding == "utf-8-sig" else encoding)
         with text.open() as stream:

@@ -39,6 +39,7 @@ class Moment:
     days: dict[str, date]  # what it is under each order of day, month and year that makes sense
     time: timedelta | None = None  # since midnight, in UTC if it is zoned
     zoned: bool = False
+    ahead: int = 0  # the minutes by which its clock is ahead of UTC
 
     def at(self, order: str | None) -> datetime | None:
         """None if it makes no sense in this order or, given no order, if it is ambiguous."""
@@ -64,7 +65,7 @@ def read_moment(cell: str) -> Moment | None:
         microseconds=int(fraction[:6].ljust(6, "0")),
     )
     days = _days(cell[: clock.start()] + cell[clock.end() :])
-    return Moment(days, time, bool(utc or sign)) if days else None
+    return Moment(days, time, bool(utc or sign), ahead) if days else None
 
 
 def _days(text: str) -> dict[str, date]:

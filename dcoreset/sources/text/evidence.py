@@ -11,7 +11,7 @@ from enum import Enum, auto
 import pyarrow as pa
 
 from dcoreset.errors import listing
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, marked
+from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LOCAL, marked
 from dcoreset.sources.text.dates import ORDERS, read_moment
 from dcoreset.sources.text.values import MISSING, decimal_marks, is_meant_as_number
 
@@ -50,6 +50,7 @@ class Evidence:
     padded: bool = False  # whether a number has leading zeros
     orders: tuple[str, ...] = ORDERS  # those in which every date makes sense
     ambiguous: bool = False  # whether a date depends on the order
+    local: bool = False  # whether a time has an offset from UTC that is not zero
 
     @classmethod
     def of(cls, cells: Iterable[str], missing: Sequence[str] = ()) -> Evidence:
@@ -58,13 +59,14 @@ class Evidence:
         for marker in (*MISSING, *missing):
             del tally[marker]
         kinds: dict[Kind, list[str]] = {}
-        orders, ambiguous = ORDERS, False
+        orders, ambiguous, local = ORDERS, False, False
         for cell in tally:
             kind = _kind(cell)
             if kind is Kind.WORD and len(cell) <= _LONGEST_DATE and (moment := read_moment(cell)):
                 kind = _MOMENTS[(moment.time is not None) + moment.zoned]
                 orders = tuple(order for order in orders if order in moment.days)
                 ambiguous |= moment.at(None) is None
+                local |= moment.ahead != 0
             kinds.setdefault(kind, []).append(cell)
         return cls(
             Counter({kind: sum(map(tally.__getitem__, own)) for kind, own in kinds.items()}),
@@ -75,6 +77,7 @@ class Evidence:
             ),
             orders,
             ambiguous,
+            local,
         )
 
     def __add__(self, other: Evidence) -> Evidence:
@@ -85,6 +88,7 @@ class Evidence:
             self.padded or other.padded,
             tuple(order for order in self.orders if order in other.orders),
             self.ambiguous or other.ambiguous,
+            self.local or other.local,
         )
 
     def _count(self, *kinds: Kind) -> int:
@@ -141,6 +145,8 @@ class Evidence:
                 "list what means missing in --na-values"
             )
             return column.with_metadata({FROM_TEXT: b"", DOUBT: doubt})
+        if self.local and pa.types.is_timestamp(kind):
+            return marked(column, LOCAL)
         is_code = self.padded if self.is_numeric else kind == pa.float64()
         return marked(column, CODE) if is_code else column
 

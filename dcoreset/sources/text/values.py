@@ -107,6 +107,12 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
     return _parse_numbers(cells, field.name, notation)
 
 
+def without_offsets(times: pa.Array) -> pa.Array:
+    """Times in text, less the zone that ends each one or precedes its year."""
+    zone = r"(?i)(:\d\d(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?) ?(?:z|utc|gmt)?(?:[-+]\d\d:?(?:\d\d)?)?"
+    return pc.replace_substring_regex(times, zone + r"( \d{4})?\s*$", r"\1\2")
+
+
 def _without_zero_fractions(cells: pa.Array, notation: Notation) -> pa.Array:
     """7.0 is how a column of integers with a gap in it gets written. But 7,000 may not be 7."""
     fraction = "[.,](?:0?0?|0{4,})"
