@@ -53,7 +53,8 @@ import dcoreset
 core = dcoreset.load("core")
 models = dcoreset.fit("table.csv", target="y", features="x0", by="g")
 results = [core, core.solve().summary(), models, dcoreset.evaluate(models, "table.csv")]
-results.append(dcoreset.sparsify_graph({"a": [1, 2], "b": [2, 1]}, source="a", destination="b"))
+arcs = {"a": [1, 2], "b": [2, 1]}
+results.append(dcoreset.sparsify_graph(arcs, source="a", destination="b", size=2))
 calls = [*(result.to_pandas for result in results), core.plot]
 for call in [*calls, lambda: __import__("dcoreset.sklearn"), lambda: core.to_spark(None)]:
     try:

@@ -8,10 +8,22 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from dcoreset import sklearn as ours
 from tests.support.tables import heavy_tailed, split_xy
 
+QUICK = {"Lasso", "LogisticRegression", "RidgeCV"}  # one of each kind
 
-@parametrize_with_checks([getattr(ours, name)() for name in ours.__all__])
-def test_scikit_learns_own_checks(estimator, check, monkeypatch):
-    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or the array API check skips itself
+
+@pytest.fixture
+def array_api(monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or that check skips itself
+
+
+@parametrize_with_checks([getattr(ours, name)() for name in sorted(QUICK)])
+def test_scikit_learns_own_checks(estimator, check, array_api):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([getattr(ours, name)() for name in ours.__all__ if name not in QUICK])
+def test_scikit_learns_own_checks_of_the_other_estimators(estimator, check, array_api):
     check(estimator)
 
 

@@ -34,7 +34,6 @@ from dcoreset.table.problem import Problem
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale
 _ALIKE = 1e-5  # of a typical residual. At an optimum, a move costs about its square
-_STILL = 1e-10  # how freely calibration may move a certain row's weight
 
 
 def reduce_exactly(
@@ -49,7 +48,7 @@ def reduce_exactly(
     survey, problem, optima = fit_exactly(passes, design, problem)
     fits = [model.posed(survey.origin) for model in optima]
     with driver_threads(survey.layout.width):
-        plan = replace(plan_sample(survey, problem, options, fits), least_freedom=_STILL)
+        plan = plan_sample(survey, problem, options, fits)
     kinks = [_kink(survey, *fit) for fit in fits if fit[0].loss.slopes is not None]
     if kinks and plan.anchors is not None:
         coreset = _with_nearest(passes, survey, problem, plan, kinks, options)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcoreset.errors import NoRows
 from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.objectives.precision import total_loss
 from dcoreset.maths.objectives.regression import Posed
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
@@ -55,7 +56,7 @@ class Totalling:
             weight += float(block.totals[0])
             for place, (regression, beta) in enumerate(self.fits):
                 residuals = self.product(z, regression.contrast(beta))
-                losses[place] += weights @ regression.loss_on(z).value(residuals)
+                losses[place] += total_loss(regression.loss_on(z), weights, residuals)
         return _Totals(weight, losses)
 
 

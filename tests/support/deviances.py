@@ -25,7 +25,7 @@ def _slopes_and_bends(spec, y, e):
     return rising - falling, (2 - p) * rising + (p - 1) * falling
 
 
-def optimum(spec, x, y, weights=1.0, offset=0.0):
+def optimum(spec, x, y, weights=1.0, offset=0.0, start=None):
     """The coefficients of the columns of x, and their loss."""
 
     def total(beta):
@@ -33,7 +33,8 @@ def optimum(spec, x, y, weights=1.0, offset=0.0):
             return np.nan_to_num(np.sum(weights * losses(spec, y, x @ beta + offset)), nan=np.inf)
 
     beta = np.linalg.lstsq(x, np.log(np.mean(y)) * (spec != "logistic") - offset + 0 * y)[0]
-    for _ in range(200):
+    beta = beta if start is None else start
+    for _ in range(200 * (total(beta) < 1e150)):
         slopes, bends = _slopes_and_bends(spec, y, x @ beta + offset)
         step = np.linalg.lstsq(x.T * (weights * bends) @ x, x.T @ (weights * slopes), 1e-15)[0]
         before = total(beta)

@@ -5,6 +5,7 @@ Its optimum comes from HiGHS, Clarabel or a plain Newton's method. Losses are su
 precision.
 """
 
+import os
 import warnings
 from dataclasses import dataclass
 from fractions import Fraction
@@ -15,10 +16,16 @@ import pandas as pd
 from scipy import sparse
 from scipy.optimize import linprog
 
-from tests.support import oracles
+from tests.support import oracles, slow_case
 from tests.support.optima import stored
 
 LOSSES = ["squared", "absolute", "quantile:0.1", "quantile:0.7", "quantile:0.97", "huber", "lp:1.5"]
+
+
+def seeds():
+    """Those of the problems to try. The quick suite takes the first few."""
+    count = int(os.environ.get("DCORESET_HARD_PROBLEMS", 60))
+    return [seed if seed < 15 else slow_case(seed) for seed in range(count)]
 
 
 @dataclass

@@ -57,6 +57,14 @@ def expected_curvature(loss: Deviance, e: Floats) -> Floats:
     return loss.given(loss.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
 
 
+def overflow() -> InputError:
+    """The error for a problem that has no fit whose loss can be computed."""
+    return InputError(
+        "the loss overflows at every fit that was tried. An offset is added to the logarithm of "
+        "the mean, so an exposure must be logged, as in --offset 'log(exposure)'"
+    )
+
+
 def constant_fit(loss: Deviance, y: Floats, weights: Floats, offsets: Floats) -> float:
     """The constant whose sum with the offsets has the least loss.
 

@@ -43,8 +43,14 @@ def horizon(unit: float, fitted: Floats) -> Floats:
     return _FAR * (unit + np.abs(fitted)) if unit else np.full(len(fitted), np.inf)
 
 
+def total_loss(loss: Loss, weights: Floats, residuals: Floats) -> float:
+    """The weighted sum of the rows' losses. It is infinite if it overflows, and never capped."""
+    with np.errstate(over="ignore"):
+        return float(weights @ loss.value(residuals))
+
+
 def deciding_loss(loss: Loss, weights: Floats, residuals: Floats, limits: Floats) -> float:
-    return float(weights @ loss.value(np.where(np.abs(residuals) <= limits, residuals, 0)))
+    return total_loss(loss, weights, np.where(np.abs(residuals) <= limits, residuals, 0))
 
 
 def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:

@@ -14,6 +14,7 @@ from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, GivenTargets, Tethered, on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
 from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
+from dcoreset.maths.objectives.precision import total_loss
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
@@ -121,8 +122,8 @@ class Regression:
         return self.loss_on(z).derivative(self.residuals(z, beta))
 
     def objective(self, rows: Rows, beta: Floats) -> float:
-        losses = self.loss_on(rows.z).value(self.residuals(rows.z, beta))
-        return float(rows.weights @ losses) + self.regulariser(beta)
+        residuals = self.residuals(rows.z, beta)
+        return total_loss(self.loss_on(rows.z), rows.weights, residuals) + self.regulariser(beta)
 
     def tilted(self, linear: Floats) -> Regression:
         return replace(self, linear=linear if self.linear is None else self.linear + linear)

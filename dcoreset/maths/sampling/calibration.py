@@ -23,6 +23,9 @@ MAX_TILT = 5.0
 _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
 _STEEPNESS = (_HIGH - _LOW) / ((1 - _LOW) * (_HIGH - 1))  # makes the tilt's slope 1 at 0
 _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
+# A certain row moves only if no other can meet a sum. One far out in a tail would otherwise take
+# up much of the tilt, which bends the loss wrongly away from the anchor and shows in no replicate.
+_LEAST_FREEDOM = 1e-10
 MOST_SUMS = 4_500
 _MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
 
@@ -36,12 +39,7 @@ class KnownSums:
 
 
 def calibrate(
-    sample: Rows,
-    probabilities: Floats,
-    known: KnownSums,
-    factor: Factor,
-    columns: Ints,
-    least_freedom: float,
+    sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
 ) -> tuple[Floats, Outcome]:
     """The tilt of each weight, and how much of `known` it meets.
 
@@ -50,7 +48,7 @@ def calibrate(
     """
     constraints = Constraints.of(sample, known, factor, columns)
     # The less certain a row was, the more it may move: this gives the least added variance.
-    freedom = sample.weights * (1 + least_freedom - probabilities)
+    freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
     def solve(outcome: Outcome) -> tuple[Floats, bool]:
         groups, slack = constraints.behind(outcome)

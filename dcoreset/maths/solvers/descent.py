@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset.errors import InputError
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit
+from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit, overflow
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -87,11 +86,7 @@ class Descent:
             guesses.append(beta + ones * constant_fit(loss, y, rows.weights, offsets))
         best = min(guesses[::-1], key=lambda guess: regression.objective(rows, guess))
         if regression.overflows(rows.z, best):
-            raise InputError(
-                f"the loss overflows, with offsets that lie {np.ptp(self._y):.3g} apart. An "
-                "offset is added to the logarithm of the mean, so an exposure must be logged, as "
-                "in --offset 'log(exposure)'"
-            )
+            raise overflow()
         return best
 
     def _fitted_to(self, *targets: Floats) -> list[Floats]:
@@ -266,7 +261,8 @@ class Descent:
     def _curvature(self, fit: _Fit, slope: Floats) -> Floats:
         loss, floor = self._loss, self._floor(fit)
         if self._is_deviance:
-            return np.maximum(loss.curvature(fit.residuals), np.abs(slope) / _LONGEST_MOVE)
+            longest = np.maximum(_LONGEST_MOVE, 100 * np.abs(fit.residuals))
+            return np.maximum(loss.curvature(fit.residuals), np.abs(slope) / longest)
         away = np.where(np.abs(fit.residuals) < floor, floor, fit.residuals)
         secant = np.maximum(loss.derivative(away) / away, 0)
         if not loss.convex:

@@ -48,7 +48,6 @@ class Plan:
     scores: Scores
     anchors: Sequence[Anchor] | None  # None: no calibration
     floor: float  # of the priorities: a split need not send up the rows below it
-    least_freedom: float = 1e-3  # of a certain row's weight, in calibration
 
 
 def plan_sample(

@@ -106,12 +106,11 @@ def weigh(
     outcome: Outcome = "none"
     if plan.anchors is not None:
         known = KnownSums(multipliers(plan.anchors, z), sums)
-        tilt, outcome = calibrate(
-            Rows(z, weights), probabilities, known, survey.factor, layout.active, plan.least_freedom
-        )
+        sample = Rows(z, weights)
+        tilt, outcome = calibrate(sample, probabilities, known, survey.factor, layout.active)
         weights = weights * tilt
-    sample = Factor.of(z, weights, survey.origin)
-    return weights, outcome, survey.factor.distortion(sample, layout.active)
+    factor = Factor.of(z, weights, survey.origin)
+    return weights, outcome, survey.factor.distortion(factor, layout.active)
 
 
 def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.Table:

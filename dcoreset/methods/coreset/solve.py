@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import InputError, Remark, RowError
+from dcoreset.errors import InputError, Remark, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
@@ -26,6 +26,10 @@ from dcoreset.table.problem import Problem
 
 _POOR_EXCESS = 0.01
 _LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
+_UNSEEN_ROWS = Remark(
+    "`excess` assumes that the table has no row far beyond the uniform sample's. One such row can "
+    "hold most of this loss"
+)
 
 
 def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
@@ -51,9 +55,13 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
                 model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
+            elif warning := _missed_tail(coreset, regression, rows):
+                model = replace(model, notes=(*model.notes, warning))
             else:
                 found = own_error(regression, rows, solution.beta, changes(), header.rows)
                 model = _with_error(model, found, origin, header.factor)
+                if header.method == "uniform" and _is_exponential(regression):
+                    model = replace(model, notes=(*model.notes, _UNSEEN_ROWS))
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
                 notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
@@ -108,6 +116,34 @@ def _no_estimate(
     if solution.separation and min(solution.separation.columns) < coreset.header.layout.dense_width:
         return "the outcomes are separated"
     return None
+
+
+def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> str | None:
+    """Under a steep loss, rows that a uniform sample never saw can hold nearly all the excess."""
+    is_steep = _is_exponential(regression) or (regression.loss.power or 1) >= 2
+    if is_steep and coreset.header.method == "uniform" and (names := _long_tailed(coreset, rows)):
+        return (
+            f"no `excess`: a uniform sample misses the long tail of {listing(names)}, where this "
+            "fit may be far off. Leave out --method uniform"
+        )
+    return None
+
+
+def _is_exponential(regression: Regression) -> bool:
+    return isinstance(regression.loss, Deviance) and regression.loss.link_name == "log"
+
+
+def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
+    """The numbers that reach further than a Gaussian would, in a uniform sample or in the table."""
+    design, factor, count = coreset.header.layout.design, coreset.header.factor, len(rows)
+    names = design.dense[: -len(design.targets)]
+    columns = rows.z.dense[:, 1 : 1 + len(names)]
+    deviations = np.abs(columns - np.average(columns, axis=0, weights=rows.weights))
+    spread = np.sqrt(np.average(deviations**2, axis=0, weights=rows.weights))
+    in_table = factor.shifted(factor.means).norms[1 : 1 + len(names)] / np.sqrt(factor.totals[0])
+    is_long = deviations.max(axis=0) > (np.sqrt(2 * np.log(count)) + 1) * spread
+    is_long |= in_table > (1 + 2.5 / np.sqrt(count)) * spread + 1e-9 * np.abs(columns[0])
+    return [name for name, own in zip(names, is_long, strict=True) if own]
 
 
 def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Factor) -> ModelRecord:

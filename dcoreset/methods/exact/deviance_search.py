@@ -19,6 +19,7 @@ from dcoreset.methods.exact.search import Point, Refined, Search
 _STALE_MOVE = 1.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
 _SHORT = 0.2  # a move of it, in all rows but a thousandth, for which a quadratic model will do
 _NEWTON_TOLERANCE = 1e-9  # this decides a verdict. See docs/exact.md
+_ASTRAY = 1e4  # times the expected loss. No step is modelled, nor a gain taken, from so far off
 _MEMORY = 0.2  # the weight of the earlier samples, after a step that went wrong
 
 
@@ -54,6 +55,18 @@ class DevianceSearch(Search):
         self._drawn_at, factor = self._beta, self._survey.factor
         scores = Influence.of(self._regression, self._beta, self._evidence, factor, FOR_CURVATURE)
         return RowRequest(0.0, 2 * self._size, self._floor_share, influence=scores)
+
+    def advance(self, measured: Measurement) -> None:
+        """Where rows that the driver never saw swamp the loss, fit afresh with those rows."""
+        regression, survey = self._regression, self._survey
+        expected = regression.objective(self._evidence, self._beta) + survey.factor.totals[0]
+        if measured.loss < _ASTRAY * min(expected, self.best.objective + survey.factor.totals[0]):
+            super().advance(measured)
+            return
+        self._sample, self._was_set_back = None, True
+        if measured.sample is not None:
+            self._evidence = Rows.concat([self._evidence, measured.sample.rows])
+            self._beta = minimise(regression, self._evidence, survey.origin).beta
 
     def _step(
         self, measured: Measurement, sample: PrioritySample[Rows]
@@ -111,7 +124,11 @@ class DevianceSearch(Search):
         size: float,
     ) -> Refined | None:
         if (newton := self._newton) is None:
-            return super()._verdict(here, measured, solution, gain, distance, size)
+            found = super()._verdict(here, measured, solution, gain, distance, size)
+            moves = np.abs(self._evidence.z @ (solution.beta - here.beta))
+            if found and moves.max() > _SHORT and 0 <= gain <= self._tolerance * size:
+                return replace(found, point=here)  # so long a step may meet a row not in the sample
+            return found
         if newton.left > _NEWTON_TOLERANCE * size:
             return None
         there = Point(newton.beta, here.objective - newton.gain)

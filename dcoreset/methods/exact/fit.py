@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives import precision
+from dcoreset.maths.objectives.deviances import overflow
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
@@ -110,6 +112,8 @@ def _from_pilot(
 def _refined(
     passes: Passes, survey: Survey, regression: Regression, start: Solution, end: Refined
 ) -> ModelRecord:
+    if end.point.objective == math.inf:
+        raise overflow()
     beta, verdict = end.point.beta, Verdict(end.certificate)
     if end.separation:
         verdict = Verdict()

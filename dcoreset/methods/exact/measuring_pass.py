@@ -12,7 +12,7 @@ from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss, gauge
-from dcoreset.maths.objectives.precision import loss_changes
+from dcoreset.maths.objectives.precision import loss_changes, total_loss
 from dcoreset.maths.sampling.influence import Influence
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniforms
 from dcoreset.methods.exact.band import Band, BandRule
@@ -128,7 +128,7 @@ class _Collector:
                 self._band = band if self._band is None else self._band.merge(band)
                 pulls[near] = scores[near] = 0
             self._sampler.offer(scores, draws, rows.take)
-        self._loss += float(rows.weights @ loss.value(residuals))
+        self._loss += total_loss(loss, rows.weights, residuals)
         if (back := self._candidate.back) is not None:
             self._gain += float(rows.weights @ loss_changes(loss, residuals, rows.z @ back))
         if (basis := self._candidate.basis) is not None:

@@ -49,7 +49,7 @@ def refine(
         measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
         with driver_pool() as pool:
-            list(pool.map(Search.advance, going, measurements.each))
+            list(pool.map(lambda search, own: search.advance(own), going, measurements.each))
         going = [s for s in going if s.result is None and not s.is_hopeless(passes.count)]
     return [
         replace(s.result or Refined(s.best, s.best, None), separation=s.separation)

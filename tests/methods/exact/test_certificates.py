@@ -1,7 +1,5 @@
 """`exact` is never true of a wrong fit."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,15 +10,16 @@ from tests.support import hard_problems, oracles
 from tests.support.tables import coefficients, heavy_tailed, split_xy, write_parts
 
 pytestmark = pytest.mark.usefixtures("bands")
-SEEDS = {*range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60)))}
-SEEDS.add(368)  # wide, with weights that blur the factor's totals
-SEEDS.add(1102)  # fill values take over a level of the pilot
-SEEDS.add(1249)  # the rounding of heavy rows' residuals would reach the objective
-SEEDS.add(1693)  # the rounding of far rows keeps the solver from its gap
-SEEDS.add(5229)  # a heavy row on the fit, whose terms cancel by 19 digits
+TRAPS = {
+    368: "wide, with weights that blur the factor's totals",
+    1102: "fill values take over a level of the pilot",
+    1249: "the rounding of heavy rows' residuals would reach the objective",
+    1693: "the rounding of far rows keeps the solver from its gap",
+    5229: "a heavy row on the fit, whose terms cancel by 19 digits",
+}
 
 
-@pytest.mark.parametrize("seed", sorted(SEEDS))
+@pytest.mark.parametrize("seed", [*hard_problems.seeds(), *TRAPS])
 def test_an_exact_fit_of_a_hard_problem_is_the_optimum(budgets, seed):
     problem, least, size = hard_problems.solved(seed)
     if problem.traits["small budgets"]:  # so that a small table takes the route of a large one

@@ -1,13 +1,12 @@
 """An exact fit of a deviance is its optimum, and one with no finite optimum says so."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import dcoreset
 from tests.support import deviances
+from tests.support.hard_problems import seeds
 
 
 def hard_problem(seed):
@@ -40,20 +39,62 @@ def hard_problem(seed):
     return spec, frame, easy
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DCORESET_HARD_PROBLEMS", 60))))
-def test_a_hard_deviance_is_solved_or_called_separated(budgets, seed):
+def with_wild_offsets(seed):
+    """Offsets that are large or skewed, as an exposure that was not logged is."""
+    random, (spec, frame, easy) = np.random.default_rng([18, seed]), hard_problem(seed)
+    exposure = random.lognormal(0, random.choice([0.1, 1, 2]), len(frame))
+    offsets = random.choice([1, -1, 1]) * random.choice([3, 30, 300, 1e4]) * exposure
+    if random.random() < 0.25:  # which the features can take back
+        offsets = frame.o + 1000 * easy[:, 1]
+    return spec, frame.assign(o=offsets), easy
+
+
+def fitted(budgets, spec, frame):
     budgets(pilot_rows=300, pilot_rows_per_column=30)  # the route of a large table
     budgets(curvature_rows=1000, curvature_rows_per_column=60)
-    spec, frame, easy = hard_problem(seed)
     options = {"target": "y", "categorical": "g", "weights": "w", "offset": "o", "loss": spec}
-    model = dcoreset.fit(frame, **options, exact=True)
-    y, weights = frame.y.to_numpy(), frame.w.to_numpy()
+    return dcoreset.fit(frame, **options, exact=True)
+
+
+def check_is_optimum(model, spec, frame, easy):
+    """No worse than Newton's method, from its own start or from the model's answer."""
+    y, weights, offsets = (frame[name].to_numpy() for name in "ywo")
+    e = model.predict(frame, linear=True)
+    found = weights @ deviances.losses(spec, y, e)
+    least = min(
+        deviances.optimum(spec, easy, y, weights, offsets)[1],
+        deviances.optimum(spec, easy, y, weights, e, start=np.zeros(easy.shape[1]))[1],
+    )
+    assert found <= least * (1 + 1e-8) < np.inf
+    assert model.objective == pytest.approx(found, rel=1e-8)
+    assert dcoreset.evaluate(model, frame).objective == pytest.approx(found, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", seeds())
+def test_a_hard_deviance_is_solved_or_called_separated(budgets, seed):
+    spec, frame, easy = hard_problem(seed)
+    model = fitted(budgets, spec, frame)
     assert np.isfinite([model.intercept, model.objective, *model.coef.values()]).all()
     says_separated = any("no finite optimum" in note for note in model.notes)
-    assert says_separated == deviances.is_separated(spec, easy, y)
+    assert says_separated == deviances.is_separated(spec, easy, frame.y.to_numpy())
     assert model.exact != says_separated
     if model.exact:
-        least = deviances.optimum(spec, easy, y, weights, frame.o.to_numpy())[1]
-        found = dcoreset.evaluate(model, frame).objective
-        assert found <= least * (1 + 1e-8)
-        assert model.objective == pytest.approx(found, rel=1e-8)
+        check_is_optimum(model, spec, frame, easy)
+
+
+@pytest.mark.parametrize("seed", seeds())
+def test_wild_offsets_give_the_optimum_or_say_why_not(budgets, seed):
+    spec, frame, easy = with_wild_offsets(seed)
+    try:
+        model = fitted(budgets, spec, frame)
+    except dcoreset.InputError as error:
+        assert "log(exposure)" in str(error)
+        assert spec.startswith("tweedie") and np.ptp(frame.o) > 200
+        return
+    assert np.isfinite([model.intercept, model.objective, *model.coef.values()]).all()
+    if any("no finite optimum" in note for note in model.notes):
+        assert deviances.is_separated(spec, easy, frame.y.to_numpy())
+    if model.exact:
+        check_is_optimum(model, spec, frame, easy)
+    else:
+        assert any("not exact" in note or "stopped short" in note for note in model.notes)
