@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
 from typing import Any
 
+from dcoreset.maths.algebra.threads import stopping
+
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -33,12 +35,15 @@ def stoppable() -> Iterator[None]:
 
     def stop(number: int, frame: FrameType | None) -> None:
         received.append(number)
+        stopping.set()
         raise KeyboardInterrupt if number == signal.SIGINT else Terminated(Terminated.status)
 
     try:
         with _handled_by(stop):
             yield
     finally:
+        if received:
+            stopping.clear()
         for number in received[:1]:
             theirs = signal.getsignal(number)
             if callable(theirs) and theirs is not signal.default_int_handler:

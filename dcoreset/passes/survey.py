@@ -24,7 +24,6 @@ from dcoreset.table.origins import typical_values
 from dcoreset.table.records import Unread
 
 _WITNESSES = 64  # enough to tell what most rows are like
-_WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
 
 
 @dataclass(frozen=True)
@@ -135,18 +134,6 @@ def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> 
     return Baseline(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
 
 
-def _offset_doubts(layout: Layout, factor: Factor) -> list[str]:
-    """A note if the offset of a loss with a link is too wide to be a logarithm."""
-    if layout.offset is None or layout.design.domain == "real":
-        return []
-    spread = factor.shifted(factor.means).norms[layout.offset] / np.sqrt(factor.totals[0])
-    note = (
-        f"the offset {layout.design.offset!r} has a standard deviation of {spread:.3g}, and is "
-        "added to the linear predictor as it is. If it is an exposure, give its logarithm"
-    )
-    return [note] * bool(spread > _WIDEST_OFFSET)
-
-
 def take_survey(
     passes: Passes,
     design: Design,
@@ -162,7 +149,7 @@ def take_survey(
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
         factor = _rooted(passes, layout, Gram(factor.gram, factor.origin), tally)
-    passes.notes += _offset_doubts(layout, factor)
+    passes.notes += filter(None, [layout.offset_doubt(factor)])
     reserve = found.pilot(reserve_size) if reserve_size else None
     if reserve is not None:
         found = replace(found, pilots=(replace(reserve, records=None),))

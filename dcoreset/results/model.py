@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from dcoreset.errors import InputError, Remark, listing
+from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import AnyLoss
@@ -25,6 +26,7 @@ from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
+_NO_PART = 1e-8  # of a direction's largest term: below it, a term is rounding
 _EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
 
 
@@ -135,6 +137,13 @@ class ModelRecord(Fit):
 
     def of_group(self, grouping: Grouping, key: str) -> Self:
         return replace(self, group=grouping.values(key), grouping=grouping, key=key)
+
+    def diverging(self, factor: Factor) -> Mask:
+        """The columns of Z whose coefficients rest on separated rows alone."""
+        if self.separation is None:
+            return np.zeros(self.layout.width, bool)
+        terms = np.abs(self.separation.loose) * factor.unshifted_norms[:, None]
+        return (terms > _NO_PART * terms.max(axis=0)).any(axis=1)
 
     def with_sampling_errors(self, root: Floats, excess: float) -> Self:
         """`root` has a row for each column of Z, and times its transpose is their covariance."""

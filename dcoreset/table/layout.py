@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError, listing
+from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
@@ -27,6 +28,7 @@ from dcoreset.table.interactions import baseline_cells, levels_in
 from dcoreset.table.stored import Levels, from_stored, oldest_version, to_stored
 
 MAX_COLUMNS = 4_200
+_WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
 _BIN = re.compile(r"[(\[]([^,]+), ?[^,]+[)\]]")
 
 
@@ -167,6 +169,17 @@ class Layout:
                     f"and are kept apart: {listing(alike, 6)}"
                 )
         return notes
+
+    def offset_doubt(self, factor: Factor) -> str | None:
+        """A note if a loss with a link has an offset that is too wide to be a logarithm."""
+        if self.offset is None or self.design.domain == "real":
+            return None
+        if (spread := factor.deviations[self.offset]) <= _WIDEST_OFFSET:
+            return None
+        return (
+            f"the offset {self.design.offset!r} has a standard deviation of {spread:.3g}, and is "
+            "added to the linear predictor as it is. If it is an exposure, give its logarithm"
+        )
 
     def for_targets(self, targets: Sequence[str]) -> Layout:
         """The same features beside other targets, with no weights or carried columns."""

@@ -17,6 +17,7 @@ from dcoreset.maths.algebra.linalg import (
 )
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, rooted
+from dcoreset.maths.algebra.threads import stop_if_asked
 
 COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
@@ -86,6 +87,7 @@ class Factor:
 
     @classmethod
     def of(cls, z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Factor:
+        stop_if_asked()
         origin = np.zeros(z.dense_width) if origin is None else origin
         root = _cholesky_root(z, weights) if len(z) > _FEW_ROWS and z.width <= WIDE else None
         is_costly = z.codes is not None and len(z) * z.width**2 > _COSTLY_QR
@@ -112,6 +114,11 @@ class Factor:
         return np.linalg.norm(self.matrix, axis=0)
 
     @property
+    def unshifted_norms(self) -> Floats:
+        """The norms of the columns themselves, with their origin added back."""
+        return self.shifted(0 * self.origin).norms
+
+    @property
     def means(self) -> Floats:
         """The mean of each dense column, as an origin."""
         means = self.origin + self.totals[: len(self.origin)] / self.totals[0]
@@ -129,6 +136,12 @@ class Factor:
         """The weighted sum of (z . contrast)^2."""
         product = self.matrix @ contrast
         return float(product @ product)
+
+    @property
+    def deviations(self) -> Floats:
+        """The weighted standard deviation of each dense column."""
+        centred = self.shifted(self.means).matrix[:, : len(self.origin)]
+        return np.linalg.norm(centred, axis=0) / np.sqrt(self.totals[0])
 
     def shifted(self, origin: Floats) -> Factor:
         offset = self.origin - origin

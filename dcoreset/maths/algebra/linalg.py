@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.algebra.threads import stop_if_asked
 
 WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128
@@ -108,6 +109,7 @@ def inverse_upper(r: Floats) -> Floats:
 
 def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     """Factor a positive semi-definite matrix, with a ridge at the level of rounding error."""
+    stop_if_asked()
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     pivot = 1 + 2e-15 * np.sqrt(len(matrix))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 _THREADED_WIDTH = 1024
 _MOST_FITS = 8  # at once, since each has its own working memory
+
+stopping = threading.Event()  # set while a run unwinds after a signal
 
 _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 _lock = threading.Lock()
@@ -52,6 +54,12 @@ def driver_pool() -> ThreadPoolExecutor:
     """For whole fits that do not depend on each other, so that their order changes nothing."""
     threads = driver_thread_count()
     return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
+
+
+def stop_if_asked() -> None:
+    """Each step of a long solve calls this, since only the main thread hears of a signal."""
+    if stopping.is_set():
+        raise CancelledError
 
 
 @contextmanager

@@ -8,8 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dcoreset.maths.algebra.basis import unshifted
-from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows, weighted_quantile
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, GivenTargets, Tethered, on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Loss
@@ -18,7 +17,6 @@ from dcoreset.maths.objectives.precision import total_loss
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
-_NO_PART = 1e-8  # of a direction's largest term: the rounding of the others
 
 
 @dataclass(frozen=True)
@@ -162,11 +160,6 @@ class Separation:
     def unshifted(self, origin: Floats) -> Separation:
         """For the columns themselves, where they were less `origin`."""
         return replace(self, loose=unshifted(self.loose, origin))
-
-    def diverging(self, factor: Factor) -> Mask:
-        """The columns whose coefficients the other rows do not determine. Z must be unshifted."""
-        terms = np.abs(self.loose) * factor.shifted(0 * factor.origin).norms[:, None]
-        return (terms > _NO_PART * terms.max(axis=0)).any(axis=1)
 
 
 @dataclass(frozen=True)

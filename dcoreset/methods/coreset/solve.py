@@ -113,8 +113,16 @@ def _no_estimate(
     is_robust = not isinstance(regression.loss, Deviance) and regression.loss.power != 2
     if is_robust and not regression.residual_scale(rows, solution.beta):
         return "most rows lie exactly on the fit, so it has no density"
-    if solution.separation and min(solution.separation.columns) < coreset.header.layout.dense_width:
+    header, layout = coreset.header, coreset.header.layout
+    # Calibration vouches that a level with no events in the coreset has none in the table.
+    if (separation := solution.separation) and (
+        min(separation.columns) < layout.dense_width or header.calibration == "none"
+    ):
         return "the outcomes are separated"
+    if isinstance(regression.loss, Deviance) and (
+        doubt := layout.within(regression.loss.domain).offset_doubt(header.factor)
+    ):
+        return doubt
     return None
 
 
@@ -140,7 +148,7 @@ def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
     columns = rows.z.dense[:, 1 : 1 + len(names)]
     deviations = np.abs(columns - np.average(columns, axis=0, weights=rows.weights))
     spread = np.sqrt(np.average(deviations**2, axis=0, weights=rows.weights))
-    in_table = factor.shifted(factor.means).norms[1 : 1 + len(names)] / np.sqrt(factor.totals[0])
+    in_table = factor.deviations[1 : 1 + len(names)]
     is_long = deviations.max(axis=0) > (np.sqrt(2 * np.log(count)) + 1) * spread
     is_long |= in_table > (1 + 2.5 / np.sqrt(count)) * spread + 1e-9 * np.abs(columns[0])
     return [name for name, own in zip(names, is_long, strict=True) if own]
@@ -149,8 +157,7 @@ def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
 def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Factor) -> ModelRecord:
     excess = found.excess / model.objective if model.objective > 0 else 0.0
     root = unshifted(found.root, origin)
-    if model.separation:
-        root[model.separation.diverging(factor)] = np.nan
+    root[model.diverging(factor)] = np.nan
     model = model.with_sampling_errors(root, excess)
     if excess <= _POOR_EXCESS:
         return model

@@ -18,6 +18,7 @@ from dcoreset.maths.objectives.curvature import bandwidth, is_rough
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.sampling.priority import uniform_stream
+from dcoreset.methods.covariance.clusters import ClusterSums
 from dcoreset.methods.covariance.confinement import confined
 from dcoreset.methods.covariance.sums_pass import Sandwich, Summing, Sums
 from dcoreset.options import CovarianceOptions
@@ -31,7 +32,8 @@ from dcoreset.table.problem import Problem
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
 _ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled
-_OVERFLOWING = 1e100
+_OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
+_RIDGE = 1e-10  # far above the rounding of a singular bread, and still flat
 _FEW_CLUSTERS = 30
 _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver's error
 
@@ -122,50 +124,53 @@ class _Table:
         return Sandwich(regression, beta, basis, width or math.inf, is_classical)
 
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
+        """The model with its covariance, and with notes on what that lacks or assumes."""
+        if reason := self._why_none(sandwich, sums):
+            return replace(model, notes=(*model.notes, f"no standard errors: {reason}"))
         basis, factor = sandwich.basis, self.factor
-        clusters = len(sums.clusters.keys) if sums.clusters else math.inf
-        if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):
-            return _without(model, "most rows lie exactly on the fit, so it has no density")
-        if self.draws <= len(basis) or not sums.curvature > 0:
-            return _without(model, "there are too few rows for the coefficients")
-        if sandwich.regression.loss.power == 2 and self._is_perfect(model):
-            return _without(model, "the fit is perfect, so its residuals are only rounding")
-        if not np.isfinite(sums.squares) or sums.curvature > _OVERFLOWING:
-            return _without(model, "the loss overflows on some of the table's rows at this fit")
-        if clusters < 2:
-            return _without(model, "all the rows are in one cluster")
         # What the bread would be, were the curvature the same in every row.
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
         bread = even if isinstance(sums.bread, float) else sums.bread
         inverse = _inverse(bread + even / _FLAT**2)
-        found = self._covariance(sandwich, sums, inverse)
-        own, usual = (basis.expanded(m, factor.origin) for m in (inverse, _inverse(even)))
-        found = basis.expanded(found, factor.origin)
-        even_noise = own.diagonal() * (sums.squares / sums.curvature)
-        even_noise *= float(factor.totals[0]) / self.draws
-        is_flat = (own.diagonal() > _FLAT * usual.diagonal()) | (own.diagonal() == 0)
-        is_flat &= usual.diagonal() > 0
-        unit = "cluster" if sums.clusters else "row"
+        found, own, usual = (
+            basis.expanded(matrix, factor.origin)
+            for matrix in (self._covariance(sandwich, sums, inverse), inverse, _inverse(even))
+        )
+        unit, noise = "cluster" if sums.clusters else "row", self._noise(sandwich, sums)
         lacking = {
-            "the outcomes are separated": (
-                model.separation.diverging(factor) if model.separation else is_flat & False
-            ),
-            "the loss is flat": is_flat,
+            "the outcomes are separated": model.diverging(factor),
+            "the loss is flat": own.diagonal() > _FLAT * usual.diagonal(),
             f"a column varies in one {unit} alone": _resting_on_one(model.layout, sums.moments),
-            "the residuals cancel, and leave only rounding": (
-                (found.diagonal() < _ROUNDING * even_noise) & (not sandwich.is_classical)
-            ),
+            "the residuals cancel": found.diagonal() < _ROUNDING * noise * own.diagonal(),
         }
         model = model.with_covariance(found, lacking, self._name(sums))
-        notes = [*self._weight_notes(sandwich, sums), *self._cluster_notes(sums, clusters)]
+        notes = [*self._weight_notes(sandwich, sums), *_cluster_notes(sums.clusters)]
         return replace(model, notes=(*model.notes, *notes))
 
-    def _is_perfect(self, model: ModelRecord) -> bool:
-        regression, beta = model.posed(self.factor.origin)
-        terms = (
-            np.abs(regression.contrast(beta)) @ self.factor.shifted(0 * self.factor.origin).norms
-        )
-        return self.factor.sum_of_squares(regression.contrast(beta)) <= (ROUNDING * terms) ** 2
+    def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
+        loss = sandwich.regression.loss
+        if sandwich.bandwidth == math.inf and is_rough(loss):
+            return "most rows lie exactly on the fit, so it has no density"
+        if self.draws <= len(sandwich.basis) or not sums.curvature > 0:
+            return "there are too few rows for the coefficients"
+        if sums.clusters and len(sums.clusters.keys) < 2:
+            return "all the rows are in one cluster"
+        if isinstance(loss, Deviance):
+            is_wild = max(sums.curvature, sums.squares) > _OVERFLOWING * self.factor.totals[0]
+            return "the loss overflows on some of the table's rows at this fit" if is_wild else None
+        contrast = sandwich.regression.contrast(sandwich.beta)
+        rounding = ROUNDING * (np.abs(contrast) @ self.factor.unshifted_norms)
+        if self.factor.sum_of_squares(contrast) <= rounding**2:
+            return "the fit is perfect, so its residuals are only rounding"
+        return None
+
+    def _noise(self, sandwich: Sandwich, sums: Sums) -> float:
+        """What times the inverse bread would be the covariance, were the noise alike everywhere."""
+        loss, weight = sandwich.regression.loss, float(self.factor.totals[0]) / self.draws
+        if sandwich.is_classical:
+            return 0.0  # it is that already
+        is_known = isinstance(loss, Deviance) and not loss.has_dispersion
+        return weight * (1.0 if is_known else sums.squares / sums.curvature)
 
     def _covariance(self, sandwich: Sandwich, sums: Sums, inverse: Floats) -> Floats:
         loss, draws = sandwich.regression.loss, self.draws
@@ -206,17 +211,17 @@ class _Table:
             ]
         return []
 
-    def _cluster_notes(self, sums: Sums, clusters: float) -> list[str]:
-        if clusters < _FEW_CLUSTERS:
-            return [f"with only {clusters} clusters, the standard errors tend to be too small"]
-        if sums.clusters is None or sums.clusters.is_exact:
-            return []
-        return [
-            Remark(
-                f"the clusters were too many to hold, and share {clusters:,} sums. If they are of "
-                f"like size, that moves a standard error by about {(2 * clusters) ** -0.5:.2%}"
-            )
-        ]
+
+def _cluster_notes(sums: ClusterSums | None) -> list[str]:
+    if sums is None:
+        return []
+    if (count := len(sums.keys)) < _FEW_CLUSTERS:
+        return [f"with only {count} clusters, the standard errors tend to be too small"]
+    shared = Remark(
+        f"the clusters were too many to hold, and share {count:,} sums. If they are of like size, "
+        f"that moves a standard error by about {(2 * count) ** -0.5:.2%}"
+    )
+    return [] if sums.is_exact else [shared]
 
 
 def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
@@ -235,14 +240,11 @@ def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
     return resting
 
 
-def _without(model: ModelRecord, reason: str) -> ModelRecord:
-    return replace(model, notes=(*model.notes, f"no standard errors: {reason}"))
-
-
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive semidefinite matrix, with zeros for the columns that depend on others."""
+    """Of a positive semidefinite matrix. Infinite variances come out very large."""
     scale = 1 / np.sqrt(matrix.diagonal())
-    root, kept = echelon_cholesky(matrix * scale * scale[:, None])
-    half = np.zeros((len(matrix), len(kept)))
-    half[kept] = scale[kept, None] * inverse_upper(root[:, kept])
+    root, independent = echelon_cholesky(scaled := matrix * scale * scale[:, None])
+    if len(independent) < len(matrix):
+        root = np.linalg.cholesky(scaled + _RIDGE * np.eye(len(matrix))).T
+    half = scale[:, None] * inverse_upper(root)
     return half @ half.T

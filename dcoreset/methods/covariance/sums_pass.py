@@ -26,7 +26,7 @@ class Sums:
     """With s a row's slope and v its curvature. A matrix that is not needed is zero."""
 
     curvature: float  # of w v
-    squares: float  # of w s^2, and for a deviance's classical errors, of w s^2 / v
+    squares: float  # of w s^2, and for a Tweedie loss's classical errors, of w s^2 / v
     bread: Floats | float  # of w v x x'
     meat: Floats | float  # of w^2 s^2 x x', or with one w if the weights are repeats
     clusters: ClusterSums | None  # of w s x, in place of the meat
@@ -72,9 +72,11 @@ class Sandwich:
             squares = np.full(len(z), -math.prod(loss.slopes))
         if self.is_classical and isinstance(regression.loss, Deviance):
             bends = expected_curvature(regression.loss, -residuals)
-            pearson = np.divide(squares, bends, out=np.zeros(len(z)), where=bends > 0)
+            pearson, is_used = np.zeros(len(z)), (bends > 0) & regression.loss.has_dispersion
+            with np.errstate(over="ignore"):
+                total = float(weights @ np.divide(squares, bends, out=pearson, where=is_used))
             bread = self.basis.gram(z, weights * bends)
-            return Sums(float(weights @ bends), float(weights @ pearson), bread, 0.0, None)
+            return Sums(float(weights @ bends), total, bread, 0.0, None)
         if loss.power == 2:  # the factor R is its bread
             bends, needs_bread = np.full(len(z), 2.0), False
         else:
