@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import dcoreset
 from benchmarks import flights
 
 FAMILIES = ("squared", "quantile:0.75", "huber:1", "logistic", "poisson", "tweedie:1.5")
+MERGED_LOSSES = ("poisson", "logistic", "quantile:0.9")
 _SLOPES = np.linspace(-0.3, 0.3, 12)
 
 
@@ -48,6 +50,38 @@ def _targets(loss: str, e: Any, level: Any, scale: Any) -> Any:
     if loss.startswith("quantile"):
         return e + scale * (skewed - np.log(4))
     return e + scale * (skewed - 1)  # the scale is even in x, so Huber's slopes are still true
+
+
+def skewed(loss: str, rows: int, seed: int = 0) -> pa.Table:
+    """A Gaussian x, a lognormal z whose effect is not linear, a category c, and a target y."""
+    random = np.random.default_rng(seed)
+    x, z, c = (
+        random.normal(size=rows),
+        random.lognormal(0, 1.5, rows),
+        random.integers(5, size=rows),
+    )
+    e = 0.4 * x + 0.5 * np.log1p(z) + random.normal(0, 0.5, 5)[c] - 1
+    targets = {
+        "poisson": random.poisson(np.exp(e) * random.gamma(0.5, 2, rows)),
+        "logistic": random.logistic(size=rows) < e,
+    }
+    y = targets.get(loss, e + random.standard_t(3, rows))
+    return pa.table({"x": x, "z": z, "c": np.array(list("abcde"))[c], "y": 1.0 * y})
+
+
+def merged_misses(loss: str, seed: int, days: int = 31) -> list[float]:
+    """How far each coefficient is from the table's, in sampling errors, after daily merges."""
+    table, rows = skewed(loss, days * 6000, seed), 6000
+    options: dict[str, Any] = {"target": "y", "features": "x,z,c", "loss": loss}
+    cores = (
+        dcoreset.reduce(table.slice(d * rows, rows), **options, size=3000) for d in range(days)
+    )
+    model = reduce(lambda merged, core: dcoreset.merge([merged, core]), cores).solve()
+    best = dcoreset.fit(table, **options, exact=True).summary().rows
+    return [
+        (row["estimate"] - best[name]["estimate"]) / row["sampling_error"]
+        for name, row in model.summary().rows.items()
+    ]
 
 
 def _real_tables() -> Iterator[tuple[str, pa.Table, str, str, str, str]]:
@@ -85,6 +119,9 @@ def main() -> None:
     for loss in FAMILIES:
         shares = (f"{simulated_coverage(loss, each):.1%}" for each in (False, True))
         print(f"| `{loss}` | {' | '.join(shares)} |", flush=True)
+    for loss in MERGED_LOSSES:
+        misses = np.abs([merged_misses(loss, seed) for seed in range(20)])
+        print(f"| `{loss}` | {np.mean(misses < 1.96):.0%} | {misses.max():.1f} |", flush=True)
     for name, table, target, huber, event, features in _real_tables():
         for loss in ("quantile:0.5", "quantile:0.9", "quantile:0.99", huber, "logistic"):
             options: dict[str, Any] = {"features": features, "loss": loss}

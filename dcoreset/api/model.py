@@ -17,7 +17,7 @@ from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
-from dcoreset.results.display import printable, rows_text
+from dcoreset.results.display import printable
 from dcoreset.results.groups import left_out, notes_of
 from dcoreset.results.model import Fit, ModelRecord, by_key, facts
 from dcoreset.results.summary import Summary, summarise
@@ -104,10 +104,7 @@ class Model(Fit):
 
     def __repr__(self) -> str:
         penalty, exact = f", penalty {self.penalty}" * bool(self.penalty), ", exact" * self.exact
-        rows = rows_text(self.rows, self.rows_dropped)
-        return printable(
-            f"<Model of {self.target!r}: {self.loss} loss{penalty}{exact}; rows: {rows}>"
-        )
+        return printable(f"<Model of {self.target!r}: {self.loss} loss{penalty}{exact}>")
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -148,7 +148,7 @@ def test_evaluating_unseen_levels(engine, model, tmp_path):
         assert found.mean_loss == pytest.approx(np.average(squares[used], weights=NEW.w[used]))
         counts = found.rows, found.rows_dropped, found.rows_unseen
         assert counts == (used.sum(), (~used).sum(), IS_NEW.sum())
-        assert "unseen level of 'g'" in found.notes[0]
+        assert "unseen level of 'g'" in found.notes[1]
 
 
 def test_evaluating_nothing_but_unseen_levels(model):

@@ -17,6 +17,7 @@ from dcoreset.sources import open_data
 from dcoreset.sources.expressions.keys import verdict_on_keys
 from tests.support import slow_case
 from tests.support.engines import CLUSTERS
+from tests.support.reading import written
 from tests.support.tables import coefficients, least_squares, mixed
 
 DAYS = [date(2026, 1, 1) + timedelta(number) for number in range(30)]
@@ -230,3 +231,30 @@ def test_a_filter_must_be_a_condition():
         kept_ids(frame, "id + 1")
     with pytest.warns(dcoreset.ResultWarning, match="the filter is undefined on them: 1"):
         assert kept_ids(frame, "log(id) < 1") == [1, 2]
+
+
+CODES = ["250.1", "250.10", "007", "7", "V45", "250.0", ""]
+
+
+@pytest.mark.parametrize("role", [{"categorical": "code"}, {"keep": "code"}, {}])
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ("code != '250.10'", [0, 2, 3, 4, 5]),
+        ("code != 'V45'", [0, 1, 2, 3, 5]),
+        ("code in ('007', '250.1') or code is None", [0, 2, 6]),
+        ("'250' == code or code == '7.0'", [3, 5]),
+    ],
+)
+def test_quoted_text_meets_a_text_files_codes_as_they_are_written(tmp_path, role, where, kept):
+    data = written(tmp_path, "code,y\n" + "".join(f"{c},{y}\n" for y, c in enumerate(CODES)))
+    found = dcoreset.reduce(data, target="y", features=[], where=where, **role).to_pandas()
+    assert list(found.y) == [y for y in kept if CODES[y] or "categorical" not in role]
+
+
+def test_a_code_in_a_feature_and_plain_numbers_in_quotes(tmp_path):
+    data = written(tmp_path, "code,month,y\n250.1,1,0\n250.10,2,4\n3.5,12,0\n")
+    model = dcoreset.fit(data, target="y", features="code == '250.10'")
+    assert list(model.predict(data)) == pytest.approx([0, 4, 0])
+    for where, rows in {"month == '01'": 1, "code > '4'": 2, "code == 250.1": 2}.items():
+        assert dcoreset.fit(data, target="y", features=[], where=where).rows == rows

@@ -216,3 +216,15 @@ def test_info_describes_a_model(cli):
     path = ROOT / "tests/fixtures/model-v1.json"
     assert cli("info", path, "--json").result["coef"] == dcoreset.load(path).coef
     assert "is a model, not a coreset" in cli("solve", path).err
+
+
+@pytest.mark.parametrize("is_pipe", [True, False])
+def test_standard_output_that_takes_nothing(is_pipe):
+    reader, pipe = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "dcoreset", "info", ROOT / "tests/fixtures/model-v1.json"]
+    with open(pipe, "w") as closed, open("/dev/full", "w") as full:
+        output = closed if is_pipe else full
+        done = subprocess.run(command, stdout=output, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, "Error" in done.stderr) == (1, False)
+    assert ("cannot write to standard output: No space left" in done.stderr) != is_pipe

@@ -7,16 +7,20 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from datetime import date, datetime
 
 import pytest
 
 import dcoreset
+from dcoreset.maths.algebra.threads import stopping
 from jobs import sample_trips
 from tests.support import ROOT
 from tests.support.days import Days
 from tests.support.engines import before_pass
+from tests.support.losses import LogCosh
 from tests.support.reading import written
 from tests.support.services import run, wait_until
 
@@ -148,3 +152,26 @@ def test_the_nightly_script_passes_a_signal_on(tmp_path, monkeypatch):
         script.terminate()
     [left] = (json.loads(path.read_text()) for path in tmp_path.glob("reports/*/*"))
     assert (script.returncode, left["error"]) == (143, "terminated by SIGTERM")
+
+
+@dataclass
+class Signalling(LogCosh):
+    """Sends SIGTERM from the first solve on one of the driver's threads, and counts later steps."""
+
+    steps: int = 0
+
+    def curvature(self, r):
+        if threading.current_thread().name.startswith("dcoreset-driver"):
+            self.steps += 1
+            if self.steps == 1:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+                stopping.wait(30)
+        return super().curvature(r)
+
+
+def test_a_signal_stops_a_solve_that_is_under_way(days, tmp_path):
+    job = written(tmp_path, f'command = "fit"\ndata = "{days.data}"\ntarget = "y"', "fit.toml")
+    with pytest.raises(SystemExit):
+        dcoreset.run(job, loss=(loss := Signalling()), exact=True)
+    assert loss.steps == 1
+    assert dcoreset.run(job, loss=LogCosh(), exact=True)["results"][0]["exact"]

@@ -14,6 +14,7 @@ from benchmarks import flights as flights_table
 from dcoreset.table.problem import Problem
 from tests.support import ROOT, deviances, oracles
 from tests.support.deviances import claims
+from tests.support.reading import written
 from tests.support.tables import coefficients, write_parts
 
 SPECS = ["logistic", "poisson", "tweedie:1.5", "tweedie:2"]
@@ -35,7 +36,10 @@ def test_a_deviance_and_its_derivatives(spec):
         differences = (function(step - e) - function(-step - e)) / (2 * step)
         np.testing.assert_allclose(slope(-e), differences, 1e-6, 1e-8)
     np.testing.assert_allclose(loss.link(loss.mean(e)), e, atol=1e-12)
-    assert np.isfinite(given.value(1e6 * e)).all()
+    assert np.isfinite([given.derivative(1e6 * e) ** 2, given.curvature(1e6 * e) ** 2]).all()
+    assert (given.value(1e6 * e) >= 0).all()  # infinite perhaps, but never NaN
+    far = np.full(200, 300.0)
+    np.testing.assert_allclose(given.value(-far), deviances.losses(spec, y, far), atol=1e-11)
 
 
 def test_every_family_on_every_engine(engine, tmp_path):
@@ -264,3 +268,76 @@ def test_the_stored_formats_open():
     assert stored.covariance.shape == (6, 6)
     best = dcoreset.fit(frame, **ROLES, loss="logistic", exact=True).objective
     assert dcoreset.evaluate(stored, frame).objective == pytest.approx(best, rel=0.01)
+
+
+def exposed(rows, scale):
+    """Counts, with an offset that is the exposure itself and not its logarithm."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": random.normal(size=rows), "exposure": random.lognormal(size=rows)})
+    counts = random.poisson(frame.exposure * np.exp(0.3 * frame.x))
+    return frame.assign(k=counts, o=scale * frame.exposure)
+
+
+@pytest.mark.parametrize("scale", [30, 300])
+def test_an_offset_that_was_not_logged(scale):
+    frame, options = exposed(3000, scale), {"target": "k", "features": "x", "offset": "o"}
+    exact = dcoreset.fit(frame, **options, loss="poisson", exact=True)
+    mean = exact.predict(frame)
+    assert exact.exact
+    assert [mean.sum(), mean @ frame.x] == pytest.approx([frame.k.sum(), frame.k @ frame.x], 1e-5)
+    assert "If it is an exposure, give its logarithm" in exact.notes[0]
+    rough = dcoreset.fit(frame, **options, loss="poisson", size=300)
+    assert (rough.excess, rough.sampling_errors) == (None, None)
+    with pytest.raises(dcoreset.InputError, match=r"overflows.*log\(exposure\)"):
+        dcoreset.fit(frame.assign(o=10 * frame.o), **options, loss="tweedie:1.5")
+
+
+def test_evaluate_never_caps_a_loss():
+    model = dcoreset.fit(exposed(500, 1), target="k", features="x", loss="poisson")
+    large, infinite = (
+        dcoreset.evaluate(model, {"x": [(e - model.intercept) / model.coef["x"]], "k": [1]})
+        for e in (500, 800)
+    )
+    assert (large.total_loss, large.notes) == (pytest.approx(np.exp(500)), ())
+    assert (infinite.total_loss, infinite.to_dict()["total_loss"]) == (np.inf, None)
+    assert "infinite" in infinite.notes[0]
+
+
+@pytest.mark.parametrize("offset", ["log(exposure)", "log(exposure) + log(2)", "o"])
+def test_no_exposure_predicts_no_events(offset):
+    frame = exposed(500, 1).assign(o=lambda f: np.log(f.exposure))
+    model = dcoreset.fit(frame, target="k", features="x", offset=offset, loss="poisson")
+    rows = pd.DataFrame({"x": [1, 1, np.nan, 1, 1], "exposure": [0, 2, 0, np.nan, -1]})
+    rows["o"] = [-np.inf, np.log(2), -np.inf, np.nan, np.nan]
+    [usual] = model.predict(rows[1:2])
+    np.testing.assert_allclose(model.predict(rows), [0, usual, np.nan, np.nan, np.nan])
+    assert model.predict(rows, linear=True)[0] == -np.inf
+
+
+@pytest.mark.parametrize("form", ["{:+d},{}", "{:.1f},{}", "{:+d} 0:{}"])
+def test_labels_of_minus_one_and_one(engine, tmp_path, form):
+    frame = exposed(600, 1).assign(y=lambda f: np.where(f.k > 0, 1, -1)).sort_values("y")[::-1]
+    lines = "\n".join(map(form.format, frame.y, frame.x))
+    data = written(tmp_path, "y,x\n" * ("," in form) + lines)
+    options = {"target": "y", "loss": "logistic", "engine": engine}
+    expected = coefficients(dcoreset.fit(frame, target="y > 0", features="x", loss="logistic"))
+    dcoreset.reduce(data, **options).save(tmp_path / "core")
+    for model in (dcoreset.fit(data, **options), dcoreset.solve(tmp_path / "core")):
+        np.testing.assert_allclose(coefficients(model), expected)
+        assert dcoreset.evaluate(model, data).objective == pytest.approx(model.objective)
+
+
+def test_signs_in_arrays_groups_and_updates(tmp_path):
+    frame = exposed(600, 1).assign(y=lambda f: np.where(f.k > 0, 1, -1), g=np.arange(600) % 2)
+    options = {"target": "y", "features": "x", "loss": "logistic"}
+    expected = dcoreset.fit(frame, **options | {"target": "y > 0"}).intercept
+    assert (
+        dcoreset.fit((frame[["x"]].values, frame.y.values), loss="logistic").intercept == expected
+    )
+    assert list(dcoreset.fit(frame, **options, by="g")) == [0, 1]
+    for day, rows in enumerate([frame[frame.y < 0], frame[frame.y > 0]]):
+        write_parts(rows, tmp_path / "in" / str(day), 1)
+        core = dcoreset.update(tmp_path / "in", tmp_path / "core", **options)
+    assert core.solve().intercept == pytest.approx(expected)
+    with pytest.raises(dcoreset.InputError, match="third class, '0'"):
+        dcoreset.fit(frame.assign(y=np.sign(frame.k - 1)), **options)

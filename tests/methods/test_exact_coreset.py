@@ -89,7 +89,7 @@ def test_exactness_is_claimed_for_its_own_problem_alone():
     assert not one.solve(penalty="l2:100").exact
     assert not dcoreset.merge([one, two]).solve().exact
     tiny = dcoreset.reduce(mixed(20_000), **options, size=8)
-    assert "too few to hold the optimum" in tiny.notes[0]
+    assert "too few to hold the optimum" in "".join(tiny.notes)
     assert not tiny.solve().exact
 
 

@@ -32,6 +32,7 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_file import serialise
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location, PathLike
+from dcoreset.table.dropped import all_causes
 
 _log = logging.getLogger("dcoreset")
 
@@ -142,6 +143,8 @@ def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -
     else:
         [only] = held.values()
         whole = rebased(only, kept)
-    header = replace(whole.header, rows_dropped=whole.header.rows_dropped + unusable)
+    causes = all_causes([whole.header.dropped_for, {"the whole file is unusable": unusable}])
+    dropped = whole.header.rows_dropped + unusable
+    header = replace(whole.header, rows_dropped=dropped, dropped_for=causes)
     notes += [f"nothing was added: {why}" for why in empty]
     return replace(whole, header=header).with_notes(notes)

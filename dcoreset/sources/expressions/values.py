@@ -122,7 +122,7 @@ class Operand:
     ) -> Value:
         found = kind_of(column.type)
         if column.null_count == len(column) and (self.kind == EMPTY or found != self.kind):
-            return Value.absent(self.kind)
+            return Value.absent(EMPTY if self.as_written and self.kind == NUMBER else self.kind)
         kind = found if self.kind == EMPTY else self.kind
         are_codes = self.as_written and (kind, found) == (NUMBER, TEXT)
         if kind == TEXT or are_codes:

@@ -42,7 +42,8 @@ def test_a_day_with_no_usable_row(update):
     first, second = update().result, update().result
     assert (first["rows"], first["rows_dropped"], len(first["new_files"])) == (100, 70, 1)
     assert "2.parquet: 'y' is missing in 70" in first["notes"][0]
-    assert (second["rows_dropped"], second["new_files"], second["notes"]) == (70, [], [])
+    assert (second["rows_dropped"], second["new_files"]) == (70, [])
+    assert second["notes"] == ["rows left out: 70 of 170 (41.2%); the whole file is unusable in 70"]
     put("3.parquet")
     assert (update().result["rows"], dcoreset.info("c")["rows_dropped"]) == (200, 70)
 

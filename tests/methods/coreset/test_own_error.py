@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dcoreset
+from benchmarks.uncertainty import MERGED_LOSSES, merged_misses, skewed
 from tests.support import ROOT
 from tests.support.tables import coefficients, heavy_tailed
 
@@ -85,3 +86,33 @@ def test_rare_levels_do_not_inflate_a_quantiles_estimate(flights):
     model = dcoreset.fit(frame, **options, loss="quantile:0.9", size=3000)
     least = dcoreset.fit(frame, **options, loss="quantile:0.9", exact=True).objective
     assert 1 / 3 < (dcoreset.evaluate(model, frame).objective / least - 1) / model.excess < 3
+
+
+@pytest.mark.parametrize("loss", ["poisson", "tweedie:1.5", "squared"])
+def test_a_uniform_sample_makes_no_claim_about_a_long_tail(loss):
+    frame, options = skewed("poisson", 60_000), {"target": "y", "loss": loss}
+    least = dcoreset.fit(frame, **options, features="x", exact=True).objective
+    for seed in range(3):
+        sample = {"size": 2000, "method": "uniform", "seed": seed}
+        model = dcoreset.fit(frame, **options, **sample, features="x,z")
+        assert (model.excess, model.sampling_errors) == (None, None)
+        assert "misses the long tail of 'z'" in model.notes[-1]
+        model = dcoreset.fit(frame, **options, **sample, features="x")
+        assert dcoreset.evaluate(model, frame).objective / least - 1 < 10 * model.excess
+
+
+def test_a_row_that_was_certain_keeps_its_weight_through_merges():
+    """Far out in the tail, it holds much of the curvature."""
+    options = {"target": "y", "features": "x,z", "loss": "poisson", "size": 2000}
+    merged = dcoreset.merge(
+        [dcoreset.reduce(skewed("poisson", 6000, s), **options) for s in range(4)]
+    )
+    np.testing.assert_allclose(merged.weights[merged.probabilities == 1], 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", MERGED_LOSSES)
+def test_intervals_cover_after_many_merges(loss):
+    misses = np.abs([merged_misses(loss, seed, days=12) for seed in range(8)])
+    assert np.mean(misses < 1.96) >= 0.88
+    assert misses.max() < 5

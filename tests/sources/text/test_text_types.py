@@ -113,7 +113,10 @@ def test_a_field_of_a_json_object(tmp_path):
     objects = [{}, {"m": {"a": 2, "n": {"g": "p"}}, "k.b": 5, "y": 1}, {"m": None, "y": 2}]
     path = written(tmp_path, json_lines(objects))
     assert read(path, features="m.a,m.n.g,k.b").to_numpy().tolist() == [[5, 1, 2, "p"]]
-    assert notes(path) == "not numeric, so left out of the features: 'm'"
+    assert notes(path).splitlines() == [
+        "not numeric, so left out of the features: 'm'",
+        "rows left out: 2 of 3 (66.7%); 'k.b' is missing in 2, 'y' is missing in 1",
+    ]
 
 
 def test_json_under_a_comment_is_not_taken_for_csv(tmp_path):
