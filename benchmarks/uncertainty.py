@@ -61,7 +61,7 @@ def skewed(loss: str, rows: int, seed: int = 0) -> pa.Table:
         random.integers(5, size=rows),
     )
     e = 0.4 * x + 0.5 * np.log1p(z) + random.normal(0, 0.5, 5)[c] - 1
-    targets = {
+    targets: dict[str, Any] = {
         "poisson": random.poisson(np.exp(e) * random.gamma(0.5, 2, rows)),
         "logistic": random.logistic(size=rows) < e,
     }

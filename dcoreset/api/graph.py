@@ -23,6 +23,7 @@ from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.display import html_table
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import WEIGHT
+from dcoreset.table.dropped import dropped_notes
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
         "passes": passes.count,
         **({} if errors is None else {"cut_errors": errors}),
     }
+    tally, ends = survey.tally, f"{edge_list.source!r} or {edge_list.destination!r}"
+    cause = f"{ends} is missing, the two are equal, or there is no weight"
+    notes += dropped_notes(tally.used, tally.dropped, {cause: tally.dropped})
     warn_of(notes := [*source.notes, *passes.notes, *notes])
     return Sparsifier(tuple(notes), table, facts)
 

@@ -95,7 +95,7 @@ class CoresetRecord:
     def notes(self) -> tuple[str, ...]:
         header = self.header
         note = _CALIBRATION_NOTES.get(header.calibration)
-        stored = [each.note for each in header.snapshots]
+        stored: list[str] = [each.note for each in header.snapshots]
         stored += dropped_notes(header.rows, header.rows_dropped, header.dropped_for)
         stored = [each for each in stored if each not in self.input_notes]
         return (*self.input_notes, *stored, *filter(None, [note]))

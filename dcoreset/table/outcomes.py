@@ -52,7 +52,7 @@ class Classes:
 
 def _sign(level: str | None) -> int:
     """1 or -1 for any spelling of those, such as +1 or -1.0, and otherwise 0."""
-    found = re.fullmatch(r"([-+]?1)(?:[.,]0*)?", level or "")
+    found = re.fullmatch(r"([-+]?1)(?:[.,]0*)?", (level or "").replace("\u2212", "-"))
     return int(found[1]) if found else 0
 
 

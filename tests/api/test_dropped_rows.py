@@ -72,3 +72,9 @@ def test_the_command_line_prints_the_rows(cli, tmp_path):
     fitted = cli("fit", data, "--target=y", "--features=x0,gust", "-o", model)
     for done in (fitted, cli("evaluate", model, data)):
         assert ("400 used, 600 dropped" in done.out, NOTE in done.err) == (True, True)
+
+
+def test_a_graph_says_what_it_lost():
+    arcs = {"a": [1, 2, 3, None], "b": [2, 1, 3, 1]}
+    kept = dcoreset.sparsify_graph(arcs, source="a", destination="b", size=2)
+    assert kept.notes[-1].startswith("rows left out: 2 of 4 (50.0%); 'a' or 'b' is missing")

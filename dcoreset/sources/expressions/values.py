@@ -194,10 +194,13 @@ class Operand:
         cells = decoded(column).cast(pa.string())
         try:
             return parse_column(cells, wanted, notation)
-        except RowError:
+        except RowError as error:
             if not self.zone:
                 raise
-            return parse_column(cells, wanted.with_type(pa.timestamp("us")), notation)
+            try:
+                return parse_column(cells, wanted.with_type(pa.timestamp("us")), notation)
+            except RowError as other:  # the reading that got further is the right one
+                raise max(other, error, key=lambda each: each.row) from None
 
 
 def _floats(column: pa.Array, name: str) -> Any:
