@@ -23,6 +23,9 @@ from dcoreset.storage.redaction import redact
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or usage, 143 after SIGTERM, 1 anything else."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # it was closed before the process started
+            setattr(sys, name, io.StringIO())
     given = parse(sys.argv[1:] if arguments is None else arguments)
     if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
         gc.freeze()

@@ -17,8 +17,8 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.sources.columns.cells import labels
 
 _NEEDS = {
-    "share": "logistic loss needs two classes, as 0 and 1, -1 and +1, booleans or text, or a share "
-    "from 0 to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
+    "share": "logistic loss needs two classes, as 0 and 1, booleans or text, or a share from 0 "
+    "to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
     "count": "a count or an amount cannot be negative",
     "positive": "tweedie:2 needs values above 0; a lower power allows zeros",
 }

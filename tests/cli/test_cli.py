@@ -228,3 +228,9 @@ def test_standard_output_that_takes_nothing(is_pipe):
         done = subprocess.run(command, stdout=output, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, "Error" in done.stderr) == (1, False)
     assert ("cannot write to standard output: No space left" in done.stderr) != is_pipe
+
+
+@pytest.mark.parametrize("stream", ["stdout", "stderr"])
+def test_a_stream_that_was_closed_from_the_start(cli, monkeypatch, stream):
+    monkeypatch.setattr(sys, stream, None)
+    assert cli("info", ROOT / "tests/fixtures/model-v1.json").code == 0

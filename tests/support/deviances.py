@@ -5,10 +5,15 @@ import pandas as pd
 from scipy import optimize, special
 
 
+def _exp(e):
+    with np.errstate(over="ignore"):
+        return np.exp(e)
+
+
 def losses(spec, y, e):
     if spec == "logistic":
         return np.logaddexp(0, e) - y * e
-    p, mean = 1.0 if spec == "poisson" else float(spec.partition(":")[2]), np.exp(e)
+    p, mean = 1.0 if spec == "poisson" else float(spec.partition(":")[2]), _exp(e)
     if p == 1:
         return special.xlogy(y, y) - y * e - y + mean
     if p == 2:

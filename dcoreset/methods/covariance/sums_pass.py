@@ -10,7 +10,7 @@ import numpy as np
 
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows, scrambled
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
 from dcoreset.maths.objectives.regression import Regression
@@ -86,7 +86,7 @@ class Sandwich:
         # A kink's meat does not come from the residuals, unless it is summed by cluster.
         own_moments: Floats | float = 0.0
         if hashes is not None:
-            own_moments = moments(z, scrambled(hashes, np.zeros(1, np.intp)) / 2.0**63 - 1)
+            own_moments = moments(z, hashes / 2.0**63 - 1)
         elif needs_meat and loss.slopes is None:
             own_moments = moments(z, stream.uniform(-1, 1, len(z)))
         return Sums(

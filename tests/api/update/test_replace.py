@@ -167,7 +167,7 @@ def test_a_lost_or_damaged_part_is_made_again(days, reads):
     [
         ("os:replace", False, 2),
         ("dcoreset.api.update:merge", False, 0),
-        ("dcoreset.api.update.store:_remove", True, 0),
+        ("fsspec.implementations.local:LocalFileSystem:rm_file", True, 0),
     ],
 )
 def test_a_killed_run_leaves_a_whole_output(days, reads, stage, is_committed, read_again):

@@ -73,8 +73,8 @@ def test_a_column_that_varies_in_one_cluster_has_no_error(tmp_path, loss, featur
 
 
 def test_a_level_of_one_row_has_no_robust_error():
-    frame = noise(2000)
-    frame.loc[[5, 6, 7], "g"] = ["single", "twin", "twin"]
+    frame = noise(20_000)
+    frame.loc[[5, 7, 8], "g"] = ["single", "twin", "twin"]
     options = {"target": "y", "features": "x,g"}
     robust = dcoreset.fit(frame, **options, covariance="robust")
     assert set(robust.coef) - set(robust.standard_errors) == {"g=single"}
