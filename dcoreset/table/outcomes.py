@@ -51,9 +51,16 @@ class Classes:
 
 
 def _sign(level: str | None) -> int:
-    """1 or -1 for any spelling of those, such as +1 or -1.0, and otherwise 0."""
-    found = re.fullmatch(r"([-+]?1)(?:[.,]0*)?", (level or "").replace("\u2212", "-"))
-    return int(found[1]) if found else 0
+    """1 or -1 for a spelling of those, such as +1 or -1.0, and otherwise 0.
+
+    A reader drops a fraction of three zeros, so those that are left may be thousands.
+    """
+    from dcoreset.sources.text.values import as_number
+
+    if not level or level.endswith((".000", ",000")):
+        return 0
+    number = as_number(level)
+    return (number == 1) - (number == -1)
 
 
 def signed_classes(error: InputError) -> Classes | None:

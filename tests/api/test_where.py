@@ -252,6 +252,21 @@ def test_quoted_text_meets_a_text_files_codes_as_they_are_written(tmp_path, role
     assert list(found.y) == [y for y in kept if CODES[y] or "categorical" not in role]
 
 
+@pytest.mark.parametrize(
+    ("cells", "thousands"),
+    [
+        (["7", "7,000", "1,234.5", "7.000"], "7,000"),
+        (["7", "7.000", "1.234,5", "7,000"], "7.000"),
+    ],
+)
+def test_a_code_keeps_the_zeros_of_its_thousands(tmp_path, cells, thousands):
+    data = written(tmp_path, "code;id\n" + "".join(f"{c};{n}\n" for n, c in enumerate(cells)))
+    assert kept_ids(data, "code == '7'") == [0, 3]
+    assert kept_ids(data, f"code == '{thousands}'") == [1]
+    model = dcoreset.fit(data, target="id == 1", features=[f"code == '{thousands}'"])
+    assert list(model.predict(data)) == pytest.approx([0, 1, 0, 0])
+
+
 def test_a_code_in_a_feature_and_plain_numbers_in_quotes(tmp_path):
     data = written(tmp_path, "code,month,y\n250.1,1,0\n250.10,2,4\n3.5,12,0\n")
     model = dcoreset.fit(data, target="y", features="code == '250.10'")

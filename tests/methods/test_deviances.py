@@ -327,6 +327,14 @@ def test_labels_of_minus_one_and_one(engine, tmp_path, form):
         assert dcoreset.evaluate(model, data).objective == pytest.approx(model.objective)
 
 
+@pytest.mark.parametrize("mark", ",.")
+def test_a_thousand_is_no_sign(tmp_path, mark):
+    data = written(tmp_path, f"x;y\n1;-1\n2;1\n3;1{mark}000\n4;-1\n")
+    assert dcoreset.fit(data, target="y", loss="logistic", decimal=mark).rows == 4
+    with pytest.raises(dcoreset.InputError, match="third class"):
+        dcoreset.fit(data, target="y", loss="logistic", thousands=mark)
+
+
 def test_signs_in_arrays_groups_and_updates(tmp_path):
     frame = exposed(600, 1).assign(y=lambda f: np.where(f.k > 0, 1, -1), g=np.arange(600) % 2)
     options = {"target": "y", "features": "x", "loss": "logistic"}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.sources.columns.cells import from_numpy, integers
+from dcoreset.sources.columns.cells import from_numpy, from_texts, integers
 from dcoreset.sources.expressions.syntax import Fault
 from dcoreset.sources.expressions.values import (
     BOOLEAN,
@@ -118,16 +117,18 @@ def alike(values: Sequence[Value]) -> list[Value]:
         return [as_number(_unquoted(value)) for value in values]
     if len(kinds := {value.kind for value in values} - {EMPTY}) > 1:
         raise Fault(f"this mixes {' with '.join(map(_named, sorted(kinds)))}")
-    if any(value.are_codes for value in values):
-        values = [_as_codes(value) if value.kind == TEXT else value for value in values]
+    if codes := next((value for value in values if value.are_codes), None):
+        values = [_as_codes(value, codes) if value.kind == TEXT else value for value in values]
     kind = kinds.pop() if kinds else EMPTY
     return [Value.absent(kind) if value.kind == EMPTY else value for value in values]
 
 
-def _as_codes(value: Value) -> Value:
-    """A column of whole numbers with a gap in it is written as 7.0, and its level is still 7."""
-    levels = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", level) for level in value.levels]
-    return replace(value, levels=np.array(levels, object))
+def _as_codes(value: Value, codes: Value) -> Value:
+    """Text in which 7.0 is 7, by the notation of the `codes` that it meets."""
+    from dcoreset.sources.text.values import Notation, without_zero_fractions
+
+    levels = without_zero_fractions(from_texts(value.levels), codes.notation or Notation())
+    return replace(value, levels=np.array(levels.to_pylist(), object))
 
 
 def _unquoted(value: Value) -> Value:

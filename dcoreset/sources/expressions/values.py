@@ -50,6 +50,7 @@ class Value:
     ahead: Any = None  # of moments that each have their own clock: how far that is ahead of UTC
     keeps_clocks: bool = False  # of text: whether a time in it is on the clock of its own offset
     are_codes: bool = False  # of text: whether it stands for numbers, so that 7.0 is 7
+    notation: Notation | None = None  # of codes: how their column writes its numbers
 
     @classmethod
     def constant(cls, value: bool | float | str) -> Self:
@@ -129,7 +130,7 @@ class Operand:
             codes, text = labels(column, self.name, markers)
             levels = np.array([*(level or "" for level in text.to_pylist()), ""], object)
             value = Value(TEXT, codes, (codes < 0) * MISSING, levels, are_codes=are_codes)
-            return replace(value, keeps_clocks=self.as_written)
+            return replace(value, keeps_clocks=self.as_written, notation=notation)
         if kind == TIMESTAMP and (self.as_written or self._meets_offsets(column)):
             return self._on_own_clocks(column, markers, notation)
         column = self._parsed(column, markers, notation) if found == TEXT else decoded(column)

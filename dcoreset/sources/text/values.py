@@ -93,7 +93,7 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
     absent = pa.array([*(_MISSING_LABELS if is_label else MISSING), *notation.missing])
     cells = pc.if_else(pc.is_in(cells, absent), pa.scalar(None, pa.string()), cells)
     if field.type == LABEL:
-        cells = cells if is_label else all_in_digits(_without_zero_fractions(cells, notation))
+        cells = cells if is_label else all_in_digits(without_zero_fractions(cells, notation))
         return cells.dictionary_encode()
     if pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type):
         try:
@@ -113,7 +113,7 @@ def without_offsets(times: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(times, zone + r"( \d{4})?\s*$", r"\1\2")
 
 
-def _without_zero_fractions(cells: pa.Array, notation: Notation) -> pa.Array:
+def without_zero_fractions(cells: pa.Array, notation: Notation) -> pa.Array:
     """7.0 is how a column of integers with a gap in it gets written. But 7,000 may not be 7."""
     fraction = "[.,](?:0?0?|0{4,})"
     if decimal := notation.likely_decimal:
