@@ -71,7 +71,8 @@ def skewed(loss: str, rows: int, seed: int = 0) -> pa.Table:
 
 def merged_misses(loss: str, seed: int, days: int = 31) -> list[float]:
     """How far each coefficient is from the table's, in sampling errors, after daily merges."""
-    table, rows = skewed(loss, days * 6000, seed), 6000
+    rows = 6000
+    table = skewed(loss, days * rows, seed)
     options: dict[str, Any] = {"target": "y", "features": "x,z,c", "loss": loss}
     cores = (
         dcoreset.reduce(table.slice(d * rows, rows), **options, size=3000) for d in range(days)

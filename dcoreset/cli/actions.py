@@ -33,12 +33,13 @@ def fit(request: Request) -> Outcome:
 
 def evaluate(request: Request) -> Outcome:
     found = evaluate_models(request.inputs["model"], request.inputs["data"], **request.options)
-    results = [evaluation.to_dict() for evaluation in flat(found)]
+    evaluations = flat(found)
+    results = [each.to_dict() for each in evaluations]
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
     tables = (
         {name: vars(each)[name] for name in shown}
         | {"rows": rows_text(each.rows, each.rows_dropped)}
-        for each in flat(found)
+        for each in evaluations
     )
     text = "\n\n".join(map(text_table, tables))
     return _of_each(found, results, text)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dcoreset
-from tests.support import ROOT
+from tests.support import ROOT, slow_case
 from tests.support.reading import notes, read, written
 from tests.support.tables import coefficients
 
@@ -104,7 +104,7 @@ def test_coresets_on_different_clocks_do_not_merge(data):
 
 @pytest.mark.parametrize(
     ("zone", "same"),
-    [("America/New_York",) * 2, pytest.param("GMT+8", "Asia/Singapore", marks=pytest.mark.slow)],
+    [("America/New_York",) * 2, slow_case("GMT+8", "Asia/Singapore")],
 )
 def test_a_spark_frame_is_on_its_sessions_clock(spark, tmp_path, zone, same):
     FRAME.to_parquet(path := tmp_path / "t.parquet", coerce_timestamps="us")

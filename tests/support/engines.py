@@ -48,39 +48,25 @@ def unruly_cluster():
 
 
 @dataclass
-class _Interrupted:
+class _Intercepted:
     engine: object
-    number: int
-    action: object
+    step_in: object
     started: int = 0
 
     def run(self, job, source, advance):
         self.started += 1
-        if self.started == self.number:
-            self.action()
-        return self.engine.run(job, source, advance)
+        return self.engine.run(job, self.step_in(self.started, source), advance)
 
 
-@dataclass
-class _Recut:
-    engine: object
-    cut: object
-    started: int = 0
-
-    def run(self, job, source, advance):
-        self.started += 1
-        splits = source.splits if self.started == 1 else self.cut(source.splits)
-        return self.engine.run(job, replace(source, splits=splits), advance)
-
-
-def _wrapping(name, wrap):
+def _intercepting(name, step_in):
+    """Each pass of a run reads the source that `step_in(number, source)` returns."""
     path = f"dcoreset.engines.{name}.connect"
     original = pkgutil.resolve_name(path)
 
     @contextmanager
     def connect(source, options):
         with original(source, options) as engine:
-            yield wrap(engine)
+            yield _Intercepted(engine, step_in)
 
     return mock.patch(path, connect)
 
@@ -90,15 +76,20 @@ def before_pass(number, action, engine="local"):
     """Call `action` once, just before a run starts its pass of that number, counted from 1."""
     waiting = [action]
 
-    def once():
-        if waiting:
+    def step_in(started, source):
+        if started == number and waiting:
             waiting.pop()()
+        return source
 
-    with _wrapping(engine, lambda running: _Interrupted(running, number, once)):
+    with _intercepting(engine, step_in):
         yield
     assert not waiting, f"no run came to a pass {number}"
 
 
 def recut(cut):
     """Like Spark on a cluster that has grown: later passes find the rows in `cut(splits)`."""
-    return _wrapping("local", lambda running: _Recut(running, cut))
+
+    def step_in(started, source):
+        return source if started == 1 else replace(source, splits=cut(source.splits))
+
+    return _intercepting("local", step_in)

@@ -68,7 +68,7 @@ class Descent:
         if self._unit:
             limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
             y = np.clip(y, -limit, limit)
-        [beta] = self._fitted_to(y)
+        beta = self._fitted_to(y)
         if regression.penalty is None:
             return beta
         zero, guesses = np.zeros(self._rows.z.width), (beta * 0.01**k for k in range(10))
@@ -77,24 +77,25 @@ class Descent:
     def _constant_guess(self, loss: Deviance) -> Floats:
         """The best constant beside the offsets, or beside what the features leave of them."""
         regression, rows = self._regression, self._rows
-        ones, cancelling = self._fitted_to(np.ones(len(rows)), self._y)
-        if 0 in regression.features:
-            ones = np.eye(1, len(ones))[0]
-        y, guesses = rows.z.dense[:, regression.target], [0 * ones]
-        for beta in (0 * ones, cancelling)[: 1 + (regression.offset is not None)]:
-            offsets = -regression.residuals(rows.z, beta)
-            guesses.append(beta + ones * constant_fit(loss, y, rows.weights, offsets))
-        best = min(guesses[::-1], key=lambda guess: regression.objective(rows, guess))
+        y, zero = rows.z.dense[:, regression.target], np.zeros(rows.z.width)
+        has_intercept = 0 in regression.features
+        ones = np.eye(1, len(zero))[0] if has_intercept else self._fitted_to(np.ones(len(rows)))
+        starts = [zero] if regression.offset is None else [self._fitted_to(self._y), zero]
+        guesses = (
+            beta + ones * constant_fit(loss, y, rows.weights, -regression.residuals(rows.z, beta))
+            for beta in starts
+        )
+        best = min([*guesses, zero], key=lambda guess: regression.objective(rows, guess))
         if regression.overflows(rows.z, best):
             raise overflow()
         return best
 
-    def _fitted_to(self, *targets: Floats) -> list[Floats]:
-        """The least-squares coefficients for each."""
+    def _fitted_to(self, y: Floats) -> Floats:
+        """The least-squares coefficients."""
         x, weights = self._x, self._rows.weights
         gram = x.gram(weights)
         solve = positive_solver(gram + 1e-10 * np.diag(gram.diagonal()))
-        return [self._basis @ solve(x.tdot(weights * y)) for y in targets]
+        return self._basis @ solve(x.tdot(weights * y))
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""

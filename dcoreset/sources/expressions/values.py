@@ -143,7 +143,7 @@ class Operand:
 
     def _meets_offsets(self, column: pa.Array) -> bool:
         """Whether it was fitted on times with no zone, and now gets text whose times have one."""
-        if self.zone or self.kind != TIMESTAMP or kind_of(column.type) != TEXT:
+        if self.zone or kind_of(column.type) != TEXT:
             return False
         from dcoreset.sources.text.dates import read_moment
 
