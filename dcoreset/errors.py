@@ -1,4 +1,4 @@
-"""What dcoreset raises and warns."""
+"""What dcoreset raises and warns, and the notes that go with a result."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Literal, TypeAlias
 
 _PACKAGES = {"sklearn": "scikit-learn"}  # those that are installed and imported by different names
 
@@ -42,10 +43,6 @@ class ResultWarning(UserWarning):
     """A note that changes what a result means, such as a column that was left out."""
 
 
-class Remark(str):
-    """A note that only informs. Every other note is also raised as a ResultWarning."""
-
-
 class GuaranteeWarning(ResultWarning):
     """A coreset is being used for a problem that its guarantee does not cover."""
 
@@ -64,6 +61,38 @@ class RowError(InputError):
     def after(self, rows: int) -> RowError:
         """The same fault, counted from `rows` rows earlier."""
         return RowError(self.row + rows, self.problem)
+
+
+# "guess" says how a text file was read, and "dropped" counts the unusable rows.
+NoteKind: TypeAlias = Literal["guess", "dropped", "other"]
+Severity: TypeAlias = Literal["info", "warning"]
+
+
+class Note(str):
+    """Something that a user is told beside a result: a text, with its kind and its severity.
+
+    Code goes by `kind` and `severity`, never by the words. A note is a `str` as well, so that users
+    can print, search and store it as one. A "warning" is also raised as a ResultWarning.
+    """
+
+    kind: NoteKind
+    severity: Severity
+
+    def __new__(cls, text: str, kind: NoteKind = "other", severity: Severity = "warning") -> Note:
+        note = super().__new__(cls, text)
+        note.kind, note.severity = kind, severity
+        return note
+
+    @classmethod
+    def info(cls, text: str, kind: NoteKind = "other") -> Note:
+        """Make a note that only informs, and raises no warning."""
+        return cls(text, kind, "info")
+
+    def reworded(self, text: str) -> Note:
+        return Note(text, self.kind, self.severity)
+
+
+Remark = str  # the class by which older pickles hold some of their notes
 
 
 def data_changed(evidence: str) -> DataChanged:

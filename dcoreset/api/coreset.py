@@ -11,7 +11,7 @@ import pyarrow as pa
 from dcoreset.api.groups import Groups
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import GuaranteeWarning, InputError, require
+from dcoreset.errors import GuaranteeWarning, InputError, Note, require
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.spelling import CUSTOM
@@ -26,6 +26,7 @@ from dcoreset.results.groups import notes_of
 from dcoreset.results.model import ModelRecord
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import PROBABILITY, WEIGHT
+from dcoreset.table.dropped import stored_note
 from dcoreset.table.problem import Problem
 
 
@@ -51,7 +52,7 @@ class Reduced:
         return self._record.header.distortion
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What was guessed, left out or fell short."""
         return self._record.notes
 
@@ -208,8 +209,9 @@ def _for_each_member(
         return [model for own in pool.map(of_member, record.members) for model in own]
 
 
-def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[str]) -> Coreset:
+def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Coreset:
     record = coreset_file.deserialise(data, "the pickle")
     problem = Problem.parse(losses, record.header.penalties) if losses else None
     groups = {key: replace(own, given_problem=problem) for key, own in record.groups.items()}
-    return as_coreset(replace(record, given_problem=problem, input_notes=notes, groups=groups))
+    record = record.with_notes(list(map(stored_note, notes)))
+    return as_coreset(replace(record, given_problem=problem, groups=groups))

@@ -11,7 +11,7 @@ from dcoreset.api.groups import Groups, flat, tidy_table
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.model import Model, model_records
 from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import InputError, NoRows, Remark, listing
+from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_two
@@ -42,7 +42,7 @@ class Evaluation(Score):
     """
 
     passes: int = 1
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     group: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -54,7 +54,7 @@ class Evaluation(Score):
 class EvaluationGroups(Groups[Any]):
     """For each group, an Evaluation or a list of them."""
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def to_pandas(self) -> Any:
         scores = [field.name for field in fields(Score)]
@@ -131,7 +131,7 @@ def _shared_design(groups: Mapping[str, Sequence[ModelRecord]], options: Evaluat
 
 def _opened(
     design: Design, data: Any, options: EvaluateOptions
-) -> tuple[Source, Design, list[str]]:
+) -> tuple[Source, Design, list[Note]]:
     """The table, the design with this run's weights and missing values, and notes on those."""
     stored = design.na_values
     reading = replace(options, na_values=[*stored, *na_markers(options)])
@@ -142,7 +142,9 @@ def _opened(
     if weights is None and own is not None:
         weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None
         notes.append(
-            Remark(f"weighted by {own!r}") if weights else f"unweighted: there is no column {own!r}"
+            Note.info(f"weighted by {own!r}")
+            if weights
+            else Note(f"unweighted: there is no column {own!r}")
         )
     design = replace(design, weights=weights, drop_missing=options.missing == "drop")
     markers = (*stored, *match_markers(options, source))
@@ -161,7 +163,9 @@ def _by_group(
         problem = no_model(grouping, next(iter(strays)))
         if options.unseen != "missing":
             raise InputError(problem)
-        passes.notes.append(f"rows left out as their group has no model: {sum(strays.values()):,}")
+        passes.notes.append(
+            Note(f"rows left out as their group has no model: {sum(strays.values()):,}")
+        )
     if not found.results:
         raise next(iter(found.failures.values()), NoRows("no row is in a group that has a model"))
     if found.keyless:

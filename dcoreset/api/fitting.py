@@ -22,6 +22,7 @@ from dcoreset.api.inputs import (
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.api.returning import warn_of
+from dcoreset.errors import Note
 from dcoreset.methods.by_group import fit_groups
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
@@ -112,7 +113,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
 
 
 def _returned(
-    models: Sequence[ModelRecord], input_notes: Sequence[str], failures: Mapping[str, str]
+    models: Sequence[ModelRecord], input_notes: Sequence[Note], failures: Mapping[str, str]
 ) -> Models:
     models = [replace(m, notes=tuple(dict.fromkeys([*input_notes, *m.notes]))) for m in models]
     warn_of([*notes_of(models), *left_out(models[0].grouping, failures)])

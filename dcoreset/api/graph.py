@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.returning import warn_of
-from dcoreset.errors import InputError, require
+from dcoreset.errors import InputError, Note, require
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.methods.graph.arcs import Arcs, EdgeList, open_edges
@@ -30,7 +30,7 @@ from dcoreset.table.dropped import dropped_notes
 class Sparsifier:
     """A few reweighted arcs: the two vertex columns, and `_weight`, each arc's new capacity."""
 
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _table: pa.Table = field(repr=False)
     _facts: dict[str, Any]
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from dcoreset import engines
 from dcoreset.api.folds import fold_column, match_folds
 from dcoreset.engines.cache import decoded_once
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
@@ -44,7 +44,7 @@ from dcoreset.table.terms import Terms
 T = TypeVar("T")
 
 
-def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list[str]]:
+def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list[Note]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
     # A command that lacks some of the roles gets their defaults.
     roles = options if isinstance(options, ReduceOptions) else ReduceOptions()
@@ -86,18 +86,21 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list
     check_own_names(design)
     notes += _clock_notes(source, design)
     if WEIGHT in source.schema.names and weights is None:
-        notes.append(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
+        notes.append(
+            Note(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
+        )
     return source, design, [*source.notes, *notes]
 
 
-def _clock_notes(source: Source, design: Design) -> list[str]:
+def _clock_notes(source: Source, design: Design) -> list[Note]:
     """Only a text file's first rows are seen to be in UTC. Later ones may be on summer time."""
     expressions = [*design.computed.values(), *([source.where.expression] if source.where else ())]
     names = (o.name for e in expressions for o in e.operands if o.zone and not o.as_written)
     fields = (source.column(name) for name in dict.fromkeys(names))
     in_utc = [f.name for f in fields if FROM_TEXT in marks(f) and LOCAL not in marks(f)]
     return [
-        Remark(f"the times of {name!r} are read in UTC, as its first ones are") for name in in_utc
+        Note.info(f"the times of {name!r} are read in UTC, as its first ones are")
+        for name in in_utc
     ]
 
 
@@ -141,12 +144,14 @@ def posed(
         design = replace(design, domain=problem.domain, classes=tuple(classes))
         design = _with_classes(passes, design)
         if (spent := passes.count) and options.passes == 1:
-            passes.notes.append("--passes 1 was not enough: a text target's classes take a pass")
+            passes.notes.append(
+                Note("--passes 1 was not enough: a text target's classes take a pass")
+            )
         yield passes, design
         spent += isinstance(options, FitOptions) and options.wants_covariance
         if options.passes == 1 and passes.count - spent > 1:
             passes.notes.append(
-                "--passes 1 was not enough: some columns, or the target, are nearly collinear"
+                Note("--passes 1 was not enough: some columns, or the target, are nearly collinear")
             )
 
 
@@ -170,7 +175,7 @@ def _with_classes(passes: Passes, design: Design) -> Design:
             found = find_classes(passes, design, name)
             design = replace(design, classes=(*design.classes, found))
     passes.notes += [
-        Remark(f"the event is {own.target} = {own.event!r}, against {own.other!r}")
+        Note.info(f"the event is {own.target} = {own.event!r}, against {own.other!r}")
         for own in design.classes
     ]
     return design

@@ -12,7 +12,7 @@ from dcoreset.api.groups import Groups, flat, tidy_table
 from dcoreset.api.inputs import read_result
 from dcoreset.api.predictors import PREDICTION, predictor_of
 from dcoreset.api.returning import one_or_list
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.options import PredictorOptions, as_list
@@ -142,7 +142,7 @@ class ModelGroups(Groups[Any]):
         self._reasons = dict(failures)  # by key
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Each note once, with the groups that it is about."""
         return (*notes_of(self._records()), *left_out(self._grouping, self._reasons))
 

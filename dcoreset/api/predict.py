@@ -12,6 +12,7 @@ from dcoreset.api.model import Model, model_records
 from dcoreset.api.outputs import check_folder
 from dcoreset.api.predictors import check_free, predictor_of
 from dcoreset.api.returning import warn_of
+from dcoreset.errors import Note
 from dcoreset.options import PredictOptions
 from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_three
@@ -33,7 +34,7 @@ class Predictions:
     rows_missing: int
     rows_unseen: int
     passes: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcoreset.errors import Remark, ResultWarning
+from dcoreset.errors import Note, ResultWarning
 from dcoreset.results.display import printable
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -19,11 +19,11 @@ def one_or_list(results: Sequence[Any]) -> Any:
     return results[0] if len(results) == 1 else list(results)
 
 
-def warn_of(notes: Iterable[str], category: type[Warning] = ResultWarning) -> None:
+def warn_of(notes: Iterable[Note], category: type[Warning] = ResultWarning) -> None:
     """Raise the notes that change what a result means, from the caller's own line."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     for note in dict.fromkeys(notes):
-        if not isinstance(note, Remark):
+        if note.severity == "warning":
             warnings.warn(printable(note), category, stacklevel=level)

@@ -12,7 +12,7 @@ from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import read_coreset
 from dcoreset.api.model import Models
 from dcoreset.api.returning import warn_of
-from dcoreset.errors import WrongType
+from dcoreset.errors import Note, WrongType
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
 from dcoreset.options.signatures import takes
@@ -62,12 +62,14 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
     return as_coreset(merged)
 
 
-def _shared_tables(records: Sequence[CoresetRecord]) -> list[str]:
+def _shared_tables(records: Sequence[CoresetRecord]) -> list[Note]:
     """Snapshots that share a file are refused. After a compaction they share only rows."""
     snapshots = [each for record in records for each in record.header.snapshots]
     counts = Counter(each.id for each in snapshots)
     return [
-        f"the table {table} was read at several versions; any row that they share counts twice"
+        Note(
+            f"the table {table} was read at several versions; any row that they share counts twice"
+        )
         for table in dict.fromkeys(each.table for each in snapshots if counts[each.id] > 1)
     ]
 

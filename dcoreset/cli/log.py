@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from datetime import datetime
 
 from dcoreset.cli.request import Outcome
-from dcoreset.errors import Remark
 from dcoreset.results.display import printable, text_table
 
 log = logging.getLogger("dcoreset")
@@ -17,7 +16,7 @@ log = logging.getLogger("dcoreset")
 
 def log_outcome(outcome: Outcome, seconds: float) -> None:
     for note in outcome.notes:
-        log.log(logging.INFO if isinstance(note, Remark) else logging.WARNING, "note: %s", note)
+        log.log(logging.INFO if note.severity == "info" else logging.WARNING, "note: %s", note)
     if outcome.summary:
         for line in text_table({**outcome.summary, "time": f"{seconds:.2f} s"}).splitlines():
             log.info("%s", line)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dcoreset.errors import Note
 from dcoreset.options import as_list
 from dcoreset.storage.location import Location
 from dcoreset.storage.paths import Format
@@ -48,4 +49,4 @@ class Outcome:
     results: Sequence[Mapping[str, Any]]  # one line of JSON each
     text: str = ""  # the same for a person
     summary: Mapping[str, Any] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()

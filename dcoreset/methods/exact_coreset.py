@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_threads
@@ -61,8 +61,10 @@ def reduce_exactly(
             known.append(optimum_name(survey.layout, regression) | {"objective": optimum.objective})
         elif optimum.exact:
             notes.append(
-                f"not exact: {len(coreset):,} rows are too few to hold the optimum of "
-                f"{optimum.loss}, and their fit is {excess:.1g} above it; give a larger --size"
+                Note(
+                    f"not exact: {len(coreset):,} rows are too few to hold the optimum of "
+                    f"{optimum.loss}, and their fit is {excess:.1g} above it; give a larger --size"
+                )
             )
     header = replace(coreset.header, optima=known, passes=passes.count)
     return replace(coreset, header=header).with_notes(list(dict.fromkeys(notes)))

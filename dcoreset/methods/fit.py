@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.methods.coreset.planning import check_size
 from dcoreset.methods.coreset.reduce import reduce, reduce_surveyed, survey_for
 from dcoreset.methods.coreset.solve import solve
@@ -20,7 +20,7 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 
-_NOT_CONVEX = "not exact: only a convex problem has an optimum that can be certified"
+_NOT_CONVEX = Note("not exact: only a convex problem has an optimum that can be certified")
 
 
 def is_from_factor(problem: Problem, options: FitOptions) -> bool:

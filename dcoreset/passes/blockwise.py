@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.engines.base import Engine, Pass, S, fold
-from dcoreset.errors import NoRows, RowError, data_changed
+from dcoreset.errors import NoRows, Note, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.passes.filtering import Filtering
 from dcoreset.passes.noting import Noting
@@ -24,7 +24,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.provenance import Provenance
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
-from dcoreset.table.dropped import dropped_notes, is_dropped_note
+from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.layout import Layout
 
 # What a pass does with one split: it gets at least one block, and the split's random numbers.
@@ -66,9 +66,9 @@ class Tally:
         weightless = {"the weight is zero": self.weightless} if self.weightless else {}
         return dict(sorted((missing | undefined | weightless).items()))
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         undefined = self.undefined.items()
-        notes = [f"rows left out as {name!r} is undefined: {n:,}" for name, n in undefined]
+        notes = [Note(f"rows left out as {name!r} is undefined: {n:,}") for name, n in undefined]
         return notes + dropped_notes(self.used, self.dropped, self.causes)
 
     def as_one(self, number: int) -> Tally:
@@ -197,7 +197,7 @@ class Passes:
     seed: int = 0
     show_progress: bool = False
     count: int = 0
-    notes: list[str] = field(default_factory=list)  # beyond the source's own
+    notes: list[Note] = field(default_factory=list)  # beyond the source's own
     was_recut: bool = False  # whether a later pass found the rows in other splits than the first
     has_all_rows: bool = True  # of the source, and not just those of one group
 
@@ -240,7 +240,7 @@ class Passes:
         summary = self.run(label, job)
         summary.tally.check_any_used(self.source)
         # An earlier pass, such as that for a target's classes, read fewer columns.
-        self.notes[:] = [note for note in self.notes if not is_dropped_note(note)]
+        self.notes[:] = [note for note in self.notes if note.kind != "dropped"]
         self.notes += [note for note in summary.tally.notes() if note not in self.notes]
         assert summary.result is not None
         return summary.result, summary.tally

@@ -8,7 +8,7 @@ from operator import matmul
 
 import numpy as np
 
-from dcoreset.errors import NoRows
+from dcoreset.errors import NoRows, Note
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.precision import total_loss
 from dcoreset.maths.objectives.regression import Posed
@@ -93,7 +93,7 @@ def score(passes: Passes, layout: Layout, fits: Sequence[Posed], policy: str) ->
         totals, tally = passes.first("evaluate", step, design, None, origin)
     passes.notes += (notes := totals.unseen.notes(policy))
     if not np.isfinite(totals.losses).all():
-        passes.notes.append("the loss is infinite: some row's prediction overflows")
+        passes.notes.append(Note("the loss is infinite: some row's prediction overflows"))
     if (left_out := totals.unseen.rows * (policy == "missing")) == tally.used:
         raise NoRows(f"no rows of {passes.source.name} are usable: {notes[0]}")
     return [

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.engines.base import Pass, S, fold
-from dcoreset.errors import Remark, RowError
+from dcoreset.errors import Note, RowError
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.sources.expressions.values import MISSING, UNDEFINED
@@ -37,13 +37,15 @@ class Filtered(Generic[S]):
             self.undefined + other.undefined,
         )
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         gaps = f"; {self.missing:,} of the others lack a value that it needs" * bool(self.missing)
-        notes: list[str] = [
-            Remark(f"the filter kept {self.kept:,} of the {self.read:,} rows read{gaps}")
+        notes: list[Note] = [
+            Note.info(f"the filter kept {self.kept:,} of the {self.read:,} rows read{gaps}")
         ]
         if self.undefined:
-            notes.append(f"rows left out as the filter is undefined on them: {self.undefined:,}")
+            notes.append(
+                Note(f"rows left out as the filter is undefined on them: {self.undefined:,}")
+            )
         return notes
 
 

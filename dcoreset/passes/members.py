@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from dcoreset.engines.base import Engine, Pass, S
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.passes.blockwise import BlockPass, Passes
 from dcoreset.sources.base import Source
@@ -27,7 +28,7 @@ class Request:
 @dataclass(frozen=True)
 class Finished(Generic[T]):
     result: T
-    notes: list[str]
+    notes: list[Note]
 
 
 Stage: TypeAlias = Request | Finished[Any]  # how far a method gets without another pass

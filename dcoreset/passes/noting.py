@@ -9,13 +9,14 @@ from typing import Generic
 import pyarrow as pa
 
 from dcoreset.engines.base import Pass, S
+from dcoreset.errors import Note
 from dcoreset.sources.base import NOTE
 
 
 @dataclass(frozen=True)
 class Noted(Generic[S]):
     summary: S
-    notes: frozenset[str]
+    notes: frozenset[Note]
 
     def merge(self, other: Noted[S]) -> Noted[S]:
         return Noted(self.summary.merge(other.summary), self.notes | other.notes)
@@ -35,7 +36,7 @@ class Noting(Generic[S]):
         def watched() -> Iterator[pa.RecordBatch]:
             for batch in batches:
                 if isinstance(batch, pa.RecordBatch) and NOTE in (batch.schema.metadata or {}):
-                    notes.add(batch.schema.metadata[NOTE].decode())
+                    notes.add(Note(batch.schema.metadata[NOTE].decode()))
                 yield batch
 
         summary = self.job.summarise(number, watched())

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError, RowError
+from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.options.markers import Marker
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
@@ -47,9 +47,9 @@ class Counts:
             self.undefined + other.undefined,
         )
 
-    def notes(self, predictor: Predictor) -> list[str]:
+    def notes(self, predictor: Predictor) -> list[Note]:
         return self.unseen.notes(predictor.unseen) + [
-            f"rows with no prediction as {name!r} is undefined: {rows:,}"
+            Note(f"rows with no prediction as {name!r} is undefined: {rows:,}")
             for name, rows in self.undefined.items()
         ]
 

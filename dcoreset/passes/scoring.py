@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import Remark
+from dcoreset.errors import Note
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.kept import Kept, Misfit, wider
 from dcoreset.passes.predictor import Counts, Predictor, in_order, with_nulls
@@ -80,7 +80,7 @@ def write_predictions(
             break
         widened |= written.misfits
     passes.notes += [
-        Remark(f"{name!r} is kept as {kept.written.field(name).type}, which its values need")
+        Note.info(f"{name!r} is kept as {kept.written.field(name).type}, which its values need")
         for name in widened
     ]
     return folder.publish(written.drafts), written.counts

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 from dcoreset.engines.local import LocalEngine
-from dcoreset.errors import DataChanged, InputError, data_changed
+from dcoreset.errors import DataChanged, InputError, Note, data_changed
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import Budget, ByKey, Keyed, mixed_groups, with_longer_splits
 from dcoreset.passes.crew import Crew, Seat, Task
@@ -28,7 +28,7 @@ class ByGroup(Generic[T]):
     """All by key, and in the keys' order."""
 
     results: Mapping[str, T]
-    notes: Mapping[str, list[str]]
+    notes: Mapping[str, list[Note]]
     failures: Mapping[str, InputError]
     rows: Mapping[str, int]  # read
     keyless: int

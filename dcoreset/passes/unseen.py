@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcoreset.errors import RowError
+from dcoreset.errors import Note, RowError
 from dcoreset.maths.algebra.matrix import Mask
 from dcoreset.table.blocks import Block, UnseenLevel
 from dcoreset.table.grouping import Grouping
@@ -30,10 +30,12 @@ class Unseen:
         examples = {**other.examples, **self.examples}
         return Unseen(self.rows + other.rows, self.by_feature + other.by_feature, examples)
 
-    def notes(self, policy: str) -> list[str]:
+    def notes(self, policy: str) -> list[Note]:
         return [
-            f"{rows:,} {'row has' if rows == 1 else 'rows have'} an unseen level of {name!r}, "
-            f"such as {self.examples[name]!r}: {_OUTCOMES[policy]}"
+            Note(
+                f"{rows:,} {'row has' if rows == 1 else 'rows have'} an unseen level of {name!r}, "
+                f"such as {self.examples[name]!r}: {_OUTCOMES[policy]}"
+            )
             for name, rows in self.by_feature.items()
         ]
 

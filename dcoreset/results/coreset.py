@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import Remark
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Outcome
@@ -26,9 +26,13 @@ from dcoreset.table.problem import Problem
 MOST_FILES = 20_000  # whose identities a header keeps
 
 _CALIBRATION_NOTES = {
-    "gradient": Remark("the weights match the table's gradient, but not all of its column totals"),
-    "partial": "the coreset is too small, or a level too rare, to match the table's sums exactly; "
-    "the weights were calibrated part of the way",
+    "gradient": Note.info(
+        "the weights match the table's gradient, but not all of its column totals"
+    ),
+    "partial": Note(
+        "the coreset is too small, or a level too rare, to match the table's sums exactly; "
+        "the weights were calibrated part of the way"
+    ),
 }
 
 
@@ -73,7 +77,7 @@ class CoresetRecord:
     table: pa.Table
     header: Header
     given_problem: Problem | None = None  # with a user's own loss, of which a file has the name
-    input_notes: Sequence[str] = ()  # these are not stored either
+    input_notes: Sequence[Note] = ()  # these are not stored either
     grouping: Grouping | None = None
     groups: Mapping[str, CoresetRecord] = field(default_factory=dict)  # by key: see groups.py
 
@@ -92,15 +96,15 @@ class CoresetRecord:
         return Problem(problem.losses, problem.penalties, header.scales)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         header = self.header
         note = _CALIBRATION_NOTES.get(header.calibration)
-        stored: list[str] = [each.note for each in header.snapshots]
+        stored = [each.note for each in header.snapshots]
         stored += dropped_notes(header.rows, header.rows_dropped, header.dropped_for)
         stored = [each for each in stored if each not in self.input_notes]
         return (*self.input_notes, *stored, *filter(None, [note]))
 
-    def with_notes(self, notes: Sequence[str]) -> CoresetRecord:
+    def with_notes(self, notes: Sequence[Note]) -> CoresetRecord:
         return replace(self, input_notes=(*notes, *self.input_notes))
 
     def column(self, name: str) -> Floats:

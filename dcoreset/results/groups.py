@@ -6,14 +6,13 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import filterfalse
 
 import numpy as np
 
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.results.model import ModelRecord, by_key
-from dcoreset.table.dropped import is_dropped_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import concatenated
@@ -47,41 +46,47 @@ def joined(
     return CoresetRecord(table, header, given, notes, grouping, groups)
 
 
-def gathered(grouping: Grouping, notes: Mapping[str, Iterable[str]]) -> list[str]:
+def gathered(grouping: Grouping, notes: Mapping[str, Iterable[Note]]) -> list[Note]:
     """Each of the groups' notes once, with whose it is."""
-    owners: dict[str, list[str]] = defaultdict(list)
+    owners: dict[Note, list[str]] = defaultdict(list)
     for key, own in notes.items():
         for note in dict.fromkeys(own):
             owners[note].append(key)
     shared = [note for note, keys in owners.items() if len(keys) == len(notes)]
     own = [note for note, keys in owners.items() if len(keys) < len(notes)]
 
-    def named(chosen: Iterable[str]) -> list[str]:
-        return [type(note)(f"{_whose(grouping, owners[note])}: {note}") for note in chosen]
+    def named(chosen: Iterable[Note]) -> list[Note]:
+        return [note.reworded(f"{_whose(grouping, owners[note])}: {note}") for note in chosen]
 
     # Every group may have its own count of dropped rows. Those must not crowd out the rest.
-    others = _few(named(filterfalse(is_dropped_note, own)), "notes are on the groups' own results")
-    dropped = _few(named(filter(is_dropped_note, own)), "groups have rows left out", most=3)
+    others = _few(
+        named(n for n in own if n.kind != "dropped"), "notes are on the groups' own results"
+    )
+    dropped = _few(
+        named(n for n in own if n.kind == "dropped"), "groups have rows left out", most=3
+    )
     return shared + others + dropped
 
 
-def notes_of(models: Sequence[ModelRecord]) -> list[str]:
+def notes_of(models: Sequence[ModelRecord]) -> list[Note]:
     grouping, found = by_key(models)
     notes = {key: [note for model in own for note in model.notes] for key, own in found.items()}
     return gathered(grouping, notes) if grouping else list(dict.fromkeys(notes[""]))
 
 
-def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[str]:
+def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[Note]:
     """A note for each of the first groups that could not be fitted."""
     if grouping is None:
         return []
-    notes = [f"the group {grouping.describe(k)} is left out: {why}" for k, why in reasons.items()]
+    notes = [
+        Note(f"the group {grouping.describe(k)} is left out: {why}") for k, why in reasons.items()
+    ]
     return _few(notes, "groups are left out")
 
 
-def _few(notes: list[str], others: str, most: int = _MOST_NOTES) -> list[str]:
+def _few(notes: list[Note], others: str, most: int = _MOST_NOTES) -> list[Note]:
     more = len(notes) - most
-    return notes if more <= 1 else [*notes[:most], f"{more:,} more {others}"]
+    return notes if more <= 1 else [*notes[:most], Note(f"{more:,} more {others}")]
 
 
 def _whose(grouping: Grouping, keys: Sequence[str]) -> str:

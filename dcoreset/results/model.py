@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
@@ -22,12 +22,13 @@ from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
 from dcoreset.table.design import INTERCEPT
+from dcoreset.table.dropped import stored_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 
 _NO_PART = 1e-8  # of a direction's largest term: below it, a term is rounding
-_EDITED = "not exact: the model was edited after it was fitted, so its objective is stale too"
+_EDITED = Note("not exact: the model was edited after it was fitted, so its objective is stale too")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,7 @@ class Fit:
     robustness: dict[str, Any] | None = None  # from median-of-means
     group: dict[str, Any] | None = None  # whose rows it was fitted on
     cross_validation: dict[str, Any] | None = None  # the curve that chose the penalty
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 FACTS = [own.name for own in fields(Fit)]
@@ -83,6 +84,8 @@ class ModelRecord(Fit):
             added, lost = sorted(self.coef.keys() - named), sorted(named - self.coef.keys())
             fault = f"has no column for {listing(added)}" if added else f"lacks {listing(lost)}"
             raise InputError(f"the model's coefficients do not match its design: it {fault}")
+        notes = tuple(n if isinstance(n, Note) else stored_note(n) for n in self.notes)
+        vars(self).update(notes=notes)
         is_edited = self.seal not in (None, self._checksum())
         if is_edited or (self.exact and self.certificate is None):
             notes = (*(note for note in self.notes if note != _EDITED), _EDITED)
@@ -105,18 +108,20 @@ class ModelRecord(Fit):
         notes = []
         if redundant := [name for name, column in columns.items() if column in solution.redundant]:
             notes.append(
-                f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
+                Note(
+                    f"constant or collinear with earlier columns, so given 0: {listing(redundant)}"
+                )
             )
         if solution.separation:
             notes.append(_separation(layout, solution.separation.columns))
         if not regression.convex:
             notes.append(
-                Remark("the problem is not convex: this is a local optimum, from a robust start")
+                Note.info("the problem is not convex: this is a local optimum, from a robust start")
             )
         if not solution.converged:
-            notes.append("the solver stopped short of its tolerance; this is its best fit")
+            notes.append(Note("the solver stopped short of its tolerance; this is its best fit"))
         if verdict.doubt is not None:
-            notes.append(f"not exact: {verdict.doubt}; this is the best fit that was found")
+            notes.append(Note(f"not exact: {verdict.doubt}; this is the best fit that was found"))
         return cls(
             target=layout.target_name(regression.target),
             intercept=_intercept(beta[0], origin, regression.contrast(beta)),
@@ -156,7 +161,7 @@ class ModelRecord(Fit):
         for reason, columns in lacking.items():
             marked = self._by_name(1.0 * (columns & ~has_none))
             if names := [name for name, is_marked in marked.items() if is_marked]:
-                notes.append(f"no standard errors where {reason}: {listing(names)}")
+                notes.append(Note(f"no standard errors where {reason}: {listing(names)}"))
             has_none |= columns
         if self.sampling_root is not None:
             covariance = covariance + self.sampling_root @ self.sampling_root.T
@@ -233,11 +238,11 @@ def by_key(models: Sequence[ModelRecord]) -> tuple[Grouping | None, dict[str, li
     return models[0].grouping, found
 
 
-def _separation(layout: Layout, columns: tuple[int, ...]) -> str:
+def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:
     if columns == (0,):
-        return "no finite optimum, so not exact: every row has the same outcome"
+        return Note("no finite optimum, so not exact: every row has the same outcome")
     names = listing(_column_name(layout, column) for column in columns)
-    return (
+    return Note(
         f"no finite optimum, so not exact: the outcomes are separated by {names}, as when a level "
         "has no events. Those coefficients stand for infinity; a penalty, such as --penalty l2:1, "
         "gives finite ones"

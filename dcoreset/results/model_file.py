@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,4 +85,4 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     layout.target(model.target)
     if "grouping" in stored:
         model = model.of_group(Grouping.from_stored(stored["grouping"]), stored["key"])
-    return replace(model, notes=tuple(model.notes))
+    return model

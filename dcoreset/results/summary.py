@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from dcoreset.errors import InputError, require
+from dcoreset.errors import InputError, Note, require
 from dcoreset.results.curve import curve_facts
 from dcoreset.results.display import (
     grid_html,
@@ -31,7 +31,7 @@ class Summary:
     title: str
     facts: Mapping[str, Any]
     rows: Mapping[str, Mapping[str, float]]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def to_pandas(self) -> Any:
         return require("pandas").DataFrame.from_dict(dict(self.rows), orient="index")

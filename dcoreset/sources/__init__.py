@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.options import as_list
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
@@ -68,7 +68,9 @@ def open_data(
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
     if labels := [name for name in extras if mentioned(name) != [name]]:
-        note = f"the values given as {listing(labels)} are used as they are; nothing is computed"
+        note = Note(
+            f"the values given as {listing(labels)} are used as they are; nothing is computed"
+        )
         source = replace(source, notes=[*source.notes, note])
     if options.where is not None:
         from dcoreset.sources.narrowing import narrowed

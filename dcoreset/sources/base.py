@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
-from dcoreset.errors import InputError, Remark
+from dcoreset.errors import InputError, Note
 from dcoreset.storage.location import Location, Version
 
 if TYPE_CHECKING:
@@ -74,15 +74,15 @@ class Snapshot:
     columns: Mapping[str, str]  # for each name, what identifies its column through renames
 
     @property
-    def note(self) -> Remark:
-        return Remark(f"read the {self.format} table {self.table} at version {self.version}")
+    def note(self) -> Note:
+        return Note.info(f"read the {self.format} table {self.table} at version {self.version}")
 
 
 @dataclass(frozen=True)
 class Source:
     schema: pa.Schema
     splits: Sequence[Any]  # of Split; for a Dask collection, its partitions' numbers
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     headers: Mapping[tuple[str, ...], str] = field(default_factory=dict)  # names -> who has them
     files: Sequence[File] = ()
     engine: str | None = None  # the only engine that can read it
@@ -126,7 +126,7 @@ class FilePlan:
 
     schema: pa.Schema
     splits: Sequence[Split]
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     label: str | None = None
     is_text: bool = False  # so that every reading has to parse it
 

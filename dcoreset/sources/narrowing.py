@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from dcoreset.errors import Remark
+from dcoreset.errors import Note
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.expressions.filter import Filter
@@ -22,7 +22,7 @@ def narrowed(source: Source, text: str, options: ReadOptions) -> Source:
     if not splits:
         raise where.no_match(source.name)
     skipped = _known_rows(source.splits) - _known_rows(splits)
-    note = Remark(f"the filter skipped {skipped:,} rows unread, by their row groups' statistics")
+    note = Note.info(f"the filter skipped {skipped:,} rows unread, by their row groups' statistics")
     return replace(source, splits=splits, where=where, notes=[*source.notes, *[note][:skipped]])
 
 

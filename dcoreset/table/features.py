@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.sources.base import ASIDE, DOUBT, Source, marks
 from dcoreset.sources.columns.fields import UNLISTED
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
@@ -19,9 +19,9 @@ from dcoreset.table.terms import MOST_HINTS, Terms
 
 def choose_features(
     terms: Terms, listed: Any, categorical: Any, taken: Sequence[str], keep: Sequence[str]
-) -> tuple[tuple[Feature, ...], list[str]]:
+) -> tuple[tuple[Feature, ...], list[Note]]:
     """The features, and a note of any columns left out. `taken` have other roles."""
-    source, notes = terms.source, list[str]()
+    source, notes = terms.source, list[Note]()
     names = match_columns(listed, terms)
     categories = match_columns(categorical, terms)
     if listed is None:
@@ -30,7 +30,7 @@ def choose_features(
         free = [name for name in dict.fromkeys(source.schema.names) if name not in spoken_for]
         if leaks := [name for name in free if name in within and name not in categories]:
             use = "used in the target, the weights or the offset"
-            notes.append(Remark(f"{use}, so left out of the features: {listing(leaks)}"))
+            notes.append(Note.info(f"{use}, so left out of the features: {listing(leaks)}"))
         names, more = _defaults(source, [name for name in free if name not in leaks], categories)
         notes += more
     names = list(dict.fromkeys([*names, *categories]))
@@ -43,20 +43,22 @@ def choose_features(
     numbers = (n for f in features for n in f.numbers or [f.name] * (f.kind == "number"))
     for name in dict.fromkeys(numbers):
         if unit := _unit(terms, name):
-            notes.append(Remark(f"{name!r} is read as {unit}"))
+            notes.append(Note.info(f"{name!r} is read as {unit}"))
     return features, notes
 
 
 def _defaults(
     source: Source, free: Sequence[str], categories: Collection[str]
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Note]]:
     names = [name for name in free if name in categories or _is_default(source.column(name))]
     chosen, notes = set(names), []
     others = (name for name in free if name not in chosen)
     if left_out := [name for name in others if UNLISTED not in marks(source.column(name))]:
-        notes.append(f"not numeric, so left out of the features: {listing(left_out)}")
+        notes.append(Note(f"not numeric, so left out of the features: {listing(left_out)}"))
     doubts = {name: marks(source.column(name)).get(DOUBT) for name in left_out}
-    hints = [f"the column {name!r} {doubt.decode()}" for name, doubt in doubts.items() if doubt]
+    hints = [
+        Note(f"the column {name!r} {doubt.decode()}") for name, doubt in doubts.items() if doubt
+    ]
     return names, notes + hints[:MOST_HINTS]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.maths.objectives.deviances import Domain
@@ -156,7 +156,7 @@ class Layout:
     def regression(self, target: str, loss: AnyLoss, penalty: Penalty | None = None) -> Regression:
         return Regression(self.features, self.target(target), loss, penalty, offset=self.offset)
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Note]:
         """A note for each category with levels that may be one level, spelled in two ways."""
         notes = []
         for feature, levels in zip(self.design.sparse, self.levels, strict=True):
@@ -165,18 +165,20 @@ class Layout:
                 spellings.setdefault(level.strip().casefold(), []).append(level)
             if alike := [level for own in spellings.values() if len(own) > 1 for level in own]:
                 notes.append(
-                    f"levels of {feature.name!r} differ only in case or outer spaces, "
-                    f"and are kept apart: {listing(alike, 6)}"
+                    Note(
+                        f"levels of {feature.name!r} differ only in case or outer spaces, "
+                        f"and are kept apart: {listing(alike, 6)}"
+                    )
                 )
         return notes
 
-    def offset_doubt(self, factor: Factor) -> str | None:
+    def offset_doubt(self, factor: Factor) -> Note | None:
         """A note if a loss with a link has an offset that is too wide to be a logarithm."""
         if self.offset is None or self.design.domain == "real":
             return None
         if (spread := factor.deviations[self.offset]) <= _WIDEST_OFFSET:
             return None
-        return (
+        return Note(
             f"the offset {self.design.offset!r} has a standard deviation of {spread:.3g}, and is "
             "added to the linear predictor as it is. If it is an exposure, give its logarithm"
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
 from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded, check_power
@@ -27,7 +27,7 @@ class Problem:
     losses: Sequence[AnyLoss]
     penalties: Sequence[Penalty] = ()
     scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
-    notes: Sequence[str] = ()  # on those scales
+    notes: Sequence[Note] = ()  # on those scales
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any, may_validate: bool = False) -> Problem:
@@ -83,9 +83,11 @@ class Problem:
                 scales[name] = _LEAST_SCALE * (outliers or median.unit(rows.z) or 1.0)
                 if outliers:
                     notes.append(
-                        f"most rows of {name!r} lie exactly on one fit, so the threshold is tiny "
-                        "and all other rows count as outliers; a number, as in huber:1.5, sets "
-                        "another"
+                        Note(
+                            f"most rows of {name!r} lie exactly on one fit, so the threshold is "
+                            "tiny and all other rows count as outliers; a number, as in huber:1.5, "
+                            "sets another"
+                        )
                     )
         return replace(self, scales=scales, notes=notes)
 

@@ -115,7 +115,7 @@ class Terms:
 
     def _unknown(self, name: str) -> InputError:
         source = self.source
-        hints = [n for n in source.notes if n.startswith("guessed") or "--no-header" in n]
+        hints = [n for n in source.notes if n.kind == "guess"]
         guesses = "".join(f" ({note})" for note in hints[:MOST_HINTS])
         return InputError(f"{source.name}{guesses}: {unknown('column', name, source.schema.names)}")
 

@@ -22,7 +22,7 @@ from dcoreset.api.update.present import Present
 from dcoreset.api.update.problem import as_stored, difference
 from dcoreset.api.update.store import Store
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import InputError, NoRows
+from dcoreset.errors import InputError, NoRows, Note
 from dcoreset.methods.coreset.baselines import Baselines, baselines, moved, rebased
 from dcoreset.methods.coreset.changes import Changes
 from dcoreset.methods.coreset.merge import merge
@@ -78,7 +78,10 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
                 f"these are different problems: {output} {cause}. Give the same options, or "
                 "another --output; or start again with --on-change rebuild"
             )
-        previous, notes = None, [*notes, f"rebuild, as the problem changed: {output} {cause}"]
+        previous, notes = (
+            None,
+            [*notes, Note(f"rebuild, as the problem changed: {output} {cause}")],
+        )
 
     with Reader(present, options) as reader:
         if store:
@@ -123,7 +126,7 @@ def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -
     """As many at once as memory allows, since each round of sampling costs some accuracy."""
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
     held: dict[str, CoresetRecord] = {}
-    notes: list[str] = []
+    notes: list[Note] = []
     empty: list[str] = []
     unusable = size = 0
     for batch in batches:
@@ -146,5 +149,5 @@ def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -
     causes = all_causes([whole.header.dropped_for, {"the whole file is unusable": unusable}])
     dropped = whole.header.rows_dropped + unusable
     header = replace(whole.header, rows_dropped=dropped, dropped_for=causes)
-    notes += [f"nothing was added: {why}" for why in empty]
+    notes += [Note(f"nothing was added: {why}") for why in empty]
     return replace(whole, header=header).with_notes(notes)

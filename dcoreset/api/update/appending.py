@@ -9,7 +9,7 @@ from dcoreset.api.update.batches import Batch, Reader
 from dcoreset.api.update.news import News
 from dcoreset.api.update.present import entry
 from dcoreset.api.update.problem import columns_read
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.methods.coreset.changes import Changes, as_input, compare, without_substitutes
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.sources.base import File
@@ -28,7 +28,7 @@ def by_appending(previous: CoresetRecord | None, reader: Reader, output: Locatio
     return _of_files(previous, reader, output)
 
 
-def _afresh(reader: Reader, notes: Sequence[str] = (), changes: Changes | None = None) -> News:
+def _afresh(reader: Reader, notes: Sequence[Note] = (), changes: Changes | None = None) -> News:
     files = reader.present.files
     batch = reader.reduce(files, reader.options.seed, reader.options.where)
     return News(replace(changes or Changes(()), new=files), [batch], batch.inputs, notes)
@@ -41,7 +41,7 @@ def _rebuilt(reader: Reader, output: Location, cause: str, gone: Sequence[Input]
             f"{output} cannot be extended to the data as it is now: {cause}. Only --on-change "
             "rebuild or replace goes on from here: they start again from the present rows"
         )
-    note = f"rebuild, as {output} cannot be extended: {cause}"
+    note = Note(f"rebuild, as {output} cannot be extended: {cause}")
     return _afresh(reader, [note], Changes((), gone=gone))
 
 
@@ -54,14 +54,14 @@ def _of_files(previous: CoresetRecord, reader: Reader, output: Location) -> News
                 "--on-change rebuild starts again from the present files, and replace follows "
                 "them from now on; --on-change keep leaves the old rows in"
             )
-        notes.append(f"{policy}, as files differ ({differences})")
+        notes.append(Note(f"{policy}, as files differ ({differences})"))
         if policy == "rebuild":
             return _afresh(reader, notes, changes)
         changes, remarks = without_substitutes(changes)
         notes += remarks
     added = _added(previous, changes.new, reader)
     if any(batch.is_blank for batch in added):  # a plain file with no rows may yet be filled
-        notes += [f"nothing was added: {batch.why_empty}" for batch in added]
+        notes += [Note(f"nothing was added: {batch.why_empty}") for batch in added]
         changes, added = replace(changes, new=()), []
     inputs = [*changes.remembered(), *map(as_input, changes.new)]
     batches = [Batch(previous), *added] if added or changes.substitutes else None

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from dcoreset import engines
 from dcoreset.api.inputs import posed, reduced
 from dcoreset.api.update.present import Present, entry
-from dcoreset.errors import NoRows
+from dcoreset.errors import NoRows, Note
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.sources.base import File, Source, describe
@@ -46,7 +46,7 @@ class Reader(ExitStack):
     def __init__(self, present: Present, options: UpdateOptions) -> None:
         super().__init__()
         self.present, self.options, self.effort = present, options, Effort()
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._design: Design | None = None
         self._planned: Source | None = None
         self._splits: dict[str, list[FileSplit]] = {}

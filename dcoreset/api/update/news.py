@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dcoreset.api.update.batches import Batch
+from dcoreset.errors import Note
 from dcoreset.methods.coreset.changes import Changes
 from dcoreset.results.coreset import Input
 
@@ -15,5 +16,5 @@ class News:
     changes: Changes
     batches: Iterable[Batch] | None  # to merge into the next output; None if it is up to date
     inputs: Sequence[Input]  # for the next output to remember
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     parts: Sequence[str] | None = None  # the keys of the stored coresets that it is made of

@@ -122,7 +122,7 @@ def _batches(
     for note, own in owners.items():
         if note not in reader.notes:
             place = own[0] if len(own) == 1 else f"each of {len(own):,} partitions"
-            reader.notes.append(type(note)(f"{note} (in {place})"))
+            reader.notes.append(note.reworded(f"{note} (in {place})"))
 
 
 def _recipe(design: Design, options: UpdateOptions, snapshots: Sequence[Snapshot]) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from dcoreset.api.outputs import is_same
-from dcoreset.errors import InputError, NoRows, listing
+from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.methods.coreset.changes import as_input
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.results.coreset import Input
@@ -24,7 +24,7 @@ from dcoreset.storage.location import Location, StorageOptions
 @dataclass(frozen=True)
 class Present:
     files: Sequence[File]
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     table: Table | None = None
 
     @classmethod
@@ -42,7 +42,7 @@ class Present:
             )
         files, notes = list_files(given)
         if blank := [str(file) for file in files if not file.version.size]:
-            notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
+            notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
         return cls([f for f in files if f.version.size and not is_same(output, f.location)], notes)
 
     @property

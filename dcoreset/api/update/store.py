@@ -16,7 +16,7 @@ from functools import partial
 
 from dcoreset.api.outputs import check_output
 from dcoreset.api.update.batches import Batch
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import Input
 from dcoreset.storage.location import Location
@@ -69,7 +69,7 @@ class Store:
             folder.retrying(partial(folder.fs.makedirs, folder.path, exist_ok=True))
         self._at(name).replace_contents(data)
 
-    def keep_only(self, keys: Collection[str]) -> Sequence[str]:
+    def keep_only(self, keys: Collection[str]) -> Sequence[Note]:
         """Remove the other parts, and what a crash left of them. Returns a note if that fails.
 
         What was written since this run began belongs to a run that may know newer files.
@@ -79,7 +79,7 @@ class Store:
                 try:
                     self.folder.retrying(partial(_remove, self._at(name)))
                 except (InputError, OSError) as error:
-                    return [f"old coresets are left in {self.folder}: {error}"]
+                    return [Note(f"old coresets are left in {self.folder}: {error}")]
         return []
 
     def _at(self, name: str) -> Location:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dcoreset.errors import Note
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.groups import gathered
 from dcoreset.table.layout import Layout, sorted_levels
@@ -51,12 +52,12 @@ def rebased(coreset: CoresetRecord, kept: Baselines) -> CoresetRecord:
     return replace(coreset, header=header)
 
 
-def moved(kept: Baselines, coreset: CoresetRecord) -> list[str]:
+def moved(kept: Baselines, coreset: CoresetRecord) -> list[Note]:
     notes = {k: _moved(kept.get(k, {}), own.header.layout) for k, own in coreset.members.items()}
     return gathered(coreset.grouping, notes) if coreset.grouping else notes[""]
 
 
-def _moved(before: Mapping[str, Any], layout: Layout) -> list[str]:
+def _moved(before: Mapping[str, Any], layout: Layout) -> list[Note]:
     """A note for each baseline that could not be kept."""
     sparse = {feature.name: feature for feature in layout.design.sparse}
 
@@ -66,8 +67,10 @@ def _moved(before: Mapping[str, Any], layout: Layout) -> list[str]:
         return not is_borrowed and f"{name}={level}" not in layout.coefficients
 
     return [
-        f"the baseline of {name!r}, {before[name]!r}, has no rows left. It is now {level!r}, "
-        "so the intercept and the other levels' coefficients have shifted"
+        Note(
+            f"the baseline of {name!r}, {before[name]!r}, has no rows left. It is now {level!r}, "
+            "so the intercept and the other levels' coefficients have shifted"
+        )
         for name, level in _firsts(layout).items()
         if before.get(name, level) != level and has_its_own(name, level)
     ]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Literal
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.results.coreset import Input
 from dcoreset.sources.base import File
 from dcoreset.sources.lakehouse.table import DataFile
@@ -131,7 +131,7 @@ def partition_of(file: File) -> str:
     return name.folder if is_shared else file.location.identity
 
 
-def without_substitutes(changes: Changes) -> tuple[Changes, list[str]]:
+def without_substitutes(changes: Changes) -> tuple[Changes, list[Note]]:
     """Set apart the new files that hold the rows of old ones, and give notes on them."""
     lost: dict[str, list[_Name]] = defaultdict(list)
     intact: dict[str, list[_Name]] = defaultdict(list)
@@ -163,7 +163,7 @@ def without_substitutes(changes: Changes) -> tuple[Changes, list[str]]:
     set_apart = set(map(id, substitutes))
     new = [file for file in changes.new if id(file) not in set_apart]
     return replace(changes, new=new, substitutes=substitutes), [
-        note.format(shown[verdict]) for verdict, note in notes.items() if verdict in shown
+        Note(note.format(shown[verdict])) for verdict, note in notes.items() if verdict in shown
     ]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dcoreset.errors import Note
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset.nearness import hardness
@@ -13,7 +14,7 @@ _MANY_MORE = 8  # times the rows: from the median, this is about quantile 0.97
 _POOR_EXCESS = 0.05
 
 
-def gap(header: Header, asked: Problem) -> str | None:
+def gap(header: Header, asked: Problem) -> Note | None:
     """Why the coreset's scores do not cover `asked`, if they do not."""
     spelled = [loss for loss in header.losses if not loss.startswith(CUSTOM)]
     built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
@@ -21,14 +22,14 @@ def gap(header: Header, asked: Problem) -> str | None:
     sampled_for = f"this coreset was sampled for {', '.join(header.losses)} loss"
     for loss in asked.losses:
         if str(loss) not in header.losses and loss.power not in powers:
-            return f"{sampled_for}; its guarantee does not carry over to {loss}"
+            return Note(f"{sampled_for}; its guarantee does not carry over to {loss}")
         if header.wanted_size < header.rows and (times := _times_harder(loss, built)) > _MANY_MORE:
-            return (
+            return Note(
                 f"{sampled_for}; {loss} needs about {times:,.0f} times the rows for the same "
                 "guarantee. Reduce the table for that quantile too"
             )
     if any(asked.row_weight(p) < built.row_weight(p) for p in powers if p is not None):
-        return (
+        return Note(
             f"this coreset was sampled for the penalty {', '.join(header.penalties)}; "
             "its guarantee does not carry over to a weaker or different one"
         )
@@ -44,7 +45,7 @@ def _times_harder(loss: AnyLoss, built: Problem) -> float:
     return hardness(loss.slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
-def shortfall(header: Header, size: int, loss: AnyLoss) -> str | None:
+def shortfall(header: Header, size: int, loss: AnyLoss) -> Note | None:
     """A note, if the coreset is small for a quantile this far from the median."""
     if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
         return None
@@ -54,7 +55,7 @@ def shortfall(header: Header, size: int, loss: AnyLoss) -> str | None:
     needed = rows_needed(loss, width, _POOR_EXCESS, width if is_anchored else None, anchors)
     if size >= needed:
         return None
-    return (
+    return Note(
         f"{size:,} rows are few for {loss} with {len(header.layout.features):,} coefficients: the "
         f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {min(needed, header.rows)}, or --exact"
     )

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import listing
+from dcoreset.errors import Note, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.sampling.priority import draw, uniform_stream
@@ -68,7 +68,7 @@ def merge(
     return joined(grouping, members, header).with_notes(notes)
 
 
-def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[str]]:
+def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[Note]]:
     """The first header, with the counts and identities of all; and any doubt about their rows."""
     filters, layout = list(dict.fromkeys(h.layout.design.where for h in headers)), headers[0].layout
     # If any part has weights, so has the union: its standard errors depend on that.
@@ -97,7 +97,9 @@ def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header,
     if len(filters) == 1 or all(header.files for header in headers):  # files are checked
         return header, []
     differing = listing(where or "no filter" for where in filters)
-    return header, [f"made under different filters ({differing}); a row in several counts twice"]
+    return header, [
+        Note(f"made under different filters ({differing}); a row in several counts twice")
+    ]
 
 
 def _resampled(

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset.budgets import BUDGETS
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.matrix import Matrix, Rows
 from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
@@ -81,7 +82,9 @@ def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
     kept, second = draw(scores, uniform_stream(passes.seed, 1), plan.size)
     if len(rows) < min(_SCANT_TIMES * plan.size, survey.tally.used):
         passes.notes.append(
-            f"one pass kept only {len(rows):,} rows to choose from, as the usable rows lie in few "
-            "of the splits; --passes 2 is more accurate here"
+            Note(
+                f"one pass kept only {len(rows):,} rows to choose from, as the usable rows lie in "
+                "few of the splits; --passes 2 is more accurate here"
+            )
         )
     return Drawn(reserve.records.take(kept), chances[kept] * second, sums, errors)

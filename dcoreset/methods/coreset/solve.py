@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import InputError, Remark, RowError, listing
+from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
@@ -26,7 +26,7 @@ from dcoreset.table.problem import Problem
 
 _POOR_EXCESS = 0.01
 _LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
-_UNSEEN_ROWS = Remark(
+_UNSEEN_ROWS = Note.info(
     "`excess` assumes that the table has no row far beyond the uniform sample's. One such row can "
     "hold most of this loss"
 )
@@ -54,7 +54,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             ):
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
-                model = replace(model, notes=(*model.notes, Remark(f"no `excess`: {reason}")))
+                model = replace(model, notes=(*model.notes, Note.info(f"no `excess`: {reason}")))
             elif warning := _missed_tail(coreset, regression, rows):
                 model = replace(model, notes=(*model.notes, warning))
             else:
@@ -126,11 +126,11 @@ def _no_estimate(
     return None
 
 
-def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> str | None:
+def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> Note | None:
     """Under a steep loss, rows that a uniform sample never saw can hold nearly all the excess."""
     is_steep = _is_exponential(regression) or (regression.loss.power or 1) >= 2
     if is_steep and coreset.header.method == "uniform" and (names := _long_tailed(coreset, rows)):
-        return (
+        return Note(
             f"no `excess`: a uniform sample misses the long tail of {listing(names)}, where this "
             "fit may be far off. Leave out --method uniform"
         )
@@ -164,7 +164,7 @@ def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Fac
     # The excess falls at least as fast as the size grows.
     assert model.size is not None
     size = min(int(float(f"{2 * model.size * excess / _POOR_EXCESS:.1g}")), model.rows)
-    note = (
+    note = Note(
         f"the loss is about {excess:.1%} above the least, by the coreset's own estimate. "
         f"Use --size {size}, or --exact"
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.errors import InputError, Remark
+from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
@@ -126,7 +126,7 @@ class _Table:
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
         """The model with its covariance, and with notes on what that lacks or assumes."""
         if reason := self._why_none(sandwich, sums):
-            return replace(model, notes=(*model.notes, f"no standard errors: {reason}"))
+            return replace(model, notes=(*model.notes, Note(f"no standard errors: {reason}")))
         basis, factor = sandwich.basis, self.factor
         # What the bread would be, were the curvature the same in every row.
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
@@ -192,32 +192,37 @@ class _Table:
         kind = "repeats" if self.are_repeats else "sampling weights"
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
-    def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[str]:
+    def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[Note]:
         """Where the weights or the targets may not mean what this kind of error takes them to."""
         loss = sandwich.regression.loss
         if self.weights is None or not isinstance(loss, Deviance) or loss.has_dispersion:
             return []
         if sandwich.is_classical and not self.are_repeats:
             return [
-                f"classical {loss} errors take each weight for a number of trials or an exposure, "
-                "and shrink as the weights grow. For survey weights, use --covariance robust; "
-                "if they do count trials, say so with --weight-kind repeats"
+                Note(
+                    f"classical {loss} errors take each weight for a number of trials or an "
+                    "exposure, and shrink as the weights grow. For survey weights, use "
+                    "--covariance robust; if they do count trials, say so with --weight-kind "
+                    "repeats"
+                )
             ]
         if self.are_repeats and sums.has_averages and sums.clusters is None:
             return [
-                "the target holds shares or rates, and repeats of those lack the noise of the "
-                "trials behind them. If the weights count trials, these errors are too small: "
-                "use --weight-kind sampling, or --covariance classical"
+                Note(
+                    "the target holds shares or rates, and repeats of those lack the noise of the "
+                    "trials behind them. If the weights count trials, these errors are too small: "
+                    "use --weight-kind sampling, or --covariance classical"
+                )
             ]
         return []
 
 
-def _cluster_notes(sums: ClusterSums | None) -> list[str]:
+def _cluster_notes(sums: ClusterSums | None) -> list[Note]:
     if sums is None:
         return []
     if (count := len(sums.keys)) < _FEW_CLUSTERS:
-        return [f"with only {count} clusters, the standard errors tend to be too small"]
-    shared = Remark(
+        return [Note(f"with only {count} clusters, the standard errors tend to be too small")]
+    shared = Note.info(
         f"the clusters were too many to hold, and share {count:,} sums. If they are of like size, "
         f"that moves a standard error by about {(2 * count) ** -0.5:.2%}"
     )

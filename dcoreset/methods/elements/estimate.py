@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.linalg import lapack
 
-from dcoreset.errors import InputError, Remark, data_changed, listing
+from dcoreset.errors import InputError, Note, data_changed, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import merged
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
@@ -151,9 +151,9 @@ class _Estimator:
         squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
         solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
         model = ModelRecord.of(layout, origin, regression, solution, squares, Verdict())
-        notes: list[str] = []
+        notes: list[Note] = []
         if drawn < rows:
-            notes.append(Remark(f"the objective is estimated from {drawn:,} rows"))
+            notes.append(Note.info(f"the objective is estimated from {drawn:,} rows"))
         reference = Reference.of(self._tame, regression)
         if axes is None:
             freedom = max(rows - len(columns) - layout.design.intercept, 1)
@@ -194,7 +194,7 @@ class _Estimator:
             "disagreeing_blocks": used[distances > _DISAGREES].tolist(),
             "singular_blocks": np.setdiff1d(np.arange(blocks), used).tolist(),
         }
-        left_out = f"left out {blocks - len(used)} of the {blocks} blocks, as singular"
+        left_out = Note(f"left out {blocks - len(used)} of the {blocks} blocks, as singular")
         return replace(
             model, robustness=robustness, notes=model.notes + (left_out,) * (len(used) < blocks)
         )

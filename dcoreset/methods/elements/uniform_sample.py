@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Moments, merged, rough_factor
 from dcoreset.maths.algebra.matrix import Floats, Ints
@@ -93,20 +94,20 @@ class Reference:
         limit = stdtrit(max(0.37 * len(each), 1), _FALSE_ALARMS / 2 / max(len(columns), 1)) ** 2
         return bool((((beta - self.beta)[columns] @ axes.forth) ** 2 > limit * variances).any())
 
-    def note(self, beta: Floats, is_biased: bool) -> str | None:
+    def note(self, beta: Floats, is_biased: bool) -> Note | None:
         rows = self.sample.totals[0]
         excess = (
             self.sample.sum_of_squares(self.regression.contrast(beta)) / self.variance / rows - 1
         )
         gap = f"its loss is {max(excess, 0):.1%} higher"
         if is_biased:
-            return (
+            return Note(
                 f"this fit differs from least squares on a sample by more than chance ({gap}). "
                 "Core-elements is biased, and its standard errors mislead, unless the mean is "
                 "linear and the noise is even; `fit` needs neither"
             )
         return (
-            f"this fit is far from least squares ({gap}); raise --per-column"
+            Note(f"this fit is far from least squares ({gap}); raise --per-column")
             if excess > _LARGE_EXCESS
             else None
         )

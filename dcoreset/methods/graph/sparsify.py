@@ -14,7 +14,7 @@ import pyarrow as pa
 from scipy.sparse.csgraph import connected_components
 
 from dcoreset.engines.base import fold
-from dcoreset.errors import InputError, data_changed
+from dcoreset.errors import InputError, Note, data_changed
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.sampling.calibration import MAX_TILT
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniform_stream, uniforms
@@ -100,7 +100,7 @@ class _Drawing:
 
 def sparsify(
     passes: Passes, edges: EdgeList, survey: GraphSurvey, options: GraphOptions
-) -> tuple[pa.Table, Arcs, list[str]]:
+) -> tuple[pa.Table, Arcs, list[Note]]:
     """The kept arcs as a table and as numbers, and notes on the graph."""
     count, pilot, tally = len(survey.vertices), survey.pilot(), survey.tally
     size = _choose_size(options, count)
@@ -130,7 +130,7 @@ def sparsify(
     notes = _connectivity_notes(pilot, components, drawn.links, options.undirected)
     if lost := np.count_nonzero(~arcs.degrees(count).any(axis=0)):
         notes.append(
-            f"{lost:,} of the {count:,} vertices kept no arc; raise --size to keep their cuts"
+            Note(f"{lost:,} of the {count:,} vertices kept no arc; raise --size to keep their cuts")
         )
     return table.append_column(WEIGHT, [arcs.weights]), arcs, notes
 
@@ -182,11 +182,13 @@ def _with_true_degrees(arcs: Arcs, drawn: _Drawn, undirected: bool) -> Arcs:
 
 def _connectivity_notes(
     pilot: Arcs, components: Ints, links: Ints | None, undirected: bool
-) -> list[str]:
+) -> list[Note]:
     count, notes = len(components), []
     pieces = connected_components(pilot.adjacency(count), directed=False)[0]
     if pieces > 1:
-        notes.append(f"the graph has {pieces:,} separate components; cuts between them stay empty")
+        notes.append(
+            Note(f"the graph has {pieces:,} separate components; cuts between them stay empty")
+        )
     if undirected:
         return notes
     missed = (
@@ -194,15 +196,17 @@ def _connectivity_notes(
         "and such cuts exist among its strong components"
     )
     if links is None:
-        return [*notes, f"the graph may not be strongly connected; if it is not, {missed}"]
+        return [
+            *notes,
+            Note(f"the graph may not be strongly connected; if it is not, {missed}"),
+        ]
     condensed = Arcs(*np.divmod(links, count), np.ones(len(links))).adjacency(components.max() + 1)
     strong = connected_components(condensed, connection="strong")[0]
     if strong > pieces:
         notes.append(
-            f"the graph is not strongly connected ({strong:,} strong components): {missed}"
+            Note(f"the graph is not strongly connected ({strong:,} strong components): {missed}")
         )
     elif pieces > 1:
-        notes[0] += (
-            ". So it is not strongly connected, but each component is, and has the guarantee"
-        )
+        more = "So it is not strongly connected, but each component is, and has the guarantee"
+        notes[0] = notes[0].reworded(f"{notes[0]}. {more}")
     return notes

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import Remark
+from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.threads import driver_threads
@@ -106,7 +106,7 @@ def _curve(folds: Folds, path: _Path, losses: Floats) -> dict[str, Any]:
     }
 
 
-def _end_notes(curve: dict[str, Any]) -> list[str]:
+def _end_notes(curve: dict[str, Any]) -> list[Note]:
     strongest, weakest = curve["penalties"][0], curve["penalties"][-1]
     if strongest == weakest or weakest < curve["chosen"] < strongest:
         return []
@@ -115,4 +115,4 @@ def _end_notes(curve: dict[str, Any]) -> list[str]:
         if curve["chosen"] == weakest
         else "the strongest, so the features may not help to predict the target"
     )
-    return [Remark(f"the chosen penalty is at the end of the path: it is {meaning}")]
+    return [Note.info(f"the chosen penalty is at the end of the path: it is {meaning}")]

@@ -10,7 +10,7 @@ from typing import Generic
 import numpy as np
 
 from dcoreset.engines.base import S
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram
 from dcoreset.maths.algebra.linalg import qr_triangle
@@ -59,7 +59,7 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
         cause = f"every row is in the fold {names[0]!r}" if design.folds else "there is one row"
         raise InputError(f"cross-validation needs two folds or more, but {cause}")
     if design.folds is None and len(names) < count:
-        passes.notes.append(f"too few rows for {count} folds, so there are {len(names)}")
+        passes.notes.append(Note(f"too few rows for {count} folds, so there are {len(names)}"))
     whole = functools.reduce(PartialSurvey.merge, (found.parts[name] for name in names))
     layout, parts = whole.layout, [found.parts[name].aligned(whole.layout) for name in names]
     passes.notes += layout.doubts()

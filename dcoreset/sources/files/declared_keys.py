@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from dcoreset.errors import listing
+from dcoreset.errors import Note, listing
 from dcoreset.sources.base import ASIDE, FROM_TEXT, Source, marked, marks
 from dcoreset.sources.columns.kinds import is_number
 from dcoreset.sources.columns.pandas_types import Origin
@@ -33,6 +33,8 @@ def with_declared_keys(source: Source) -> Source:
     schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
     # Dask leaves its keys out of what it notes.
     unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
-    note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    note = Note(
+        f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    )
     notes = [*source.notes, note] if unsure and origin.described else source.notes
     return replace(source, schema=schema, notes=notes)

@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 from fsspec.utils import glob_translate
 
-from dcoreset.errors import InputError, Remark, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.sources.base import File
 from dcoreset.sources.files.manifests import UnreadTable, committed, find_manifests
 from dcoreset.storage.location import Location, Version
@@ -51,12 +51,12 @@ class Matches:
     others: Sequence[str] = ()  # the names of documents and unfinished files
 
 
-def list_files(paths: Sequence[Location]) -> tuple[list[File], list[str]]:
+def list_files(paths: Sequence[Location]) -> tuple[list[File], list[Note]]:
     """The files, each once, and notes on any that were passed over."""
     files: dict[Hashable, File] = {}
     below_root: set[str] = set()
     passed_over: list[str] = []
-    notes: list[str] = []
+    notes: list[Note] = []
     named: list[Location] = []
     real_folder = cache(os.path.realpath)
     for location in paths:
@@ -67,7 +67,7 @@ def list_files(paths: Sequence[Location]) -> tuple[list[File], list[str]]:
             named.append(location)
         elif location.has_folders:
             usable, strays = location.retrying(partial(_committed, location, found))
-            notes += [f"passed over {note}" for note in strays]
+            notes += [Note(f"passed over {note}") for note in strays]
         if not usable:
             raise InputError("; ".join([f"no data files match {location}", *notes[-1:]]))
         for path in usable:
@@ -78,7 +78,7 @@ def list_files(paths: Sequence[Location]) -> tuple[list[File], list[str]]:
             key = (real_folder(folder), name) if here.is_local else (here.identity, here.stored.url)
             files.setdefault(key, File(here.pin(version), version, _hive_keys(here)))
             below_root.update(_keys_in(path.removeprefix(found.root)))
-    notes += [Remark(f"passed over files that are not tables: {listing(passed_over)}")] * bool(
+    notes += [Note.info(f"passed over files that are not tables: {listing(passed_over)}")] * bool(
         passed_over
     )
     return _without_outer_keys(list(files.values()), below_root), [*notes, *_doubts(named)]
@@ -192,7 +192,7 @@ def _committed(location: Location, found: Matches) -> tuple[list[str], list[str]
     return committed(found.tables, manifests, is_wanted)
 
 
-def _doubts(named: Sequence[Location]) -> list[str]:
+def _doubts(named: Sequence[Location]) -> list[Note]:
     """A file that is named is read whatever a log says. But a shell's wildcard names files too."""
     if len(paths := [os.path.abspath(each.path) for each in named if each.is_local]) < 2:
         return []
@@ -200,8 +200,8 @@ def _doubts(named: Sequence[Location]) -> list[str]:
     try:
         strays = committed(paths, find_manifests(root, paths), lambda path: False)[1]
     except (InputError, OSError) as error:
-        return [f"the files are read as named, although {error}"]
-    return [f"read, as they were named, {note}" for note in strays]
+        return [Note(f"the files are read as named, although {error}")]
+    return [Note(f"read, as they were named, {note}") for note in strays]
 
 
 def _hive_keys(file: Location) -> dict[str, str | None]:

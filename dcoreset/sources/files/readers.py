@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dcoreset.errors import NoRows, Remark, listing
+from dcoreset.errors import NoRows, Note, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import (
     FROM_TEXT,
@@ -110,7 +110,7 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
         return _source(files, files, options, label)
     note = f"the filter skipped {skipped:,} files unread, by their folders' keys"
     note += f", which are taken to agree with their own {listing(doubled)}" * bool(doubled)
-    return replace(source, notes=[*source.notes, Remark(note)])
+    return replace(source, notes=[*source.notes, Note.info(note)])
 
 
 def _source(
@@ -153,7 +153,7 @@ def _source(
     schema = pa.schema([reconciled(fields) for fields in columns.values()])
     notes = _brief((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
-        notes.append(f"passed over files of zero bytes: {listing(blank, 3)}")
+        notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
     return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
 
 
@@ -229,10 +229,10 @@ def _stand_in(schema: pa.Schema) -> list[pa.Field]:
     return [pa.field(f.name, pa.string() if FROM_TEXT in marks(f) else f.type) for f in first]
 
 
-def _brief(notes: Iterable[str], files: Sequence[File]) -> list[str]:
+def _brief(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
     """Each note once, and not one for each of a thousand files."""
     distinct = list(dict.fromkeys(notes))
     if len(distinct) <= _MOST_NOTES:
         return distinct
-    more = f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown"
+    more = Note(f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown")
     return [*distinct[:_MOST_NOTES], more]

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import NoRows, Remark
+from dcoreset.errors import NoRows, Note
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import LEVELS, File, Source, damaged, marks
 from dcoreset.sources.columns.fields import find, offered, picked, roots
@@ -113,7 +113,7 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
         raise NoRows(f"{table.snapshot.table} has no rows")
     notes = [table.snapshot.note]
     if skipped := len(files) - len(wanted):
-        notes.append(Remark(f"the filter skipped {skipped:,} files unread, by their partitions"))
+        notes.append(Note.info(f"the filter skipped {skipped:,} files unread, by their partitions"))
     return Source(schema, splits, notes, files=files, snapshots=[table.snapshot])
 
 

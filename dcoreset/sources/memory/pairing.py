@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.memory.libraries import (
     has_columns,
@@ -88,10 +88,12 @@ def other_indexes(parts: Mapping[str, Any]) -> list[str]:
     return names[:1] + others if others else []
 
 
-def index_notes(parts: Mapping[Any, Any]) -> list[str]:
+def index_notes(parts: Mapping[Any, Any]) -> list[Note]:
     if not (names := other_indexes(parts)):
         return []
     return [
-        f"{listing(names)} have different indexes. Their rows were paired by position; "
-        "to pair them by index, align them first"
+        Note(
+            f"{listing(names)} have different indexes. Their rows were paired by position; "
+            "to pair them by index, align them first"
+        )
     ]

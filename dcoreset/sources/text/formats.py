@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from dcoreset.errors import InputError, Remark
+from dcoreset.errors import InputError, Note
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import jsonl, libsvm
@@ -34,6 +34,7 @@ def plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePla
         planned = csv.plan(text, sample, complete, options)
     if options.encoding is None and text.encoding not in (None, "utf-8"):
         return replace(
-            planned, notes=[Remark(f"guessed --encoding {text.encoding}"), *planned.notes]
+            planned,
+            notes=[Note.info(f"guessed --encoding {text.encoding}", "guess"), *planned.notes],
         )
     return planned

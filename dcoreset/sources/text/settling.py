@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import pyarrow as pa
 
-from dcoreset.errors import InputError, Remark, RowError
+from dcoreset.errors import InputError, Note, RowError
 from dcoreset.options import as_list, named_columns
 from dcoreset.options.markers import markers_of
 from dcoreset.options.names import means
@@ -184,8 +184,8 @@ class _Table:
         if self.options.date_order is None and (order := _only(orders)):
             guesses.append(f"--date-order {order}")
         splits = [split.settled(notations, self._has_backslashes) for split in draft.splits]
-        kind = str if _UNPROVEN_DOT in guesses else Remark
-        notes = [*[kind(f"guessed {' '.join(guesses)}")] * bool(guesses), *draft.notes]
+        note = Note if _UNPROVEN_DOT in guesses else Note.info
+        notes = [*[note(f"guessed {' '.join(guesses)}", "guess")] * bool(guesses), *draft.notes]
         return FilePlan(self._schemas[names, draft.aside], splits, notes, is_text=True)
 
     @property

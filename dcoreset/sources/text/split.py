@@ -10,6 +10,7 @@ from typing import Self
 
 import pyarrow as pa
 
+from dcoreset.errors import Note
 from dcoreset.sources.base import NOTE
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv.standard import JOINED, records
@@ -85,7 +86,7 @@ class Draft:
     is_open_ended: bool = False  # whether any row may bring a new column
     aside: frozenset[str] = frozenset()  # a row index, or the fields of JSON's objects
     guesses: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     @property
     def delimiter(self) -> str | None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, Note
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv import header as headers
@@ -33,7 +33,7 @@ class Dialect:
     more_rows: bool  # whether the sample has others
     joins_lines: bool
     guesses: Sequence[str]
-    notes: Sequence[str]
+    notes: Sequence[Note]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _Header:
     cells: Cells
     data_start: int  # in the standard text
     titles: int = 0  # the lines above it, if any but comments were passed over
-    note: str | None = None
+    note: Note | None = None
 
 
 def guess_dialect(text: TextFile, sample: bytes, options: ReadOptions) -> Dialect | None:
@@ -194,7 +194,7 @@ def _header(
             top -= named and rows[top - 1].is_quoted and not headers.numeric_columns(table)
     cells, titles = table[top], lines_above(top) * bool(top)
     if headers.has_row_names(rows[top], rows[top + 1 :], delimiter):
-        note = "the header is one cell short, so each row's first cell is taken for its name"
+        note = Note("the header is one cell short, so each row's first cell is taken for its name")
         return _Header(["", *cells], rows[top].end, titles, note)
 
     shown = repr(delimiter.join(cells)[:60])
@@ -205,6 +205,9 @@ def _header(
             "like data. Set --no-header, --skip-rows or --delimiter, or mend the header"
         )
     if headers.starts_with_data(table[top:]) and not headers.are_positions(table[top:]):
-        note = f"the header of {text.file}, {shown}, looks like data; if it is, set --no-header"
+        note = Note(
+            f"the header of {text.file}, {shown}, looks like data; if it is, set --no-header",
+            "guess",
+        )
         return _Header(cells, rows[top].end, titles, note)
     return _Header(cells, rows[top].end, titles)

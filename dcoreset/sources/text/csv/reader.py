@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dcoreset.errors import RowError
+from dcoreset.errors import Note, RowError
 from dcoreset.options.markers import markers_of
 from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan
@@ -170,9 +170,9 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
 
     text = replace(text, syntax=dialect.syntax, start=text.start + dialect.start)
     is_complete = complete and not dialect.more_rows
-    notes = [*dialect.notes, *[JOINED] * dialect.joins_lines]
+    notes = [*dialect.notes, *[Note(JOINED)] * dialect.joins_lines]
     if _ends_in_totals(text, dialect, sample[dialect.start :] if complete else None):
-        notes.append(f"the last row of {text.file} looks like totals; if it is, remove it")
+        notes.append(Note(f"the last row of {text.file} looks like totals; if it is, remove it"))
     return Draft(
         names,
         evidence,
