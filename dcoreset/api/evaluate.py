@@ -16,7 +16,7 @@ from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.signatures import takes_after_two
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.by_key import Budget
+from dcoreset.passes.by_key import GroupBudget
 from dcoreset.passes.evaluate import Score, score
 from dcoreset.passes.members import Method
 from dcoreset.passes.sharing import for_each_group
@@ -98,7 +98,7 @@ def evaluate(
     with passes_over(source, options) as passes:
         passes.notes += notes
         if grouping is not None:
-            grouping = Grouping(grouping.design.bound_to(source)).reading(design)
+            grouping = grouping.reading(design)
             return cast(Evaluations, _by_group(passes, grouping, scores, groups, options))
         found = scores(passes, "")
     warn_of(passes.notes)
@@ -158,7 +158,7 @@ def _by_group(
     keys: Collection[str],
     options: EvaluateOptions,
 ) -> EvaluationGroups:
-    found = for_each_group(passes, grouping, Budget(0, 0), scores, keys)
+    found = for_each_group(passes, grouping, GroupBudget(0, 0), scores, keys)
     if strays := {key: rows for key, rows in found.rows.items() if key not in keys}:
         problem = no_model(grouping, next(iter(strays)))
         if options.unseen != "missing":

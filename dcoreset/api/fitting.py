@@ -101,7 +101,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
     """
     from dcoreset.methods.elements.estimate import core_elements as estimate
 
-    source, design, notes = open_design(data, options)
+    source, design, _, notes = open_design(data, options)
     saved = options.save_elements and Location.of(options.save_elements, options.storage_options)
     if saved:
         check_output("elements file", saved, "Parquet", (file.location for file in source.files))

@@ -25,8 +25,12 @@ class Groups(Mapping[Any, T]):
         return self._grouping.names
 
     def __getitem__(self, group: Any) -> T:
-        is_wrapped = isinstance(group, tuple) and len(group) == 1
-        return self._items[group[0] if is_wrapped else group]
+        """Look a group up by its value, in any type: True, a date, or the text of either."""
+        values = group if isinstance(group, tuple) else (group,)
+        name = values[0] if len(values) == 1 else values
+        if name not in self._items and (key := self._grouping.key_of(values)) is not None:
+            name = self._name(key)
+        return self._items[name]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._items)

@@ -39,12 +39,13 @@ from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
 from dcoreset.table.outcomes import Classes, signed_classes
 from dcoreset.table.problem import Problem
+from dcoreset.table.reader import RowKeys
 from dcoreset.table.terms import Terms
 
 T = TypeVar("T")
 
 
-def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list[Note]]:
+def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowKeys, list[Note]]:
     """The source, what its columns are for, and notes on what was guessed or left out."""
     # A command that lacks some of the roles gets their defaults.
     roles = options if isinstance(options, ReduceOptions) else ReduceOptions()
@@ -63,6 +64,11 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
     cluster = match_column(opened.cluster, terms, "the cluster")
+    if cluster is not None and len(terms.factors(cluster)) > 1:
+        raise InputError(  # it would be computed as a product, which many pairs share
+            f"the cluster cannot be an interaction, as {cluster!r} is. Give each pair "
+            "a number of its own, as in 'firm * 10000 + year'"
+        )
     folds, behind = match_folds(opened.folds, terms, taken)
     aside = [*keep, *as_list(cluster), *behind, *match_columns(roles.by, terms)]
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
@@ -79,22 +85,24 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, list
         match_markers(options, source),
         offset,
         where=None if source.where is None else str(source.where),
-        cluster=cluster,
-        folds=folds,
     )
-    design = design.with_expressions(terms, design.columns)
-    check_own_names(design)
+    keys = RowKeys(cluster, folds)
+    design = design.with_expressions(terms, [*design.columns, *keys.names])
+    check_own_names(design, keys.names)
     notes += _clock_notes(source, design)
     if WEIGHT in source.schema.names and weights is None:
         notes.append(
             Note(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
         )
-    return source, design, [*source.notes, *notes]
+    return source, design, keys, [*source.notes, *notes]
 
 
 def _clock_notes(source: Source, design: Design) -> list[Note]:
     """Only a text file's first rows are seen to be in UTC. Later ones may be on summer time."""
-    expressions = [*design.computed.values(), *([source.where.expression] if source.where else ())]
+    expressions = [
+        *design.expressions.values(),
+        *([source.where.expression] if source.where else ()),
+    ]
     names = (o.name for e in expressions for o in e.operands if o.zone and not o.as_written)
     fields = (source.column(name) for name in dict.fromkeys(names))
     in_utc = [f.name for f in fields if FROM_TEXT in marks(f) and LOCAL not in marks(f)]
@@ -138,8 +146,9 @@ def posed(
     `rereads` says whether a cache would pay. `classes` are those of the text targets, as far as
     they are known already.
     """
-    source, design, notes = open_design(data, options)
+    source, design, keys, notes = open_design(data, options)
     with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
+        passes.keys = keys
         passes.notes += notes
         design = replace(design, domain=problem.domain, classes=tuple(classes))
         design = _with_classes(passes, design)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from dcoreset.errors import InputError
@@ -12,7 +11,6 @@ from dcoreset.options import PredictorOptions
 from dcoreset.passes.group_predictor import GroupPredictor
 from dcoreset.passes.predictor import Formula, Predictor
 from dcoreset.results.model import ModelRecord, by_key
-from dcoreset.table.grouping import Grouping
 
 PREDICTION = "prediction"
 
@@ -38,7 +36,6 @@ def predictor_of(
     if grouping is None:
         return members[""]
     formulas = next(iter(members.values())).formulas
-    grouping = Grouping(replace(grouping.design, notations={}))  # those were the fitted table's
     return GroupPredictor(formulas, options.unseen, grouping=grouping, members=members)
 
 

@@ -98,8 +98,8 @@ def _as_vectors(column: pa.Array, name: str, known: Sequence[int]) -> tuple[Any,
     from pyspark.ml.linalg import DenseVector, SparseVector, VectorUDT
 
     read = read_vectors(column, name, ())
-    matrix, indices = read.matrix, np.asarray(read.indices, np.int32)[read.matrix.indices]
-    size = 1 + max([*known[-1:], *read.indices[-1:]], default=-1)
+    matrix, indices = read.matrix, np.asarray(read.levels, np.int32)[read.matrix.indices]
+    size = 1 + max([*known[-1:], *read.levels[-1:]], default=-1)
 
     def vector(start: int, stop: int) -> Any:
         sparse = SparseVector(size, indices[start:stop], matrix.data[start:stop])

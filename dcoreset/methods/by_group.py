@@ -15,12 +15,14 @@ from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
 from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.by_key import Budget
+from dcoreset.passes.by_key import GroupBudget
 from dcoreset.passes.members import Method
 from dcoreset.passes.sharing import ByGroup, for_each_group
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.groups import joined, left_out
 from dcoreset.results.model import ModelRecord
+from dcoreset.sources.base import Source
+from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.design import Design
 from dcoreset.table.dropped import all_causes, keyless_note
 from dcoreset.table.grouping import Grouping
@@ -46,11 +48,11 @@ def fit_groups(
     passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
 ) -> tuple[list[ModelRecord], dict[str, str], int]:
     """The models, why each other group has none, and the number of rows that were read."""
-    budget = Budget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
+    budget = GroupBudget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
     found = _run(passes, grouping, budget, _Alike(fit, design, problem, options))
     models = [
         replace(model, passes=passes.count, notes=(*found.notes[key], *model.notes)).of_group(
-            grouping, key
+            found.grouping, key
         )
         for key, own in found.results.items()
         for model in own
@@ -63,10 +65,7 @@ def shrink_groups(
 ) -> CoresetRecord:
     budget = _budget(design, options)
     found = _run(passes, grouping, budget, _Alike(shrink, design, problem, options))
-    members = {
-        key: _labelled(own, grouping, key).with_notes(found.notes[key])
-        for key, own in found.results.items()
-    }
+    members = {key: own.with_notes(found.notes[key]) for key, own in found.results.items()}
     headers = [member.header for member in members.values()]
     identity = hashlib.sha256("".join(own.parts[0] for own in headers).encode()).hexdigest()[:16]
     keyless = {"the group is missing": found.keyless}
@@ -77,18 +76,28 @@ def shrink_groups(
         passes=passes.count,
         parts=(identity,),
     )
-    passes.notes += left_out(grouping, found.reasons)
-    return joined(grouping, members, whole)
+    passes.notes += left_out(found.grouping, found.reasons)
+    held = next(iter(members.values())).table.column_names
+    types = {
+        name: _type(name, grouping, passes.source) for name in grouping.names if name not in held
+    }
+    return joined(found.grouping, members, whole, types)
 
 
-def _budget(design: Design, options: ReduceOptions) -> Budget:
+def _type(name: str, grouping: Grouping, source: Source) -> pa.DataType:
+    if expression := grouping.design.expressions.get(name):
+        return expression.on_no_rows(source.schema).to_arrow(0).type
+    return plain(source.column(name).type)
+
+
+def _budget(design: Design, options: ReduceOptions) -> GroupBudget:
     width = len(design.features) + len(design.targets) + len(design.keep) + 3
     # A group's pilot is held too, however small its coreset.
     in_pilot = max(BUDGETS.pilot_rows, BUDGETS.whole_table_values // width)
-    return Budget(max(options.size or default_size(width), in_pilot), width)
+    return GroupBudget(max(options.size or default_size(width), in_pilot), width)
 
 
-def _run(passes: Passes, grouping: Grouping, budget: Budget, method: Method[T]) -> ByGroup[T]:
+def _run(passes: Passes, grouping: Grouping, budget: GroupBudget, method: Method[T]) -> ByGroup[T]:
     found = for_each_group(passes, grouping, budget, method)
     if not found.results:
         first = next(iter(found.failures.values()), None)
@@ -99,11 +108,3 @@ def _run(passes: Passes, grouping: Grouping, budget: Budget, method: Method[T]) 
     if found.keyless:
         passes.notes.append(keyless_note(grouping.names, found.keyless, found.read))
     return found
-
-
-def _labelled(coreset: CoresetRecord, grouping: Grouping, key: str) -> CoresetRecord:
-    table = coreset.table
-    for name, value in reversed(grouping.values(key).items()):
-        if name not in table.column_names:
-            table = table.add_column(0, name, pa.repeat(value, len(table)))
-    return replace(coreset, table=table)

@@ -30,6 +30,7 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.table.records import coreset_rows
 
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale
@@ -88,12 +89,15 @@ def _with_nearest(
     ones = np.eye(1, survey.layout.width)[0]
     below = [Anchor(Absolute(), kink.contrast - kink.tie * ones) for kink in kinks]
     both = replace(plan, anchors=[*plan.anchors, *below])
-    sampling = Sampling(both, survey.layout.design.schema(passes.source))
+    sampling = Sampling(both, passes.schema(survey.layout.design))
     count = int(_NEAREST_SHARE * plan.size)
     step = KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
     found = passes.again("sample", step, survey.baseline)
 
-    layout, table = survey.layout, found.sampled.sample.rows.restored(passes.source)
+    layout, table = (
+        survey.layout,
+        coreset_rows(found.sampled.sample.rows, passes.source, survey.layout),
+    )
     z = encode_table(table, layout, layout.design.weights, survey.origin).rows.z
     plan = plan if len(found.nearest) else both
     sums = found.sampled.sums[:, : 1 + len(plan.anchors or ())]

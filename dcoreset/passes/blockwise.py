@@ -19,13 +19,13 @@ from dcoreset.passes.filtering import Filtering
 from dcoreset.passes.noting import Noting
 from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
-from dcoreset.passes.unseen import advised
 from dcoreset.sources.base import Source
 from dcoreset.sources.provenance import Provenance
-from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
+from dcoreset.table.blocks import Block, encode, origin_for, slices
 from dcoreset.table.design import Design
 from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.layout import Layout
+from dcoreset.table.reader import ColumnReader, RowKeys
 
 # What a pass does with one split: it gets at least one block, and the split's random numbers.
 Step: TypeAlias = Callable[[Iterator[Block], np.random.Generator], S]
@@ -141,7 +141,7 @@ class BlockPass(Generic[S]):
 
     step: Step[S]
     schema: pa.Schema
-    design: Design
+    reader: ColumnReader
     seed: int
     stream: int
     layout: Layout | None = None
@@ -152,19 +152,17 @@ class BlockPass(Generic[S]):
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
         # The first pass's numbers belong to the split, and so do those of a pass that replays it.
         numbers = RowNumbers(self.seed, self.stream, number, self.offsets if self.stream else None)
-        read, used, lost = 0, 0, Tally(())
+        read, used, lost, start = 0, 0, Tally(()), 0
         totals: Floats | float = 0.0
 
         def blocks() -> Iterator[Block]:
-            nonlocal read, used, lost, totals
+            nonlocal read, used, lost, totals, start
             origin = None
             for batch in batches:
                 batch_start = read
-                for part in slices(batch, self.design):
-                    try:
-                        block = self._encode(part, origin, first_row + read)
-                    except RowError as error:
-                        raise error.after(read - batch_start) from None
+                for part in slices(batch, self.reader.design):
+                    start = read - batch_start
+                    block = self._encode(part, origin, first_row + read)
                     read, used = read + len(part), used + len(block)
                     if len(block) < len(part):
                         lost = lost.merge(Tally((), block.gaps, block.undefined, block.weightless))
@@ -173,19 +171,22 @@ class BlockPass(Generic[S]):
                         totals = totals + (0.0 if self.offsets is None else block.all_totals())
                         numbers.reserve(len(block))
                         yield block
+                start = 0
 
         usable = blocks()
-        head = next(usable, None)
-        result = None if head is None else self.step(chain([head], usable), numbers.stream)
+        try:
+            head = next(usable, None)
+            result = None if head is None else self.step(chain([head], usable), numbers.stream)
+        except RowError as error:  # it counts from its block, and the engine from the batch
+            raise error.after(start) from None
         return Summary(replace(lost, splits=((number, read, used),)), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
-        origin = origin_for(part, self.design, last) if self.origin is None else self.origin
-        block = encode(part, self.design, origin, first_row)
-        try:
-            return block if self.layout is None else block.aligned(self.layout)
-        except UnseenLevel as error:
-            raise advised(error) if self.offsets is None else data_changed(error.problem) from None
+        origin = origin_for(part, self.reader, last) if self.origin is None else self.origin
+        block = encode(part, self.reader, origin, self.layout, first_row)
+        if self.offsets is not None and (problem := block.unseen_level()):
+            raise data_changed(problem.problem)
+        return block
 
 
 @dataclass
@@ -200,10 +201,19 @@ class Passes:
     notes: list[Note] = field(default_factory=list)  # beyond the source's own
     was_recut: bool = False  # whether a later pass found the rows in other splits than the first
     has_all_rows: bool = True  # of the source, and not just those of one group
+    keys: RowKeys = field(default_factory=RowKeys)
 
     @cached_property
     def provenance(self) -> Provenance:
         return Provenance.of(self.source)
+
+    def schema(self, design: Design) -> pa.Schema:
+        """Return the columns that a pass for this design reads."""
+        return ColumnReader(design, keys=self.keys).schema(self.source)
+
+    def _job(self, step: Step[S], design: Design, stream: int) -> BlockPass[S]:
+        reader = ColumnReader.of(design, self.source, self.keys)
+        return BlockPass(step, reader.schema(self.source), reader, self.seed, stream)
 
     def run(self, label: str, job: Pass[S]) -> S:
         """On the rows that pass the source's filter."""
@@ -236,7 +246,7 @@ class Passes:
         origin: Floats | None = None,
     ) -> tuple[S, Tally]:
         """Unless they are given, each block has its own layout and each split its own origin."""
-        job = BlockPass(step, design.schema(self.source), design, self.seed, 0, layout, origin)
+        job = replace(self._job(step, design, 0), layout=layout, origin=origin)
         summary = self.run(label, job)
         summary.tally.check_any_used(self.source)
         # An earlier pass, such as that for a target's classes, read fewer columns.
@@ -247,10 +257,7 @@ class Passes:
 
     def again(self, label: str, step: Step[S], baseline: Baseline, replay: bool = False) -> S:
         """A later pass. With `replay`, the rows get the random numbers they had in the first."""
-        design = baseline.layout.design
-        job = BlockPass(
-            step, design.schema(self.source), design, self.seed, 0 if replay else self.count
-        )
+        job = self._job(step, baseline.layout.design, 0 if replay else self.count)
         offsets = baseline.tally.offsets()
         job = replace(job, layout=baseline.layout, origin=baseline.origin, offsets=offsets)
         summary = self.run(label, job)

@@ -33,14 +33,17 @@ class _Levels:
 
 
 def _levels(blocks: Iterator[Block], stream: np.random.Generator) -> _Levels:
-    each = (_Levels(b.layout.design.sparse[0].name, frozenset(b.layout.levels[0])) for b in blocks)
+    each = (
+        _Levels(b.layout.design.sparse[0].name, frozenset(b.layout.levels[0].names.to_pylist()))
+        for b in blocks
+    )
     return reduce(_Levels.merge, each)
 
 
 def find_classes(passes: Passes, design: Design, target: str) -> Classes:
     """The event is the level that sorts last, as "yes" does after "no"."""
     alone = replace(design, features=(Feature(target, "category"),), targets=(), offset=None)
-    levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=(), cluster=None))
+    levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=()))
     if len(levels.found) < 2:
         raise InputError(
             f"the target {target!r} has only the class {listing(levels.found)}, "

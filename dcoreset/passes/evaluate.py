@@ -13,7 +13,7 @@ from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.precision import total_loss
 from dcoreset.maths.objectives.regression import Posed
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.unseen import Sightings, Unseen, in_layout
+from dcoreset.passes.unseen import Unseen, under_policy
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
 
@@ -61,36 +61,30 @@ class Totalling:
 
 
 @dataclass(frozen=True)
-class _Tolerating:
-    """Totals blocks that come in their own layouts, which may have levels that the models lack."""
+class _UnderPolicy:
+    """Totals blocks that may have levels that the models lack."""
 
     totalling: Totalling
-    layout: Layout
     policy: str
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
         unseen = Unseen()
 
-        def aligned() -> Iterator[Block]:
+        def usable() -> Iterator[Block]:
             nonlocal unseen
-            for own in blocks:
-                block = in_layout(own, self.layout, self.policy, sightings := Sightings())
-                unseen = unseen.merge(sightings.counted())
-                if len(block):
+            for block in blocks:
+                unseen = unseen.merge(Unseen.of(block.unseen.items()))
+                if len(block := under_policy(block, self.policy)):
                     yield block
 
-        totals = self.totalling(aligned(), stream)
+        totals = self.totalling(usable(), stream)
         return replace(totals, unseen=unseen)
 
 
 def score(passes: Passes, layout: Layout, fits: Sequence[Posed], policy: str) -> list[Score]:
     """`policy` is what an unseen level gets."""
-    design, origin, totalling = layout.design, np.zeros(layout.dense_width), Totalling(fits)
-    if policy == "error":
-        totals, tally = passes.first("evaluate", totalling, design, layout, origin)
-    else:
-        step = _Tolerating(totalling, layout, policy)
-        totals, tally = passes.first("evaluate", step, design, None, origin)
+    step, origin = _UnderPolicy(Totalling(fits), policy), np.zeros(layout.dense_width)
+    totals, tally = passes.first("evaluate", step, layout.design, layout, origin)
     passes.notes += (notes := totals.unseen.notes(policy))
     if not np.isfinite(totals.losses).all():
         passes.notes.append(Note("the loss is infinite: some row's prediction overflows"))

@@ -17,6 +17,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.grouping import Grouping
+from dcoreset.table.reader import ColumnReader
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +33,14 @@ class GroupPredictor(Predictor):
         expressions = {**by.expressions, **own.expressions}
         return replace(own, features=own.features + by.features, expressions=expressions).inputs
 
+    def bound_to(self, source: Source) -> Predictor:
+        text = ColumnReader.of(self.grouping.design, source).text
+        return replace(self, text={**super().bound_to(source).text, **text})
+
     def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
         members = {key: own.with_designs(change) for key, own in self.members.items()}
         formulas = next(iter(members.values())).formulas
-        grouping = Grouping(change(self.grouping.design))
+        grouping = replace(self.grouping, design=change(self.grouping.design))
         return replace(self, formulas=formulas, grouping=grouping, members=members)
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
@@ -43,17 +48,20 @@ class GroupPredictor(Predictor):
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, Counts]:
         values, counts = np.full((len(self.formulas), len(batch)), np.nan), Counts()
-        for key, rows in self.grouping.split(batch).items():
-            if key in self.members:
+        levels, runs = self.grouping.split(batch, self.text)
+        found = zip(self.grouping.keys_of(levels), levels.names.to_pylist(), runs, strict=True)
+        for key, name, rows in found:
+            if key is not None and key in self.members:
                 try:
-                    values[:, rows], own = self.members[key](batch.take(from_numpy(rows)))
+                    part = batch.take(from_numpy(rows))
+                    values[:, rows], own = self.members[key].predict(part, self.text)
                 except RowError as error:
                     raise RowError(int(rows[error.row]), error.problem) from None
             elif self.unseen == "missing":
-                name = ",".join(self.grouping.names)
-                own = Counts(unseen=Unseen(len(rows), Counter({name: len(rows)}), {name: key}))
+                by = ",".join(self.grouping.names)
+                own = Counts(unseen=Unseen(len(rows), Counter({by: len(rows)}), {by: name}))
             else:  # groups have no baseline
-                raise RowError(int(rows[0]), no_model(self.grouping, key))
+                raise RowError(int(rows[0]), no_model(self.grouping, name))
             counts = counts.merge(own)
         missing = int(np.isnan(values).any(axis=0).sum())
         return values, replace(counts, rows=len(batch), missing=missing)

@@ -12,6 +12,7 @@ from dcoreset.sources.base import CODE, FROM_TEXT, Source, marks
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.table.design import Design
+from dcoreset.table.reader import ColumnReader
 
 # Not 007 or 0x7, which Arrow would take for 7. A float holds any 15 digits.
 _WHOLE = r"^[-+]?(0|[1-9]\d*)$"
@@ -46,7 +47,7 @@ class Kept:
         others = [name for name in names if name not in features.names]
         # Only a file's own reader knows its decimal mark.
         parsed = tuple(n for n in others if n in from_text and kinds[n] == pa.float64())
-        read = list(Design((), parsed, keep=tuple(others)).schema(source))
+        read = list(ColumnReader(Design((), parsed, keep=tuple(others))).schema(source))
         for own in (own for own in (*features, *read) if own.name in from_text):
             if is_label(own.type) and kinds[own.name] == pa.float64():
                 kinds[own.name] = pa.string()

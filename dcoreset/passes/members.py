@@ -89,13 +89,14 @@ class Members:
         self._source = _Outline(source.schema, (), snapshots=source.snapshots)
         self._method, self._seed, self._count = method, passes.seed, passes.count
         self._provenance: Provenance = passes.provenance
+        self._keys = passes.keys
         self._waiting: dict[str, _Member] = {}
 
     def start(self, key: str, summary: Any = None) -> Stage:
         """With a summary, the group's first request is answered at once."""
         engine = cast(Engine, None)
         member = _Member(engine, self._source, self._seed, count=self._count, has_all_rows=False)
-        member.provenance = self._provenance
+        member.provenance, member.keys = self._provenance, self._keys
         stage = member.start(self._method, key)
         self._waiting[key] = member
         return stage if summary is None else self.resume(key, summary)

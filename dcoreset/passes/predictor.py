@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,13 +13,14 @@ import pyarrow as pa
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.options.markers import Marker
-from dcoreset.passes.unseen import Sightings, Unseen, in_layout
-from dcoreset.sources.base import NOTATION, Source, marks
+from dcoreset.passes.unseen import Unseen, under_policy
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import encode, slices
-from dcoreset.table.derived import held_columns, unbounded_numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout
+from dcoreset.table.reader import ColumnReader, held_columns
+from dcoreset.table.sparse_parts import UnseenRows
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,15 @@ class Counts:
 class Predictor:
     formulas: Sequence[Formula]
     unseen: str = "error"
+    text: Mapping[str, pa.Field] = field(default_factory=dict)  # the source's: see `bound_to`
 
     @property
     def names(self) -> list[str]:
         return [formula.name for formula in self.formulas]
+
+    @property
+    def designs(self) -> list[Design]:
+        return [layout.design for layout, _ in self._by_layout]
 
     @property
     def inputs(self) -> tuple[Feature, ...]:
@@ -71,7 +77,7 @@ class Predictor:
     @property
     def na_values(self) -> tuple[Marker, ...]:
         """For a reader of text, which parses each column once for all the formulas."""
-        first, *others = (layout.design.na_values for layout, _ in self._by_layout)
+        first, *others = (design.na_values for design in self.designs)
         if any(other != first for other in others):
             raise InputError("models with different --na-values must predict one at a time")
         return first
@@ -87,8 +93,8 @@ class Predictor:
 
     def bound_to(self, source: Source) -> Predictor:
         """Ready to parse the source's text."""
-        is_text = any(NOTATION in marks(own) for own in source.schema)
-        return self.with_designs(lambda design: design.bound_to(source)) if is_text else self
+        texts = (ColumnReader.of(design, source).text for design in self.designs)
+        return replace(self, text={name: own for text in texts for name, own in text.items()})
 
     def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
         def changed(formula: Formula) -> Formula:
@@ -101,37 +107,41 @@ class Predictor:
         """The columns to read. If no others are read, there is at least one, to count the rows."""
         fields: dict[str, pa.Field] = {}
         for layout, _ in self._by_layout:
-            for own in layout.design.schema(source):
+            for own in ColumnReader(layout.design).schema(source):
                 if fields.setdefault(own.name, own).type != own.type:
                     raise InputError(
                         f"the models read the column {own.name!r} in different ways, "
                         "and must predict one at a time"
                     )
         if is_alone and not fields:
-            design = self.formulas[0].layout.design
-            return replace(design, keep=tuple(source.schema.names[:1])).schema(source)
+            design = replace(self.designs[0], keep=tuple(source.schema.names[:1]))
+            return ColumnReader(design).schema(source)
         return in_order(fields.values(), source)
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, Counts]:
-        """Formulas x rows, with NaN where a feature is missing."""
+        """Predict a batch, as formulas x rows, with NaN where a feature is missing."""
+        return self.predict(batch, self.text)
+
+    def predict(self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]) -> tuple[Floats, Counts]:
         values, counts = np.full((len(self.formulas), len(batch)), np.nan), Counts()
         for part in slices(batch, self.formulas[0].layout.design):
             start = counts.rows
             try:
-                counts = counts.merge(self._fill(values[:, start : start + len(part)], part))
+                counts = counts.merge(self._fill(values[:, start : start + len(part)], part, text))
             except RowError as error:
                 raise error.after(start) from None
         return values, counts
 
-    def _fill(self, values: Floats, part: pa.RecordBatch) -> Counts:
-        sightings, undefined = Sightings(), Counter[str]()
+    def _fill(self, values: Floats, part: pa.RecordBatch, text: Mapping[str, pa.Field]) -> Counts:
+        unseen, undefined = list[tuple[str, UnseenRows]](), Counter[str]()
         for layout, places in self._by_layout:
-            batch, unexposed = _with_finite_offsets(part, layout.design)
-            block = encode(batch, layout.design, np.zeros(layout.dense_width))
+            reader = ColumnReader(layout.design, text)
+            batch, unexposed = _with_finite_offsets(part, reader)
+            block = encode(batch, reader, np.zeros(layout.dense_width), layout)
             undefined |= block.undefined
-            if not len(block):
+            unseen += block.unseen.items()
+            if not len(block := under_policy(block, self.unseen)):
                 continue
-            block = in_layout(block, layout, self.unseen, sightings)
             rows = slice(None) if block.used is None else block.used
             for place in places:  # one by one, so that no column's bits depend on the others
                 formula = self.formulas[place]
@@ -140,7 +150,7 @@ class Predictor:
                     linear[unexposed[rows]] = -np.inf
                 values[place, rows] = linear if formula.mean is None else formula.mean(linear)
         missing = int(np.isnan(values).any(axis=0).sum())
-        return Counts(len(part), missing, sightings.counted(), undefined)
+        return Counts(len(part), missing, Unseen.of(unseen), undefined)
 
     @cached_property
     def _by_layout(self) -> list[tuple[Layout, list[int]]]:
@@ -152,15 +162,15 @@ class Predictor:
 
 
 def _with_finite_offsets(
-    batch: pa.RecordBatch, design: Design
+    batch: pa.RecordBatch, reader: ColumnReader
 ) -> tuple[pa.RecordBatch, Mask | None]:
     """The batch with 0 for each offset of minus infinity, and any rows that had one.
 
     That is the logarithm of no exposure, under which a loss's link gives a mean of 0.
     """
-    if (name := design.offset) is None or design.domain == "real":
+    if (name := reader.design.offset) is None or reader.design.domain == "real":
         return batch, None
-    offsets = unbounded_numbers(batch, design, name)
+    offsets = reader.unbounded_numbers(batch, name)
     if not (unexposed := offsets == -np.inf).any():
         return batch, None
     columns = {own: batch.column(own) for own in held_columns(batch)}

@@ -14,28 +14,30 @@ from typing import Any, Generic, TypeVar
 from dcoreset.engines.local import LocalEngine
 from dcoreset.errors import DataChanged, InputError, Note, data_changed
 from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.by_key import Budget, ByKey, Keyed, mixed_groups, with_longer_splits
+from dcoreset.passes.by_key import ByKey, GroupBudget, mixed_groups, with_longer_splits
 from dcoreset.passes.crew import Crew, Seat, Task
 from dcoreset.passes.members import Finished, Members, Method, Request, Stage
 from dcoreset.table.buffers import return_freed_memory
 from dcoreset.table.grouping import Grouping
+from dcoreset.table.reader import ColumnReader
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class ByGroup(Generic[T]):
-    """All by key, and in the keys' order."""
+    """What a method gave for each group. All is by key, and in the groups' order."""
 
+    grouping: Grouping  # which now knows the groups
     results: Mapping[str, T]
     notes: Mapping[str, list[Note]]
     failures: Mapping[str, InputError]
     rows: Mapping[str, int]  # read
-    keyless: int
+    read: int  # rows, with those that have no group
 
     @property
-    def read(self) -> int:
-        return self.keyless + sum(self.rows.values())
+    def keyless(self) -> int:
+        return self.read - sum(self.rows.values())
 
     @property
     def reasons(self) -> dict[str, str]:
@@ -45,7 +47,7 @@ class ByGroup(Generic[T]):
 def for_each_group(
     passes: Passes,
     grouping: Grouping,
-    budget: Budget,
+    budget: GroupBudget,
     method: Method[T],
     keys: Collection[str] | None = None,
 ) -> ByGroup[T]:
@@ -60,11 +62,11 @@ def for_each_group(
             run.answer(later)
 
     def ordered(by_key: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: by_key[key] for key in grouping.ordered(by_key)}
+        return {key: by_key[key] for key in run.grouping.ordered(by_key)}
 
     results = {key: own.result for key, own in ordered(run.finished).items()}
     notes = {key: run.finished[key].notes for key in results}
-    return ByGroup(results, notes, ordered(run.failures), ordered(first.rows), first.keyless)
+    return ByGroup(run.grouping, results, notes, ordered(run.failures), first.rows, first.read)
 
 
 @contextmanager
@@ -82,17 +84,26 @@ def _suited(passes: Passes, grouping: Grouping, crew: Crew) -> Iterator[None]:
         passes.source, passes.engine = source, engine
 
 
+@dataclass(frozen=True)
+class _Found:
+    """What one pass found, by key."""
+
+    summaries: dict[str, Any]  # each is taken out when it is used, to free its memory
+    rows: Mapping[str, int]
+    read: int
+
+
 @dataclass
 class _Run:
     passes: Passes
     grouping: Grouping
-    budget: Budget
+    budget: GroupBudget
     crew: Crew
     waiting: dict[str, Request] = field(default_factory=dict)
     finished: dict[str, Finished[Any]] = field(default_factory=dict)
     failures: dict[str, InputError] = field(default_factory=dict)
 
-    def scout(self, request: Request) -> Keyed:
+    def scout(self, request: Request) -> _Found:
         """Make this request of every group that there is."""
         found = self.shared_pass(request)
         start = self._task(lambda key, seat: seat(Members.start, key, found.summaries.pop(key)))
@@ -102,23 +113,28 @@ class _Run:
         self.crew.start(smallest_first, start)
         return found
 
-    def begin(self, keys: Collection[str]) -> Keyed:
+    def begin(self, keys: Collection[str]) -> _Found:
         self.crew.start(keys, self._task(lambda key, seat: seat(Members.start, key)))
         found = self.shared_pass()
         self.waiting = {key: own for key, own in self.waiting.items() if key in found.rows}
         self.answer(found)
         return found
 
-    def shared_pass(self, otherwise: Request | None = None) -> Keyed:
+    def shared_pass(self, otherwise: Request | None = None) -> _Found:
         some = otherwise or next(iter(self.waiting.values()))
         schema = self.grouping.beside(some.job.schema, self.passes.source)
-        jobs = {key: request.job for key, request in self.waiting.items()}
-        job = ByKey(schema, self.grouping, self.budget, jobs, otherwise.job if otherwise else None)
-        found = self.passes.run(some.label, job)
+        requests: dict[Any, Request] = {None: otherwise} if otherwise else self.waiting
+        jobs = {key: request.job for key, request in requests.items()}
+        text = ColumnReader.of(self.grouping.design, self.passes.source).text
+        found = self.passes.run(some.label, ByKey(schema, self.grouping, text, self.budget, jobs))
         return_freed_memory()
-        return found
+        if otherwise:
+            self.grouping = self.grouping.with_levels(found.parts.levels)
+        parts = found.parts.by_name(self.grouping.levels)
+        summaries = {key: own.summary for key, own in parts.items()}
+        return _Found(summaries, {key: own.rows for key, own in parts.items()}, found.read)
 
-    def answer(self, found: Keyed) -> None:
+    def answer(self, found: _Found) -> None:
         keys, self.waiting = list(self.waiting), {}
         resume = self._task(lambda key, seat: seat(Members.resume, key, found.summaries.pop(key)))
         self.crew.resume(keys, resume)

@@ -140,7 +140,7 @@ def take_survey(
     pilot_size: PilotSize | None,
     reserve_size: PilotSize | None = None,
 ) -> Survey:
-    schema = reserve_size and design.schema(passes.source)
+    schema = reserve_size and passes.schema(design)
     pilot_size = pilot_size and _stratified(pilot_size, design)
     reserve_size = reserve_size and _stratified(reserve_size, design)
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)

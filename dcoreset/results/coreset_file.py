@@ -15,9 +15,9 @@ from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.results import inputs_list
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_header import from_stored, packed, to_stored
-from dcoreset.results.exponents import current_keys
+from dcoreset.results.groups import grouping_from, stored_grouping
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
-from dcoreset.table.grouping import Grouping
+from dcoreset.table.stored import oldest_version
 
 VERSION = 4
 _HEADER_KEY = b"dcoreset"
@@ -35,7 +35,7 @@ def version_for(coreset: CoresetRecord) -> int:
     """
     header = coreset.header
     if coreset.grouping is not None:
-        return max(header.layout.version, coreset.grouping.version)
+        return max(header.layout.version, oldest_version(coreset.grouping.design))
     is_new_state = inputs_list.is_apart(header.inputs) or (header.inputs and header.snapshots)
     return max(header.layout.version, 2 if header.layout.width > WIDE or is_new_state else 1)
 
@@ -53,7 +53,10 @@ def serialise(coreset: CoresetRecord) -> bytes:
             for key, own in coreset.groups.items()
         ]
         footer[_GROUPS_KEY] = json.dumps(groups)
-        facts |= {"grouping": coreset.grouping.to_stored(), "groups": len(groups)}
+        facts |= {
+            "grouping": stored_grouping(coreset.grouping, coreset.groups),
+            "groups": len(groups),
+        }
     stored = json.dumps(to_stored(coreset, facts, triangle))
     parquet = parquet_bytes(coreset.table.replace_schema_metadata({_HEADER_KEY: stored}), footer)
     return inputs_list.inserted(parquet, block)
@@ -88,8 +91,8 @@ def deserialise(data: bytes, name: str) -> CoresetRecord:
         if "groups" not in stored:
             return coreset
         groups = _groups(json.loads(metadata[_GROUPS_KEY]), table)
-        keys = current_keys(groups, grouping := Grouping.from_stored(stored["grouping"]))
-        groups = {keys[key]: own for key, own in groups.items()}
+        grouping, keys = grouping_from(stored["grouping"], list(groups))
+        groups = dict(zip(keys, groups.values(), strict=True))
         return replace(coreset, grouping=grouping, groups=groups)
     except InputError:
         raise

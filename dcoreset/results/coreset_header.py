@@ -18,7 +18,7 @@ from dcoreset.maths.algebra.gram import Gram, rough_factor
 from dcoreset.maths.algebra.linalg import qr_triangle
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord, Header
-from dcoreset.results.exponents import current_levels
+from dcoreset.results.migrations import current_levels
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table

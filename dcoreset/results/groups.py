@@ -6,28 +6,42 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.results.coreset import CoresetRecord, Header
+from dcoreset.results.migrations import current_keys
 from dcoreset.results.model import ModelRecord, by_key
 from dcoreset.table.grouping import Grouping
+from dcoreset.table.interactions import levels_from
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import concatenated
+from dcoreset.table.stored import design_from, to_stored
 
 _MOST_NOTES = 20
 
 
 def joined(
-    grouping: Grouping, members: Mapping[str, CoresetRecord], whole: Header
+    grouping: Grouping,
+    members: Mapping[str, CoresetRecord],
+    whole: Header,
+    types: Mapping[str, pa.DataType],
 ) -> CoresetRecord:
     """`whole` has the table's design, counts and identities. The rest is each group's own."""
     groups = {key: _bare(members[key]) for key in grouping.ordered(members)}
+    for name, kind in reversed(list(types.items())):
+        values = grouping.column(name, kind)
+        for key, own in groups.items():
+            column = pa.repeat(values[grouping.codes[key]], len(own))
+            groups[key] = replace(own, table=own.table.add_column(0, name, column))
     headers = [member.header for member in groups.values()]
     design = whole.layout.design
-    layout = Layout(design, ((),) * len(design.sparse))
+    layout = Layout.from_dict(to_stored(design))
+    layout = replace(layout, design=design)
     header = replace(
         whole,
         layout=layout,
@@ -92,6 +106,20 @@ def _few(notes: list[Note], others: str, most: int = _MOST_NOTES) -> list[Note]:
 def _whose(grouping: Grouping, keys: Sequence[str]) -> str:
     others = f" and {len(keys) - 1:,} more" * (len(keys) > 1)
     return f"in the group {grouping.describe(keys[0])}{others}"
+
+
+def stored_grouping(grouping: Grouping, keys: Iterable[str]) -> dict[str, Any]:
+    """Return a grouping as a file holds it: a design whose one feature has these groups' levels."""
+    codes = np.array([grouping.codes[key] for key in keys], np.intp)
+    return to_stored(grouping.design, [grouping.levels.take(codes)])
+
+
+def grouping_from(stored: Mapping[str, Any], keys: Sequence[str]) -> tuple[Grouping, list[str]]:
+    """Read the grouping of the groups with these keys. Also returns the keys as they now are."""
+    design = design_from(stored)
+    keys = current_keys(keys, design)
+    levels = levels_from(stored["features"][0] | {"levels": keys}, design.features[0])
+    return Grouping(design, levels).with_levels(levels), keys
 
 
 def _bare(member: CoresetRecord) -> CoresetRecord:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
@@ -229,13 +230,16 @@ class ModelRecord(Fit):
 
 
 def by_key(models: Sequence[ModelRecord]) -> tuple[Grouping | None, dict[str, list[ModelRecord]]]:
-    """Models with no group come under an empty key."""
+    """Sort models by their group's key. Those that have no group come under an empty key."""
     if len({model.grouping and tuple(model.grouping.names) for model in models}) > 1:
         raise InputError("these models are not all for groups of the same columns")
-    found: dict[str, list[ModelRecord]] = {}
+    if not (groupings := {id(own.grouping): own.grouping for own in models if own.grouping}):
+        return None, {"": list(models)}
+    grouping, keys = Grouping.union(list(groupings.values()))
+    renamed, found = dict(zip(groupings, keys, strict=True)), defaultdict(list)
     for model in models:
-        found.setdefault(model.key, []).append(model)
-    return models[0].grouping, found
+        found[renamed[id(model.grouping)][model.key]].append(model)
+    return grouping, dict(found)
 
 
 def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:

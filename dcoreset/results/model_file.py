@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dcoreset.errors import InputError
 from dcoreset.results.coreset_file import check_version
-from dcoreset.results.exponents import current_keys
+from dcoreset.results.groups import grouping_from, stored_grouping
 from dcoreset.results.model import FACTS, ModelRecord, facts
-from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
+from dcoreset.table.stored import oldest_version
 
 VERSION = 4
 _MOST_COVARIANCES = 1_000  # coefficients: the matrix is then 23 MB of text
@@ -28,11 +29,13 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
             [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
         ]
     if model.grouping is not None:
-        stored |= {"grouping": model.grouping.to_stored(), "key": model.key}
+        stored |= {"grouping": stored_grouping(model.grouping, [model.key]), "key": model.key}
     return stored | {
         "notes": list(map(str, model.notes)),
         "design": model.layout.to_dict(),
-        "version": max(model.layout.version, model.grouping.version if model.grouping else 1),
+        "version": max(
+            model.layout.version, oldest_version(model.grouping.design) if model.grouping else 1
+        ),
         "seal": model.seal,
     }
 
@@ -44,8 +47,8 @@ def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
 
 def deserialise(data: bytes, name: str) -> list[ModelRecord]:
     try:
-        if models := [_from_dict(stored, name) for stored in _json_values(data)]:
-            return _with_current_keys(models)
+        if stored := list(_json_values(data)):
+            return _in_groups([_from_dict(own, name) for own in stored], stored)
         raise ValueError("it is empty")
     except InputError:
         raise
@@ -54,11 +57,30 @@ def deserialise(data: bytes, name: str) -> list[ModelRecord]:
         raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
 
 
-def _with_current_keys(models: list[ModelRecord]) -> list[ModelRecord]:
-    if (grouping := models[0].grouping) is None or any(m.grouping != grouping for m in models):
-        return models
-    keys = current_keys((model.key for model in models), grouping)
-    return [m if keys[m.key] == m.key else m.of_group(grouping, keys[m.key]) for m in models]
+def _in_groups(models: list[ModelRecord], stored: Sequence[Mapping[str, Any]]) -> list[ModelRecord]:
+    """Each line holds its own group. Lines whose columns and types agree share one Grouping."""
+    alike: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for place, own in enumerate(stored):
+        if "grouping" in own:
+            alike[json.dumps(_with_values(own["grouping"], []))][own["key"]].append(place)
+    for places in alike.values():
+        each = [stored[first]["grouping"] for first, *_ in places.values()]
+        grouping, keys = grouping_from(_with_values(each[0], each), list(places))
+        for key, own_places in zip(keys, places.values(), strict=True):
+            for place in own_places:
+                models[place] = models[place].of_group(grouping, key)
+    return models
+
+
+def _with_values(grouping: Mapping[str, Any], groups: Sequence[Any]) -> dict[str, Any]:
+    """A stored grouping with the values of these groups in place of its own."""
+    feature = grouping["features"][0] | {"levels": []}
+    if "values" in feature:
+        feature["values"] = [
+            own and own | {"values": [g["features"][0]["values"][j]["values"][0] for g in groups]}
+            for j, own in enumerate(feature["values"])
+        ]
+    return {**grouping, "features": [feature]}
 
 
 def _json_values(data: bytes) -> Iterator[Any]:
@@ -83,6 +105,4 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     if not np.isfinite(model.beta(layout)).all():
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)
-    if "grouping" in stored:
-        model = model.of_group(Grouping.from_stored(stored["grouping"]), stored["key"])
     return model

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -14,24 +14,20 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
-from dcoreset.options import as_list
-from dcoreset.sources.columns.cells import labels, numbers
+from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
-from dcoreset.table.derived import derive
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
+from dcoreset.table.levels import Labels
 from dcoreset.table.origins import harmless, typical_values
 from dcoreset.table.outcomes import check_domain
-from dcoreset.table.sparse_parts import read_part, side_by_side
+from dcoreset.table.reader import ColumnReader
+from dcoreset.table.sparse_parts import UnseenRows, read_part, side_by_side
 
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
 _LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
-
-
-class UnseenLevel(RowError):
-    """A level that the layout has no column for."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,8 @@ class Block:
     gaps: Counter[str]  # missing values by column
     undefined: Counter[str] = field(default_factory=Counter)  # such as log(0), likewise
     weightless: int = 0  # rows whose weight is zero
+    keys: Mapping[str, Labels] = field(default_factory=dict)  # of the batch: see `RowKeys`
+    unseen: Mapping[str, UnseenRows] = field(default_factory=dict)  # by feature
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -62,20 +60,25 @@ class Block:
         return rows if self.used is None else self.used[rows]
 
     def aligned(self, layout: Layout) -> Block:
-        """In another layout. A vector's entry that has no column there counts as zero."""
+        """Move to a layout that has its levels. A vector's entry that has no column is dropped."""
         if layout.levels == self.layout.levels:
             return self
-        z, positions = self.rows.z, self.layout.positions_in(layout)
-        for column in np.flatnonzero(positions < 0).tolist():
-            feature, level = self.layout.level_at(column)
-            if feature.kind == "vector":
-                continue
-            # A slope's level does not matter where its number is zero.
-            if len(rows := np.flatnonzero(z @ np.eye(1, z.width, column)[0])):
-                problem = f"the column {feature.name!r} has the unseen level {level!r}"
-                raise UnseenLevel(int(self.positions(rows)[0]), problem)
-        z = z.spread(positions, layout.sizes)
+        z = self.rows.z.spread(self.layout.positions_in(layout), layout.sizes)
         return replace(self, rows=Rows(z, self.rows.weights), layout=layout)
+
+    def without(self, rows: Ints) -> Block:
+        """Leave out the rows at these places in the batch."""
+        kept = np.flatnonzero(~np.isin(self.positions(np.arange(len(self))), rows))
+        left = self.rows.take(kept)
+        totals = np.dot(left.weights, left.z.dense)
+        return replace(self, rows=left, totals=totals, used=self.positions(kept))
+
+    def unseen_level(self, advice: str = "") -> RowError | None:
+        """Describe a row that has a level that the layout lacks, if there is one."""
+        for name, own in self.unseen.items():
+            problem = f"the column {name!r} has the unseen level {own.example!r}{advice}"
+            return RowError(int(own.rows[0]), problem)
+        return None
 
 
 def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
@@ -89,24 +92,36 @@ def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
         yield batch.slice(start, step)
 
 
-def origin_for(batch: pa.RecordBatch, design: Design, last: Floats | None) -> Floats:
+def origin_for(batch: pa.RecordBatch, reader: ColumnReader, last: Floats | None) -> Floats:
     """The last block's origin, or typical values of the first usable rows."""
+    design = reader.design
     if last is None:
-        zero, numeric = np.zeros(1 + len(design.dense)), design.without_sparse
+        zero = np.zeros(1 + len(design.dense))
+        numeric = replace(reader, design=design.without_sparse)
         head = encode(batch.slice(0, _HEAD_ROWS), numeric, zero)
         usable = head if len(head) else encode(batch, numeric, zero)
         last = typical_values(usable.rows.z.dense, design)
     origin = last.copy()  # those rows' targets may all have been a fill value
     for place, name in enumerate(design.targets, start=len(origin) - len(design.targets)):
         if origin[place]:
-            values = _numbers(derive(batch, design, [name])[0], name, design)
+            values = _numbers(reader.derive(batch, [name])[0], name, design)
             origin[place] = harmless(origin[place], values)
     return origin
 
 
-def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int = 0) -> Block:
-    """The batch's complete rows of positive weight, in a layout of the levels that they have."""
-    raw, (batch, undefined) = batch, derive(batch, design, design.columns)
+def encode(
+    batch: pa.RecordBatch,
+    reader: ColumnReader,
+    origin: Floats,
+    layout: Layout | None = None,
+    first_row: int = 0,
+) -> Block:
+    """Make a block of a batch's complete rows of positive weight.
+
+    Without a layout, the block has one of the levels in those rows. With one, a level that it
+    lacks is treated as a baseline, and the caller decides what to do about `unseen`.
+    """
+    design, raw, (batch, undefined) = reader.design, batch, reader.derive(batch, reader.columns)
     if undefined and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in undefined.items())
         raise RowError(row, f"{name!r} is undefined; --missing drop skips such rows")
@@ -118,12 +133,12 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
         gaps = _dense_gaps(dense, totals, weights, design)
     for place, name in enumerate(design.targets if design.domain != "real" else ()):
         check_domain(dense[:, place - len(design.targets)], design.domain, name)
-    parts = [read_part(batch, feature, design) for feature in design.sparse]
+    parts = [read_part(batch, feature, reader) for feature in design.sparse]
     missing = zip(design.sparse, (part.missing for part in parts), strict=True)
     gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
-    for name in as_list(design.cluster):
-        unknown = labels(batch.column(name), name, design.na_texts(name))[0] < 0
-        gaps |= {name: unknown} if unknown.any() else {}
+    keys = {name: reader.labels(batch, name) for name in reader.keys.names}
+    if (cluster := reader.keys.cluster) and (unknown := keys[cluster].codes < 0).any():
+        gaps[cluster] = unknown
     if gaps and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in gaps.items())
         raise RowError(
@@ -135,13 +150,15 @@ def encode(batch: pa.RecordBatch, design: Design, origin: Floats, first_row: int
         used = np.flatnonzero(~reduce(np.logical_or, gaps.values(), weights == 0))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = np.dot(weights, dense)
-    sparse, levels = side_by_side(parts, used)
+    coded = [part.coded(used, layout) for part in parts]
+    unseen = {f.name: own.unseen for f, own in zip(design.sparse, coded, strict=True) if own.unseen}
     counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
     faults = Counter({name: int(mask.sum()) for name, mask in undefined.items()})
-    rows, layout = Rows(Matrix(dense, sparse), weights), Layout(design, levels)
-    return Block(
-        rows, layout, origin, totals, raw, first_row, used, counts - faults, faults, int(zeros)
-    )
+    rows = Rows(Matrix(dense, side_by_side(coded)), weights)
+    own = Layout(design, tuple(part.levels for part in coded))
+    lost = counts - faults, faults, int(zeros)
+    block = Block(rows, own, origin, totals, raw, first_row, used, *lost, keys, unseen)
+    return block if layout is None else block.aligned(layout)
 
 
 def encode_table(
@@ -151,9 +168,12 @@ def encode_table(
     batch = table.combine_chunks().to_batches()[0]
     design = replace(layout.design, weights=weights)
     if origin is None:  # from all the rows: the first ones of a sorted table are not typical
-        unshifted = encode(batch, design, np.zeros(layout.dense_width))
+        unshifted = encode(batch, ColumnReader(design), np.zeros(layout.dense_width), layout)
         origin = typical_values(unshifted.rows.z.dense, design)
-    return encode(batch, design, origin).aligned(layout)
+    block = encode(batch, ColumnReader(design), origin, layout)
+    if error := block.unseen_level():
+        raise error
+    return block
 
 
 def _dense_part(

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
@@ -17,11 +17,6 @@ from dcoreset.options.markers import Marker, in_order
 from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import (
     CODE,
-    FROM_TEXT,
-    LABEL,
-    LEVELS,
-    LOCAL,
-    NOTATION,
     NUMERIC,
     Source,
     marks,
@@ -32,9 +27,6 @@ from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.values import as_floats
 from dcoreset.table.outcomes import Classes
 from dcoreset.table.terms import Terms
-
-if TYPE_CHECKING:
-    from dcoreset.sources.text.values import Notation
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
 INTERCEPT = "(intercept)"  # its name among the coefficients
@@ -78,10 +70,6 @@ class Design:
     domain: Domain = field(default="real", compare=False)  # the targets', as the losses need it
     expressions: Mapping[str, Expression] = field(default_factory=dict, compare=False)  # by name
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
-    cluster: str | None = field(default=None, compare=False)  # for standard errors; not stored
-    folds: str | None = None  # the column of them, while a penalty is being cross-validated
-    # How the table at hand writes the columns that are parsed after they are read. Not stored.
-    notations: Mapping[str, Notation] = field(default_factory=dict, compare=False)
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -108,15 +96,13 @@ class Design:
         """The columns that are read as levels."""
         parts = (part for feature in self.sparse for part in feature.parts)
         names = (part.name for part in parts if part.kind in ("category", "ordinal"))
-        keys = filter(None, [self.cluster, self.folds])
-        return frozenset([*names, *(own.target for own in self.classes), *keys])
+        return frozenset([*names, *(own.target for own in self.classes)])
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """All that a block is made from, real or derived."""
         sparse = (part.name for feature in self.sparse for part in feature.parts)
-        others = filter(None, [self.weights, self.cluster, self.folds])
-        return tuple(dict.fromkeys([*self.dense, *sparse, *others]))
+        return tuple(dict.fromkeys([*self.dense, *sparse, *as_list(self.weights)]))
 
     @cached_property
     def computed(self) -> dict[str, Expression]:
@@ -152,25 +138,8 @@ class Design:
         return list(dict.fromkeys(name for own in lists for name in own))
 
     def with_expressions(self, terms: Terms, names: Iterable[str]) -> Design:
-        """Ready to compute those of `names` that are not real columns."""
-        if self.cluster is not None and len(terms.factors(self.cluster)) > 1:
-            raise InputError(  # it would be computed as a product, which many pairs share
-                f"the cluster cannot be an interaction, as {self.cluster!r} is. Give each pair "
-                "a number of its own, as in 'firm * 10000 + year'"
-            )
-        expressions = {**self.expressions, **terms.expressions(names)}
-        return replace(self, expressions=expressions).bound_to(terms.source)
-
-    def bound_to(self, source: Source) -> Design:
-        """With its notations. An expression must parse a column that is also read as levels."""
-        operands = {name for own in self.expressions.values() for name in own.columns}
-        operands |= {f.name for f in source.schema if LOCAL in marks(f)} & {*self.columns}
-        noted = [f for f in source.schema if f.name in operands and NOTATION in marks(f)]
-        if not noted:
-            return replace(self, notations={}) if self.notations else self
-        from dcoreset.sources.text.values import Notation
-
-        return replace(self, notations={f.name: own for f in noted if (own := Notation.of(f))})
+        """Add the expressions that compute those of `names` that are not real columns."""
+        return replace(self, expressions={**self.expressions, **terms.expressions(names)})
 
     def na_texts(self, name: str) -> list[str]:
         """What means missing in one column. No value that is computed does."""
@@ -180,43 +149,6 @@ class Design:
     def na_numbers(self, name: str) -> list[float]:
         return as_floats(self.na_texts(name))
 
-    def schema(self, source: Source) -> pa.Schema:
-        """The columns to read, in the source's order, and the types to parse text to."""
-        vectors = {feature.name for feature in self.sparse if feature.kind == "vector"}
-        numeric = {*self.dense, *as_list(self.weights)} - {own.target for own in self.classes}
-        numeric |= {*self.columns} - self.labelled - vectors
-        used = list(dict.fromkeys([*self.stored_in(source, self.columns), *self.keep]))
-        order = {name: place for place, name in enumerate(source.schema.names)}
-        if absent := [name for name in used if name not in order]:
-            raise InputError(f"{source.name} lacks the column {absent[0]!r}")
-        source.check_columns(used)
-        within = (own for name, own in self.computed.items() if name not in order)
-        fields = [f for expression in within for f in expression.fields(source.schema)]
-        # A column that one expression needs as text can be parsed for the others.
-        operands = {f.name: f for f in sorted(fields, key=lambda f: f.type == LABEL)}
-
-        def wanted(name: str) -> pa.Field:
-            if name in operands and name not in self.columns:
-                return operands[name]
-            return to_read(source.column(name), name in numeric, name in self.labelled)
-
-        return pa.schema(map(wanted, sorted(used, key=order.__getitem__)))
-
-
-def to_read(field: pa.Field, as_number: bool, as_label: bool) -> pa.Field:
-    if FROM_TEXT not in marks(field):
-        return pa.field(field.name, field.type, metadata={LEVELS: b""} if as_label else None)
-    if as_number and LOCAL in marks(field):  # an expression may need its clocks: see `derive`
-        return pa.field(field.name, pa.string())
-    if as_number:
-        own = pa.types.is_temporal(field.type) or pa.types.is_boolean(field.type)
-        return pa.field(field.name, field.type if own else pa.float64())
-    if as_label:
-        return pa.field(
-            field.name, LABEL, metadata={NUMERIC: b""} if has_numeric_labels(field) else None
-        )
-    return pa.field(field.name, pa.string())
-
 
 def has_numeric_labels(field: pa.Field) -> bool:
     kind = plain(field.type)
@@ -224,14 +156,14 @@ def has_numeric_labels(field: pa.Field) -> bool:
     return is_count or NUMERIC in marks(field)
 
 
-def check_own_names(design: Design) -> None:
+def check_own_names(design: Design, others: Iterable[str]) -> None:
     if design.intercept and INTERCEPT in design.numeric:
         raise InputError(
             f"the feature {INTERCEPT!r} has the name of the model's own intercept. Rename it or, "
             "if it is a column of ones, leave it out or pass --no-intercept"
         )
     used = {*design.dense, *design.keep, *(feature.name for feature in design.features)}
-    used |= {*design.labelled, *(feature.name for feature in design.inputs)}
+    used |= {*design.labelled, *others, *(feature.name for feature in design.inputs)}
     clashes = used & {WEIGHT, PROBABILITY} | {design.weights} & {PROBABILITY}
     if clashes:
         raise InputError(

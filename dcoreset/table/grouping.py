@@ -1,14 +1,13 @@
-"""--by: which group each row is in. A group's *key* is its levels as one text, such as `AA:JFK`."""
+"""--by: which group each row is in. A group is a level or a cell, and its name is its *key*."""
 
 from __future__ import annotations
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -17,23 +16,27 @@ from dcoreset.errors import InputError, RowError, listing
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.options.markers import Marker
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns.cells import from_numpy, labels
+from dcoreset.sources.columns.cells import taken
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.table.derived import derive
 from dcoreset.table.design import Design, Feature, match_columns
 from dcoreset.table.features import choose_features
-from dcoreset.table.interactions import crossed, levels_in
-from dcoreset.table.layout import Layout, sorted_levels
-from dcoreset.table.stored import oldest_version
+from dcoreset.table.interactions import Dictionary, crossed, levels_from, sorted_codes, split_name
+from dcoreset.table.level_values import type_for
+from dcoreset.table.levels import Labels
+from dcoreset.table.reader import ColumnReader
 from dcoreset.table.terms import Terms
 
 
 @dataclass(frozen=True)
 class Grouping:
+    """The columns that make the groups, and the groups that are known so far."""
+
     design: Design  # whose one feature crosses the columns
+    levels: Dictionary  # in order
 
     @classmethod
     def of(cls, by: Any, source: Source, markers: tuple[Marker, ...], drop: bool) -> Grouping:
+        """Make a grouping by the columns that a user names. It knows no groups yet."""
         terms = Terms(source)
         if not (names := match_columns(by, terms)):
             raise InputError("--by needs a column")
@@ -44,74 +47,123 @@ class Grouping:
         columns = tuple(replace(c, kind="ordinal") if c.name in booleans else c for c in columns)
         cells = Feature(":".join(names), "category", categories=columns)
         design = Design((cells,), (), drop_missing=drop, na_values=markers)
-        return cls(design.with_expressions(terms, design.columns))
+        design = design.with_expressions(terms, design.columns)
+        return cls(design, levels_from({"levels": []}, cells))
+
+    @property
+    def feature(self) -> Feature:
+        return self.design.features[0]
 
     @property
     def names(self) -> list[str]:
-        return [column.name for column in self.design.features[0].categories]
+        return [column.name for column in self.feature.categories]
 
-    @property
-    def version(self) -> int:
-        """The oldest file format that holds it."""
-        return oldest_version(self.design)
+    @cached_property
+    def codes(self) -> dict[str, int]:
+        """Each known group's place among the levels, by its key."""
+        return {key: code for code, key in enumerate(self.levels.names.to_pylist())}
+
+    def with_levels(self, levels: Dictionary) -> Grouping:
+        """Take these as the known groups. A column in which 1.1 and 1.10 both occur is text."""
+
+        def checked(column: Feature, names: Sequence[str]) -> Feature:
+            is_clear = len({_value(name, column) for name in names}) == len(names)
+            return column if is_clear else replace(column, kind="category")
+
+        names = (own.names.to_pylist() for own, _ in levels.factors)
+        cells = replace(
+            self.feature, categories=tuple(map(checked, self.feature.categories, names))
+        )
+        design = replace(self.design, features=(cells,))
+        return Grouping(design, levels.take(sorted_codes(cells, levels)))
+
+    @staticmethod
+    def union(groupings: Sequence[Grouping]) -> tuple[Grouping, list[dict[str, str]]]:
+        """Join groupings by the same columns. Also maps each one's keys to those of the union."""
+        first = groupings[0]
+        if len(groupings) == 1:
+            return first, [{key: key for key in first.codes}]
+        levels, keys = first.levels, []
+        for own in groupings:
+            levels, codes = levels.union(own.levels)
+            names = taken(levels.names, codes).to_pylist()
+            keys.append(dict(zip(own.codes, names, strict=True)))
+        return first.with_levels(levels), keys
 
     def values(self, key: str) -> dict[str, Any]:
-        """By column: text, or a number or a boolean where the column holds those."""
-        [cells] = self.design.features
-        pairs = zip(cells.categories, levels_in(key, cells), strict=True)
-        return {column.name: _value(level, column) for column, level in pairs}
+        """Return a group's value in each column: a number or a boolean if it is one, else text."""
+        pairs = zip(self.feature.categories, split_name(key, self.feature), strict=True)
+        return {column.name: _value(name, column) for column, name in pairs}
 
     def describe(self, key: str) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.values(key).items())
 
-    def ordered(self, keys: Iterable[str]) -> tuple[str, ...]:
-        return sorted_levels(self.design.features[0], set(keys))
+    def ordered(self, keys: Iterable[str]) -> list[str]:
+        return sorted(keys, key=self.codes.__getitem__)
+
+    def key_of(self, values: Sequence[Any]) -> str | None:
+        """Find the known group that has these values, in whatever type they are given."""
+        with suppress(pa.ArrowException, InputError, OverflowError):
+            columns = [Labels.read(pa.array([value]), "", ()) for value in values]
+            if len(columns) == len(self.names) and all(own.codes[0] >= 0 for own in columns):
+                [code] = self.levels.find(crossed(columns, None)[0])
+                return None if code < 0 else self.levels.names[code].as_py()
+        return None
+
+    def column(self, name: str, kind: pa.DataType) -> pa.Array:
+        """Return each known group's value in one column: of this type, or else as text."""
+        place = self.names.index(name)
+        levels, codes = self.levels.factors[place]
+        own = levels.take(codes)
+        is_text = own.is_numeric and self.feature.categories[place].kind != "ordinal"
+        if is_text or own.values.type != type_for(kind) or own.values.null_count:
+            return own.names
+        with suppress(pa.ArrowException):
+            if own.is_numeric:
+                return pa.array([self.values(key)[name] for key in self.codes])
+            return own.values.cast(kind)
+        return own.names
 
     def reading(self, design: Design) -> Grouping:
-        """With what `design` takes for missing, and does about it."""
+        """Take from a design which values mean missing, and what is done about those."""
         own = replace(self.design, na_values=design.na_values, drop_missing=design.drop_missing)
-        return Grouping(own)
+        return replace(self, design=own)
 
     def beside(self, schema: pa.Schema, source: Source) -> pa.Schema:
-        """What to read for both. A column that `schema` only carries is read as levels."""
-        own = {field.name: field for field in self.design.schema(source)}
+        """Add its columns to a schema to read. One that is only carried is read as levels."""
+        own = {field.name: field for field in ColumnReader(self.design).schema(source)}
         kept = [own.get(f.name, f) if f.type == pa.string() else f for f in schema]
         return pa.schema([*kept, *(f for name, f in own.items() if name not in schema.names)])
 
-    def places(self, batch: pa.RecordBatch) -> tuple[Ints, pa.Array]:
-        """Each row's position in an array of keys, or -1 if it lacks one."""
-        design = self.design
-        batch, _ = derive(batch, design, design.columns)
-        parts = [labels(batch.column(name), name, design.na_texts(name)) for name in self.names]
-        for name, (places, _) in zip(self.names, parts, strict=True):
-            if not design.drop_missing and (places < 0).any():
+    def split(
+        self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]
+    ) -> tuple[Dictionary, Sequence[Ints]]:
+        """Return a batch's groups, and each one's rows in order. Rows with no group are in none."""
+        reader = ColumnReader(self.design, text)
+        batch, _ = reader.derive(batch, self.design.columns)
+        columns = [reader.labels(batch, name) for name in self.names]
+        gaps = [column.codes < 0 for column in columns]
+        for name, is_missing in zip(self.names, gaps, strict=True):
+            if not self.design.drop_missing and is_missing.any():
                 problem = f"the column {name!r} has a missing value; --missing drop skips such rows"
-                raise RowError(int(places.argmin()), problem)
-        return crossed(parts)
+                raise RowError(int(is_missing.argmax()), problem)
+        used = np.flatnonzero(~lacking) if (lacking := reduce(np.logical_or, gaps)).any() else None
+        levels, table, places = crossed(columns, used)
+        codes = table.astype(np.int16 if len(levels) < 2**15 else np.intp)[places]  # sorts by radix
+        order = np.argsort(codes, kind="stable")
+        runs = np.split(order if used is None else used[order], np.cumsum(np.bincount(codes)))
+        return levels, runs[:-1]
 
-    def split(self, batch: pa.RecordBatch) -> dict[str, Ints]:
-        """The rows of each key, in order. Those that lack one are left out."""
-        places, text = self.places(batch)
-        counts = np.bincount(places + 1)
-        small = places.astype(np.int16) if len(counts) < 2**15 else places  # these sort by radix
-        runs = np.split(np.argsort(small, kind="stable"), np.cumsum(counts))
-        present, found = np.flatnonzero(counts[1:]), defaultdict(list)
-        for place, key in zip(present, text.take(from_numpy(present)).to_pylist(), strict=True):
-            found[normalize("NFC", key)].append(runs[1 + place])
-        return {k: own[0] if len(own) == 1 else np.sort(np.hstack(own)) for k, own in found.items()}
-
-    def to_stored(self) -> dict[str, Any]:
-        return Layout(self.design, ((),)).to_dict()
-
-    @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> Grouping:
-        return cls(Layout.from_dict(stored).design)
+    def keys_of(self, levels: Dictionary) -> list[str | None]:
+        """Return the key of each of these groups, or None if it is not known."""
+        keys = [*self.codes, None]
+        return [keys[code] for code in self.levels.find(levels).tolist()]
 
 
-def _value(level: str, column: Feature) -> Any:
+def _value(name: str, column: Feature) -> Any:
     if column.kind == "ordinal":
         with suppress(ValueError):
-            value = json.loads(level)
+            value = json.loads(name)
             if isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
                 return value
-    return level
+    return name

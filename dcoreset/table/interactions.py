@@ -1,38 +1,118 @@
-"""Interactions with categories. A *cell* is one level of each, and is written `AA:JFK`."""
+"""Interactions of categories. A *cell* is one level of each, and is named like `AA:JFK`."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from unicodedata import normalize
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.sources.columns.cells import from_numpy, from_texts
-from dcoreset.sources.columns.whole import in_digits
+from dcoreset.maths.algebra.matrix import Ints, Mask
+from dcoreset.sources.columns.cells import from_texts, replaced, taken
 from dcoreset.table.design import Design, Feature
+from dcoreset.table.levels import Labels, Levels
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)
 _FEW_CELLS = 1 << 16  # so many can be counted, with no sorting
 
 
-def crossed(parts: Sequence[tuple[Ints, pa.Array]]) -> tuple[Ints, pa.Array]:
-    """From each category as `labels` gives it, their cells in the same form."""
-    if len(parts) == 1:
-        return parts[0]
-    is_missing = np.any([places < 0 for places, _ in parts], axis=0)
-    cells: Ints = np.zeros(np.count_nonzero(~is_missing), np.intp)
-    names = [""]
-    for places, text in parts:
-        found, cells = _distinct(cells * len(text) + places[~is_missing], len(names) * len(text))
-        earlier, own = np.divmod(found, max(len(text), 1))
-        levels = map(_escaped, text.take(from_numpy(own)).to_pylist())
-        names = [f"{names[at]}:{level}" for at, level in zip(earlier.tolist(), levels, strict=True)]
-    places = np.full(len(is_missing), -1)
-    places[~is_missing] = cells
-    return places, from_texts([normalize("NFC", name[1:]) for name in names])
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A dictionary of cells. It does for several columns what `Levels` does for one."""
+
+    columns: tuple[Levels, ...]
+    codes: Ints  # columns x cells
+
+    def __len__(self) -> int:
+        return self.codes.shape[1]
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Cells)
+            and np.array_equal(self.codes, other.codes)
+            and self.columns == other.columns
+        )
+
+    @cached_property
+    def names(self) -> pa.Array:
+        import pyarrow.compute as pc
+
+        parts = (
+            taken(replaced(levels.names, r"([:\\])", r"\\\1"), codes)
+            for levels, codes in self.factors
+        )
+        return pc.binary_join_element_wise(*parts, from_texts([":"])[0])
+
+    @property
+    def factors(self) -> tuple[tuple[Levels, Ints], ...]:
+        """Each column's levels, and each cell's code among them."""
+        return tuple(zip(self.columns, self.codes, strict=True))
+
+    def take(self, codes: Ints) -> Cells:
+        return Cells(self.columns, self.codes[:, codes])
+
+    def find(self, other: Cells) -> Ints:
+        """Return the code that each of `other`'s cells has here, or -1 if it has none."""
+        pairs = zip(self.columns, other.factors, strict=True)
+        return self.find_codes([own.find(levels)[codes] for own, (levels, codes) in pairs])
+
+    def find_codes(self, codes: Sequence[Ints]) -> Ints:
+        """Find cells that are given by their codes in each of these columns, where -1 is none."""
+        both = np.hstack([self.codes, np.array(codes, np.intp)]) + 1
+        distinct, numbers = _combinations(list(both), [len(own) + 1 for own in self.columns])
+        table = np.full(distinct.shape[1], -1)
+        table[numbers[: len(self)]] = np.arange(len(self))
+        return table[numbers[len(self) :]]
+
+    def union(self, other: Cells) -> tuple[Cells, Ints]:
+        """Append the cells that only `other` has. Also returns the code of each of its cells."""
+        columns, tables = zip(*map(Levels.union, self.columns, other.columns), strict=True)
+        theirs = np.array([table[own] for table, own in zip(tables, other.codes, strict=True)])
+        codes = Cells(columns, self.codes).find_codes(list(theirs))
+        fresh = np.flatnonzero(codes < 0)
+        codes[fresh] = len(self) + np.arange(len(fresh))
+        return Cells(columns, np.hstack([self.codes, theirs[:, fresh]])), codes
+
+
+class Dictionary(Protocol):
+    """What a category's codes refer to: `Levels` or `Cells`. Each meets only its own kind."""
+
+    @property
+    def names(self) -> pa.Array: ...
+    @property
+    def factors(self) -> tuple[tuple[Levels, Ints], ...]: ...
+    def __len__(self) -> int: ...
+    def take(self, codes: Ints) -> Dictionary: ...
+    def find(self, other: Any) -> Ints: ...
+    def union(self, other: Any) -> tuple[Dictionary, Ints]: ...
+
+
+def crossed(columns: Sequence[Labels], rows: Ints | None) -> tuple[Dictionary, Ints, Ints]:
+    """Find the cells of some columns' rows, in the form that `Labels.among` gives for one."""
+    if len(columns) == 1:
+        return columns[0].among(rows)
+    levels, tables, places = zip(*(column.among(rows) for column in columns), strict=True)
+    codes = [table[own] for table, own in zip(tables, places, strict=True)]
+    distinct, cells = _combinations(codes, list(map(len, levels)))
+    return Cells(levels, distinct), np.arange(distinct.shape[1]), cells
+
+
+def _combinations(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
+    """The distinct combinations, as columns x combinations, and which of them each row has."""
+    distinct: Ints = np.zeros((0, 1), np.intp)
+    numbers: Ints = np.zeros(len(codes[0]), np.intp)
+    for own, size in zip(codes, sizes, strict=True):
+        found, numbers = _distinct(numbers * size + own, distinct.shape[1] * size)
+        earlier, last = np.divmod(found, max(size, 1))
+        distinct = np.vstack([distinct[:, earlier], last])
+    return distinct, numbers
 
 
 def _distinct(codes: Ints, bound: int) -> tuple[Ints, Ints]:
@@ -42,63 +122,83 @@ def _distinct(codes: Ints, bound: int) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[codes]
 
 
-def _escaped(level: str) -> str:
-    return re.sub(r"[:\\]", r"\\\g<0>", level)
+def sorted_codes(feature: Feature, levels: Dictionary) -> Ints:
+    """Return the codes of a feature's levels in order: cells go by their first column first."""
+    pairs = zip(feature.categories or [feature], levels.factors, strict=True)
+    ranks = [np.argsort(own.order(each.kind == "ordinal"))[codes] for each, (own, codes) in pairs]
+    return np.lexsort(ranks[::-1])
 
 
-def cell_of(levels: Sequence[str]) -> str:
-    return levels[0] if len(levels) == 1 else ":".join(map(_escaped, levels))
-
-
-def levels_in(cell: str, feature: Feature) -> list[str]:
-    if len(feature.categories) == 1:
-        return [cell]
-    return [re.sub(r"(?s)\\(.)", r"\1", part) for part in _PART.findall(cell + ":")]
-
-
-def baseline_cells(
-    feature: Feature, design: Design, levels: Mapping[str, Sequence[str]]
-) -> set[str]:
-    """The cells that get no coefficient, since the model's lower terms stand for them.
+def baseline_cells(feature: Feature, design: Design, levels: Mapping[str, Dictionary]) -> Mask:
+    """Mark the cells that get no coefficient, since the model's lower terms stand for them.
 
     As in R: a category loses its baseline if the interaction without it is in the model too.
     """
-    terms = {each.factors for each in design.features} | (
-        {frozenset[str]()} if design.intercept else set()
-    )
-    cells = {cell: levels_in(cell, feature) for cell in levels[feature.name]}
-    first = next(iter(cells), None)
-    if first is None:
-        return set()
-    baselines = {
-        place: levels.get(category.name, cells[first][place:])[0]
-        for place, category in enumerate(feature.categories)
+    terms = {each.factors for each in design.features}
+    terms |= {frozenset[str]()} if design.intercept else set()
+    cells = levels[feature.name]
+    columns = zip(feature.categories, cells.factors, _baselines(feature, levels), strict=True)
+    marks = [
+        codes == first
+        for category, (_, codes), first in columns
         if feature.factors - {category.name} in terms
-    }
-    if not baselines:
-        return {first} if frozenset(feature.numbers) in terms else set()
-    return {cell for cell, own in cells.items() if any(own[j] == b for j, b in baselines.items())}
+    ]
+    is_first = (np.arange(len(cells)) == 0) & (frozenset(feature.numbers) in terms)
+    return np.any(marks, axis=0) if marks else is_first
 
 
-def stand_ins(
-    unseen: Iterable[str], feature: Feature, levels: Mapping[str, Sequence[str]]
-) -> dict[str, str]:
-    """For levels or cells that a model lacks, the one whose effect each gets.
+def _baselines(feature: Feature, levels: Mapping[str, Any]) -> list[Ints]:
+    """The code of each column's first level: its own feature's, or else that of the first cell."""
+    return [
+        own.find(levels[category.name])[:1] if category.name in levels else codes[:1]
+        for category, (own, codes) in zip(
+            feature.categories, levels[feature.name].factors, strict=True
+        )
+    ]
+
+
+def stand_ins(found: Dictionary, feature: Feature, levels: Mapping[str, Dictionary]) -> Ints:
+    """Choose, for each level or cell, the one of a model whose effect it gets if it is unseen.
 
     A cell keeps those of its levels that are known, and has the first in place of the others.
     Failing that, it gets the first cell.
     """
-    known = levels[feature.name]
-    if len(feature.categories) < 2:
-        return dict.fromkeys(unseen, known[0])
-    cells = {tuple(map(in_digits, levels_in(cell, feature))): cell for cell in known}
-    by_place = zip(feature.categories, zip(*cells, strict=True), strict=True)
-    choices = [(in_digits(levels.get(each.name, own)[0]), set(own)) for each, own in by_place]
+    if not isinstance(known := levels[feature.name], Cells):
+        return np.zeros(len(found), np.intp)
+    codes = []
+    columns = zip(known.columns, found.factors, _baselines(feature, levels), strict=True)
+    for own, (theirs, places), first in columns:
+        table = own.find(theirs)
+        codes.append(np.where(table < 0, first, table)[places])
+    return known.find_codes(codes).clip(0)
 
-    def stand_in(cell: str) -> str:
-        pairs = zip(map(in_digits, levels_in(cell, feature)), choices, strict=True)
-        return cells.get(
-            tuple(own if own in seen else first for own, (first, seen) in pairs), known[0]
+
+def stored_levels(levels: Dictionary) -> dict[str, Any]:
+    """Return the names of levels or cells, and each column's values unless all are plain text."""
+    values = [own.take(codes).stored_values() for own, codes in levels.factors]
+    return {"levels": levels.names.to_pylist()} | ({"values": values} if any(values) else {})
+
+
+def levels_from(stored: Mapping[str, Any], feature: Feature) -> Dictionary:
+    """Read what `stored_levels` gave. A file that has no values holds its levels as written."""
+    count, names = len(feature.categories) or 1, stored["levels"]
+    values = stored.get("values", [None] * count)
+    if count == 1:
+        return Levels.from_stored(names, values[0])
+    columns, codes = [], []
+    parts = [split_name(name, feature) for name in names]
+    for place, own in enumerate(values):
+        each = Levels.from_stored([part[place] for part in parts], own)
+        _, firsts, inverse = np.unique(
+            np.array(each.names.to_pylist(), object), return_index=True, return_inverse=True
         )
+        columns.append(each.take(firsts))
+        codes.append(inverse)
+    return Cells(tuple(columns), np.array(codes, np.intp))
 
-    return {cell: stand_in(cell) for cell in unseen}
+
+def split_name(name: str, feature: Feature) -> list[str]:
+    """Return the names of the levels in a cell's name."""
+    if len(feature.categories) < 2:
+        return [name]
+    return [re.sub(r"(?s)\\(.)", r"\1", part) for part in _PART.findall(name + ":")]

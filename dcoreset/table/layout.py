@@ -5,31 +5,26 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import count, repeat
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Ints
+from dcoreset.maths.algebra.matrix import Ints, Mask
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.interactions import baseline_cells, levels_in
-from dcoreset.table.stored import Levels, from_stored, oldest_version, to_stored
+from dcoreset.table.interactions import baseline_cells, sorted_codes
+from dcoreset.table.stored import from_stored, oldest_version, to_stored
 
 MAX_COLUMNS = 4_200
 _WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
-_BIN = re.compile(r"[(\[]([^,]+), ?[^,]+[)\]]")
 
 
 def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
@@ -46,42 +41,10 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
     )
 
 
-def sorted_levels(feature: Feature, levels: set[Any]) -> tuple[Any, ...]:
-    """Numbers and bins, such as `(5, 10]`, go in rising order. Other text follows them."""
-    if feature.categories:
-        return _sorted_cells(feature, levels)
-    ordered = sorted(levels)
-    if feature.kind == "ordinal" or (feature.kind == "category" and "," in "".join(ordered)):
-        ordered.sort(key=_number if feature.kind == "ordinal" else _lower_edge)
-    return tuple(ordered)
-
-
-def _sorted_cells(feature: Feature, cells: set[str]) -> tuple[str, ...]:
-    parts = {cell: levels_in(cell, feature) for cell in cells}
-    ranks = [
-        dict(zip(sorted_levels(category, {own[place] for own in parts.values()}), count()))
-        for place, category in enumerate(feature.categories)
-    ]
-    return tuple(sorted(cells, key=lambda cell: list(map(dict.get, ranks, parts[cell]))))
-
-
-@lru_cache(maxsize=2 * MAX_COLUMNS)
-def _number(level: str) -> float:
-    try:
-        return float(level)
-    except ValueError:
-        return _lower_edge(level)
-
-
-def _lower_edge(level: str) -> float:
-    edges = _BIN.fullmatch(level)
-    return _number(edges[1]) if edges else math.inf
-
-
 @dataclass(frozen=True)
 class Layout:
     design: Design
-    levels: Levels
+    levels: tuple[Any, ...]  # for each sparse feature: its Dictionary, or a vector's indices
 
     def __post_init__(self) -> None:
         counts = {name: len(own) for name, own in self.levels_by_name.items()}
@@ -101,7 +64,7 @@ class Layout:
         return tuple(map(len, self.levels))
 
     @property
-    def levels_by_name(self) -> dict[str, Sequence[Any]]:
+    def levels_by_name(self) -> dict[str, Any]:
         return {f.name: own for f, own in zip(self.design.sparse, self.levels, strict=True)}
 
     def target(self, name: str) -> int:
@@ -126,11 +89,11 @@ class Layout:
                 continue
             own = next(levels)
             form = "{}[{}]" if feature.kind == "vector" else "{}={}"
-            baselines = self._baselines(feature, own)
+            baselines = self._baselines(feature)
             columns += [
                 (form.format(feature.name, level), start + place)
-                for place, level in enumerate(own)
-                if level not in baselines
+                for place, level in enumerate(names_of(feature, own))
+                if not baselines[place]
             ]
             start += len(own)
         if len(by_name := dict(columns)) < len(columns):
@@ -138,10 +101,11 @@ class Layout:
             raise InputError(f"two coefficients would both be named {twice!r}; rename a column")
         return by_name
 
-    def _baselines(self, feature: Feature, own: Sequence[Any]) -> set[Any]:
-        if not feature.categories:
-            return set(own[:1]) if self.design.intercept and feature.kind != "vector" else set()
-        return baseline_cells(feature, self.design, self.levels_by_name)
+    def _baselines(self, feature: Feature) -> Mask:
+        if feature.categories:
+            return baseline_cells(feature, self.design, self.levels_by_name)
+        has_one = self.design.intercept and feature.kind != "vector"
+        return (np.arange(len(self.levels_by_name[feature.name])) == 0) & has_one
 
     @property
     def features(self) -> Ints:
@@ -161,7 +125,7 @@ class Layout:
         notes = []
         for feature, levels in zip(self.design.sparse, self.levels, strict=True):
             spellings: dict[str, list[str]] = {}
-            for level in levels if feature.kind != "vector" else ():
+            for level in levels.names.to_pylist() if feature.kind != "vector" else ():
                 spellings.setdefault(level.strip().casefold(), []).append(level)
             if alike := [level for own in spellings.values() if len(own) > 1 for level in own]:
                 notes.append(
@@ -187,10 +151,7 @@ class Layout:
         """The same features beside other targets, with no weights or carried columns."""
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
         classes = tuple(own for own in design.classes if own.target in targets)
-        return Layout(
-            replace(design, drop_missing=True, classes=classes, cluster=None, notations={}),
-            self.levels,
-        )
+        return Layout(replace(design, drop_missing=True, classes=classes), self.levels)
 
     def within(self, domain: Domain) -> Layout:
         """For losses that need their targets in this domain."""
@@ -203,19 +164,19 @@ class Layout:
         return Layout(self.design, tuple(_union(*pair) for pair in pairs))
 
     def positions_in(self, other: Layout) -> Ints:
-        """Where each column is in `other`, or -1 if it is not."""
+        """Return where each column is in `other`, or -1 if it is not there."""
         if other.levels == self.levels:
             return np.arange(self.width)
-        positions, start = list(range(self.dense_width)), self.dense_width
+        positions, start = [np.arange(self.dense_width)], self.dense_width
         for feature, own, theirs in zip(self.design.sparse, self.levels, other.levels, strict=True):
-            _check_sizes(feature, own, theirs)
-            positions += _places(feature, own, theirs, start)
+            codes = _codes(feature, own, theirs)
+            positions.append(np.where(codes < 0, -1, start + codes))
             start += len(theirs)
-        return np.array(positions)
+        return np.concatenate(positions)
 
     def level_at(self, column: int) -> tuple[Feature, Any]:
         pairs = zip(self.design.sparse, self.levels, strict=True)
-        return [(f, level) for f, own in pairs for level in own][column - self.dense_width]
+        return [(f, n) for f, own in pairs for n in names_of(f, own)][column - self.dense_width]
 
     @property
     def version(self) -> int:
@@ -230,21 +191,26 @@ class Layout:
         return cls(*from_stored(stored))
 
 
-def _places(feature: Feature, own: Sequence[Any], theirs: Sequence[Any], start: int) -> list[int]:
-    """A stored level may be 1e+10 where the rows have 10000000000, or the reverse."""
-    places = list(map(dict(zip(theirs, count(start))).get, own, repeat(-1)))
-    if feature.kind == "vector" or -1 not in places:
-        return places
-    alike = dict(zip(map(in_digits, theirs), count(start)))
-    pairs = zip(own, places, strict=True)
-    return [alike.get(in_digits(level), -1) if place < 0 else place for level, place in pairs]
+def names_of(feature: Feature, levels: Any) -> Sequence[Any]:
+    """Return the names of a feature's levels, or a vector's indices."""
+    return levels if feature.kind == "vector" else levels.names.to_pylist()
 
 
-def _union(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> Sequence[Any]:
+def _union(feature: Feature, left: Any, right: Any) -> Any:
     _check_sizes(feature, left, right)
-    if left == right or not right:
-        return left
-    return sorted_levels(feature, {*left, *right}) if left else right
+    if left == right or not (left and right):
+        return left or right
+    if feature.kind == "vector":
+        return tuple(sorted({*left, *right}))
+    both, _ = left.union(right)
+    return both.take(sorted_codes(feature, both))
+
+
+def _codes(feature: Feature, levels: Any, known: Any) -> Ints:
+    _check_sizes(feature, levels, known)
+    if feature.kind != "vector":
+        return known.find(levels)
+    return np.where(np.isin(levels, known), np.searchsorted(known, levels), -1)
 
 
 def _check_sizes(feature: Feature, left: Sequence[Any], right: Sequence[Any]) -> None:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
-from dcoreset.sources.columns.cells import decoded, from_numpy
+from dcoreset.sources.columns.cells import decoded, from_numpy, taken
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.whole import all_in_digits
+from dcoreset.sources.expressions.values import TIMESTAMP
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design
+from dcoreset.table.interactions import crossed
+from dcoreset.table.layout import Layout
+from dcoreset.table.level_values import type_for
+from dcoreset.table.reader import ColumnReader
 
 
 @dataclass(frozen=True)
@@ -123,3 +128,73 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
     if kind == pa.string() and pa.types.is_floating(plain(column.type)):
         return pa.chunked_array(map(all_in_digits, cast.chunks), kind)
     return cast
+
+
+def coreset_rows(records: Records, source: Source, layout: Layout) -> pa.Table:
+    """Return sampled rows as a coreset holds them, so that they can be read without their source.
+
+    Computed columns are stored under their names, for any tool to fit on. The seal then rests on
+    stored numbers, not on the last digit of some platform's logarithm. Times that came as text
+    become timestamps, unless only their clocks are used.
+    """
+    table, design = records.restored(source), layout.design
+    reader = ColumnReader.of(design, source)
+    operands = [each for own in design.computed.values() for each in own.operands]
+    instants = {each.name for each in operands if each.kind == TIMESTAMP}
+    instants -= {each.name for each in operands if each.as_written}
+    times = ({*instants, *design.columns} & reader.text.keys()) - design.labelled
+    if design.computed:
+        batch, _ = reader.derive(table.combine_chunks().to_batches()[0], design.columns)
+        for name in (name for name in design.computed if name not in table.column_names):
+            table = table.append_column(name, decoded(batch.column(name)))
+    for name in (name for name in times if table[name].type == pa.string()):
+        table = with_column(table, name, reader.times(table[name].combine_chunks(), name))
+    as_text = {n for n in design.labelled & reader.text.keys() if table[n].type == pa.string()}
+    return _respelled(table, reader, layout, layout, as_text)
+
+
+def united_rows(tables: Sequence[pa.Table], layouts: Sequence[Layout], whole: Layout) -> pa.Table:
+    """Join the rows of coresets with these layouts, so that each level has one spelling."""
+
+    def must_be_text(name: str) -> bool:
+        kinds = {table[name].type for table in tables}
+        return kinds == {pa.string()} or len({*map(type_for, kinds)}) > 1
+
+    reader, as_text = ColumnReader(whole.design), {*filter(must_be_text, whole.design.labelled)}
+    pairs = zip(tables, layouts, strict=True)
+    return concatenated(
+        [_respelled(t, reader, own, whole, as_text) for t, own in pairs], whole.design
+    )
+
+
+def _respelled(
+    table: pa.Table, reader: ColumnReader, own: Layout, whole: Layout, as_text: Collection[str]
+) -> pa.Table:
+    """Write the levels of a table of the layout `own` by the names that they have in `whole`.
+
+    That is done for the columns `as_text`, and in a column for each interaction of categories.
+    """
+    given = table.combine_chunks()
+    for feature, known, wanted in zip(own.design.sparse, own.levels, whole.levels, strict=True):
+        names = [part.name for part in feature.categories or [feature]]
+        has_column = bool(feature.categories) and not feature.numbers
+        if feature.kind == "vector" or not (has_column or any(name in as_text for name in names)):
+            continue
+        batch = given.select(names).to_batches()[0]
+        found, places, rows = crossed([reader.labels(batch, name) for name in names], None)
+        own_codes, rows = known.find(found), places[rows]
+        assert own_codes.min() >= 0, "a coreset's layout has all the levels of its rows"
+        meant = wanted.take(wanted.find(known)[own_codes])
+        for name, (levels, codes) in zip(names, meant.factors, strict=True):
+            if name in as_text:
+                table = with_column(table, name, taken(levels.names, codes[rows]))
+        if has_column:
+            table = with_column(table, feature.name, taken(meant.names, rows))
+    return table
+
+
+def with_column(table: pa.Table, name: str, column: pa.Array) -> pa.Table:
+    """Replace the column of this name, or append one."""
+    if name not in table.column_names:
+        return table.append_column(name, column)
+    return table.set_column(table.column_names.index(name), name, column)

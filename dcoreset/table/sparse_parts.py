@@ -1,11 +1,11 @@
-"""A block's categories and vectors. Only the rows that end up used decide which levels exist."""
+"""The sparse columns of a block: its categories, slopes and vectors, and any unseen levels."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -14,80 +14,100 @@ from dcoreset.errors import RowError
 from dcoreset.maths.algebra.codes import Codes
 from dcoreset.maths.algebra.compressed import Compressed
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
-from dcoreset.sources.columns.cells import from_numpy, labels, numbers
+from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.interactions import crossed
-from dcoreset.table.layout import check_width, sorted_levels
+from dcoreset.table.interactions import Dictionary, crossed, sorted_codes, stand_ins
+from dcoreset.table.layout import Layout, check_width
+from dcoreset.table.levels import Labels
+from dcoreset.table.reader import ColumnReader
 
 if TYPE_CHECKING:
     from dcoreset.table.vectors import Vectors
 
 
 @dataclass(frozen=True)
-class Category:
-    feature: Feature
-    places: Ints  # of each row's label in `text`, or -1
-    text: pa.Array
+class UnseenRows:
+    """The rows of a batch that have a level that a model lacks, in one feature."""
 
-    @property
-    def missing(self) -> Mask:
-        return self.places < 0
-
-    def coded(self, used: Ints | None) -> tuple[Sequence[str], tuple[Ints, Ints]]:
-        """The levels of the used rows, and those rows in the form that `Codes.of` takes."""
-        places = self.places if used is None else self.places[used]
-        present = np.flatnonzero(np.bincount(places, minlength=1))
-        check_width({self.feature.name: len(present)})
-        is_all = len(present) == len(self.text)
-        names = (self.text if is_all else self.text.take(from_numpy(present))).to_pylist()
-        if not "".join(names).isascii():
-            names = [normalize("NFC", name) for name in names]
-        levels = sorted_levels(self.feature, set(names))
-        codes = dict(zip(levels, range(len(levels)), strict=True))
-        table = np.zeros(len(self.text), np.intp)
-        table[present] = list(map(codes.__getitem__, names))
-        return levels, (table, places)
-
-    def entries(self, used: Ints | None) -> tuple[Sequence[Any], Any]:
-        levels, rows = self.coded(used)
-        return levels, Codes.of([len(levels)], [rows]).tocsr()
+    rows: Ints
+    example: str  # the first such row's level
 
 
 @dataclass(frozen=True)
-class Slopes:
-    """A number, in the column of its row's level."""
+class Coded:
+    """One category of a block's rows. A row's code among the levels is `table[places]`."""
 
-    category: Category
-    values: Floats
+    levels: Dictionary
+    table: Ints
+    places: Ints
+    slopes: Floats | None = None  # the number that stands in the level's column, unless that is 1
+    unseen: UnseenRows | None = None
+
+    def entries(self) -> Any:
+        if self.slopes is None:
+            return Codes.of([len(self.levels)], [(self.table, self.places)]).tocsr()
+        from scipy.sparse import csr_array
+
+        is_entry = self.slopes != 0
+        pointers = np.append(0, np.cumsum(is_entry)).astype(np.int32)
+        parts = self.slopes[is_entry], self.table[self.places[is_entry]].astype(np.int32), pointers
+        return csr_array(parts, (len(self.slopes), len(self.levels)))
+
+
+@dataclass(frozen=True)
+class Category:
+    """The columns of a batch that make one category, or one feature of slopes by category."""
+
+    feature: Feature
+    columns: Sequence[Labels]
+    slopes: Floats | None = None
 
     @property
     def missing(self) -> Mask:
-        return self.category.missing | np.isnan(self.values)
+        gaps = reduce(np.logical_or, (column.codes < 0 for column in self.columns))
+        return gaps if self.slopes is None else gaps | np.isnan(self.slopes)
 
-    def entries(self, used: Ints | None) -> tuple[Sequence[Any], Any]:
-        from scipy.sparse import csr_array
+    def coded(self, used: Ints | None, layout: Layout | None) -> Coded:
+        """Code the used rows by a layout's levels, or else by those that they have themselves.
 
-        levels, (table, places) = self.category.coded(used)
-        values = self.values if used is None else self.values[used]
-        pointers = np.append(0, np.cumsum(values != 0)).astype(np.int32)
-        parts = values[values != 0], table[places][values != 0].astype(np.int32), pointers
-        return levels, csr_array(parts, (len(values), len(levels)))
+        A level that the layout lacks gets a baseline's code, and is reported.
+        """
+        levels, table, places = crossed(self.columns, used)
+        slopes = self.slopes if used is None or self.slopes is None else self.slopes[used]
+        if layout is None:
+            check_width({self.feature.name: len(levels)})
+            order = sorted_codes(self.feature, levels)
+            return Coded(levels.take(order), _renumbered(table, np.argsort(order)), places, slopes)
+        known = layout.levels_by_name[self.feature.name]
+        if (codes := known.find(levels)).min(initial=0) >= 0:
+            return Coded(known, _renumbered(table, codes), places, slopes)
+        instead = np.where(codes < 0, stand_ins(levels, self.feature, layout.levels_by_name), codes)
+        coded = Coded(known, instead[table], places, slopes)
+        is_unseen = (codes < 0)[table][places]
+        # A slope's level does not matter where its number is zero.
+        if not len(rows := np.flatnonzero(is_unseen if slopes is None else is_unseen * slopes)):
+            return coded
+        example = levels.names[table[places[rows[0]]]].as_py()
+        return replace(coded, unseen=UnseenRows(rows if used is None else used[rows], example))
 
 
-def read_part(
-    batch: pa.RecordBatch, feature: Feature, design: Design
-) -> Category | Slopes | Vectors:
-    if feature.kind != "vector":
-        names = [part.name for part in feature.categories or [feature]]
-        cells = crossed([labels(batch.column(n), n, design.na_texts(n)) for n in names])
-        category = Category(feature, *cells)
-        if feature.kind != "slopes":
-            return category
-        return Slopes(category, _slope_values(batch, feature.parts[0].name, design))
-    column, name = batch.column(feature.name), feature.name
-    from dcoreset.table.vectors import read_vectors
+def _renumbered(table: Ints, codes: Ints) -> Ints:
+    """With no rows there are no levels, and nothing in the table is looked at."""
+    return codes[table] if len(codes) else table
 
-    return read_vectors(column, name, design.na_numbers(name))
+
+def read_part(batch: pa.RecordBatch, feature: Feature, reader: ColumnReader) -> Category | Vectors:
+    design = reader.design
+    if feature.kind == "vector":
+        from dcoreset.table.vectors import read_vectors
+
+        name = feature.name
+        return read_vectors(batch.column(name), name, design.na_numbers(name))
+    columns = [reader.labels(batch, part.name) for part in feature.categories or [feature]]
+    is_slopes = feature.kind == "slopes"
+    return Category(
+        feature, columns, _slope_values(batch, feature.parts[0].name, design) if is_slopes else None
+    )
 
 
 def _slope_values(batch: pa.RecordBatch, name: str, design: Design) -> Floats:
@@ -100,16 +120,14 @@ def _slope_values(batch: pa.RecordBatch, name: str, design: Design) -> Floats:
     return values
 
 
-def side_by_side(
-    parts: Sequence[Category | Slopes | Vectors], used: Ints | None
-) -> tuple[Codes | Compressed | None, tuple[Sequence[Any], ...]]:
-    """The sparse columns of the used rows, and each part's levels or indices."""
+def side_by_side(parts: Sequence[Coded | Vectors]) -> Codes | Compressed | None:
+    """Join the parts as integer codes if all are plain categories, and else as sparse entries."""
     if not parts:
-        return None, ()
-    if len(categories := [part for part in parts if isinstance(part, Category)]) == len(parts):
-        levels, rows = zip(*(part.coded(used) for part in categories), strict=True)
-        return Codes.of([len(own) for own in levels], rows), levels
+        return None
+    plain = [part for part in parts if isinstance(part, Coded) and part.slopes is None]
+    if len(plain) == len(parts):
+        return Codes.of([len(own.levels) for own in plain], [(p.table, p.places) for p in plain])
     from scipy.sparse import hstack
 
-    levels, matrices = zip(*(part.entries(used) for part in parts), strict=True)
-    return Compressed(matrices[0] if len(parts) == 1 else hstack(matrices, format="csr")), levels
+    matrices = [part.entries() for part in parts]
+    return Compressed(matrices[0] if len(parts) == 1 else hstack(matrices, format="csr"))

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, TypeAlias
+from typing import Any
 
 from dcoreset.options.markers import Marker
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.table.design import Design, Feature
+from dcoreset.table.interactions import levels_from, stored_levels
 from dcoreset.table.outcomes import Classes
-
-Levels: TypeAlias = tuple[Sequence[Any], ...]  # for each sparse feature; of a vector, its indices
 
 
 def oldest_version(design: Design) -> int:
@@ -23,11 +22,9 @@ def oldest_version(design: Design) -> int:
     return 2 if any(marker.column is not None for marker in design.na_values) else 1
 
 
-def to_stored(design: Design, levels: Levels) -> dict[str, Any]:
-    extents = {
-        feature: {"size": len(own)} if isinstance(own, range) else {"levels": list(own)}
-        for feature, own in zip(design.sparse, levels, strict=True)
-    }
+def to_stored(design: Design, levels: Sequence[Any] = ()) -> dict[str, Any]:
+    extents: dict[Feature, dict[str, Any]] = {feature: {"levels": []} for feature in design.sparse}
+    extents |= {f: _stored_extent(f, own) for f, own in zip(design.sparse, levels, strict=False)}
     return {
         "features": [_stored_feature(each) | extents.get(each, {}) for each in design.features],
         "targets": list(design.targets),
@@ -40,10 +37,9 @@ def to_stored(design: Design, levels: Levels) -> dict[str, Any]:
     }
 
 
-def from_stored(stored: Mapping[str, Any]) -> tuple[Design, Levels]:
-    features = stored["features"]
-    design = Design(
-        tuple(map(_feature_from, features)),
+def design_from(stored: Mapping[str, Any]) -> Design:
+    return Design(
+        tuple(map(_feature_from, stored["features"])),
         tuple(stored["targets"]),
         stored["weights"],
         tuple(stored["keep"]),
@@ -57,8 +53,24 @@ def from_stored(stored: Mapping[str, Any]) -> tuple[Design, Levels]:
         },
         where=stored.get("where"),
     )
-    sparse = (feature for feature in features if feature["kind"] != "number")
-    return design, tuple(range(f["size"]) if "size" in f else tuple(f["levels"]) for f in sparse)
+
+
+def from_stored(stored: Mapping[str, Any]) -> tuple[Design, tuple[Any, ...]]:
+    design = design_from(stored)
+    sparse = (feature for feature in stored["features"] if feature["kind"] != "number")
+    return design, tuple(map(_extent_from, sparse, design.sparse))
+
+
+def _stored_extent(feature: Feature, levels: Any) -> dict[str, Any]:
+    if feature.kind != "vector":
+        return stored_levels(levels)
+    return {"size": len(levels)} if isinstance(levels, range) else {"levels": list(levels)}
+
+
+def _extent_from(stored: Mapping[str, Any], feature: Feature) -> Any:
+    if feature.kind != "vector":
+        return levels_from(stored, feature)
+    return range(stored["size"]) if "size" in stored else tuple(stored["levels"])
 
 
 def _later_keys(design: Design) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,23 @@ from scipy.sparse import csr_array
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.cells import decoded, numbers
-from dcoreset.table.layout import check_width
+from dcoreset.table.layout import Layout, check_width
 
 
 @dataclass(frozen=True)
 class Vectors:
-    matrix: Any
-    indices: Sequence[int]  # a range if the vectors state their size, else the indices in use
-    missing: Mask
+    """One vector column of a batch. It has the interface of a `Category` and of its `Coded`."""
 
-    def entries(self, used: Ints | None) -> tuple[Sequence[int], Any]:
-        return self.indices, self.matrix if used is None else self.matrix[used]
+    matrix: Any
+    levels: Sequence[int]  # a range if the vectors state their size, else the indices in use
+    missing: Mask
+    unseen: None = None  # an entry that a model has no column for counts as zero
+
+    def coded(self, used: Ints | None, layout: Layout | None) -> Vectors:
+        return self if used is None else replace(self, matrix=self.matrix[used])
+
+    def entries(self) -> Any:
+        return self.matrix
 
 
 def read_vectors(column: pa.Array, name: str, na_numbers: Sequence[float]) -> Vectors:

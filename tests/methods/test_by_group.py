@@ -11,6 +11,7 @@ import pytest
 
 import dcoreset
 from dcoreset.passes import by_key
+from dcoreset.passes.keyed import Keyed
 from tests.support import ROOT, oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import coefficients, write_parts
@@ -222,7 +223,7 @@ def test_the_limits_refuse_within_the_first_pass(budgets):
     frame = stores(30_000).assign(id=np.arange(30_000))
     with pytest.raises(dcoreset.InputError, match="over 20,000 groups"):
         dcoreset.fit(frame, **ROLES, by="id")
-    by_key.Budget(400_000 // 24, 24).check(dict.fromkeys(map(str, range(1000)), 10**6))
+    by_key.GroupBudget(400_000 // 24, 24).check(Keyed(None, [by_key.GroupPart(10**6)] * 1000))
     budgets(group_sample_values=1000)
     with pytest.raises(dcoreset.InputError, match="Lower --size"):
         dcoreset.reduce(frame, **ROLES, by="store")

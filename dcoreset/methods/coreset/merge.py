@@ -7,15 +7,18 @@ and the gradient of squared loss) and, for any other loss, to the gradient of th
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce as fold_left
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from dcoreset.errors import Note, listing
+from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
@@ -30,11 +33,13 @@ from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
 from dcoreset.results.groups import joined
 from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.dropped import all_causes
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
-from dcoreset.table.records import Records, concatenated
+from dcoreset.table.records import Records, united_rows
 
 
 def merge(
@@ -48,12 +53,25 @@ def merge(
     if kept is None:
         kept = next((baselines(own) for own in coresets if own.header.inputs), {})
     header, notes = _combined([own.header for own in coresets], options)
-    if (grouping := coresets[0].grouping) is None:
+    if coresets[0].grouping is None:
         whole = _resampled(coresets, header, header.layout.design, options, kept.get("", {}))
         return whole.with_notes(notes)
 
+    grouping, renamed = Grouping.union([own.grouping for own in coresets if own.grouping])
+    design = header.layout.design
+    held = {
+        *design.keep,
+        *design.columns,
+        *(n for e in design.computed.values() for n in e.columns),
+    }
+    types = {name: _type(name, coresets) for name in grouping.names if name not in held}
+    by_key = defaultdict(list)
+    for own, keys in zip(coresets, renamed, strict=True):
+        for key, member in own.groups.items():
+            by_key[keys[key]].append(replace(member, table=member.table.drop_columns([*types])))
+
     def of_group(key: str) -> CoresetRecord:
-        parts = [own.groups[key] for own in coresets if key in own.groups]
+        parts = by_key[key]
         first, features = parts[0], header.layout.design.features
         is_ready = first.header.layout.design.features == features
         if is_ready and len(parts) == 1 and len(first) <= (options.size or len(first)):
@@ -62,10 +80,15 @@ def merge(
         design = replace(own.layout.design, features=features)  # in one order for all the groups
         return _resampled(parts, own, design, options, kept.get(key, {}))
 
-    keys = grouping.ordered(key for own in coresets for key in own.groups)
     with driver_pool() as pool:
-        members = dict(zip(keys, pool.map(of_group, keys), strict=True))
-    return joined(grouping, members, header).with_notes(notes)
+        members = dict(zip(by_key, pool.map(of_group, by_key), strict=True))
+    return joined(grouping, members, header, types).with_notes(notes)
+
+
+def _type(name: str, coresets: Sequence[CoresetRecord]) -> pa.DataType:
+    """The type of a column of groups. Where one coreset has text, another may know better."""
+    kinds = {own.table[name].type for own in coresets}
+    return common_type(kinds - {pa.string()} or kinds)
 
 
 def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[Note]]:
@@ -113,11 +136,11 @@ def _resampled(
     own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
     whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (
-        f.spread(own.positions_in(whole), whole.width)
+        f.spread(_positions(own, whole), whole.width)
         for own, f in zip(own_layouts, factors, strict=True)
     )
     factor = fold_left(Factor.merge, spread)
-    table = concatenated([own.table for own in coresets], design)
+    table = united_rows([own.table for own in coresets], own_layouts, whole)
 
     # To the planner, the rows together are both the table to sample and its pilot.
     layout = replace(whole, design=replace(design, weights=WEIGHT))
@@ -155,6 +178,16 @@ def _resampled(
     return CoresetRecord(
         with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
     )
+
+
+def _positions(own: Layout, whole: Layout) -> Ints:
+    if (positions := own.positions_in(whole)).min() < 0:
+        feature, level = own.level_at(int(positions.argmin()))
+        raise InputError(
+            f"cannot merge: the level {level!r} of {feature.name!r} is a number in one coreset, "
+            "and the others spell that number in several ways. Store the column as text"
+        )
+    return positions
 
 
 def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:

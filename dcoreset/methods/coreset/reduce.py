@@ -22,9 +22,9 @@ from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import encode_table
-from dcoreset.table.derived import with_derived
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.problem import Problem
+from dcoreset.table.records import coreset_rows
 
 
 def reduce(
@@ -54,7 +54,7 @@ def reduce_surveyed(
 
 
 def sample(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
-    step = Sampling(plan, survey.layout.design.schema(passes.source))
+    step = Sampling(plan, passes.schema(survey.layout.design))
     sampled = passes.again("sample", step, survey.baseline)
     return Drawn(sampled.sample.rows, sampled.sample.probabilities, sampled.sums)
 
@@ -67,7 +67,7 @@ def assemble(
     drawn: Drawn,
     options: ReduceOptions,
 ) -> CoresetRecord:
-    table = with_derived(drawn.records.restored(passes.source), survey.layout.design)
+    table = coreset_rows(drawn.records, passes.source, survey.layout)
     probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)

@@ -1,6 +1,6 @@
 """The sum of the scores in each cluster, in bounded memory.
 
-A cluster is known by a 64-bit hash of its label. If the sums outgrow their budget, the hashes lose
+A cluster is known by a 64-bit hash of its level. If the sums outgrow their budget, the hashes lose
 bits, so that some clusters share a sum. Each has a random sign, which leaves the sums' outer
 products unbiased: this is the sketch of "Finding frequent items in data streams".
 """
@@ -8,14 +8,13 @@ products unbiased: this is the sketch of "Finding frequent items in data streams
 from __future__ import annotations
 
 from dataclasses import dataclass
-from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, scrambled
-from dcoreset.sources.columns.cells import from_texts
+from dcoreset.table.blocks import Block
 
 _BITS = 63  # the other gives the sign
 
@@ -57,12 +56,16 @@ def _stacked(top: Matrix, bottom: Matrix) -> Matrix:
     return Matrix(np.vstack([top.dense, bottom.dense]), sparse)
 
 
-def text_hashes(text: pa.Array) -> Ints:
+def cluster_hashes(block: Block, column: str) -> Ints:
+    """Return the hash of each row's cluster, which is the same in any block."""
+    labels = block.keys[column]
+    codes = labels.codes if block.used is None else labels.codes[block.used]
+    return _text_hashes(labels.dictionary.identities)[codes]
+
+
+def _text_hashes(text: pa.Array) -> Ints:
     """64 bits for each string: the scrambled sum of a random number for each byte in its place."""
     values, edges = _bytes_of(text)
-    if values.max(initial=0) > 127:  # not ASCII, so a label may have several spellings
-        normal = [normalize("NFC", label or "") for label in text.to_pylist()]
-        values, edges = _bytes_of(from_texts(normal))
     places = np.arange(len(values)) - np.repeat(edges[:-1], np.diff(edges))
     totals = np.append(np.uint64(0), np.cumsum(scrambled(values, places)))
     return totals[edges[1:]] - totals[edges[:-1]]

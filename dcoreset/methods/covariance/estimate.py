@@ -56,13 +56,13 @@ def with_covariances(
 ) -> list[ModelRecord]:
     """From one more pass, unless R has all that it takes."""
     design = survey.layout.design
-    table = _Table(survey.factor, survey.tally.used, design.weights, design.cluster, options)
+    table = _Table(survey.factor, survey.tally.used, design.weights, passes.keys.cluster, options)
     sandwiches = [table.sandwich(model, survey.large_pilot or survey.pilot) for model in models]
     if all(each.is_classical and each.regression.loss.power == 2 for each in sandwiches):
         weight = float(survey.factor.totals[0])
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
     else:
-        step = Summing(sandwiches, table.are_repeats, design.cluster)
+        step = Summing(sandwiches, table.are_repeats, passes.keys.cluster)
         sums = list(passes.again("covariance", step, survey.baseline).each)
     with driver_threads(survey.layout.width):
         return [

@@ -14,11 +14,9 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
+from dcoreset.methods.covariance.clusters import ClusterSums, cluster_hashes
 from dcoreset.methods.covariance.confinement import moments
-from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
-from dcoreset.table.derived import derive
 
 
 @dataclass(frozen=True)
@@ -123,8 +121,6 @@ class Summing:
     def _of_block(self, block: Block, stream: np.random.Generator) -> AllSums:
         rows, hashes = block.rows, None
         if self.cluster is not None:
-            batch, _ = derive(block.batch, block.layout.design, [self.cluster])
-            places, text = labels(batch.column(self.cluster), self.cluster, ())
-            hashes = text_hashes(text)[places[block.positions(np.arange(len(block)))]]
+            hashes = cluster_hashes(block, self.cluster)
         own_weights = 1.0 if self.are_repeats else rows.weights
         return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])

@@ -18,7 +18,8 @@ from dcoreset.sources.base import NUMERIC, Source, marks
 from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.memory.arrays import is_sparse
 from dcoreset.table.blocks import encode
-from dcoreset.table.design import WEIGHT, Design, match_column, match_markers, to_read
+from dcoreset.table.design import WEIGHT, Design, match_column, match_markers
+from dcoreset.table.reader import ColumnReader, to_read
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class EdgeList:
 
     def read(self, batch: pa.RecordBatch) -> tuple[pa.Array, Arcs, Ints]:
         """The vertices, the arcs and their rows. Loops and zero weights cut nothing, so they go."""
-        block = encode(batch, self.design, np.zeros(1))
+        block = encode(batch, ColumnReader(self.design), np.zeros(1))
         rows = block.positions(np.arange(len(block)))
         (tails, tail_names), (heads, head_names) = (
             self._vertices(batch, name) for name in (self.source, self.destination)

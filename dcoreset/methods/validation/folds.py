@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic
 
 import numpy as np
 
@@ -14,15 +13,21 @@ from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram
 from dcoreset.maths.algebra.linalg import qr_triangle
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import Remainders
 from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.methods.validation.dealing import check_count, dealt
+from dcoreset.options.folds import MAX_FOLDS
 from dcoreset.passes.blockwise import Baseline, Passes
+from dcoreset.passes.keyed import Keyed
 from dcoreset.passes.survey import PartialSurvey, Survey, given_weights, gram_baseline, partial_root
 from dcoreset.table.blocks import Block
+from dcoreset.table.buffers import lease
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.layout import Layout, sorted_levels
+from dcoreset.table.interactions import Dictionary, sorted_codes
+from dcoreset.table.layout import Layout
+from dcoreset.table.levels import Levels
+
+_MOST_VALUES = 200_000_000  # in all the folds' factors: ten folds of the widest table
 
 
 @dataclass(frozen=True)
@@ -53,27 +58,31 @@ def _joined(factors: Sequence[Factor]) -> Factor:
 
 def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
     """The folds are the values of the design's column for them, or else `count` random ones."""
-    found, tally = passes.first("survey", _Surveying(count), design)
-    names = sorted_levels(Feature("fold", "ordinal"), set(found.parts))
+    dealer = _Dealer(passes.keys.folds, count)
+    found, tally = passes.first("survey", functools.partial(_survey, dealer), design)
+    order = sorted_codes(Feature("fold", "ordinal"), found.folds.levels)
+    levels, parts = found.folds.levels.take(order), [found.folds.summaries[code] for code in order]
+    names = levels.names.to_pylist()
     if len(names) < 2:
-        cause = f"every row is in the fold {names[0]!r}" if design.folds else "there is one row"
+        cause = f"every row is in the fold {names[0]!r}" if dealer.column else "there is one row"
         raise InputError(f"cross-validation needs two folds or more, but {cause}")
-    if design.folds is None and len(names) < count:
+    if dealer.column is None and len(names) < count:
         passes.notes.append(Note(f"too few rows for {count} folds, so there are {len(names)}"))
-    whole = functools.reduce(PartialSurvey.merge, (found.parts[name] for name in names))
-    layout, parts = whole.layout, [found.parts[name].aligned(whole.layout) for name in names]
+    whole = functools.reduce(PartialSurvey.merge, parts)
+    dealer.check(len(parts), layout := whole.layout)
+    parts = [part.aligned(layout) for part in parts]
     passes.notes += layout.doubts()
     with driver_threads(layout.width):
         moments = [part.moments.shifted(whole.moments.origin) for part in parts]
         factors = [own for own in moments if isinstance(own, Factor)]
         if not factors:
-            grams = {n: Gram(own.gram, own.origin) for n, own in zip(names, moments, strict=True)}
+            grams = [Gram(own.gram, own.origin) for own in moments]
             baseline = gram_baseline(layout, Gram(whole.moments.gram, whole.moments.origin), tally)
-            factors = _rooted(passes, grams, count, baseline)
+            factors = _rooted(passes, dealer, levels, grams, baseline)
         factor = _joined(factors)
     origin = factor.means * design.intercept  # a shift needs an intercept
     survey = Survey(
-        Layout(replace(design, folds=None), layout.levels),
+        layout,
         factor.shifted(origin),
         tally,
         whole.witnesses,
@@ -84,50 +93,110 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
 
 
 @dataclass(frozen=True)
-class _ByFold(Generic[S]):
-    parts: Mapping[str, S]
-    layout: Layout
+class _Dealer:
+    """Sends each row to its fold: by a column, or else dealt like shuffled cards, so evenly."""
 
-    def merge(self, other: _ByFold[S]) -> _ByFold[S]:
-        parts, layout = dict(self.parts), self.layout.union(other.layout)
-        check_count(len(parts.keys() | other.parts.keys()), layout)
-        for name, part in other.parts.items():
-            parts[name] = parts[name].merge(part) if name in parts else part
-        return _ByFold(parts, layout)
+    column: str | None
+    count: int
+
+    def by_fold(
+        self,
+        blocks: Iterator[Block],
+        stream: np.random.Generator,
+        step: Callable[[Dictionary, Block], S],
+    ) -> Keyed[S]:
+        """Summarise each fold's part of each block. Of a part, only the rows are its own."""
+        turn, found = int(stream.integers(self.count)), None
+        for block in blocks:
+            folds: Ints
+            if self.column is None:
+                levels = Levels.named([str(number + 1) for number in range(self.count)])
+                cards = np.roll(np.arange(self.count, dtype=np.uint8), -turn)
+                folds = np.tile(cards, len(block) // self.count + 1)[stream.permutation(len(block))]
+                turn = (turn + len(block)) % self.count
+            else:
+                levels, folds = self._from_column(block, self.column)
+            self.check(len(levels), block.layout)
+            rows, sizes = _in_order(block.rows, folds), np.bincount(folds)
+            levels, ends = levels.take(np.flatnonzero(sizes)), sizes.cumsum()[sizes > 0]
+            runs = map(slice, [0, *ends], ends)
+            parts = (replace(block, rows=Rows(rows.z.take(run), rows.weights[run])) for run in runs)
+            each = map(levels.take, np.arange(len(levels))[:, None])
+            own = Keyed(levels, list(map(step, each, parts)))
+            found = own if found is None else found.merge(own)
+            self.check(len(found), block.layout)
+        assert found is not None
+        return found
+
+    def _from_column(self, block: Block, column: str) -> tuple[Levels, Ints]:
+        labels = block.keys[column]
+        if labels.codes[block.positions(np.arange(len(block)))].min() < 0:
+            raise InputError(
+                f"the column {column!r} has a missing value, and every row needs a fold"
+            )
+        levels, table, places = labels.among(block.used)
+        return levels, table.astype(np.uint8)[places]
+
+    def check(self, folds: int, layout: Layout) -> None:
+        if folds > MAX_FOLDS:
+            raise InputError(
+                f"the column {self.column!r} has more than {MAX_FOLDS} values, and each would "
+                "be a fold. To keep groups together, give each group one of a few, as in 'id % 5'"
+            )
+        if folds > (most := _MOST_VALUES // layout.width**2):
+            raise InputError(f"{layout.width:,} columns leave room for {most} folds; give fewer")
+
+
+def _in_order(rows: Rows, folds: Ints) -> Rows:
+    """One sweep of each column, into memory at hand, costs half of one for each fold."""
+    if (folds[:-1] <= folds[1:]).all():
+        return rows
+    order, dense, sparse = np.argsort(folds, kind="stable"), rows.z.dense, rows.z.sparse
+    if not dense.flags.f_contiguous:
+        return rows.take(order)
+    moved = lease(dense.size).reshape(dense.T.shape)
+    dense.T.take(order, axis=1, out=moved, mode="clip")
+    z = Matrix(moved.T, None if sparse is None else sparse.take(order))
+    return Rows(z, rows.weights[order])
 
 
 @dataclass(frozen=True)
-class _Surveying:
-    count: int
+class _Surveys:
+    """Each fold's survey. A merge refuses too many folds, before their factors fill the memory."""
 
-    def __call__(
-        self, blocks: Iterator[Block], stream: np.random.Generator
-    ) -> _ByFold[PartialSurvey]:
-        parts = dealt(blocks, stream, self.count)
-        each = (_ByFold({name: PartialSurvey.of(part)}, part.layout) for name, part in parts)
-        return functools.reduce(_ByFold.merge, each)
+    folds: Keyed[PartialSurvey]
+    dealer: _Dealer
+
+    def merge(self, other: _Surveys) -> _Surveys:
+        both = self.folds.merge(other.folds)
+        self.dealer.check(len(both), both.summaries[0].layout)
+        return _Surveys(both, self.dealer)
+
+
+def _survey(dealer: _Dealer, blocks: Iterator[Block], stream: np.random.Generator) -> _Surveys:
+    return _Surveys(dealer.by_fold(blocks, stream, lambda _, part: PartialSurvey.of(part)), dealer)
 
 
 def _rooted(
-    passes: Passes, grams: Mapping[str, Gram], count: int, baseline: Baseline
+    passes: Passes, dealer: _Dealer, levels: Dictionary, grams: Sequence[Gram], baseline: Baseline
 ) -> list[Factor]:
     """A wide table's factors. If columns are close in any fold, that takes one pass for all."""
-    partials = {name: partial_root(baseline.layout, gram) for name, gram in grams.items()}
-    contrasts = {name: own.contrasts for name, own in partials.items() if own.close.any()}
-    remainders = {}
-    if contrasts:
-        step = _FindingRemainders(count, contrasts)
-        found = passes.again("close columns", step, baseline, replay=True).parts
-        shifts = (np.abs(found[name].totals - gram.totals) for name, gram in grams.items())
-        if found.keys() != grams.keys() or any((own > baseline.rounding).any() for own in shifts):
-            raise InputError(
-                "the rows fell into other folds in the second pass, which this wide table needs. "
-                "Persist the DataFrame, or name a column in --folds"
-            )
-        remainders = {name: found[name].remainders for name in contrasts}
+    partials = [partial_root(baseline.layout, gram) for gram in grams]
+    if not any(own.close.any() for own in partials):
+        return [Factor(own.completed(None), baseline.origin) for own in partials]
+    contrasts = [own.contrasts if own.close.any() else own.contrasts[:, :0] for own in partials]
+    step = _FindingRemainders(dealer, levels, contrasts)
+    found = passes.again("close columns", step, baseline, replay=True).by_name(levels)
+    names = levels.names.to_pylist()
+    shifts = (np.abs(found[n].totals - gram.totals) for n, gram in zip(names, grams, strict=True))
+    if found.keys() != {*names} or any((own > baseline.rounding).any() for own in shifts):
+        raise InputError(
+            "the rows fell into other folds in the second pass, which this wide table needs. "
+            "Persist the DataFrame, or name a column in --folds"
+        )
     return [
-        Factor(own.completed(remainders.get(name)), baseline.origin)
-        for name, own in partials.items()
+        Factor(own.completed(found[name].remainders if own.close.any() else None), baseline.origin)
+        for name, own in zip(names, partials, strict=True)
     ]
 
 
@@ -142,18 +211,14 @@ class _Remeasured:
 
 @dataclass(frozen=True)
 class _FindingRemainders:
-    count: int
-    contrasts: Mapping[str, Floats]  # of the folds that have close columns
+    dealer: _Dealer
+    levels: Dictionary  # the folds
+    contrasts: Sequence[Floats]  # for each, with no columns unless it has close ones
 
-    def __call__(
-        self, blocks: Iterator[Block], stream: np.random.Generator
-    ) -> _ByFold[_Remeasured]:
-        parts = dealt(blocks, stream, self.count)
-        each = (_ByFold({name: self._measure(name, part)}, part.layout) for name, part in parts)
-        return functools.reduce(_ByFold.merge, each)
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Keyed[_Remeasured]:
+        return self.dealer.by_fold(blocks, stream, self._measure)
 
-    def _measure(self, name: str, part: Block) -> _Remeasured:
-        z = part.rows.z
-        contrasts = self.contrasts.get(name, np.zeros((z.width, 0)))
-        remainders = Remainders.of(z, given_weights(part), contrasts)
+    def _measure(self, level: Dictionary, part: Block) -> _Remeasured:
+        z, [code] = part.rows.z, self.levels.find(level)
+        remainders = Remainders.of(z, given_weights(part), self.contrasts[code])
         return _Remeasured(remainders, z.tdot(part.rows.weights))

@@ -1,10 +1,13 @@
-"""One Arrow column as numbers, or as codes of levels."""
+"""Convert between Arrow columns and NumPy arrays: as numbers, or as codes of labels.
+
+pyarrow's own conversions import pandas, which would cost a short run a tenth of its time.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
+from unicodedata import is_normalized, normalize
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +15,12 @@ import pyarrow as pa
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
-from dcoreset.sources.columns.whole import all_in_digits
+from dcoreset.sources.columns.whole import all_in_digits, characters
+
+try:  # the same kernels, without the 30 ms that pyarrow.compute takes to wrap them
+    from pyarrow import _compute as kernels
+except ImportError:
+    from pyarrow import compute as kernels
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FEW_NUMBERS = 1 << 13
@@ -20,7 +28,7 @@ _LARGEST = 2**63 - 1
 
 
 def numbers(column: pa.Array, name: str) -> Floats:
-    """NaN where a value is missing. Dates become days, and times seconds, since 1970."""
+    """Read a column as numbers, with NaN where missing. Dates count days, and times seconds."""
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_integer(kind):
         return _filled(column, np.nan, float) if column.null_count else _view(column)
@@ -41,7 +49,7 @@ def numbers(column: pa.Array, name: str) -> Floats:
 
 
 def integers(column: pa.Array) -> Any:
-    """Exactly, and with 0 for null. Those beyond 63 bits are Python's own."""
+    """Read integers exactly, with 0 for null. If any is beyond 63 bits, they are Python objects."""
     if column.type == pa.uint64() and int(_view(column).max(initial=0)) > _LARGEST:
         return _filled(column, 0, object)
     if column.type == pa.int64() and not column.null_count:
@@ -50,7 +58,7 @@ def integers(column: pa.Array) -> Any:
 
 
 def _view(column: pa.Array) -> Floats:
-    """Like `to_numpy`, which would import pandas."""
+    """View the values in place, with arbitrary ones under the nulls."""
     kind = column.type
     letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
     data = column.buffers()[1] or b""
@@ -71,29 +79,76 @@ def _filled(column: pa.Array, gap: float, kind: type) -> Any:
 def nulls(column: pa.Array) -> Mask:
     if not column.null_count:
         return np.zeros(len(column), bool)
+    if column.type == pa.null():
+        return np.ones(len(column), bool)
     first, skipped = divmod(column.offset, 8)
     valid = np.frombuffer(column.buffers()[0], np.uint8)[first:]
     return np.unpackbits(valid, count=skipped + len(column), bitorder="little")[skipped:] == 0
 
 
 def from_numpy(values: Floats | Ints) -> pa.Array:
-    """Like `pa.array`, which would import pandas."""
+    """Wrap a NumPy array as an Arrow array, without importing pandas."""
     buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
 def from_texts(texts: Sequence[str]) -> pa.Array:
-    """Likewise."""
+    """Build an Arrow string array, without importing pandas."""
     encoded = [text.encode() for text in texts]
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
 
 
+def only(values: pa.Array, kept: Mask) -> pa.Array:
+    """Put null in place of each value that is not marked."""
+    if kept.all():
+        return values
+    valid = pa.py_buffer(np.packbits(kept, bitorder="little"))
+    places = pa.py_buffer(np.arange(len(kept), dtype=np.int64))
+    return values.take(pa.Array.from_buffers(pa.int64(), len(kept), [valid, places]))
+
+
+def taken(values: pa.Array, positions: Ints) -> pa.Array:
+    return kernels.call_function("take", [values, from_numpy(positions)])
+
+
+def positions_among(values: pa.Array, known: pa.Array) -> Ints:
+    """Find each value's first position in `known`, or -1 if it is null or not there."""
+    options = kernels.SetLookupOptions(known, skip_nulls=True)
+    return _filled(kernels.call_function("index_in", [values], options), -1, np.intp)
+
+
+def matches(text: pa.Array, pattern: str) -> Mask:
+    """Mark the strings in which a regular expression is found."""
+    options = kernels.MatchSubstringOptions(pattern)
+    found = kernels.call_function("match_substring_regex", [text], options)
+    return _filled(found.cast(pa.int8()), 0, bool)
+
+
+def replaced(text: pa.Array, pattern: str, replacement: str) -> pa.Array:
+    options = kernels.ReplaceSubstringOptions(pattern, replacement)
+    return kernels.call_function("replace_substring_regex", [text], options)
+
+
+def normalised(text: pa.Array) -> pa.Array:
+    """Compose accents as Unicode's NFC does, so that a word has one spelling."""
+    if is_normalized("NFC", characters(text).decode(errors="replace")):
+        return text
+    return from_texts([normalize("NFC", each or "") for each in text.to_pylist()])
+
+
 def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints, pa.Array]:
-    """Each row's position in an array of text, or -1 if it is missing. Text may repeat."""
+    """Return each row's position in an array of text, or -1 if it is missing. Text may repeat."""
+    return labels_and_values(column, name, na_values)[:2]
+
+
+def labels_and_values(
+    column: pa.Array, name: str, na_values: Sequence[str]
+) -> tuple[Ints, pa.Array, pa.Array]:
+    """Return what `labels` does, and then the values, in their own type, that the text spells."""
     if pa.types.is_null(column.type):
-        return np.full(len(column), -1), pa.array([], pa.string())
+        return np.full(len(column), -1), from_texts([]), from_texts([])
     try:
         codes, values = _dictionary(column)
         text = values if values.type == pa.string() else values.cast(pa.string())
@@ -102,13 +157,10 @@ def labels(column: pa.Array, name: str, na_values: Sequence[str]) -> tuple[Ints,
     is_float = pa.types.is_floating(values.type)
     absent = np.isnan(numbers(values, name)) if is_float else nulls(text)
     spellings = [text, all_in_digits(text)] if is_float else [text]
-    if na_values:
-        import pyarrow.compute as pc
-
-        for own in spellings:
-            absent |= np.asarray(pc.is_in(own, pa.array(na_values)))
+    for own in spellings if na_values else ():
+        absent |= positions_among(own, from_texts(na_values)) >= 0
     places = np.where(np.append(absent, True)[codes], -1, codes) if absent.any() else codes
-    return places, spellings[-1]
+    return places, spellings[-1], values
 
 
 def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:
@@ -118,19 +170,14 @@ def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:
         least, most = int(whole.min()), int(whole.max())
         if most - least < _FEW_NUMBERS and most < _LARGEST:  # they are their own codes
             codes = np.subtract(whole, least, dtype=np.intp, casting="unsafe")
-            return codes, _spelled(least, most)
+            return codes, from_numpy(np.arange(least, most + 1))
     if not pa.types.is_dictionary(column.type):
         column = decoded(column).dictionary_encode()
     return _filled(column.indices, -1, np.intp), decoded(column.dictionary)
 
 
-@lru_cache(maxsize=64)
-def _spelled(least: int, most: int) -> pa.Array:
-    return from_numpy(np.arange(least, most + 1)).cast(pa.string())
-
-
 def decoded(column: pa.Array) -> pa.Array:
-    """The column in its plain type."""
+    """Return a column in its plain type, without a dictionary, a view or an extension."""
     if isinstance(column, pa.ExtensionArray):
         return decoded(column.storage)
     if pa.types.is_dictionary(column.type):
@@ -139,6 +186,7 @@ def decoded(column: pa.Array) -> pa.Array:
 
 
 def first_uncastable(column: pa.Array, kind: pa.DataType) -> int:
+    """Find the first row that stops a cast, by bisection."""
     low, high = 0, len(column)
     while high - low > 1:
         middle = (low + high) // 2

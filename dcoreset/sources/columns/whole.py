@@ -15,7 +15,7 @@ _BEYOND_INTEGERS = 2.0**63
 
 
 def in_digits(level: str) -> str:
-    """Of one level, or of several that colons join."""
+    """Spell a whole float as an integer, in one name or in several that colons join."""
 
     def spelled(found: re.Match[str]) -> str:
         value = float(found[0])
@@ -24,10 +24,14 @@ def in_digits(level: str) -> str:
     return _BETWEEN_COLONS.sub(spelled, level) if "e+" in level or "-0" in level else level
 
 
+def characters(text: pa.Array) -> bytes:
+    """Return the bytes of all the strings, run together, for a quick look at what they hold."""
+    return (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+
+
 def all_in_digits(text: pa.Array) -> pa.Array:
-    """Likewise for a column of numbers as text."""
-    characters = (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
-    if b"+" not in characters and b"-0" not in characters:
+    """Spell the whole floats in a column of text as integers."""
+    if b"+" not in (whole := characters(text)) and b"-0" not in whole:
         return text
     import pyarrow.compute as pc
 

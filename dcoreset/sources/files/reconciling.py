@@ -13,7 +13,7 @@ from dcoreset.sources.columns.kinds import is_label, is_number, plain
 
 
 def reconciled(fields: Sequence[pa.Field]) -> pa.Field:
-    """One field that can hold the values of all these."""
+    """Make one field that can hold the values of all these, and mark it if their units clash."""
     typed = [field for field in fields if not pa.types.is_null(field.type)] or fields
     types = {field.type for field in typed}
     metadata = {key: value for field in fields for key, value in marks(field).items()}
@@ -37,6 +37,7 @@ def _scale(kind: pa.DataType) -> str | None:
 
 
 def common_type(types: set[pa.DataType]) -> pa.DataType:
+    """Choose a type that can hold the values of all these. Text is the last resort."""
     if len(types) == 1:
         return next(iter(types))
     types = {plain(kind) for kind in types}
@@ -44,6 +45,8 @@ def common_type(types: set[pa.DataType]) -> pa.DataType:
         return pa.float64()
     if len({getattr(kind, "tz", None) for kind in types} - {None}) > 1:  # the instants compare
         types = {pa.timestamp(k.unit, "UTC") if getattr(k, "tz", None) else k for k in types}
+    if any(pa.types.is_timestamp(kind) and not kind.tz for kind in types):  # a date is its midnight
+        types = {pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in types}
     try:
         schemas = [pa.schema({"": kind}) for kind in sorted(types, key=str)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
@@ -52,7 +55,7 @@ def common_type(types: set[pa.DataType]) -> pa.DataType:
 
 
 def level_types(columns: Mapping[str, Sequence[pa.Field]]) -> dict[str, pa.DataType]:
-    """The columns that need one type before they are levels, as 1.5 and 1.50 are one level.
+    """Find the columns that files hold in several types, and the type that names their levels.
 
     Integers are spelled alike at any width, and text says for itself how it is spelled.
     """
@@ -67,6 +70,8 @@ def level_types(columns: Mapping[str, Sequence[pa.Field]]) -> dict[str, pa.DataT
 
 
 def retyped(batch: pa.RecordBatch, types: Mapping[str, pa.DataType], file: File) -> pa.RecordBatch:
+    """Cast a batch's columns to the types that `level_types` chose."""
+
     def cast(name: str, column: pa.Array) -> pa.Array:
         if column.null_count == len(column):
             return pa.nulls(len(column), types[name])

@@ -14,7 +14,7 @@ from tests.support.tables import coded, heavy_tailed, write_parts
 
 def implied_over_exact(data, frame, p):
     options = ReduceOptions(target="y")
-    source, design, _ = open_design(data, options)
+    source, design, *_ = open_design(data, options)
     with passes_over(source, options) as passes:
         survey = take_survey(passes, design, PilotSize())
     assert len(survey.pilot) < len(frame) / 5

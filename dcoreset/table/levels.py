@@ -1,0 +1,221 @@
+"""Levels: the distinct values of a category, a group's column, a cluster or a fold.
+
+A level is a value and has a *name*, the text by which its coefficient or its group is known. Two
+levels are the same if they have one name, or else one value: `True` and `true`, or an instant in
+any unit of time. Text stays text where reading it as a number would lose something, so `007` and
+`7`, or `1.10` and `1.1`, are apart unless one of the two was stored as a number.
+
+Each operation is a few Arrow or NumPy calls, with no Python object for a level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from dcoreset.errors import InputError
+from dcoreset.maths.algebra.matrix import Ints
+from dcoreset.sources.columns.cells import (
+    from_numpy,
+    from_texts,
+    integers,
+    labels_and_values,
+    matches,
+    normalised,
+    nulls,
+    numbers,
+    only,
+    positions_among,
+    taken,
+)
+from dcoreset.sources.columns.whole import characters
+from dcoreset.table.level_values import NUMBER, TYPES, from_names, from_typed, sort_keys, type_for
+
+_PADDED = r"^\+|^-?0\d|[.,]\d*0$"  # a number's spelling that says more than its value does
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A dictionary of levels. Rows refer to it by integer codes."""
+
+    names: pa.Array  # distinct strings
+    values: pa.Array  # of one of `TYPES`, and null where a level is only text
+    as_written: bool = True  # whether they came as text, in which a number's spelling counts
+
+    @classmethod
+    def named(cls, names: Sequence[str]) -> Self:
+        """Make levels that are plain text."""
+        return cls(from_texts(names), pa.nulls(len(names)))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Levels)
+            and self.as_written == other.as_written
+            and self.names.equals(other.names)
+            and self.values.equals(other.values)
+        )
+
+    @property
+    def factors(self) -> tuple[tuple[Levels, Ints], ...]:
+        """Each column's levels and codes, as `Cells` has them. Here there is one column."""
+        return ((self, np.arange(len(self))),)
+
+    def take(self, codes: Ints) -> Levels:
+        return Levels(taken(self.names, codes), taken(self.values, codes), self.as_written)
+
+    def find(self, other: Levels) -> Ints:
+        """Return the code that each of `other`'s levels has here, or -1 if it has none."""
+        if other == self:
+            return np.arange(len(self))
+        codes = positions_among(other.names, self.names)
+        kind = _shared_type(self, other)
+        if kind is None or not len(self) or (codes.min(initial=0) >= 0 and kind == NUMBER):
+            return codes
+        as_written = self.as_written and other.as_written
+        own, theirs = self._keys(kind, as_written), other._keys(kind, as_written)
+        # One name can stand for two values, as 60 does in seconds and in milliseconds.
+        namesakes = taken(own, codes.clip(0))
+        is_other = (_bits(namesakes) != _bits(theirs)) & ~nulls(namesakes) & ~nulls(theirs)
+        return np.where((codes < 0) | is_other, positions_among(theirs, _unique(own)), codes)
+
+    def union(self, other: Levels) -> tuple[Levels, Ints]:
+        """Append the levels that only `other` has. Also returns the code of each of its levels."""
+        if other == self or not len(self):
+            return other, np.arange(len(other))
+        codes = self.find(other)
+        # Levels that `other` keeps apart stay apart, even if they are one number.
+        is_shared = np.bincount(codes + 1)[codes + 1] > 1
+        codes[is_shared & (positions_among(other.names, self.names) != codes)] = -1
+        if not len(fresh := np.flatnonzero(codes < 0)):
+            return replace(self, as_written=self.as_written and other.as_written), codes
+        new, kind = other.take(fresh), _shared_type(self, other) or pa.null()
+        if (namesakes := positions_among(new.names, self.names)).max() >= 0:
+            name = self.names[namesakes.max()].as_py()
+            raise InputError(f"two different levels are both written {name!r}; write them alike")
+        codes[fresh] = len(self) + np.arange(len(fresh))
+        values = pa.concat_arrays([self._values_as(kind), new._values_as(kind)])
+        names = pa.concat_arrays([self.names, new.names])
+        return Levels(names, values, self.as_written and other.as_written), codes
+
+    def order(self, is_ordinal: bool) -> Ints:
+        """Return the codes sorted by name, but with bins, or an ordinal's numbers, rising first."""
+        import pyarrow.compute as pc
+
+        by_name = integers(pc.array_sort_indices(self.names))
+        if is_ordinal and not (self.as_written or self.values.null_count) and self.is_numeric:
+            return by_name[np.argsort(numbers(self.values, "")[by_name], kind="stable")]
+        if is_ordinal or b"," in characters(self.names):
+            return by_name[np.argsort(sort_keys(self.names, is_ordinal)[by_name], kind="stable")]
+        return by_name
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values.type == NUMBER
+
+    @cached_property
+    def identities(self) -> pa.Array:
+        """Text that is equal for two levels of one table just where they are the same level."""
+        if not self.as_written or self.values.type == pa.null():
+            return self.names
+        import pyarrow.compute as pc
+
+        keys = self._keys(self.values.type, True)
+        return pc.coalesce(
+            (keys.view(pa.int64()) if pa.types.is_temporal(keys.type) else keys).cast(pa.string()),
+            self.names,
+        )
+
+    def _values_as(self, kind: pa.DataType) -> pa.Array:
+        return self.values if self.values.type == kind else from_names(self.names, kind)
+
+    def _keys(self, kind: pa.DataType, as_written: bool) -> pa.Array:
+        """The values by which levels are matched: null where the name alone must decide."""
+        values = self._values_as(kind)
+        is_fussy = as_written and kind == NUMBER
+        return only(values, ~matches(self.names, _PADDED)) if is_fussy else values
+
+    def stored_values(self) -> dict[str, Any] | None:
+        """Return what a file holds beside the names, unless the levels are plain text."""
+        if self.values.type == pa.null():
+            return None
+        kind = next(name for name, own in TYPES.items() if own == self.values.type)
+        is_time = pa.types.is_temporal(self.values.type)
+        values = (self.values.view(pa.int64()) if is_time else self.values).to_pylist()
+        return {"type": kind, "as_written": self.as_written, "values": values}
+
+    @classmethod
+    def from_stored(cls, names: Sequence[str], stored: Mapping[str, Any] | None) -> Self:
+        if stored is None:
+            return cls.named(names)
+        kind, given = TYPES[stored["type"]], stored["values"]
+        if len(given) != len(names):
+            raise ValueError("its levels and their values differ in number")
+        values = np.array([value or 0 for value in given], float if kind == NUMBER else np.int64)
+        is_known = np.array([value is not None for value in given], bool)
+        return cls(
+            from_texts(names), only(from_numpy(values).cast(kind), is_known), stored["as_written"]
+        )
+
+
+def _shared_type(one: Levels, other: Levels) -> pa.DataType | None:
+    """The type in which to compare two dictionaries' values. Plain text takes the other's."""
+    kinds = [own.values.type for own in (one, other) if own.values.type != pa.null()]
+    if {*kinds} == {TYPES["time"], TYPES["instant"]}:  # they agree only where the clock is UTC's
+        return TYPES["time"]
+    return next(iter(kinds), None)
+
+
+def _bits(values: pa.Array) -> Ints:
+    return integers(values.cast(pa.int64()) if values.type == pa.bool_() else values.view("int64"))
+
+
+def _unique(values: pa.Array) -> pa.Array:
+    """Null in place of each value that occurs twice, and so cannot tell its levels apart."""
+    firsts = positions_among(values, values) + 1
+    return only(values, np.bincount(firsts, minlength=1)[firsts] == 1)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One column of a batch as codes into a dictionary, which may repeat or go unused."""
+
+    codes: Ints  # -1 where the value is missing
+    dictionary: Levels
+
+    @classmethod
+    def read(
+        cls, column: pa.Array, name: str, na_values: Sequence[str], text: pa.Field | None = None
+    ) -> Self:
+        """Read a column. If it is from a text file, `text` has the type that it seemed to have."""
+        codes, names, values = labels_and_values(column, name, na_values)
+        names = normalised(names)
+        if type_for(values.type) != pa.null():
+            return cls(codes, Levels(names, from_typed(values, names), text is not None))
+        kind = pa.null() if text is None else type_for(text.type)
+        return cls(codes, Levels(names, from_names(names, kind, text)))
+
+    def among(self, rows: Ints | None) -> tuple[Levels, Ints, Ints]:
+        """Find the distinct levels of these rows, which have no missing value. None means all.
+
+        Also returns a table and each row's place in it, where the table gives codes of the levels.
+        Rows are many, so whoever renumbers the levels need only change the table.
+        """
+        places = self.codes if rows is None else self.codes[rows]
+        present = np.flatnonzero(np.bincount(places, minlength=1))
+        levels = self.dictionary.take(present)
+        firsts = positions_among(levels.identities, levels.identities)
+        is_first = firsts == np.arange(len(present))
+        table = np.zeros(len(self.dictionary), np.intp)
+        table[present] = (is_first.cumsum() - 1)[firsts]
+        return levels if is_first.all() else levels.take(np.flatnonzero(is_first)), table, places
