@@ -13,7 +13,7 @@ from dcoreset.cli import actions
 from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
 from dcoreset.errors import ResultWarning
 from dcoreset.options.spec import Options, build
-from dcoreset.storage.paths import Format
+from dcoreset.storage.location import Format
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from dcoreset.options.spec import specs, unknown_option
 from dcoreset.results.coreset_file import check_version
 from dcoreset.sources.files.listing import REPORT_SUFFIX
 from dcoreset.storage.location import Location, PathLike
-from dcoreset.storage.paths import names_folder
 from dcoreset.storage.redaction import redact
+from dcoreset.storage.urls import location_of, names_folder
 
 VERSION = 1
 _WRITTEN = {"output", "report", *WRITING_OPTIONS}
@@ -119,7 +119,7 @@ def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any
             "in Python, call the command's own function, as in dcoreset.fit(data, **settings)"
         )
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-    location, placeholders = Location.of(path), Placeholders(_day(day), name)
+    location, placeholders = location_of(path), Placeholders(_day(day), name)
     try:
         stored = tomllib.loads(location.read().decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:

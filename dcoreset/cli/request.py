@@ -8,8 +8,8 @@ from typing import Any
 
 from dcoreset.errors import Note
 from dcoreset.options import as_list
-from dcoreset.storage.location import Location
-from dcoreset.storage.paths import Format
+from dcoreset.storage.location import Format, Location
+from dcoreset.storage.urls import location_of
 
 # The options that name a file to write: what a message calls it, and its format.
 WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
@@ -36,7 +36,7 @@ class Request:
         return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
 
     def location(self, url: str) -> Location:
-        return Location.of(url, self.options.get("storage_options"))
+        return location_of(url, self.options.get("storage_options"))
 
     @property
     def destination(self) -> Location:

@@ -26,7 +26,7 @@ from dcoreset.sources.memory.dask_collections import dask_source
 from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
 from dcoreset.sources.memory.spark_frames import spark_source
-from dcoreset.storage.location import Location
+from dcoreset.storage.urls import location_of
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
 
     items = data if isinstance(data, list | tuple) and data else [data]
     paths = [
-        Location.of(each, options.storage_options) if _is_path(each) else each for each in items
+        location_of(each, options.storage_options) if _is_path(each) else each for each in items
     ]
     table = open_table(paths, options.storage_options)
     if not (table or all(map(_is_path, items)) or isinstance(data, Source) or is_spark(data)):

@@ -10,8 +10,8 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import fsspec
 import pyarrow as pa
@@ -21,8 +21,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
 from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno, wrong_option
-from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
-from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
+from dcoreset.storage.redaction import Url, redact_url, without_values
 from dcoreset.storage.streams import ReadAhead
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -37,6 +36,22 @@ _STAMPS = (
     *("Last-Modified", "modificationTime", "CRC", "sha256"),
 )
 
+Format: TypeAlias = Literal["Parquet", "JSON"]
+_SUFFIXES = {"Parquet": (".parquet", ".pq"), "JSON": (".json", ".jsonl", ".ndjson", ".txt")}
+_COMPRESSED = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"}
+_PROMISING = {
+    *(suffix for own in _SUFFIXES.values() for suffix in own),
+    *_COMPRESSED,
+    *(".csv", ".tsv", ".psv", ".tab", ".xls", ".xlsx", ".ods", ".svm", ".libsvm"),
+    *(".arrow", ".feather", ".ipc", ".orc", ".avro", ".h5", ".hdf5", ".npy", ".npz"),
+    *(".pkl", ".pickle", ".joblib", ".toml", ".xml", ".html", ".png", ".svg", ".pdf"),
+    *(".onnx", ".pmml", ".pfa", ".mlmodel", ".pb", ".tflite", ".keras", ".pt", ".pth", ".ubj"),
+    *(".safetensors", ".skops", ".dill", ".cbm", ".mojo", ".mleap", ".tar", ".tgz", ".7z"),
+    *(".rds", ".rda", ".rdata", ".mat", ".dta", ".sav", ".sas7bdat", ".xpt", ".arff", ".nc"),
+    *(".sql", ".db", ".sqlite", ".duckdb", ".yaml", ".yml", ".py", ".md", ".tex", ".docx"),
+    *(".jpg", ".jpeg", ".htm"),
+}
+
 
 @dataclass(frozen=True)
 class Location:
@@ -48,24 +63,6 @@ class Location:
     within: Location | None = None  # the archive that holds it, or what it is a cache of
     meant_as_folder: bool = field(default=False, compare=False)
     pinned: Version | None = field(default=None, compare=False)  # as a listing found it
-
-    @classmethod
-    def of(cls, url: PathLike, options: StorageOptions = None) -> Location:
-        url = os.fspath(url)
-        check_url(url)
-        try:
-            return _opened(url, options if "://" in url and not url.startswith("file:") else None)
-        except (InputError, StorageError):
-            raise
-        except Exception as error:  # each file system fails in its own way as it connects
-            if refusal := wrong_option(error, options):
-                raise refusal from None
-            if from_storage(error):
-                raise explained(error, redact_url(url), options) from None
-            lacks_s3 = isinstance(error, ImportError) and url.startswith("s3")
-            cause = redact(str(error).replace(url, redact_url(url)), options)
-            hint = "; install dcoreset's [s3] extra" * lacks_s3
-            raise InputError(f"cannot open {redact_url(url)}: {cause}{hint}") from None
 
     def at(self, path: str) -> Location:
         """Another path in the same place."""
@@ -243,31 +240,6 @@ class Location:
         return not (self.is_local or self.is_flat)
 
 
-def _opened(url: str, options: StorageOptions) -> Location:
-    settings, within, kind = dict(options or {}), None, Location
-    first, _, rest = url.partition("::")
-    if rest:  # in a chain, the options of the inner links are under their protocols' names
-        protocols = [link.partition("://")[0] for link in rest.split("::")]
-        within = Location.of(rest, {name: settings[name] for name in protocols if name in settings})
-        if "://" in first and not within.serves_ranges():  # an archive's reader must seek
-            whole = {"cache_type": "first", "block_size": within.retrying(within.info)["size"]}
-            settings[protocols[0]] = {**whole, **settings.get(protocols[0], {})}
-    elif url.startswith(("http://", "https://")):
-        from dcoreset.storage.web import WebLocation
-
-        kind = WebLocation
-    fs, path = fsspec.core.url_to_fs(url, **settings)
-    if not rest and type(fs).__module__.startswith("s3fs"):
-        from dcoreset.storage.s3 import S3Location
-
-        kind = S3Location
-    in_url = {} if "://" not in first else type(fs)._get_kwargs_from_urls(first)
-    account = sorted(
-        (k, str(v)) for k, v in in_url.items() if not is_secret(k) and k != "url_query"
-    )
-    return kind(fs, path, tuple(account), within, names_folder(first if "://" in first else url))
-
-
 @dataclass(frozen=True)
 class Version:
     """Enough about a file to notice that it was rewritten."""
@@ -287,3 +259,16 @@ class Version:
         """A store may stamp a file one way in a listing, and another way when asked about it."""
         comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
         return self.size != other.size or (comparable and self.stamp != other.stamp)
+
+
+def check_suffix(name: str, written: Format) -> None:
+    """Refuse a name that promises another format than the one that is written."""
+    suffixes = [suffix.lower() for suffix in PurePosixPath(name).suffixes] or [""]
+    own = _SUFFIXES[written]
+    if written == "Parquet" and suffixes[-1] in _COMPRESSED and set(own) & set(suffixes):
+        return  # by custom, this names the compression inside the file
+    if suffixes[-1] in _PROMISING and suffixes[-1] not in own:
+        raise InputError(
+            f"{name} would hold {written}, which {suffixes[-1]} does not say; "
+            f"end the name with {own[0]}"
+        )

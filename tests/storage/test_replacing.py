@@ -5,6 +5,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location
 from dcoreset.storage.s3 import S3Location
+from dcoreset.storage.urls import location_of
 from tests.support.services import webhdfs_server
 
 
@@ -37,7 +38,7 @@ def impatient(budgets):
 @pytest.mark.parametrize("is_gateway", [False, True])
 def test_webhdfs(is_gateway):
     with webhdfs_server(is_gateway) as server:
-        location = Location.of(f"webhdfs://127.0.0.1:{server.server_port}/a/core")
+        location = location_of(f"webhdfs://127.0.0.1:{server.server_port}/a/core")
         for data in (b"old", b"new"):
             location.write(data)
         assert server.files == {"/a/core": b"new"}
@@ -66,7 +67,7 @@ def test_a_swap_that_is_cut_short_loses_nothing(renames, fault):
 @pytest.mark.parametrize("kind", ["local", "memory", "s3"])
 def test_a_conditional_write_gives_way(kind, tmp_path, request):
     folder = {"local": tmp_path, "memory": f"memory://{tmp_path}"}.get(kind)
-    location = Location.of(f"{folder or request.getfixturevalue('lake')}/core")
+    location = location_of(f"{folder or request.getfixturevalue('lake')}/core")
     assert location.replace_if(None, b"1")
     first = location.version()
     assert not location.replace_if(None, b"lost")
@@ -77,7 +78,7 @@ def test_a_conditional_write_gives_way(kind, tmp_path, request):
 
 @pytest.mark.parametrize("exists", [False, True])
 def test_s3_itself_refuses_a_writer_overtaken_at_the_last_moment(lake, monkeypatch, exists):
-    location = Location.of(f"{lake}/core")
+    location = location_of(f"{lake}/core")
     if exists:
         location.write(b"old")
     seen = location.version()
@@ -99,6 +100,6 @@ def test_retries_wait_longer_each_time_and_never_in_step(monkeypatch):
 
     for _ in range(2):
         with pytest.raises(StorageError):
-            Location.of("memory://file").retrying(fail)
+            location_of("memory://file").retrying(fail)
     assert len({*waits}) == 6
     assert waits[0] < waits[2]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dcoreset
-from dcoreset.storage.location import Location
+from dcoreset.storage.urls import location_of
 from tests.support.services import counting_proxy
 from tests.support.tables import heavy_tailed
 
@@ -70,7 +70,7 @@ def test_a_huge_row_group_comes_in_large_pieces(lake, counted, budgets, held, mo
 
 @pytest.mark.parametrize("new", [b"other bytes", b"short", None])
 def test_a_read_notices_another_version(lake, new):
-    s3, location = fsspec.filesystem("s3"), Location.of(f"{lake}/file")
+    s3, location = fsspec.filesystem("s3"), location_of(f"{lake}/file")
     location.write(b"first bytes")
     with location.pin(location.version()).open() as stream:
         assert stream.read_at(2, 6) == b"by"
@@ -81,7 +81,7 @@ def test_a_read_notices_another_version(lake, new):
 
 def test_buffered_reads_give_the_file_s_bytes(tmp_path):
     random = np.random.default_rng(0)
-    data, location = random.bytes(3 << 20), Location.of(f"memory://{tmp_path}/file")
+    data, location = random.bytes(3 << 20), location_of(f"memory://{tmp_path}/file")
     location.write(data)
     with location.open() as stream:
         for size in (2 ** random.uniform(-1, 21.5, 500)).astype(int).tolist():

@@ -19,6 +19,7 @@ from dcoreset.sources.base import File
 from dcoreset.sources.files.manifests import UnreadTable, committed, find_manifests
 from dcoreset.storage.location import Location, Version
 from dcoreset.storage.redaction import redact_url
+from dcoreset.storage.urls import location_of
 
 Entries: TypeAlias = dict[str, dict[str, Any]]  # fsspec's facts about each path
 
@@ -196,7 +197,7 @@ def _doubts(named: Sequence[Location]) -> list[Note]:
     """A file that is named is read whatever a log says. But a shell's wildcard names files too."""
     if len(paths := [os.path.abspath(each.path) for each in named if each.is_local]) < 2:
         return []
-    root = Location.of(os.path.commonpath([os.path.dirname(path) for path in paths]))
+    root = location_of(os.path.commonpath([os.path.dirname(path) for path in paths]))
     try:
         strays = committed(paths, find_manifests(root, paths), lambda path: False)[1]
     except (InputError, OSError) as error:

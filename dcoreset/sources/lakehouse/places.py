@@ -11,6 +11,7 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from dcoreset.errors import InputError
 from dcoreset.storage.location import Location, StorageOptions
 from dcoreset.storage.redaction import redact_url
+from dcoreset.storage.urls import location_of
 
 _AUTHORITY = re.compile(r"([A-Za-z][\w+.-]+):(//[^/]*)?(?=/)")
 _SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "local": "file"}
@@ -35,7 +36,7 @@ class Places:
         if store == "file":
             return Location(LocalFileSystem(), make_path_posix(inside))
         if (bucket := f"{store}:{authority or '//'}/") not in self._buckets:
-            self._buckets[bucket] = Location.of(bucket, self.options(bucket))
+            self._buckets[bucket] = location_of(bucket, self.options(bucket))
         top = self._buckets[bucket]
         return top.at(top.path.rstrip("/") + inside)
 
