@@ -4,43 +4,21 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note
+from dcoreset.sources.columns.marks import CLASH, marks
 from dcoreset.storage.location import Location, Version
 
 if TYPE_CHECKING:
     from dcoreset.sources.expressions.filter import Filter
 
 
-# Marks on a field, for what its type cannot say.
-FROM_TEXT = b"text"  # the type is a guess from text
-CODE = b"code"  # numbers with leading zeros
-LOCAL = b"local"  # times with offsets from UTC, which an Arrow timestamp would lose
-NUMERIC = b"numeric"  # labels that are numbers
-ASIDE = b"aside"  # not a feature unless it is named
-DOUBT = b"doubt"  # why it cannot be trusted as a number
-CLASH = b"clash"  # what its files hold in it, if no one type can stand for that
-NOTATION = b"notation"  # how its text writes numbers and dates, as far as its files agree
-LEVELS = b"levels"  # asked for as a category, so a reader may give it as a dictionary
-
 NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user
-
-LABEL = pa.dictionary(pa.int32(), pa.string())
-SPARSE_VECTOR = pa.struct(
-    {"size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
-)
-
-
-def marks(column: pa.Field) -> Mapping[bytes, bytes]:
-    return column.metadata or {}
-
-
-def marked(column: pa.Field, *names: bytes) -> pa.Field:
-    return column.with_metadata({**marks(column), **dict.fromkeys(names, b"")})
 
 
 class Split(Protocol):
@@ -146,3 +124,13 @@ def is_damage(error: Exception) -> bool:
     return isinstance(error, pa.ArrowInvalid | EOFError) or (
         type(error) is OSError and error.errno is None
     )
+
+
+@contextmanager
+def readable_types(file: File) -> Iterator[None]:
+    """Arrow cannot open a file at all if one column has a type that it lacks."""
+    try:
+        yield
+    except pa.ArrowNotImplementedError as error:
+        advice = "write it again with that column cast, or left out"
+        raise InputError(f"{file} has a type that Arrow cannot read ({error}); {advice}") from None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,10 +11,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError
 from dcoreset.options.names import folded
-from dcoreset.sources.base import ASIDE, LABEL, File, marked
 from dcoreset.sources.columns.kinds import is_vector, plain
+from dcoreset.sources.columns.marks import ASIDE, LABEL, UNLISTED, marked
 from dcoreset.sources.columns.pandas_types import (
     INTERVAL,
     PERIOD,
@@ -23,8 +21,6 @@ from dcoreset.sources.columns.pandas_types import (
     extension,
     interval_labels,
 )
-
-UNLISTED = b"unlisted"  # a mark: nobody would take it for a column, so no note says it is left out
 
 _SCHEMAS = 32
 
@@ -116,16 +112,6 @@ def _as_read(name: str, stored: pa.Field) -> pa.Field:
     if special == PERIOD:  # a count since 1970, and like a date no feature by default
         return marked(pa.field(name, plain(kind)), ASIDE)
     return pa.field(name, kind)
-
-
-@contextmanager
-def readable_types(file: File) -> Iterator[None]:
-    """Arrow cannot open a file at all if one column has a type that it lacks."""
-    try:
-        yield
-    except pa.ArrowNotImplementedError as error:
-        advice = "write it again with that column cast, or left out"
-        raise InputError(f"{file} has a type that Arrow cannot read ({error}); {advice}") from None
 
 
 def find(stored: pa.Schema, names: Sequence[str]) -> list[Column]:

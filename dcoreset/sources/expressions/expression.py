@@ -9,9 +9,9 @@ from typing import Any, Self
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
 from dcoreset.sources.columns.fields import matches
 from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
 from dcoreset.sources.expressions.operations import CLOCK_PARTS, evaluate
 from dcoreset.sources.expressions.spelling import spelled
 from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node, parse

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dcoreset.errors import NoRows
 from dcoreset.options.markers import markers_of
 from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import FROM_TEXT, LABEL, marks
+from dcoreset.sources.columns.marks import FROM_TEXT, LABEL, marks
 from dcoreset.sources.expressions.coercion import as_condition
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.outcomes import Facts

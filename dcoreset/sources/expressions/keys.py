@@ -16,8 +16,8 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.options.markers import Marker, markers_of
-from dcoreset.sources.base import LABEL
 from dcoreset.sources.columns.fields import matches
+from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.expressions.outcomes import Facts, verdict
 from dcoreset.sources.expressions.syntax import Fault, Node, parse
 from dcoreset.sources.expressions.values import EMPTY, TIMESTAMP, Operand, Value

@@ -7,8 +7,9 @@ from dataclasses import replace
 import pyarrow as pa
 
 from dcoreset.errors import Note, listing
-from dcoreset.sources.base import ASIDE, FROM_TEXT, Source, marked, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import is_number
+from dcoreset.sources.columns.marks import ASIDE, FROM_TEXT, marked, marks
 from dcoreset.sources.columns.pandas_types import Origin
 from dcoreset.sources.files.footers import as_category, kept_footer
 from dcoreset.sources.files.parquet import RowGroups

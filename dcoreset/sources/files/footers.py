@@ -13,8 +13,9 @@ from itertools import accumulate
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dcoreset.sources.base import LEVELS, File, marks
-from dcoreset.sources.columns.fields import Column, offered, readable_types
+from dcoreset.sources.base import File, readable_types
+from dcoreset.sources.columns.fields import Column, offered
+from dcoreset.sources.columns.marks import LEVELS, marks
 from dcoreset.sources.columns.pandas_types import Origin
 from dcoreset.storage.location import Location, Version
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan
-from dcoreset.sources.columns.fields import find, offered, picked, readable_types, roots
+from dcoreset.sources.base import File, FilePlan, readable_types
+from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.pandas_types import disguised
 
 _TRAILER_BYTES = 10  # the footer's length, then ARROW1

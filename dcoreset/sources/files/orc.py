@@ -10,8 +10,9 @@ from pyarrow import orc
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan, marks
+from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.columns.fields import find, offered, picked
+from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.old_arrow import cast
 
 

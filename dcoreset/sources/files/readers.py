@@ -15,19 +15,8 @@ import pyarrow as pa
 
 from dcoreset.errors import NoRows, Note, listing
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import (
-    FROM_TEXT,
-    LEVELS,
-    NOTE,
-    File,
-    FilePlan,
-    Source,
-    Split,
-    damaged,
-    describe,
-    is_damage,
-    marks,
-)
+from dcoreset.sources.base import NOTE, File, FilePlan, Source, Split, damaged, describe, is_damage
+from dcoreset.sources.columns.marks import FROM_TEXT, LEVELS, marks
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.files.copies import check_unchanged, fingerprint
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped

@@ -10,9 +10,10 @@ from typing import Any
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
-from dcoreset.sources.base import File, marks
+from dcoreset.sources.base import File
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import marks
 
 _FIELD_ID = b"PARQUET:field_id"
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 from deltalake import DeltaTable
 
 from dcoreset.errors import listing
-from dcoreset.sources.base import Snapshot, marks
+from dcoreset.sources.base import Snapshot
+from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.files.manifests import DELTA
 from dcoreset.sources.lakehouse.columns import TableColumn, keys
 from dcoreset.sources.lakehouse.deleted import Deleted

@@ -12,9 +12,10 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import NoRows, Note
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import LEVELS, File, Source, damaged, marks
+from dcoreset.sources.base import File, Source, damaged
 from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import LEVELS, marks
 from dcoreset.sources.expressions.values import Value
 from dcoreset.sources.files.footers import read_footer
 from dcoreset.sources.files.parquet import RowGroups, row_groups

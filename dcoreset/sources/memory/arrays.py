@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import SPARSE_VECTOR, Source
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.columns.marks import SPARSE_VECTOR
 from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.sources.memory.frames import MemorySplit, mapping_source
 from dcoreset.sources.memory.objects import native, to_arrow

@@ -18,8 +18,9 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
-from dcoreset.sources.base import NUMERIC, Source, Split, marked
+from dcoreset.sources.base import Source, Split
 from dcoreset.sources.columns.fields import column_name, find, roots
+from dcoreset.sources.columns.marks import NUMERIC, marked
 from dcoreset.sources.memory.arrays import ArraySplit, array_schema, as_matrix, as_numbers
 from dcoreset.sources.memory.frames import PandasSplit, pandas_schemas
 from dcoreset.sources.memory.libraries import is_dask

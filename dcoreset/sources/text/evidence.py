@@ -11,7 +11,7 @@ from enum import Enum, auto
 import pyarrow as pa
 
 from dcoreset.errors import listing
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LOCAL, marked
+from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LOCAL, marked
 from dcoreset.sources.text.dates import ORDERS, read_moment
 from dcoreset.sources.text.values import MISSING, decimal_marks, is_meant_as_number
 

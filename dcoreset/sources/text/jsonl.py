@@ -16,7 +16,7 @@ import pyarrow.json
 from dcoreset.errors import InputError, RowError
 from dcoreset.options.markers import Marker, markers_of
 from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import LABEL
+from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.evidence import Evidence, Kind
 from dcoreset.sources.text.split import Draft, GuessedSplit

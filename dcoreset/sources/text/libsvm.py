@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.sources.base import SPARSE_VECTOR, FilePlan
+from dcoreset.sources.base import FilePlan
 from dcoreset.sources.columns.cells import first_uncastable
+from dcoreset.sources.columns.marks import SPARSE_VECTOR
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.split import TextSplit
 

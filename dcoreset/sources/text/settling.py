@@ -14,8 +14,8 @@ from dcoreset.options import as_list, named_columns
 from dcoreset.options.markers import markers_of
 from dcoreset.options.names import means
 from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
-from dcoreset.sources.columns.fields import UNLISTED
+from dcoreset.sources.base import FilePlan, is_damage
+from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
 from dcoreset.sources.expressions.spelling import mentioned
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.split import Draft
