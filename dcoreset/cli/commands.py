@@ -1,19 +1,223 @@
-"""The commands, as the command line and job files share them."""
+"""The commands, as the command line and job files share them: what each is asked, and does."""
 
 from __future__ import annotations
 
+import logging
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, cast
 
 from dcoreset import options as defined
+from dcoreset.api import coreset, fitting, model, plotting, solving
+from dcoreset.api.evaluate import evaluate as evaluate_models
+from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
-from dcoreset.cli import actions
-from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
-from dcoreset.errors import ResultWarning
+from dcoreset.api.predict import predict as write_predictions
+from dcoreset.errors import Note, ResultWarning
+from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
-from dcoreset.storage.location import Format
+from dcoreset.results import model_file
+from dcoreset.results.display import rows_text, text_table
+from dcoreset.results.summary import model_text
+from dcoreset.storage.location import Format, Location
+from dcoreset.storage.urls import location_of
+
+# The options that name a file to write: what a message calls it, and its format.
+WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
+    "plot": ("plot", None),
+    "save_elements": ("elements file", "Parquet"),
+}
+
+log = logging.getLogger("dcoreset")
+
+
+@dataclass(frozen=True)
+class Request:
+    inputs: Mapping[str, Any]  # by the names in `Command.inputs`
+    output: str | None
+    options: Mapping[str, Any]
+    job_file: Location | None = None
+
+    @property
+    def paths_read(self) -> list[str]:
+        return [path for value in self.inputs.values() for path in as_list(value)]
+
+    @property
+    def paths_written(self) -> dict[str, str]:
+        """By their roles."""
+        paths = {role: self.options.get(key) for key, (role, _) in WRITING_OPTIONS.items()}
+        return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
+
+    def location(self, url: str) -> Location:
+        return location_of(url, self.options.get("storage_options"))
+
+    @property
+    def destination(self) -> Location:
+        assert self.output is not None
+        return self.location(self.output)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    results: Sequence[Mapping[str, Any]]  # one line of JSON each
+    text: str = ""  # the same for a person
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[Note] = ()
+
+
+def log_outcome(outcome: Outcome, seconds: float) -> None:
+    for note in outcome.notes:
+        log.log(logging.INFO if note.severity == "info" else logging.WARNING, "note: %s", note)
+    if outcome.summary:
+        for line in text_table({**outcome.summary, "time": f"{seconds:.2f} s"}).splitlines():
+            log.info("%s", line)
+
+
+def reduce(request: Request) -> Outcome:
+    return _saved(fitting.reduce(request.inputs["data"], **request.options), request)
+
+
+def solve(request: Request) -> Outcome:
+    models = solving.solve(request.inputs["coreset"], **request.options)
+    return _of_saved_files(_fitted(models, request))
+
+
+def fit(request: Request) -> Outcome:
+    return _fitted(fitting.fit(request.inputs["data"], **request.options), request)
+
+
+def evaluate(request: Request) -> Outcome:
+    found = evaluate_models(request.inputs["model"], request.inputs["data"], **request.options)
+    evaluations = flat(found)
+    results = [each.to_dict() for each in evaluations]
+    shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
+    tables = (
+        {name: vars(each)[name] for name in shown}
+        | {"rows": rows_text(each.rows, each.rows_dropped)}
+        for each in evaluations
+    )
+    text = "\n\n".join(map(text_table, tables))
+    return _of_each(found, results, text)
+
+
+def predict(request: Request) -> Outcome:
+    assert request.output is not None
+    done = write_predictions(
+        request.inputs["model"], request.inputs["data"], request.output, **request.options
+    )
+    summary = {
+        "rows written": done.rows,
+        "rows with no prediction": done.rows_missing,
+        "rows with an unseen level": done.rows_unseen or None,
+        "columns": done.columns,
+        "output": done.output,
+    }
+    return Outcome([done.to_dict()], "", summary, done.notes)
+
+
+def merge(request: Request) -> Outcome:
+    return _of_saved_files(
+        _saved(solving.merge(request.inputs["coresets"], **request.options), request)
+    )
+
+
+def update(request: Request) -> Outcome:
+    from dcoreset.api.update import updated
+
+    options = build(defined.UpdateOptions, request.options)
+    done = updated(request.inputs["data"], request.destination, options)
+    changes, effort = done.changes, done.effort
+    files = {
+        "new_files": [str(file) for file in changes.new],
+        "changed_files": [str(file) for file in changes.changed],
+        "removed_files": [entry.path for entry in changes.removed],
+    }
+    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(request.destination)})
+    read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
+    counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
+    return replace(
+        outcome,
+        results=[
+            {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
+        ],
+        summary={"files read": effort.files, **outcome.summary, **read, **counts},
+    )
+
+
+def elements(request: Request) -> Outcome:
+    return _fitted(fitting.core_elements(request.inputs["data"], **request.options), request)
+
+
+def graph(request: Request) -> Outcome:
+    from dcoreset.api.graph import sparsify_graph
+
+    return _saved(sparsify_graph(request.inputs["data"], **request.options), request)
+
+
+def info(request: Request) -> Outcome:
+    options, plot = request.options.get("storage_options"), request.options.get("plot")
+    result = fitting.load(request.inputs["coreset"], storage_options=options)
+    if plot:
+        from dcoreset.results.plot import picture
+
+        location = request.location(plot)
+        location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
+    if not isinstance(result, coreset.Reduced):
+        return _of_saved_files(_fitted(result, request))
+    return Outcome([result.info()], text_table(result.info()), notes=result.notes)
+
+
+def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "rows read": facts["rows"] + facts["rows_dropped"],
+        "rows dropped": facts["rows_dropped"],
+        "rows with an unseen level": facts.get("rows_unseen") or None,
+        "rows kept": facts.get("size"),
+        "passes": facts["passes"],
+    }
+
+
+def _saved(result: Any, request: Request) -> Outcome:
+    result.save(request.output, request.options.get("storage_options"))
+    return _described(result, {"output": str(request.destination)})
+
+
+def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
+    facts = result.info() | dict(extra)
+    counts = {"groups": facts.get("groups"), **_counts(facts)}
+    shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
+    return Outcome([facts | {"notes": list(result.notes)}], "", counts | shown, result.notes)
+
+
+def _fitted(result: Any, request: Request) -> Outcome:
+    models: list[model.Model] = flat(result)
+    results = [each.to_dict() for each in models]
+    if request.output is not None:
+        request.destination.write(model_file.serialise(results))
+    return _of_each(result, results, "\n\n".join(map(model_text, models)))
+
+
+def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
+    """Of models or evaluations. Those of one group have the same counts."""
+    if not isinstance(result, Groups):
+        notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
+        return Outcome(results, text, _counts(results[0]), notes)
+    counts = [_counts(each) for each in {str(own["group"]): own for own in results}.values()]
+    totals = {
+        name: sum(own[name] or 0 for own in counts) or value for name, value in counts[0].items()
+    }
+    if result._rows_read is not None:
+        totals["rows dropped"] += result._rows_read - totals["rows read"]
+        totals["rows read"] = result._rows_read
+    summary = {"groups": len(result), **totals, "passes": results[0]["passes"]}
+    return Outcome(results, text, summary, cast(Any, result).notes)
+
+
+def _of_saved_files(outcome: Outcome) -> Outcome:
+    """Without the counts of earlier reductions, for a command that read no table."""
+    earlier = ("rows read", "rows dropped", "passes")
+    return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
 
 
 @dataclass(frozen=True)
@@ -49,7 +253,7 @@ COMMANDS = {
     "reduce": Command(
         "shrink a table to a weighted coreset, in two passes",
         "trips/ --target minutes --loss quantile:0.9 --size 5000 -o core.parquet",
-        actions.reduce,
+        reduce,
         defined.ReduceOptions,
         ["data"],
         "required",
@@ -58,7 +262,7 @@ COMMANDS = {
     "solve": Command(
         "fit on a coreset, without the table",
         "core.parquet --penalty l1:1,10,100 -o models.json",
-        actions.solve,
+        solve,
         defined.SolveOptions,
         ["coreset"],
         "optional",
@@ -66,7 +270,7 @@ COMMANDS = {
     "fit": Command(
         "fit a model: on a coreset, or exactly on the full table",
         "trips/ --target minutes --features distance,zone --loss huber --exact",
-        actions.fit,
+        fit,
         defined.FitOptions,
         ["data"],
         "optional",
@@ -74,14 +278,14 @@ COMMANDS = {
     "evaluate": Command(
         "measure a model's loss on a table",
         "model.json holdout.parquet",
-        actions.evaluate,
+        evaluate,
         defined.EvaluateOptions,
         ["model", "data"],
     ),
     "predict": Command(
         "write a model's predictions for a table, as a folder of Parquet files",
         "model.json trips/ --keep trip_id -o scores/",
-        actions.predict,
+        predict,
         defined.PredictOptions,
         ["model", "data"],
         "required",
@@ -90,7 +294,7 @@ COMMANDS = {
     "merge": Command(
         "merge coresets into one of the union of their tables",
         "january.parquet february.parquet -o winter.parquet",
-        actions.merge,
+        merge,
         defined.MergeOptions,
         ["coresets"],
         "required",
@@ -100,7 +304,7 @@ COMMANDS = {
     "update": Command(
         "reduce only the new files, and merge them in",
         "trips/ --target minutes --loss quantile:0.9 -o all.parquet",
-        actions.update,
+        update,
         defined.UpdateOptions,
         ["data"],
         "required",
@@ -110,7 +314,7 @@ COMMANDS = {
     "elements": Command(
         "estimate least squares by core-elements, or its median-of-means",
         "trips/ --target minutes --per-column 3000 --blocks 21",
-        actions.elements,
+        elements,
         defined.ElementsOptions,
         ["data"],
         "optional",
@@ -118,7 +322,7 @@ COMMANDS = {
     "graph": Command(
         "shrink an edge list to a cut sparsifier",
         "routes.csv --from origin --to dest --size 20000 -o small.parquet",
-        actions.graph,
+        graph,
         defined.GraphOptions,
         ["data"],
         "required",
@@ -127,7 +331,7 @@ COMMANDS = {
     "info": Command(
         "describe a coreset or a model",
         "core.parquet --plot core.png",
-        actions.info,
+        info,
         defined.InfoOptions,
         ["coreset"],
     ),

@@ -5,19 +5,25 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import time
 import tomllib
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from dcoreset.api.outputs import check_output, check_outside
-from dcoreset.cli.commands import COMMANDS, LIST_INPUTS
-from dcoreset.cli.log import log, log_outcome
-from dcoreset.cli.placeholders import Placeholders
-from dcoreset.cli.request import WRITING_OPTIONS, Outcome, Request
+from dcoreset.cli.commands import (
+    COMMANDS,
+    LIST_INPUTS,
+    WRITING_OPTIONS,
+    Outcome,
+    Request,
+    log,
+    log_outcome,
+)
 from dcoreset.cli.signals import reason, stoppable, undisturbed
 from dcoreset.errors import InputError, WrongType, unknown
 from dcoreset.options import UpdateOptions, as_list
@@ -25,13 +31,22 @@ from dcoreset.options.spec import specs, unknown_option
 from dcoreset.results.coreset_file import check_version
 from dcoreset.sources.files.listing import REPORT_SUFFIX
 from dcoreset.storage.location import Location, PathLike
-from dcoreset.storage.redaction import redact
+from dcoreset.storage.redaction import redact, redact_url
 from dcoreset.storage.urls import location_of, names_folder
 
 VERSION = 1
 _WRITTEN = {"output", "report", *WRITING_OPTIONS}
 _PATHS = {"data", "coreset", "coresets", "model", *_WRITTEN}
 _EXPANDED = {*_PATHS, "engine", "address", "storage_options", "engine_settings"}
+
+_PLACEHOLDER = re.compile(
+    r"\$\$|\$\{(?P<braced>\w+)(?::-(?P<default>[^}]*))?\}|\$(?P<bare>[A-Za-z_]\w*)"
+    r"|\{run\}|(?P<date>\{date(?P<days>[-+]\d+)?(?::(?P<form>[^}]+))?\})"
+)
+_STRAY = re.compile(r"\$?\{+[^{}/]*\}*|\}|\$\([^)]*\)?")
+_MISTYPED = re.compile(r"\{\W*(date|run)[^{}'\"]*\}?", re.IGNORECASE)
+_DATE_FORM = re.compile(r"([^%]*%[-_^]?[a-eghjklmnprstuwxyzA-DF-IMPR-Z%])+[^%]*")
+_CHOICES = "{date}, {date-1}, {date:%Y/%m/%d}, {run} and ${NAME}"
 
 
 @dataclass(frozen=True)
@@ -204,3 +219,68 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
     beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
     report = values.pop("report", beside_output)
     return Job(name, Request(inputs, output, values, file), report, placeholders.day)
+
+
+@dataclass(frozen=True)
+class Placeholders:
+    day: date
+    run: str
+
+    def expanded(self, value: Any, key: str, is_private: bool = False) -> Any:
+        """One sweep, so that what a variable holds is never read as another placeholder.
+
+        No part of a private value is quoted in an error: a password may hold a dollar sign.
+        """
+        if isinstance(value, dict):
+            return {name: self.expanded(v, f"{key}.{name}", True) for name, v in value.items()}
+        if isinstance(value, list):
+            return [self.expanded(item, key, is_private) for item in value]
+        if not isinstance(value, str):
+            return value
+        return _PLACEHOLDER.sub(lambda match: self._filled(match, key, is_private), value)
+
+    def check_spelling(self, path: str, key: str) -> None:
+        """A path to write must not keep a mistyped placeholder. One to read is simply not found."""
+        shown = redact_url(path)
+        rest = _PLACEHOLDER.sub(lambda match: "_" * len(match[0]), shown)
+        has_folder = os.path.isdir(os.path.dirname(self.expanded(path, key)))
+        is_real = has_folder and not _MISTYPED.search(rest)
+        if stray := _STRAY.search(rest, rest.rfind("/") + 1 if is_real else 0):
+            word = shown[stray.start() : stray.end()]
+            raise InputError(f"{key!r} holds {word!r}; the placeholders are {_CHOICES}")
+
+    def in_filter(self, where: Any) -> Any:
+        """A mistyped date would be compared as text, and might quietly keep every row."""
+        rest = _PLACEHOLDER.sub("", where) if isinstance(where, str) else ""
+        if stray := _MISTYPED.search(rest):
+            raise InputError(f"'where' holds {stray[0]!r}; the placeholders are {_CHOICES}")
+        return self.expanded(where, "where")
+
+    def _filled(self, match: re.Match[str], key: str, is_private: bool) -> str:
+        if match["date"]:
+            return self._date(match, key)
+        if (variable := match["braced"] or match["bare"]) is None:
+            return "$" if match[0] == "$$" else self.run
+        if (found := os.environ.get(variable) or match["default"]) is not None:
+            return found
+        is_whole = match["braced"] and match[0] == match.string
+        if is_whole or (not is_private and _is_public(match)):
+            raise InputError(f"the environment variable {variable} is not set")
+        raise InputError(
+            f"{key!r} names an environment variable that is not set, or holds a secret with a "
+            "dollar sign; write a dollar sign as $$"
+        )
+
+    def _date(self, match: re.Match[str], key: str) -> str:
+        form = match["form"] or "%Y-%m-%d"
+        if not _DATE_FORM.fullmatch(form):
+            raise InputError(f"{key!r} holds {match[0]!r}; a date's format is like %Y/%m/%d")
+        try:
+            return (self.day + timedelta(int(match["days"] or 0))).strftime(form)
+        except (OverflowError, ValueError):
+            raise InputError(f"{key!r} holds {match[0]!r}, which is beyond the calendar") from None
+
+
+def _is_public(match: re.Match[str]) -> bool:
+    """Whether it is outside any login or query, even one whose URL starts in another variable."""
+    return "@" not in match.string[match.end() :] and "?" not in match.string[: match.start()]

@@ -9,8 +9,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.threads import one_blas_thread
-from dcoreset.sources.base import Source, Split
-from dcoreset.sources.chains import Chain
+from dcoreset.sources.base import Chain, Source, Split
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.sources.old_arrow import without_views
 

@@ -10,20 +10,20 @@ import os
 import pickle
 import re
 import sys
+import threading
+import uuid
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from typing import Any
+from itertools import groupby, islice
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
-from dcoreset.engines.spark_progress import reporting
-from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
 from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
@@ -51,6 +51,19 @@ _LOOPBACK = {
     "spark.driver.host": "127.0.0.1",
     "spark.ui.enabled": "false",
 }
+
+ROWS = "position long, piece long, data binary"
+Row: TypeAlias = tuple[int, int, bytes]
+Task: TypeAlias = Callable[[Any], Iterator[Row]]
+
+# Spark hands Python 10,000 rows at a time, and neither a value nor a batch may pass 2 GB.
+_PIECE_BYTES = 32 << 10
+_BATCH_ROWS = 1024
+
+Report: TypeAlias = Callable[[Iterable[tuple[int, int]]], None]  # each stage's tasks: done, and all
+
+_GROUP = "spark.jobGroup.id"
+_POLL_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -220,3 +233,99 @@ def _start(options: ReadOptions) -> Any:
     finally:
         for name in added:
             del os.environ[name]
+
+
+def packed(position: int, compute: Callable[[], Any], is_long: bool = False) -> Iterator[Row]:
+    """The rows of what `compute` returns.
+
+    Bad input travels as a result, which spares the user Spark's retries and its Java traces, unless
+    the pass `is_long` and so worth stopping. A store's fault always fails the task, as another
+    executor may have better luck.
+    """
+    try:
+        result = compute()
+    except InputError as error:
+        if is_long:
+            raise InputError(str(error)) from None
+        result = error
+    data = cloudpickle.dumps(result)
+    for piece, start in enumerate(range(0, len(data), _PIECE_BYTES)):
+        yield position, piece, data[start : start + _PIECE_BYTES]
+
+
+def unpacked(rows: Iterable[Row]) -> Iterator[Any]:
+    """The summaries in rows that are sorted by position and piece."""
+    for _, pieces in groupby(rows, lambda row: row[0]):
+        result = pickle.loads(b"".join(data for _, _, data in pieces))
+        if isinstance(result, InputError):
+            raise result
+        yield result
+
+
+def as_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    return (row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
+
+
+def as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """`task`, as a function for `mapInArrow`."""
+    rows = task(batches)
+    while some := list(islice(rows, _BATCH_ROWS)):
+        columns = [pa.array(column) for column in zip(*some, strict=True)]
+        yield pa.RecordBatch.from_arrays(columns, ["position", "piece", "data"])
+
+
+def reporting(
+    session: Any, context: Any, advance: Advance, splits: int
+) -> AbstractContextManager[None]:
+    """While it is open, moves `advance` through `splits` as this thread's Spark tasks finish."""
+    reported = 0.0
+
+    def report(stages: Iterable[tuple[int, int]]) -> None:
+        nonlocal reported
+        # The largest stage is the one that reads; merges are few.
+        done, tasks = max(stages, key=lambda stage: stage[::-1], default=(0, 0))
+        if (reached := splits * done / max(tasks, 1)) > reported:
+            advance(reached - reported)
+            reported = reached
+
+    if context is not None:
+        return _polling(context, report)
+    # Spark Connect tells of progress from version 4 on.
+    is_told = hasattr(type(session), "registerProgressHandler")
+    return _listening(session, report) if is_told else nullcontext()
+
+
+@contextmanager
+def _polling(context: Any, report: Report) -> Iterator[None]:
+    """Jobs are found by their group. The caller's stays, since a notebook cancels a cell by it."""
+    callers = context.getLocalProperty(_GROUP)
+    group, tracker = callers or f"dcoreset-{uuid.uuid4().hex}", context.statusTracker()
+    earlier, is_over = set(tracker.getJobIdsForGroup(group)), threading.Event()
+
+    def poll() -> None:
+        while not is_over.wait(_POLL_SECONDS):
+            jobs = map(tracker.getJobInfo, set(tracker.getJobIdsForGroup(group)) - earlier)
+            stages = (tracker.getStageInfo(i) for job in jobs if job for i in job.stageIds)
+            report((stage.numCompletedTasks, stage.numTasks) for stage in stages if stage)
+
+    context.setLocalProperty(_GROUP, group)
+    poller = threading.Thread(target=poll, name="dcoreset-progress", daemon=True)
+    poller.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        poller.join()
+        context.setLocalProperty(_GROUP, callers)
+
+
+@contextmanager
+def _listening(session: Any, report: Report) -> Iterator[None]:
+    def handler(stages: Iterable[Any] | None, **rest: Any) -> None:
+        report((stage.num_completed_tasks, stage.num_tasks) for stage in stages or ())
+
+    session.registerProgressHandler(handler)
+    try:
+        yield
+    finally:
+        session.removeProgressHandler(handler)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import numbers
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -42,6 +44,23 @@ _PENALTY = Spec(
     "lp:P,L, elastic-net:L1,L2; in fit, l1:auto and l2:auto cross-validate L",
     list,
 )
+
+DEFAULT_FOLDS = 5
+MAX_FOLDS = 200  # each has a factor of its own, and a path
+
+_GROUPS = {
+    "the problem": "target features loss penalty folds where by categorical weights offset "
+    "intercept q",
+    "the graph": "source destination undirected",
+    "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
+    "seed calibrate method",
+    "standard errors": "covariance cluster weight_kind",
+    "the output": "keep linear save_elements plot",
+    "where it runs": "engine address threads progress cache_gb storage_options engine_settings",
+    "missing values": "missing na_values unseen",
+    "reading text files": "delimiter header skip_rows decimal thousands date_order encoding quote "
+    "escape comment",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -255,3 +274,25 @@ def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None
+
+
+def fold_count(folds: Any) -> int | None:
+    """None if `folds` is not a number."""
+    if isinstance(folds, list | tuple) and len(folds) == 1:  # as the command line gives it
+        [folds] = folds
+    if isinstance(folds, str) and re.fullmatch(r"\s*[-+]?\d+(\.\d*)?\s*", folds):
+        folds = float(folds)
+    if not isinstance(folds, numbers.Real):
+        return None
+    if (count := float(folds)) not in range(2, MAX_FOLDS + 1):
+        raise InputError(
+            f"folds must be a whole number from 2 to {MAX_FOLDS}, or a column, not {count:g}"
+        )
+    return int(count)
+
+
+def grouped(names: Collection[str]) -> dict[str, list[str]]:
+    """The options in `names`, by their group's title."""
+    groups = {title: [n for n in own.split() if n in names] for title, own in _GROUPS.items()}
+    assert sum(map(len, groups.values())) == len(names), "every option needs a group"
+    return {title: own for title, own in groups.items() if own}

@@ -6,6 +6,14 @@ import unicodedata
 from collections.abc import Collection
 
 
+def matches(given: str, names: Collection[str]) -> list[str]:
+    """The column of that name, or else those that differ from it in case or outer spaces."""
+    if given in names:
+        return [given]
+    wanted = folded(given)
+    return [name for name in names if folded(name) == wanted]
+
+
 def means(given: str, name: str, names: Collection[str]) -> bool:
     """Whether the user, who wrote `given`, may mean the column `name`."""
     if given in names:

@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
-from dcoreset.options.groups import grouped
+from dcoreset.options import grouped
 from dcoreset.options.spec import Options, Spec, build, specs
 
 P = ParamSpec("P")

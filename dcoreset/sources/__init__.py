@@ -15,15 +15,15 @@ from dcoreset.options import as_list
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.expressions.spelling import mentioned
-from dcoreset.sources.files.declared_keys import with_declared_keys
+from dcoreset.sources.expressions.expression import mentioned
 from dcoreset.sources.files.listing import list_files
+from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import arrays, frames
 from dcoreset.sources.memory.dask_collections import dask_source
-from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
+from dcoreset.sources.memory.objects import has_columns, is_dask, is_pandas, is_spark, library
 from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
 from dcoreset.sources.memory.spark_frames import spark_source
 from dcoreset.storage.urls import location_of
@@ -73,7 +73,7 @@ def open_data(
         )
         source = replace(source, notes=[*source.notes, note])
     if options.where is not None:
-        from dcoreset.sources.narrowing import narrowed
+        from dcoreset.sources.pruning import narrowed
 
         source = narrowed(source, options.where, options)
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
@@ -134,3 +135,30 @@ def readable_types(file: File) -> Iterator[None]:
     except pa.ArrowNotImplementedError as error:
         advice = "write it again with that column cast, or left out"
         raise InputError(f"{file} has a type that Arrow cannot read ({error}); {advice}") from None
+
+
+@dataclass
+class Chain:
+    parts: Sequence[Split]
+    _starts: list[int] = field(default_factory=list)  # of the parts that were last read
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        self._starts, rows = [], 0
+        for part in self.parts:
+            self._starts.append(rows)
+            for batch in part.batches(schema):
+                yield batch
+                rows += len(batch)
+
+    def locate(self, row: int) -> str:
+        place = max(bisect_right(self._starts, row) - 1, 0)
+        return self.parts[place].locate(row - self._starts[place])
+
+
+def chained(source: Source, length: int) -> Source:
+    splits = source.splits
+    if length < 2:
+        return source
+    return replace(
+        source, splits=[Chain(splits[i : i + length]) for i in range(0, len(splits), length)]
+    )

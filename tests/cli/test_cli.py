@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import dcoreset
 from dcoreset.cli.commands import COMMANDS
-from dcoreset.cli.parser import parse
+from dcoreset.cli.program import parse
 from tests.support import ROOT
 from tests.support.reading import written
 from tests.support.tables import mixed, write_parts

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.sources.columns.fields import matches
+from dcoreset.options.names import matches
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
-from dcoreset.sources.expressions.operations import CLOCK_PARTS, evaluate
-from dcoreset.sources.expressions.spelling import spelled
-from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node, parse
+from dcoreset.sources.expressions.operations import CLOCK_PARTS, FUNCTIONS, evaluate
+from dcoreset.sources.expressions.syntax import (
+    CALL,
+    COLUMN,
+    CONSTANT,
+    Fault,
+    Node,
+    masked,
+    parse,
+    spelled,
+)
 from dcoreset.sources.expressions.values import (
     EMPTY,
     NUMBER,
@@ -25,6 +34,8 @@ from dcoreset.sources.expressions.values import (
     as_floats,
     kind_of,
 )
+
+_OPERATION = re.compile(r"[-+*/%<>=()`&|^~:]|\b(?:and|or|not|in|is|if)\b")
 
 
 @dataclass(frozen=True)
@@ -146,3 +157,45 @@ def _to_read(field: pa.Field, operand: Operand) -> pa.Field:
     if kind in (NUMBER, EMPTY):
         return pa.field(field.name, pa.float64())
     return pa.field(field.name, plain(field.type) if kind == found != TEXT else LABEL)
+
+
+def has_operation(text: str) -> bool:
+    return bool(_OPERATION.search(text))
+
+
+def pieces(text: str, separator: str, is_column: Callable[[str], bool]) -> Iterator[str]:
+    """Split outside quotes and brackets. Those in a real column's name do not count."""
+    while text:
+        end = len(text.partition(separator)[0])
+        if not is_column(text[:end]):
+            end = _outermost(masked(text), separator)
+        yield text[:end]
+        text = text[end + 1 :]
+
+
+def _outermost(code: str, separator: str) -> int:
+    depth = 0
+    for place, character in enumerate(code):
+        if character == separator and depth <= 0:
+            return place
+        depth += (character in "([{") - (character in ")]}")
+    return len(code)
+
+
+def mentioned(text: str, columns: Collection[str] = ()) -> list[str]:
+    """The names in a list of columns, expressions and interactions, as far as it can be read."""
+
+    def is_column(name: str) -> bool:
+        return bool(matches(name, columns))
+
+    if is_column(text):
+        return [text]
+    for separator in ",:":
+        if (parts := list(pieces(text, separator, is_column))) != [text]:
+            return [name for part in parts if part.strip() for name in mentioned(part, columns)]
+    try:
+        tree = parse(text)
+    except InputError:
+        return [text]
+    is_name = tree.op == CALL and tree.value.lower() not in FUNCTIONS  # such as price (usd)
+    return tree.names() if has_operation(text) and not is_name else [text]

@@ -11,13 +11,6 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import unknown
-from dcoreset.sources.expressions.coercion import (
-    alike,
-    as_condition,
-    as_moment,
-    as_number,
-    on_the_clock,
-)
 from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node
 from dcoreset.sources.expressions.values import (
     BOOLEAN,
@@ -29,6 +22,11 @@ from dcoreset.sources.expressions.values import (
     TEXT,
     UNDEFINED,
     Value,
+    alike,
+    as_condition,
+    as_moment,
+    as_number,
+    on_the_clock,
 )
 
 _EXACT_FLOATS = 2**53  # beyond it, a float is not one whole number but any of several

@@ -7,12 +7,14 @@ are listed here, and a name in it can only be a column's.
 from __future__ import annotations
 
 import ast
+import keyword
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dcoreset.errors import InputError
+from dcoreset.options.names import matches
 
 COLUMN, CONSTANT, CALL = "column", "constant", "call"
 
@@ -44,6 +46,10 @@ _INSTEAD: dict[type, str] = {
 _QUOTED = re.compile(r"""`(?:[^`]|``)+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", re.DOTALL)
 _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 100_000, 100, 1e300
 _SHOWN = 60  # characters on each side of a fault
+
+# From the loosest binding to the tightest.
+_LEVELS = ("if", "or", "and", "not", "== != < <= > >= in is", "+ -", "* / // %", "negative", "**")
+_RANKS = {op: rank for rank, ops in enumerate(_LEVELS) for op in ops.split()}
 
 
 @dataclass(frozen=True)
@@ -215,3 +221,43 @@ class _Reader:
 
     def _span(self, tree: ast.expr) -> tuple[int, int]:
         return self.indent + tree.col_offset, self.indent + (tree.end_col_offset or 0)
+
+
+def spelled(node: Node) -> str:
+    """The canonical text, which parses to the same tree."""
+    if node.op == COLUMN:
+        is_plain = node.value.isidentifier() and not keyword.iskeyword(node.value)
+        return node.value if is_plain else "`{}`".format(node.value.replace("`", "``"))
+    if node.op == CONSTANT:
+        if isinstance(node.value, str):
+            return "'{}'".format(re.sub(r"[\\']", r"\\\g<0>", node.value))
+        return repr(node.value)
+    if node.op == CALL:
+        return f"{node.value}({', '.join(map(spelled, node.args))})"
+    first, *rest = (_operand(arg, node, place) for place, arg in enumerate(node.args))
+    match node.op:
+        case "if":
+            return f"{rest[0]} if {first} else {rest[1]}"
+        case "in":
+            return f"{first} in ({', '.join(rest)})"
+        case "is":
+            return f"{first} is None"
+        case "not":
+            return f"not {first}"
+        case "negative":
+            return f"-{first}"
+    return f" {node.op} ".join([first, *rest])
+
+
+def _operand(node: Node, parent: Node, place: int) -> str:
+    text, outer = spelled(node), _RANKS[parent.op]
+    is_negative = node.op == CONSTANT and text.startswith("-")
+    inner = _RANKS.get("negative" if is_negative else node.op, len(_LEVELS))
+    leads = place == 0 and outer in (_RANKS["+"], _RANKS["*"])
+    return text if inner > outer or (inner == outer and leads) else f"({text})"
+
+
+def canonical(text: str, columns: Collection[str] = ()) -> str:
+    """So that two spellings of a filter compare equal. Names are spelled as in `columns`."""
+    tree = Node(COLUMN, value=text) if matches(text, columns) else parse(text)
+    return spelled(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))

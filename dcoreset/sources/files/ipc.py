@@ -12,8 +12,7 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan, readable_types
-from dcoreset.sources.columns.fields import find, offered, picked, roots
-from dcoreset.sources.columns.pandas_types import disguised
+from dcoreset.sources.columns.fields import disguised, find, offered, picked, roots
 
 _TRAILER_BYTES = 10  # the footer's length, then ARROW1
 

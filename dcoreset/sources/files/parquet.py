@@ -2,37 +2,40 @@
 
 from __future__ import annotations
 
+import base64
+import json
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import accumulate, groupby
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcoreset.budgets import BUDGETS
+from dcoreset.errors import Note, listing
+from dcoreset.options.names import matches
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan
-from dcoreset.sources.columns.fields import find, matches, picked
-from dcoreset.sources.expressions.spelling import mentioned
-from dcoreset.sources.expressions.values import Value
-from dcoreset.sources.files.footers import (
-    coded_leaves,
-    kept_footer,
-    leaves_of,
-    offered_schema,
-    parse_footer,
-    read_footer,
-)
-from dcoreset.sources.files.statistics import GroupBounds, group_bounds
+from dcoreset.sources.base import File, FilePlan, Source, readable_types
+from dcoreset.sources.columns.fields import Column, Origin, find, offered, picked
+from dcoreset.sources.columns.kinds import is_number, plain
+from dcoreset.sources.columns.marks import ASIDE, FROM_TEXT, LEVELS, marked, marks
+from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.expressions.values import DATE, DAY, NUMBER, TIMESTAMP, Value
 from dcoreset.sources.old_arrow import VERIFY_PAGES
+from dcoreset.storage.location import Location, Version
 
 _SWEEPS = 3  # at most, since each decodes all of the split
 _LEAST_BUFFER = 1 << 16
 _SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
 # These releases resize a stream's buffer wrongly, and then refuse a valid file or overrun memory.
 _CAN_BUFFER = int(pa.__version__.partition(".")[0]) not in range(17, 23)
+
+_NANOSECONDS = {"milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
 
 
 @dataclass(frozen=True)
@@ -167,3 +170,172 @@ def row_groups(
             splits.append(RowGroups(file, groups, first_row, rows, bounds))
             start, first_row, rows = number + 1, first_row + rows, 0
     return splits
+
+
+def with_declared_keys(source: Source) -> Source:
+    first = getattr(next(iter(source.splits), None), "inner", None)
+    if not (isinstance(first, RowGroups) and first.file.keys):
+        return source
+    location, version = first.file.location, first.file.version
+    footer, _ = location.retrying(lambda: kept_footer(location, version))
+    origin = Origin.of(pa.schema([], footer.metadata))
+
+    def declared(field: pa.Field) -> pa.Field:
+        if field.name in origin.index:
+            field = marked(field, ASIDE)
+        if origin.is_text(field.name):
+            return field.with_type(pa.string())
+        return as_category(field) if origin.is_category(field.name) else field
+
+    keys = [field for field in source.schema if FROM_TEXT in marks(field)]
+    schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
+    # Dask leaves its keys out of what it notes.
+    unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
+    note = Note(
+        f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    )
+    notes = [*source.notes, note] if unsure and origin.described else source.notes
+    return replace(source, schema=schema, notes=notes)
+
+
+def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
+    with file.location.open() as stream, readable_types(file):
+        return parse_footer(stream)
+
+
+@lru_cache(maxsize=32)
+def kept_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
+    with location.open() as stream:
+        return parse_footer(stream)
+
+
+def parse_footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
+    # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
+    reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+    return reader.metadata, reader.schema_arrow
+
+
+def offered_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
+    """A column with no values gets the null type, not its writer's guess."""
+    groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
+
+    def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
+        statistics = group.column(leaf).statistics
+        return statistics is not None and statistics.null_count == group.num_rows
+
+    empty, leaf = set(), 0
+    for place, kind in enumerate(stored.types):
+        if not kind.num_fields and all(is_empty(group, leaf) for group in groups):
+            empty.add(place)
+        leaf += _leaf_count(kind)
+    categories = _categories(footer, stored)
+    if not (empty or categories):
+        return offered(stored)
+    fields = [pa.field(f.name, pa.null()) if i in empty else f for i, f in enumerate(stored)]
+    fields = [as_category(field) if field.name in categories else field for field in fields]
+    return offered(pa.schema(fields, stored.metadata))
+
+
+def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
+    """The columns that were written as categories. Arrow restores only those of text."""
+    metadata = footer.metadata or {}
+    if b"pandas" in metadata and b"categorical" not in metadata[b"pandas"]:
+        return frozenset()
+    if written := metadata.get(b"ARROW:schema"):
+        return _dictionaries(written)
+    return frozenset(filter(Origin.of(stored).is_category, stored.names))
+
+
+@lru_cache(maxsize=32)
+def _dictionaries(written: bytes) -> frozenset[str]:
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+    return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
+
+
+def as_category(field: pa.Field) -> pa.Field:
+    if pa.types.is_null(field.type) or pa.types.is_dictionary(field.type):
+        return field
+    return field.with_type(pa.dictionary(pa.int32(), field.type))
+
+
+def leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
+    """For each stored column that is needed, the numbers of the physical columns to read."""
+    kinds = stored.types
+    starts = list(accumulate(map(_leaf_count, kinds), initial=0))
+    places = {name: place for place, name in enumerate(stored.names)}
+    leaves: dict[str, set[int]] = {}
+    for column in columns:
+        top = places[column.path[0]]
+        kind, start, stop = kinds[top], starts[top], starts[top + 1]
+        for name in column.path[1:]:
+            place = kind.get_field_index(name)
+            start += sum(_leaf_count(kind.field(earlier).type) for earlier in range(place))
+            kind = kind.field(place).type
+            stop = start + _leaf_count(kind)
+        leaves.setdefault(column.path[0], set()).update(range(start, stop))
+    return [sorted(own) for own in leaves.values()]
+
+
+def coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
+    """The text that is wanted as levels. Left in its dictionary, it is never spelled out."""
+    names = {field.name for field in wanted if LEVELS in marks(field)}
+    starts = accumulate(map(_leaf_count, stored.types), initial=0)
+    return [
+        leaf
+        for field, leaf in zip(stored if names else (), starts, strict=False)
+        if field.name in names and field.type in (pa.string(), pa.large_string())
+    ]
+
+
+def _leaf_count(kind: pa.DataType) -> int:
+    kind = getattr(kind, "storage_type", kind)
+    count = kind.num_fields
+    return sum(_leaf_count(kind.field(i).type) for i in range(count)) if count else 1
+
+
+@dataclass(frozen=True)
+class GroupBounds:
+    rows: int
+    columns: Mapping[str, Value]  # the least and the greatest value, or none if all are null
+
+
+def group_bounds(
+    group: pq.RowGroupMetaData, leaves: Mapping[str, tuple[int, pa.DataType]]
+) -> GroupBounds:
+    """`leaves` has each wanted column's number in the file, and its type."""
+    found = {
+        name: _bounds(group.column(leaf).statistics, plain(kind), group.num_rows)
+        for name, (leaf, kind) in leaves.items()
+    }
+    return GroupBounds(group.num_rows, {name: own for name, own in found.items() if own})
+
+
+def _bounds(statistics: Any, kind: pa.DataType, rows: int) -> Value | None:
+    if statistics is None:
+        return None
+    if statistics.has_null_count and statistics.null_count == rows:
+        return Value.absent()
+    if not statistics.has_min_max:
+        return None
+    raw, logical = (statistics.min_raw, statistics.max_raw), statistics.logical_type
+    if pa.types.is_integer(kind):
+        return _ordered(NUMBER, np.array([statistics.min, statistics.max], object))
+    if kind in (pa.float32(), pa.float64()):
+        return _ordered(NUMBER, np.array(raw, f"f{kind.bit_width // 8}"))
+    if pa.types.is_date(kind) and logical.type == "DATE":
+        return _ordered(DATE, np.array(raw) * DAY)
+    if pa.types.is_timestamp(kind) and logical.type == "TIMESTAMP":
+        # The file's unit need not be that of the Arrow type.
+        scale = _NANOSECONDS[json.loads(logical.to_json())["timeUnit"]]
+        return _ordered(TIMESTAMP, np.array([ticks * scale // 1000 for ticks in raw]))
+    if logical.type == "STRING" and raw[0] <= raw[1]:
+        try:
+            return Value.texts([text.decode() for text in raw])
+        except UnicodeDecodeError:  # cut within a character
+            return None
+    return None
+
+
+def _ordered(kind: str, ends: Any) -> Value | None:
+    """Some writers let NaN into the bounds, which then say nothing."""
+    return Value(kind, ends) if ends[0] <= ends[1] else None

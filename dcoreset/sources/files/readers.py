@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import importlib
 import re
+import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -13,12 +15,11 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dcoreset.errors import NoRows, Note, listing
+from dcoreset.errors import InputError, NoRows, Note, data_changed, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import NOTE, File, FilePlan, Source, Split, damaged, describe, is_damage
 from dcoreset.sources.columns.marks import FROM_TEXT, LEVELS, marks
-from dcoreset.sources.expressions.spelling import mentioned
-from dcoreset.sources.files.copies import check_unchanged, fingerprint
+from dcoreset.sources.expressions.expression import mentioned
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
 
@@ -46,6 +47,12 @@ _BY_SUFFIX = {
 _HEAD_BYTES = 256
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\xff]")  # tells a format from a header such as ORCID
 _MOST_NOTES = 12
+
+_PIECES, _PIECE_BYTES = 16, 1 << 14  # the driver must not read all that the workers are there for
+_PARTLY_COMPARED = (
+    "workers read local files whose modification times are not the driver's. They were taken for "
+    f"copies, as their sizes and {_PIECES} samples of their bytes agree"
+)
 
 
 @dataclass(frozen=True)
@@ -190,7 +197,7 @@ def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[Fi
     drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
     settled: Iterator[FilePlan] = iter(())
     if drafts:
-        from dcoreset.sources.text.settling import settle
+        from dcoreset.sources.text.inference import settle
 
         settled = iter(settle(drafts, options))
     return [plan if isinstance(plan, FilePlan) else next(settled) for plan in plans]
@@ -225,3 +232,49 @@ def _brief(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
         return distinct
     more = Note(f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown")
     return [*distinct[:_MOST_NOTES], more]
+
+
+def fingerprint(file: File) -> bytes:
+    """A digest of a small file, or of pieces from the start to the end of a larger one."""
+    last, digest = max(file.version.size - _PIECE_BYTES, 0), hashlib.sha256()
+    with file.location.open() as stream:
+        for start in sorted({last * piece // (_PIECES - 1) for piece in range(_PIECES)}):
+            digest.update(stream.read_at(_PIECE_BYTES, start))
+    return digest.digest()[:12]
+
+
+def check_unchanged(file: File, listed: bytes | None) -> str | None:
+    """Raises, or may return a note. Only a local file that went to a cluster has a fingerprint."""
+    if file.location.checks_reads:
+        return None
+    now = file.location.version()
+    if now is not None and not now.contradicts(file.version):
+        return None
+    if listed is None:
+        raise data_changed(f"{file} was rewritten or removed")
+    if now is None:
+        raise InputError(
+            f"{file} is on the driver, but the worker {socket.gethostname()} does not find it. "
+            "Unless it was removed during the run, put the data where all workers can read it: "
+            "in a store such as s3://, or under the same path on each"
+        )
+    if now.size != file.version.size or fingerprint(file) != listed:
+        raise data_changed(
+            f"{file} was rewritten, or the worker {socket.gethostname()} has another file there"
+        )
+    return _PARTLY_COMPARED if now.size > _PIECES * _PIECE_BYTES else None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    locations: list[str]  # of every file that was listed
+    digests: list[str]  # of the location and version of each file that has rows to read
+
+    @classmethod
+    def of(cls, source: Source) -> Provenance:
+        read = (split.file for split in source.splits if isinstance(split, FileSplit))
+        names = dict.fromkeys(
+            f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in read
+        )
+        digests = [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names]
+        return cls([file.location.identity for file in source.files], digests)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,11 +14,18 @@ from dcoreset.errors import listing
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.files.manifests import DELTA
-from dcoreset.sources.lakehouse.columns import TableColumn, keys
-from dcoreset.sources.lakehouse.deleted import Deleted
-from dcoreset.sources.lakehouse.delta_options import for_deltalake, for_fsspec
-from dcoreset.sources.lakehouse.places import Places, split
-from dcoreset.sources.lakehouse.table import Compaction, DataFile, Table, library_errors, unreadable
+from dcoreset.sources.lakehouse.table import (
+    Compaction,
+    DataFile,
+    Deleted,
+    Places,
+    Table,
+    TableColumn,
+    keys,
+    library_errors,
+    split,
+    unreadable,
+)
 from dcoreset.storage.location import Location, StorageOptions
 
 _STORES = ("file", "s3", "gs", "abfs")
@@ -27,6 +34,31 @@ _FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
     *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
 }
+
+# For each of fsspec's options, its names in deltalake. All may have the store's prefix there.
+_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
+    "s3": {
+        "key": ("access_key_id",),
+        "secret": ("secret_access_key",),
+        "token": ("session_token", "token"),
+        "profile": ("profile",),
+        "endpoint_url": ("endpoint_url", "endpoint"),
+        "anon": ("skip_signature",),
+        "requester_pays": ("request_payer",),
+    },
+    "abfs": {
+        "account_name": ("storage_account_name", "account_name"),
+        "account_key": ("storage_account_key", "account_key", "storage_access_key", "access_key"),
+        "sas_token": ("storage_sas_token", "sas_token", "storage_sas_key", "sas_key"),
+        "tenant_id": ("tenant_id", "storage_tenant_id"),
+        "client_id": ("client_id", "storage_client_id"),
+        "client_secret": ("client_secret", "storage_client_secret"),
+    },
+    "gs": {"token": ("application_credentials", "service_account", "service_account_path")},
+}
+_PREFIXES = {"s3": "aws_", "abfs": "azure_", "gs": "google_"}
+_SWITCHES = ("anon", "requester_pays")
+_GOOGLE_METHODS = ("google_default", "cache", "cloud", "anon", "browser")  # as opposed to a file
 
 
 def open_delta(given: Location | DeltaTable, options: StorageOptions) -> Table:
@@ -115,3 +147,37 @@ def _is_compaction(commit: Location) -> bool:
     actions = [json.loads(line) for line in commit.read().splitlines() if line.strip()]
     moves = [action[kind] for action in actions for kind in ("add", "remove") if action.get(kind)]
     return bool(moves) and all(move.get("dataChange") is False for move in moves)
+
+
+def for_deltalake(folder: Location) -> dict[str, str]:
+    store, given = split(folder.url)[0], folder.fs.storage_options
+    options = {
+        _PREFIXES[store] + names[0]: "true" if value is True else value
+        for name, names in _NAMES.get(store, {}).items()
+        if (value := given.get(name)) is True or (isinstance(value, str) and value)
+    }
+    if options.get("google_application_credentials") in _GOOGLE_METHODS:
+        return {}
+    if store == "s3":
+        client = folder.fs.s3.meta  # which has also heard the environment and the profile
+        options |= {k: v for k, v in given.get("client_kwargs", {}).items() if "aws_" in k and v}
+        if client.region_name not in (None, "aws-global"):
+            options["aws_region"] = client.region_name
+        if not client.endpoint_url.endswith(".amazonaws.com"):
+            options["aws_endpoint_url"] = client.endpoint_url
+            options["aws_allow_http"] = str(client.endpoint_url.startswith("http:")).lower()
+    return options
+
+
+def for_fsspec(url: str, options: Mapping[str, str]) -> dict[str, Any]:
+    store = split(url)[0]
+    given = {k.lower().removeprefix(_PREFIXES.get(store, "")): v for k, v in options.items()}
+    own: dict[str, Any] = {
+        name: given[alias].lower() == "true" if name in _SWITCHES else given[alias]
+        for name, aliases in _NAMES.get(store, {}).items()
+        for alias in reversed(aliases)
+        if alias in given
+    }
+    if store == "s3" and (region := given.get("region", given.get("default_region"))):
+        own["client_kwargs"] = {"region_name": region}
+    return own

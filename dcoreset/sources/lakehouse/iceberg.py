@@ -26,10 +26,18 @@ from pyiceberg.transforms import IdentityTransform
 from dcoreset.errors import InputError
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.files.manifests import ICEBERG, ICEBERG_METADATA
-from dcoreset.sources.lakehouse.columns import TableColumn, keys
-from dcoreset.sources.lakehouse.deleted import Deleted
-from dcoreset.sources.lakehouse.places import Places, split
-from dcoreset.sources.lakehouse.table import Compaction, DataFile, Table, library_errors, unreadable
+from dcoreset.sources.lakehouse.table import (
+    Compaction,
+    DataFile,
+    Deleted,
+    Places,
+    Table,
+    TableColumn,
+    keys,
+    library_errors,
+    split,
+    unreadable,
+)
 from dcoreset.storage.location import Location, StorageOptions
 from dcoreset.storage.redaction import redact_url
 

@@ -17,12 +17,9 @@ from dcoreset.sources.columns.fields import find, offered, picked, roots
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import LEVELS, marks
 from dcoreset.sources.expressions.values import Value
-from dcoreset.sources.files.footers import read_footer
-from dcoreset.sources.files.parquet import RowGroups, row_groups
+from dcoreset.sources.files.parquet import RowGroups, read_footer, row_groups
 from dcoreset.sources.files.readers import FileSplit, fingerprints, for_each
-from dcoreset.sources.lakehouse.columns import Reading, readings
-from dcoreset.sources.lakehouse.deleted import Deleted
-from dcoreset.sources.lakehouse.table import DataFile, Table
+from dcoreset.sources.lakehouse.table import DataFile, Deleted, Reading, Table, readings
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,157 @@
 
 from __future__ import annotations
 
+import hashlib
+import re
+import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from dcoreset.errors import InputError
+import numpy as np
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
+from numpy.typing import NDArray
+
+from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import File, Snapshot
-from dcoreset.sources.lakehouse.columns import TableColumn
-from dcoreset.sources.lakehouse.deleted import Deleted
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import marks
 from dcoreset.storage.faults import StorageError, explained
 from dcoreset.storage.location import Location, StorageOptions, Version
-from dcoreset.storage.redaction import redact
+from dcoreset.storage.redaction import redact, redact_url
+from dcoreset.storage.urls import location_of
+
+_FIELD_ID = b"PARQUET:field_id"
 
 _LOGGED = "logged:"  # a table never rewrites a file, so its log has no stamp to give
+
+_AUTHORITY = re.compile(r"([A-Za-z][\w+.-]+):(//[^/]*)?(?=/)")
+_SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "local": "file"}
+
+
+@dataclass(frozen=True)
+class TableColumn:
+    name: str
+    key: str  # stays the same when the column is renamed
+    type: pa.DataType
+    field_id: int | None  # how a file with field ids knows it
+    stored_names: tuple[str, ...]  # how any other file does
+    children: tuple[TableColumn, ...] = ()  # a struct's fields
+    default: Any = None  # for the files that were written before it was added
+
+    @property
+    def field(self) -> pa.Field:
+        kind = pa.struct([child.field for child in self.children]) if self.children else self.type
+        return pa.field(self.name, pa.string() if kind == pa.large_string() else plain(kind))
+
+
+def keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each name that a run can use, with its column's key. A real column wins over a field."""
+    for column in columns:
+        yield from keys(column.children, f"{prefix}{column.name}.")
+    yield from ((prefix + column.name, column.key) for column in columns)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to get one of the table's columns from the files of one schema."""
+
+    field: pa.Field
+    key: str
+    default: Any
+    stored_name: str | None
+    children: tuple[Reading, ...] = ()
+
+    def values(self, stored: pa.Array | None, partition: Mapping[str, Any], rows: int) -> pa.Array:
+        kind = self.field.type
+        if stored is None:
+            value = partition.get(self.key, self.default)
+            return (
+                pa.nulls(rows, kind) if value is None else pa.repeat(pa.scalar(value, kind), rows)
+            )
+        if self.children:
+            own = dict(zip((field.name for field in stored.type), stored.flatten(), strict=True))
+            arrays = [c.values(own.get(c.stored_name), partition, rows) for c in self.children]
+            return pa.StructArray.from_arrays(arrays, fields=list(kind), mask=stored.is_null())
+        if _hides_struct(kind):
+            raise InputError(
+                f"the column {self.field.name!r} has structs inside a list or a map, "
+                "which dcoreset does not read from a table; leave it out"
+            )
+        if pa.types.is_dictionary(stored.type) and stored.type.value_type == kind == pa.string():
+            return stored
+        # A file may have nanoseconds where its table has microseconds.
+        return decoded(stored).cast(kind, safe=not pa.types.is_timestamp(kind))
+
+
+def readings(
+    columns: Sequence[TableColumn], stored: Sequence[pa.Field], file: File
+) -> tuple[Reading, ...]:
+    by_id = {int(marks(field)[_FIELD_ID]): field for field in stored if _FIELD_ID in marks(field)}
+    by_name = {field.name.casefold(): field for field in stored} | {f.name: f for f in stored}
+    if not (by_id or any(column.stored_names for column in columns)):
+        raise InputError(f"{file} has no field ids, and its table knows its columns only by them")
+
+    def find(column: TableColumn) -> pa.Field | None:
+        if column.field_id is not None:
+            if by_id:
+                return by_id.get(column.field_id)
+            return next((field for field in stored if field.name in column.stored_names), None)
+        spellings = (each for name in column.stored_names for each in (name, name.casefold()))
+        return next((by_name[name] for name in spellings if name in by_name), None)
+
+    def reading(column: TableColumn) -> Reading:
+        absent = Reading(column.field, column.key, column.default, None)
+        if (found := find(column)) is None or pa.types.is_null(found.type):
+            return absent
+        if column.children and not pa.types.is_struct(found.type):
+            raise InputError(
+                f"{file} has {found.type} where its table has the struct {column.name!r}"
+            )
+        children = readings(column.children, list(found.type), file) if column.children else ()
+        return replace(absent, stored_name=found.name, children=children)
+
+    found = tuple(map(reading, columns))
+    claims = Counter(each.stored_name for each in found if each.stored_name is not None)
+    if shared := [name for name, count in claims.items() if count > 1]:
+        raise InputError(
+            f"{file} has {listing(shared)}, a name that its table gives to two columns"
+        )
+    return found
+
+
+def _hides_struct(kind: pa.DataType) -> bool:
+    if pa.types.is_map(kind):
+        return _hides_struct(kind.key_type) or _hides_struct(kind.item_type)
+    return pa.types.is_struct(kind) or (kind.num_fields > 0 and _hides_struct(kind.value_type))
+
+
+@dataclass(frozen=True)
+class Deleted:
+    """A bit for each row up to the last deleted one, compressed, as tasks are sent their own."""
+
+    packed: bytes
+    length: int
+
+    @classmethod
+    def of(cls, is_deleted: NDArray[np.bool_]) -> Deleted | None:
+        if not is_deleted.any():
+            return None
+        length = len(is_deleted) - int(is_deleted[::-1].argmax())
+        return cls(zlib.compress(np.packbits(is_deleted[:length]).tobytes()), length)
+
+    def mask(self, rows: int) -> NDArray[np.bool_]:
+        """Whether each of the first `rows` rows is deleted."""
+        bits = np.frombuffer(zlib.decompress(self.packed), np.uint8)
+        return np.unpackbits(bits, count=rows).view(np.bool_)
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(zlib.decompress(self.packed)).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -64,3 +201,34 @@ def library_errors(name: object, kind: str, options: StorageOptions) -> Iterator
 
 def unreadable(name: object, kind: str, cause: str) -> InputError:
     return InputError(f"{name} is {kind} table that dcoreset cannot read: {cause}")
+
+
+@dataclass(frozen=True)
+class Places:
+    """A log may name any URL. Only those in the table's own kind of store are followed."""
+
+    table: str  # its URL
+    options: Callable[[str], StorageOptions]  # for a bucket's URL
+    _buckets: dict[str, Location] = field(default_factory=dict)
+
+    def of(self, url: str) -> Location:
+        (store, authority), (own, _) = split(url), split(self.table)
+        if store != own:
+            raise InputError(
+                f"{redact_url(self.table)} lists {redact_url(url)}, which is in another kind of "
+                "store. If the table was copied, its files still name the old place"
+            )
+        inside = _AUTHORITY.sub("", url, count=1) if _AUTHORITY.match(url) else url
+        if store == "file":
+            return Location(LocalFileSystem(), make_path_posix(inside))
+        if (bucket := f"{store}:{authority or '//'}/") not in self._buckets:
+            self._buckets[bucket] = location_of(bucket, self.options(bucket))
+        top = self._buckets[bucket]
+        return top.at(top.path.rstrip("/") + inside)
+
+
+def split(url: str) -> tuple[str, str]:
+    """The kind of store, as fsspec calls it, and `//` with the bucket or the host, if any."""
+    if not (found := _AUTHORITY.match(url)):
+        return "file", ""
+    return _SPELLINGS.get(found[1].lower(), found[1].lower()), found[2] or ""

@@ -11,15 +11,46 @@ import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.columns.marks import SPARSE_VECTOR
-from dcoreset.sources.memory.array_batch import ArrayBatch
 from dcoreset.sources.memory.frames import MemorySplit, mapping_source
 from dcoreset.sources.memory.objects import native, to_arrow
 from dcoreset.sources.memory.pairing import check_lengths
 
 VECTOR = "x"
+
+
+@dataclass(frozen=True)
+class ArrayBatch:
+    matrix: Any
+    places: Mapping[str, int]  # of the matrix's columns
+    extras: Mapping[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes
+
+    def column(self, name: str) -> pa.Array:
+        return pa.array(
+            self.extras[name] if name in self.extras else self.matrix[:, self.places[name]]
+        )
+
+    def slice(self, start: int, length: int) -> ArrayBatch:
+        return self.take(np.s_[start : start + length])
+
+    def take(self, rows: Any) -> ArrayBatch:
+        rows = rows if isinstance(rows, slice) else np.asarray(rows)
+        extras = {name: values[rows] for name, values in self.extras.items()}
+        return ArrayBatch(self.matrix[rows], self.places, extras)
+
+    def whole_matrix(self, names: Sequence[str]) -> Floats | None:
+        """The matrix, if its columns are the first of `names`."""
+        return self.matrix if list(names[: len(self.places)]) == list(self.places) else None
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from dcoreset.errors import InputError
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import Column, column_name, find, offered, picked, roots
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
-from dcoreset.sources.memory.libraries import is_single
-from dcoreset.sources.memory.objects import object_type, to_arrow
+from dcoreset.sources.memory.objects import is_single, object_type, to_arrow
 from dcoreset.sources.memory.pairing import check_free, check_lengths
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -12,11 +12,38 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.sources.memory.libraries import library
-
 _SAMPLE = 1000  # objects that decide a column's type
 _EXACT = 2**53  # larger integers may be IDs, which floats would confuse
 _UNFIT = (pa.ArrowException, OverflowError, TypeError, ValueError)
+
+
+def library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_spark(value: Any) -> bool:
+    return library(value) == "pyspark"
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(type(value), "to_delayed")
+
+
+def is_pandas(value: Any) -> bool:
+    """A DataFrame or a Series."""
+    return hasattr(type(value), "iloc") and not (is_dask(value) or is_spark(value))
+
+
+def has_columns(value: Any) -> bool:
+    # A Dask Series has `columns` too.
+    return hasattr(type(value), "columns") and not hasattr(type(value), "to_frame")
+
+
+def is_single(value: Any) -> bool:
+    """One value, as opposed to one for each row."""
+    if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__iter__"):
+        return True
+    return getattr(value, "ndim", 1) == 0
 
 
 def to_arrow(values: Any) -> pa.Array:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.memory.libraries import (
+from dcoreset.sources.memory.objects import (
     has_columns,
     is_dask,
     is_pandas,

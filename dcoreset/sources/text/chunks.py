@@ -18,8 +18,7 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.sources.base import File, damaged
-from dcoreset.sources.text.csv.standard import Standard, standardise
-from dcoreset.sources.text.csv.syntax import LINE_END, Syntax
+from dcoreset.sources.text.csv.quoting import LINE_END, Standard, Syntax, standardise
 
 _TAIL_BYTES = 1 << 14
 

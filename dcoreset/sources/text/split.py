@@ -13,7 +13,7 @@ import pyarrow as pa
 from dcoreset.errors import Note
 from dcoreset.sources.base import NOTE
 from dcoreset.sources.text.chunks import TextFile
-from dcoreset.sources.text.csv.standard import JOINED, records
+from dcoreset.sources.text.csv.quoting import JOINED, records
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation
 

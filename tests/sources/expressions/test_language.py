@@ -10,10 +10,9 @@ import pyarrow as pa
 import pytest
 
 from dcoreset import InputError
-from dcoreset.sources.expressions.expression import Expression
+from dcoreset.sources.expressions.expression import Expression, mentioned
 from dcoreset.sources.expressions.operations import FUNCTIONS
-from dcoreset.sources.expressions.spelling import canonical, mentioned, spelled
-from dcoreset.sources.expressions.syntax import parse
+from dcoreset.sources.expressions.syntax import canonical, parse, spelled
 from dcoreset.sources.expressions.values import MISSING, UNDEFINED
 
 SAMPLE = {"x": [1.5], "n": [2], "g": ["a"], "day": pa.array([0], pa.date32()), "v": [[1.0]]}

@@ -16,15 +16,29 @@ from dcoreset.options.markers import markers_of
 from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.text.chunks import TextFile
-from dcoreset.sources.text.csv.dialect import Dialect, guess_dialect
-from dcoreset.sources.text.csv.standard import JOINED, join_cells, records, split_cells
-from dcoreset.sources.text.csv.syntax import LINE_END, SPACE, Syntax
-from dcoreset.sources.text.csv.totals import looks_like_totals
+from dcoreset.sources.text.csv.dialect import Cells, Dialect, guess_dialect, numeric_columns
+from dcoreset.sources.text.csv.quoting import (
+    JOINED,
+    LINE_END,
+    SPACE,
+    Syntax,
+    join_cells,
+    records,
+    split_cells,
+)
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.split import Draft, GuessedSplit
-from dcoreset.sources.text.values import MISSING, Notation, parse_column
+from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_column
 
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
+
+_LABEL = re.compile(
+    r"\W*((grand |sub-?)?(totals?|totale|totaal|totalt|summe|gesamt\w*|insgesamt)\b.*"
+    r"|итого|合計|合计|sum|suma|somme|all|overall|average|mean)\W*",
+    re.IGNORECASE,
+)
+_LEAST_ROWS = 3  # 1, 2, 3 ends in its own sum
+_ROUNDING = 0.005  # how far totals of rounded values may be off, as a share
 
 
 @dataclass(frozen=True)
@@ -196,3 +210,22 @@ def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bo
             is_row = len(cells) >= len(dialect.names)
             return is_row and looks_like_totals(cells, dialect.rows, are_all=False)
     return False
+
+
+def looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
+    """`earlier` are the table's first rows, and may be all that precede `last`."""
+    for place, cell in enumerate(last):
+        if _LABEL.fullmatch(cell):
+            own = {row[place] for row in earlier if place < len(row)}
+            if earlier and (cell not in own or "total" in cell.lower()):
+                return True
+    is_unlabelled = any(cell in MISSING for cell in last)
+    if len(earlier) < _LEAST_ROWS or not (are_all or is_unlabelled):
+        return False
+    sums = []
+    for place in numeric_columns(earlier):
+        if place < len(last) and (total := as_number(last[place])):
+            value = sum(as_number(row[place]) or 0 for row in earlier if place < len(row))
+            is_sum = abs(total - value) <= _ROUNDING * abs(total)
+            sums.append(is_sum if are_all else abs(total) > abs(value))
+    return 2 * sum(sums) > len(sums) if are_all else len(sums) > 1 and all(sums)

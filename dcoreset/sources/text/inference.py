@@ -16,7 +16,7 @@ from dcoreset.options.names import means
 from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan, is_damage
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
-from dcoreset.sources.expressions.spelling import mentioned
+from dcoreset.sources.expressions.expression import mentioned
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.split import Draft
 from dcoreset.sources.text.values import Notation
