@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import dcoreset
-from dcoreset.sources.text.split import TextSplit
+from dcoreset.sources.text.chunks import TextSplit
 from tests.support.engines import before_pass
 from tests.support.reading import small_pieces, written
 from tests.support.tables import mixed

@@ -25,7 +25,7 @@ from dcoreset.sources.old_arrow import append_column
 
 if TYPE_CHECKING:
     from dcoreset.sources.files.folder_keys import Key
-    from dcoreset.sources.text.split import Draft
+    from dcoreset.sources.text.inference import Draft
 
 F = TypeVar("F", bound=File)
 T = TypeVar("T")

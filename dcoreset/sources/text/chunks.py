@@ -8,6 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -17,8 +18,15 @@ import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import File, damaged
-from dcoreset.sources.text.csv.quoting import LINE_END, Standard, Syntax, standardise
+from dcoreset.sources.base import NOTE, File, damaged
+from dcoreset.sources.text.csv.quoting import (
+    JOINED,
+    LINE_END,
+    Standard,
+    Syntax,
+    records,
+    standardise,
+)
 
 _TAIL_BYTES = 1 << 14
 
@@ -260,3 +268,44 @@ def _guess_encoding(head: bytes) -> str | None:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     return "cp1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
+
+
+@dataclass(frozen=True)
+class TextSplit(ABC):
+    """A byte range of a text file. A format says how a chunk parses, and which records are rows."""
+
+    text: TextFile
+    start: int
+    stop: int | None
+
+    @abstractmethod
+    def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
+        """May raise a RowError that counts from the start of the chunk."""
+
+    def is_row(self, record: bytes) -> bool:
+        return not record.isspace()
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        for chunk in self.text.chunks(self.start, self.stop):
+            table = self.parse(chunk.text, schema).combine_chunks()
+            noted = table.replace_schema_metadata({NOTE: JOINED}) if chunk.joins_lines else table
+            yield from noted.to_batches()
+
+    def locate(self, row: int) -> str:
+        """Counts from the top of the file, so it is for errors only."""
+        text, rows, line, previous = self.text, 0, 1, b""
+        with text.open() as stream:
+            line += len(stream.read(text.start).removeprefix(codecs.BOM_UTF8).splitlines())
+        ranges = [(text.start, self.start)] * (self.start > text.start) + [(self.start, self.stop)]
+        for start, stop in ranges:
+            wanted = rows + row if start == self.start else None
+            for chunk in text.chunks(start, stop):
+                for record in records(chunk.text, quoted=text.syntax is not None):
+                    if self.is_row(record):
+                        if rows == wanted:
+                            return f"{text.file}, row {rows + 1} (line {line})"
+                        rows += 1
+                    if not (record == b"\n" and previous.endswith(b"\r")):
+                        line += len(record.splitlines())
+                    previous = record
+        return str(text.file)

@@ -11,7 +11,7 @@ from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import jsonl, libsvm
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv import reader as csv
-from dcoreset.sources.text.split import Draft
+from dcoreset.sources.text.inference import Draft
 
 _JSON_OBJECT = re.compile(rb'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*(?:"[^\n]*"\s*:|\}\s*\{)')
 _JSON_ARRAY = re.compile(rb"\s*\[\s*\{")

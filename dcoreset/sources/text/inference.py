@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import pyarrow as pa
 
@@ -17,13 +19,53 @@ from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import FilePlan, is_damage
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
 from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.text.chunks import TextSplit
 from dcoreset.sources.text.evidence import Evidence
-from dcoreset.sources.text.split import Draft
 from dcoreset.sources.text.values import Notation
 
 _NOTHING = Evidence()
 
 _UNPROVEN_DOT = "--decimal '.'"  # the one guess that no value bears out
+
+
+@dataclass(frozen=True)
+class GuessedSplit(TextSplit):
+    """Of a format whose columns' types have to be guessed."""
+
+    notations: Mapping[str, Notation]
+
+    @abstractmethod
+    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+        """Chunk by chunk, what the cells show of the columns that are still in question."""
+
+    def settled(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
+        syntax = self.text.syntax
+        syntax = syntax.with_backslash() if syntax and has_backslashes else syntax
+        return replace(self, text=replace(self.text, syntax=syntax), notations=notations)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A text file's plan, before the table's files have settled the types between them."""
+
+    names: tuple[str, ...]
+    evidence: Mapping[str, Evidence]
+    splits: Sequence[GuessedSplit]
+    is_complete: bool  # whether the evidence is of every row
+    is_open_ended: bool = False  # whether any row may bring a new column
+    aside: frozenset[str] = frozenset()  # a row index, or the fields of JSON's objects
+    guesses: Sequence[str] = ()
+    notes: Sequence[Note] = ()
+
+    @property
+    def delimiter(self) -> str | None:
+        syntax = self.splits[0].text.syntax
+        return syntax.delimiter if syntax else None
+
+    @property
+    def has_backslashes(self) -> bool:
+        syntax = self.splits[0].text.syntax
+        return syntax is not None and syntax.escapes[0] == "\\"
 
 
 def settle(drafts: Sequence[Draft], options: ReadOptions) -> list[FilePlan]:

@@ -19,7 +19,7 @@ from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.evidence import Evidence, Kind
-from dcoreset.sources.text.split import Draft, GuessedSplit
+from dcoreset.sources.text.inference import Draft, GuessedSplit
 from dcoreset.sources.text.values import parse_column
 
 _DEPTH = 3  # of objects within objects. Deeper fields cannot be named

@@ -13,8 +13,7 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.columns.cells import first_uncastable
 from dcoreset.sources.columns.marks import SPARSE_VECTOR
-from dcoreset.sources.text.chunks import TextFile
-from dcoreset.sources.text.split import TextSplit
+from dcoreset.sources.text.chunks import TextFile, TextSplit
 
 FEATURES = "features"
 

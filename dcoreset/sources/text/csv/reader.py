@@ -27,7 +27,7 @@ from dcoreset.sources.text.csv.quoting import (
     split_cells,
 )
 from dcoreset.sources.text.evidence import Evidence
-from dcoreset.sources.text.split import Draft, GuessedSplit
+from dcoreset.sources.text.inference import Draft, GuessedSplit
 from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_column
 
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
