@@ -117,9 +117,8 @@ def predict(request: Request) -> Outcome:
 
 
 def merge(request: Request) -> Outcome:
-    return _of_saved_files(
-        _saved(solving.merge(request.inputs["coresets"], **request.options), request)
-    )
+    merged = solving.merge(request.inputs["coresets"], **request.options)
+    return _of_saved_files(_saved(merged, request))
 
 
 def update(request: Request) -> Outcome:
@@ -136,13 +135,9 @@ def update(request: Request) -> Outcome:
     outcome = _described(coreset.as_coreset(done.coreset), {"output": str(request.destination)})
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
-    return replace(
-        outcome,
-        results=[
-            {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
-        ],
-        summary={"files read": effort.files, **outcome.summary, **read, **counts},
-    )
+    result = {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
+    summary = {"files read": effort.files, **outcome.summary, **read, **counts}
+    return replace(outcome, results=[result], summary=summary)
 
 
 def elements(request: Request) -> Outcome:

@@ -182,10 +182,8 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
         raise unknown("command", str(name), COMMANDS)
 
     options = specs(command.options)
-    keys = {
-        key: key
-        for key in (*options, *command.inputs, "report", *["output"] * bool(command.output))
-    }
+    outputs = ["report", "output"] if command.output else ["report"]
+    keys = {key: key for key in (*options, *command.inputs, *outputs)}
     keys |= {spec.flag: key for key, (spec, _) in options.items() if spec.flag}
     negations = {f"no_{key}": key for key, (_, default) in options.items() if default is True}
     values: dict[str, Any] = {}
@@ -210,9 +208,8 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
     for key in _PATHS & values.keys():
         if key in LIST_INPUTS:
             values[key] = as_list(values[key])
-        if not all(
-            isinstance(item, str) for item in (values[key] if key in LIST_INPUTS else [values[key]])
-        ):
+        paths = values[key] if key in LIST_INPUTS else [values[key]]
+        if not all(isinstance(path, str) for path in paths):
             raise InputError(f"the key {key!r} must be a path, in quotes")
     inputs, output = {key: values.pop(key) for key in command.inputs}, values.pop("output", None)
     output = output.rstrip("/") if output and command.writes_folder else output

@@ -11,7 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcoreset.engines.base import Pass, S, fold, summarise
+from dcoreset.engines.base import Advance, Pass, S, fold, summarise
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.threads import core_count, one_blas_thread
 from dcoreset.options.reading import ReadOptions
@@ -23,7 +23,7 @@ class LocalEngine:
     threads: int
     task: Callable[[Pass[Any], int, Split], Any] = summarise
 
-    def run(self, job: Pass[S], source: Source, advance: Callable[[int], None]) -> S | None:
+    def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
         def in_order(pool: ThreadPoolExecutor) -> Iterator[S | None]:
             waiting: deque[Future[S | None]] = deque()
             for number, split in enumerate(source.splits):

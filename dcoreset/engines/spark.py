@@ -134,7 +134,8 @@ def _merged(summaries: Any, fan_in: int) -> Any:
 
 
 def _on_rows(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[Row]:
-    return task(as_rows(batches))
+    """Run a task that takes rows on the batches that `mapInArrow` hands over."""
+    return task(row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
 
 
 def _summarise_runs(
@@ -260,10 +261,6 @@ def unpacked(rows: Iterable[Row]) -> Iterator[Any]:
         if isinstance(result, InputError):
             raise result
         yield result
-
-
-def as_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    return (row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
 
 
 def as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -10,10 +10,9 @@ from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from dcoreset.options import grouped
-from dcoreset.options.spec import Options, Spec, build, specs
+from dcoreset.options.spec import O, Spec, build, specs
 
 P = ParamSpec("P")
-O = TypeVar("O", bound=Options)  # noqa: E741
 B = TypeVar("B")
 C = TypeVar("C")
 D = TypeVar("D")
@@ -73,18 +72,14 @@ def _with_keywords(function: Callable[..., R], options: type[O]) -> Callable[...
     entries = [_entry(name, _ARGUMENTS[name]) for name in leading.parameters]
     entries += [_option_entry(name, *declared[name]) for name in names]
     summary, heading, examples = (inspect.getdoc(function) or "").partition("\n\nExamples\n")
-    call.__doc__ = (
-        "\n".join([f"{summary}\n\nParameters\n----------", *entries]) + heading + examples
-    )
+    described = "\n".join([f"{summary}\n\nParameters\n----------", *entries])
+    call.__doc__ = described + heading + examples
     return call
 
 
 def _option_entry(name: str, spec: Spec, default: Any) -> str:
-    kind = (
-        f"{{{', '.join(map(repr, spec.choices))}}}"
-        if spec.choices
-        else _TYPES.get(spec.kind, "path")
-    )
+    choices = ", ".join(map(repr, spec.choices))
+    kind = f"{{{choices}}}" if choices else _TYPES.get(spec.kind, "path")
     if default is not dataclasses.MISSING:
         kind += ", optional" if default is None else f", default {default!r}"
     return _entry(f"{name} : {kind}", f"{spec.help[0].upper()}{spec.help[1:]}.")

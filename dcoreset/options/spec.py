@@ -39,9 +39,8 @@ class Spec:
     opposite: str | None = None  # the help of --no-NAME, for an option that is on by default
 
     def field(self, default: Any = None) -> Any:
-        return dataclasses.field(
-            default=default, metadata={"spec": self}, repr=self.kind is not dict
-        )
+        is_shown = self.kind is not dict  # settings may hold secrets
+        return dataclasses.field(default=default, metadata={"spec": self}, repr=is_shown)
 
     def check(self, name: str, value: Any) -> None:
         accepted: dict[type, tuple[Any, str]] = {

@@ -37,11 +37,9 @@ def explained(error: BaseException, name: str, options: Mapping[str, Any] | None
     if type(error).__name__.startswith("InvalidU"):  # aiohttp's message is the URL itself
         said, is_refusal = "the URL is not valid", True
     said = redact(said, options).strip()
-    return (
-        InputError(f"cannot access {name}: {said}")
-        if is_refusal
-        else StorageError(f"{name}: {said}")
-    )
+    if is_refusal:
+        return InputError(f"cannot access {name}: {said}")
+    return StorageError(f"{name}: {said}")
 
 
 def wrong_option(error: BaseException, options: Mapping[str, Any] | None) -> InputError | None:

@@ -53,7 +53,7 @@ class Folder:
         try:
             self._write(draft.name, data)
         finally:  # only now, so that a task that outlives its run leaves nothing behind
-            if self._file(self._claim).version() is None:
+            if self.location.child(self._claim).version() is None:
                 self._remove([draft.name])
                 raise InputError(
                     f"the worker {socket.gethostname()} does not find this run's files in "
@@ -126,11 +126,8 @@ class Folder:
             raise StorageError(f"files that the workers wrote to {self.location} are gone or cut")
         return found
 
-    def _file(self, name: str) -> Location:
-        return self.location.at(posixpath.join(self.location.path, name))
-
     def _write(self, name: str, data: bytes | memoryview) -> None:
-        file = self._file(name)
+        file = self.location.child(name)
 
         def write() -> None:
             if not file.is_local:
@@ -144,13 +141,14 @@ class Folder:
         self.location.retrying(write)
 
     def _show(self, draft: Draft, name: str) -> None:
-        fs, paths = self.location.fs, (self._file(draft.name).path, self._file(name).path)
-        self.location.retrying(partial(fs.cp_file if self.location.is_flat else fs.mv, *paths))
+        folder = self.location
+        move = folder.fs.cp_file if folder.is_flat else folder.fs.mv
+        folder.retrying(partial(move, folder.child(draft.name).path, folder.child(name).path))
 
     def _remove(self, names: Iterable[str]) -> None:
         def remove(name: str) -> None:
             with contextlib.suppress(FileNotFoundError):
-                self.location.fs.rm_file(self._file(name).path)
+                self.location.fs.rm_file(self.location.child(name).path)
 
         _each(lambda name: self.location.retrying(partial(remove, name)), names)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import os
+import posixpath
 import random
 import re
 import time
@@ -72,6 +73,9 @@ class Location:
         """Another path in the same place."""
         within = self.within.at(path) if self.within and self._is_cache else self.within
         return replace(self, path=path, within=within, meant_as_folder=False, pinned=None)
+
+    def child(self, name: str) -> Location:
+        return self.at(posixpath.join(self.path, name))
 
     def pin(self, version: Version) -> Location:
         return replace(self, pinned=version)
@@ -212,10 +216,10 @@ class Location:
         """A reader sees the old bytes or the new, never a mix."""
         if self.is_local:
             self.retrying(lambda: replacing.replace_local(Path(self.path), data, lambda: True))
-        elif self._is_renamed_into_place:
-            self.retrying(lambda: replacing.replace_by_renaming(self.fs, self.path, data))
-        else:
+        elif self.is_flat:
             self.retrying(lambda: self.fs.pipe_file(self.path, data))
+        else:
+            self.retrying(lambda: replacing.replace_by_renaming(self.fs, self.path, data))
 
     def replace_if(self, seen: Version | None, data: bytes) -> bool:
         """Replace the file unless another writer has since it was `seen`, and say which."""
@@ -231,17 +235,13 @@ class Location:
 
     def recover(self) -> None:
         """Undo a replacement that was cut short."""
-        if self._is_renamed_into_place:
+        if not (self.is_local or self.is_flat):
             self.retrying(lambda: replacing.restore(self.fs, self.path))
 
     @property
     def is_flat(self) -> bool:
         """Whether it is in a store that has no real folders, and shows only whole files."""
         return bool(replacing.protocols(self.stored.fs) & {*_OBJECT_STORES, "memory"})
-
-    @property
-    def _is_renamed_into_place(self) -> bool:
-        return not (self.is_local or self.is_flat)
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,7 @@ class Url:
         end = _end_of_login(scheme.lower(), rest)
         login, rest = rest[: max(end, 0)], rest[end + 1 :]
         # In a store's path, a question mark is more often a wildcard.
-        query = (
-            re.search("[?#]", rest) if scheme.lower().startswith("http") else _QUERY.search(rest)
-        )
+        query = re.search("[?#]" if scheme.lower().startswith("http") else _QUERY, rest)
         start = query.start() if query else len(rest)
         return cls(scheme, login, rest[:start], rest[start + 1 :])
 

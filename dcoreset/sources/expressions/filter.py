@@ -154,8 +154,3 @@ def _connected(decisive: bool, parts: list[Outcomes]) -> Outcomes:
         return frozenset(one(a, b) for a in left for b in right)
 
     return reduce(both, parts, frozenset({not decisive}))
-
-
-def verdict(outcomes: Outcomes) -> bool | None:
-    """Whether a filter keeps all of the rows, or none. None: that depends on the row."""
-    return outcomes == {True} or (None if True in outcomes else False)

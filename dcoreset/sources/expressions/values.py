@@ -149,8 +149,6 @@ class Operand:
         """Whether it was fitted on times with no zone, and now gets text whose times have one."""
         if self.zone or kind_of(column.type) != TEXT:
             return False
-        from dcoreset.sources.text.dates import read_moment
-
         cells = (cell.as_py() for cell in column if cell.is_valid)
         return next((each.zoned for each in map(read_moment, cells) if each), False)
 

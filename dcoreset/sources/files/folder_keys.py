@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
-from typing import TypeAlias
 
 import pyarrow as pa
 
@@ -18,13 +17,11 @@ from dcoreset.options.reading import ReadOptions, na_markers
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.expressions.expression import mentioned
-from dcoreset.sources.expressions.filter import Facts, verdict
+from dcoreset.sources.expressions.filter import Facts
 from dcoreset.sources.expressions.syntax import Fault, Node, parse
 from dcoreset.sources.expressions.values import EMPTY, TIMESTAMP, Operand, Value
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation, parse_column
-
-Keys: TypeAlias = Mapping[str, str | None]
 
 _MOST_KEYS = 8  # each doubles the work
 
@@ -78,10 +75,24 @@ def trusted_keys(source: Source, where: str) -> list[str] | None:
     return None if any(pa.types.is_timestamp(source.column(n).type) for n in doubled) else doubled
 
 
-def verdict_on_keys(where: str, keys: Keys, na_values: Sequence[Marker] = ()) -> bool | None:
+def verdict_on_keys(
+    where: str, keys: Mapping[str, str | None], na_values: Sequence[Marker] = ()
+) -> bool | None:
     """True if the filter keeps all the rows under these keys, False if none, and else None."""
-    tree = _tree(where)
-    return None if tree is None else _verdict(tree, keys, na_values)
+    if (tree := _tree(where)) is None:
+        return None
+    readings: dict[str, tuple[Value, ...]] = {}
+    for name in tree.names():
+        if len(found := matches(name, keys)) == 1 and len(readings) < _MOST_KEYS:
+            own = _readings(keys[found[0]], markers_of(na_values, found[0], keys))
+            readings |= {name: own} if own else {}
+    possible = set[bool | None]()
+    for values in product(*readings.values()):
+        with contextlib.suppress(Fault):  # the filter would be refused under these types
+            possible |= Facts(dict(zip(readings, values, strict=True))).outcomes(tree)
+    if possible == {True}:
+        return True
+    return False if possible and True not in possible else None
 
 
 @lru_cache(maxsize=32)
@@ -91,19 +102,6 @@ def _tree(where: str) -> Node | None:
         return parse(where)
     except InputError:
         return None
-
-
-def _verdict(tree: Node, keys: Keys, na_values: Sequence[Marker]) -> bool | None:
-    readings: dict[str, tuple[Value, ...]] = {}
-    for name in tree.names():
-        if len(found := matches(name, keys)) == 1 and len(readings) < _MOST_KEYS:
-            own = _readings(keys[found[0]], markers_of(na_values, found[0], keys))
-            readings |= {name: own} if own else {}
-    verdicts = set()
-    for values in product(*readings.values()):
-        with contextlib.suppress(Fault):  # the filter would be refused under these types
-            verdicts.add(verdict(Facts(dict(zip(readings, values, strict=True))).outcomes(tree)))
-    return verdicts.pop() if len(verdicts) == 1 else None
 
 
 @lru_cache(maxsize=4096)

@@ -25,17 +25,8 @@ Entries: TypeAlias = dict[str, dict[str, Any]]  # fsspec's facts about each path
 
 REPORT_SUFFIX = ".report.json"  # of a job's report, beside its output
 _NOT_DATA = {
-    ".md",
-    ".rst",
-    ".html",
-    ".pdf",
-    ".png",
-    ".crc",
-    ".log",
-    ".py",
-    ".toml",
-    ".yaml",
-    ".yml",
+    *(".md", ".rst", ".html", ".pdf", ".png"),
+    *(".crc", ".log", ".py", ".toml", ".yaml", ".yml"),
 }
 _UNFINISHED = {".tmp", ".part", ".partial", ".inprogress", "._copying_"}
 _BY_DASK = re.compile(r"\d+\.part$")  # finished, despite its suffix
@@ -79,9 +70,8 @@ def list_files(paths: Sequence[Location]) -> tuple[list[File], list[Note]]:
             key = (real_folder(folder), name) if here.is_local else (here.identity, here.stored.url)
             files.setdefault(key, File(here.pin(version), version, _hive_keys(here)))
             below_root.update(_keys_in(path.removeprefix(found.root)))
-    notes += [Note.info(f"passed over files that are not tables: {listing(passed_over)}")] * bool(
-        passed_over
-    )
+    if passed_over:
+        notes.append(Note.info(f"passed over files that are not tables: {listing(passed_over)}"))
     return _without_outer_keys(list(files.values()), below_root), [*notes, *_doubts(named)]
 
 

@@ -112,30 +112,26 @@ def table_kind(folder: Location) -> str | None:
             return None
     except _ABSENT:
         return None
-    logs = (name for name in _TABLE_LOGS if _exists(folder.at(posixpath.join(folder.path, name))))
-    return _table_kind(folder, [*logs])
+    return _table_kind(folder, [name for name in _TABLE_LOGS if _exists(folder.child(name))])
 
 
 def _table_kind(folder: Location, names: Collection[str]) -> str | None:
     """A Delta or Hudi table may keep a copy of its log for Iceberg's readers, which can lag."""
     for name, kind in _TABLE_LOGS.items():
-        log = folder.at(posixpath.join(folder.path, name))
+        log = folder.child(name)
         if name in names and (kind != ICEBERG or any(map(_ICEBERG_FILE.fullmatch, _names(log)))):
             return kind
     return None
 
 
 def _manifest(folder: Location, names: Collection[str]) -> Manifest | None:
-    def inner(name: str) -> Location:
-        return folder.at(posixpath.join(folder.path, name))
-
     if kind := _table_kind(folder, names):
         raise UnreadTable(folder, kind)
     if _SPARK_LOG in names:
-        source = inner(_SPARK_LOG)
+        source = folder.child(_SPARK_LOG)
         listed = _relocated(_spark_log(source), folder)
-    elif _PARQUET_SUMMARY in names and (listed := _summarised(inner(_PARQUET_SUMMARY))):
-        source = inner(_PARQUET_SUMMARY)
+    elif _PARQUET_SUMMARY in names and (listed := _summarised(folder.child(_PARQUET_SUMMARY))):
+        source = folder.child(_PARQUET_SUMMARY)
     else:
         return None
     return Manifest(source, folder.path, [posixpath.join(folder.path, name) for name in listed])
@@ -177,7 +173,7 @@ def _relocated(written: list[str], folder: Location) -> list[str]:
             root = _parent(root)
             names = {root: path[len(root) :].lstrip("/"), **names}
         if roots.isdisjoint(names):
-            there = (r for r in names if _exists(folder.at(posixpath.join(folder.path, names[r]))))
+            there = (r for r in names if _exists(folder.child(names[r])))
             roots.update(islice(there, 1))
         return names[next((known for known in names if known in roots), root)]
 
@@ -198,9 +194,8 @@ def _summarised(summary: Location) -> list[str]:
     paths = {footer.row_group(i).column(0).file_path for i in range(footer.num_row_groups)}
     names = sorted(posixpath.normpath(path.replace("\\", "/")) for path in paths if path)
     if any(name.startswith(("/", "../")) or ":/" in name for name in names):
-        return _relocated(
-            [re.sub(r"^\w+:", "", name) for name in names], summary.at(_parent(summary.path))
-        )
+        without_schemes = [re.sub(r"^\w+:", "", name) for name in names]
+        return _relocated(without_schemes, summary.at(_parent(summary.path)))
     return names
 
 

@@ -154,11 +154,10 @@ def row_groups(
     file: File, footer: pq.FileMetaData, stored: pa.Schema, bounded: Mapping[str, str]
 ) -> list[RowGroups]:
     """`bounded` has the columns whose bounds are wanted, each with its name in the file."""
+    columns = find(stored, list(bounded.values())) if bounded else []
     leaves = {
         name: (leaves_of(stored, [column])[0][0], column.field.type)
-        for name, column in zip(
-            bounded, find(stored, list(bounded.values())) if bounded else (), strict=True
-        )
+        for name, column in zip(bounded, columns, strict=True)
         if not column.field.type.num_fields
     }
     splits, start, first_row, rows = [], 0, 0, 0

@@ -199,10 +199,8 @@ def _positions(deletes: bytes) -> Iterator[tuple[str, Any]]:
         return
     reader = pq.ParquetFile(pa.BufferReader(deletes), read_dictionary=["file_path"])
     rows = reader.read(["file_path", "pos"]).unify_dictionaries()
-    for path, positions in zip(
-        *rows.group_by("file_path").aggregate([("pos", "list")]).select(["file_path", "pos_list"]),
-        strict=True,
-    ):
+    by_file = rows.group_by("file_path").aggregate([("pos", "list")])
+    for path, positions in zip(by_file["file_path"], by_file["pos_list"], strict=True):
         yield path.as_py(), positions.values.to_numpy()
 
 

@@ -71,9 +71,9 @@ class Reading:
         kind = self.field.type
         if stored is None:
             value = partition.get(self.key, self.default)
-            return (
-                pa.nulls(rows, kind) if value is None else pa.repeat(pa.scalar(value, kind), rows)
-            )
+            if value is None:
+                return pa.nulls(rows, kind)
+            return pa.repeat(pa.scalar(value, kind), rows)
         if self.children:
             own = dict(zip((field.name for field in stored.type), stored.flatten(), strict=True))
             arrays = [c.values(own.get(c.stored_name), partition, rows) for c in self.children]

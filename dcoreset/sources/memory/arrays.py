@@ -36,9 +36,8 @@ class ArrayBatch:
         return self.matrix.nbytes
 
     def column(self, name: str) -> pa.Array:
-        return pa.array(
-            self.extras[name] if name in self.extras else self.matrix[:, self.places[name]]
-        )
+        values = self.extras[name] if name in self.extras else self.matrix[:, self.places[name]]
+        return pa.array(values)
 
     def slice(self, start: int, length: int) -> ArrayBatch:
         return self.take(np.s_[start : start + length])

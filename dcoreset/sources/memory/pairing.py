@@ -91,9 +91,5 @@ def other_indexes(parts: Mapping[str, Any]) -> list[str]:
 def index_notes(parts: Mapping[Any, Any]) -> list[Note]:
     if not (names := other_indexes(parts)):
         return []
-    return [
-        Note(
-            f"{listing(names)} have different indexes. Their rows were paired by position; "
-            "to pair them by index, align them first"
-        )
-    ]
+    pairing = "Their rows were paired by position; to pair them by index, align them first"
+    return [Note(f"{listing(names)} have different indexes. {pairing}")]

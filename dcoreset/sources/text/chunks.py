@@ -205,9 +205,9 @@ class TextFile:
     def _checked(self, found: Standard) -> Standard:
         if found.doubt is not None:
             raise self._doubtful_quote(found.doubt)
-        return (
-            found if found.text.isascii() else replace(found, text=self.decode(found.text).encode())
-        )
+        if found.text.isascii():
+            return found
+        return replace(found, text=self.decode(found.text).encode())
 
     def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
         """The start of the first record at or after `offset`.

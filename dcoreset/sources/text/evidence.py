@@ -68,13 +68,12 @@ class Evidence:
                 ambiguous |= moment.at(None) is None
                 local |= moment.ahead != 0
             kinds.setdefault(kind, []).append(cell)
+        unmarked = (*kinds.get(Kind.INTEGER, ()), *kinds.get(Kind.NUMBER, ()))
         return cls(
             Counter({kind: sum(map(tally.__getitem__, own)) for kind, own in kinds.items()}),
             _first_few(*(kinds.get(kind, ()) for kind in _NUMBERS)),
             _first_few(kinds.get(Kind.SYMBOL, ()), kinds.get(Kind.WORD, ())),
-            any(
-                map(_PADDED.fullmatch, (*kinds.get(Kind.INTEGER, ()), *kinds.get(Kind.NUMBER, ())))
-            ),
+            any(map(_PADDED.fullmatch, unmarked)),
             orders,
             ambiguous,
             local,

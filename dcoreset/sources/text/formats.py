@@ -33,8 +33,6 @@ def plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePla
     else:
         planned = csv.plan(text, sample, complete, options)
     if options.encoding is None and text.encoding not in (None, "utf-8"):
-        return replace(
-            planned,
-            notes=[Note.info(f"guessed --encoding {text.encoding}", "guess"), *planned.notes],
-        )
+        note = Note.info(f"guessed --encoding {text.encoding}", "guess")
+        return replace(planned, notes=[note, *planned.notes])
     return planned

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
@@ -153,25 +152,18 @@ def _looked_further(drafts: Sequence[Draft], options: ReadOptions) -> list[Draft
         if draft.is_complete or not questions.remain(draft):
             return draft
         found = [draft.evidence]
-        with _leaving_faults_to_the_passes():
+        try:
             for more in (each for split in draft.splits for each in split.look(questions.is_open)):
                 questions.add(more)
                 found.append(more)
                 if not questions.remain(draft):
                     break
+        except Exception as error:  # the first pass meets bad data too, and can say where it is
+            if not (isinstance(error, RowError) or is_damage(error)):
+                raise
         return replace(draft, evidence=_pooled(found))
 
     return [d.splits[0].text.file.location.retrying(partial(further, d)) for d in drafts]
-
-
-@contextmanager
-def _leaving_faults_to_the_passes() -> Iterator[None]:
-    """The first pass meets the same fault, and can say where it is."""
-    try:
-        yield
-    except Exception as error:
-        if not (isinstance(error, RowError) or is_damage(error)):
-            raise
 
 
 @dataclass
