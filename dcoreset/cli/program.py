@@ -23,9 +23,9 @@ from dcoreset import __version__
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, Request, log, log_outcome
 from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError
-from dcoreset.options import UpdateOptions, as_list, grouped
+from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import ReadOptions
-from dcoreset.options.spec import Options, Spec, specs, unknown_option
+from dcoreset.options.spec import Options, Spec, grouped, specs, unknown_option
 from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 

@@ -23,8 +23,16 @@ from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import arrays, frames
 from dcoreset.sources.memory.dask_collections import dask_source
-from dcoreset.sources.memory.objects import has_columns, is_dask, is_pandas, is_spark, library
-from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
+from dcoreset.sources.memory.objects import (
+    as_columns,
+    has_columns,
+    index_notes,
+    is_dask,
+    is_names,
+    is_pandas,
+    is_spark,
+    library,
+)
 from dcoreset.sources.memory.spark_frames import spark_source
 from dcoreset.storage.urls import location_of
 

@@ -10,8 +10,7 @@ from typing import Self, TypeAlias
 import pyarrow as pa
 
 from dcoreset.errors import NoRows
-from dcoreset.options.markers import markers_of
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.columns.marks import FROM_TEXT, LABEL, marks
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.operations import COMPARISONS, evaluate

@@ -11,9 +11,8 @@ from itertools import product
 import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.options.markers import Marker, markers_of
 from dcoreset.options.names import matches
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import Marker, ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.expressions.expression import mentioned

@@ -16,8 +16,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.columns.marks import SPARSE_VECTOR
 from dcoreset.sources.memory.frames import MemorySplit, mapping_source
-from dcoreset.sources.memory.objects import native, to_arrow
-from dcoreset.sources.memory.pairing import check_lengths
+from dcoreset.sources.memory.objects import check_lengths, native, to_arrow
 
 VECTOR = "x"
 

@@ -23,8 +23,7 @@ from dcoreset.sources.columns.fields import column_name, find, roots
 from dcoreset.sources.columns.marks import NUMERIC, marked
 from dcoreset.sources.memory.arrays import ArraySplit, array_schema, as_matrix, as_numbers
 from dcoreset.sources.memory.frames import PandasSplit, pandas_schemas
-from dcoreset.sources.memory.objects import is_dask
-from dcoreset.sources.memory.pairing import check_lengths, other_indexes
+from dcoreset.sources.memory.objects import check_lengths, is_dask, other_indexes
 
 _ADVICE = "Add them to the frame with `assign`, and give their names"
 

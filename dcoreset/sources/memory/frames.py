@@ -14,8 +14,13 @@ from dcoreset.errors import InputError
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import Column, column_name, find, offered, picked, roots
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
-from dcoreset.sources.memory.objects import is_single, object_type, to_arrow
-from dcoreset.sources.memory.pairing import check_free, check_lengths
+from dcoreset.sources.memory.objects import (
+    check_free,
+    check_lengths,
+    is_single,
+    object_type,
+    to_arrow,
+)
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.options import as_list, named_columns
-from dcoreset.options.markers import markers_of
 from dcoreset.options.names import means
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan, is_damage
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
 from dcoreset.sources.expressions.expression import mentioned

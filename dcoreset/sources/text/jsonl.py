@@ -14,8 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from dcoreset.errors import InputError, RowError
-from dcoreset.options.markers import Marker, markers_of
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import Marker, ReadOptions, markers_of, na_markers
 from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.evidence import Evidence, Kind

@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dcoreset.errors import Note, RowError
-from dcoreset.options.markers import markers_of
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv.dialect import Cells, Dialect, guess_dialect, numeric_columns
