@@ -33,7 +33,7 @@ log = logging.getLogger("dcoreset")
 
 
 @dataclass(frozen=True)
-class Request:
+class Invocation:
     inputs: Mapping[str, Any]  # by the names in `Command.inputs`
     output: str | None
     options: Mapping[str, Any]
@@ -65,30 +65,29 @@ class Outcome:
     summary: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[Note] = ()
 
-
-def log_outcome(outcome: Outcome, seconds: float) -> None:
-    for note in outcome.notes:
-        log.log(logging.INFO if note.severity == "info" else logging.WARNING, "note: %s", note)
-    if outcome.summary:
-        for line in text_table({**outcome.summary, "time": f"{seconds:.2f} s"}).splitlines():
-            log.info("%s", line)
-
-
-def reduce(request: Request) -> Outcome:
-    return _saved(fitting.reduce(request.inputs["data"], **request.options), request)
+    def write_log(self, seconds: float) -> None:
+        for note in self.notes:
+            log.log(logging.INFO if note.severity == "info" else logging.WARNING, "note: %s", note)
+        if self.summary:
+            for line in text_table({**self.summary, "time": f"{seconds:.2f} s"}).splitlines():
+                log.info("%s", line)
 
 
-def solve(request: Request) -> Outcome:
-    models = solving.solve(request.inputs["coreset"], **request.options)
-    return _of_saved_files(_fitted(models, request))
+def reduce(call: Invocation) -> Outcome:
+    return _saved(fitting.reduce(call.inputs["data"], **call.options), call)
 
 
-def fit(request: Request) -> Outcome:
-    return _fitted(fitting.fit(request.inputs["data"], **request.options), request)
+def solve(call: Invocation) -> Outcome:
+    models = solving.solve(call.inputs["coreset"], **call.options)
+    return _without_read_counts(_fitted(models, call))
 
 
-def evaluate(request: Request) -> Outcome:
-    found = evaluate_models(request.inputs["model"], request.inputs["data"], **request.options)
+def fit(call: Invocation) -> Outcome:
+    return _fitted(fitting.fit(call.inputs["data"], **call.options), call)
+
+
+def evaluate(call: Invocation) -> Outcome:
+    found = evaluate_models(call.inputs["model"], call.inputs["data"], **call.options)
     evaluations = flat(found)
     results = [each.to_dict() for each in evaluations]
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
@@ -98,14 +97,12 @@ def evaluate(request: Request) -> Outcome:
         for each in evaluations
     )
     text = "\n\n".join(map(text_table, tables))
-    return _of_each(found, results, text)
+    return _outcome_of_all(found, results, text)
 
 
-def predict(request: Request) -> Outcome:
-    assert request.output is not None
-    done = write_predictions(
-        request.inputs["model"], request.inputs["data"], request.output, **request.options
-    )
+def predict(call: Invocation) -> Outcome:
+    assert call.output is not None
+    done = write_predictions(call.inputs["model"], call.inputs["data"], call.output, **call.options)
     summary = {
         "rows written": done.rows,
         "rows with no prediction": done.rows_missing,
@@ -116,23 +113,23 @@ def predict(request: Request) -> Outcome:
     return Outcome([done.to_dict()], "", summary, done.notes)
 
 
-def merge(request: Request) -> Outcome:
-    merged = solving.merge(request.inputs["coresets"], **request.options)
-    return _of_saved_files(_saved(merged, request))
+def merge(call: Invocation) -> Outcome:
+    merged = solving.merge(call.inputs["coresets"], **call.options)
+    return _without_read_counts(_saved(merged, call))
 
 
-def update(request: Request) -> Outcome:
+def update(call: Invocation) -> Outcome:
     from dcoreset.api.update import updated
 
-    options = build(defined.UpdateOptions, request.options)
-    done = updated(request.inputs["data"], request.destination, options)
+    options = build(defined.UpdateOptions, call.options)
+    done = updated(call.inputs["data"], call.destination, options)
     changes, effort = done.changes, done.effort
     files = {
         "new_files": [str(file) for file in changes.new],
         "changed_files": [str(file) for file in changes.changed],
         "removed_files": [entry.path for entry in changes.removed],
     }
-    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(request.destination)})
+    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(call.destination)})
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
     result = {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
@@ -140,26 +137,26 @@ def update(request: Request) -> Outcome:
     return replace(outcome, results=[result], summary=summary)
 
 
-def elements(request: Request) -> Outcome:
-    return _fitted(fitting.core_elements(request.inputs["data"], **request.options), request)
+def elements(call: Invocation) -> Outcome:
+    return _fitted(fitting.core_elements(call.inputs["data"], **call.options), call)
 
 
-def graph(request: Request) -> Outcome:
+def graph(call: Invocation) -> Outcome:
     from dcoreset.api.graph import sparsify_graph
 
-    return _saved(sparsify_graph(request.inputs["data"], **request.options), request)
+    return _saved(sparsify_graph(call.inputs["data"], **call.options), call)
 
 
-def info(request: Request) -> Outcome:
-    options, plot = request.options.get("storage_options"), request.options.get("plot")
-    result = fitting.load(request.inputs["coreset"], storage_options=options)
+def info(call: Invocation) -> Outcome:
+    options, plot = call.options.get("storage_options"), call.options.get("plot")
+    result = fitting.load(call.inputs["coreset"], storage_options=options)
     if plot:
         from dcoreset.results.plot import picture
 
-        location = request.location(plot)
+        location = call.location(plot)
         location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
     if not isinstance(result, coreset.Reduced):
-        return _of_saved_files(_fitted(result, request))
+        return _without_read_counts(_fitted(result, call))
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)
 
 
@@ -173,9 +170,9 @@ def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _saved(result: Any, request: Request) -> Outcome:
-    result.save(request.output, request.options.get("storage_options"))
-    return _described(result, {"output": str(request.destination)})
+def _saved(result: Any, call: Invocation) -> Outcome:
+    result.save(call.output, call.options.get("storage_options"))
+    return _described(result, {"output": str(call.destination)})
 
 
 def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
@@ -185,15 +182,15 @@ def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
     return Outcome([facts | {"notes": list(result.notes)}], "", counts | shown, result.notes)
 
 
-def _fitted(result: Any, request: Request) -> Outcome:
+def _fitted(result: Any, call: Invocation) -> Outcome:
     models: list[model.Model] = flat(result)
     results = [each.to_dict() for each in models]
-    if request.output is not None:
-        request.destination.write(model_file.serialise(results))
-    return _of_each(result, results, "\n\n".join(map(model_text, models)))
+    if call.output is not None:
+        call.destination.write(model_file.serialise(results))
+    return _outcome_of_all(result, results, "\n\n".join(map(model_text, models)))
 
 
-def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
+def _outcome_of_all(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
     """Of models or evaluations. Those of one group have the same counts."""
     if not isinstance(result, Groups):
         notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
@@ -209,7 +206,7 @@ def _of_each(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Ou
     return Outcome(results, text, summary, cast(Any, result).notes)
 
 
-def _of_saved_files(outcome: Outcome) -> Outcome:
+def _without_read_counts(outcome: Outcome) -> Outcome:
     """Without the counts of earlier reductions, for a command that read no table."""
     earlier = ("rows read", "rows dropped", "passes")
     return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
@@ -219,7 +216,7 @@ def _of_saved_files(outcome: Outcome) -> Outcome:
 class Command:
     help: str
     example: str
-    action: Callable[[Request], Outcome]
+    action: Callable[[Invocation], Outcome]
     options: type[Options]
     inputs: Sequence[str]  # "data" and "coresets" are lists of paths, the others one path
     output: Literal["required", "optional"] | None = None
@@ -227,13 +224,13 @@ class Command:
     replaces_input: bool = False
     writes_folder: bool = False
 
-    def run(self, request: Request) -> Outcome:
-        build(self.options, request.options)  # refuse a bad option before anything is opened
+    def run(self, call: Invocation) -> Outcome:
+        build(self.options, call.options)  # refuse a bad option before anything is opened
         formats = {"output": self.writes, **dict(WRITING_OPTIONS.values())}
-        taken = {"job file": request.job_file} if request.job_file else {}
-        for role, path in request.paths_written.items():
-            inputs = () if self.replaces_input else map(request.location, request.paths_read)
-            location = request.location(path)
+        taken = {"job file": call.job_file} if call.job_file else {}
+        for role, path in call.paths_written.items():
+            inputs = () if self.replaces_input else map(call.location, call.paths_read)
+            location = call.location(path)
             if self.writes_folder:
                 check_folder(location, inputs, taken)
             else:
@@ -241,7 +238,7 @@ class Command:
             taken[role] = location
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
-            return self.action(request)
+            return self.action(call)
 
 
 COMMANDS = {

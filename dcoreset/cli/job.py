@@ -15,15 +15,7 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from dcoreset.api.outputs import check_output, check_outside
-from dcoreset.cli.commands import (
-    COMMANDS,
-    LIST_INPUTS,
-    WRITING_OPTIONS,
-    Outcome,
-    Request,
-    log,
-    log_outcome,
-)
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Invocation, Outcome, log
 from dcoreset.cli.signals import reason, stoppable, undisturbed
 from dcoreset.errors import InputError, WrongType, unknown
 from dcoreset.options import UpdateOptions, as_list
@@ -52,7 +44,7 @@ _CHOICES = "{date}, {date-1}, {date:%Y/%m/%d}, {run} and ${NAME}"
 @dataclass(frozen=True)
 class Job:
     command: str
-    request: Request
+    call: Invocation
     report: str | None
     day: date
 
@@ -66,37 +58,37 @@ class Job:
             timing = {"started": started.isoformat(), "seconds": round(time.monotonic() - clock, 3)}
             text = json.dumps(about | timing | facts, indent=2)
             if self.report is not None:
-                self.request.location(self.report).write(text.encode() + b"\n")
+                self.call.location(self.report).write(text.encode() + b"\n")
             return json.loads(text)
 
         try:
-            outcome = COMMANDS[self.command].run(self.request)
+            outcome = COMMANDS[self.command].run(self.call)
             return outcome, reported(status="done", results=outcome.results, notes=outcome.notes)
         except BaseException as error:
             # If the report cannot be written either, the first failure is the one to hear about.
             with undisturbed(), contextlib.suppress(OSError, InputError):
-                reported(status="failed", error=redact(reason(error), self.request.options))
+                reported(status="failed", error=redact(reason(error), self.call.options))
             raise
 
     def _check_report(self) -> None:
         """Before all else, because even a failed run writes it."""
         if self.report is None:
             return
-        request = self.request
-        others = {"job file": request.job_file} if request.job_file else {}
-        for role, path in request.paths_written.items():
+        call = self.call
+        others = {"job file": call.job_file} if call.job_file else {}
+        for role, path in call.paths_written.items():
             for location in self._reachable([path]):
                 others[role] = location
-        inputs = self._reachable(request.paths_read)
-        check_output("report", request.location(self.report), "JSON", inputs, others)
+        inputs = self._reachable(call.paths_read)
+        check_output("report", call.location(self.report), "JSON", inputs, others)
         if COMMANDS[self.command].writes_folder and "output" in others:
-            check_outside(others["output"], {"report": request.location(self.report)})
+            check_outside(others["output"], {"report": call.location(self.report)})
 
     def _reachable(self, paths: Iterable[str]) -> Iterator[Location]:
         """A path that cannot be opened is a failure to put in the report. Its archive may open."""
         for path in paths:
             with contextlib.suppress(InputError, OSError):
-                yield self.request.location(path)
+                yield self.call.location(path)
             if "::" in path:
                 yield from self._reachable([path.rpartition("::")[2]])
 
@@ -123,7 +115,7 @@ def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dic
     """
     with stoppable():
         outcome, report = read_job(job, date, options).run()
-    log_outcome(outcome, report["seconds"])
+    outcome.write_log(report["seconds"])
     return report
 
 
@@ -134,7 +126,7 @@ def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any
             "in Python, call the command's own function, as in dcoreset.fit(data, **settings)"
         )
     name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-    location, placeholders = location_of(path), Placeholders(_day(day), name)
+    location, placeholders = location_of(path), _Placeholders(_day(day), name)
     try:
         stored = tomllib.loads(location.read().decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
@@ -146,8 +138,8 @@ def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any
         job = _job(stored, placeholders, location)
     except InputError as error:
         raise InputError(f"{location}: {error}") from None
-    options = {**job.request.options, **_applicable(overrides, job.command, placeholders)}
-    return replace(job, request=replace(job.request, options=options))
+    options = {**job.call.options, **_applicable(overrides, job.command, placeholders)}
+    return replace(job, call=replace(job.call, options=options))
 
 
 def _day(given: date | str | None) -> date:
@@ -160,7 +152,7 @@ def _day(given: date | str | None) -> date:
 
 
 def _applicable(
-    overrides: Mapping[str, Any], command: str, placeholders: Placeholders
+    overrides: Mapping[str, Any], command: str, placeholders: _Placeholders
 ) -> dict[str, Any]:
     """A script hands the same options to an update and to the solve that follows it."""
     own, values = specs(COMMANDS[command].options), {}
@@ -174,7 +166,7 @@ def _applicable(
     return values
 
 
-def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> Job:
+def _job(stored: dict[str, Any], placeholders: _Placeholders, file: Location) -> Job:
     name = stored.pop("command", None)
     if name is None:
         raise InputError('the key "command" is required, as in command = "reduce"')
@@ -215,11 +207,11 @@ def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> 
     output = output.rstrip("/") if output and command.writes_folder else output
     beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
     report = values.pop("report", beside_output)
-    return Job(name, Request(inputs, output, values, file), report, placeholders.day)
+    return Job(name, Invocation(inputs, output, values, file), report, placeholders.day)
 
 
 @dataclass(frozen=True)
-class Placeholders:
+class _Placeholders:
     day: date
     run: str
 

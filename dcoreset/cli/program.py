@@ -20,12 +20,12 @@ from decimal import Decimal
 from typing import Any, NoReturn
 
 from dcoreset import __version__
-from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, Request, log, log_outcome
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, Invocation, log
 from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import ReadOptions
-from dcoreset.options.spec import Options, Spec, grouped, specs, unknown_option
+from dcoreset.options.spec import Options, Spec, by_topic, specs, unknown_option
 from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with on_standard_error():
+    with _logging_to_stderr():
         try:
             with stoppable():
                 return _run(given)
@@ -61,15 +61,15 @@ def _run(given: dict[str, Any]) -> int:
             from dcoreset.cli.job import read_job
 
             job = read_job(given.pop("job"), given.pop("date"), given)
-            in_force |= job.request.options
+            in_force |= job.call.options
             outcome, _ = job.run()
         else:
             inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
-            outcome = COMMANDS[name].run(Request(inputs, given.pop("output", None), given))
+            outcome = COMMANDS[name].run(Invocation(inputs, given.pop("output", None), given))
     except (InputError, OSError, MemoryError) as error:
         log.error("error: %s", redact(reason(error), in_force))
         return 2 if isinstance(error, InputError) else 1
-    log_outcome(outcome, time.monotonic() - started)
+    outcome.write_log(time.monotonic() - started)
     text = "\n".join(map(json.dumps, outcome.results)) if as_json else outcome.text
     is_set_apart = not as_json and bool(outcome.summary) and sys.stdout.isatty()
     return _printed("\n" * is_set_apart + text) if text else 0
@@ -88,7 +88,7 @@ def _printed(text: str) -> int:
     return 0
 
 
-class _Lines(logging.Formatter):
+class _LogFormatter(logging.Formatter):
     def __init__(self, is_timed: bool) -> None:
         super().__init__()
         self._is_timed = is_timed
@@ -102,10 +102,10 @@ class _Lines(logging.Formatter):
 
 
 @contextmanager
-def on_standard_error() -> Iterator[None]:
+def _logging_to_stderr() -> Iterator[None]:
     """There alone, even inside a program that has handlers of its own."""
     handler, before = logging.StreamHandler(sys.stderr), (log.level, log.propagate, log.disabled)
-    handler.setFormatter(_Lines(is_timed=not sys.stderr.isatty()))
+    handler.setFormatter(_LogFormatter(is_timed=not sys.stderr.isatty()))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = log.disabled = False
@@ -206,7 +206,7 @@ def _add_options(
     parser: argparse.ArgumentParser, options: type[Options], names: Collection[str]
 ) -> None:
     declared = specs(options)
-    for title, own in grouped(names).items():
+    for title, own in by_topic(names).items():
         group = parser.add_argument_group(title)
         for key in own:
             _add_option(group, key, *declared[key])

@@ -24,7 +24,7 @@ _FREE_SHARE = 0.5  # of the temporary folder's free space
 Extent = tuple[int, int]  # where a batch starts in the file, and its length
 
 
-class _Shelf:
+class _BatchFile:
     """Batches in one file, which several threads share."""
 
     def __init__(self, file: IO[bytes], budget: float) -> None:
@@ -56,22 +56,22 @@ class _Shelf:
 
 
 @dataclass
-class _Remembered:
+class _CachedSplit:
     """A split that shelves its batches the first time that it is read to the end."""
 
     inner: Split
-    shelf: _Shelf
+    store: _BatchFile
     schema: pa.Schema | None = None
     extents: tuple[Extent, ...] = ()
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         if self.schema is not None and self.schema.equals(schema, check_metadata=True):
-            yield from map(self.shelf.get, self.extents)
+            yield from map(self.store.get, self.extents)
             return
         extents: list[Extent] | None = []
         for batch in self.inner.batches(schema):
             if extents is not None:
-                extent = self.shelf.put(batch) if batch.num_columns else None
+                extent = self.store.put(batch) if batch.num_columns else None
                 extents = None if extent is None else [*extents, extent]
             yield batch
         if extents is not None:
@@ -93,9 +93,9 @@ def decoded_once(source: Source, gigabytes: float) -> Iterator[Source]:
         return
     with file:
         free = shutil.disk_usage(tempfile.gettempdir()).free
-        shelf = _Shelf(file, min(gigabytes * 1e9, _FREE_SHARE * free))
+        store = _BatchFile(file, min(gigabytes * 1e9, _FREE_SHARE * free))
         splits = [
-            replace(split, inner=_Remembered(split.inner, shelf)) if _is_slow(split) else split
+            replace(split, inner=_CachedSplit(split.inner, store)) if _is_slow(split) else split
             for split in source.splits
         ]
         yield replace(source, splits=splits)

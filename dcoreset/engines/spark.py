@@ -52,7 +52,7 @@ _LOOPBACK = {
     "spark.ui.enabled": "false",
 }
 
-ROWS = "position long, piece long, data binary"
+_ROW_SCHEMA = "position long, piece long, data binary"
 Row: TypeAlias = tuple[int, int, bytes]
 Task: TypeAlias = Callable[[Any], Iterator[Row]]
 
@@ -80,9 +80,9 @@ class SparkEngine:
                 summaries = _merged(by_run, _FAN_IN)
             if count is None or count > _COLLECTED:
                 summaries = _merged(summaries.repartition(1), sys.maxsize)
-            with reporting(self.session, self._context, advance, len(source.splits) or 1):
+            with _reporting(self.session, self._context, advance, len(source.splits) or 1):
                 rows = sorted(summaries.collect())
-        return fold(unpacked(rows))
+        return fold(_summaries_in(rows))
 
     @property
     def _context(self) -> Any:
@@ -108,7 +108,7 @@ class SparkEngine:
         if (context := self._context) is not None:
             spread = context.parallelize(runs, count)
             rows = spread.mapPartitions(shipped(task, cloudpickle.dumps))
-            return self.session.createDataFrame(rows, ROWS, verifySchema=False)
+            return self.session.createDataFrame(rows, _ROW_SCHEMA, verifySchema=False)
         table = sql.functions.broadcast(self.session.createDataFrame(runs, "id long, run binary"))
         spread = self.session.range(0, count, 1, count).join(table, "id")
         return _mapped(spread, partial(_on_rows, task))
@@ -125,7 +125,7 @@ class SparkEngine:
 
 
 def _mapped(frame: Any, task: Task) -> Any:
-    return frame.mapInArrow(shipped(partial(as_batches, task), cloudpickle.dumps), ROWS)
+    return frame.mapInArrow(shipped(partial(_as_batches, task), cloudpickle.dumps), _ROW_SCHEMA)
 
 
 def _merged(summaries: Any, fan_in: int) -> Any:
@@ -147,17 +147,18 @@ def _summarise_runs(
 ) -> Iterator[Row]:
     for position, run in runs:
         splits = pickle.loads(run or large[position])
-        yield from packed(position, partial(summarise_run, job, position * step, splits), is_long)
+        compute = partial(summarise_run, job, position * step, splits)
+        yield from _rows_of(position, compute, is_long)
 
 
 def _summarise_partition(job: Pass[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Row]:
     number = pyspark.TaskContext.get().partitionId()
-    return packed(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
+    return _rows_of(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
 
 
 def _merge(fan_in: int, rows: Iterable[Row]) -> Iterator[Row]:
     for position, run in groupby(rows, lambda row: row[0] // fan_in):
-        yield from packed(position, partial(fold, unpacked(run)))
+        yield from _rows_of(position, partial(fold, _summaries_in(run)))
 
 
 @dataclass(frozen=True)
@@ -236,7 +237,7 @@ def _start(options: ReadOptions) -> Any:
             del os.environ[name]
 
 
-def packed(position: int, compute: Callable[[], Any], is_long: bool = False) -> Iterator[Row]:
+def _rows_of(position: int, compute: Callable[[], Any], is_long: bool = False) -> Iterator[Row]:
     """The rows of what `compute` returns.
 
     Bad input travels as a result, which spares the user Spark's retries and its Java traces, unless
@@ -254,7 +255,7 @@ def packed(position: int, compute: Callable[[], Any], is_long: bool = False) -> 
         yield position, piece, data[start : start + _PIECE_BYTES]
 
 
-def unpacked(rows: Iterable[Row]) -> Iterator[Any]:
+def _summaries_in(rows: Iterable[Row]) -> Iterator[Any]:
     """The summaries in rows that are sorted by position and piece."""
     for _, pieces in groupby(rows, lambda row: row[0]):
         result = pickle.loads(b"".join(data for _, _, data in pieces))
@@ -263,7 +264,7 @@ def unpacked(rows: Iterable[Row]) -> Iterator[Any]:
         yield result
 
 
-def as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """`task`, as a function for `mapInArrow`."""
     rows = task(batches)
     while some := list(islice(rows, _BATCH_ROWS)):
@@ -271,7 +272,7 @@ def as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Rec
         yield pa.RecordBatch.from_arrays(columns, ["position", "piece", "data"])
 
 
-def reporting(
+def _reporting(
     session: Any, context: Any, advance: Advance, splits: int
 ) -> AbstractContextManager[None]:
     """While it is open, moves `advance` through `splits` as this thread's Spark tasks finish."""

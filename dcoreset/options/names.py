@@ -10,17 +10,17 @@ def matches(given: str, names: Collection[str]) -> list[str]:
     """The column of that name, or else those that differ from it in case or outer spaces."""
     if given in names:
         return [given]
-    wanted = folded(given)
-    return [name for name in names if folded(name) == wanted]
+    wanted = normalised(given)
+    return [name for name in names if normalised(name) == wanted]
 
 
-def means(given: str, name: str, names: Collection[str]) -> bool:
+def may_mean(given: str, name: str, names: Collection[str]) -> bool:
     """Whether the user, who wrote `given`, may mean the column `name`."""
     if given in names:
         return given == name
-    return folded(name) in (folded(given), f"column{given.strip()}")
+    return normalised(name) in (normalised(given), f"column{given.strip()}")
 
 
-def folded(name: str) -> str:
+def normalised(name: str) -> str:
     """A name without its case, its outer spaces, or the mark of a commented header."""
     return unicodedata.normalize("NFC", name).strip().removeprefix("#").lstrip().casefold()

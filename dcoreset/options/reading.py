@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dcoreset.errors import InputError
-from dcoreset.options.names import means
+from dcoreset.options.names import may_mean
 from dcoreset.options.spec import Options, Spec
 
 _FOR_A_COLUMN = re.compile(r"(\w[^=,]*)=(.+)")  # as in depth=-200,-100
@@ -84,7 +84,7 @@ class RereadOptions(ReadOptions):
 
 
 def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
-    return () if options.na_values is None else in_order(parse_markers(options.na_values))
+    return () if options.na_values is None else sorted_markers(parse_markers(options.na_values))
 
 
 def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
@@ -138,7 +138,7 @@ def _values(given: Any) -> list[str]:
     return [str(value).strip() for value in (given if many else str(given).split(","))]
 
 
-def in_order(markers: Iterable[Marker]) -> tuple[Marker, ...]:
+def sorted_markers(markers: Iterable[Marker]) -> tuple[Marker, ...]:
     """Those for every column as given, then the others sorted, so that equal mappings are equal."""
     return tuple(sorted(markers, key=lambda m: () if m.column is None else (m.column, m.text)))
 
@@ -148,5 +148,5 @@ def markers_of(markers: Iterable[Marker], name: str, names: Collection[str]) -> 
     return tuple(
         marker.text
         for marker in markers
-        if marker.column is None or means(marker.column, name, names)
+        if marker.column is None or may_mean(marker.column, name, names)
     )

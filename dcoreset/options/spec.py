@@ -24,7 +24,7 @@ _ELSEWHERE = {
     "formula": ("features", "a,b,a:b, beside a target"),
 }
 
-_GROUPS = {
+_TOPICS = {
     "the problem": "target features loss penalty folds where by categorical weights offset "
     "intercept q",
     "the graph": "source destination undirected",
@@ -136,9 +136,9 @@ def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
     return options(**values)
 
 
-def grouped(names: Collection[str]) -> dict[str, list[str]]:
+def by_topic(names: Collection[str]) -> dict[str, list[str]]:
     """The options in `names`, by their group's title."""
-    groups = {title: [n for n in own.split() if n in names] for title, own in _GROUPS.items()}
+    groups = {title: [n for n in own.split() if n in names] for title, own in _TOPICS.items()}
     assert sum(map(len, groups.values())) == len(names), "every option needs a group"
     return {title: own for title, own in groups.items() if own}
 
@@ -172,7 +172,7 @@ def _with_keywords(function: Callable[..., R], options: type[O]) -> Callable[...
         named = {name: keywords.pop(name) for name in leading.parameters if name in keywords}
         return function(*leading.bind(*arguments, **named).args, build(options, keywords))
 
-    names = [name for group in grouped(declared).values() for name in group]
+    names = [name for group in by_topic(declared).values() for name in group]
     keywords = inspect.signature(options).parameters
     parameters = [*leading.parameters.values(), *(keywords[name] for name in names)]
     # The docstring has the types. Here they would triple the length of the line.

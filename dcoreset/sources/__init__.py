@@ -15,7 +15,7 @@ from dcoreset.options import as_list
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
@@ -38,7 +38,7 @@ from dcoreset.storage.urls import location_of
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedData:
     """A source, and the names of the columns that have a role, even if those came as arrays."""
 
     source: Source
@@ -57,7 +57,7 @@ def open_data(
     offset: Any = None,
     cluster: Any = None,
     folds: Any = None,
-) -> Opened:
+) -> OpenedData:
     response, names = None, []
     if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
         (data, response), names = data, as_list(target) if is_names(target, None) else []
@@ -75,18 +75,18 @@ def open_data(
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
-    if labels := [name for name in extras if mentioned(name) != [name]]:
+    if labels := [name for name in extras if names_in(name) != [name]]:
         note = Note(
             f"the values given as {listing(labels)} are used as they are; nothing is computed"
         )
         source = replace(source, notes=[*source.notes, note])
     if options.where is not None:
-        from dcoreset.sources.pruning import narrowed
+        from dcoreset.sources.pruning import with_filter
 
-        source = narrowed(source, options.where, options)
+        source = with_filter(source, options.where, options)
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
-    return Opened(source, source.label if target is None else target, *roles.values())
+    return OpenedData(source, source.label if target is None else target, *roles.values())
 
 
 def _usual_form(data: Any) -> Any:

@@ -13,7 +13,7 @@ from dcoreset.sources.expressions.filter import Filter
 from dcoreset.sources.files.readers import FileSplit
 
 
-def narrowed(source: Source, text: str, options: ReadOptions) -> Source:
+def with_filter(source: Source, text: str, options: ReadOptions) -> Source:
     where = Filter.bind(text, source.schema, options)
     source.check_columns(where.schema.names)
     if not source.files:
@@ -33,9 +33,9 @@ def _parts(split: FileSplit, where: Filter) -> list[FileSplit]:
     except ValueError:  # the first pass meets the same fault, and can say where it is
         return [split]
     may_match = partial(where.may_match, cells)
-    if not hasattr(split.inner, "narrowed"):
+    if not hasattr(split.inner, "pruned"):
         return [split] * may_match({})
-    return [replace(split, inner=part) for part in split.inner.narrowed(may_match)]
+    return [replace(split, inner=part) for part in split.inner.pruned(may_match)]
 
 
 def _known_rows(splits: Any) -> int:

@@ -67,13 +67,13 @@ class Folder:
         # With its checksum in a part's name, a reader that listed the old parts meets no new one.
         digits = max(len(str(len(drafts))), 5)
         names = [f"part-{n:0{digits}}-{d.checksum:08x}.parquet" for n, d in enumerate(drafts)]
-        found = self._holding({draft.name: draft.size for draft in drafts})
+        found = self._verified({draft.name: draft.size for draft in drafts})
         self._write(self._barrier, _BARRIER_TEXT)
         try:
             self._remove(found.keys() & {_SUCCESS})
             self._remove(filter(_PART.fullmatch, found))
-            _each(lambda pair: self._show(*pair), zip(drafts, names, strict=True))
-            found = self._holding({n: draft.size for n, draft in zip(names, drafts, strict=True)})
+            _each(lambda pair: self._make_visible(*pair), zip(drafts, names, strict=True))
+            found = self._verified({n: draft.size for n, draft in zip(names, drafts, strict=True)})
             if sum(bool(_PART.fullmatch(name)) for name in found) != len(names):
                 raise StorageError(f"another run is writing {self.location}")
         except BaseException:
@@ -118,7 +118,7 @@ class Folder:
         matches = map(_DRAFT.fullmatch, contents(self.location))
         return {match[0]: match["run"] for match in matches if match}
 
-    def _holding(self, sizes: dict[str, int]) -> dict[str, int]:
+    def _verified(self, sizes: dict[str, int]) -> dict[str, int]:
         found = contents(self.location)
         if self._claim not in found:
             raise StorageError(f"another run has taken over {self.location}, or it was removed")
@@ -140,7 +140,7 @@ class Folder:
 
         self.location.retrying(write)
 
-    def _show(self, draft: Draft, name: str) -> None:
+    def _make_visible(self, draft: Draft, name: str) -> None:
         folder = self.location
         move = folder.fs.cp_file if folder.is_flat else folder.fs.mv
         folder.retrying(partial(move, folder.child(draft.name).path, folder.child(name).path))
@@ -154,7 +154,7 @@ class Folder:
 
 
 @contextlib.contextmanager
-def held(location: Location) -> Iterator[Folder]:
+def claimed(location: Location) -> Iterator[Folder]:
     """Until something is published, the folder's readers see what they saw before, or an error."""
     folder = Folder(location.stored, uuid.uuid4().hex)
     is_new = location.is_local and not os.path.lexists(location.path)

@@ -40,7 +40,7 @@ _STAMPS = (
 Format: TypeAlias = Literal["Parquet", "JSON"]
 _SUFFIXES = {"Parquet": (".parquet", ".pq"), "JSON": (".json", ".jsonl", ".ndjson", ".txt")}
 _COMPRESSED = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"}
-_PROMISING = {
+_FORMAT_SUFFIXES = {
     *(suffix for own in _SUFFIXES.values() for suffix in own),
     *_COMPRESSED,
     *(".csv", ".tsv", ".psv", ".tab", ".xls", ".xlsx", ".ods", ".svm", ".libsvm"),
@@ -171,7 +171,7 @@ class Location:
     def open(self) -> pa.NativeFile:
         if self.is_local:
             return pa.OSFile(self.path)
-        return pa.PythonFile(ReadAhead(with_errno(self._stream)()), mode="r")
+        return pa.PythonFile(_ReadAhead(with_errno(self._stream)()), mode="r")
 
     def _stream(self) -> Any:
         return self.fs.open(self.path, "rb", cache_type="none")
@@ -271,14 +271,14 @@ def check_suffix(name: str, written: Format) -> None:
     own = _SUFFIXES[written]
     if written == "Parquet" and suffixes[-1] in _COMPRESSED and set(own) & set(suffixes):
         return  # by custom, this names the compression inside the file
-    if suffixes[-1] in _PROMISING and suffixes[-1] not in own:
+    if suffixes[-1] in _FORMAT_SUFFIXES and suffixes[-1] not in own:
         raise InputError(
             f"{name} would hold {written}, which {suffixes[-1]} does not say; "
             f"end the name with {own[0]}"
         )
 
 
-class ReadAhead(io.RawIOBase):
+class _ReadAhead(io.RawIOBase):
     """A stream whose small reads come from a buffer, which grows while they follow one another."""
 
     def __init__(self, stream: Any) -> None:

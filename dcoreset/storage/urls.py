@@ -21,7 +21,7 @@ def location_of(url: PathLike, options: StorageOptions = None) -> Location:
     url = os.fspath(url)
     _check_url(url)
     try:
-        return _opened(url, options if "://" in url and not url.startswith("file:") else None)
+        return _connected(url, options if "://" in url and not url.startswith("file:") else None)
     except (InputError, StorageError):
         raise
     except Exception as error:  # each file system fails in its own way as it connects
@@ -35,7 +35,7 @@ def location_of(url: PathLike, options: StorageOptions = None) -> Location:
         raise InputError(f"cannot open {redact_url(url)}: {cause}{hint}") from None
 
 
-def _opened(url: str, options: StorageOptions) -> Location:
+def _connected(url: str, options: StorageOptions) -> Location:
     settings, within, kind = dict(options or {}), None, Location
     first, _, rest = url.partition("::")
     if rest:  # in a chain, the options of the inner links are under their protocols' names

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -17,7 +17,7 @@ from dcoreset.sources.columns.marks import ASIDE, LABEL, UNLISTED, marked
 
 _SCHEMAS = 32
 
-INTERVAL, PERIOD = b"pandas.interval", b"pandas.period"
+_INTERVAL, _PERIOD = b"pandas.interval", b"pandas.period"
 
 _BRACKETS = {"right": ("(", "]"), "left": ("[", ")"), "both": ("[", "]"), "neither": ("(", ")")}
 
@@ -40,13 +40,13 @@ class Column:
 
     @cached_property
     def is_interval(self) -> bool:
-        return extension(self.field) == INTERVAL
+        return _extension_name(self.field) == _INTERVAL
 
     def read(self, values: pa.Array) -> pa.Array:
         """From the values of the stored column."""
         for name in self.path[1:]:
             values = values.flatten()[values.type.get_field_index(name)]
-        return interval_labels(values, self.field) if self.is_interval else values
+        return _interval_labels(values, self.field) if self.is_interval else values
 
     def inner(self) -> Iterator[Column]:
         """A struct's fields, and theirs. A vector is not taken apart."""
@@ -58,31 +58,31 @@ class Column:
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _SchemaKey:
     """A schema as a key. Thousands of files share a handful, so each is studied once."""
 
     serialised: bytes
     schema: pa.Schema = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, schema: pa.Schema) -> _Stored:
+    def of(cls, schema: pa.Schema) -> _SchemaKey:
         return cls(schema.remove_metadata().serialize().to_pybytes(), schema)
 
 
 @lru_cache(maxsize=_SCHEMAS)
-def _columns(stored: _Stored) -> list[Column]:
+def _columns(stored: _SchemaKey) -> list[Column]:
     """A stored column hides a struct's field of the same name."""
     own, taken = [Column((f.name,), f) for f in stored.schema], set(stored.schema.names)
     return own + [inner for column in own for inner in column.inner() if inner.name not in taken]
 
 
-def offered(stored: pa.Schema) -> pa.Schema:
+def source_schema(stored: pa.Schema) -> pa.Schema:
     """A source's schema. A pandas index and a struct's fields are features only if named."""
-    return _offered(_Stored.of(stored), Origin.of(stored).index)
+    return _source_schema(_SchemaKey.of(stored), PandasMetadata.of(stored).index)
 
 
 @lru_cache(maxsize=_SCHEMAS)
-def _offered(stored: _Stored, index: frozenset[str]) -> pa.Schema:
+def _source_schema(stored: _SchemaKey, index: frozenset[str]) -> pa.Schema:
     def offer(column: Column) -> pa.Field:
         field = _as_read(column.name, column.field)
         if len(column.path) > 1:
@@ -93,44 +93,49 @@ def _offered(stored: _Stored, index: frozenset[str]) -> pa.Schema:
 
 
 def _as_read(name: str, stored: pa.Field) -> pa.Field:
-    kind, special = stored.type, extension(stored)
-    if special == INTERVAL:
+    kind, special = stored.type, _extension_name(stored)
+    if special == _INTERVAL:
         return pa.field(name, LABEL)
     if pa.types.is_dictionary(kind):  # the width of the codes differs from file to file
         return pa.field(name, pa.dictionary(pa.int32(), plain(kind)))
-    if special == PERIOD:  # a count since 1970, and like a date no feature by default
+    if special == _PERIOD:  # a count since 1970, and like a date no feature by default
         return marked(pa.field(name, plain(kind)), ASIDE)
     return pa.field(name, kind)
 
 
-def find(stored: pa.Schema, names: Sequence[str]) -> list[Column]:
-    """The offered columns of these names."""
-    by_name = {column.name: column for column in _columns(_Stored.of(stored))}
-    return [by_name[name] for name in names]
+@dataclass(frozen=True)
+class Projection:
+    """The columns that a pass asks for, and how to get them from the stored ones."""
 
+    columns: Sequence[Column]
 
-def roots(columns: Iterable[Column]) -> list[str]:
-    """The stored columns that hold these."""
-    return list(dict.fromkeys(column.path[0] for column in columns))
+    @classmethod
+    def of(cls, stored: pa.Schema, names: Sequence[str]) -> Projection:
+        by_name = {column.name: column for column in _columns(_SchemaKey.of(stored))}
+        return cls([by_name[name] for name in names])
 
+    @property
+    def roots(self) -> list[str]:
+        """The names of the stored columns that have to be read."""
+        return list(dict.fromkeys(column.path[0] for column in self.columns))
 
-def picked(batch: pa.RecordBatch, columns: Sequence[Column]) -> pa.RecordBatch:
-    names = [column.name for column in columns]
-    if not any(len(column.path) > 1 or column.is_interval for column in columns):
-        return batch if batch.schema.names == names else batch.select(names)
-    arrays = [column.read(batch.column(column.path[0])) for column in columns]
-    return pa.RecordBatch.from_arrays(arrays, names)
+    def apply(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        names = [column.name for column in self.columns]
+        if not any(len(column.path) > 1 or column.is_interval for column in self.columns):
+            return batch if batch.schema.names == names else batch.select(names)
+        arrays = [column.read(batch.column(column.path[0])) for column in self.columns]
+        return pa.RecordBatch.from_arrays(arrays, names)
 
 
 @dataclass(frozen=True)
-class Origin:
+class PandasMetadata:
     """Which columns were what, in the frame that a table came from."""
 
     index: frozenset[str]
     described: Mapping[str, Mapping[str, Any]]  # each column, as pandas has it
 
     @classmethod
-    def of(cls, schema: pa.Schema) -> Origin:
+    def of(cls, schema: pa.Schema) -> PandasMetadata:
         try:
             stored = schema.pandas_metadata
             index = frozenset(name for name in stored["index_columns"] if isinstance(name, str))
@@ -146,7 +151,7 @@ class Origin:
         return own.get("pandas_type") == "unicode" or str(own.get("numpy_type")).startswith("str")
 
 
-def extension(field: pa.Field) -> bytes | None:
+def _extension_name(field: pa.Field) -> bytes | None:
     """The name of the extension type of a field's values."""
     if isinstance(kind := _values(field), pa.BaseExtensionType):
         return kind.extension_name.encode()
@@ -154,12 +159,12 @@ def extension(field: pa.Field) -> bytes | None:
     return name and name.lower()
 
 
-def disguised(serialised: bytes) -> bytes:
+def hide_pandas_types(serialised: bytes) -> bytes:
     """A schema whose extension types keep their names, but for a capital that Arrow does not know.
 
     Once pandas has registered its types, Arrow fails on a category of them, as from `pd.cut`.
     """
-    for name in (INTERVAL, PERIOD):
+    for name in (_INTERVAL, _PERIOD):
         length = len(name).to_bytes(4, "little")
         serialised = serialised.replace(length + name, length + name.capitalize())
     return serialised
@@ -169,10 +174,10 @@ def _values(field: pa.Field) -> pa.DataType:
     return field.type.value_type if pa.types.is_dictionary(field.type) else field.type
 
 
-def interval_labels(column: pa.Array, field: pa.Field) -> pa.Array:
+def _interval_labels(column: pa.Array, field: pa.Field) -> pa.Array:
     """Intervals as categories, spelled as pandas prints them: `(0, 9]`."""
     if pa.types.is_dictionary(column.type):
-        return interval_labels(column.dictionary, field).take(column.indices)
+        return _interval_labels(column.dictionary, field).take(column.indices)
     import pyarrow.compute as pc
 
     closed = getattr(_values(field), "closed", None)

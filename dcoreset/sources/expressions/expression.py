@@ -14,16 +14,7 @@ from dcoreset.options.names import matches
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
 from dcoreset.sources.expressions.operations import CLOCK_PARTS, FUNCTIONS, evaluate
-from dcoreset.sources.expressions.syntax import (
-    CALL,
-    COLUMN,
-    CONSTANT,
-    Fault,
-    Node,
-    masked,
-    parse,
-    spelled,
-)
+from dcoreset.sources.expressions.syntax import CALL, COLUMN, Fault, Node, masked, parse, unparse
 from dcoreset.sources.expressions.values import (
     EMPTY,
     NUMBER,
@@ -102,7 +93,7 @@ class Expression:
 
     def to_stored(self) -> dict[str, Any]:
         columns = [{k: v for k, v in asdict(each).items() if v} for each in self.operands]
-        return {"formula": spelled(self.tree), "columns": columns}
+        return {"formula": unparse(self.tree), "columns": columns}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -117,15 +108,11 @@ def _operand(field: pa.Field, tree: Node) -> Operand:
     has_parts = any(n.op == CALL and n.value.lower() in CLOCK_PARTS for n in tree.walk())
     as_written = {
         TEXT: has_parts,
-        TIMESTAMP: LOCAL in marks(field) and (has_parts or any(map(_is_quoted, tree.walk()))),
+        TIMESTAMP: LOCAL in marks(field) and (has_parts or any(n.is_quoted for n in tree.walk())),
         NUMBER: FROM_TEXT in marks(field) and _holds_codes(field, tree),
     }
     zone = getattr(plain(field.type), "tz", None)
     return Operand(field.name, kind, zone, as_written.get(kind, False))
-
-
-def _is_quoted(node: Node) -> bool:
-    return node.op == CONSTANT and isinstance(node.value, str)
 
 
 def _holds_codes(field: pa.Field, tree: Node) -> bool:
@@ -136,7 +123,7 @@ def _holds_codes(field: pa.Field, tree: Node) -> bool:
     column, quoted = Node(COLUMN, value=field.name), []
     for node in (node for node in tree.walk() if column in node.args and node.op != "is"):
         others = [arg for arg in node.args if arg != column]
-        if node.op not in ("==", "!=", "in") or not all(map(_is_quoted, others)):
+        if node.op not in ("==", "!=", "in") or not all(other.is_quoted for other in others):
             return False
         quoted += [other.value for other in others]
     is_plain = field.type == pa.int64() and CODE not in marks(field)
@@ -163,7 +150,7 @@ def has_operation(text: str) -> bool:
     return bool(_OPERATION.search(text))
 
 
-def pieces(text: str, separator: str, is_column: Callable[[str], bool]) -> Iterator[str]:
+def split_top_level(text: str, separator: str, is_column: Callable[[str], bool]) -> Iterator[str]:
     """Split outside quotes and brackets. Those in a real column's name do not count."""
     while text:
         end = len(text.partition(separator)[0])
@@ -182,7 +169,7 @@ def _outermost(code: str, separator: str) -> int:
     return len(code)
 
 
-def mentioned(text: str, columns: Collection[str] = ()) -> list[str]:
+def names_in(text: str, columns: Collection[str] = ()) -> list[str]:
     """The names in a list of columns, expressions and interactions, as far as it can be read."""
 
     def is_column(name: str) -> bool:
@@ -191,8 +178,8 @@ def mentioned(text: str, columns: Collection[str] = ()) -> list[str]:
     if is_column(text):
         return [text]
     for separator in ",:":
-        if (parts := list(pieces(text, separator, is_column))) != [text]:
-            return [name for part in parts if part.strip() for name in mentioned(part, columns)]
+        if (parts := list(split_top_level(text, separator, is_column))) != [text]:
+            return [name for part in parts if part.strip() for name in names_in(part, columns)]
     try:
         tree = parse(text)
     except InputError:

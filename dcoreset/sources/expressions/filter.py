@@ -14,13 +14,13 @@ from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.columns.marks import FROM_TEXT, LABEL, marks
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.operations import COMPARISONS, evaluate
-from dcoreset.sources.expressions.syntax import COLUMN, Fault, Node, spelled
+from dcoreset.sources.expressions.syntax import COLUMN, Fault, Node, unparse
 from dcoreset.sources.expressions.values import EMPTY, NUMBER, TEXT, Operand, Value, as_condition
 from dcoreset.sources.text.values import Notation, parse_column
 
-Outcomes: TypeAlias = frozenset[bool | None]  # None: a row on which it has no value
+TruthValues: TypeAlias = frozenset[bool | None]  # None: a row on which it has no value
 
-ANYTHING: Outcomes = frozenset({True, False, None})
+_ANYTHING: TruthValues = frozenset({True, False, None})
 _MOST_CHOICES = 32  # that are tried one by one
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
@@ -52,7 +52,7 @@ class Filter:
         )
 
     def __str__(self) -> str:
-        return spelled(self.expression.tree)
+        return unparse(self.expression.tree)
 
     def no_match(self, table: str) -> NoRows:
         return NoRows(f"no rows of {table} pass the filter {self}")
@@ -72,7 +72,7 @@ class Filter:
             elif found is not None and found.kind == operand.kind:  # or their order may differ
                 ranges[name] = replace(found, zone=operand.zone)
         try:
-            return True in Facts(exact, ranges).outcomes(self.expression.tree)
+            return True in ColumnFacts(exact, ranges).truth_values(self.expression.tree)
         except Fault:  # the rows will meet it too
             return True
 
@@ -85,71 +85,71 @@ class Filter:
 
 
 @dataclass(frozen=True)
-class Facts:
+class ColumnFacts:
     """About some rows. Bounds need not be attained, and any row may still be missing."""
 
     exact: Mapping[str, Value] = field(default_factory=dict)  # the one value of a column
     bounds: Mapping[str, Value] = field(default_factory=dict)  # a lower and an upper one
 
-    def outcomes(self, node: Node) -> Outcomes:
+    def truth_values(self, node: Node) -> TruthValues:
         """All that are possible, and perhaps more."""
-        if self._settle(node):
+        if self._is_exact(node):
             value = as_condition(evaluate(node, self.exact.__getitem__))
             return frozenset({None if value.gaps[0] else bool(value.data[0])})
         if node.op == "not":
-            return _negated(self.outcomes(node.args[0]))
+            return _negated(self.truth_values(node.args[0]))
         if node.op in ("and", "or"):
-            return _connected(node.op == "or", list(map(self.outcomes, node.args)))
+            return _connected(node.op == "or", list(map(self.truth_values, node.args)))
         if node.op == "in":
             return self._among(*node.args)
         if node.op in COMPARISONS:
-            if self._settle(node.args[0]):
+            if self._is_exact(node.args[0]):
                 node = replace(node, op=_MIRRORED[node.op], args=node.args[::-1])
             return self._compared(node)
-        return ANYTHING
+        return _ANYTHING
 
-    def _settle(self, node: Node) -> bool:
+    def _is_exact(self, node: Node) -> bool:
         return all(name in self.exact for name in node.names())
 
-    def _among(self, subject: Node, *choices: Node) -> Outcomes:
+    def _among(self, subject: Node, *choices: Node) -> TruthValues:
         if len(choices) <= _MOST_CHOICES:
             equalities = (Node("==", (subject, choice)) for choice in choices)
-            return _connected(True, list(map(self.outcomes, equalities))) | {None}
+            return _connected(True, list(map(self.truth_values, equalities))) | {None}
         if any(isinstance(choice.value, str) for choice in choices):
-            return ANYTHING
+            return _ANYTHING
         least, *_, most = sorted(choices, key=lambda choice: choice.value)
         within = Node("and", (Node(">=", (subject, least)), Node("<=", (subject, most))))
-        return self.outcomes(within) | {False, None}
+        return self.truth_values(within) | {False, None}
 
-    def _compared(self, node: Node) -> Outcomes:
+    def _compared(self, node: Node) -> TruthValues:
         column, other = node.args
-        if not (column.op == COLUMN and column.value in self.bounds and self._settle(other)):
-            return ANYTHING
+        if not (column.op == COLUMN and column.value in self.bounds and self._is_exact(other)):
+            return _ANYTHING
 
         def at_bounds(op: str) -> list[bool]:
             value = evaluate(replace(node, op=op), {**self.exact, **self.bounds}.__getitem__)
             return [] if value.gaps.any() else value.data.tolist()
 
         if node.op not in ("==", "!="):
-            return frozenset({*at_bounds(node.op), None}) if at_bounds(node.op) else ANYTHING
+            return frozenset({*at_bounds(node.op), None}) if at_bounds(node.op) else _ANYTHING
         if not (below := at_bounds("<")):
-            return ANYTHING
+            return _ANYTHING
         above = at_bounds(">")
         equal = {None, *[True] * (not (below[1] or above[0])), *[False] * (below[0] or above[1])}
         return frozenset(equal) if node.op == "==" else _negated(frozenset(equal))
 
 
-def _negated(outcomes: Outcomes) -> Outcomes:
-    return frozenset(None if each is None else not each for each in outcomes)
+def _negated(truth_values: TruthValues) -> TruthValues:
+    return frozenset(None if each is None else not each for each in truth_values)
 
 
-def _connected(decisive: bool, parts: list[Outcomes]) -> Outcomes:
+def _connected(decisive: bool, parts: list[TruthValues]) -> TruthValues:
     def one(left: bool | None, right: bool | None) -> bool | None:
         if decisive in (left, right):
             return decisive
         return None if None in (left, right) else not decisive
 
-    def both(left: Outcomes, right: Outcomes) -> Outcomes:
+    def both(left: TruthValues, right: TruthValues) -> TruthValues:
         return frozenset(one(a, b) for a in left for b in right)
 
     return reduce(both, parts, frozenset({not decisive}))

@@ -22,10 +22,10 @@ from dcoreset.sources.expressions.values import (
     TEXT,
     UNDEFINED,
     Value,
-    alike,
     as_condition,
     as_moment,
     as_number,
+    coerced,
     on_the_clock,
 )
 
@@ -85,7 +85,7 @@ def _arithmetic(function: Callable[..., Any], *values: Value) -> Value:
 def _subtract(left: Value, right: Value) -> Value:
     """Between dates it gives days, and between timestamps seconds."""
     if {left.kind, right.kind} <= {*MOMENTS, TEXT} and left.kind + right.kind != TEXT * 2:
-        left, right = alike([left, right])
+        left, right = coerced([left, right])
         return as_number(Value(left.kind, left.data - right.data, _gaps([left, right])))
     return _arithmetic(np.subtract, left, right)
 
@@ -115,7 +115,7 @@ def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
 
 
 def _compare(test: Callable[[Any, Any], Any], *values: Value) -> Value:
-    left, right = alike(values)
+    left, right = coerced(values)
     if left.kind != TEXT:
         is_equality = test in (operator.eq, operator.ne)
         data = test(_comparable(left, right, is_equality), _comparable(right, left, is_equality))
@@ -127,7 +127,7 @@ def _compare(test: Callable[[Any, Any], Any], *values: Value) -> Value:
 
 
 def _among(*values: Value) -> Value:
-    subject, *choices = alike(values)
+    subject, *choices = coerced(values)
     if subject.kind == TEXT:
         wanted = {choice.levels[0] for choice in choices}
         data = np.array([level in wanted for level in subject.levels])[subject.data]
@@ -158,7 +158,7 @@ def _is_none(value: Value) -> Value:
 
 
 def _choose(test: Value, *branches: Value) -> Value:
-    test, (yes, no) = as_condition(test), alike(branches)
+    test, (yes, no) = as_condition(test), coerced(branches)
     gaps = np.where(test.gaps, test.gaps, np.where(test.data, yes.gaps, no.gaps))
     if yes.kind != TEXT:
         value = Value(yes.kind, np.where(test.data, yes.data, no.data), gaps, zone=yes.zone)
@@ -172,7 +172,7 @@ def _choose(test: Value, *branches: Value) -> Value:
 
 
 def _coalesce(*values: Value) -> Value:
-    return reduce(lambda first, other: _choose(_is_none(first), other, first), alike(values))
+    return reduce(lambda first, other: _choose(_is_none(first), other, first), coerced(values))
 
 
 def _extreme(test: Callable[[Any, Any], Any], *values: Value) -> Value:

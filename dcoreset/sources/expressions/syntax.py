@@ -61,6 +61,10 @@ class Node:
     value: Any = None
     span: tuple[int, int] = field(default=(0, 0), compare=False)  # in the text
 
+    @property
+    def is_quoted(self) -> bool:
+        return self.op == CONSTANT and isinstance(self.value, str)
+
     def walk(self) -> Iterator[Node]:
         yield self
         for arg in self.args:
@@ -223,7 +227,7 @@ class _Reader:
         return self.indent + tree.col_offset, self.indent + (tree.end_col_offset or 0)
 
 
-def spelled(node: Node) -> str:
+def unparse(node: Node) -> str:
     """The canonical text, which parses to the same tree."""
     if node.op == COLUMN:
         is_plain = node.value.isidentifier() and not keyword.iskeyword(node.value)
@@ -233,7 +237,7 @@ def spelled(node: Node) -> str:
             return "'{}'".format(re.sub(r"[\\']", r"\\\g<0>", node.value))
         return repr(node.value)
     if node.op == CALL:
-        return f"{node.value}({', '.join(map(spelled, node.args))})"
+        return f"{node.value}({', '.join(map(unparse, node.args))})"
     first, *rest = (_operand(arg, node, place) for place, arg in enumerate(node.args))
     match node.op:
         case "if":
@@ -250,7 +254,7 @@ def spelled(node: Node) -> str:
 
 
 def _operand(node: Node, parent: Node, place: int) -> str:
-    text, outer = spelled(node), _RANKS[parent.op]
+    text, outer = unparse(node), _RANKS[parent.op]
     is_negative = node.op == CONSTANT and text.startswith("-")
     inner = _RANKS.get("negative" if is_negative else node.op, len(_LEVELS))
     leads = place == 0 and outer in (_RANKS["+"], _RANKS["*"])
@@ -260,4 +264,4 @@ def _operand(node: Node, parent: Node, place: int) -> str:
 def canonical(text: str, columns: Collection[str] = ()) -> str:
     """So that two spellings of a filter compare equal. Names are spelled as in `columns`."""
     tree = Node(COLUMN, value=text) if matches(text, columns) else parse(text)
-    return spelled(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))
+    return unparse(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))

@@ -303,7 +303,7 @@ def _shifted(function: str, ticks: Any, zone: str | None, options: dict[str, Any
     return integers(moved.view(pa.int64()))
 
 
-def alike(values: Sequence[Value]) -> list[Value]:
+def coerced(values: Sequence[Value]) -> list[Value]:
     """In one kind. Quoted text is read as the kind of what it meets."""
     firm = [v for v in values if v.kind != EMPTY and not (v.kind == TEXT and v.is_constant)]
     kinds = {value.kind for value in firm} or {value.kind for value in values} - {EMPTY}

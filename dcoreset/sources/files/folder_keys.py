@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import TypeAlias
 
 import pyarrow as pa
 
@@ -15,18 +16,19 @@ from dcoreset.options.names import matches
 from dcoreset.options.reading import Marker, ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.marks import LABEL
-from dcoreset.sources.expressions.expression import mentioned
-from dcoreset.sources.expressions.filter import Facts
+from dcoreset.sources.expressions.expression import names_in
+from dcoreset.sources.expressions.filter import ColumnFacts
 from dcoreset.sources.expressions.syntax import Fault, Node, parse
 from dcoreset.sources.expressions.values import EMPTY, TIMESTAMP, Operand, Value
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation, parse_column
 
+Keys: TypeAlias = Mapping[str, str | None]  # what one file's folders say
 _MOST_KEYS = 8  # each doubles the work
 
 
 @dataclass(frozen=True)
-class Key:
+class KeyColumn:
     field: pa.Field
     notation: Notation
 
@@ -35,20 +37,20 @@ class Key:
         return one.take(pa.repeat(0, rows))
 
 
-def settle_keys(files: Sequence[Mapping[str, str | None]], options: ReadOptions) -> dict[str, Key]:
+def infer_keys(files: Sequence[Keys], options: ReadOptions) -> dict[str, KeyColumn]:
     names = dict.fromkeys(name for values in files for name in values)
 
-    def key(name: str) -> Key:
+    def key(name: str) -> KeyColumn:
         missing = markers_of(na_markers(options), name, names)
         evidence = Evidence.of(((values.get(name) or "").strip() for values in files), missing)
         order = options.date_order or evidence.date_order
         notation = Notation(evidence.decimal, missing=missing, date_order=order)
-        return Key(notation.noted_on(evidence.guess(name, unanimous=True)), notation)
+        return KeyColumn(notation.noted_on(evidence.guess(name, unanimous=True)), notation)
 
     return {name: key(name) for name in names}
 
 
-def ruled_in(files: Sequence[File], where: str, options: ReadOptions) -> list[File]:
+def prune_by_keys(files: Sequence[File], where: str, options: ReadOptions) -> list[File]:
     """The files whose keys leave a chance that some row passes the filter."""
     markers, folders = na_markers(options), {tuple(file.keys.items()) for file in files}
     verdicts = {keys: verdict_on_keys(where, dict(keys), markers) for keys in folders}
@@ -65,7 +67,7 @@ def trusted_keys(source: Source, where: str) -> list[str] | None:
     if matches(where, source.schema.names) != matches(where, keys):
         return None
     doubled = []
-    for given in mentioned(where):
+    for given in names_in(where):
         if own := matches(given, keys):
             if own != matches(given, source.schema.names):
                 return None
@@ -74,9 +76,7 @@ def trusted_keys(source: Source, where: str) -> list[str] | None:
     return None if any(pa.types.is_timestamp(source.column(n).type) for n in doubled) else doubled
 
 
-def verdict_on_keys(
-    where: str, keys: Mapping[str, str | None], na_values: Sequence[Marker] = ()
-) -> bool | None:
+def verdict_on_keys(where: str, keys: Keys, na_values: Sequence[Marker] = ()) -> bool | None:
     """True if the filter keeps all the rows under these keys, False if none, and else None."""
     if (tree := _tree(where)) is None:
         return None
@@ -88,7 +88,7 @@ def verdict_on_keys(
     possible = set[bool | None]()
     for values in product(*readings.values()):
         with contextlib.suppress(Fault):  # the filter would be refused under these types
-            possible |= Facts(dict(zip(readings, values, strict=True))).outcomes(tree)
+            possible |= ColumnFacts(dict(zip(readings, values, strict=True))).truth_values(tree)
     if possible == {True}:
         return True
     return False if possible and True not in possible else None

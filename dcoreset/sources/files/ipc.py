@@ -12,7 +12,7 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan, readable_types
-from dcoreset.sources.columns.fields import disguised, find, offered, picked, roots
+from dcoreset.sources.columns.fields import Projection, hide_pandas_types, source_schema
 
 _TRAILER_BYTES = 10  # the footer's length, then ARROW1
 
@@ -27,14 +27,13 @@ class RecordBatches:
         with _opened(self.file, self.footer) as stream:
             if self.numbers is None:
                 reader = pa.ipc.open_stream(stream)
-                columns = find(reader.schema, schema.names)
-                yield from (picked(batch, columns) for batch in reader)
+                yield from map(Projection.of(reader.schema, schema.names).apply, reader)
                 return
             stored = pa.ipc.open_file(stream).schema
-            columns = find(stored, schema.names)
-            wanted = [stored.get_field_index(name) for name in roots(columns)]
+            projection = Projection.of(stored, schema.names)
+            wanted = [stored.get_field_index(name) for name in projection.roots]
             reader = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(included_fields=wanted))
-            yield from (picked(reader.get_batch(number), columns) for number in self.numbers)
+            yield from (projection.apply(reader.get_batch(number)) for number in self.numbers)
 
     def locate(self, row: int) -> str:
         if self.numbers is not None:
@@ -49,7 +48,8 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
         is_stream = stream.read(4) == b"\xff\xff\xff\xff"
         stream.seek(0)
         if is_stream:
-            return FilePlan(offered(pa.ipc.open_stream(stream).schema), [RecordBatches(file, None)])
+            stored = pa.ipc.open_stream(stream).schema
+            return FilePlan(source_schema(stored), [RecordBatches(file, None)])
         footer = _safer_footer(stream)
     with _opened(file, footer) as stream, readable_types(file):
         reader = pa.ipc.open_file(stream)
@@ -58,7 +58,8 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
             count = 0
     step = max(count * BUDGETS.batch_bytes // file.version.size, 1)
     runs = (range(start, min(start + step, count)) for start in range(0, count, step))
-    return FilePlan(offered(reader.schema), [RecordBatches(file, run, footer) for run in runs])
+    splits = [RecordBatches(file, run, footer) for run in runs]
+    return FilePlan(source_schema(reader.schema), splits)
 
 
 def _safer_footer(stream: pa.NativeFile) -> bytes:
@@ -70,7 +71,7 @@ def _safer_footer(stream: pa.NativeFile) -> bytes:
         return b""
     stream.seek(end - length)
     own = stream.read(length)
-    return b"" if (safer := disguised(own)) == own else safer
+    return b"" if (safer := hide_pandas_types(own)) == own else safer
 
 
 @contextmanager

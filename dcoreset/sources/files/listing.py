@@ -72,7 +72,7 @@ def list_files(paths: Sequence[Location]) -> tuple[list[File], list[Note]]:
             below_root.update(_keys_in(path.removeprefix(found.root)))
     if passed_over:
         notes.append(Note.info(f"passed over files that are not tables: {listing(passed_over)}"))
-    return _without_outer_keys(list(files.values()), below_root), [*notes, *_doubts(named)]
+    return _without_outer_keys(list(files.values()), below_root), [*notes, *_notes_on_named(named)]
 
 
 def find_matches(location: Location) -> Matches:
@@ -183,7 +183,7 @@ def _committed(location: Location, found: Matches) -> tuple[list[str], list[str]
     return committed(found.tables, manifests, is_wanted)
 
 
-def _doubts(named: Sequence[Location]) -> list[Note]:
+def _notes_on_named(named: Sequence[Location]) -> list[Note]:
     """A file that is named is read whatever a log says. But a shell's wildcard names files too."""
     if len(paths := [os.path.abspath(each.path) for each in named if each.is_local]) < 2:
         return []

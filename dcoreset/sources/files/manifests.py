@@ -98,9 +98,8 @@ def committed(
         undecided -= covered
         if strays := covered.difference(manifest.paths):
             unlisted |= strays
-            notes.append(
-                f"files that {manifest.location} does not list: {_listing(manifest, strays)}"
-            )
+            names = _listing(manifest, strays)
+            notes.append(f"files that {manifest.location} does not list: {names}")
     return [path for path in paths if path not in unlisted], notes
 
 

@@ -11,7 +11,7 @@ from pyarrow import orc
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan
-from dcoreset.sources.columns.fields import find, offered, picked
+from dcoreset.sources.columns.fields import Projection, source_schema
 from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.old_arrow import cast
 
@@ -24,12 +24,12 @@ class Stripes:
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.file.location.open() as stream:
             reader = orc.ORCFile(stream)
-            columns = find(_stored(reader), schema.names)
+            projection = Projection.of(_stored(reader), schema.names)
             # ORC takes a dotted name for a path into a struct, even if a column has that name.
             wanted = None if _has_twins(reader.schema) else schema.names
-            types = pa.schema((column.name, column.field.type) for column in columns)
+            types = pa.schema((column.name, column.field.type) for column in projection.columns)
             for number in self.numbers:
-                yield cast(picked(reader.read_stripe(number, wanted), columns), types)
+                yield cast(projection.apply(reader.read_stripe(number, wanted)), types)
 
     def locate(self, row: int) -> str:
         with self.file.location.open() as stream:
@@ -63,7 +63,7 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
         reader = orc.ORCFile(stream)
         stored, rows, count = _stored(reader), reader.nrows, reader.nstripes
     if not rows:
-        return FilePlan(offered(stored), [])
+        return FilePlan(source_schema(stored), [])
     step = max(count * BUDGETS.split_rows // rows, 1)
     runs = (range(start, min(start + step, count)) for start in range(0, count, step))
-    return FilePlan(offered(stored), [Stripes(file, run) for run in runs])
+    return FilePlan(source_schema(stored), [Stripes(file, run) for run in runs])

@@ -21,10 +21,10 @@ from dcoreset.errors import Note, listing
 from dcoreset.options.names import matches
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, FilePlan, Source, readable_types
-from dcoreset.sources.columns.fields import Column, Origin, find, offered, picked
+from dcoreset.sources.columns.fields import Column, PandasMetadata, Projection, source_schema
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.columns.marks import ASIDE, FROM_TEXT, LEVELS, marked, marks
-from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.expressions.values import DATE, DAY, NUMBER, TIMESTAMP, Value
 from dcoreset.sources.old_arrow import VERIFY_PAGES
 from dcoreset.storage.location import Location, Version
@@ -46,7 +46,7 @@ class RowGroups:
     rows: int
     bounds: Sequence[GroupBounds] = ()  # of the columns in a filter, until it has been applied
 
-    def narrowed(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[RowGroups]:
+    def pruned(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[RowGroups]:
         """The runs of groups that their bounds do not rule out."""
         if not self.bounds:
             return [self] * may_match({})
@@ -63,8 +63,8 @@ class RowGroups:
         location = self.file.location
         with self._opened() as (stream, footer, stored):
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
-            columns = find(stored, schema.names)
-            leaves = leaves_of(stored, columns)
+            projection = Projection.of(stored, schema.names)
+            leaves = _leaves_of(stored, projection.columns)
             together = [leaf for own in leaves for leaf in own]
             groups = [footer.row_group(number) for number in self.groups]
             size = max(sum(group.total_byte_size for group in groups), 8 * self.rows * len(schema))
@@ -76,7 +76,7 @@ class RowGroups:
                 metadata=footer,
                 buffer_size=buffer,
                 pre_buffer=not (buffer or location.is_local),
-                read_dictionary=coded_leaves(stored, schema) or None,
+                read_dictionary=_coded_leaves(stored, schema) or None,
                 coerce_int96_timestamp_unit="us",
                 **VERIFY_PAGES,
             )
@@ -87,14 +87,14 @@ class RowGroups:
                 else:
                     sweeps = min(-(-size // BUDGETS.parquet_held_bytes), _SWEEPS)
                     pieces = self._swept(reader, leaves, rows, sweeps)
-                yield from (picked(batch, columns) for batch in pieces)
+                yield from map(projection.apply, pieces)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
             requests = leaves if location.is_local else [together]
             parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
         names = [name for part in parts for name in part.column_names]
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
-        yield from (picked(batch, columns) for batch in table.combine_chunks().to_batches())
+        yield from map(projection.apply, table.combine_chunks().to_batches())
 
     def _swept(
         self, reader: pq.ParquetFile, leaves: Sequence[list[int]], rows: int, sweeps: int
@@ -119,10 +119,10 @@ class RowGroups:
         location, version = self.file.location, self.file.version
         with location.open() as stream:
             if location.is_local or version.size > _SMALL_BYTES:
-                yield stream, *kept_footer(location, version)
+                yield stream, *_cached_footer(location, version)
             else:
                 whole = pa.BufferReader(stream.read(version.size))
-                yield whole, *parse_footer(whole)
+                yield whole, *_parse_footer(whole)
 
     def _buffer_size(
         self, groups: Sequence[pq.RowGroupMetaData], leaves: Sequence[int], streamed: bool
@@ -145,18 +145,18 @@ class RowGroups:
 
 def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
     footer, stored = read_footer(file)
-    given = [] if options.where is None else mentioned(options.where, stored.names)
+    given = [] if options.where is None else names_in(options.where, stored.names)
     bounded = {name: name for each in given for name in matches(each, stored.names)}
-    return FilePlan(offered_schema(footer, stored), row_groups(file, footer, stored, bounded))
+    return FilePlan(_file_schema(footer, stored), row_groups(file, footer, stored, bounded))
 
 
 def row_groups(
     file: File, footer: pq.FileMetaData, stored: pa.Schema, bounded: Mapping[str, str]
 ) -> list[RowGroups]:
     """`bounded` has the columns whose bounds are wanted, each with its name in the file."""
-    columns = find(stored, list(bounded.values())) if bounded else []
+    columns = Projection.of(stored, list(bounded.values())).columns if bounded else []
     leaves = {
-        name: (leaves_of(stored, [column])[0][0], column.field.type)
+        name: (_leaves_of(stored, [column])[0][0], column.field.type)
         for name, column in zip(bounded, columns, strict=True)
         if not column.field.type.num_fields
     }
@@ -165,7 +165,7 @@ def row_groups(
         rows += footer.row_group(number).num_rows
         if rows >= BUDGETS.split_rows // 2 or (rows and number == footer.num_row_groups - 1):
             groups = range(start, number + 1)
-            bounds = tuple(group_bounds(footer.row_group(n), leaves) for n in groups if leaves)
+            bounds = tuple(_group_bounds(footer.row_group(n), leaves) for n in groups if leaves)
             splits.append(RowGroups(file, groups, first_row, rows, bounds))
             start, first_row, rows = number + 1, first_row + rows, 0
     return splits
@@ -176,15 +176,15 @@ def with_declared_keys(source: Source) -> Source:
     if not (isinstance(first, RowGroups) and first.file.keys):
         return source
     location, version = first.file.location, first.file.version
-    footer, _ = location.retrying(lambda: kept_footer(location, version))
-    origin = Origin.of(pa.schema([], footer.metadata))
+    footer, _ = location.retrying(lambda: _cached_footer(location, version))
+    origin = PandasMetadata.of(pa.schema([], footer.metadata))
 
     def declared(field: pa.Field) -> pa.Field:
         if field.name in origin.index:
             field = marked(field, ASIDE)
         if origin.is_text(field.name):
             return field.with_type(pa.string())
-        return as_category(field) if origin.is_category(field.name) else field
+        return _as_category(field) if origin.is_category(field.name) else field
 
     keys = [field for field in source.schema if FROM_TEXT in marks(field)]
     schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
@@ -199,22 +199,22 @@ def with_declared_keys(source: Source) -> Source:
 
 def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
     with file.location.open() as stream, readable_types(file):
-        return parse_footer(stream)
+        return _parse_footer(stream)
 
 
 @lru_cache(maxsize=32)
-def kept_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
+def _cached_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
     with location.open() as stream:
-        return parse_footer(stream)
+        return _parse_footer(stream)
 
 
-def parse_footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
+def _parse_footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
     # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
     reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
     return reader.metadata, reader.schema_arrow
 
 
-def offered_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
+def _file_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
     """A column with no values gets the null type, not its writer's guess."""
     groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
 
@@ -229,10 +229,10 @@ def offered_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
         leaf += _leaf_count(kind)
     categories = _categories(footer, stored)
     if not (empty or categories):
-        return offered(stored)
+        return source_schema(stored)
     fields = [pa.field(f.name, pa.null()) if i in empty else f for i, f in enumerate(stored)]
-    fields = [as_category(field) if field.name in categories else field for field in fields]
-    return offered(pa.schema(fields, stored.metadata))
+    fields = [_as_category(field) if field.name in categories else field for field in fields]
+    return source_schema(pa.schema(fields, stored.metadata))
 
 
 def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
@@ -242,7 +242,7 @@ def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
         return frozenset()
     if written := metadata.get(b"ARROW:schema"):
         return _dictionaries(written)
-    return frozenset(filter(Origin.of(stored).is_category, stored.names))
+    return frozenset(filter(PandasMetadata.of(stored).is_category, stored.names))
 
 
 @lru_cache(maxsize=32)
@@ -251,13 +251,13 @@ def _dictionaries(written: bytes) -> frozenset[str]:
     return frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
 
 
-def as_category(field: pa.Field) -> pa.Field:
+def _as_category(field: pa.Field) -> pa.Field:
     if pa.types.is_null(field.type) or pa.types.is_dictionary(field.type):
         return field
     return field.with_type(pa.dictionary(pa.int32(), field.type))
 
 
-def leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
+def _leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
     """For each stored column that is needed, the numbers of the physical columns to read."""
     kinds = stored.types
     starts = list(accumulate(map(_leaf_count, kinds), initial=0))
@@ -275,7 +275,7 @@ def leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
     return [sorted(own) for own in leaves.values()]
 
 
-def coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
+def _coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
     """The text that is wanted as levels. Left in its dictionary, it is never spelled out."""
     names = {field.name for field in wanted if LEVELS in marks(field)}
     starts = accumulate(map(_leaf_count, stored.types), initial=0)
@@ -298,7 +298,7 @@ class GroupBounds:
     columns: Mapping[str, Value]  # the least and the greatest value, or none if all are null
 
 
-def group_bounds(
+def _group_bounds(
     group: pq.RowGroupMetaData, leaves: Mapping[str, tuple[int, pa.DataType]]
 ) -> GroupBounds:
     """`leaves` has each wanted column's number in the file, and its type."""

@@ -19,13 +19,13 @@ from dcoreset.errors import InputError, NoRows, Note, data_changed, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import NOTE, File, FilePlan, Source, Split, damaged, describe, is_damage
 from dcoreset.sources.columns.marks import FROM_TEXT, LEVELS, marks
-from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
 
 if TYPE_CHECKING:
-    from dcoreset.sources.files.folder_keys import Key
-    from dcoreset.sources.text.inference import Draft
+    from dcoreset.sources.files.folder_keys import KeyColumn
+    from dcoreset.sources.text.inference import DraftPlan
 
 F = TypeVar("F", bound=File)
 T = TypeVar("T")
@@ -61,7 +61,7 @@ class FileSplit:
 
     file: File
     inner: Split
-    keys: Mapping[str, Key]
+    keys: Mapping[str, KeyColumn]
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
     is_text: bool = False
     stand_in: Sequence[pa.Field] = ()  # a column to count the rows by, if only keys are wanted
@@ -91,14 +91,14 @@ class FileSplit:
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
     """`label` is the target, which names the column that a format such as LIBSVM sets apart."""
-    if label is not None and len(within := mentioned(label)) == 1:
+    if label is not None and len(within := names_in(label)) == 1:
         label = within[0]
     if options.where is None or not any(file.keys for file in files):
         return _source(files, files, options, label)
-    from dcoreset.sources.files.folder_keys import ruled_in, trusted_keys
+    from dcoreset.sources.files.folder_keys import prune_by_keys, trusted_keys
 
     # Where all are ruled out, one file must still show whether the filter makes sense.
-    wanted = ruled_in(files, options.where, options) or files[:1]
+    wanted = prune_by_keys(files, options.where, options) or files[:1]
     source = _source(wanted, files, options, label)
     if not (skipped := len(files) - len(wanted)):
         return source
@@ -115,7 +115,7 @@ def _source(
     """Of some of the `listed` files."""
     schemas: dict[bytes, pa.Schema] = {}
 
-    def plan(file: File) -> Draft | FilePlan:
+    def plan(file: File) -> DraftPlan | FilePlan:
         planned = _plan(file, options, label)
         if not isinstance(planned, FilePlan):
             return planned
@@ -124,7 +124,7 @@ def _source(
         return replace(planned, schema=schema)
 
     prints = dict(zip(map(id, files), fingerprints(files, options), strict=True))
-    plans = _settled(for_each(files, plan), options)
+    plans = _with_types(map_files(files, plan), options)
     filled = [(file, plan) for file, plan in zip(files, plans, strict=True) if plan.splits]
     if not filled:
         raise NoRows(f"{describe(files)} has no rows")
@@ -147,13 +147,13 @@ def _source(
             for split in planned.splits
         ]
     schema = pa.schema([reconciled(fields) for fields in columns.values()])
-    notes = _brief((note for _, planned in filled for note in planned.notes), files)
+    notes = _capped_notes((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
     return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
 
 
-def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
+def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
     """Look into all the files, with retries, and at many at once where that hides the latency."""
 
     def look(file: F) -> T:
@@ -169,11 +169,11 @@ def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
 def fingerprints(files: Sequence[File], options: ReadOptions) -> list[bytes | None]:
     if options.engine in (None, "local"):
         return [None] * len(files)
-    return for_each(files, lambda file: fingerprint(file) if file.location.is_local else None)
+    return map_files(files, lambda file: fingerprint(file) if file.location.is_local else None)
 
 
-def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
-    def plan_with(reader: str) -> Draft | FilePlan:
+def _plan(file: File, options: ReadOptions, label: str | None) -> DraftPlan | FilePlan:
+    def plan_with(reader: str) -> DraftPlan | FilePlan:
         return importlib.import_module(f"dcoreset.sources.{reader}").plan(file, options, label)
 
     if not file.version.size:
@@ -192,20 +192,20 @@ def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePl
     return plan_with(next(by_magic, by_suffix))
 
 
-def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[FilePlan]:
+def _with_types(plans: Sequence[DraftPlan | FilePlan], options: ReadOptions) -> list[FilePlan]:
     """Text has no types of its own, so the text files settle theirs between them."""
     drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
     settled: Iterator[FilePlan] = iter(())
     if drafts:
-        from dcoreset.sources.text.inference import settle
+        from dcoreset.sources.text.inference import infer_types
 
-        settled = iter(settle(drafts, options))
+        settled = iter(infer_types(drafts, options))
     return [plan if isinstance(plan, FilePlan) else next(settled) for plan in plans]
 
 
 def _folder_keys(
     filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
-) -> list[dict[str, Key]]:
+) -> list[dict[str, KeyColumn]]:
     """For each file, the keys that it does not hold itself. No filter changes their types."""
     values = [
         {name: value for name, value in file.keys.items() if name not in plan.schema.names}
@@ -213,9 +213,9 @@ def _folder_keys(
     ]
     if not any(values):
         return [{}] * len(values)
-    from dcoreset.sources.files.folder_keys import settle_keys
+    from dcoreset.sources.files.folder_keys import infer_keys
 
-    keys = settle_keys([*values, *(file.keys for file in skipped)], options)
+    keys = infer_keys([*values, *(file.keys for file in skipped)], options)
     return [{name: keys[name] for name in own} for own in values]
 
 
@@ -225,7 +225,7 @@ def _stand_in(schema: pa.Schema) -> list[pa.Field]:
     return [pa.field(f.name, pa.string() if FROM_TEXT in marks(f) else f.type) for f in first]
 
 
-def _brief(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
+def _capped_notes(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
     """Each note once, and not one for each of a thousand files."""
     distinct = list(dict.fromkeys(notes))
     if len(distinct) <= _MOST_NOTES:

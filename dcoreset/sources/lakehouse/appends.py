@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import Snapshot
-from dcoreset.sources.files.readers import for_each
+from dcoreset.sources.files.readers import map_files
 from dcoreset.sources.lakehouse.table import DataFile, Table
 
 
@@ -37,7 +37,7 @@ def appended(
         except InputError as error:
             raise Diverged(f"files went, and its history does not tell why: {error}") from None
     live = _beyond(known, table.files)
-    if None in for_each(new, lambda file: file.location.version()):
+    if None in map_files(new, lambda file: file.location.version()):
         raise Diverged("new rows were compacted with old ones, and their own files are gone")
     return [*new, *live]
 

@@ -17,13 +17,13 @@ from dcoreset.sources.files.manifests import DELTA
 from dcoreset.sources.lakehouse.table import (
     Compaction,
     DataFile,
-    Deleted,
-    Places,
+    DeletionVector,
     Table,
     TableColumn,
-    keys,
+    UrlResolver,
+    column_keys,
     library_errors,
-    split,
+    split_url,
     unreadable,
 )
 from dcoreset.storage.location import Location, StorageOptions
@@ -63,22 +63,22 @@ _GOOGLE_METHODS = ("google_default", "cache", "cloud", "anon", "browser")  # as 
 
 def open_delta(given: Location | DeltaTable, options: StorageOptions) -> Table:
     if isinstance(given, Location):
-        if given.within is not None or split(given.url)[0] not in _STORES:
+        if given.within is not None or split_url(given.url)[0] not in _STORES:
             cause = "its log is read only from a local folder, S3, GCS or Azure; pass a DeltaTable"
             raise unreadable(given, DELTA, cause)
         options = given.fs.storage_options  # with the account that the URL names
         with library_errors(given, DELTA, options):
-            own = for_deltalake(given)
+            own = _for_deltalake(given)
             log = DeltaTable(given.url, storage_options=own)
     else:
         log, own = given, given._storage_options or {}
-        options = options or for_fsspec(log.table_uri, own)
+        options = options or _for_fsspec(log.table_uri, own)
     url, secrets = unquote(log.table_uri).rstrip("/"), {"fsspec": options, "deltalake": own}
-    places = Places(url, lambda bucket: options)
-    root, version = places.of(url), log.version()
+    urls = UrlResolver(url, lambda bucket: options)
+    root, version = urls.resolve(url), log.version()
 
     def files_at(number: int) -> list[DataFile]:
-        return _files(DeltaTable(log.table_uri, number, own), root, places)
+        return _files(DeltaTable(log.table_uri, number, own), root, urls)
 
     def compactions(since: str) -> Iterator[Compaction]:
         with library_errors(root, DELTA, secrets):
@@ -87,8 +87,8 @@ def open_delta(given: Location | DeltaTable, options: StorageOptions) -> Table:
                     yield files_at(number - 1), files_at(number)
 
     with library_errors(root, DELTA, secrets):
-        columns, files, name = _columns(log), _files(log, root, places), str(log.metadata().id)
-    snapshot = Snapshot("Delta Lake", root.identity, name, str(version), dict(keys(columns)))
+        columns, files, name = _columns(log), _files(log, root, urls), str(log.metadata().id)
+    snapshot = Snapshot("Delta Lake", root.identity, name, str(version), dict(column_keys(columns)))
     return Table(snapshot, columns, files, compactions)
 
 
@@ -111,7 +111,7 @@ def _columns(log: DeltaTable) -> tuple[TableColumn, ...]:
     return tuple(column(field, "") for field in pa.schema(log.schema().to_arrow()))
 
 
-def _files(log: DeltaTable, root: Location, places: Places) -> list[DataFile]:
+def _files(log: DeltaTable, root: Location, urls: UrlResolver) -> list[DataFile]:
     protocol = log.protocol()
     if protocol.min_reader_version > _NEWEST_READER:
         raise unreadable(root, DELTA, f"it needs reader version {protocol.min_reader_version}")
@@ -120,7 +120,7 @@ def _files(log: DeltaTable, root: Location, places: Places) -> list[DataFile]:
 
     def place(uri: str) -> Location:
         is_absolute = uri.startswith("/") or ":/" in uri
-        return places.of(unquote(uri)) if is_absolute else root.at(f"{root.path}/{unquote(uri)}")
+        return urls.resolve(unquote(uri)) if is_absolute else root.at(f"{root.path}/{unquote(uri)}")
 
     actions = pa.table(log.get_add_actions())
     used = {"path", "size_bytes", "partition", "deletion_vector"}.intersection(actions.column_names)
@@ -130,7 +130,7 @@ def _files(log: DeltaTable, root: Location, places: Places) -> list[DataFile]:
         for batch in pa.RecordBatchReader.from_stream(log.deletion_vectors()):
             for uri, live in zip(batch["filepath"], batch["selection_vector"], strict=True):
                 is_live = live.values.to_numpy(zero_copy_only=False)
-                vectors[place(uri.as_py()).path] = Deleted.of(~is_live)
+                vectors[place(uri.as_py()).path] = DeletionVector.of(~is_live)
     key_of, files = {column.name: column.key for column in _columns(log)}, []
     for add in adds:
         location = place(add["path"])
@@ -149,8 +149,8 @@ def _is_compaction(commit: Location) -> bool:
     return bool(moves) and all(move.get("dataChange") is False for move in moves)
 
 
-def for_deltalake(folder: Location) -> dict[str, str]:
-    store, given = split(folder.url)[0], folder.fs.storage_options
+def _for_deltalake(folder: Location) -> dict[str, str]:
+    store, given = split_url(folder.url)[0], folder.fs.storage_options
     options = {
         _PREFIXES[store] + names[0]: "true" if value is True else value
         for name, names in _NAMES.get(store, {}).items()
@@ -169,8 +169,8 @@ def for_deltalake(folder: Location) -> dict[str, str]:
     return options
 
 
-def for_fsspec(url: str, options: Mapping[str, str]) -> dict[str, Any]:
-    store = split(url)[0]
+def _for_fsspec(url: str, options: Mapping[str, str]) -> dict[str, Any]:
+    store = split_url(url)[0]
     given = {k.lower().removeprefix(_PREFIXES.get(store, "")): v for k, v in options.items()}
     own: dict[str, Any] = {
         name: given[alias].lower() == "true" if name in _SWITCHES else given[alias]

@@ -29,13 +29,13 @@ from dcoreset.sources.files.manifests import ICEBERG, ICEBERG_METADATA
 from dcoreset.sources.lakehouse.table import (
     Compaction,
     DataFile,
-    Deleted,
-    Places,
+    DeletionVector,
     Table,
     TableColumn,
-    keys,
+    UrlResolver,
+    column_keys,
     library_errors,
-    split,
+    split_url,
     unreadable,
 )
 from dcoreset.storage.location import Location, StorageOptions
@@ -51,12 +51,12 @@ def open_iceberg(given: Location | iceberg.Table, options: StorageOptions) -> Ta
             text = (given if is_file else _current_metadata(given)).read()
             text = gzip.decompress(text) if text.startswith(b"\x1f\x8b") else text
             metadata = TableMetadataUtil.parse_raw(text.decode())
-        places = Places(given.url, lambda bucket: options)
-        return _Log(metadata, _Store(places), places, options).table()
+        urls = UrlResolver(given.url, lambda bucket: options)
+        return _Log(metadata, _Store(urls), urls, options).table()
     properties = given.io.properties
-    places = Places(given.location(), lambda bucket: options or _for_fsspec(bucket, properties))
+    urls = UrlResolver(given.location(), lambda bucket: options or _for_fsspec(bucket, properties))
     secrets = {"fsspec": options, "pyiceberg": properties}
-    return _Log(given.metadata, given.io, places, secrets).table()
+    return _Log(given.metadata, given.io, urls, secrets).table()
 
 
 def _current_metadata(folder: Location) -> Location:
@@ -88,7 +88,7 @@ def _for_fsspec(bucket: str, properties: Mapping[str, str]) -> StorageOptions:
             f"the catalog signs each request to {bucket}, which workers cannot ask it to do; "
             "give keys in storage_options"
         )
-    if (store := split(bucket)[0]) not in ("s3", "gs", "abfs"):
+    if (store := split_url(bucket)[0]) not in ("s3", "gs", "abfs"):
         return None
     return FsspecFileIO(properties).get_fs(store, urlsplit(bucket).hostname).storage_options
 
@@ -97,21 +97,21 @@ def _for_fsspec(bucket: str, properties: Mapping[str, str]) -> StorageOptions:
 class _Store:
     """As much of pyiceberg's FileIO as reading manifests takes, with dcoreset's own options."""
 
-    places: Places
+    urls: UrlResolver
     location: str = ""
 
     def new_input(self, location: str) -> _Store:
-        return _Store(self.places, location)
+        return _Store(self.urls, location)
 
     def open(self, seekable: bool = True) -> io.BytesIO:
-        return io.BytesIO(self.places.of(self.location).read())
+        return io.BytesIO(self.urls.resolve(self.location).read())
 
 
 @dataclass(frozen=True)
 class _Log:
     metadata: Any
     file_io: Any
-    places: Places
+    urls: UrlResolver
     secrets: StorageOptions
 
     @property
@@ -124,10 +124,10 @@ class _Log:
             names = dict(_stored_names(metadata.name_mapping() or ()))
             columns = tuple(_column(field, names) for field in metadata.schema().fields)
             files = self._files(current.snapshot_id) if current else []
-        place = self.places.of(metadata.location.rstrip("/")).identity
+        place = self.urls.resolve(metadata.location.rstrip("/")).identity
         version = str(current.snapshot_id) if current else "none"
         snapshot = Snapshot(
-            "Iceberg", place, str(metadata.table_uuid), version, dict(keys(columns))
+            "Iceberg", place, str(metadata.table_uuid), version, dict(column_keys(columns))
         )
         return Table(snapshot, columns, files, self._compactions)
 
@@ -160,25 +160,25 @@ class _Log:
                 for place, field in enumerate(specs[data.spec_id].fields)
                 if isinstance(field.transform, IdentityTransform)
             }
-            location, size = self.places.of(data.file_path), data.file_size_in_bytes
+            location, size = self.urls.resolve(data.file_path), data.file_size_in_bytes
             files.append(DataFile.of(location, size, partition, deleted.get(data.file_path)))
         return files
 
-    def _deleted(self, tasks: Iterable[Any]) -> dict[str, Deleted | None]:
+    def _deleted(self, tasks: Iterable[Any]) -> dict[str, DeletionVector | None]:
         """By data file. Each delete file is read once, and counts only where the plan says."""
         applies: dict[Any, dict[str, int]] = defaultdict(dict)
         for task in tasks:
             for deletes in task.delete_files:
                 applies[deletes][task.file.file_path] = task.file.record_count
-        found: dict[str, Deleted | None] = {}
+        found: dict[str, DeletionVector | None] = {}
         for deletes, rows in applies.items():
             self._check_format(deletes, "PARQUET", "PUFFIN")
-            for path, positions in _positions(self.places.of(deletes.file_path).read()):
+            for path, positions in _positions(self.urls.resolve(deletes.file_path).read()):
                 if path in rows:
                     earlier = found.get(path)
                     mask = earlier.mask(rows[path]) if earlier else np.zeros(rows[path], bool)
                     mask[positions] = True
-                    found[path] = Deleted.of(mask)
+                    found[path] = DeletionVector.of(mask)
         return found
 
     def _check_format(self, file: Any, *readable: str) -> None:

@@ -13,48 +13,54 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import NoRows, Note
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, Source, damaged
-from dcoreset.sources.columns.fields import find, offered, picked, roots
+from dcoreset.sources.columns.fields import Projection, source_schema
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import LEVELS, marks
 from dcoreset.sources.expressions.values import Value
 from dcoreset.sources.files.parquet import RowGroups, read_footer, row_groups
-from dcoreset.sources.files.readers import FileSplit, fingerprints, for_each
-from dcoreset.sources.lakehouse.table import DataFile, Deleted, Reading, Table, readings
+from dcoreset.sources.files.readers import FileSplit, fingerprints, map_files
+from dcoreset.sources.lakehouse.table import (
+    ColumnMapping,
+    DataFile,
+    DeletionVector,
+    Table,
+    map_columns,
+)
 
 
 @dataclass(frozen=True)
 class TableRows:
     groups: RowGroups
-    readings: Sequence[Reading]  # shared by all the files of one schema
+    mappings: Sequence[ColumnMapping]  # shared by all the files of one schema
     partition: Mapping[str, Any]
-    deleted: Deleted | None  # counted from this split's first row
+    deleted: DeletionVector | None  # counted from this split's first row
 
     @property
     def rows(self) -> int:
         return self.groups.rows
 
-    def narrowed(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[TableRows]:
-        runs = self.groups.narrowed(may_match)
+    def pruned(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[TableRows]:
+        runs = self.groups.pruned(may_match)
         if self.deleted is None:
             return [replace(self, groups=run) for run in runs]
         mask, start = self.deleted.mask(self.rows), self.groups.first_row
-        masks = (Deleted.of(mask[run.first_row - start :][: run.rows]) for run in runs)
+        masks = (DeletionVector.of(mask[run.first_row - start :][: run.rows]) for run in runs)
         return [replace(self, groups=r, deleted=m) for r, m in zip(runs, masks, strict=True)]
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        columns = find(pa.schema(reading.field for reading in self.readings), schema.names)
-        by_name = {reading.field.name: reading for reading in self.readings}
-        wanted, names = [by_name[name] for name in roots(columns)], roots(columns)
+        projection = Projection.of(pa.schema(each.field for each in self.mappings), schema.names)
+        by_name = {mapping.field.name: mapping for mapping in self.mappings}
+        wanted, names = [by_name[name] for name in projection.roots], projection.roots
         live = None if self.deleted is None else pa.array(~self.deleted.mask(self.groups.rows))
         start = 0
         for rows, stored in self._stored(wanted, schema):
             arrays = [r.values(stored.get(r.stored_name), self.partition, rows) for r in wanted]
-            batch = picked(pa.RecordBatch.from_arrays(arrays, names), columns)
+            batch = projection.apply(pa.RecordBatch.from_arrays(arrays, names))
             yield batch if live is None else batch.filter(live.slice(start, rows))
             start += rows
 
     def _stored(
-        self, wanted: Sequence[Reading], schema: pa.Schema
+        self, wanted: Sequence[ColumnMapping], schema: pa.Schema
     ) -> Iterator[tuple[int, Mapping[str | None, pa.Array]]]:
         """Batch by batch, the number of rows and those of the columns that the file holds."""
         levels = {field.name: marks(field) for field in schema if LEVELS in marks(field)}
@@ -78,8 +84,8 @@ class TableRows:
 
 def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) -> Source:
     """Some or all of a table's files, under its present columns."""
-    by_schema: dict[bytes, tuple[Reading, ...]] = {}
-    schema = offered(pa.schema(column.field for column in table.columns))
+    by_schema: dict[bytes, tuple[ColumnMapping, ...]] = {}
+    schema = source_schema(pa.schema(column.field for column in table.columns))
     files = sorted(files, key=lambda file: file.location.path)
     wanted, in_filter = _wanted(table, files, schema, options)
 
@@ -87,7 +93,7 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
         file = File(data.location, data.version)  # tasks have no use for the rest
         footer, stored = read_footer(file)
         if (key := stored.remove_metadata().serialize().to_pybytes()) not in by_schema:
-            by_schema.setdefault(key, readings(table.columns, list(stored), file))
+            by_schema.setdefault(key, map_columns(table.columns, list(stored), file))
         if data.deleted and data.deleted.length > footer.num_rows:
             raise damaged(file, "its table deletes rows that it does not have")
         is_deleted = data.deleted.mask(footer.num_rows) if data.deleted else np.zeros(0, bool)
@@ -102,10 +108,11 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
         for groups in row_groups(file, footer, stored, bounded):
             own = is_deleted[groups.first_row :][: groups.rows]
             if own.sum() < groups.rows:
-                splits.append(TableRows(groups, by_schema[key], data.partition, Deleted.of(own)))
+                deleted = DeletionVector.of(own)
+                splits.append(TableRows(groups, by_schema[key], data.partition, deleted))
         return splits
 
-    planned = zip(for_each(wanted, plan), fingerprints(wanted, options), strict=True)
+    planned = zip(map_files(wanted, plan), fingerprints(wanted, options), strict=True)
     splits = [FileSplit(rows.groups.file, rows, {}, mark) for own, mark in planned for rows in own]
     if not splits:
         raise NoRows(f"{table.snapshot.table} has no rows")
@@ -127,7 +134,7 @@ def _wanted(
     used = [column for column in table.columns if column.name in where.schema.names]
 
     def may_match(file: DataFile) -> bool:
-        known = (Reading(c.field, c.key, None, None) for c in used if c.key in file.partition)
+        known = (ColumnMapping(c.field, c.key, None, None) for c in used if c.key in file.partition)
         return where.may_match({r.field.name: r.values(None, file.partition, 1) for r in known}, {})
 
     if files and not (files := list(filter(may_match, files))):

@@ -26,6 +26,8 @@ from dcoreset.storage.location import Location, StorageOptions, Version
 from dcoreset.storage.redaction import redact, redact_url
 from dcoreset.storage.urls import location_of
 
+Partition: TypeAlias = Mapping[str, Any]  # a file's partition values, by their columns' keys
+
 _FIELD_ID = b"PARQUET:field_id"
 
 _LOGGED = "logged:"  # a table never rewrites a file, so its log has no stamp to give
@@ -50,24 +52,24 @@ class TableColumn:
         return pa.field(self.name, pa.string() if kind == pa.large_string() else plain(kind))
 
 
-def keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tuple[str, str]]:
+def column_keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Each name that a run can use, with its column's key. A real column wins over a field."""
     for column in columns:
-        yield from keys(column.children, f"{prefix}{column.name}.")
+        yield from column_keys(column.children, f"{prefix}{column.name}.")
     yield from ((prefix + column.name, column.key) for column in columns)
 
 
 @dataclass(frozen=True)
-class Reading:
+class ColumnMapping:
     """How to get one of the table's columns from the files of one schema."""
 
     field: pa.Field
     key: str
     default: Any
     stored_name: str | None
-    children: tuple[Reading, ...] = ()
+    children: tuple[ColumnMapping, ...] = ()
 
-    def values(self, stored: pa.Array | None, partition: Mapping[str, Any], rows: int) -> pa.Array:
+    def values(self, stored: pa.Array | None, partition: Partition, rows: int) -> pa.Array:
         kind = self.field.type
         if stored is None:
             value = partition.get(self.key, self.default)
@@ -89,9 +91,9 @@ class Reading:
         return decoded(stored).cast(kind, safe=not pa.types.is_timestamp(kind))
 
 
-def readings(
+def map_columns(
     columns: Sequence[TableColumn], stored: Sequence[pa.Field], file: File
-) -> tuple[Reading, ...]:
+) -> tuple[ColumnMapping, ...]:
     by_id = {int(marks(field)[_FIELD_ID]): field for field in stored if _FIELD_ID in marks(field)}
     by_name = {field.name.casefold(): field for field in stored} | {f.name: f for f in stored}
     if not (by_id or any(column.stored_names for column in columns)):
@@ -105,18 +107,18 @@ def readings(
         spellings = (each for name in column.stored_names for each in (name, name.casefold()))
         return next((by_name[name] for name in spellings if name in by_name), None)
 
-    def reading(column: TableColumn) -> Reading:
-        absent = Reading(column.field, column.key, column.default, None)
+    def mapping(column: TableColumn) -> ColumnMapping:
+        absent = ColumnMapping(column.field, column.key, column.default, None)
         if (found := find(column)) is None or pa.types.is_null(found.type):
             return absent
         if column.children and not pa.types.is_struct(found.type):
             raise InputError(
                 f"{file} has {found.type} where its table has the struct {column.name!r}"
             )
-        children = readings(column.children, list(found.type), file) if column.children else ()
+        children = map_columns(column.children, list(found.type), file) if column.children else ()
         return replace(absent, stored_name=found.name, children=children)
 
-    found = tuple(map(reading, columns))
+    found = tuple(map(mapping, columns))
     claims = Counter(each.stored_name for each in found if each.stored_name is not None)
     if shared := [name for name, count in claims.items() if count > 1]:
         raise InputError(
@@ -132,14 +134,14 @@ def _hides_struct(kind: pa.DataType) -> bool:
 
 
 @dataclass(frozen=True)
-class Deleted:
+class DeletionVector:
     """A bit for each row up to the last deleted one, compressed, as tasks are sent their own."""
 
     packed: bytes
     length: int
 
     @classmethod
-    def of(cls, is_deleted: NDArray[np.bool_]) -> Deleted | None:
+    def of(cls, is_deleted: NDArray[np.bool_]) -> DeletionVector | None:
         if not is_deleted.any():
             return None
         length = len(is_deleted) - int(is_deleted[::-1].argmax())
@@ -157,12 +159,12 @@ class Deleted:
 
 @dataclass(frozen=True)
 class DataFile(File):
-    partition: Mapping[str, Any] = field(default_factory=dict)  # values, by their columns' keys
-    deleted: Deleted | None = None
+    partition: Partition = field(default_factory=dict)
+    deleted: DeletionVector | None = None
 
     @classmethod
     def of(
-        cls, location: Location, size: int, partition: Mapping[str, Any], deleted: Deleted | None
+        cls, location: Location, size: int, partition: Partition, deleted: DeletionVector | None
     ) -> DataFile:
         version = Version(size, _LOGGED)
         return cls(location.pin(version), version, partition=partition, deleted=deleted)
@@ -204,15 +206,15 @@ def unreadable(name: object, kind: str, cause: str) -> InputError:
 
 
 @dataclass(frozen=True)
-class Places:
+class UrlResolver:
     """A log may name any URL. Only those in the table's own kind of store are followed."""
 
     table: str  # its URL
     options: Callable[[str], StorageOptions]  # for a bucket's URL
     _buckets: dict[str, Location] = field(default_factory=dict)
 
-    def of(self, url: str) -> Location:
-        (store, authority), (own, _) = split(url), split(self.table)
+    def resolve(self, url: str) -> Location:
+        (store, authority), (own, _) = split_url(url), split_url(self.table)
         if store != own:
             raise InputError(
                 f"{redact_url(self.table)} lists {redact_url(url)}, which is in another kind of "
@@ -227,7 +229,7 @@ class Places:
         return top.at(top.path.rstrip("/") + inside)
 
 
-def split(url: str) -> tuple[str, str]:
+def split_url(url: str) -> tuple[str, str]:
     """The kind of store, as fsspec calls it, and `//` with the bucket or the host, if any."""
     if not (found := _AUTHORITY.match(url)):
         return "file", ""

@@ -16,7 +16,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.columns.marks import SPARSE_VECTOR
 from dcoreset.sources.memory.frames import MemorySplit, mapping_source
-from dcoreset.sources.memory.objects import check_lengths, native, to_arrow
+from dcoreset.sources.memory.objects import check_lengths, native_numbers, to_arrow
 
 VECTOR = "x"
 
@@ -95,7 +95,7 @@ def as_matrix(array: Any) -> Any:
 def as_numbers(values: Any, name: str) -> Any:
     """A target or the weights, in a NumPy type."""
     values = np.asarray(values)
-    return numbers(to_arrow(values), name) if values.dtype == object else native(values)
+    return numbers(to_arrow(values), name) if values.dtype == object else native_numbers(values)
 
 
 def array_schema(
@@ -115,7 +115,7 @@ def array_source(array: Any, extras: Mapping[str, Any]) -> Source:
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float), np.nan)
     matrix = as_matrix(array if is_sparse(array) else np.asarray(array))
-    matrix = matrix.tocsr() if is_sparse(matrix) else native(matrix)
+    matrix = matrix.tocsr() if is_sparse(matrix) else native_numbers(matrix)
     if matrix.dtype == object and not all(isinstance(value, str) for value in matrix.flat):
         return mapping_source({f"x{j}": column for j, column in enumerate(matrix.T)}, extras)
     check_lengths(extras, matrix.shape[0])

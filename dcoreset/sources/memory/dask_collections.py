@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import Source, Split
-from dcoreset.sources.columns.fields import column_name, find, roots
+from dcoreset.sources.columns.fields import Projection, column_name
 from dcoreset.sources.columns.marks import NUMERIC, marked
 from dcoreset.sources.memory.arrays import ArraySplit, array_schema, as_matrix, as_numbers
 from dcoreset.sources.memory.frames import PandasSplit, pandas_schemas
@@ -94,7 +94,7 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     def cut(names: tuple[str, ...]) -> Cut:
         # A frame and a series that were optimised apart would each run their own copy of a shuffle
         # or a join, and their rows might no longer pair up.
-        wanted = frame if extras else _narrowed(frame, roots(find(stored, names)))
+        wanted = frame if extras else _projected(frame, Projection.of(stored, names).roots)
         parts = wanted.to_delayed(optimize_graph=False)
         beside = {name: _cut_like(frame, parts, values, name) for name, values in extras.items()}
         return _cut(partial(_frame_split, stored), parts, beside)
@@ -107,7 +107,7 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     return Source(schema, splits, engine="dask", frame=lambda columns: cut(tuple(columns.names)))
 
 
-def _narrowed(frame: Any, names: Sequence[str]) -> Any:
+def _projected(frame: Any, names: Sequence[str]) -> Any:
     """With only these columns read. Full optimisation would also fuse, and renumber, partitions."""
     labels = frame.columns
     if labels.is_unique and all(isinstance(label, str) for label in labels):

@@ -12,11 +12,11 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns.fields import Column, column_name, find, offered, picked, roots
+from dcoreset.sources.columns.fields import Column, Projection, column_name, source_schema
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
 from dcoreset.sources.memory.objects import (
-    check_free,
     check_lengths,
+    check_new_names,
     is_single,
     object_type,
     to_arrow,
@@ -40,9 +40,9 @@ class ArrowSplit(MemorySplit):
     table: pa.Table
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        columns = find(self.table.schema, schema.names)
-        for batch in self.table.select(roots(columns)).combine_chunks().to_batches():
-            yield picked(batch, columns)
+        projection = Projection.of(self.table.schema, schema.names)
+        for batch in self.table.select(projection.roots).combine_chunks().to_batches():
+            yield projection.apply(batch)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickled slice would bring the buffers of the whole table along.
@@ -58,12 +58,12 @@ def _unpickle_arrow_split(first_row: int, stream: pa.Buffer) -> ArrowSplit:
 
 def arrow_source(table: pa.Table, extras: Mapping[str, Any]) -> Source:
     check_lengths(extras, len(table))
-    check_free(extras, table.column_names)
+    check_new_names(extras, table.column_names)
     for name, values in extras.items():
         table = table.append_column(name, [to_arrow(np.asarray(values))])
     starts = range(0, len(table), BUDGETS.split_rows)
     splits = [ArrowSplit(start, None, table.slice(start, BUDGETS.split_rows)) for start in starts]
-    return Source(offered(table.schema), splits)
+    return Source(source_schema(table.schema), splits)
 
 
 def mapping_source(columns: Mapping[Any, Any], extras: Mapping[str, Any]) -> Source:
@@ -88,12 +88,12 @@ class PandasSplit(MemorySplit):
     stored: pa.Schema
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        columns = find(self.stored, schema.names)
-        wanted = _series(self.frame, self.extras, roots(columns))
+        projection = Projection.of(self.stored, schema.names)
+        wanted = _series(self.frame, self.extras, projection.roots)
         for start in range(0, len(self.frame), BUDGETS.split_rows):
             rows = slice(start, start + BUDGETS.split_rows)
             part = {name: series.iloc[rows] for name, series in wanted.items()}
-            arrays = [_read(part[column.path[0]], column) for column in columns]
+            arrays = [_read(part[column.path[0]], column) for column in projection.columns]
             yield pa.RecordBatch.from_arrays(arrays, schema.names)
 
 
@@ -133,11 +133,11 @@ def pandas_schemas(frame: Any, extras: Mapping[str, Any]) -> tuple[pa.Schema, pa
     """What a frame stores, and what it offers."""
     own = [(column_name(name), series) for name, series in frame.items()]
     names = [name for name, _ in own]
-    check_free(extras, names)
+    check_new_names(extras, names)
     levels = [name for name in _levels(frame) if name not in {*names, *extras}]
     more = _series(frame, extras, [*extras, *levels])
     stored = pa.schema((name, _column_type(series)) for name, series in [*own, *more.items()])
-    fields = (marked(f, ASIDE, UNLISTED) if f.name in levels else f for f in offered(stored))
+    fields = (marked(f, ASIDE, UNLISTED) if f.name in levels else f for f in source_schema(stored))
     return stored, pa.schema(fields)
 
 

@@ -59,7 +59,7 @@ def to_arrow(values: Any) -> pa.Array:
         values = np.asarray(values)
     dtype: Any = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and not np.ma.isMaskedArray(values):
-        values = native(np.asarray(values))
+        values = native_numbers(np.asarray(values))
         if values.ndim == 1:
             return pa.array(values)  # no copy: NaN means missing as it is
         values = list(values)  # a matrix is a column of vectors
@@ -82,7 +82,7 @@ def _from_polars(series: Any) -> pa.Array:
     return to_arrow(series.to_list())
 
 
-def native(numbers: Any) -> Any:
+def native_numbers(numbers: Any) -> Any:
     """An array of numbers in a width and byte order that Arrow has."""
     dtype = numbers.dtype
     if dtype.kind == "f" and dtype.itemsize > 8:
@@ -170,7 +170,7 @@ def check_lengths(columns: Mapping[str, Any], rows: float) -> None:
             raise InputError(f"{name} has {length:,} values, but the features have {rows:,} rows")
 
 
-def check_free(extras: Mapping[str, Any], names: Collection[str]) -> None:
+def check_new_names(extras: Mapping[str, Any], names: Collection[str]) -> None:
     for name in extras:
         if name in names:
             raise InputError(f"the table has a column {name!r} already; give a column's name")

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns.fields import find, offered
+from dcoreset.sources.columns.fields import Projection, source_schema
 
 
 def spark_source(frame: Any) -> Source:
@@ -21,7 +21,7 @@ def spark_source(frame: Any) -> Source:
     if not hasattr(type(frame), "mapInArrow"):
         raise InputError(f"cannot read a Spark {type(frame).__name__}; give a DataFrame")
     zone = _arrow_zone(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-    schema = offered(pa.schema(_arrow_type(frame.schema, zone)))
+    schema = source_schema(pa.schema(_arrow_type(frame.schema, zone)))
     return Source(schema, [], engine="spark", frame=frame)
 
 
@@ -38,7 +38,7 @@ def spark_columns(frame: Any, names: Sequence[str]) -> Any:
     stored = pa.schema(_arrow_type(frame.schema))
     # Renaming by position is safe for names with dots, backticks, or twins in another case.
     frame = frame.toDF(*(f"c{place}" for place in range(len(stored))))
-    paths = (column.path for column in find(stored, names))
+    paths = (column.path for column in Projection.of(stored, names).columns)
     wanted = (reduce(getitem, inner, frame[stored.names.index(top)]) for top, *inner in paths)
     frame = frame.select(*(column.alias(f"c{place}") for place, column in enumerate(wanted)))
     for name, field in zip(names, frame.schema, strict=True):

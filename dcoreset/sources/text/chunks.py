@@ -22,7 +22,7 @@ from dcoreset.sources.base import NOTE, File, damaged
 from dcoreset.sources.text.csv.quoting import (
     JOINED,
     LINE_END,
-    Standard,
+    StandardText,
     Syntax,
     records,
     standardise,
@@ -167,7 +167,7 @@ class TextFile:
             stream.seek(start)
             return stream.read(self.file.version.size - start)
 
-    def chunks(self, start: int, stop: int | None) -> Iterator[Standard]:
+    def chunks(self, start: int, stop: int | None) -> Iterator[StandardText]:
         """The records that start in a range. CSV comes in its standard form."""
         with self.open() as stream:
             left = None if stop is None else self._boundary(stream, stop)
@@ -196,13 +196,13 @@ class TextFile:
                     raise self._doubtful_quote(rest)
                 yield self._checked(found)
 
-    def standard(self, data: bytes, stop: int, final: bool = True) -> Standard:
+    def standard(self, data: bytes, stop: int, final: bool = True) -> StandardText:
         """The records that start before `stop`."""
         if self.syntax is None:
-            return Standard(data[:stop], stop)
+            return StandardText(data[:stop], stop)
         return standardise(data, stop, self.syntax, BUDGETS.text_record_bytes, final)
 
-    def _checked(self, found: Standard) -> Standard:
+    def _checked(self, found: StandardText) -> StandardText:
         if found.doubt is not None:
             raise self._doubtful_quote(found.doubt)
         if found.text.isascii():

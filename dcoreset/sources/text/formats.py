@@ -11,7 +11,7 @@ from dcoreset.sources.base import File, FilePlan
 from dcoreset.sources.text import jsonl, libsvm
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv import reader as csv
-from dcoreset.sources.text.inference import Draft
+from dcoreset.sources.text.inference import DraftPlan
 
 _JSON_OBJECT = re.compile(rb'(?:\s*+(?:#|//|```).*+)*+\s*\{\s*(?:"[^\n]*"\s*:|\}\s*\{)')
 _JSON_ARRAY = re.compile(rb"\s*\[\s*\{")
@@ -20,10 +20,10 @@ _LIBSVM_ROW = re.compile(
 )
 
 
-def plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
+def plan(file: File, options: ReadOptions, label: str | None) -> DraftPlan | FilePlan:
     text = TextFile.sniff(file, options.encoding)
     sample, complete = text.sample()
-    planned: Draft | FilePlan
+    planned: DraftPlan | FilePlan
     if _JSON_ARRAY.match(sample):
         raise InputError(f"{file} is one JSON array; write it as JSON Lines, one object a line")
     if _JSON_OBJECT.match(sample):

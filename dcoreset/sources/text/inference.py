@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.options import as_list, named_columns
-from dcoreset.options.names import means
+from dcoreset.options.names import may_mean
 from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan, is_damage
 from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
-from dcoreset.sources.expressions.expression import mentioned
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.text.chunks import TextSplit
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.values import Notation
@@ -33,17 +33,17 @@ class GuessedSplit(TextSplit):
     notations: Mapping[str, Notation]
 
     @abstractmethod
-    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+    def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         """Chunk by chunk, what the cells show of the columns that are still in question."""
 
-    def settled(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
+    def with_notations(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
         syntax = self.text.syntax
         syntax = syntax.with_backslash() if syntax and has_backslashes else syntax
         return replace(self, text=replace(self.text, syntax=syntax), notations=notations)
 
 
 @dataclass(frozen=True)
-class Draft:
+class DraftPlan:
     """A text file's plan, before the table's files have settled the types between them."""
 
     names: tuple[str, ...]
@@ -66,13 +66,13 @@ class Draft:
         return syntax is not None and syntax.escapes[0] == "\\"
 
 
-def settle(drafts: Sequence[Draft], options: ReadOptions) -> list[FilePlan]:
+def infer_types(drafts: Sequence[DraftPlan], options: ReadOptions) -> list[FilePlan]:
     """One type for each column, and for each file the notation of its columns."""
     if options.decimal and options.decimal == options.thousands:
         raise InputError("the decimal mark and the thousands separator must differ")
-    drafts = _looked_further(drafts, options)
-    table = _Table(drafts, options)
-    return [table.plan(draft, own) for draft, own in zip(drafts, table.notations, strict=True)]
+    drafts = _with_more_evidence(drafts, options)
+    inference = _Inference(drafts, options)
+    return list(map(inference.plan, drafts, inference.notations))
 
 
 def _pooled(found: Iterable[Mapping[str, Evidence]]) -> dict[str, Evidence]:
@@ -99,7 +99,7 @@ def _agreed(notations: Sequence[Notation]) -> Notation:
 
 
 @dataclass
-class _Questions:
+class _OpenQuestions:
     """What is still unknown about the columns that the run may use."""
 
     options: ReadOptions
@@ -115,23 +115,23 @@ class _Questions:
 
     def _mentioned(self) -> list[str]:
         texts = [*named_columns(self.options)[0], *as_list(self.options.where)]
-        return [name for text in texts for name in mentioned(text, self.seen)]
+        return [name for text in texts for name in names_in(text, self.seen)]
 
     def is_open(self, name: str) -> bool:
         evidence, (names, any_column) = self.seen.get(name, _NOTHING), self._named
         if not evidence.shows_type or (evidence.needs_decimal and not self.decimal_is_known):
-            return any_column or any(means(given, name, ()) for given in names)
+            return any_column or any(may_mean(given, name, ()) for given in names)
         if evidence.needs_date_order and not self.options.date_order:  # used only if named
-            is_named = any(means(given, name, ()) for given in names)
+            is_named = any(may_mean(given, name, ()) for given in names)
             return is_named or not named_columns(self.options)[0]
         return False
 
-    def remain(self, draft: Draft) -> bool:
+    def remain(self, draft: DraftPlan) -> bool:
         if any(map(self.is_open, self.seen if draft.is_open_ended else draft.evidence)):
             return True
         if not draft.is_open_ended:
             return False
-        met = (any(means(given, name, ()) for name in self.seen) for given in self._mentioned())
+        met = (any(may_mean(given, name, ()) for name in self.seen) for given in self._mentioned())
         return self._named[1] or not all(met)
 
     def add(self, found: Mapping[str, Evidence]) -> None:
@@ -139,20 +139,21 @@ class _Questions:
         self.decimal_is_known |= any(evidence.decimal for evidence in found.values())
 
 
-def _looked_further(drafts: Sequence[Draft], options: ReadOptions) -> list[Draft]:
+def _with_more_evidence(drafts: Sequence[DraftPlan], options: ReadOptions) -> list[DraftPlan]:
     """Read on past the first lines, for as long as that can settle something."""
     if all(draft.is_complete for draft in drafts):
         return list(drafts)
     seen = _pooled(draft.evidence for draft in drafts)
     known = bool(options.decimal or options.thousands) or any(e.decimal for e in seen.values())
-    questions = _Questions(options, seen, known or all(d.delimiter in (",", None) for d in drafts))
+    is_comma_taken = all(draft.delimiter in (",", None) for draft in drafts)
+    questions = _OpenQuestions(options, seen, known or is_comma_taken)
 
-    def further(draft: Draft) -> Draft:
+    def further(draft: DraftPlan) -> DraftPlan:
         if draft.is_complete or not questions.remain(draft):
             return draft
         found = [draft.evidence]
         try:
-            for more in (each for split in draft.splits for each in split.look(questions.is_open)):
+            for more in (each for split in draft.splits for each in split.scan(questions.is_open)):
                 questions.add(more)
                 found.append(more)
                 if not questions.remain(draft):
@@ -166,10 +167,10 @@ def _looked_further(drafts: Sequence[Draft], options: ReadOptions) -> list[Draft
 
 
 @dataclass
-class _Table:
+class _Inference:
     """What the files show between them."""
 
-    drafts: Sequence[Draft]
+    drafts: Sequence[DraftPlan]
     options: ReadOptions
     _schemas: dict[object, pa.Schema] = field(default_factory=dict)
 
@@ -191,14 +192,14 @@ class _Table:
         self.notations = [self._notations(draft) for draft in self.drafts]
         self._fields = {name: self._field(name) for name in self._evidence}
 
-    def _names(self, draft: Draft) -> tuple[str, ...]:
+    def _names(self, draft: DraftPlan) -> tuple[str, ...]:
         return self._keys if draft.is_open_ended else draft.names
 
     def _field(self, name: str) -> pa.Field:
         notation = _agreed([own[name] for own in self.notations if name in own])
         return notation.noted_on(self._evidence[name].guess(name))
 
-    def plan(self, draft: Draft, notations: Mapping[str, Notation]) -> FilePlan:
+    def plan(self, draft: DraftPlan, notations: Mapping[str, Notation]) -> FilePlan:
         names = self._names(draft)
         if (names, draft.aside) not in self._schemas:
             fields = (self._fields[name] for name in names)
@@ -216,7 +217,7 @@ class _Table:
         orders = (n.date_order for name, n in notations.items() if self._evidence[name].ambiguous)
         if self.options.date_order is None and (order := _only(orders)):
             guesses.append(f"--date-order {order}")
-        splits = [split.settled(notations, self._has_backslashes) for split in draft.splits]
+        splits = [split.with_notations(notations, self._has_backslashes) for split in draft.splits]
         note = Note if _UNPROVEN_DOT in guesses else Note.info
         notes = [*[note(f"guessed {' '.join(guesses)}", "guess")] * bool(guesses), *draft.notes]
         return FilePlan(self._schemas[names, draft.aside], splits, notes, is_text=True)
@@ -225,7 +226,7 @@ class _Table:
     def _given_decimal(self) -> str | None:
         return self.options.decimal or {",": ".", ".": ","}.get(self.options.thousands or "")
 
-    def _notations(self, draft: Draft) -> dict[str, Notation]:
+    def _notations(self, draft: DraftPlan) -> dict[str, Notation]:
         """A column's own values come first, then its file's if they agree, then other files'."""
         by_column = self._marks[draft.delimiter]
         in_file = {evidence.decimal for evidence in draft.evidence.values()} - {None}

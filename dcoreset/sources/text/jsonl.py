@@ -18,7 +18,7 @@ from dcoreset.options.reading import Marker, ReadOptions, markers_of, na_markers
 from dcoreset.sources.columns.marks import LABEL
 from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.evidence import Evidence, Kind
-from dcoreset.sources.text.inference import Draft, GuessedSplit
+from dcoreset.sources.text.inference import DraftPlan, GuessedSplit
 from dcoreset.sources.text.values import parse_column
 
 _DEPTH = 3  # of objects within objects. Deeper fields cannot be named
@@ -29,7 +29,7 @@ class JsonSplit(GuessedSplit):
     first_keys: Sequence[str]
     markers: Sequence[Marker]
 
-    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+    def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         keys = set(self.first_keys)
         for chunk in self.text.chunks(self.start, self.stop):
             if not _has_only(chunk.text, (key for key in keys if not is_open(key))):
@@ -169,7 +169,7 @@ def _has_only(chunk: bytes, settled: Iterable[str]) -> bool:
         return False
 
 
-def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> Draft:
+def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> DraftPlan:
     markers = na_markers(options)
     splits = [JsonSplit(text, *span, {}, (), markers) for span in text.ranges()]
     try:
@@ -179,4 +179,4 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
     evidence = _evidence(list(map(_with_fields, objects)), lambda _: True, markers)
     fields = frozenset(evidence).difference(*objects)
     splits = [replace(split, first_keys=tuple(evidence)) for split in splits]
-    return Draft(tuple(evidence), evidence, splits, complete, is_open_ended=True, aside=fields)
+    return DraftPlan(tuple(evidence), evidence, splits, complete, is_open_ended=True, aside=fields)

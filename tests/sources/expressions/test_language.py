@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 from dcoreset import InputError
-from dcoreset.sources.expressions.expression import Expression, mentioned
+from dcoreset.sources.expressions.expression import Expression, names_in
 from dcoreset.sources.expressions.operations import FUNCTIONS
-from dcoreset.sources.expressions.syntax import canonical, parse, spelled
+from dcoreset.sources.expressions.syntax import canonical, parse, unparse
 from dcoreset.sources.expressions.values import MISSING, UNDEFINED
 
 SAMPLE = {"x": [1.5], "n": [2], "g": ["a"], "day": pa.array([0], pa.date32()), "v": [[1.0]]}
@@ -212,8 +212,8 @@ def test_text():
 def test_names():
     columns = {"Dep Delay": [1], "a`b": [2], "µ": [3], "m.a": [4], "class": [5], "log": [1]}
     assert values("`dep delay` + `a``b` + µ + M.a + `class` + log(log)", **columns) == [15]
-    assert spelled(parse("`a``b`*(m.a+-1)")) == "`a``b` * (`m.a` + -1)"
-    assert mentioned("a b,log(x):g,n in (1, 2),h == ','") == ["a b", "x", "g", "n", "h"]
+    assert unparse(parse("`a``b`*(m.a+-1)")) == "`a``b` * (`m.a` + -1)"
+    assert names_in("a b,log(x):g,n in (1, 2),h == ','") == ["a b", "x", "g", "n", "h"]
     with pytest.raises(InputError, match="could be any of 'ab', 'AB'"):
         values("Ab + 1", ab=[1], AB=[2])
 

@@ -15,7 +15,7 @@ from dcoreset.sources.text.chunks import TextFile
 from dcoreset.sources.text.csv.quoting import (
     PLAIN_COMMENT,
     SPACE,
-    Standard,
+    StandardText,
     Syntax,
     given_syntax,
     records,
@@ -70,9 +70,9 @@ def guess_dialect(text: TextFile, sample: bytes, options: ReadOptions) -> Dialec
         return None
     header = _header(text, syntax, lines, rough, rows, options)
     table = [row.cells for row in rows if row.start >= header.data_start]
-    named = max(extent(header.cells), min(len(header.cells), usual([*map(extent, table)])))
+    named = max(_extent(header.cells), min(len(header.cells), _usual([*map(_extent, table)])))
     named = named if options.header else len(header.cells)
-    width = max(usual([*map(len, table)]), named)
+    width = max(_usual([*map(len, table)]), named)
     syntax = replace(
         syntax,
         widths=range(named, max(width, len(header.cells)) + 1),
@@ -129,7 +129,7 @@ def _outline(text: TextFile, lines: Sequence[bytes], options: ReadOptions) -> tu
     if options.delimiter is None:
         syntax = replace(syntax, delimiter=_guess_delimiter(text, syntax, some))
     if top:  # a header such as #id, or a row such as #ff0000, is no comment
-        width = usual(_widths(text, syntax, some))
+        width = _usual(_widths(text, syntax, some))
         fitting = (i for i in range(top) if _widths(text, syntax, lines[i : i + 1]) == [width])
         for place in reversed(list(fitting)):
             cells = split_cells(text.decode(lines[place]), syntax.delimiter)
@@ -142,7 +142,7 @@ def _guess_delimiter(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> 
     def fit(delimiter: str) -> float:
         """The share of records with the usual number of fields, if that is more than one."""
         counts = _widths(text, replace(syntax, delimiter=delimiter), lines)
-        if (width := usual(counts)) < 2:
+        if (width := _usual(counts)) < 2:
             return 0
         lacks_a_name = delimiter == SPACE and counts[0] == width - 1  # as in R
         return (counts.count(width) + lacks_a_name) / len(counts)
@@ -160,20 +160,20 @@ def _widths(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> list[int]
     return [len(row.cells) for row in rows]
 
 
-def _standard(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> Standard:
+def _standard(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> StandardText:
     data = b"".join(lines)
     return replace(text, syntax=syntax).standard(data, len(data))
 
 
-def _rows(text: TextFile, standard: bytes, delimiter: str) -> tuple[list[Row], bool]:
+def _rows(text: TextFile, standard: bytes, delimiter: str) -> tuple[list[_Row], bool]:
     """The first rows that are not empty, and whether there are more."""
-    rows, start, count = list[Row](), 0, 0
+    rows, start, count = list[_Row](), 0, 0
     for record in records(standard, quoted=True):
         if any(cells := split_cells(text.decode(record), delimiter)):
             if count > _MOST_CELLS and len(rows) > _LEAST_ROWS:
                 return rows, True
             after_blank = bool(rows) and standard[rows[-1].end - 1 : start] not in _LINE_ENDS
-            rows.append(Row(cells, start, start + len(record), after_blank, record[:1] == b'"'))
+            rows.append(_Row(cells, start, start + len(record), after_blank, record[:1] == b'"'))
             count += len(cells)
         start += len(record)
     return rows, False
@@ -184,42 +184,42 @@ def _header(
     syntax: Syntax,
     lines: Sequence[bytes],
     rough: bytes,
-    rows: Sequence[Row],
+    rows: Sequence[_Row],
     options: ReadOptions,
 ) -> _Header:
     def lines_above(place: int) -> int:
         return len(rough[: rows[place].start].splitlines())
 
     if not options.header:
-        return _Header([""] * usual([len(row.cells) for row in rows]), rows[0].start)
+        return _Header([""] * _usual([len(row.cells) for row in rows]), rows[0].start)
     table, delimiter = [row.cells for row in rows], syntax.delimiter
-    top = 0 if options.skip_rows is not None else header_position(rows)
+    top = 0 if options.skip_rows is not None else _header_position(rows)
     above = filter(syntax.is_marked, lines[: lines_above(top)])
     comments = [text.decode(line).strip() for line in above]
-    if names := commented_header(comments, table[top:], delimiter):
+    if names := _commented_header(comments, table[top:], delimiter):
         return _Header(names, rows[top].start, lines_above(top) * bool(top))
 
-    is_data = any(map(is_number, table[top])) and not has_years(table[top:])
+    is_data = any(map(is_number, table[top])) and not _has_years(table[top:])
     if top and (is_data or rows[top].is_quoted) and not any(map(is_number, table[top - 1])):
         # A short header makes the rows ragged, and is refused so, unless they have names.
-        named = has_row_names(rows[top - 1], rows[top:], delimiter)
+        named = _has_row_names(rows[top - 1], rows[top:], delimiter)
         if is_data:
             top -= named or sum(map(bool, table[top - 1])) > 1
         else:
             top -= named and rows[top - 1].is_quoted and not numeric_columns(table)
     cells, titles = table[top], lines_above(top) * bool(top)
-    if has_row_names(rows[top], rows[top + 1 :], delimiter):
+    if _has_row_names(rows[top], rows[top + 1 :], delimiter):
         note = Note("the header is one cell short, so each row's first cell is taken for its name")
         return _Header(["", *cells], rows[top].end, titles, note)
 
     shown = repr(delimiter.join(cells)[:60])
-    is_bare = all(map(is_number, filter(None, cells))) and not has_years(table[top:])
+    is_bare = all(map(is_number, filter(None, cells))) and not _has_years(table[top:])
     if is_bare and (top or comments or not "".join(cells).isdigit()):
         raise InputError(
             f"{text.file} has no header that fits its rows: {shown} looks "
             "like data. Set --no-header, --skip-rows or --delimiter, or mend the header"
         )
-    if starts_with_data(table[top:]) and not are_positions(table[top:]):
+    if _starts_with_data(table[top:]) and not _are_positions(table[top:]):
         note = Note(
             f"the header of {text.file}, {shown}, looks like data; if it is, set --no-header",
             "guess",
@@ -229,7 +229,7 @@ def _header(
 
 
 @dataclass(frozen=True)
-class Row:
+class _Row:
     cells: Cells
     start: int
     end: int
@@ -237,28 +237,28 @@ class Row:
     is_quoted: bool  # at its start
 
 
-def header_position(rows: Sequence[Row]) -> int:
+def _header_position(rows: Sequence[_Row]) -> int:
     """The first row that is as wide as the table and mostly filled. A title is seldom either.
 
     If there is no header, or one that is too short, this is the first row of data.
     """
     table = [row.cells for row in rows]
-    width = usual([extent(cells) for cells in table if extent(cells) > 1] or [1])
+    width = _usual([_extent(cells) for cells in table if _extent(cells) > 1] or [1])
 
     def could_be_header(cells: Cells) -> bool:
         return len(cells) >= width and (2 * sum(map(bool, cells)) > width or not cells[0])
 
     def has_data(place: int) -> bool:
         cells = table[place][:width] if place < len(table) else [""]
-        return any(c in MISSING or is_number(c) for c in cells) and not has_years(table[place:])
+        return any(c in MISSING or is_number(c) for c in cells) and not _has_years(table[place:])
 
     top = next((place for place, cells in enumerate(table) if could_be_header(cells)), 0)
     for place in range(top + 1, min(len(table) - 1, _MOST_TITLES)):
-        if extent(table[place]) > max(map(extent, table[:place])):
-            is_set_off = rows[place].after_blank or has_years(table[place:])
+        if _extent(table[place]) > max(map(_extent, table[:place])):
+            is_set_off = rows[place].after_blank or _has_years(table[place:])
             if is_set_off and could_be_header(table[place]) and not has_data(place):
                 return place
-        if extent(table[place]) >= width:
+        if _extent(table[place]) >= width:
             break
     if not has_data(top + 1) and has_data(top + 2) and could_be_header(table[top + 1]):
         is_title = rows[top + 1].after_blank or has_data(top) or table[top][0].startswith("#")
@@ -266,7 +266,7 @@ def header_position(rows: Sequence[Row]) -> int:
     return top
 
 
-def has_years(table: Sequence[Cells]) -> bool:
+def _has_years(table: Sequence[Cells]) -> bool:
     """Whether the first row's numbers are years in order, above numbers that are not."""
     years = {place: cell for row in table[:1] for place, cell in enumerate(row) if is_number(cell)}
     if not (years and all(map(_YEAR.fullmatch, years.values()))):
@@ -277,12 +277,12 @@ def has_years(table: Sequence[Cells]) -> bool:
     return 2 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below)
 
 
-def starts_with_data(table: Sequence[Cells]) -> bool:
+def _starts_with_data(table: Sequence[Cells]) -> bool:
     """Whether the first row looks like the others."""
     first, rest = table[0], table[1:_TELLING_ROWS]
     if numeric := [first[place] for place in numeric_columns(rest or table) if place < len(first)]:
         all_fit = all(is_number(cell) or cell in MISSING for cell in numeric)
-        return all_fit and any(map(is_number, numeric)) and not has_years(table)
+        return all_fit and any(map(is_number, numeric)) and not _has_years(table)
     shapes = {_shape(cell) for row in rest for cell in row if cell}
     return any(_shape(cell) in shapes for cell in first)
 
@@ -291,7 +291,7 @@ def _shape(cell: str) -> str:
     return re.sub(r"\d+", "0", cell)
 
 
-def are_positions(table: Sequence[Cells]) -> bool:
+def _are_positions(table: Sequence[Cells]) -> bool:
     """Whether the first row is 0, 1, 2... above fractions, as pandas writes unnamed columns."""
     names = [cell for cell in table[0] if cell]
     below = (cell for row in table[1:_TELLING_ROWS] for cell in row[:2])
@@ -299,34 +299,34 @@ def are_positions(table: Sequence[Cells]) -> bool:
     return is_count and any(is_number(cell) and "." in cell for cell in below)
 
 
-def commented_header(comments: Sequence[str], table: Sequence[Cells], delimiter: str) -> Cells:
+def _commented_header(comments: Sequence[str], table: Sequence[Cells], delimiter: str) -> Cells:
     """The names in the last comment that has one for each column, unless the table has its own."""
-    width = usual([extent(row) for row in table])
-    needs_names = any(map(is_number, table[0])) and not has_years(table)
+    width = _usual([_extent(row) for row in table])
+    needs_names = any(map(is_number, table[0])) and not _has_years(table)
     for line in reversed(comments):
         bare = line.lstrip(line[0]).strip()
         is_name = len(comments) == 1 and _MARK_IN_A_NAME.match(line) and delimiter != SPACE
         ways = [(line if is_name else bare, delimiter)]
-        if needs_names or starts_with_data(table):
+        if needs_names or _starts_with_data(table):
             ways += [(bare, ","), (bare, "\t"), (bare, SPACE), (line, delimiter)]
         elif delimiter != "\t" or numeric_columns(table[1:]):  # prose holds no tabs
             break
         for text, between in ways:
             names = split_cells(text, between)
             is_prose = any(name.endswith(":") or ": " in name for name in names)
-            has_numbers = any(map(is_number, names)) and not has_years([names, *table])
-            if extent(names) == width and not (is_prose or has_numbers):
+            has_numbers = any(map(is_number, names)) and not _has_years([names, *table])
+            if _extent(names) == width and not (is_prose or has_numbers):
                 return names
     return []
 
 
-def has_row_names(header: Row, rows: Sequence[Row], delimiter: str) -> bool:
+def _has_row_names(header: _Row, rows: Sequence[_Row], delimiter: str) -> bool:
     """Whether every row starts with a name of its own that the header has no cell for, as in R."""
     width = len(header.cells) + 1
-    if usual([len(row.cells) for row in rows]) != width or not all(header.cells):
+    if _usual([len(row.cells) for row in rows]) != width or not all(header.cells):
         return False
     names = [row.cells[0] for row in rows]
-    if len(set(names)) < len(names) or not any(extent(row.cells) == width for row in rows):
+    if len(set(names)) < len(names) or not any(_extent(row.cells) == width for row in rows):
         return False
     if header.is_quoted and rows[0].is_quoted:
         return True
@@ -341,11 +341,11 @@ def numeric_columns(table: Sequence[Cells]) -> list[int]:
     return sorted(place for place in numbers if 2 * numbers[place] > filled[place])
 
 
-def extent(cells: Cells) -> int:
+def _extent(cells: Cells) -> int:
     """The number of cells, less the empty ones at the end."""
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1]), 0)
 
 
-def usual(counts: Sequence[int]) -> int:
+def _usual(counts: Sequence[int]) -> int:
     tally = Counter(counts)
     return max(tally, key=lambda count: (tally[count], count), default=0)

@@ -209,7 +209,7 @@ def _grammar(delimiter: str, quote: str, escape: str) -> _Grammar:
 
 
 @dataclass
-class Standard:
+class StandardText:
     text: bytes
     end: int  # of what it was made from
     joins_lines: bool = False
@@ -218,16 +218,16 @@ class Standard:
     doubt: bytes | None = None  # the first line with a quote that may or may not join lines
 
 
-def standardise(data: bytes, stop: int, syntax: Syntax, longest: int, final: bool) -> Standard:
+def standardise(data: bytes, stop: int, syntax: Syntax, longest: int, final: bool) -> StandardText:
     """The records that start before `stop`, which follows a line end.
 
     Unless `data` is `final`, this ends early at a record that needs more of it.
     """
     marks = {'"', syntax.quote or syntax.escapes[0], syntax.comment} - {""}
     if not stop or not any(mark.encode() in data for mark in marks):
-        return Standard(data[:stop], stop)
+        return StandardText(data[:stop], stop)
     scan = _Scan(data, stop, syntax)
-    result, pieces, place = Standard(b"", stop), [], 0
+    result, pieces, place = StandardText(b"", stop), [], 0
     while place < stop:
         start, joins_lines = scan.next_suspect(place)
         pieces.append(data[place:start])

@@ -26,7 +26,7 @@ from dcoreset.sources.text.csv.quoting import (
     split_cells,
 )
 from dcoreset.sources.text.evidence import Evidence
-from dcoreset.sources.text.inference import Draft, GuessedSplit
+from dcoreset.sources.text.inference import DraftPlan, GuessedSplit
 from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_column
 
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
@@ -54,7 +54,7 @@ class CsvSplit(GuessedSplit):
     def delimiter(self) -> str:
         return self.syntax.delimiter
 
-    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+    def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         for chunk in self.text.chunks(self.start, self.stop):
             names = filter(is_open, dict.fromkeys(self.names))
             table = self.parse(chunk.text, pa.schema((name, pa.string()) for name in names))
@@ -165,7 +165,9 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.is_null()
 
 
-def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> Draft | FilePlan:
+def plan(
+    text: TextFile, sample: bytes, complete: bool, options: ReadOptions
+) -> DraftPlan | FilePlan:
     dialect = guess_dialect(text, sample, options)
     if dialect is None or (complete and not dialect.rows):
         return FilePlan(pa.schema([]), [])
@@ -186,7 +188,7 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
     notes = [*dialect.notes, *[Note(JOINED)] * dialect.joins_lines]
     if _ends_in_totals(text, dialect, sample[dialect.start :] if complete else None):
         notes.append(Note(f"the last row of {text.file} looks like totals; if it is, remove it"))
-    return Draft(
+    return DraftPlan(
         names,
         evidence,
         [CsvSplit(text, *span, notations, names, dialect.width) for span in text.ranges()],
@@ -200,18 +202,18 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
 def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bool:
     if whole is not None and not dialect.more_rows:
         rows = [row for row in dialect.rows if len(row) >= len(dialect.names)]
-        return bool(rows) and looks_like_totals(rows[-1], rows[:-1], are_all=True)
+        return bool(rows) and _looks_like_totals(rows[-1], rows[:-1], are_all=True)
     lines = LINE_END.split(whole or text.tail() or b"")[:0:-1]  # the first may be cut
     for line in filter(bytes.strip, lines):
         record = text.standard(line + b"\n", len(line) + 1).text
         cells = split_cells(record.decode(errors="replace"), dialect.syntax.delimiter)
         if any(cells):
             is_row = len(cells) >= len(dialect.names)
-            return is_row and looks_like_totals(cells, dialect.rows, are_all=False)
+            return is_row and _looks_like_totals(cells, dialect.rows, are_all=False)
     return False
 
 
-def looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
+def _looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
     """`earlier` are the table's first rows, and may be all that precede `last`."""
     for place, cell in enumerate(last):
         if _LABEL.fullmatch(cell):
