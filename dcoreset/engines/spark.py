@@ -28,8 +28,8 @@ from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
-from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns
+from dcoreset.sources.memory.tables import MemorySplit
 from dcoreset.storage.faults import StorageError
 
 pyspark = require("pyspark", "spark")

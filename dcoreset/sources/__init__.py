@@ -21,7 +21,7 @@ from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
-from dcoreset.sources.memory import arrays, frames
+from dcoreset.sources.memory import tables
 from dcoreset.sources.memory.dask_collections import dask_source
 from dcoreset.sources.memory.objects import (
     as_columns,
@@ -112,13 +112,13 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if is_dask(data):
         return dask_source(data, extras)
     if isinstance(data, pa.Table):
-        return frames.arrow_source(data, extras)
+        return tables.arrow_source(data, extras)
     if isinstance(data, dict):
-        return frames.mapping_source(data, extras)
+        return tables.mapping_source(data, extras)
     if is_pandas(data) and has_columns(data):
-        return frames.pandas_source(data, extras)
+        return tables.pandas_source(data, extras)
     if hasattr(type(data), "ndim") and not is_spark(data):
-        return arrays.array_source(data, extras)
+        return tables.array_source(data, extras)
 
     items = data if isinstance(data, list | tuple) and data else [data]
     paths = [

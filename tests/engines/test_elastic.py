@@ -16,7 +16,7 @@ from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.blockwise import Tally
 from dcoreset.passes.offsets import RowNumbers
 from dcoreset.sources import open_data
-from dcoreset.sources.memory.frames import ArrowSplit
+from dcoreset.sources.memory.tables import ArrowSplit
 from dcoreset.storage.faults import StorageError
 from tests.engines.scripted import Failing, Importing, Repeating, Waiting, run_pass
 from tests.support.engines import CLUSTERS, recut

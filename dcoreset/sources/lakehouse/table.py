@@ -6,7 +6,7 @@ import hashlib
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -21,6 +21,7 @@ from dcoreset.sources.base import File, Snapshot
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import marks
+from dcoreset.sources.files.readers import map_files
 from dcoreset.storage.faults import StorageError, explained
 from dcoreset.storage.location import Location, StorageOptions, Version
 from dcoreset.storage.redaction import redact, redact_url
@@ -234,3 +235,44 @@ def split_url(url: str) -> tuple[str, str]:
     if not (found := _AUTHORITY.match(url)):
         return "file", ""
     return _SPELLINGS.get(found[1].lower(), found[1].lower()), found[2] or ""
+
+
+class Diverged(Exception):
+    """The table is not the earlier one plus rows that can be read. The message says why."""
+
+
+def appended(
+    table: Table, earlier: Snapshot, known: Mapping[str, str], used: Iterable[str]
+) -> list[DataFile]:
+    """The files of the new rows. `known` has the stamp of each file that was live `earlier`."""
+    now = table.snapshot
+    if now.id != earlier.id:
+        raise Diverged("it is another table, or was made anew")
+    if moved := [name for name in used if now.columns.get(name) != earlier.columns.get(name)]:
+        raise Diverged(f"columns were renamed, dropped or replaced: {listing(moved)}")
+    new: list[DataFile] = []
+    if _lost(known, table.files):
+        try:
+            for before, after in table.compactions(earlier.version):
+                new += _beyond(known, before)
+                known = _stamps(after)
+        except InputError as error:
+            raise Diverged(f"files went, and its history does not tell why: {error}") from None
+    live = _beyond(known, table.files)
+    if None in map_files(new, lambda file: file.location.version()):
+        raise Diverged("new rows were compacted with old ones, and their own files are gone")
+    return [*new, *live]
+
+
+def _beyond(known: Mapping[str, str], files: Sequence[DataFile]) -> list[DataFile]:
+    if lost := _lost(known, files):
+        raise Diverged(f"rows were deleted or rewritten, in {listing(lost, 3)}")
+    return [file for file in files if file.location.identity not in known]
+
+
+def _lost(known: Mapping[str, str], files: Sequence[DataFile]) -> list[str]:
+    return sorted(path for path, _ in known.items() - _stamps(files).items())
+
+
+def _stamps(files: Sequence[DataFile]) -> dict[str, str]:
+    return {file.location.identity: file.stamp for file in files}

@@ -21,9 +21,15 @@ from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.columns.fields import Projection, column_name
 from dcoreset.sources.columns.marks import NUMERIC, marked
-from dcoreset.sources.memory.arrays import ArraySplit, array_schema, as_matrix, as_numbers
-from dcoreset.sources.memory.frames import PandasSplit, pandas_schemas
 from dcoreset.sources.memory.objects import check_lengths, is_dask, other_indexes
+from dcoreset.sources.memory.tables import (
+    ArraySplit,
+    PandasSplit,
+    array_schema,
+    as_matrix,
+    as_numbers,
+    pandas_schemas,
+)
 
 _ADVICE = "Add them to the frame with `assign`, and give their names"
 

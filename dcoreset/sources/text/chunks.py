@@ -19,14 +19,9 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.sources.base import NOTE, File, damaged
-from dcoreset.sources.text.csv.quoting import (
-    JOINED,
-    LINE_END,
-    StandardText,
-    Syntax,
-    records,
-    standardise,
-)
+from dcoreset.sources.text.csv.quoting import LINE_END, StandardText, Syntax, records, standardise
+
+JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
 
 _TAIL_BYTES = 1 << 14
 

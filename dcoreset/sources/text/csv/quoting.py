@@ -27,7 +27,6 @@ PLAIN_COMMENT = re.compile(rb"(#+|%+)(\s|$)")  # unlike #1, #N/A or #ff0000
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 _NONE = {"none": "", "": ""}
 
-JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
 _QUOTE, _LF, _CR = b'"\n\r'
 
 

@@ -14,10 +14,9 @@ import pyarrow.csv
 from dcoreset.errors import Note, RowError
 from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan
-from dcoreset.sources.text.chunks import TextFile
+from dcoreset.sources.text.chunks import JOINED, TextFile
 from dcoreset.sources.text.csv.dialect import Cells, Dialect, guess_dialect, numeric_columns
 from dcoreset.sources.text.csv.quoting import (
-    JOINED,
     LINE_END,
     SPACE,
     Syntax,
