@@ -1,4 +1,4 @@
-"""The commands, as the command line and job files share them: what each is asked, and does."""
+"""The commands that the command line and job files share: what each takes, does and gives back."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Invocation:
 
     @property
     def paths_written(self) -> dict[str, str]:
-        """By their roles."""
+        """The paths that the command will write, by what a message calls them."""
         paths = {role: self.options.get(key) for key, (role, _) in WRITING_OPTIONS.items()}
         return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
 
@@ -191,7 +191,7 @@ def _fitted(result: Any, call: Invocation) -> Outcome:
 
 
 def _outcome_of_all(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
-    """Of models or evaluations. Those of one group have the same counts."""
+    """Sum up models or evaluations. Those of one group have the same counts, so they count once."""
     if not isinstance(result, Groups):
         notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
         return Outcome(results, text, _counts(results[0]), notes)
@@ -207,7 +207,7 @@ def _outcome_of_all(result: Any, results: Sequence[Mapping[str, Any]], text: str
 
 
 def _without_read_counts(outcome: Outcome) -> Outcome:
-    """Without the counts of earlier reductions, for a command that read no table."""
+    """Drop the counts of earlier reductions, for a command that read no table."""
     earlier = ("rows read", "rows dropped", "passes")
     return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
 

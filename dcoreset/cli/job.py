@@ -71,7 +71,7 @@ class Job:
             raise
 
     def _check_report(self) -> None:
-        """Before all else, because even a failed run writes it."""
+        """Check the report's path before all else, because even a failed run writes to it."""
         if self.report is None:
             return
         call = self.call
@@ -85,7 +85,7 @@ class Job:
             check_outside(others["output"], {"report": call.location(self.report)})
 
     def _reachable(self, paths: Iterable[str]) -> Iterator[Location]:
-        """A path that cannot be opened is a failure to put in the report. Its archive may open."""
+        """Yield the paths that open, and their archives. The run will report one that does not."""
         for path in paths:
             with contextlib.suppress(InputError, OSError):
                 yield self.call.location(path)
@@ -154,7 +154,7 @@ def _day(given: date | str | None) -> date:
 def _applicable(
     overrides: Mapping[str, Any], command: str, placeholders: _Placeholders
 ) -> dict[str, Any]:
-    """A script hands the same options to an update and to the solve that follows it."""
+    """Keep the command's own options: a script gives the same ones to an update and a solve."""
     own, values = specs(COMMANDS[command].options), {}
     for key, value in overrides.items():
         if key in own:
@@ -216,7 +216,7 @@ class _Placeholders:
     run: str
 
     def expanded(self, value: Any, key: str, is_private: bool = False) -> Any:
-        """One sweep, so that what a variable holds is never read as another placeholder.
+        """Fill in the placeholders in one sweep, so that a variable's value is never read as one.
 
         No part of a private value is quoted in an error: a password may hold a dollar sign.
         """
@@ -229,7 +229,7 @@ class _Placeholders:
         return _PLACEHOLDER.sub(lambda match: self._filled(match, key, is_private), value)
 
     def check_spelling(self, path: str, key: str) -> None:
-        """A path to write must not keep a mistyped placeholder. One to read is simply not found."""
+        """Refuse a mistyped placeholder in a path to write. A path to read is simply not found."""
         shown = redact_url(path)
         rest = _PLACEHOLDER.sub(lambda match: "_" * len(match[0]), shown)
         has_folder = os.path.isdir(os.path.dirname(self.expanded(path, key)))
@@ -239,7 +239,7 @@ class _Placeholders:
             raise InputError(f"{key!r} holds {word!r}; the placeholders are {_CHOICES}")
 
     def in_filter(self, where: Any) -> Any:
-        """A mistyped date would be compared as text, and might quietly keep every row."""
+        """Expand a filter. Refuse a mistyped date, which as text might quietly keep every row."""
         rest = _PLACEHOLDER.sub("", where) if isinstance(where, str) else ""
         if stray := _MISTYPED.search(rest):
             raise InputError(f"'where' holds {stray[0]!r}; the placeholders are {_CHOICES}")
@@ -271,5 +271,5 @@ class _Placeholders:
 
 
 def _is_public(match: re.Match[str]) -> bool:
-    """Whether it is outside any login or query, even one whose URL starts in another variable."""
+    """Whether a variable is outside any login or query, even of a URL that another one starts."""
     return "@" not in match.string[match.end() :] and "?" not in match.string[: match.start()]

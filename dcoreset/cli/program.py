@@ -1,4 +1,4 @@
-"""Runs one command, prints its outcome, and turns an error into an exit status."""
+"""The command line: its parser and help, generated from the options, and its exit status."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or usage, 143 after SIGTERM, 1 anything else."""
+    """Run a command. Return 0 if done, 2 for bad input or usage, 143 after SIGTERM, and else 1."""
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # it was closed before the process started
             setattr(sys, name, io.StringIO())
@@ -103,7 +103,7 @@ class _LogFormatter(logging.Formatter):
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    """There alone, even inside a program that has handlers of its own."""
+    """Send the log to standard error alone, even inside a program that has handlers of its own."""
     handler, before = logging.StreamHandler(sys.stderr), (log.level, log.propagate, log.disabled)
     handler.setFormatter(_LogFormatter(is_timed=not sys.stderr.isatty()))
     log.addHandler(handler)
@@ -122,7 +122,7 @@ class _Parser(argparse.ArgumentParser):
         super().error(printable(redact(message)))
 
     def refuse(self, stray: str) -> NoReturn:
-        """argparse would quote the arguments, and the value of a mistyped flag may be a secret."""
+        """Refuse an argument without quoting it: the value of a mistyped flag may be a secret."""
         if flag := re.match(r"--[\w-]+|-[A-Za-z]", stray):
             self.error(str(unknown_option(flag[0], self._option_string_actions, "flag")))
         self.error(
@@ -146,7 +146,7 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    """The program's parser, and each command's."""
+    """Build the program's parser, and each command's."""
     parser = _Parser(
         "dcoreset",
         description="Shrink huge tall tables for regression.",
@@ -259,7 +259,7 @@ _PARSING: dict[type, dict[str, Any]] = {
 
 
 def _with_joined_values(arguments: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--na-values -200,-inf` for an option."""
+    """Join `--na-values` to its value, or argparse would take `-200,-inf` for an option."""
     joined: list[str] = []
     for argument in arguments:
         if joined[-1:] == ["--na-values"]:

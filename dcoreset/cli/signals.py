@@ -1,4 +1,4 @@
-"""SIGTERM and SIGINT as exceptions, so that a run cleans up and says why it ended."""
+"""Turns SIGTERM and SIGINT into exceptions, so that a run cleans up and says why it ended."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _STOPPING = (signal.SIGINT, signal.SIGTERM)
 
 
 class Terminated(SystemExit):
-    """If nothing catches it, the process ends with the status that a shell gives SIGTERM."""
+    """Raised on SIGTERM. Uncaught, it ends the process with the status that a shell gives."""
 
     status = 128 + signal.SIGTERM
 
@@ -30,7 +30,7 @@ def reason(error: BaseException) -> str:
 
 @contextmanager
 def stoppable() -> Iterator[None]:
-    """The caller's own handler, if it has one, hears of the signal once the block has unwound."""
+    """Raise on SIGINT or SIGTERM. The caller's own handler hears of it once the block unwinds."""
     received = []
 
     def stop(number: int, frame: FrameType | None) -> None:
@@ -51,7 +51,7 @@ def stoppable() -> Iterator[None]:
 
 
 def undisturbed() -> AbstractContextManager[None]:
-    """For the last words of a run that is ending anyway. Some schedulers signal twice."""
+    """Ignore the signals while a run that is ending writes its report. Some schedulers send two."""
     return _handled_by(lambda number, frame: None)
 
 

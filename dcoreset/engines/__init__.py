@@ -12,7 +12,7 @@ from dcoreset.sources.base import Source
 
 
 def connect(source: Source, options: ReadOptions) -> AbstractContextManager[Engine]:
-    """Borrow the caller's client or session if there is one. Otherwise start one, and stop it."""
+    """Open the run's engine. It borrows the caller's client or session, or starts and stops one."""
     name = options.engine or source.engine or "local"
     if source.engine not in (None, name):
         raise InputError(f"this data can be read only by the {source.engine} engine, not by {name}")

@@ -23,7 +23,7 @@ _LONGEST_RUN = 16
 
 class Summary(Protocol):
     def merge(self, other: Self) -> Self:
-        """The summary of both, where `other` covers later splits."""
+        """Return the summary of both, where `other` covers later splits."""
 
 
 S = TypeVar("S", bound=Summary)
@@ -38,7 +38,7 @@ class Pass(Protocol[S_co]):
         """The columns to read."""
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> S_co | None:
-        """None stands for no rows. A RowError counts from the start of the latest batch."""
+        """Summarise a split, or return None for no rows. A RowError counts in the latest batch."""
 
 
 class Engine(Protocol):
@@ -71,12 +71,12 @@ def _merge(left: S | None, right: S | None) -> S | None:
 
 
 def run_length(splits: int, tasks: int) -> int:
-    """The splits of one task: a power of two, and few enough to make at least `tasks` tasks."""
+    """Choose how many splits a task gets: a power of two, and few enough to make `tasks` tasks."""
     return min(1 << max((splits // tasks).bit_length() - 1, 0), _LONGEST_RUN)
 
 
 def summarise_run(job: Pass[S], first: int, splits: Iterable[Split]) -> S | None:
-    """One task: the merged summary of consecutive splits."""
+    """Do one task: summarise consecutive splits, numbered from `first`, and merge the results."""
     return fold(summarise(job, number, split) for number, split in enumerate(splits, first))
 
 

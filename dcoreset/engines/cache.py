@@ -31,7 +31,7 @@ class _BatchFile:
         self._file, self._budget, self._used, self._lock = file, budget, 0, threading.Lock()
 
     def put(self, batch: pa.RecordBatch) -> Extent | None:
-        """None, if there is no room."""
+        """Append a batch and return where it lies, or None if there is no room."""
         if self._used + batch.nbytes > self._budget:
             return None
         sink = pa.BufferOutputStream()
@@ -57,7 +57,7 @@ class _BatchFile:
 
 @dataclass
 class _CachedSplit:
-    """A split that shelves its batches the first time that it is read to the end."""
+    """A split that stores its batches the first time that it is read to the end."""
 
     inner: Split
     store: _BatchFile
@@ -83,7 +83,7 @@ class _CachedSplit:
 
 @contextmanager
 def decoded_once(source: Source, gigabytes: float) -> Iterator[Source]:
-    """The same source, but for reading its slow splits only once, as far as they fit."""
+    """Yield the source with its slow splits cached after one reading, as far as they fit."""
     file = None
     if gigabytes and source.files and any(map(_is_slow, source.splits)):
         with suppress(OSError):  # no folder can be written
@@ -102,5 +102,5 @@ def decoded_once(source: Source, gigabytes: float) -> Iterator[Source]:
 
 
 def _is_slow(split: Any) -> bool:
-    """Whether reading it is mostly parsing or downloading."""
+    """Whether reading a split is mostly parsing or downloading."""
     return isinstance(split, FileSplit) and (split.is_text or not split.file.location.is_local)

@@ -1,4 +1,4 @@
-"""Dask: a task for each run of splits, and a tree of merge tasks on the workers."""
+"""The Dask engine: a task for each run of splits, and a tree of merge tasks on the workers."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class DaskEngine:
 
 
 def _tree(job: Pass[Any], recipes: Sequence[Recipe]) -> tuple[Graph, list[Any], Any]:
-    """The tasks of a pass, the keys of its leaves, and the key of its root.
+    """Build the tasks of a pass. Also return the keys of its leaves, and the key of its root.
 
     All that is ours is pickled already. So Dask neither takes it apart nor shows it in a log.
     """
@@ -144,7 +144,7 @@ def connect(source: Source, options: ReadOptions) -> Iterator[DaskEngine]:
 
 
 def _loopback_cluster(threads: int) -> Any:
-    """Threads, not processes: those would rerun a script that has no `__main__` guard."""
+    """Start a cluster of threads. Processes would rerun a script that has no `__main__` guard."""
     return distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=threads,

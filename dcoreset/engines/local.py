@@ -1,4 +1,4 @@
-"""Threads in this process. Arrow and NumPy release the GIL where the time goes."""
+"""The local engine runs threads. Arrow and NumPy release the GIL where the time goes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Sending a function to workers that may lack dcoreset, or have another version of it."""
+"""Sends a function to workers that may lack dcoreset, or have another version of it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 
 def shipped(function: Callable[..., Any], dumps: Callable[[Any], bytes]) -> Callable[..., Any]:
-    """`function`, in a wrapper that checks the worker's installation before it unpickles it.
+    """Wrap `function`, so that a worker checks its installation before it unpickles it.
 
     The wrapper pickles by value and names only the standard library. So a scheduler can handle it
     without dcoreset, and a worker that joins late is checked like the first.

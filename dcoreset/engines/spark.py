@@ -1,7 +1,7 @@
-"""Spark, on a classic session or through Spark Connect.
+"""The Spark engine, on a classic session or through Spark Connect.
 
 Given paths, tasks read their own splits with pyarrow. Only a DataFrame goes through the JVM.
-Summaries travel as the rows of `spark_rows.py`, and are merged on the executors.
+Summaries travel as rows, pickled and cut into numbered pieces, and are merged on the executors.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class SparkEngine:
 
     @property
     def _context(self) -> Any:
-        """None on Spark Connect."""
+        """The session's SparkContext, or None on Spark Connect."""
         try:
             return self.session.sparkContext
         except (AttributeError, NotImplementedError):
@@ -103,7 +103,7 @@ class SparkEngine:
         return self._one_task_each(rows, task), len(runs)
 
     def _one_task_each(self, runs: Sequence[tuple[int, bytes]], task: Task) -> Any:
-        """Each task gets its own run and no other, with no shuffle."""
+        """Apply `task` so that each Spark task gets its own run and no other, with no shuffle."""
         count = max(len(runs), 1)
         if (context := self._context) is not None:
             spread = context.parallelize(runs, count)
@@ -171,7 +171,7 @@ class _Partition(MemorySplit):
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Digs out of Spark's Java trace the errors that have a plain cause."""
+    """Dig out of Spark's Java trace the errors that have a plain cause."""
     try:
         yield
     except Exception as error:
@@ -238,7 +238,7 @@ def _start(options: ReadOptions) -> Any:
 
 
 def _rows_of(position: int, compute: Callable[[], Any], is_long: bool = False) -> Iterator[Row]:
-    """The rows of what `compute` returns.
+    """Pickle what `compute` returns, and cut it into rows.
 
     Bad input travels as a result, which spares the user Spark's retries and its Java traces, unless
     the pass `is_long` and so worth stopping. A store's fault always fails the task, as another
@@ -256,7 +256,7 @@ def _rows_of(position: int, compute: Callable[[], Any], is_long: bool = False) -
 
 
 def _summaries_in(rows: Iterable[Row]) -> Iterator[Any]:
-    """The summaries in rows that are sorted by position and piece."""
+    """Unpickle the summaries in rows that are sorted by position and piece."""
     for _, pieces in groupby(rows, lambda row: row[0]):
         result = pickle.loads(b"".join(data for _, _, data in pieces))
         if isinstance(result, InputError):
@@ -265,7 +265,7 @@ def _summaries_in(rows: Iterable[Row]) -> Iterator[Any]:
 
 
 def _as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """`task`, as a function for `mapInArrow`."""
+    """Run `task`, and gather its rows into the batches that `mapInArrow` expects."""
     rows = task(batches)
     while some := list(islice(rows, _BATCH_ROWS)):
         columns = [pa.array(column) for column in zip(*some, strict=True)]
@@ -275,7 +275,7 @@ def _as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Re
 def _reporting(
     session: Any, context: Any, advance: Advance, splits: int
 ) -> AbstractContextManager[None]:
-    """While it is open, moves `advance` through `splits` as this thread's Spark tasks finish."""
+    """Move `advance` through `splits` as this thread's Spark tasks finish, while it is open."""
     reported = 0.0
 
     def report(stages: Iterable[tuple[int, int]]) -> None:
@@ -295,7 +295,7 @@ def _reporting(
 
 @contextmanager
 def _polling(context: Any, report: Report) -> Iterator[None]:
-    """Jobs are found by their group. The caller's stays, since a notebook cancels a cell by it."""
+    """Poll the jobs of a group. The caller's group is kept, as a notebook cancels a cell by it."""
     callers = context.getLocalProperty(_GROUP)
     group, tracker = callers or f"dcoreset-{uuid.uuid4().hex}", context.statusTracker()
     earlier, is_over = set(tracker.getJobIdsForGroup(group)), threading.Event()

@@ -51,7 +51,7 @@ MAX_FOLDS = 200  # each has a factor of its own, and a path
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnOptions(RereadOptions):
-    """What each column is for."""
+    """The options that say what each column is for."""
 
     target: Any = Spec("the response column or expression, or several", list, "Y").field()
     features: Names | None = Spec(
@@ -248,14 +248,14 @@ class GraphOptions(SizedOptions, ArcOptions):
 
 
 def as_list(value: Any) -> list[Any]:
-    """None as no items, a single value as one, and any other collection as its items."""
+    """Make a list: None gives no items, a single value one, and any other collection its items."""
     if value is None:
         return []
     return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
 
 
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
-    """The columns that the options name, and whether the run may use others as well."""
+    """Return the columns that the options name, and whether the run may use others as well."""
     roles = "features source destination target categorical weights offset cluster by keep folds"
     given = {role: getattr(options, role, None) for role in roles.split()}
     names = [str(name) for value in given.values() for name in as_list(value)]
@@ -263,7 +263,7 @@ def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
 
 
 def fold_count(folds: Any) -> int | None:
-    """None if `folds` is not a number."""
+    """Return how many random folds `folds` asks for, or None if it is a column or an array."""
     if isinstance(folds, list | tuple) and len(folds) == 1:  # as the command line gives it
         [folds] = folds
     if isinstance(folds, str) and re.fullmatch(r"\s*[-+]?\d+(\.\d*)?\s*", folds):

@@ -1,4 +1,4 @@
-"""How a name that the user wrote is matched to a column's."""
+"""Matches a name that the user wrote to a column's."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 
 def matches(given: str, names: Collection[str]) -> list[str]:
-    """The column of that name, or else those that differ from it in case or outer spaces."""
+    """Find the column of that name, or else those that differ from it in case or outer spaces."""
     if given in names:
         return [given]
     wanted = normalised(given)
@@ -22,5 +22,5 @@ def may_mean(given: str, name: str, names: Collection[str]) -> bool:
 
 
 def normalised(name: str) -> str:
-    """A name without its case, its outer spaces, or the mark of a commented header."""
+    """Strip a name of its case, its outer spaces, and the mark of a commented header."""
     return unicodedata.normalize("NFC", name).strip().removeprefix("#").lstrip().casefold()

@@ -24,7 +24,7 @@ class StoreOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(StoreOptions):
-    """How to read a table, and on which engine."""
+    """The options that say how to read a table, and on which engine."""
 
     where: str | None = Spec(
         "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
@@ -73,7 +73,7 @@ class ReadOptions(StoreOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RereadOptions(ReadOptions):
-    """For a command that may take several passes."""
+    """The options for reading, in a command that may take several passes."""
 
     cache_gb: float = Spec(
         "disk space in which the local engine keeps text or remote data between passes; 0 for none",
@@ -88,7 +88,7 @@ def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
 
 
 def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
-    """Dotted keys as they were written: TOML turns them into nested tables."""
+    """Restore dotted keys as they were written: TOML turns them into nested tables."""
     flat: dict[str, Any] = {}
     for key, value in (settings or {}).items():
         nested = isinstance(value, Mapping)
@@ -98,11 +98,13 @@ def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[
 
 @dataclass(frozen=True)
 class Marker:
+    """A value that the user says means missing, in every column or in one."""
+
     text: str
     column: str | None = None  # None: in every column
 
     def __str__(self) -> str:
-        """As the command line has it."""
+        """Spell the marker as on the command line."""
         return self.text if self.column is None else f"{self.column}={self.text}"
 
     def to_stored(self) -> str | dict[str, str]:
@@ -114,7 +116,7 @@ class Marker:
 
 
 def parse_markers(given: Any) -> list[Marker]:
-    """From a value, "A,B", "COLUMN=A,B", a mapping by column or its JSON, or a list of those."""
+    """Parse a value, "A,B", "COLUMN=A,B", a mapping by column or its JSON, or a list of those."""
     if isinstance(given, Marker):
         return [given]
     if isinstance(given, Mapping):
@@ -139,12 +141,12 @@ def _values(given: Any) -> list[str]:
 
 
 def sorted_markers(markers: Iterable[Marker]) -> tuple[Marker, ...]:
-    """Those for every column as given, then the others sorted, so that equal mappings are equal."""
+    """Sort each column's markers, so that equal mappings are equal. The general ones stay first."""
     return tuple(sorted(markers, key=lambda m: () if m.column is None else (m.column, m.text)))
 
 
 def markers_of(markers: Iterable[Marker], name: str, names: Collection[str]) -> tuple[str, ...]:
-    """What means missing in the column `name` of a table with these `names`."""
+    """Return what means missing in the column `name` of a table with these `names`."""
     return tuple(
         marker.text
         for marker in markers

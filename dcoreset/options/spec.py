@@ -1,4 +1,4 @@
-"""How an option is declared and checked."""
+"""How an option is declared and checked, and how it becomes a keyword with its own help."""
 
 from __future__ import annotations
 
@@ -97,7 +97,7 @@ class Spec:
 
 
 def specs(options: type[Options]) -> dict[str, tuple[Spec, Any]]:
-    """Each option's spec and default, by its name in Python."""
+    """Return each option's spec and default, by its name in Python."""
     return {f.name: (f.metadata["spec"], f.default) for f in dataclasses.fields(options)}
 
 
@@ -116,7 +116,7 @@ O = TypeVar("O", bound=Options)  # noqa: E741
 
 
 def unknown_option(name: str, known: Collection[str], kind: str = "option") -> InputError:
-    """The error for a name that is no option, with our spelling of another library's."""
+    """Make the error for a name that is no option, with our spelling of another library's."""
     bare = name.lstrip("-")
     meant, example = _ELSEWHERE.get(bare, ("", ""))
     if (meant := name.removesuffix(bare) + meant) in known:
@@ -125,7 +125,7 @@ def unknown_option(name: str, known: Collection[str], kind: str = "option") -> I
 
 
 def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
-    """Options from keywords, refusing an unknown or absent one by name."""
+    """Build options from keywords, refusing an unknown or absent one by name."""
     parameters = inspect.signature(options).parameters
     for name in values:
         if name not in parameters:
@@ -137,7 +137,7 @@ def build(options: Callable[..., O], values: Mapping[str, Any]) -> O:
 
 
 def by_topic(names: Collection[str]) -> dict[str, list[str]]:
-    """The options in `names`, by their group's title."""
+    """Group the options in `names` as help lists them: by topic, and the most used first."""
     groups = {title: [n for n in own.split() if n in names] for title, own in _TOPICS.items()}
     assert sum(map(len, groups.values())) == len(names), "every option needs a group"
     return {title: own for title, own in groups.items() if own}
@@ -153,7 +153,7 @@ def takes(
 def takes_after_two(
     options: Callable[P, O],
 ) -> Callable[[Callable[[C, D, O], R]], Callable[Concatenate[C, D, P], R]]:
-    """`takes`, for a function with two arguments before its options."""
+    """Do what `takes` does, for a function with two arguments before its options."""
     return lambda function: _with_keywords(function, cast(type[O], options))
 
 

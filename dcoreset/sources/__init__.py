@@ -1,4 +1,4 @@
-"""Whatever the user calls `data`, as a source of splits."""
+"""Opens whatever the user calls `data` as a source of splits."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def open_data(
 
 
 def _usual_form(data: Any) -> Any:
-    """The many forms of data in memory as a few: a frame, an Arrow table, a dict or a matrix."""
+    """Reduce the many forms of data in memory to a frame, an Arrow table, a dict or a matrix."""
     if library(data) == "polars":
         data = data.collect() if hasattr(type(data), "collect") else data
         return data.to_dict() if has_columns(data) else {"x0": data}
@@ -152,7 +152,7 @@ def _is_stored(value: Any) -> bool:
 
 
 def _add_column(extras: dict[str, Any], role: str, values: Any) -> str:
-    """Returns the column's name. It is the role's, unless a target has that."""
+    """Add a role's values to `extras`. Return their name: the role's, unless a target has that."""
     column, *more = as_columns(values)
     if more:
         shown = "the weights" if role == "weight" else f"the {role}"

@@ -26,10 +26,10 @@ class Split(Protocol):
     """Some rows that one task reads. It must pickle."""
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        """The columns that `schema` names. Only text needs parsing to the types it gives."""
+        """Read the columns that `schema` names. Only text needs parsing to the types it gives."""
 
     def locate(self, row: int) -> str:
-        """Where a person can find this split's `row`."""
+        """Say where a person can find this split's `row`."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class File:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Which state of a Delta Lake or Iceberg table was read."""
+    """The state of a Delta Lake or Iceberg table that was read."""
 
     format: str
     table: str  # where it is
@@ -77,7 +77,7 @@ class Source:
         return describe(self.files) if self.files else "the table"
 
     def check_columns(self, used: Sequence[str]) -> None:
-        """Every part must have each used column exactly once, and in types that go together."""
+        """Refuse a used column that some part lacks, has twice, or holds in a clashing type."""
         for header, owner in (self.headers or {tuple(self.schema.names): self.name}).items():
             counts = Counter(header)
             for name in used:
@@ -129,7 +129,7 @@ def is_damage(error: Exception) -> bool:
 
 @contextmanager
 def readable_types(file: File) -> Iterator[None]:
-    """Arrow cannot open a file at all if one column has a type that it lacks."""
+    """Explain why Arrow cannot open a file at all: one column has a type that it lacks."""
     try:
         yield
     except pa.ArrowNotImplementedError as error:
@@ -139,6 +139,8 @@ def readable_types(file: File) -> Iterator[None]:
 
 @dataclass
 class Chain:
+    """Consecutive splits as one, for a pass whose cost lies in its summaries, not in its rows."""
+
     parts: Sequence[Split]
     _starts: list[int] = field(default_factory=list)  # of the parts that were last read
 

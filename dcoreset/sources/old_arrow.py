@@ -26,7 +26,7 @@ def cast(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
 
 
 def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """No version takes rows of a view, and those up to 22 cannot even measure one."""
+    """Copy view columns to plain ones. Arrow takes no rows of a view, nor up to 22 measures one."""
     if not (isinstance(batch, pa.RecordBatch) and any(map(has_view, batch.schema.types))):
         return batch
     columns = [_copied(column) if has_view(column.type) else column for column in batch.columns]

@@ -1,4 +1,4 @@
-"""A source under `--where`: with its filter, and without the splits that no row can pass."""
+"""Gives a source its `--where` filter, and drops the splits in which no row can pass it."""
 
 from __future__ import annotations
 

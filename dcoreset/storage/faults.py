@@ -21,7 +21,7 @@ class StorageError(OSError):
 
 
 def explained(error: BaseException, name: str, options: Mapping[str, Any] | None) -> Exception:
-    """A store's fault, as bad input or as a failure that may pass."""
+    """Turn a store's fault into an InputError, or into a StorageError if it may pass."""
     if isinstance(error, FileNotFoundError):
         # fsspec reports whatever a web server answers as a missing file.
         cause = error.__cause__
@@ -43,7 +43,7 @@ def explained(error: BaseException, name: str, options: Mapping[str, Any] | None
 
 
 def wrong_option(error: BaseException, options: Mapping[str, Any] | None) -> InputError | None:
-    """The error for a storage option that the store's client has refused, if `error` is that."""
+    """Make the error for a storage option that the store's client refused, if `error` is that."""
     said = str(error.__cause__ or error)
     if said.startswith("Invalid endpoint"):
         return InputError("the store's endpoint_url is not a URL such as https://host:9000")
@@ -58,7 +58,7 @@ def wrong_option(error: BaseException, options: Mapping[str, Any] | None) -> Inp
 
 
 def with_errno(function: Callable[..., T]) -> Callable[..., T]:
-    """Arrow reports bad bytes as an OSError with no errno, so a store's faults must have one."""
+    """Give an errno to a store's OSErrors, as Arrow reports bad bytes as an OSError with none."""
 
     def call(*arguments: Any, **keywords: Any) -> T:
         try:

@@ -1,4 +1,4 @@
-"""Replacing a folder of Parquet files that many workers write, on a store that renames no folder.
+"""Replaces a folder of Parquet files that many workers write, on a store that renames no folder.
 
 Workers write hidden drafts, each attempt under a name of its own. The driver publishes those of
 the attempts that counted. While the visible files are not one whole output, a *barrier* lies among
@@ -95,11 +95,11 @@ class Folder:
 
     @property
     def _early_barrier(self) -> str:
-        """Stands in a folder with no parts yet, which would pass for a table with no rows."""
+        """The barrier for a folder with no parts yet, which would pass for a table with no rows."""
         return f"part-0-INCOMPLETE-new-{self.run}.parquet"
 
     def _take(self) -> None:
-        """Of two runs at once, the later one wins, and clears away what any earlier one left."""
+        """Claim the folder. Of two runs at once the later wins, and clears the other's drafts."""
         location = self.location
         if not location.is_flat:
             location.retrying(partial(location.fs.makedirs, location.path, exist_ok=True))
@@ -114,7 +114,7 @@ class Folder:
         self._remove([self._early_barrier])
 
     def _drafts(self) -> dict[str, str]:
-        """Each one's run."""
+        """Map each draft in the folder to the run that wrote it."""
         matches = map(_DRAFT.fullmatch, contents(self.location))
         return {match[0]: match["run"] for match in matches if match}
 
@@ -155,7 +155,7 @@ class Folder:
 
 @contextlib.contextmanager
 def claimed(location: Location) -> Iterator[Folder]:
-    """Until something is published, the folder's readers see what they saw before, or an error."""
+    """Hold a folder for a run. Until it publishes, readers see the old contents, or an error."""
     folder = Folder(location.stored, uuid.uuid4().hex)
     is_new = location.is_local and not os.path.lexists(location.path)
     try:
@@ -169,7 +169,7 @@ def claimed(location: Location) -> Iterator[Folder]:
 
 
 def contents(folder: Location) -> dict[str, int]:
-    """The size of each entry, by its name, past any cache."""
+    """List the size of each entry of a folder, by its name, past any cache."""
 
     def look() -> dict[str, int]:
         folder.fs.invalidate_cache()

@@ -1,4 +1,4 @@
-"""Files anywhere fsspec reaches: finding them, reading with retries, and writing atomically."""
+"""A file anywhere that fsspec reaches: its version, reading with retries, and atomic writes."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ class Location:
     pinned: Version | None = field(default=None, compare=False)  # as a listing found it
 
     def at(self, path: str) -> Location:
-        """Another path in the same place."""
+        """Return another path on the same file system."""
         within = self.within.at(path) if self.within and self._is_cache else self.within
         return replace(self, path=path, within=within, meant_as_folder=False, pinned=None)
 
@@ -110,7 +110,7 @@ class Location:
 
     @property
     def url(self) -> str:
-        """With any secret still in it."""
+        """The URL in full, with any secret still in it."""
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     def __str__(self) -> str:
@@ -157,7 +157,7 @@ class Location:
             time.sleep(BUDGETS.first_retry_seconds * 2**attempt * _JITTER.uniform(0.25, 0.75))
 
     def version(self) -> Version | None:
-        """What is there now, past any cache, or None if nothing is."""
+        """Look up what is there now, past any cache. Return None if nothing is."""
 
         def look() -> Version | None:
             self.fs.invalidate_cache(self.path)
@@ -192,7 +192,7 @@ class Location:
             check_suffix(str(self), written)
 
     def check_bucket(self) -> None:
-        """A write makes the folders that it needs, but no bucket."""
+        """Refuse a bucket that does not exist. A write makes folders, but no bucket."""
         stored = self.stored
         if not replacing.protocols(stored.fs) & _OBJECT_STORES:
             return
@@ -213,7 +213,7 @@ class Location:
         self.replace_contents(data)
 
     def replace_contents(self, data: bytes) -> None:
-        """A reader sees the old bytes or the new, never a mix."""
+        """Write the file so that a reader sees the old bytes or the new, never a mix."""
         if self.is_local:
             self.retrying(lambda: replacing.replace_local(Path(self.path), data, lambda: True))
         elif self.is_flat:
@@ -260,7 +260,7 @@ class Version:
         return cls(info.get("size") or 0, f"{name}:{stamp}")
 
     def contradicts(self, other: Version) -> bool:
-        """A store may stamp a file one way in a listing, and another way when asked about it."""
+        """Whether the file changed. Stamps count only if of one kind, as a listing's may differ."""
         comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
         return self.size != other.size or (comparable and self.stamp != other.stamp)
 

@@ -1,4 +1,4 @@
-"""Keeping credentials out of messages, reports and stored paths."""
+"""Keeps credentials out of messages, reports and stored paths."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ def _end_of_login(scheme: str, rest: str) -> int:
 
 
 def links(url: str) -> list[str]:
-    """The parts of a chain such as `zip://a.csv::s3://b/c.zip`. A password may hold `::` too."""
+    """Split a chain such as `zip://a.csv::s3://b/c.zip` into links. A password may hold `::`."""
     return _NEXT_LINK.split(url)
 
 
@@ -79,7 +79,7 @@ def is_secret(name: str) -> bool:
 
 
 def redact_url(url: str) -> str:
-    """A path or URL without its logins and queries."""
+    """Remove the logins and queries from a path or URL."""
     parsed = ((link, Url.parse(link)) for link in links(url))
     return "::".join(f"{u.scheme}://{u.place}" if "://" in link else link for link, u in parsed)
 

@@ -1,4 +1,4 @@
-"""Replacing a file so that no reader sees part of it, on each kind of store."""
+"""Replaces a file so that no reader sees part of it, on each kind of store."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _ABANDONED_SECONDS = 3600
 
 
 def replace_local(path: Path, data: bytes, may_replace: Callable[[], bool]) -> bool:
-    """`may_replace` is asked at the last moment, while other writers wait."""
+    """Replace a local file if `may_replace` agrees. It is asked last, while other writers wait."""
     if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
         path.write_bytes(data)
         return True
@@ -62,7 +62,7 @@ def protocols(fs: AbstractFileSystem) -> set[str]:
 
 
 def replace_by_renaming(fs: AbstractFileSystem, path: str, data: bytes) -> None:
-    """For a store that shows a file while it is being written."""
+    """Write a draft and rename it, for a store that shows a file while it is being written."""
     draft = _beside(path, f"{uuid.uuid4().hex}.tmp")
     try:
         fs.pipe_file(draft, data)
@@ -93,7 +93,7 @@ def _renamed_over(fs: AbstractFileSystem, draft: str, path: str) -> bool:
 
 
 def _swap(fs: AbstractFileSystem, draft: str, path: str) -> None:
-    """Arrow's HDFS would delete the old file first, and DBFS refuse. So set it aside."""
+    """Set the old file aside, then rename. Arrow's HDFS would delete it first, and DBFS refuse."""
     previous = _beside(path, "previous")
     if _exists(fs, path):
         if _exists(fs, previous):
@@ -111,7 +111,7 @@ def _rename(fs: AbstractFileSystem, old: str, new: str) -> None:
 
 
 def _exists(fs: AbstractFileSystem, path: str) -> bool:
-    """fsspec's own `exists` takes any fault for a no."""
+    """Whether a file exists. fsspec's own `exists` takes any fault for a no."""
     fs.invalidate_cache()
     try:
         fs.info(path)

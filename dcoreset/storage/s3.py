@@ -32,7 +32,7 @@ class S3Location(Location):
         condition = {"IfMatch": f'"{tag}"'} if seen else {"IfNoneMatch": "*"}
 
         def put() -> bool | None:
-            """None if the server, or this botocore, knows no such condition."""
+            """Write on condition. Return None if the server, or botocore, knows no such thing."""
             try:
                 self.fs.call_s3("put_object", **self._address(), Body=data, **condition)
             except ParamValidationError:
@@ -54,7 +54,7 @@ class S3Location(Location):
         return {"Bucket": bucket, "Key": key, **({"VersionId": version} if version else {})}
 
     async def _get(self, start: int, stop: int) -> tuple[bytes, Version]:
-        """s3fs would ask for the file's size first, or else not tell which version it read."""
+        """Fetch a range and its version. s3fs would ask for the size first, or hide the version."""
         request = {**self._address(), **self.fs.req_kw, "Range": f"bytes={start}-{stop - 1}"}
         response = await self.fs._call_s3("get_object", **request)
         size = int(response["ContentRange"].rpartition("/")[2])

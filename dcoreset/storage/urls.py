@@ -1,4 +1,4 @@
-"""From a path or URL that the user wrote to a `Location` of the class that suits its store."""
+"""Turns a path or URL that the user wrote into a `Location` of the class that suits its store."""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ _copies_lock = threading.Lock()
 
 @dataclass(frozen=True)
 class WebLocation(Location):
-    """Without ranges, each process that reads the file downloads it once to a temporary file."""
+    """A file on the web. Without ranges, each process downloads it once to a temporary file."""
 
     visit: uuid.UUID = field(default_factory=uuid.uuid4, repr=False)  # a later run looks afresh
 
@@ -76,7 +76,7 @@ class WebLocation(Location):
         return answer
 
     async def _ask(self, part: dict[str, str]) -> _Answer:
-        """fsspec's own `info` calls every failure a missing file, and does not test for ranges."""
+        """Probe the file. fsspec's `info` calls any failure a missing file, and tests no range."""
         session = await self.fs.set_session()
         settings = {"timeout": _PATIENCE, **self.fs.kwargs, "headers": self._headers() | part}
         async with session.get(self.fs.encode_url(self.path), **settings) as response:
@@ -96,7 +96,7 @@ class WebLocation(Location):
 
 
 async def _downloaded(response: aiohttp.ClientResponse) -> tuple[pa.Buffer, str]:
-    """The body, mapped from a file with no name, so that not even a crash leaves it behind."""
+    """Download the body into a mapped file with no name, so that not even a crash leaves it."""
     digest = hashlib.sha256()
     with tempfile.TemporaryFile() as file:
         async for piece in response.content.iter_any():

@@ -1,4 +1,7 @@
-"""The columns that a typed table offers: its own, and the fields of its structs, such as `m.a`."""
+"""The columns of a typed table: its own, and the fields of its structs, such as `m.a`.
+
+What pandas records in a schema (its index, categories, intervals, periods) is read without pandas.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ _BRACKETS = {"right": ("(", "]"), "left": ("[", ")"), "both": ("[", "]"), "neith
 
 
 def column_name(name: Any) -> str:
-    """Any name that pandas allows, as the text that it has in a Parquet file."""
+    """Turn any name that pandas allows into the text that it has in a Parquet file."""
     if isinstance(name, tuple):
         return str(tuple(map(column_name, name)))
     return name.decode(errors="replace") if isinstance(name, bytes | np.bytes_) else str(name)
@@ -43,13 +46,13 @@ class Column:
         return _extension_name(self.field) == _INTERVAL
 
     def read(self, values: pa.Array) -> pa.Array:
-        """From the values of the stored column."""
+        """Get this column from the values of the stored column that holds it."""
         for name in self.path[1:]:
             values = values.flatten()[values.type.get_field_index(name)]
         return _interval_labels(values, self.field) if self.is_interval else values
 
     def inner(self) -> Iterator[Column]:
-        """A struct's fields, and theirs. A vector is not taken apart."""
+        """Yield a struct's fields, and theirs. A vector is not taken apart."""
         kind = self.field.type
         if pa.types.is_struct(kind) and not (is_vector(kind) or self.is_interval):
             for column in (Column((*self.path, field.name), field) for field in kind):
@@ -71,13 +74,13 @@ class _SchemaKey:
 
 @lru_cache(maxsize=_SCHEMAS)
 def _columns(stored: _SchemaKey) -> list[Column]:
-    """A stored column hides a struct's field of the same name."""
+    """List the stored columns, then the structs' fields whose names no stored column has."""
     own, taken = [Column((f.name,), f) for f in stored.schema], set(stored.schema.names)
     return own + [inner for column in own for inner in column.inner() if inner.name not in taken]
 
 
 def source_schema(stored: pa.Schema) -> pa.Schema:
-    """A source's schema. A pandas index and a struct's fields are features only if named."""
+    """Make a source's schema. A pandas index and a struct's fields are features only if named."""
     return _source_schema(_SchemaKey.of(stored), PandasMetadata.of(stored).index)
 
 
@@ -129,7 +132,7 @@ class Projection:
 
 @dataclass(frozen=True)
 class PandasMetadata:
-    """Which columns were what, in the frame that a table came from."""
+    """What pandas recorded about the frame that a table came from."""
 
     index: frozenset[str]
     described: Mapping[str, Mapping[str, Any]]  # each column, as pandas has it
@@ -152,7 +155,7 @@ class PandasMetadata:
 
 
 def _extension_name(field: pa.Field) -> bytes | None:
-    """The name of the extension type of a field's values."""
+    """Name a field's extension type. Arrow shows one that is not registered only as metadata."""
     if isinstance(kind := _values(field), pa.BaseExtensionType):
         return kind.extension_name.encode()
     name = (field.metadata or {}).get(b"ARROW:extension:name")
@@ -160,7 +163,7 @@ def _extension_name(field: pa.Field) -> bytes | None:
 
 
 def hide_pandas_types(serialised: bytes) -> bytes:
-    """A schema whose extension types keep their names, but for a capital that Arrow does not know.
+    """Capitalise the names of pandas' types in a serialised schema, so that Arrow knows none.
 
     Once pandas has registered its types, Arrow fails on a category of them, as from `pd.cut`.
     """
@@ -175,7 +178,7 @@ def _values(field: pa.Field) -> pa.DataType:
 
 
 def _interval_labels(column: pa.Array, field: pa.Field) -> pa.Array:
-    """Intervals as categories, spelled as pandas prints them: `(0, 9]`."""
+    """Turn intervals into categories, spelled as pandas prints them: `(0, 9]`."""
     if pa.types.is_dictionary(column.type):
         return _interval_labels(column.dictionary, field).take(column.indices)
     import pyarrow.compute as pc

@@ -1,4 +1,4 @@
-"""An expression, bound to the columns of a table."""
+"""An expression bound to the columns of a table, and how lists of expressions are cut apart."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Expression:
 
     @classmethod
     def bind(cls, text: str, schema: pa.Schema) -> Self:
-        """Refuses an unknown column, and an operation on the wrong kind of value."""
+        """Parse `text` for a table. Refuse an unknown column, or an operation on the wrong kind."""
         fields = {field.name: field for field in schema}
 
         def name_of(node: Node) -> str:
@@ -70,7 +70,7 @@ class Expression:
 
     @property
     def clocks(self) -> set[str]:
-        """The time zones in which it reads its columns."""
+        """The time zones in which the expression reads its columns."""
         times = (each for each in self.operands if each.kind == TIMESTAMP)
         return {"local" if each.as_written else each.zone for each in times if each.zone}
 
@@ -82,12 +82,12 @@ class Expression:
             raise fault.shown(self.text) from None
 
     def on_no_rows(self, schema: pa.Schema) -> Value:
-        """Which shows the kind of the result."""
+        """Evaluate the expression on empty columns, which shows the kind of its result."""
         types = {field.name: plain(field.type) for field in self.fields(schema)}
         return self.evaluate(lambda operand: operand.read(pa.nulls(0, types[operand.name])))
 
     def fields(self, schema: pa.Schema) -> list[pa.Field]:
-        """How to read its columns from a source. Text stays in its dictionary."""
+        """Return the fields to ask a source for. Text stays in its dictionary."""
         offered = {field.name: field for field in schema}
         return [_to_read(offered[operand.name], operand) for operand in self.operands]
 
@@ -170,7 +170,7 @@ def _outermost(code: str, separator: str) -> int:
 
 
 def names_in(text: str, columns: Collection[str] = ()) -> list[str]:
-    """The names in a list of columns, expressions and interactions, as far as it can be read."""
+    """Find the names in a list of columns, expressions and interactions, as far as it parses."""
 
     def is_column(name: str) -> bool:
         return bool(matches(name, columns))

@@ -1,4 +1,4 @@
-"""The condition of `--where`, bound to a source."""
+"""The condition of `--where`, bound to a source, and what it can come to on unread rows."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Filter:
         return as_condition(self.expression.evaluate(lambda o: self._read(o, batch.column(o.name))))
 
     def may_match(self, cells: Mapping[str, pa.Array], bounds: Mapping[str, Value]) -> bool:
-        """For rows that all have these `cells`, and whose other columns lie within `bounds`."""
+        """Whether a row may pass, if it has these `cells` and its others lie within `bounds`."""
         exact, ranges = {}, {}
         for operand in self.expression.operands:
             name, found = operand.name, bounds.get(operand.name)
@@ -86,13 +86,13 @@ class Filter:
 
 @dataclass(frozen=True)
 class ColumnFacts:
-    """About some rows. Bounds need not be attained, and any row may still be missing."""
+    """What is known of unread rows. Bounds need not be attained, and any cell may be missing."""
 
     exact: Mapping[str, Value] = field(default_factory=dict)  # the one value of a column
     bounds: Mapping[str, Value] = field(default_factory=dict)  # a lower and an upper one
 
     def truth_values(self, node: Node) -> TruthValues:
-        """All that are possible, and perhaps more."""
+        """Return every value that a condition can have on these rows, and perhaps more."""
         if self._is_exact(node):
             value = as_condition(evaluate(node, self.exact.__getitem__))
             return frozenset({None if value.gaps[0] else bool(value.data[0])})

@@ -70,7 +70,7 @@ def _on_floats(function: Callable[..., Any], *values: Value) -> Value:
 
 
 def _arithmetic(function: Callable[..., Any], *values: Value) -> Value:
-    """Whole numbers stay exact, as in Python. Those that outgrow 64 bits become its integers."""
+    """Compute so that whole numbers stay exact. Those that outgrow 64 bits become Python's own."""
     numbers = [as_number(value) for value in values]
     rough = _on_floats(function, *numbers)
     if not all(map(_is_whole, numbers)):
@@ -83,7 +83,7 @@ def _arithmetic(function: Callable[..., Any], *values: Value) -> Value:
 
 
 def _subtract(left: Value, right: Value) -> Value:
-    """Between dates it gives days, and between timestamps seconds."""
+    """Subtract. Two dates give days, and two timestamps seconds."""
     if {left.kind, right.kind} <= {*MOMENTS, TEXT} and left.kind + right.kind != TEXT * 2:
         left, right = coerced([left, right])
         return as_number(Value(left.kind, left.data - right.data, _gaps([left, right])))
@@ -104,7 +104,7 @@ def _rounding(function: Callable[..., Any], value: Value) -> Value:
 
 
 def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
-    """A constant is rounded as the column was, so that a 32-bit 0.1 equals 0.1."""
+    """Return data to compare. A constant is rounded as the column was, so a 32-bit 0.1 is 0.1."""
     if _is_whole(other):
         return value.data
     if not value.is_constant:
@@ -143,7 +143,7 @@ def _among(*values: Value) -> Value:
 
 
 def _connect(decisive: bool, *values: Value) -> Value:
-    """As in SQL: one false settles `and`, and one true `or`, whatever else is missing."""
+    """Compute `and` or `or` as SQL does: one `decisive` value settles it, whatever is missing."""
     conditions = [as_condition(value) for value in values]
     settled = reduce(operator.or_, ((c.data == decisive) & (c.gaps == 0) for c in conditions))
     return Value(BOOLEAN, settled == decisive, _gaps(conditions) * ~settled)
@@ -185,7 +185,7 @@ def _part(of_ticks: Callable[[Any], Any], value: Value, kind: str = NUMBER) -> V
 
 
 def _since(ticks: Any, unit: str, start: str | None = None) -> Any:
-    """Whole units of the calendar since 1970, or since the start of the year or month."""
+    """Count whole units of the calendar since 1970, or since the start of the year or month."""
     moments = ticks.astype("datetime64[us]").astype(f"datetime64[{unit}]")
     return (moments - moments.astype(f"datetime64[{start}]") if start else moments).astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""From an expression's text to a tree.
+"""Parses an expression's text to a tree, and writes a tree as text.
 
 Python's parser reads the text, and nothing ever runs it: the tree holds only the operations that
 are listed here, and a name in it can only be a column's.
@@ -54,7 +54,7 @@ _RANKS = {op: rank for rank, ops in enumerate(_LEVELS) for op in ops.split()}
 
 @dataclass(frozen=True)
 class Node:
-    """`value` is a column's or a function's name, or a constant."""
+    """A node of an expression's tree. `value` is a column's or a function's name, or a constant."""
 
     op: str
     args: tuple[Node, ...] = ()
@@ -115,7 +115,7 @@ def parse(text: str) -> Node:
 
 
 def masked(text: str) -> str:
-    """One line of ASCII with the same length and structure, and nothing inside its quotes."""
+    """Make one line of ASCII with the text's length and structure, and nothing inside quotes."""
 
     def blank(quoted: re.Match[str]) -> str:
         edge = "_" if quoted[0][0] == "`" else quoted[0][0]
@@ -203,7 +203,7 @@ class _Reader:
         return _OPERATORS[type(op)]
 
     def _name(self, tree: ast.expr) -> str:
-        """Dots are part of a name, as in that of a struct's field."""
+        """Read a name. Dots are part of it, as in that of a struct's field."""
         word = self._word(tree)
         if _QUOTED.fullmatch(word) and word[0] == "`":
             return word[1:-1].replace("``", "`")
@@ -228,7 +228,7 @@ class _Reader:
 
 
 def unparse(node: Node) -> str:
-    """The canonical text, which parses to the same tree."""
+    """Write a tree as its one canonical text, which parses to the same tree."""
     if node.op == COLUMN:
         is_plain = node.value.isidentifier() and not keyword.iskeyword(node.value)
         return node.value if is_plain else "`{}`".format(node.value.replace("`", "``"))
@@ -262,6 +262,6 @@ def _operand(node: Node, parent: Node, place: int) -> str:
 
 
 def canonical(text: str, columns: Collection[str] = ()) -> str:
-    """So that two spellings of a filter compare equal. Names are spelled as in `columns`."""
+    """Respell a filter, so that two spellings compare equal. Names are spelled as in `columns`."""
     tree = Node(COLUMN, value=text) if matches(text, columns) else parse(text)
     return unparse(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))

@@ -1,4 +1,4 @@
-"""What an expression computes with: a column of one kind, and why some rows have no value."""
+"""What an expression computes with: columns of one kind, their gaps, and how kinds convert."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 @dataclass(frozen=True)
 class Value:
-    """An array of one entry stands for every row. Under a gap, `data` is arbitrary."""
+    """A computed column. A single entry stands for every row. Under a gap, `data` is arbitrary."""
 
     kind: str
     data: Any  # of text, positions in `levels`
@@ -74,11 +74,11 @@ class Value:
         return cls(kind, data, np.full(1, MISSING), np.array([""], object))
 
     def holds(self, rows: int) -> Mask:
-        """Where a condition is true."""
+        """Return the rows on which a condition is true, as a mask."""
         return np.broadcast_to(self.data & (self.gaps == 0), rows)
 
     def to_arrow(self, rows: int) -> pa.Array:
-        """Numbers and conditions become floats, with NaN for a gap."""
+        """Convert to Arrow. Numbers and conditions become floats, with NaN for a gap."""
         data, is_gap = np.broadcast_to(self.data, rows), np.broadcast_to(self.gaps != 0, rows)
         if self.kind == TEXT:
             levels = from_texts(self.levels)
@@ -95,7 +95,7 @@ class Value:
 
 
 def kind_of(kind: pa.DataType) -> str | None:
-    """None for a vector or a struct. Times of day and durations are numbers of seconds."""
+    """Name a type's kind, or None for a vector or a struct. Times and durations are numbers."""
     kind = plain(kind)
     tests = {
         EMPTY: pa.types.is_null(kind),
@@ -188,7 +188,7 @@ class Operand:
     def _parsed(
         self, column: pa.Array, markers: Sequence[str], notation: Notation | None
     ) -> pa.Array:
-        """Text that stands for something else, as in a CSV column that is also a category."""
+        """Parse text that stands for something else, as in a CSV column that is also a category."""
         from dcoreset.sources.text.values import Notation, parse_column
 
         kinds = {NUMBER: pa.float64(), BOOLEAN: pa.bool_(), DATE: pa.date32()}
@@ -207,7 +207,7 @@ class Operand:
 
 
 def _floats(column: pa.Array, name: str) -> Any:
-    """As wide as they were stored, so that a constant can be rounded as they were."""
+    """Convert to floats as wide as those stored, so that a constant can be rounded as they were."""
     if pa.types.is_decimal(column.type):  # a direct cast may miss the float nearest to 0.3
         column = column.cast(pa.string())
     return np.asarray(numbers(column, name), np.float32 if column.type == pa.float32() else float)
@@ -223,7 +223,7 @@ def _microseconds(column: pa.Array) -> Any:
 
 
 def as_floats(markers: Sequence[str]) -> list[float]:
-    """Those that are numbers."""
+    """Parse the markers that are numbers, and leave out the others."""
     found = []
     for marker in markers:
         with contextlib.suppress(ValueError):
@@ -232,7 +232,7 @@ def as_floats(markers: Sequence[str]) -> list[float]:
 
 
 def as_number(value: Value) -> Value:
-    """As a feature would be: a date is days since 1970, and a timestamp seconds."""
+    """Convert as a feature is converted: a date is days since 1970, and a timestamp seconds."""
     if value.kind == TEXT:
         raise Fault("this needs a number, and has text")
     if value.kind in MOMENTS:
@@ -249,7 +249,7 @@ def as_condition(value: Value) -> Value:
 
 
 def as_moment(value: Value, zone: str | None = None, ahead: Any = None) -> Value:
-    """Text that is no date is undefined.
+    """Convert to a date or a timestamp. Text that is no date is undefined.
 
     Text that names no zone is a time in `zone`, or on each row's clock if those are `ahead` of UTC.
     """
@@ -285,7 +285,7 @@ def _ticks(moment: Moment, zone: str | None) -> int | None:
 
 
 def on_the_clock(value: Value) -> Any:
-    """Moments as the clocks of their own zone show them."""
+    """Return moments as the clocks of their own zone show them."""
     if value.ahead is not None:
         return value.data + value.ahead
     if value.zone in (None, "UTC"):
@@ -304,7 +304,7 @@ def _shifted(function: str, ticks: Any, zone: str | None, options: dict[str, Any
 
 
 def coerced(values: Sequence[Value]) -> list[Value]:
-    """In one kind. Quoted text is read as the kind of what it meets."""
+    """Bring values to one kind. Quoted text is read as the kind of what it meets."""
     firm = [v for v in values if v.kind != EMPTY and not (v.kind == TEXT and v.is_constant)]
     kinds = {value.kind for value in firm} or {value.kind for value in values} - {EMPTY}
     if kinds and kinds <= {*MOMENTS}:
@@ -325,7 +325,7 @@ def coerced(values: Sequence[Value]) -> list[Value]:
 
 
 def _as_codes(value: Value, codes: Value) -> Value:
-    """Text in which 7.0 is 7, by the notation of the `codes` that it meets."""
+    """Respell text so that 7.0 is 7, by the notation of the `codes` that it meets."""
     from dcoreset.sources.text.values import Notation, without_zero_fractions
 
     levels = without_zero_fractions(from_texts(value.levels), codes.notation or Notation())

@@ -1,4 +1,8 @@
-"""The columns that key=value folders stand for. All of a key's values settle its type."""
+"""The columns that key=value folders stand for, and which files they let a filter skip.
+
+All of a key's values settle its type. Until the files are opened that is not known: `month=3` is a
+number, unless another folder or a file's metadata makes it text. So a verdict must hold for both.
+"""
 
 from __future__ import annotations
 
@@ -51,14 +55,14 @@ def infer_keys(files: Sequence[Keys], options: ReadOptions) -> dict[str, KeyColu
 
 
 def prune_by_keys(files: Sequence[File], where: str, options: ReadOptions) -> list[File]:
-    """The files whose keys leave a chance that some row passes the filter."""
+    """Keep the files whose keys leave a chance that some row passes the filter."""
     markers, folders = na_markers(options), {tuple(file.keys.items()) for file in files}
     verdicts = {keys: verdict_on_keys(where, dict(keys), markers) for keys in folders}
     return [file for file in files if verdicts[tuple(file.keys.items())] is not False]
 
 
 def trusted_keys(source: Source, where: str) -> list[str] | None:
-    """The filter's keys that the files hold as columns too, now that some have been opened.
+    """List the filter's keys that the files hold as columns too, now that some have been opened.
 
     None, if the keys should not have been used: the filter turns out to mean another column, or
     one with times of day, which a folder's name only rounds.
@@ -77,7 +81,7 @@ def trusted_keys(source: Source, where: str) -> list[str] | None:
 
 
 def verdict_on_keys(where: str, keys: Keys, na_values: Sequence[Marker] = ()) -> bool | None:
-    """True if the filter keeps all the rows under these keys, False if none, and else None."""
+    """Return True if the filter keeps all the rows under these keys, False if none, else None."""
     if (tree := _tree(where)) is None:
         return None
     readings: dict[str, tuple[Value, ...]] = {}
@@ -96,7 +100,7 @@ def verdict_on_keys(where: str, keys: Keys, na_values: Sequence[Marker] = ()) ->
 
 @lru_cache(maxsize=32)
 def _tree(where: str) -> Node | None:
-    """None, if the text is no expression. It may yet be the name of a column."""
+    """Parse a filter, or return None if it is no expression. It may yet be the name of a column."""
     try:
         return parse(where)
     except InputError:
@@ -105,7 +109,7 @@ def _tree(where: str) -> Node | None:
 
 @lru_cache(maxsize=4096)
 def _readings(text: str | None, markers: tuple[str, ...]) -> tuple[Value, ...]:
-    """As text, and as what it looks like. There are none if only other folders can tell."""
+    """Read a key as text, and as what it looks like. Return none if only other folders can tell."""
     evidence = Evidence.of([(text or "").strip()], markers)
     if evidence.needs_decimal or evidence.ambiguous:
         return ()

@@ -63,7 +63,7 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
 
 
 def _safer_footer(stream: pa.NativeFile) -> bytes:
-    """The end of the file with pandas' types disguised, or nothing if it has none."""
+    """Return the end of the file with pandas' types hidden, or nothing if it has none."""
     end = stream.size()
     stream.seek(max(end - _TRAILER_BYTES, 0))
     length = int.from_bytes(stream.read(4), "little") + _TRAILER_BYTES

@@ -1,4 +1,4 @@
-"""From paths, folders and globs to a frozen, sorted list of files."""
+"""Turns paths, folders and globs into a frozen, sorted list of files."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Matches:
 
 
 def list_files(paths: Sequence[Location]) -> tuple[list[File], list[Note]]:
-    """The files, each once, and notes on any that were passed over."""
+    """List the files, each once, with notes on any that were passed over."""
     files: dict[Hashable, File] = {}
     below_root: set[str] = set()
     passed_over: list[str] = []
@@ -115,7 +115,7 @@ def _is_hidden(inner: str) -> bool:
 
 
 def _find(folder: Location, root: str) -> Entries:
-    """fsspec's own walk passes over a folder that it cannot list, and the rows would vanish."""
+    """Walk a folder. fsspec's walk passes over one that it cannot list, whose rows would vanish."""
     if folder.fs.async_impl:  # an object store lists a whole tree at once, or fails
         return folder.fs.find(folder.path, detail=True)
     found: Entries = {}
@@ -129,12 +129,12 @@ def _find(folder: Location, root: str) -> Entries:
 
 
 def _is_flat(pattern: Location) -> bool:
-    """Whether its store can list a whole tree at once. For `**`, fsspec does so by itself."""
+    """Whether a glob's store can list a whole tree at once. For `**`, fsspec does so by itself."""
     return pattern.fs.async_impl and pattern.has_folders and "**" not in pattern.path
 
 
 def _glob_store(pattern: Location, root: str) -> Entries:
-    """A pattern that enters most of a folder's subfolders gets one listing of them all."""
+    """Glob in a store. A pattern that enters most of a folder's subfolders gets one listing."""
 
     def folders(infos: Iterable[Mapping[str, Any]]) -> int:
         return sum(info["type"] == "directory" for info in infos)
@@ -151,13 +151,13 @@ def _glob_store(pattern: Location, root: str) -> Entries:
 
 
 def _matcher(pattern: Location) -> Callable[[str], bool]:
-    """Whether a glob matches a path, or a folder above it."""
+    """Make the test of whether a glob matches a path, or a folder above it."""
     match = re.compile(glob_translate(pattern.path)).match
     return lambda path: any(map(match, [path, *map(str, PurePosixPath(path).parents)]))
 
 
 def _glob(pattern: Location, root: str) -> Entries:
-    """A folder with no match is listed again, as fsspec's glob hides why it found nothing."""
+    """Glob, and list each folder with no match again, as fsspec hides why it found nothing."""
     matches = pattern.fs.glob(pattern.path, detail=True)
     above, folders = pattern.at(pattern.path.rpartition("/")[0]), [root]
     if above.wildcard:
@@ -184,7 +184,7 @@ def _committed(location: Location, found: Matches) -> tuple[list[str], list[str]
 
 
 def _notes_on_named(named: Sequence[Location]) -> list[Note]:
-    """A file that is named is read whatever a log says. But a shell's wildcard names files too."""
+    """Note named files that a log leaves out. They are read, but a shell may have named them."""
     if len(paths := [os.path.abspath(each.path) for each in named if each.is_local]) < 2:
         return []
     root = location_of(os.path.commonpath([os.path.dirname(path) for path in paths]))
@@ -196,7 +196,7 @@ def _notes_on_named(named: Sequence[Location]) -> list[Note]:
 
 
 def _hive_keys(file: Location) -> dict[str, str | None]:
-    """A URL's login or query may hold a slash and an equals sign, and is no column."""
+    """Read a file's key=value folders. A URL's login or query may look like one, but is none."""
     return _keys_in(redact_url(file.path))
 
 
@@ -208,7 +208,7 @@ def _keys_in(path: str) -> dict[str, str | None]:
 
 
 def _without_outer_keys(files: list[File], below_root: set[str]) -> list[File]:
-    """A key=value folder above what the user named is no column, unless the files differ in it."""
+    """Drop the keys of the folders above what the user named, unless the files differ in them."""
     outer = {
         key
         for key, value in (files[0].keys if files else {}).items()

@@ -31,7 +31,7 @@ _ABSENT = (FileNotFoundError, NotADirectoryError, PermissionError)  # keys may c
 
 
 class UnreadTable(InputError):
-    """Files that were reached past the log of the table that they belong to."""
+    """Raised for files that were reached past the log of the table that they belong to."""
 
     def __init__(self, folder: Location, kind: str) -> None:
         super().__init__(
@@ -52,7 +52,7 @@ class Manifest:
 
 
 def find_manifests(root: Location, paths: Iterable[str]) -> list[Manifest]:
-    """Those that speak for any of `paths`, which lie under `root`. The innermost come first."""
+    """Find the manifests that speak for any of `paths` under `root`. The innermost come first."""
     top = root.path.rstrip("/")
     below = {folder for path in {*map(_parent, paths)} for folder in _upwards(path, len(top))}
     real = os.path.realpath(root.path) if root.is_local else top
@@ -86,7 +86,7 @@ def find_manifests(root: Location, paths: Iterable[str]) -> list[Manifest]:
 def committed(
     paths: Collection[str], manifests: Iterable[Manifest], is_wanted: Callable[[str], bool]
 ) -> tuple[list[str], list[str]]:
-    """The paths that their manifests list, and notes on the others."""
+    """Return the paths that no manifest leaves out, and notes on the others."""
     present, undecided, unlisted, notes = set(paths), set(paths), set[str](), []
     for manifest in manifests:
         if gone := [path for path in manifest.paths if path not in present and is_wanted(path)]:
@@ -104,7 +104,7 @@ def committed(
 
 
 def table_kind(folder: Location) -> str | None:
-    """Which table format has its root here, if any."""
+    """Tell which table format has its root in this folder, if any."""
     folder.fs.invalidate_cache()
     try:
         if folder.info()["type"] != "directory" and not folder.is_local:  # there it may be a link
@@ -115,7 +115,7 @@ def table_kind(folder: Location) -> str | None:
 
 
 def _table_kind(folder: Location, names: Collection[str]) -> str | None:
-    """A Delta or Hudi table may keep a copy of its log for Iceberg's readers, which can lag."""
+    """Tell the format by its log. Iceberg is last, as the others may keep a stale copy for it."""
     for name, kind in _TABLE_LOGS.items():
         log = folder.child(name)
         if name in names and (kind != ICEBERG or any(map(_ICEBERG_FILE.fullmatch, _names(log)))):
@@ -137,7 +137,7 @@ def _manifest(folder: Location, names: Collection[str]) -> Manifest | None:
 
 
 def _spark_log(log: Location) -> list[str]:
-    """The paths that a streaming sink has committed. A compacted batch repeats those before it."""
+    """List the paths that a streaming sink committed. A compacted batch repeats those before it."""
     names = (re.fullmatch(r"(\d+)(\.compact)?", name) for name in sorted(_names(log, ())))
     batches = {int(name[1]): name for name in names if name}
     first = max((number for number, name in batches.items() if name[2]), default=0)
@@ -162,7 +162,7 @@ def _spark_log(log: Location) -> list[str]:
 
 
 def _relocated(written: list[str], folder: Location) -> list[str]:
-    """Spark's absolute paths, relative to the folder, which may have been moved or copied since."""
+    """Make Spark's absolute paths relative to the folder, which may have been moved or copied."""
     roots = set[str]()  # where the folder has been
 
     def relative(path: str) -> str:
@@ -181,7 +181,7 @@ def _relocated(written: list[str], folder: Location) -> list[str]:
 
 
 def _summarised(summary: Location) -> list[str]:
-    """The files in a Parquet `_metadata`. There are none if it holds only a schema."""
+    """List the files in a Parquet `_metadata`. There are none if it holds only a schema."""
     if summary.info()["type"] != "file":
         return []
     if not (data := summary.fs.cat_file(summary.path)).startswith(b"PAR1"):

@@ -40,7 +40,7 @@ class Stripes:
 
 
 def _stored(reader: orc.ORCFile) -> pa.Schema:
-    """The schema, with the times that Spark stores as plain microseconds."""
+    """Return the file's schema, restoring the times that Spark stores as plain microseconds."""
 
     def restored(field: pa.Field) -> pa.Field:
         in_spark = marks(field).get(b"spark.sql.catalyst.type", b"")

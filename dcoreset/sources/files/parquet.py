@@ -1,4 +1,7 @@
-"""Parquet: a split is a row group, or a run of small ones."""
+"""Parquet: a split is a row group, or a run of small ones.
+
+A *leaf* is a physical column. A struct is stored as one for each of its innermost fields.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +50,7 @@ class RowGroups:
     bounds: Sequence[GroupBounds] = ()  # of the columns in a filter, until it has been applied
 
     def pruned(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[RowGroups]:
-        """The runs of groups that their bounds do not rule out."""
+        """Return the runs of groups that their bounds do not rule out."""
         if not self.bounds:
             return [self] * may_match({})
         runs, start, first_row = [], self.groups.start, self.first_row
@@ -99,7 +102,7 @@ class RowGroups:
     def _swept(
         self, reader: pq.ParquetFile, leaves: Sequence[list[int]], rows: int, sweeps: int
     ) -> Iterator[pa.RecordBatch]:
-        """For a split too wide to stream and too large to hold. Each sweep keeps some rows."""
+        """Read a split too wide to stream and too large to hold. Each sweep keeps some rows."""
         starts = range(0, self.rows, rows)
         for sweep in range(sweeps):
             kept = starts[sweep * len(starts) // sweeps : (sweep + 1) * len(starts) // sweeps]
@@ -115,7 +118,7 @@ class RowGroups:
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[pa.NativeFile, pq.FileMetaData, pa.Schema]]:
-        """A store's small file comes whole, footer and all, in one request."""
+        """Open the file with its footer. A store's small file comes whole, in one request."""
         location, version = self.file.location, self.file.version
         with location.open() as stream:
             if location.is_local or version.size > _SMALL_BYTES:
@@ -127,7 +130,7 @@ class RowGroups:
     def _buffer_size(
         self, groups: Sequence[pq.RowGroupMetaData], leaves: Sequence[int], streamed: bool
     ) -> int:
-        """For each column. With none, a store's bytes are fetched first, in a few requests."""
+        """Size each column's buffer. With 0, a store's bytes are fetched first, in few requests."""
         if not _CAN_BUFFER:
             return 0
         if self.file.location.is_local:
@@ -153,7 +156,7 @@ def plan(file: File, options: ReadOptions, label: str | None) -> FilePlan:
 def row_groups(
     file: File, footer: pq.FileMetaData, stored: pa.Schema, bounded: Mapping[str, str]
 ) -> list[RowGroups]:
-    """`bounded` has the columns whose bounds are wanted, each with its name in the file."""
+    """Cut a file into splits. `bounded` maps the columns that need bounds to their stored names."""
     columns = Projection.of(stored, list(bounded.values())).columns if bounded else []
     leaves = {
         name: (_leaves_of(stored, [column])[0][0], column.field.type)
@@ -172,6 +175,7 @@ def row_groups(
 
 
 def with_declared_keys(source: Source) -> Source:
+    """Give key=value folders, which have no types, those that pandas noted in the Parquet files."""
     first = getattr(next(iter(source.splits), None), "inner", None)
     if not (isinstance(first, RowGroups) and first.file.keys):
         return source
@@ -215,7 +219,7 @@ def _parse_footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
 
 
 def _file_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
-    """A column with no values gets the null type, not its writer's guess."""
+    """Make a file's schema. A column with no values gets the null type, not its writer's guess."""
     groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
 
     def is_empty(group: pq.RowGroupMetaData, leaf: int) -> bool:
@@ -236,7 +240,7 @@ def _file_schema(footer: pq.FileMetaData, stored: pa.Schema) -> pa.Schema:
 
 
 def _categories(footer: pq.FileMetaData, stored: pa.Schema) -> frozenset[str]:
-    """The columns that were written as categories. Arrow restores only those of text."""
+    """Find the columns that were written as categories. Arrow restores only those of text."""
     metadata = footer.metadata or {}
     if b"pandas" in metadata and b"categorical" not in metadata[b"pandas"]:
         return frozenset()
@@ -258,7 +262,7 @@ def _as_category(field: pa.Field) -> pa.Field:
 
 
 def _leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
-    """For each stored column that is needed, the numbers of the physical columns to read."""
+    """Return, for each stored column that is needed, the numbers of the leaves to read."""
     kinds = stored.types
     starts = list(accumulate(map(_leaf_count, kinds), initial=0))
     places = {name: place for place, name in enumerate(stored.names)}
@@ -276,7 +280,7 @@ def _leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
 
 
 def _coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:
-    """The text that is wanted as levels. Left in its dictionary, it is never spelled out."""
+    """Find the text that is wanted as levels. Left in its dictionary, it is never spelled out."""
     names = {field.name for field in wanted if LEVELS in marks(field)}
     starts = accumulate(map(_leaf_count, stored.types), initial=0)
     return [
@@ -294,6 +298,11 @@ def _leaf_count(kind: pa.DataType) -> int:
 
 @dataclass(frozen=True)
 class GroupBounds:
+    """The bounds that a footer gives for a row group. They may be loose, and they ignore NaN.
+
+    Neither matters: a filter relies only on every value lying between them, and NaN is missing.
+    """
+
     rows: int
     columns: Mapping[str, Value]  # the least and the greatest value, or none if all are null
 
@@ -301,7 +310,7 @@ class GroupBounds:
 def _group_bounds(
     group: pq.RowGroupMetaData, leaves: Mapping[str, tuple[int, pa.DataType]]
 ) -> GroupBounds:
-    """`leaves` has each wanted column's number in the file, and its type."""
+    """Read a row group's bounds. `leaves` has each wanted column's leaf number, and its type."""
     found = {
         name: _bounds(group.column(leaf).statistics, plain(kind), group.num_rows)
         for name, (leaf, kind) in leaves.items()
@@ -336,5 +345,5 @@ def _bounds(statistics: Any, kind: pa.DataType, rows: int) -> Value | None:
 
 
 def _ordered(kind: str, ends: Any) -> Value | None:
-    """Some writers let NaN into the bounds, which then say nothing."""
+    """Return the bounds, unless a writer has let NaN into them. Then they say nothing."""
     return Value(kind, ends) if ends[0] <= ends[1] else None

@@ -1,4 +1,4 @@
-"""Many files as one table: picks each file's reader, and joins what they plan."""
+"""Reads many files as one table: picks each file's reader, and joins what they plan."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ class FileSplit:
 
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
-    """`label` is the target, which names the column that a format such as LIBSVM sets apart."""
+    """Open files as a source. `label` names the target in a format such as LIBSVM, which cannot."""
     if label is not None and len(within := names_in(label)) == 1:
         label = within[0]
     if options.where is None or not any(file.keys for file in files):
@@ -112,7 +112,7 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
 def _source(
     files: Sequence[File], listed: Sequence[File], options: ReadOptions, label: str | None
 ) -> Source:
-    """Of some of the `listed` files."""
+    """Plan `files` as one source. The other `listed` files are skipped, but their keys count."""
     schemas: dict[bytes, pa.Schema] = {}
 
     def plan(file: File) -> DraftPlan | FilePlan:
@@ -154,7 +154,7 @@ def _source(
 
 
 def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
-    """Look into all the files, with retries, and at many at once where that hides the latency."""
+    """Apply `action` to each file, with retries, and to many at once where that hides latency."""
 
     def look(file: F) -> T:
         try:
@@ -193,7 +193,7 @@ def _plan(file: File, options: ReadOptions, label: str | None) -> DraftPlan | Fi
 
 
 def _with_types(plans: Sequence[DraftPlan | FilePlan], options: ReadOptions) -> list[FilePlan]:
-    """Text has no types of its own, so the text files settle theirs between them."""
+    """Finish the text files' plans. Text has no types, so they are inferred over all the files."""
     drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
     settled: Iterator[FilePlan] = iter(())
     if drafts:
@@ -206,7 +206,7 @@ def _with_types(plans: Sequence[DraftPlan | FilePlan], options: ReadOptions) -> 
 def _folder_keys(
     filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
 ) -> list[dict[str, KeyColumn]]:
-    """For each file, the keys that it does not hold itself. No filter changes their types."""
+    """Return for each file the keys that it does not hold itself. No filter changes their types."""
     values = [
         {name: value for name, value in file.keys.items() if name not in plan.schema.names}
         for file, plan in filled
@@ -220,13 +220,13 @@ def _folder_keys(
 
 
 def _stand_in(schema: pa.Schema) -> list[pa.Field]:
-    """The first column. If its type is a guess it stays text, so that no cell can be refused."""
+    """Pick the first column to count rows by. A guessed type stays text, so no cell is refused."""
     first = islice(schema, 1)
     return [pa.field(f.name, pa.string() if FROM_TEXT in marks(f) else f.type) for f in first]
 
 
 def _capped_notes(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
-    """Each note once, and not one for each of a thousand files."""
+    """Keep each note once, and not one for each of a thousand files."""
     distinct = list(dict.fromkeys(notes))
     if len(distinct) <= _MOST_NOTES:
         return distinct
@@ -235,7 +235,7 @@ def _capped_notes(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
 
 
 def fingerprint(file: File) -> bytes:
-    """A digest of a small file, or of pieces from the start to the end of a larger one."""
+    """Digest all of a small file, or pieces from the start to the end of a larger one."""
     last, digest = max(file.version.size - _PIECE_BYTES, 0), hashlib.sha256()
     with file.location.open() as stream:
         for start in sorted({last * piece // (_PIECES - 1) for piece in range(_PIECES)}):
@@ -244,7 +244,10 @@ def fingerprint(file: File) -> bytes:
 
 
 def check_unchanged(file: File, listed: bytes | None) -> str | None:
-    """Raises, or may return a note. Only a local file that went to a cluster has a fingerprint."""
+    """Raise unless a task finds the file that the driver listed, or a copy, which may get a note.
+
+    `listed` is its fingerprint. Only a local file that went to a cluster has one.
+    """
     if file.location.checks_reads:
         return None
     now = file.location.version()
@@ -267,6 +270,8 @@ def check_unchanged(file: File, listed: bytes | None) -> str | None:
 
 @dataclass(frozen=True)
 class Provenance:
+    """Which files a source reads, in words that can be stored."""
+
     locations: list[str]  # of every file that was listed
     digests: list[str]  # of the location and version of each file that has rows to read
 

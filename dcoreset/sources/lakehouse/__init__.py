@@ -21,7 +21,7 @@ _OLDEST = {"deltalake": (1, 7), "pyiceberg": (0, 12)}
 
 
 def open_table(data: Sequence[Any], options: StorageOptions) -> Table | None:
-    """The present snapshot, if the inputs are one table: a Location, or a library's object."""
+    """Open the present snapshot, if the inputs are one table: a Location, or a library's object."""
     if len(data) > 1:
         if any(map(_evident_kind, data)):  # the listing refuses a table's folder
             raise InputError(
@@ -46,7 +46,7 @@ def open_table(data: Sequence[Any], options: StorageOptions) -> Table | None:
 
 
 def folder_of(given: Location) -> Location:
-    """An Iceberg metadata file stands for the files of its table, as a folder does."""
+    """Return the table's folder for an Iceberg metadata file, and any other location as it is."""
     folder, found, _ = given.path.rpartition("/metadata/")
     return given.at(folder) if found and _evident_kind(given) else given
 

@@ -1,4 +1,4 @@
-"""Delta Lake, through deltalake."""
+"""Reads a Delta Lake table's log through deltalake, whose client has other options than fsspec."""
 
 from __future__ import annotations
 
@@ -143,7 +143,7 @@ def _files(log: DeltaTable, root: Location, urls: UrlResolver) -> list[DataFile]
 
 
 def _is_compaction(commit: Location) -> bool:
-    """The name of a commit's operation is free text. What it says of each file is binding."""
+    """Whether a commit only moves rows. Its operation's name is free text, so its files decide."""
     actions = [json.loads(line) for line in commit.read().splitlines() if line.strip()]
     moves = [action[kind] for action in actions for kind in ("add", "remove") if action.get(kind)]
     return bool(moves) and all(move.get("dataChange") is False for move in moves)

@@ -1,4 +1,4 @@
-"""Iceberg, through pyiceberg."""
+"""Reads an Iceberg table's metadata through pyiceberg."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def open_iceberg(given: Location | iceberg.Table, options: StorageOptions) -> Ta
 
 
 def _current_metadata(folder: Location) -> Location:
-    """Without a catalog, a commit is the rename to `vN.metadata.json`, so the highest N is current.
+    """Find the highest `vN.metadata.json`: without a catalog, a commit is the rename to it.
 
     A catalog's writers name theirs `N-UUID.metadata.json`, and leave them even if the commit fails.
     """
@@ -82,7 +82,7 @@ def _current_metadata(folder: Location) -> Location:
 
 
 def _for_fsspec(bucket: str, properties: Mapping[str, str]) -> StorageOptions:
-    """The catalog's endpoint and keys, which may be the only ones that open the data."""
+    """Translate the catalog's endpoint and keys, which may be the only ones that open the data."""
     if properties.get("s3.signer"):
         raise InputError(
             f"the catalog signs each request to {bucket}, which workers cannot ask it to do; "
@@ -165,7 +165,7 @@ class _Log:
         return files
 
     def _deleted(self, tasks: Iterable[Any]) -> dict[str, DeletionVector | None]:
-        """By data file. Each delete file is read once, and counts only where the plan says."""
+        """Find each data file's deleted rows. A delete file is read once, and counts as planned."""
         applies: dict[Any, dict[str, int]] = defaultdict(dict)
         for task in tasks:
             for deletes in task.delete_files:
@@ -191,7 +191,7 @@ class _Log:
 
 
 def _positions(deletes: bytes) -> Iterator[tuple[str, Any]]:
-    """The deleted rows of each data file, from deletion vectors or from position deletes."""
+    """Yield the deleted rows of each data file, from deletion vectors or from position deletes."""
     if not deletes.startswith(b"PAR1"):
         for vector in deletion_vectors_from_puffin_file(PuffinFile(deletes)):
             chunks = (chunk for chunk in vector.to_vector().chunks if len(chunk))
@@ -218,7 +218,7 @@ def _column(field: Any, names: Mapping[int, tuple[str, ...]]) -> TableColumn:
 
 
 def _stored_names(mapping: Iterable[Any]) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """What each column is called in files that were added to the table as they were."""
+    """Yield what each column is called in files that were added to the table as they were."""
     for mapped in mapping:
         yield mapped.field_id, tuple(mapped.names)
         yield from _stored_names(mapped.fields)

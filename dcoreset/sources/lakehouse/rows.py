@@ -62,7 +62,7 @@ class TableRows:
     def _stored(
         self, wanted: Sequence[ColumnMapping], schema: pa.Schema
     ) -> Iterator[tuple[int, Mapping[str | None, pa.Array]]]:
-        """Batch by batch, the number of rows and those of the columns that the file holds."""
+        """Yield, batch by batch, the number of rows and the wanted columns that the file holds."""
         levels = {field.name: marks(field) for field in schema if LEVELS in marks(field)}
         held = pa.schema(
             pa.field(each.stored_name, each.field.type, metadata=levels.get(each.field.name))
@@ -83,7 +83,7 @@ class TableRows:
 
 
 def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) -> Source:
-    """Some or all of a table's files, under its present columns."""
+    """Open some or all of a table's files as a source, under the table's present columns."""
     by_schema: dict[bytes, tuple[ColumnMapping, ...]] = {}
     schema = source_schema(pa.schema(column.field for column in table.columns))
     files = sorted(files, key=lambda file: file.location.path)
@@ -125,7 +125,7 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
 def _wanted(
     table: Table, files: Sequence[DataFile], schema: pa.Schema, options: ReadOptions
 ) -> tuple[Sequence[DataFile], list[str]]:
-    """The files whose partitions the filter does not rule out, and the columns that it uses."""
+    """Return the files whose partitions the filter does not rule out, and the columns it uses."""
     if options.where is None:
         return files, []
     from dcoreset.sources.expressions.filter import Filter

@@ -1,4 +1,4 @@
-"""One snapshot of a table, in terms that suit both formats."""
+"""A table's snapshot, in terms that suit both formats, and what it has gained since another."""
 
 from __future__ import annotations
 
@@ -39,6 +39,8 @@ _SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abf
 
 @dataclass(frozen=True)
 class TableColumn:
+    """A table's column, which a file may lack, or hold under an older name or narrower type."""
+
     name: str
     key: str  # stays the same when the column is renamed
     type: pa.DataType
@@ -54,7 +56,7 @@ class TableColumn:
 
 
 def column_keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Each name that a run can use, with its column's key. A real column wins over a field."""
+    """Yield each name that a run can use, with its column's key. A column wins over a field."""
     for column in columns:
         yield from column_keys(column.children, f"{prefix}{column.name}.")
     yield from ((prefix + column.name, column.key) for column in columns)
@@ -136,7 +138,7 @@ def _hides_struct(kind: pa.DataType) -> bool:
 
 @dataclass(frozen=True)
 class DeletionVector:
-    """A bit for each row up to the last deleted one, compressed, as tasks are sent their own."""
+    """A bit for each row of a file up to its last deleted one, compressed, as tasks carry them."""
 
     packed: bytes
     length: int
@@ -172,7 +174,7 @@ class DataFile(File):
 
     @property
     def stamp(self) -> str:
-        """Tells which of its rows are live."""
+        """A text that tells which of the file's rows are live."""
         return _LOGGED + (self.deleted.digest if self.deleted else "")
 
 
@@ -190,7 +192,7 @@ class Table:
 
 @contextmanager
 def library_errors(name: object, kind: str, options: StorageOptions) -> Iterator[None]:
-    """The libraries fail in many ways, and their messages may hold credentials."""
+    """Turn a table library's many failures into our own errors, with no credentials in them."""
     try:
         yield
     except (InputError, StorageError):
@@ -208,7 +210,7 @@ def unreadable(name: object, kind: str, cause: str) -> InputError:
 
 @dataclass(frozen=True)
 class UrlResolver:
-    """A log may name any URL. Only those in the table's own kind of store are followed."""
+    """Follows the URLs in a log, which may name any, but only in the table's own kind of store."""
 
     table: str  # its URL
     options: Callable[[str], StorageOptions]  # for a bucket's URL
@@ -231,7 +233,7 @@ class UrlResolver:
 
 
 def split_url(url: str) -> tuple[str, str]:
-    """The kind of store, as fsspec calls it, and `//` with the bucket or the host, if any."""
+    """Return the kind of store, as fsspec calls it, and `//` with any bucket or host."""
     if not (found := _AUTHORITY.match(url)):
         return "file", ""
     return _SPELLINGS.get(found[1].lower(), found[1].lower()), found[2] or ""
@@ -244,7 +246,12 @@ class Diverged(Exception):
 def appended(
     table: Table, earlier: Snapshot, known: Mapping[str, str], used: Iterable[str]
 ) -> list[DataFile]:
-    """The files of the new rows. `known` has the stamp of each file that was live `earlier`."""
+    """Find the files of the new rows. `known` has the stamp of each file that was live before.
+
+    While every known file is live, with the same rows deleted, the others hold exactly the new
+    rows. A compaction mixes old rows with new ones, but changes none: the new files are found just
+    before it, and the files after it are then all known.
+    """
     now = table.snapshot
     if now.id != earlier.id:
         raise Diverged("it is another table, or was made anew")

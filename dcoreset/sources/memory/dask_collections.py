@@ -59,7 +59,7 @@ def dask_source(collection: Any, extras: Mapping[str, Any]) -> Source:
 def _cut(
     make: Callable[..., Split], parts: Sequence[Any], beside: Mapping[str, Sequence[Any]]
 ) -> Cut:
-    """A split for each delayed part, with its pieces of the targets and weights, delayed or not."""
+    """Plan a split for each delayed part, with its pieces of the targets and weights."""
     from dask.delayed import Delayed
 
     lazy = {name: pieces for name, pieces in beside.items() if isinstance(pieces[0], Delayed)}
@@ -81,7 +81,7 @@ def _paired(
 
 
 def _frame_split(stored: pa.Schema, number: int, part: Any, extras: Mapping[str, Any]) -> Split:
-    """Only once it is computed does it show whether a partition fits its targets and weights."""
+    """Make a partition's split. Only now does it show whether it fits its targets and weights."""
     if names := other_indexes({"X": part, **extras}):
         raise InputError(
             f"{listing(names)} have different indexes in partition {number}. {_ADVICE}"
@@ -114,7 +114,7 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
 
 
 def _projected(frame: Any, names: Sequence[str]) -> Any:
-    """With only these columns read. Full optimisation would also fuse, and renumber, partitions."""
+    """Read only these columns. Full optimisation would also fuse, and renumber, partitions."""
     labels = frame.columns
     if labels.is_unique and all(isinstance(label, str) for label in labels):
         frame = frame[[label for label in labels if label in names]]
@@ -122,7 +122,7 @@ def _projected(frame: Any, names: Sequence[str]) -> Any:
 
 
 def _cut_like(frame: Any, parts: Sequence[Any], values: Any, name: str) -> list[Any]:
-    """A target or the weights, as a piece for each of the frame's partitions."""
+    """Cut a target or the weights into a piece for each of the frame's partitions."""
     if hasattr(type(values), "divisions"):
         if frame.known_divisions and values.known_divisions:
             with contextlib.suppress(ValueError):  # its index reaches further
@@ -150,7 +150,7 @@ def _lengths(parts: Sequence[Any]) -> list[int]:
 
 
 def _numeric(values: Any) -> Any:
-    """The type of a target or the weights, whose values are not there to look at."""
+    """Choose the type of a target or the weights, whose values are not there to look at."""
     return values.dtype if isinstance(values.dtype, np.dtype) and values.dtype != object else float
 
 

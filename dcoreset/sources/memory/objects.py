@@ -1,4 +1,7 @@
-"""A column of Python, NumPy or pandas values as an Arrow array, whatever it holds."""
+"""Columns given as objects: whose they are, their values in Arrow, and pairing them with features.
+
+No library is imported. Each test asks the type, as a DataFrame answers for its columns' names too.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,7 @@ def is_dask(value: Any) -> bool:
 
 
 def is_pandas(value: Any) -> bool:
-    """A DataFrame or a Series."""
+    """Whether it is a pandas DataFrame or Series."""
     return hasattr(type(value), "iloc") and not (is_dask(value) or is_spark(value))
 
 
@@ -43,14 +46,14 @@ def has_columns(value: Any) -> bool:
 
 
 def is_single(value: Any) -> bool:
-    """One value, as opposed to one for each row."""
+    """Whether it is one value, as opposed to one for each row."""
     if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__iter__"):
         return True
     return getattr(value, "ndim", 1) == 0
 
 
 def to_arrow(values: Any) -> pa.Array:
-    """Values that Arrow has no type for become text, which harms nothing unless they are used."""
+    """Convert a column. Values with no Arrow type become text, which is harmless unless used."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     if library(values) == "polars":
@@ -83,7 +86,7 @@ def _from_polars(series: Any) -> pa.Array:
 
 
 def native_numbers(numbers: Any) -> Any:
-    """An array of numbers in a width and byte order that Arrow has."""
+    """Convert an array of numbers to a width and byte order that Arrow has."""
     dtype = numbers.dtype
     if dtype.kind == "f" and dtype.itemsize > 8:
         return numbers.astype(float)
@@ -109,7 +112,7 @@ def _is_number(value: Any) -> bool:
 
 
 def object_type(values: Any) -> pa.DataType:
-    """The type of the first objects. A stray word among numbers is refused later, by its row."""
+    """Infer a type from the first objects. A stray word among numbers is refused later, by row."""
     sample = list(islice((value for value in values if not _is_missing(value)), _SAMPLE))
     kind = to_arrow(sample).type
     mostly_numbers = 2 * sum(map(_is_number, sample)) >= len(sample)
@@ -135,7 +138,7 @@ def is_names(value: Any, data: Any) -> bool:
 
 
 def _header(data: Any) -> tuple[set[str], int | None] | None:
-    """A table's names, and its number of rows if that costs nothing."""
+    """Return a table's names, and its number of rows if that costs nothing."""
     if isinstance(data, pa.Table):
         return set(data.column_names), len(data)
     if isinstance(data, dict):
@@ -147,7 +150,7 @@ def _header(data: Any) -> tuple[set[str], int | None] | None:
 
 
 def as_columns(values: Any) -> list[Any]:
-    """One-dimensional parts. pandas keeps its index, and Dask stays lazy."""
+    """Cut values into one-dimensional columns. pandas keeps its index, and Dask stays lazy."""
     if is_spark(values):
         raise InputError("with Spark, give the target and the weights as column names")
     if has_columns(values) and (is_pandas(values) or is_dask(values)):
@@ -177,7 +180,7 @@ def check_new_names(extras: Mapping[str, Any], names: Collection[str]) -> None:
 
 
 def other_indexes(parts: Mapping[str, Any]) -> list[str]:
-    """The pandas objects, if their indexes are not all the same: the first, and those unlike it."""
+    """Name the pandas objects whose indexes differ: the first one, and those unlike it."""
     indexes = {column_name(name): part.index for name, part in parts.items() if is_pandas(part)}
     names = list(indexes)
     others = [name for name in names[1:] if not indexes[name].equals(indexes[names[0]])]

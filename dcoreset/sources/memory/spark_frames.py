@@ -26,7 +26,7 @@ def spark_source(frame: Any) -> Source:
 
 
 def _arrow_zone(java: str) -> str:
-    """Arrow's spelling of a session's time zone. Java also has Z, GMT+8 and UTC-03:30."""
+    """Spell a session's time zone as Arrow does. Java also has Z, GMT+8 and UTC-03:30."""
     if re.fullmatch(r"(Etc/)?(UTC?|UCT|GMT|Z|Zulu|Universal)|(UTC?|GMT)?[-+]0+(:00)?", java):
         return "UTC"
     fixed = re.fullmatch(r"(?:UTC?|GMT)?([-+])(\d\d?):?(\d\d)?", java)
@@ -34,7 +34,7 @@ def _arrow_zone(java: str) -> str:
 
 
 def spark_columns(frame: Any, names: Sequence[str]) -> Any:
-    """A DataFrame of these columns of its source, in order."""
+    """Select these columns of a DataFrame's source, in order."""
     stored = pa.schema(_arrow_type(frame.schema))
     # Renaming by position is safe for names with dots, backticks, or twins in another case.
     frame = frame.toDF(*(f"c{place}" for place in range(len(stored))))

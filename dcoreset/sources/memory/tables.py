@@ -1,4 +1,7 @@
-"""Arrow, Polars and pandas tables in memory, and dicts of columns."""
+"""Tables in memory: Arrow, Polars and pandas tables, dicts of columns, and arrays.
+
+A dense matrix has the columns x0, x1, ..., and a sparse one is the vector x.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ VECTOR = "x"
 
 @dataclass(frozen=True)
 class MemorySplit:
-    """Knows where it lies: at a row of the table, or else in a partition of it."""
+    """A split that knows where it lies: at a row of the table, or of one of its partitions."""
 
     first_row: int
     partition: int | None
@@ -103,7 +106,7 @@ class PandasSplit(MemorySplit):
 
 
 def _series(frame: Any, extras: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Columns, extras or levels of the index, by name."""
+    """Fetch columns, extras or levels of the index, by name."""
     import pandas as pd
 
     places = {column_name(name): place for place, name in enumerate(frame.columns)}
@@ -120,7 +123,7 @@ def _series(frame: Any, extras: Mapping[str, Any], names: Sequence[str]) -> dict
 
 
 def _levels(frame: Any) -> dict[str, int]:
-    """The index's named levels. They can be asked for, as in the frame's Parquet file."""
+    """Find the index's named levels. They can be asked for, as in the frame's Parquet file."""
     names = frame.index.names
     return {column_name(name): place for place, name in enumerate(names) if name is not None}
 
@@ -135,7 +138,7 @@ def _read(series: Any, column: Column) -> pa.Array:
 
 
 def pandas_schemas(frame: Any, extras: Mapping[str, Any]) -> tuple[pa.Schema, pa.Schema]:
-    """What a frame stores, and what it offers."""
+    """Return the schema that a frame stores, and the schema of its source."""
     own = [(column_name(name), series) for name, series in frame.items()]
     names = [name for name, _ in own]
     check_new_names(extras, names)
@@ -167,6 +170,8 @@ def pandas_source(frame: Any, extras: Mapping[str, Any]) -> Source:
 
 @dataclass(frozen=True)
 class ArrayBatch:
+    """A dense NumPy matrix that passes for an Arrow batch, to spare two transposing copies."""
+
     matrix: Any
     places: Mapping[str, int]  # of the matrix's columns
     extras: Mapping[str, Any]
@@ -191,7 +196,7 @@ class ArrayBatch:
         return ArrayBatch(self.matrix[rows], self.places, extras)
 
     def whole_matrix(self, names: Sequence[str]) -> Floats | None:
-        """The matrix, if its columns are the first of `names`."""
+        """Return the matrix if its columns are the first of `names`, and else None."""
         return self.matrix if list(names[: len(self.places)]) == list(self.places) else None
 
 
@@ -237,7 +242,7 @@ def as_matrix(array: Any) -> Any:
 
 
 def as_numbers(values: Any, name: str) -> Any:
-    """A target or the weights, in a NumPy type."""
+    """Convert a target or the weights to a NumPy type."""
     values = np.asarray(values)
     return numbers(to_arrow(values), name) if values.dtype == object else native_numbers(values)
 
@@ -245,7 +250,7 @@ def as_numbers(values: Any, name: str) -> Any:
 def array_schema(
     template: Any, width: int, extras: Mapping[str, Any]
 ) -> tuple[pa.Schema, list[str] | None]:
-    """The schema of a matrix like `template` beside `extras`, and its dense columns' names."""
+    """Return the schema of a matrix like `template` beside `extras`, and its names if dense."""
     for name, values in {"the matrix": template, **extras}.items():
         if values.dtype.kind not in "biuf":
             raise InputError(f"{name} must hold real numbers, not {values.dtype}")

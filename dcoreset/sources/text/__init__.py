@@ -1,1 +1,1 @@
-"""Text formats: decoding, splitting, and settling the columns' types over all files."""
+"""Text formats: decoding, splitting, and inferring the columns' types over all files."""

@@ -1,4 +1,4 @@
-"""Text files as chunks of whole records in UTF-8, whatever their compression and encoding."""
+"""Reads text files as chunks of whole records in UTF-8, in any compression and encoding."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ class TextFile:
         return (self.encoding or "ascii").startswith(("ascii", "utf-8", "cp125", "iso8859"))
 
     def ranges(self) -> list[tuple[int, int | None]]:
-        """Byte ranges that can be read in parallel. A record belongs to the one it starts in."""
+        """Cut the file into byte ranges to read in parallel. A record belongs where it starts."""
         if self.compression or not self._keeps_ascii:
             return [(self.start, None)]
         end = max(self.file.version.size, self.start + 1)
@@ -126,7 +126,7 @@ class TextFile:
         return archive.open(names[0])  # type: ignore[return-value]
 
     def sample(self) -> tuple[bytes, bool]:
-        """The first lines, undecoded, and whether they are the whole file."""
+        """Return the first lines, undecoded, and whether they are the whole file."""
         with self.open() as stream:
             head = stream.read(self.start + BUDGETS.text_sample_bytes)
             most = 4 * BUDGETS.text_chunk_bytes
@@ -154,7 +154,7 @@ class TextFile:
         return InputError(f"{self.file} is not all in one encoding ({error}); set --encoding")
 
     def tail(self) -> bytes | None:
-        """The last lines, undecoded, if they can be reached without reading all the others."""
+        """Return the last lines, undecoded, if they can be reached without reading the others."""
         if self.compression or not self._keeps_ascii:
             return None
         start = max(self.file.version.size - _TAIL_BYTES, self.start)
@@ -163,7 +163,7 @@ class TextFile:
             return stream.read(self.file.version.size - start)
 
     def chunks(self, start: int, stop: int | None) -> Iterator[StandardText]:
-        """The records that start in a range. CSV comes in its standard form."""
+        """Yield the records that start in a range. CSV comes in its standard form."""
         with self.open() as stream:
             left = None if stop is None else self._boundary(stream, stop)
             if start != self.start:
@@ -192,7 +192,7 @@ class TextFile:
                 yield self._checked(found)
 
     def standard(self, data: bytes, stop: int, final: bool = True) -> StandardText:
-        """The records that start before `stop`."""
+        """Return the records that start before `stop`, with any CSV in its standard form."""
         if self.syntax is None:
             return StandardText(data[:stop], stop)
         return standardise(data, stop, self.syntax, BUDGETS.text_record_bytes, final)
@@ -205,7 +205,7 @@ class TextFile:
         return replace(found, text=self.decode(found.text).encode())
 
     def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
-        """The start of the first record at or after `offset`.
+        """Find the start of the first record at or after `offset`.
 
         No record is longer than the look back, so reading from there falls into step by `offset`.
         Were this ever wrong, the range before would end inside a record, and say so.
@@ -235,7 +235,7 @@ class TextFile:
 
 
 def _text_encoding(given: str) -> str:
-    """Python also has codecs, such as hex and punycode, in which no text file is written."""
+    """Look up an encoding. Refuse codecs such as hex and punycode, in which no text is written."""
     try:
         name = codecs.lookup(given).name
         "a".encode(name)
@@ -275,7 +275,7 @@ class TextSplit(ABC):
 
     @abstractmethod
     def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
-        """May raise a RowError that counts from the start of the chunk."""
+        """Parse whole records. A RowError counts from the start of the chunk."""
 
     def is_row(self, record: bytes) -> bool:
         return not record.isspace()
@@ -287,7 +287,7 @@ class TextSplit(ABC):
             yield from noted.to_batches()
 
     def locate(self, row: int) -> str:
-        """Counts from the top of the file, so it is for errors only."""
+        """Find a row's number and line. It reads from the top, so it is for errors only."""
         text, rows, line, previous = self.text, 0, 1, b""
         with text.open() as stream:
             line += len(stream.read(text.start).removeprefix(codecs.BOM_UTF8).splitlines())

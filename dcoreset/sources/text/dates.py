@@ -1,4 +1,4 @@
-"""Dates and times as people and programs spell them."""
+"""Reads dates and times as people and programs spell them."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Moment:
     ahead: int = 0  # the minutes by which its clock is ahead of UTC
 
     def at(self, order: str | None) -> datetime | None:
-        """None if it makes no sense in this order or, given no order, if it is ambiguous."""
+        """Return the time in this order of day, month and year; None if invalid or ambiguous."""
         days = {day for own, day in self.days.items() if order in (None, own)}
         if len(days) != 1:
             return None
@@ -50,7 +50,7 @@ class Moment:
 
 
 def read_moment(cell: str) -> Moment | None:
-    """None if the cell is no date."""
+    """Read a date, with any time of day, or return None if the cell is no date."""
     if not (clock := _TIME.search(cell)):
         return Moment(days) if (days := _days(cell)) else None
     hours, minutes, seconds, fraction, half, utc, sign, *offset = clock.groups(default="")
@@ -93,7 +93,7 @@ def _day(parts: tuple[str, ...], order: str) -> date | None:
 
 
 def _month(text: str) -> int:
-    """0 if it is no month."""
+    """Read a month's number or name. A word that is no month gives 0."""
     if text.isdigit():
         return int(text)
     return next((i for i, name in enumerate(_MONTHS, 1) if name.startswith(text.lower())), 0)

@@ -54,7 +54,7 @@ class Evidence:
 
     @classmethod
     def of(cls, cells: Iterable[str], missing: Sequence[str] = ()) -> Evidence:
-        """`cells` may also be a mapping of each distinct one to its count."""
+        """Gather evidence from cells, or from a mapping of each distinct one to its count."""
         tally = Counter(cells)
         for marker in (*MISSING, *missing):
             del tally[marker]
@@ -127,7 +127,7 @@ class Evidence:
         return self.ambiguous and len(self.orders) > 1 and self._mostly(*_MOMENTS)
 
     def guess(self, name: str, unanimous: bool = False) -> pa.Field:
-        """The type that most cells have. The others are refused later, by row, not dropped.
+        """Guess the type that most cells have. The others are refused later, by row, not dropped.
 
         If the type must be `unanimous`, one cell of another kind makes the column text.
         """
@@ -170,7 +170,7 @@ class Evidence:
 
 
 def _kind(cell: str) -> Kind:
-    """A date is a word as yet."""
+    """Classify a cell. A date is still a word here, and `Evidence.of` tells them apart."""
     if common := _COMMON_NUMBER.fullmatch(cell):
         return Kind.INTEGER if common[1] else Kind.DOT
     if marks := decimal_marks(cell):
@@ -184,5 +184,5 @@ def _kind(cell: str) -> Kind:
 
 
 def _first_few(*groups: Sequence[str]) -> tuple[str, ...]:
-    """One more than a few, to tell a few from many."""
+    """Keep one distinct cell more than a few, which is enough to tell a few from many."""
     return tuple(dict.fromkeys(cell for group in groups for cell in group[: _FEW + 1]))[: _FEW + 1]

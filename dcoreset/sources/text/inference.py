@@ -1,4 +1,4 @@
-"""Settles, over all the text files of a table, what each one's first lines only suggest."""
+"""Infers the columns' types over all of a table's text files, as first lines only suggest them."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ _UNPROVEN_DOT = "--decimal '.'"  # the one guess that no value bears out
 
 @dataclass(frozen=True)
 class GuessedSplit(TextSplit):
-    """Of a format whose columns' types have to be guessed."""
+    """A split in a text format whose columns' types have to be guessed."""
 
     notations: Mapping[str, Notation]
 
     @abstractmethod
     def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
-        """Chunk by chunk, what the cells show of the columns that are still in question."""
+        """Yield, chunk by chunk, what the cells show of the columns that are still in question."""
 
     def with_notations(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
         syntax = self.text.syntax
@@ -44,7 +44,7 @@ class GuessedSplit(TextSplit):
 
 @dataclass(frozen=True)
 class DraftPlan:
-    """A text file's plan, before the table's files have settled the types between them."""
+    """A text file's plan, before the types have been inferred over all the table's files."""
 
     names: tuple[str, ...]
     evidence: Mapping[str, Evidence]
@@ -67,7 +67,7 @@ class DraftPlan:
 
 
 def infer_types(drafts: Sequence[DraftPlan], options: ReadOptions) -> list[FilePlan]:
-    """One type for each column, and for each file the notation of its columns."""
+    """Finish the plans: one type for each column, and for each file the notation of its columns."""
     if options.decimal and options.decimal == options.thousands:
         raise InputError("the decimal mark and the thousands separator must differ")
     drafts = _with_more_evidence(drafts, options)
@@ -89,7 +89,7 @@ def _only(choices: Iterable[str | None]) -> str | None:
 
 
 def _agreed(notations: Sequence[Notation]) -> Notation:
-    """What holds for a column in all of its files."""
+    """Make the notation that holds for a column in all of its files."""
     decimals, orders = {n.decimal for n in notations}, {n.date_order for n in notations}
     return Notation(
         decimals.pop() if len(decimals) == 1 else None,
@@ -108,7 +108,7 @@ class _OpenQuestions:
 
     @cached_property
     def _named(self) -> tuple[list[str], bool]:
-        """What looks like an expression may yet be the name of a key that comes late."""
+        """The names in the options, whole too: a seeming expression may name a late JSON key."""
         names, any_column = named_columns(self.options)
         parts = (part for name in names for part in name.split(",") if part.strip())
         return [*names, *parts, *self._mentioned()], any_column
@@ -168,7 +168,7 @@ def _with_more_evidence(drafts: Sequence[DraftPlan], options: ReadOptions) -> li
 
 @dataclass
 class _Inference:
-    """What the files show between them."""
+    """The types and notations that the files show between them."""
 
     drafts: Sequence[DraftPlan]
     options: ReadOptions
@@ -227,7 +227,7 @@ class _Inference:
         return self.options.decimal or {",": ".", ".": ","}.get(self.options.thousands or "")
 
     def _notations(self, draft: DraftPlan) -> dict[str, Notation]:
-        """A column's own values come first, then its file's if they agree, then other files'."""
+        """Choose notations by a column's values, else its file's if they agree, else others'."""
         by_column = self._marks[draft.delimiter]
         in_file = {evidence.decimal for evidence in draft.evidence.values()} - {None}
         around = in_file or {mark for marks in by_column.values() for mark in marks}

@@ -52,7 +52,7 @@ class JsonSplit(GuessedSplit):
         return parse_column(column, field, self.notations[field.name]) if is_text else column
 
     def _column(self, values: list[Any], field: pa.Field) -> pa.Array:
-        """Scalars are parsed like a CSV's cells, but JSON's own floats need no decimal mark."""
+        """Build a column. Scalars parse like a CSV's cells, but JSON's floats need no mark."""
         if field.type.num_fields:
             return _nested(values, field)
         if field.type != pa.float64():
@@ -63,7 +63,7 @@ class JsonSplit(GuessedSplit):
 
 
 def _read_by_arrow(chunk: bytes, schema: pa.Schema) -> pa.Table | None:
-    """The fast path. None if the types are loose, or a name may be a path into an object."""
+    """Parse by the fast path, or return None if types are loose or a name may be a path."""
     if any(_may_be_path(name, chunk) for name in schema.names):
         return None
     stored = pa.schema((f.name, pa.string() if _is_text(f) else f.type) for f in schema)
@@ -78,7 +78,7 @@ def _read_by_arrow(chunk: bytes, schema: pa.Schema) -> pa.Table | None:
 
 
 def _may_be_path(name: str, chunk: bytes) -> bool:
-    """Unless the chunk spells the whole name, and nothing that ends at one of its dots."""
+    """Whether a name may lead into an object: the chunk lacks it, or has a part before a dot."""
     outer = [name[:place] for place, character in enumerate(name) if character == "."]
     if not outer:
         return False
@@ -87,7 +87,7 @@ def _may_be_path(name: str, chunk: bytes) -> bool:
 
 
 def _with_fields(item: dict[str, Any], depth: int = _DEPTH) -> dict[str, Any]:
-    """With the fields of its objects as well, under names such as m.a."""
+    """Add to an object the fields of its own objects, under names such as m.a."""
     inner = ((key, value) for key, value in item.items() if depth and isinstance(value, dict))
     fields = {
         f"{key}.{name}": field
@@ -151,7 +151,7 @@ def _is_vector(value: Any) -> bool:
 
 
 def _has_only(chunk: bytes, settled: Iterable[str]) -> bool:
-    """Whether no other key has a value. A regular expression tells far sooner than a parse."""
+    """Whether only `settled` keys have values. A regex tells that far sooner than a parse."""
     string = nested = r'"(?:[^"\\]|\\.)*"'
     for _ in range(_DEPTH):
         nested = rf'{string}|[\[{{](?:[^"\[\]{{}}]|{nested})*[\]}}]'

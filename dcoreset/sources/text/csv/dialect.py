@@ -1,4 +1,4 @@
-"""Guess, from a CSV file's first lines, how it is written and where its table starts."""
+"""Guesses, from a CSV file's first lines, how it is written and which row is its header."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class _Header:
 
 
 def guess_dialect(text: TextFile, sample: bytes, options: ReadOptions) -> Dialect | None:
-    """None if the file holds nothing but blank lines and comments."""
+    """Guess a file's dialect, or return None if it holds nothing but blank lines and comments."""
     lines = (sample + b"\n").splitlines(keepends=True)[options.skip_rows or 0 :]
     syntax, skipped = _outline(text, lines, options)
     # Until the header is found, records are read with no regard to the table's width.
@@ -109,14 +109,14 @@ def guess_dialect(text: TextFile, sample: bytes, options: ReadOptions) -> Dialec
 
 
 def _outline(text: TextFile, lines: Sequence[bytes], options: ReadOptions) -> tuple[Syntax, int]:
-    """The syntax with its delimiter and comment mark; and the lines of comments on top."""
+    """Guess the delimiter and the comment mark, and count the lines of comments on top."""
     syntax = given_syntax(options)
     first = next((line for line in lines if not line.isspace()), b"")
     if options.comment is None and first.startswith(b"%"):
         syntax = replace(syntax, comment="%")
 
     def is_comment(line: bytes) -> bool:
-        """Whatever its width."""
+        """Whether a line is a comment whatever its width."""
         return syntax.is_marked(line) and bool(syntax.comment_is_given or PLAIN_COMMENT.match(line))
 
     def first_but(test: Callable[[bytes], bool]) -> int:
@@ -166,7 +166,7 @@ def _standard(text: TextFile, syntax: Syntax, lines: Sequence[bytes]) -> Standar
 
 
 def _rows(text: TextFile, standard: bytes, delimiter: str) -> tuple[list[_Row], bool]:
-    """The first rows that are not empty, and whether there are more."""
+    """Return the first rows that are not empty, and whether there are more."""
     rows, start, count = list[_Row](), 0, 0
     for record in records(standard, quoted=True):
         if any(cells := split_cells(text.decode(record), delimiter)):
@@ -238,7 +238,7 @@ class _Row:
 
 
 def _header_position(rows: Sequence[_Row]) -> int:
-    """The first row that is as wide as the table and mostly filled. A title is seldom either.
+    """Find the first row that is as wide as the table and mostly filled, as a title seldom is.
 
     If there is no header, or one that is too short, this is the first row of data.
     """
@@ -300,7 +300,7 @@ def _are_positions(table: Sequence[Cells]) -> bool:
 
 
 def _commented_header(comments: Sequence[str], table: Sequence[Cells], delimiter: str) -> Cells:
-    """The names in the last comment that has one for each column, unless the table has its own."""
+    """Find names in the last comment that has one for each column, unless the table has its own."""
     width = _usual([_extent(row) for row in table])
     needs_names = any(map(is_number, table[0])) and not _has_years(table)
     for line in reversed(comments):

@@ -1,7 +1,8 @@
-"""How a CSV file quotes, escapes and comments, and reading one record by those rules.
+"""Rewrites any CSV as standard CSV, line for line, so that nothing later meets an odd quote.
 
-No sample can show how the rest of a file quotes. So each awkward record is read in every way that
-the options leave open, and the reading that fits the table is taken.
+In standard CSV, a quote encloses a whole cell or is doubled inside one, and there are no comments.
+Nearly all records are so already, and NumPy finds the others. No sample can show how the rest of a
+file quotes, so each of those is read in every way left open, and the reading that fits is taken.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Syntax:
     numeric: tuple[int, ...] = ()  # the columns of numbers
 
     def with_backslash(self) -> Syntax:
-        """Once a backslash has been seen to escape a quote. An escape that was given stays."""
+        """Prefer the backslash, once one has been seen to escape a quote. A given escape stays."""
         return replace(self, escapes=tuple(sorted(self.escapes, reverse=True)))
 
     def fits(self, cells: Sized) -> bool:
@@ -63,11 +64,11 @@ class Syntax:
         return bool(self.comment) and line.startswith(self.comment.encode())
 
     def split(self, line: bytes) -> list[bytes]:
-        """The cells, if quotes mean nothing."""
+        """Cut a line into cells, as if quotes meant nothing."""
         return line.split(None if self.delimiter == SPACE else self.delimiter.encode())
 
     def read(self, data: bytes, start: int, longest: int, final: bool) -> Record | None:
-        """The record at `start`, or None if that depends on what follows `data`."""
+        """Read the record at `start`, or return None if it depends on what follows `data`."""
         line_end = LINE_END.search(data, start)
         assert line_end is not None
         line = data[start : line_end.start()]
@@ -106,7 +107,7 @@ class Syntax:
         return any(self.fits(record.cells) and not record.has_stray for record in readings)
 
     def _reading(self, data: bytes, start: int, stop: int, escape: str) -> Record | None:
-        """None if a quote does not close."""
+        """Read a record with one escape, or return None if a quote does not close."""
         grammar = _grammar(self.delimiter, self.quote, escape)
         if not (match := grammar.record.match(data, start, stop)):
             return None
@@ -120,7 +121,7 @@ class Syntax:
         return Record(cells, match.end(), escape, has_stray)
 
     def _is_comment(self, line: bytes, cells: list[bytes]) -> bool:
-        """A line that starts with the mark is still a row if it reads as one."""
+        """Whether a line that starts with the mark is a comment. It is a row if it reads as one."""
         is_plain = bool(PLAIN_COMMENT.match(line))
         if self.widths is None or (is_plain and self.delimiter == SPACE):
             return is_plain
@@ -148,7 +149,7 @@ class Syntax:
 
 
 def given_syntax(options: ReadOptions) -> Syntax:
-    """What the options say, and the usual for what they do not."""
+    """Make the syntax that the options give, with the usual choices for what they leave open."""
     delimiter = _character("delimiter", options.delimiter, _DELIMITERS)
     quote = _character("quote", options.quote, _NONE)
     escape = _character("escape", options.escape, _NONE)
@@ -218,7 +219,7 @@ class StandardText:
 
 
 def standardise(data: bytes, stop: int, syntax: Syntax, longest: int, final: bool) -> StandardText:
-    """The records that start before `stop`, which follows a line end.
+    """Rewrite the records that start before `stop`, which follows a line end.
 
     Unless `data` is `final`, this ends early at a record that needs more of it.
     """
@@ -271,7 +272,7 @@ class _Scan:
             self._odd.append(escapes[_among(codes[escapes + 1], escapable)])
 
     def next_suspect(self, place: int) -> tuple[int, bool]:
-        """Where the next one starts, or the data ends; and whether quotes join lines before it."""
+        """Return where the next suspect starts or the data ends, and if quotes join lines first."""
         parity = int(self._quotes.searchsorted(place)) % 2
         if parity not in self._found:
             self._found[parity] = self._suspects(parity)
@@ -311,7 +312,7 @@ def join_cells(cells: list[bytes], delimiter: str) -> bytes:
 
 
 def split_cells(record: str, delimiter: str) -> list[str]:
-    """A standard record's cells, unquoted and trimmed."""
+    """Cut a standard record into its cells, unquoted and trimmed."""
     record = record.rstrip("\r\n")
     if '"' not in record:
         return [cell.strip() for cell in record.split(None if delimiter == SPACE else delimiter)]
@@ -327,7 +328,7 @@ def _cell(delimiter: str) -> re.Pattern[str]:
 
 
 def records(data: bytes, quoted: bool) -> list[bytes]:
-    """Each record, with its line end. The LF of a CRLF is a blank record of its own."""
+    """Cut text into records, each with its line end. The LF of a CRLF is a blank one of its own."""
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero((codes == _LF) | (codes == _CR))
     if quoted and _QUOTE in data:

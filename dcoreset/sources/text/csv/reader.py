@@ -60,7 +60,7 @@ class CsvSplit(GuessedSplit):
             yield {name: self._evidence(table[name], name) for name in table.column_names}
 
     def _evidence(self, cells: pa.ChunkedArray, name: str) -> Evidence:
-        """Of the distinct cells if they are few, so that a rare one is not missed."""
+        """Sample a column's distinct cells, or take all if they are few, to miss no rare one."""
         tally = cells.value_counts()
         some = tally[:: len(tally) // _CELLS_TO_LOOK_AT + 1]
         counts = zip(some.field(0).to_pylist(), some.field(1).to_pylist(), strict=True)
@@ -83,7 +83,7 @@ class CsvSplit(GuessedSplit):
         return pa.table(columns, names=schema.names)
 
     def _parse_clean(self, chunk: bytes, schema: pa.Schema) -> pa.Table | None:
-        """The fast path, or None if the chunk needs a closer look."""
+        """Parse by the fast path, or return None if the chunk needs a closer look."""
         if self.delimiter == SPACE:
             return None
         numeric = {f.name: self.notations[f.name] for f in schema if f.type == pa.float64()}
@@ -114,7 +114,7 @@ class CsvSplit(GuessedSplit):
         decimal: str = ".",
         missing: Iterable[str] = (),
     ) -> pa.Table:
-        """The wanted columns, then those past the names. Any not in `types` come as text."""
+        """Read the wanted columns, then those past the names. Any not in `types` come as text."""
         places = {name: str(place) for place, name in enumerate(self.names)}
         extras = [str(place) for place in range(len(self.names), self.width)]
         kinds = {places[name]: types.get(name, pa.string()) for name in wanted}
@@ -137,7 +137,7 @@ class CsvSplit(GuessedSplit):
         )
 
     def _tidied(self, chunk: bytes) -> bytes:
-        """The chunk without its empty rows, and with every record `width` fields wide."""
+        """Drop the chunk's empty rows, and make every record `width` fields wide."""
         mark, named = self.delimiter.encode(), len(self.names)
         lines = [line for line in records(chunk, quoted=True) if self.is_row(line)]
         plain = self.width == named and self.delimiter != SPACE
@@ -213,7 +213,7 @@ def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bo
 
 
 def _looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
-    """`earlier` are the table's first rows, and may be all that precede `last`."""
+    """Whether `last` is a row of totals. `earlier` are the table's first rows, or all others."""
     for place, cell in enumerate(last):
         if _LABEL.fullmatch(cell):
             own = {row[place] for row in earlier if place < len(row)}
