@@ -174,9 +174,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         required = command.output == "required"
         inputs = [key.upper() + "..." * (key in LIST_INPUTS) for key in command.inputs]
         place = "FOLDER" if command.writes_folder else "FILE"
-        own = add_command(
-            name, command.help, " ".join(inputs) + f" -o {place}" * required, command.example
-        )
+        usage = " ".join(inputs) + f" -o {place}" * required
+        own = add_command(name, command.help, usage, command.example)
         for key in command.inputs:
             many = key in LIST_INPUTS
             purpose = "files, folders, globs or URLs" if many else f"a {key} file"

@@ -85,9 +85,8 @@ def _tree(job: Pass[Any], recipes: Sequence[Recipe]) -> tuple[Graph, list[Any], 
         graph.update(zip(keys, tasks, strict=True))
         return keys
 
-    level = leaves = added(
-        "summarise", [(operator.call, summarise, cloudpickle.dumps(r), *r.needs) for r in recipes]
-    )
+    calls = [(operator.call, summarise, cloudpickle.dumps(r), *r.needs) for r in recipes]
+    level = leaves = added("summarise", calls)
     while len(level) > 1:
         starts = range(0, len(level), _FAN_IN)
         level = added("merge", [(merge, level[start : start + _FAN_IN]) for start in starts])

@@ -55,12 +55,11 @@ _LOOPBACK = {
 _ROW_SCHEMA = "position long, piece long, data binary"
 Row: TypeAlias = tuple[int, int, bytes]
 Task: TypeAlias = Callable[[Any], Iterator[Row]]
+Report: TypeAlias = Callable[[Iterable[tuple[int, int]]], None]  # each stage's tasks: done, and all
 
 # Spark hands Python 10,000 rows at a time, and neither a value nor a batch may pass 2 GB.
 _PIECE_BYTES = 32 << 10
 _BATCH_ROWS = 1024
-
-Report: TypeAlias = Callable[[Iterable[tuple[int, int]]], None]  # each stage's tasks: done, and all
 
 _GROUP = "spark.jobGroup.id"
 _POLL_SECONDS = 0.5

@@ -24,8 +24,6 @@ class StoreOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(StoreOptions):
-    """The options that say how to read a table, and on which engine."""
-
     where: str | None = Spec(
         "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
     ).field()

@@ -39,6 +39,7 @@ _TOPICS = {
 }
 
 P = ParamSpec("P")
+O = TypeVar("O", bound="Options")  # noqa: E741
 B = TypeVar("B")
 C = TypeVar("C")
 D = TypeVar("D")
@@ -110,9 +111,6 @@ class Options:
                 object.__setattr__(self, name, value := int(value))  # as in size=1e4
             if value is not None or default is not None:
                 spec.check(name, value)
-
-
-O = TypeVar("O", bound=Options)  # noqa: E741
 
 
 def unknown_option(name: str, known: Collection[str], kind: str = "option") -> InputError:

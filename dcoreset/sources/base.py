@@ -18,7 +18,6 @@ from dcoreset.storage.location import Location, Version
 if TYPE_CHECKING:
     from dcoreset.sources.expressions.filter import Filter
 
-
 NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user
 
 
@@ -122,9 +121,8 @@ def damaged(file: File, cause: object) -> InputError:
 
 def is_damage(error: Exception) -> bool:
     """Whether a decoder rejected the bytes, as opposed to the store failing to deliver them."""
-    return isinstance(error, pa.ArrowInvalid | EOFError) or (
-        type(error) is OSError and error.errno is None
-    )
+    is_from_arrow = type(error) is OSError and error.errno is None
+    return is_from_arrow or isinstance(error, pa.ArrowInvalid | EOFError)
 
 
 @contextmanager
@@ -158,9 +156,7 @@ class Chain:
 
 
 def chained(source: Source, length: int) -> Source:
-    splits = source.splits
     if length < 2:
         return source
-    return replace(
-        source, splits=[Chain(splits[i : i + length]) for i in range(0, len(splits), length)]
-    )
+    starts = range(0, len(source.splits), length)
+    return replace(source, splits=[Chain(source.splits[i : i + length]) for i in starts])

@@ -54,10 +54,9 @@ def _connected(url: str, options: StorageOptions) -> Location:
 
         kind = S3Location
     in_url = {} if "://" not in first else type(fs)._get_kwargs_from_urls(first)
-    account = sorted(
-        (k, str(v)) for k, v in in_url.items() if not is_secret(k) and k != "url_query"
-    )
-    return kind(fs, path, tuple(account), within, names_folder(first if "://" in first else url))
+    public = (name for name in in_url if not is_secret(name) and name != "url_query")
+    account = tuple(sorted((name, str(in_url[name])) for name in public))
+    return kind(fs, path, account, within, names_folder(first if "://" in first else url))
 
 
 def _check_url(url: str) -> None:

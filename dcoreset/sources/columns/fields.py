@@ -19,9 +19,7 @@ from dcoreset.sources.columns.kinds import is_vector, plain
 from dcoreset.sources.columns.marks import ASIDE, LABEL, UNLISTED, marked
 
 _SCHEMAS = 32
-
 _INTERVAL, _PERIOD = b"pandas.interval", b"pandas.period"
-
 _BRACKETS = {"right": ("(", "]"), "left": ("[", ")"), "both": ("[", "]"), "neither": ("(", ")")}
 
 
@@ -86,13 +84,13 @@ def source_schema(stored: pa.Schema) -> pa.Schema:
 
 @lru_cache(maxsize=_SCHEMAS)
 def _source_schema(stored: _SchemaKey, index: frozenset[str]) -> pa.Schema:
-    def offer(column: Column) -> pa.Field:
+    def as_field(column: Column) -> pa.Field:
         field = _as_read(column.name, column.field)
         if len(column.path) > 1:
             return marked(field, ASIDE, UNLISTED)
         return marked(field, ASIDE) if column.name in index else field
 
-    return pa.schema(map(offer, _columns(stored)))
+    return pa.schema(map(as_field, _columns(stored)))
 
 
 def _as_read(name: str, stored: pa.Field) -> pa.Field:

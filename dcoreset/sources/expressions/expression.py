@@ -88,8 +88,8 @@ class Expression:
 
     def fields(self, schema: pa.Schema) -> list[pa.Field]:
         """Return the fields to ask a source for. Text stays in its dictionary."""
-        offered = {field.name: field for field in schema}
-        return [_to_read(offered[operand.name], operand) for operand in self.operands]
+        by_name = {field.name: field for field in schema}
+        return [_to_read(by_name[operand.name], operand) for operand in self.operands]
 
     def to_stored(self) -> dict[str, Any]:
         columns = [{k: v for k, v in asdict(each).items() if v} for each in self.operands]

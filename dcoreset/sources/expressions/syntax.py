@@ -48,8 +48,8 @@ _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 100_000, 100, 1e300
 _SHOWN = 60  # characters on each side of a fault
 
 # From the loosest binding to the tightest.
-_LEVELS = ("if", "or", "and", "not", "== != < <= > >= in is", "+ -", "* / // %", "negative", "**")
-_RANKS = {op: rank for rank, ops in enumerate(_LEVELS) for op in ops.split()}
+_ORDER = ("if", "or", "and", "not", "== != < <= > >= in is", "+ -", "* / // %", "negative", "**")
+_RANKS = {op: rank for rank, ops in enumerate(_ORDER) for op in ops.split()}
 
 
 @dataclass(frozen=True)
@@ -256,7 +256,7 @@ def unparse(node: Node) -> str:
 def _operand(node: Node, parent: Node, place: int) -> str:
     text, outer = unparse(node), _RANKS[parent.op]
     is_negative = node.op == CONSTANT and text.startswith("-")
-    inner = _RANKS.get("negative" if is_negative else node.op, len(_LEVELS))
+    inner = _RANKS.get("negative" if is_negative else node.op, len(_ORDER))
     leads = place == 0 and outer in (_RANKS["+"], _RANKS["*"])
     return text if inner > outer or (inner == outer and leads) else f"({text})"
 

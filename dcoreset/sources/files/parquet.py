@@ -37,7 +37,6 @@ _LEAST_BUFFER = 1 << 16
 _SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
 # These releases resize a stream's buffer wrongly, and then refuse a valid file or overrun memory.
 _CAN_BUFFER = int(pa.__version__.partition(".")[0]) not in range(17, 23)
-
 _NANOSECONDS = {"milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
 
 

@@ -36,7 +36,7 @@ _FEATURES = {
 }
 
 # For each of fsspec's options, its names in deltalake. All may have the store's prefix there.
-_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
+_OPTION_NAMES: dict[str, dict[str, tuple[str, ...]]] = {
     "s3": {
         "key": ("access_key_id",),
         "secret": ("secret_access_key",),
@@ -153,7 +153,7 @@ def _for_deltalake(folder: Location) -> dict[str, str]:
     store, given = split_url(folder.url)[0], folder.fs.storage_options
     options = {
         _PREFIXES[store] + names[0]: "true" if value is True else value
-        for name, names in _NAMES.get(store, {}).items()
+        for name, names in _OPTION_NAMES.get(store, {}).items()
         if (value := given.get(name)) is True or (isinstance(value, str) and value)
     }
     if options.get("google_application_credentials") in _GOOGLE_METHODS:
@@ -174,7 +174,7 @@ def _for_fsspec(url: str, options: Mapping[str, str]) -> dict[str, Any]:
     given = {k.lower().removeprefix(_PREFIXES.get(store, "")): v for k, v in options.items()}
     own: dict[str, Any] = {
         name: given[alias].lower() == "true" if name in _SWITCHES else given[alias]
-        for name, aliases in _NAMES.get(store, {}).items()
+        for name, aliases in _OPTION_NAMES.get(store, {}).items()
         for alias in reversed(aliases)
         if alias in given
     }

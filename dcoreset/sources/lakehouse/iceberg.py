@@ -126,9 +126,8 @@ class _Log:
             files = self._files(current.snapshot_id) if current else []
         place = self.urls.resolve(metadata.location.rstrip("/")).identity
         version = str(current.snapshot_id) if current else "none"
-        snapshot = Snapshot(
-            "Iceberg", place, str(metadata.table_uuid), version, dict(column_keys(columns))
-        )
+        keys = dict(column_keys(columns))
+        snapshot = Snapshot("Iceberg", place, str(metadata.table_uuid), version, keys)
         return Table(snapshot, columns, files, self._compactions)
 
     def _compactions(self, since: str) -> Iterator[Compaction]:

@@ -30,9 +30,7 @@ from dcoreset.storage.urls import location_of
 Partition: TypeAlias = Mapping[str, Any]  # a file's partition values, by their columns' keys
 
 _FIELD_ID = b"PARQUET:field_id"
-
 _LOGGED = "logged:"  # a table never rewrites a file, so its log has no stamp to give
-
 _AUTHORITY = re.compile(r"([A-Za-z][\w+.-]+):(//[^/]*)?(?=/)")
 _SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "local": "file"}
 

@@ -41,9 +41,8 @@ class LibsvmSplit(TextSplit):
         indices = _cast(pc.list_element(halves, 0), pa.int32(), rows)
         values = _cast(pc.list_element(halves, 1), pa.float64(), rows)
         lists = [pa.ListArray.from_arrays(pairs.offsets, items) for items in (indices, values)]
-        vectors = pa.StructArray.from_arrays(
-            [pa.nulls(len(words), pa.int32()), *lists], fields=list(SPARSE_VECTOR)
-        )
+        sizes = pa.nulls(len(words), pa.int32())
+        vectors = pa.StructArray.from_arrays([sizes, *lists], fields=list(SPARSE_VECTOR))
         return pa.table({self.label: labels, FEATURES: vectors}).select(schema.names)
 
 

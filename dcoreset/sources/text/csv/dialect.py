@@ -23,15 +23,14 @@ from dcoreset.sources.text.csv.quoting import (
 )
 from dcoreset.sources.text.values import MISSING, is_number
 
+Cells: TypeAlias = Sequence[str]
+
 _CANDIDATES = "\t;|,"  # of two that fit equally well, the earlier is less likely to be an accident
 _SELDOM_QUOTED = "\t|"  # text seldom holds these, so many writers of them never quote
 _QUOTED = re.compile(rb'(?<![^\s,;|])"(?:[^"\\]|""|\\[\s\S])*+"(?![^\s,;|])')
 _LINE_ENDS = (b"\n", b"\r", b"\r\n")
 _LINES_FOR_DELIMITER = 300
 _MOST_CELLS, _LEAST_ROWS = 30_000, 20
-
-Cells: TypeAlias = Sequence[str]
-
 _MOST_TITLES = 30
 _TELLING_ROWS = 50  # enough to see which columns hold numbers
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")

@@ -27,7 +27,6 @@ _NOT_LINE_END = re.compile(rb"[^\r\n]")
 PLAIN_COMMENT = re.compile(rb"(#+|%+)(\s|$)")  # unlike #1, #N/A or #ff0000
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE}
 _NONE = {"none": "", "": ""}
-
 _QUOTE, _LF, _CR = b'"\n\r'
 
 

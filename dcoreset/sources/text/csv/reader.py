@@ -30,12 +30,12 @@ from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_col
 
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
 
-_LABEL = re.compile(
+_TOTALS_LABEL = re.compile(
     r"\W*((grand |sub-?)?(totals?|totale|totaal|totalt|summe|gesamt\w*|insgesamt)\b.*"
     r"|итого|合計|合计|sum|suma|somme|all|overall|average|mean)\W*",
     re.IGNORECASE,
 )
-_LEAST_ROWS = 3  # 1, 2, 3 ends in its own sum
+_LEAST_SUMMED = 3  # 1, 2, 3 ends in its own sum
 _ROUNDING = 0.005  # how far totals of rounded values may be off, as a share
 
 
@@ -215,12 +215,12 @@ def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bo
 def _looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
     """Whether `last` is a row of totals. `earlier` are the table's first rows, or all others."""
     for place, cell in enumerate(last):
-        if _LABEL.fullmatch(cell):
+        if _TOTALS_LABEL.fullmatch(cell):
             own = {row[place] for row in earlier if place < len(row)}
             if earlier and (cell not in own or "total" in cell.lower()):
                 return True
     is_unlabelled = any(cell in MISSING for cell in last)
-    if len(earlier) < _LEAST_ROWS or not (are_all or is_unlabelled):
+    if len(earlier) < _LEAST_SUMMED or not (are_all or is_unlabelled):
         return False
     sums = []
     for place in numeric_columns(earlier):
