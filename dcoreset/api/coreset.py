@@ -24,7 +24,8 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.display import html_table, printable
 from dcoreset.results.groups import notes_of
 from dcoreset.results.model import ModelRecord
-from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.storage.location import PathLike, StorageOptions
+from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.dropped import stored_note
 from dcoreset.table.problem import Problem
@@ -71,7 +72,7 @@ class Reduced:
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one Parquet file, atomically."""
-        Location.of(path, storage_options).write(coreset_file.serialise(self._record))
+        location_of(path, storage_options).write(coreset_file.serialise(self._record))
 
     def solve(
         self,

@@ -14,7 +14,7 @@ from dcoreset.api.returning import one_or_list, warn_of
 from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
-from dcoreset.options.signatures import takes_after_two
+from dcoreset.options.spec import takes_after_two
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import Budget
 from dcoreset.passes.evaluate import Score, score

@@ -29,12 +29,13 @@ from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
 from dcoreset.methods.fit import is_from_factor
 from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
-from dcoreset.options.signatures import takes, takes_after_two
+from dcoreset.options.spec import takes, takes_after_two
 from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.groups import left_out, notes_of
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
-from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.storage.location import PathLike, StorageOptions
+from dcoreset.storage.urls import location_of
 from dcoreset.table.design import Design, match_markers
 from dcoreset.table.features import choose_features
 from dcoreset.table.outcomes import Classes
@@ -102,7 +103,7 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
     from dcoreset.methods.elements.estimate import core_elements as estimate
 
     source, design, notes = open_design(data, options)
-    saved = options.save_elements and Location.of(options.save_elements, options.storage_options)
+    saved = options.save_elements and location_of(options.save_elements, options.storage_options)
     if saved:
         check_output("elements file", saved, "Parquet", (file.location for file in source.files))
     with passes_over(source, options, options.seed, options.cache_gb) as passes:
@@ -144,5 +145,5 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
 
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open a saved Coreset or Model. A file of several models gives a list."""
-    result = read_result(Location.of(path, storage_options))
+    result = read_result(location_of(path, storage_options))
     return as_models(result) if isinstance(result, list) else as_coreset(result)

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError
-from dcoreset.options import FitOptions
-from dcoreset.options.folds import fold_count
+from dcoreset.options import FitOptions, fold_count
 from dcoreset.sources.columns.cells import labels
-from dcoreset.sources.memory.libraries import is_dask, is_single, is_spark
-from dcoreset.sources.memory.objects import to_arrow
+from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.table.design import match_column
 from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms

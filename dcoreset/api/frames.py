@@ -16,7 +16,7 @@ from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.passes.predict import predictions
 from dcoreset.passes.predictor import Predictor, with_nulls
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
+from dcoreset.sources.memory.objects import has_columns, is_dask, is_pandas, is_spark, library
 
 _TAKEN = "rename it, or give the prediction another name"
 

@@ -17,11 +17,12 @@ from dcoreset.methods.graph.cuts import cut_errors
 from dcoreset.methods.graph.sparsify import check_sizing, sparsify
 from dcoreset.methods.graph.survey import GraphSurvey, GraphSurveying
 from dcoreset.options import ArcOptions, GraphOptions
-from dcoreset.options.signatures import takes, takes_after_two
+from dcoreset.options.spec import takes, takes_after_two
 from dcoreset.passes.blockwise import Passes
 from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.display import html_table
-from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.storage.location import PathLike, StorageOptions
+from dcoreset.storage.urls import location_of
 from dcoreset.table.design import WEIGHT
 from dcoreset.table.dropped import dropped_notes
 
@@ -54,7 +55,7 @@ class Sparsifier:
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one Parquet file, atomically."""
-        Location.of(path, storage_options).write(parquet_bytes(self._table))
+        location_of(path, storage_options).write(parquet_bytes(self._table))
 
     def _repr_html_(self) -> str:
         return html_table("Graph sparsifier", self._facts, self.notes)

@@ -23,8 +23,9 @@ from dcoreset.results import coreset_file, model_file
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
-from dcoreset.sources.base import FROM_TEXT, LOCAL, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import is_label, plain
+from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
     WEIGHT,

@@ -21,7 +21,8 @@ from dcoreset.results.display import printable
 from dcoreset.results.groups import left_out, notes_of
 from dcoreset.results.model import Fit, ModelRecord, by_key, facts
 from dcoreset.results.summary import Summary, summarise
-from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.storage.location import PathLike, StorageOptions
+from dcoreset.storage.urls import location_of
 from dcoreset.table.grouping import Grouping
 
 
@@ -93,7 +94,7 @@ class Model(Fit):
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one line of JSON, atomically."""
-        Location.of(path, storage_options).write(model_file.serialise([self.to_dict()]))
+        location_of(path, storage_options).write(model_file.serialise([self.to_dict()]))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Each coefficient, with its standard error, z, p and interval if the fit has those."""
@@ -176,7 +177,7 @@ class ModelGroups(Groups[Any]):
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write a line of JSON for each model, atomically."""
-        Location.of(path, storage_options).write(self._serialised())
+        location_of(path, storage_options).write(self._serialised())
 
     def __reduce__(self) -> tuple[Any, ...]:
         own_losses = [model._own_loss() for model in flat(self)]
@@ -222,7 +223,7 @@ def _unpickle_model(
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
     if isinstance(given, str | os.PathLike):
-        if isinstance(records := read_result(Location.of(given, options)), list):
+        if isinstance(records := read_result(location_of(given, options)), list):
             return records
     elif (models := flat(given) if isinstance(given, Groups) else as_list(given)) and all(
         isinstance(model, Model) for model in models

@@ -16,8 +16,7 @@ from dcoreset.sources.files.listing import REPORT_SUFFIX, find_matches
 from dcoreset.sources.files.manifests import LOG_NAMES
 from dcoreset.sources.lakehouse import folder_of
 from dcoreset.storage.folders import contents, is_own
-from dcoreset.storage.location import Location
-from dcoreset.storage.paths import Format, check_suffix
+from dcoreset.storage.location import Format, Location, check_suffix
 
 
 def check_output(

@@ -15,11 +15,12 @@ from dcoreset.api.returning import warn_of
 from dcoreset.errors import Note
 from dcoreset.options import PredictOptions
 from dcoreset.options.reading import na_markers
-from dcoreset.options.signatures import takes_after_three
+from dcoreset.options.spec import takes_after_three
 from dcoreset.passes.scoring import write_predictions
 from dcoreset.sources import open_data
-from dcoreset.storage.folders import held
+from dcoreset.storage.folders import claimed
 from dcoreset.storage.location import Location, PathLike
+from dcoreset.storage.urls import location_of
 from dcoreset.table.design import match_markers
 
 
@@ -54,7 +55,7 @@ def predict(
     >>> dcoreset.predict(model, "trips/", "scores/", keep="trip_id").rows
     """
     predictor = predictor_of(model_records(model, options.storage_options, "predict"), options)
-    location = Location.of(output, options.storage_options)
+    location = location_of(output, options.storage_options)
     check_folder(location, _places(data, options))
     reading = replace(options, na_values=[*predictor.na_values, *na_markers(options)])
     source = open_data(data, reading).source
@@ -64,7 +65,7 @@ def predict(
     check_free(predictor, keep, "leave it out of --keep")
     predictor.schema(source)  # a column that is lacking needs no cluster to be found
 
-    with passes_over(source, options) as passes, held(location) as folder:
+    with passes_over(source, options) as passes, claimed(location) as folder:
         files, counts = write_predictions(passes, predictor, keep, folder)
     warn_of(notes := [*source.notes, *passes.notes, *counts.notes(predictor)])
     return Predictions(
@@ -82,4 +83,4 @@ def predict(
 def _places(data: Any, options: PredictOptions) -> list[Location]:
     items = data if isinstance(data, list | tuple) else [data]
     paths = (item for item in items if isinstance(item, str | os.PathLike))
-    return [Location.of(path, options.storage_options) for path in paths]
+    return [location_of(path, options.storage_options) for path in paths]

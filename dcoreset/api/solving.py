@@ -15,10 +15,11 @@ from dcoreset.api.returning import warn_of
 from dcoreset.errors import Note, WrongType
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
-from dcoreset.options.signatures import takes
+from dcoreset.options.spec import takes
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.files.listing import list_files
 from dcoreset.storage.location import Location, PathLike, StorageOptions
+from dcoreset.storage.urls import location_of
 
 
 @takes(SolveOptions)
@@ -91,4 +92,4 @@ def _location(given: Any, options: StorageOptions, command: str) -> Location:
             f"{command} takes a coreset or the path of one, not a {type(given).__name__}; "
             "`reduce` makes one from a table"
         )
-    return Location.of(given, options)
+    return location_of(given, options)

@@ -20,10 +20,10 @@ from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.passes.predictor import Counts, Predictor, with_nulls
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.columns.cells import decoded
-from dcoreset.sources.columns.fields import find, picked
+from dcoreset.sources.columns.fields import Projection
 from dcoreset.sources.columns.kinds import is_list, is_vector
-from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns, spark_source
+from dcoreset.sources.memory.tables import MemorySplit
 from dcoreset.table.vectors import read_vectors
 
 pyspark = require("pyspark", "spark")
@@ -67,7 +67,7 @@ def _scored(
         named = pa.RecordBatch.from_arrays(batch.columns, names)
         try:
             with one_blas_thread():
-                values, own = predictor(picked(named, find(named.schema, used)))
+                values, own = predictor(Projection.of(named.schema, used).apply(named))
         except RowError as error:
             where = partition.locate(counts.rows + error.row)
             raise InputError(f"{where}: {error.problem}") from None

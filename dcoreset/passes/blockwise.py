@@ -21,7 +21,7 @@ from dcoreset.passes.offsets import Offsets, RowNumbers
 from dcoreset.passes.progress import progress_bar
 from dcoreset.passes.unseen import advised
 from dcoreset.sources.base import Source
-from dcoreset.sources.provenance import Provenance
+from dcoreset.sources.files.readers import Provenance
 from dcoreset.table.blocks import Block, UnseenLevel, encode, origin_for, slices
 from dcoreset.table.design import Design
 from dcoreset.table.dropped import dropped_notes

@@ -15,8 +15,7 @@ from dcoreset.engines.base import summarise
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.passes.blockwise import BlockPass, Summary
-from dcoreset.sources.base import Source
-from dcoreset.sources.chains import chained
+from dcoreset.sources.base import Source, chained
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.grouping import Grouping
 

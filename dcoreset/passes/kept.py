@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.sources.base import CODE, FROM_TEXT, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import is_label, plain
+from dcoreset.sources.columns.marks import CODE, FROM_TEXT, marks
 from dcoreset.table.design import Design
 
 # Not 007 or 0x7, which Arrow would take for 7. A float holds any 15 digits.

@@ -13,7 +13,7 @@ from dcoreset.errors import Note
 from dcoreset.maths.algebra.threads import at_most
 from dcoreset.passes.blockwise import BlockPass, Passes
 from dcoreset.sources.base import Source
-from dcoreset.sources.provenance import Provenance
+from dcoreset.sources.files.readers import Provenance
 
 T = TypeVar("T")
 Method: TypeAlias = Callable[[Passes, str], T]  # of a group's passes, and its key

@@ -19,8 +19,7 @@ from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.predictor import Counts, Formula, Predictor
 from dcoreset.sources import open_data
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.memory.arrays import VECTOR, is_sparse
-from dcoreset.sources.memory.libraries import (
+from dcoreset.sources.memory.objects import (
     has_columns,
     is_dask,
     is_pandas,
@@ -28,6 +27,7 @@ from dcoreset.sources.memory.libraries import (
     is_spark,
     library,
 )
+from dcoreset.sources.memory.tables import VECTOR, is_sparse
 from dcoreset.table.design import Feature
 from dcoreset.table.layout import Layout
 

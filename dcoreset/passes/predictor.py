@@ -12,10 +12,11 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Mask
-from dcoreset.options.markers import Marker
+from dcoreset.options.reading import Marker
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
-from dcoreset.sources.base import NOTATION, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
+from dcoreset.sources.columns.marks import NOTATION, marks
 from dcoreset.table.blocks import encode, slices
 from dcoreset.table.derived import held_columns, unbounded_numbers
 from dcoreset.table.design import Design, Feature

@@ -14,7 +14,7 @@ from dcoreset.api.model import Model
 from dcoreset.api.returning import warn_of
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.sources.memory.pairing import index_notes
+from dcoreset.sources.memory.objects import index_notes
 
 
 class Linear(BaseEstimator, ABC):

@@ -16,7 +16,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.objectives.penalties import L1, L2, Auto
 from dcoreset.maths.objectives.spelling import check_positive
-from dcoreset.options.folds import MAX_FOLDS
+from dcoreset.options import MAX_FOLDS
 from dcoreset.sklearn.base import Regressor
 
 _Splits: TypeAlias = Sequence[tuple[Ints, Ints]]  # the training rows and the test rows of each

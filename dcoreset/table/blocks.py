@@ -16,7 +16,7 @@ from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.options import as_list
 from dcoreset.sources.columns.cells import labels, numbers
-from dcoreset.sources.memory.array_batch import ArrayBatch
+from dcoreset.sources.memory.tables import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.derived import derive
 from dcoreset.table.design import Design

@@ -10,9 +10,16 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.sources.columns.cells import decoded, from_numpy, labels, numbers
-from dcoreset.sources.expressions.coercion import as_number
-from dcoreset.sources.expressions.values import DATE, TIMESTAMP, UNDEFINED, Operand, Value, kind_of
-from dcoreset.sources.memory.array_batch import ArrayBatch
+from dcoreset.sources.expressions.values import (
+    DATE,
+    TIMESTAMP,
+    UNDEFINED,
+    Operand,
+    Value,
+    as_number,
+    kind_of,
+)
+from dcoreset.sources.memory.tables import ArrayBatch
 from dcoreset.table.design import Design
 from dcoreset.table.interactions import crossed
 

@@ -13,9 +13,11 @@ import pyarrow as pa
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import as_list
-from dcoreset.options.markers import Marker, in_order
-from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import (
+from dcoreset.options.reading import Marker, ReadOptions, na_markers, sorted_markers
+from dcoreset.sources.base import Source
+from dcoreset.sources.columns.fields import column_name
+from dcoreset.sources.columns.kinds import is_number, plain
+from dcoreset.sources.columns.marks import (
     CODE,
     FROM_TEXT,
     LABEL,
@@ -23,11 +25,8 @@ from dcoreset.sources.base import (
     LOCAL,
     NOTATION,
     NUMERIC,
-    Source,
     marks,
 )
-from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.values import as_floats
 from dcoreset.table.outcomes import Classes
@@ -261,7 +260,7 @@ def match_column(given: Any, source: Source | Terms, role: str) -> str | None:
 
 def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
     """The options' missing values, under the names that the source has for their columns."""
-    markers = in_order(
+    markers = sorted_markers(
         replace(marker, column=match_column(marker.column, source, "a name in na_values"))
         for marker in na_markers(options)
     )

@@ -9,9 +9,9 @@ from typing import Any
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing
-from dcoreset.sources.base import ASIDE, DOUBT, Source, marks
-from dcoreset.sources.columns.fields import UNLISTED
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
+from dcoreset.sources.columns.marks import ASIDE, DOUBT, UNLISTED, marks
 from dcoreset.sources.expressions.values import MOMENTS, kind_of
 from dcoreset.table.design import PROBABILITY, WEIGHT, Feature, has_numeric_labels, match_columns
 from dcoreset.table.terms import MOST_HINTS, Terms

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError, listing
 from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.options.markers import Marker
+from dcoreset.options.reading import Marker
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy, labels
 from dcoreset.sources.columns.kinds import plain

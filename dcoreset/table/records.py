@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.sources.base import CODE, FROM_TEXT, LABEL, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import decoded, from_numpy
 from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import CODE, FROM_TEXT, LABEL, marks
 from dcoreset.sources.columns.whole import all_in_digits
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import Block

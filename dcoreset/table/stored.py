@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
-from dcoreset.options.markers import Marker
+from dcoreset.options.reading import Marker
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.outcomes import Classes

@@ -8,11 +8,10 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.options.names import folded
+from dcoreset.options.names import normalised
 from dcoreset.sources.base import Source
-from dcoreset.sources.expressions.expression import Expression
-from dcoreset.sources.expressions.spelling import has_operation, pieces, spelled
-from dcoreset.sources.expressions.syntax import COLUMN, Node, masked
+from dcoreset.sources.expressions.expression import Expression, has_operation, split_top_level
+from dcoreset.sources.expressions.syntax import COLUMN, Node, masked, unparse
 from dcoreset.sources.expressions.values import TEXT
 
 MOST_HINTS = 3
@@ -42,7 +41,7 @@ class Terms:
         try:
             return [self._term(text.strip())]
         except InputError as error:
-            is_slip = difflib.get_close_matches(folded(text), self._loose, 1, _MISSPELT)
+            is_slip = difflib.get_close_matches(normalised(text), self._loose, 1, _MISSPELT)
             if is_slip and has_operation(is_slip[0]):
                 raise self._unknown(text) from None
             if advice := _formula_advice(text, error):
@@ -65,7 +64,7 @@ class Terms:
             trees = [self._tree(factor) for factor in self._factors[name]]
             while len(trees) > 1:
                 trees[:2] = [Node("*", (trees[0], trees[1]))]
-            self._expressions[name] = Expression.bind(spelled(trees[0]), self.source.schema)
+            self._expressions[name] = Expression.bind(unparse(trees[0]), self.source.schema)
         return self._expressions[name]
 
     def expressions(self, names: Iterable[str]) -> dict[str, Expression]:
@@ -98,19 +97,19 @@ class Terms:
         return name
 
     def _pieces(self, text: str, separator: str) -> list[str]:
-        return list(pieces(text, separator, lambda piece: bool(self._columns(piece))))
+        return list(split_top_level(text, separator, lambda piece: bool(self._columns(piece))))
 
     def _columns(self, name: str) -> list[str]:
         if name in self._exact:
             return [name]
         numbered = {f"column{name.strip()}"} & self._exact if name.strip().isdigit() else ()
-        return self._loose.get(folded(name), list(numbered))
+        return self._loose.get(normalised(name), list(numbered))
 
     @cached_property
     def _loose(self) -> dict[str, list[str]]:
         loose: dict[str, list[str]] = {}
         for name in dict.fromkeys(self.source.schema.names):
-            loose.setdefault(folded(name), []).append(name)
+            loose.setdefault(normalised(name), []).append(name)
         return loose
 
     def _unknown(self, name: str) -> InputError:

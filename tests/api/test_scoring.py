@@ -18,7 +18,7 @@ from scipy.special import expit
 
 import dcoreset
 from dcoreset.storage import folders
-from dcoreset.storage.location import Location
+from dcoreset.storage.urls import location_of
 from tests.support import slow_case
 from tests.support.fatal_writes import FatalFolder
 from tests.support.predictions import by_hand, files, outcomes
@@ -299,11 +299,11 @@ def test_a_killed_dask_worker_changes_nothing(
 
 def test_a_worker_that_lacks_the_folder_says_so(tmp_path):
     with pytest.raises(dcoreset.InputError, match="to a folder that they share"):
-        folders.Folder(Location.of(tmp_path / "on-the-driver"), "0" * 32).add(b"PAR1")
+        folders.Folder(location_of(tmp_path / "on-the-driver"), "0" * 32).add(b"PAR1")
 
 
 def test_of_two_runs_at_once_the_later_wins(model, data, undisturbed, tmp_path):
-    with folders.held(Location.of(tmp_path)) as earlier:
+    with folders.claimed(location_of(tmp_path)) as earlier:
         draft = earlier.add(b"PAR1")
         dcoreset.predict(model, data, tmp_path, keep="id")
         with pytest.raises(dcoreset.InputError, match="another run has taken it over"):

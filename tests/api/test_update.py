@@ -15,7 +15,7 @@ import pytest
 
 import dcoreset
 from dcoreset.api.inputs import read_coreset
-from dcoreset.storage.location import Location
+from dcoreset.storage.urls import location_of
 from jobs import sample_trips
 from tests.support import ROOT
 from tests.support.engines import before_pass
@@ -116,7 +116,7 @@ def test_the_state_of_version_1_still_opens(cli, tmp_path):
 def test_the_state_of_version_2_still_opens():
     """Its list of files lies outside the footer, and it follows a table."""
     path = ROOT / "tests/fixtures/state-v2.parquet"
-    header = read_coreset(Location.of(path)).header
+    header = read_coreset(location_of(path)).header
     assert [entry.stamp for entry in header.inputs] == ["logged:"] * 2
     assert dcoreset.info(path)["snapshots"] == [
         {"format": "Delta Lake", "table": "s3://lake/trips", "version": "1"}

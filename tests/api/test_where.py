@@ -11,10 +11,9 @@ import pytest
 import dcoreset
 from dcoreset import InputError
 from dcoreset.errors import NoRows
-from dcoreset.options.markers import Marker
-from dcoreset.options.reading import ReadOptions
+from dcoreset.options.reading import Marker, ReadOptions
 from dcoreset.sources import open_data
-from dcoreset.sources.expressions.keys import verdict_on_keys
+from dcoreset.sources.files.folder_keys import verdict_on_keys
 from tests.support import slow_case
 from tests.support.engines import CLUSTERS
 from tests.support.reading import written

@@ -27,11 +27,12 @@ from dcoreset.methods.coreset.baselines import Baselines, baselines, moved, reba
 from dcoreset.methods.coreset.changes import Changes
 from dcoreset.methods.coreset.merge import merge
 from dcoreset.options import MergeOptions, UpdateOptions
-from dcoreset.options.signatures import takes_after_two
+from dcoreset.options.spec import takes_after_two
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.coreset_file import serialise
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location, PathLike
+from dcoreset.storage.urls import location_of
 from dcoreset.table.dropped import all_causes
 
 _log = logging.getLogger("dcoreset")
@@ -55,7 +56,7 @@ def update(data: Any, output: PathLike, options: UpdateOptions) -> Coreset:
     --------
     >>> dcoreset.update("trips/", "all.parquet", target="minutes", on_change="replace").solve()
     """
-    check_output("output", location := Location.of(output, options.storage_options), None, ())
+    check_output("output", location := location_of(output, options.storage_options), None, ())
     record = updated(data, location, options).coreset
     warn_of(record.notes)
     return as_coreset(record)

@@ -13,8 +13,7 @@ from dcoreset.errors import InputError, Note
 from dcoreset.methods.coreset.changes import Changes, as_input, compare, without_substitutes
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.sources.base import File
-from dcoreset.sources.lakehouse.appends import Diverged, appended
-from dcoreset.sources.lakehouse.table import Table
+from dcoreset.sources.lakehouse.table import Diverged, Table, appended
 from dcoreset.storage.location import Location
 
 

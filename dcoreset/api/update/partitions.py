@@ -23,7 +23,7 @@ from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import specs
 from dcoreset.results.coreset import CoresetRecord, Input
 from dcoreset.sources.base import File, Snapshot, describe
-from dcoreset.sources.expressions.spelling import spelled
+from dcoreset.sources.expressions.syntax import unparse
 from dcoreset.sources.files.folder_keys import trusted_keys
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
@@ -62,7 +62,7 @@ def by_partition(previous: CoresetRecord | None, reader: Reader, store: Store) -
             partitions[partition_of(file), residual].append(file)
         parts: list[_Part] = []
         for (partition, residual), files in sorted(partitions.items(), key=lambda p: str(p[0])):
-            name = _digest(recipe, partition, residual and spelled(tree_of(residual)))
+            name = _digest(recipe, partition, residual and unparse(tree_of(residual)))
             files.sort(key=lambda file: file.location.identity)
             parts += _stored_and_new(_Part(name, files, residual), store)
         return parts, [f for part in parts if part.name not in store.found for f in part.files]

@@ -19,6 +19,7 @@ from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.lakehouse.table import DataFile, Table
 from dcoreset.storage.location import Location, StorageOptions
+from dcoreset.storage.urls import location_of
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Present:
     @classmethod
     def of(cls, data: Any, output: Location, options: StorageOptions) -> Present:
         given = [
-            Location.of(each, options) if isinstance(each, str | os.PathLike) else each
+            location_of(each, options) if isinstance(each, str | os.PathLike) else each
             for each in (data if isinstance(data, list | tuple) and data else [data])
         ]
         if table := open_table(given, options):

@@ -12,13 +12,12 @@ from dcoreset.api.update.present import Present, entry
 from dcoreset.api.update.window import tree_of
 from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.options import UpdateOptions, as_list
-from dcoreset.options.markers import Marker
-from dcoreset.options.names import means
-from dcoreset.options.reading import na_markers
+from dcoreset.options.names import matches, may_mean
+from dcoreset.options.reading import Marker, na_markers
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.base import File, Source
-from dcoreset.sources.columns.fields import matches
-from dcoreset.sources.expressions.spelling import canonical, mentioned, spelled
+from dcoreset.sources.expressions.expression import names_in
+from dcoreset.sources.expressions.syntax import canonical, unparse
 from dcoreset.table.design import Design, match_columns
 from dcoreset.table.problem import Problem
 
@@ -71,7 +70,7 @@ def as_stored(options: UpdateOptions, design: Design) -> str | None:
     """The job's filter, with its columns spelled as in the design's."""
     if options.where is None:
         return None
-    return canonical(spelled(tree_of(options.where)), mentioned(design.where or ""))
+    return canonical(unparse(tree_of(options.where)), names_in(design.where or ""))
 
 
 def columns_read(design: Design, where: str | None, names: Collection[str]) -> list[str]:
@@ -92,7 +91,7 @@ def _markers(markers: Sequence[Marker], design: Design) -> list[str]:
     names = [marker.column for marker in design.na_values if marker.column is not None]
 
     def stored(given: str) -> str:
-        return next((name for name in names if means(given, name, names)), given)
+        return next((name for name in names if may_mean(given, name, names)), given)
 
     return [str(Marker(m.text, m.column and stored(m.column))) for m in markers]
 

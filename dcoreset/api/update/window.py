@@ -18,14 +18,12 @@ from dcoreset.errors import InputError, NoRows
 from dcoreset.options import UpdateOptions
 from dcoreset.options.reading import na_markers
 from dcoreset.sources.base import File, Source
-from dcoreset.sources.columns.fields import offered
+from dcoreset.sources.columns.fields import source_schema
 from dcoreset.sources.expressions.filter import Filter
-from dcoreset.sources.expressions.keys import verdict_on_keys
-from dcoreset.sources.expressions.spelling import spelled
-from dcoreset.sources.expressions.syntax import COLUMN, CONSTANT, Node, parse
-from dcoreset.sources.lakehouse.columns import Reading
-from dcoreset.sources.lakehouse.table import DataFile, Table
-from dcoreset.sources.narrowing import narrowed
+from dcoreset.sources.expressions.syntax import COLUMN, CONSTANT, Node, parse, unparse
+from dcoreset.sources.files.folder_keys import verdict_on_keys
+from dcoreset.sources.lakehouse.table import ColumnMapping, DataFile, Table
+from dcoreset.sources.pruning import with_filter
 
 _DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
 
@@ -64,14 +62,14 @@ def _conjuncts(node: Node) -> list[Node]:
 
 def _joined(conditions: Sequence[Node]) -> str | None:
     distinct = tuple(dict.fromkeys(conditions))
-    return spelled(Node("and", distinct)) if distinct else None
+    return unparse(Node("and", distinct)) if distinct else None
 
 
 def _verdicts(
     condition: Node, files: Sequence[File], present: Present, options: UpdateOptions, by_keys: bool
 ) -> list[bool | None]:
     """For each file, whether its partition makes this true, or false. None: its rows decide."""
-    text, markers = spelled(condition), na_markers(options)
+    text, markers = unparse(condition), na_markers(options)
     if present.table:
         return _by_logged_values(text, cast(Sequence[DataFile], files), present.table, options)
     verdict = cache(lambda keys: verdict_on_keys(text, dict(keys), markers))
@@ -81,11 +79,11 @@ def _verdicts(
 def _by_logged_values(
     text: str, files: Sequence[DataFile], table: Table, options: UpdateOptions
 ) -> list[bool | None]:
-    schema = offered(pa.schema(column.field for column in table.columns))
+    schema = source_schema(pa.schema(column.field for column in table.columns))
     where, columns = Filter.bind(text, schema, options), {c.name: c for c in table.columns}
     if not (names := where.schema.names) or not {*names} <= columns.keys():
         return [None] * len(files)
-    readings = [Reading(columns[name].field, columns[name].key, None, None) for name in names]
+    readings = [ColumnMapping(columns[name].field, columns[name].key, None, None) for name in names]
 
     def verdict(file: DataFile) -> bool | None:
         if not all(each.key in file.partition for each in readings):
@@ -113,7 +111,7 @@ def _by_statistics(
         if edge in own and (present.table or file.location.path.endswith((".parquet", ".pq")))
     ]
     try:
-        source = present.source(files, replace(options, where=spelled(edge)))
+        source = present.source(files, replace(options, where=unparse(edge)))
         inside, outside = (_reached(source, n, options) for n in (edge, Node("not", (edge,))))
     except NoRows:
         inside = outside = set()
@@ -130,7 +128,7 @@ def _by_statistics(
 def _reached(source: Source, condition: Node, options: UpdateOptions) -> set[str]:
     """The files in which some row may meet the condition."""
     try:
-        splits = narrowed(source, spelled(condition), options).splits
+        splits = with_filter(source, unparse(condition), options).splits
     except NoRows:
         return set()
     return {split.file.location.identity for split in splits}

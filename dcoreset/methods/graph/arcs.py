@@ -14,9 +14,10 @@ from dcoreset.errors import InputError, RowError, data_changed, listing
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.options import ArcOptions, as_list
 from dcoreset.sources import open_data
-from dcoreset.sources.base import NUMERIC, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import labels
-from dcoreset.sources.memory.arrays import is_sparse
+from dcoreset.sources.columns.marks import NUMERIC, marks
+from dcoreset.sources.memory.tables import is_sparse
 from dcoreset.table.blocks import encode
 from dcoreset.table.design import WEIGHT, Design, match_column, match_markers, to_read
 

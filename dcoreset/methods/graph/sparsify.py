@@ -24,7 +24,7 @@ from dcoreset.methods.graph.survey import GraphSurvey
 from dcoreset.options import GraphOptions
 from dcoreset.passes.blockwise import Passes, Tally
 from dcoreset.passes.offsets import Offsets, RowNumbers
-from dcoreset.sources.base import FROM_TEXT, marks
+from dcoreset.sources.columns.marks import FROM_TEXT, marks
 from dcoreset.table.design import WEIGHT
 from dcoreset.table.records import Records
 

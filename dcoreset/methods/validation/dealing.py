@@ -10,7 +10,7 @@ import numpy as np
 
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Ints, Matrix, Rows
-from dcoreset.options.folds import MAX_FOLDS
+from dcoreset.options import MAX_FOLDS
 from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
 from dcoreset.table.buffers import lease

@@ -18,8 +18,7 @@ from dcoreset.maths.solvers.paths import Centred
 from dcoreset.methods.exact.fit import fit_squared
 from dcoreset.methods.validation.folds import Folds, survey_folds
 from dcoreset.methods.validation.strengths import lasso_strengths, ridge_strengths
-from dcoreset.options import FitOptions
-from dcoreset.options.folds import DEFAULT_FOLDS, fold_count
+from dcoreset.options import DEFAULT_FOLDS, FitOptions, fold_count
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.model import ModelRecord

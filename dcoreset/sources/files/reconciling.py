@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.sources.base import CLASH, File, marks
+from dcoreset.sources.base import File
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
+from dcoreset.sources.columns.marks import CLASH, marks
 
 
 def reconciled(fields: Sequence[pa.Field]) -> pa.Field:
