@@ -1,7 +1,7 @@
-"""Spark, on a classic session or through Spark Connect.
+"""The Spark engine, on a classic session or through Spark Connect.
 
 Given paths, tasks read their own splits with pyarrow. Only a DataFrame goes through the JVM.
-Summaries travel as the rows of `spark_rows.py`, and are merged on the executors.
+Summaries travel as rows, pickled and cut into numbered pieces, and are merged on the executors.
 """
 
 from __future__ import annotations
@@ -10,26 +10,26 @@ import os
 import pickle
 import re
 import sys
+import threading
+import uuid
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from typing import Any
+from itertools import groupby, islice
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
-from dcoreset.engines.spark_progress import reporting
-from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
 from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
-from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns
+from dcoreset.sources.memory.tables import MemorySplit
 from dcoreset.storage.faults import StorageError
 
 pyspark = require("pyspark", "spark")
@@ -52,6 +52,18 @@ _LOOPBACK = {
     "spark.ui.enabled": "false",
 }
 
+_ROW_SCHEMA = "position long, piece long, data binary"
+Row: TypeAlias = tuple[int, int, bytes]
+Task: TypeAlias = Callable[[Any], Iterator[Row]]
+Report: TypeAlias = Callable[[Iterable[tuple[int, int]]], None]  # each stage's tasks: done, and all
+
+# Spark hands Python 10,000 rows at a time, and neither a value nor a batch may pass 2 GB.
+_PIECE_BYTES = 32 << 10
+_BATCH_ROWS = 1024
+
+_GROUP = "spark.jobGroup.id"
+_POLL_SECONDS = 0.5
+
 
 @dataclass(frozen=True)
 class SparkEngine:
@@ -67,13 +79,13 @@ class SparkEngine:
                 summaries = _merged(by_run, _FAN_IN)
             if count is None or count > _COLLECTED:
                 summaries = _merged(summaries.repartition(1), sys.maxsize)
-            with reporting(self.session, self._context, advance, len(source.splits) or 1):
+            with _reporting(self.session, self._context, advance, len(source.splits) or 1):
                 rows = sorted(summaries.collect())
-        return fold(unpacked(rows))
+        return fold(_summaries_in(rows))
 
     @property
     def _context(self) -> Any:
-        """None on Spark Connect."""
+        """The session's SparkContext, or None on Spark Connect."""
         try:
             return self.session.sparkContext
         except (AttributeError, NotImplementedError):
@@ -90,12 +102,12 @@ class SparkEngine:
         return self._one_task_each(rows, task), len(runs)
 
     def _one_task_each(self, runs: Sequence[tuple[int, bytes]], task: Task) -> Any:
-        """Each task gets its own run and no other, with no shuffle."""
+        """Apply `task` so that each Spark task gets its own run and no other, with no shuffle."""
         count = max(len(runs), 1)
         if (context := self._context) is not None:
             spread = context.parallelize(runs, count)
             rows = spread.mapPartitions(shipped(task, cloudpickle.dumps))
-            return self.session.createDataFrame(rows, ROWS, verifySchema=False)
+            return self.session.createDataFrame(rows, _ROW_SCHEMA, verifySchema=False)
         table = sql.functions.broadcast(self.session.createDataFrame(runs, "id long, run binary"))
         spread = self.session.range(0, count, 1, count).join(table, "id")
         return _mapped(spread, partial(_on_rows, task))
@@ -112,7 +124,7 @@ class SparkEngine:
 
 
 def _mapped(frame: Any, task: Task) -> Any:
-    return frame.mapInArrow(shipped(partial(as_batches, task), cloudpickle.dumps), ROWS)
+    return frame.mapInArrow(shipped(partial(_as_batches, task), cloudpickle.dumps), _ROW_SCHEMA)
 
 
 def _merged(summaries: Any, fan_in: int) -> Any:
@@ -121,7 +133,8 @@ def _merged(summaries: Any, fan_in: int) -> Any:
 
 
 def _on_rows(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[Row]:
-    return task(as_rows(batches))
+    """Run a task that takes rows on the batches that `mapInArrow` hands over."""
+    return task(row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
 
 
 def _summarise_runs(
@@ -133,17 +146,18 @@ def _summarise_runs(
 ) -> Iterator[Row]:
     for position, run in runs:
         splits = pickle.loads(run or large[position])
-        yield from packed(position, partial(summarise_run, job, position * step, splits), is_long)
+        compute = partial(summarise_run, job, position * step, splits)
+        yield from _rows_of(position, compute, is_long)
 
 
 def _summarise_partition(job: Pass[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Row]:
     number = pyspark.TaskContext.get().partitionId()
-    return packed(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
+    return _rows_of(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
 
 
 def _merge(fan_in: int, rows: Iterable[Row]) -> Iterator[Row]:
     for position, run in groupby(rows, lambda row: row[0] // fan_in):
-        yield from packed(position, partial(fold, unpacked(run)))
+        yield from _rows_of(position, partial(fold, _summaries_in(run)))
 
 
 @dataclass(frozen=True)
@@ -156,7 +170,7 @@ class _Partition(MemorySplit):
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Digs out of Spark's Java trace the errors that have a plain cause."""
+    """Dig out of Spark's Java trace the errors that have a plain cause."""
     try:
         yield
     except Exception as error:
@@ -220,3 +234,95 @@ def _start(options: ReadOptions) -> Any:
     finally:
         for name in added:
             del os.environ[name]
+
+
+def _rows_of(position: int, compute: Callable[[], Any], is_long: bool = False) -> Iterator[Row]:
+    """Pickle what `compute` returns, and cut it into rows.
+
+    Bad input travels as a result, which spares the user Spark's retries and its Java traces, unless
+    the pass `is_long` and so worth stopping. A store's fault always fails the task, as another
+    executor may have better luck.
+    """
+    try:
+        result = compute()
+    except InputError as error:
+        if is_long:
+            raise InputError(str(error)) from None
+        result = error
+    data = cloudpickle.dumps(result)
+    for piece, start in enumerate(range(0, len(data), _PIECE_BYTES)):
+        yield position, piece, data[start : start + _PIECE_BYTES]
+
+
+def _summaries_in(rows: Iterable[Row]) -> Iterator[Any]:
+    """Unpickle the summaries in rows that are sorted by position and piece."""
+    for _, pieces in groupby(rows, lambda row: row[0]):
+        result = pickle.loads(b"".join(data for _, _, data in pieces))
+        if isinstance(result, InputError):
+            raise result
+        yield result
+
+
+def _as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Run `task`, and gather its rows into the batches that `mapInArrow` expects."""
+    rows = task(batches)
+    while some := list(islice(rows, _BATCH_ROWS)):
+        columns = [pa.array(column) for column in zip(*some, strict=True)]
+        yield pa.RecordBatch.from_arrays(columns, ["position", "piece", "data"])
+
+
+def _reporting(
+    session: Any, context: Any, advance: Advance, splits: int
+) -> AbstractContextManager[None]:
+    """Move `advance` through `splits` as this thread's Spark tasks finish, while it is open."""
+    reported = 0.0
+
+    def report(stages: Iterable[tuple[int, int]]) -> None:
+        nonlocal reported
+        # The largest stage is the one that reads; merges are few.
+        done, tasks = max(stages, key=lambda stage: stage[::-1], default=(0, 0))
+        if (reached := splits * done / max(tasks, 1)) > reported:
+            advance(reached - reported)
+            reported = reached
+
+    if context is not None:
+        return _polling(context, report)
+    # Spark Connect tells of progress from version 4 on.
+    is_told = hasattr(type(session), "registerProgressHandler")
+    return _listening(session, report) if is_told else nullcontext()
+
+
+@contextmanager
+def _polling(context: Any, report: Report) -> Iterator[None]:
+    """Poll the jobs of a group. The caller's group is kept, as a notebook cancels a cell by it."""
+    callers = context.getLocalProperty(_GROUP)
+    group, tracker = callers or f"dcoreset-{uuid.uuid4().hex}", context.statusTracker()
+    earlier, is_over = set(tracker.getJobIdsForGroup(group)), threading.Event()
+
+    def poll() -> None:
+        while not is_over.wait(_POLL_SECONDS):
+            jobs = map(tracker.getJobInfo, set(tracker.getJobIdsForGroup(group)) - earlier)
+            stages = (tracker.getStageInfo(i) for job in jobs if job for i in job.stageIds)
+            report((stage.numCompletedTasks, stage.numTasks) for stage in stages if stage)
+
+    context.setLocalProperty(_GROUP, group)
+    poller = threading.Thread(target=poll, name="dcoreset-progress", daemon=True)
+    poller.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        poller.join()
+        context.setLocalProperty(_GROUP, callers)
+
+
+@contextmanager
+def _listening(session: Any, report: Report) -> Iterator[None]:
+    def handler(stages: Iterable[Any] | None, **rest: Any) -> None:
+        report((stage.num_completed_tasks, stage.num_tasks) for stage in stages or ())
+
+    session.registerProgressHandler(handler)
+    try:
+        yield
+    finally:
+        session.removeProgressHandler(handler)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import json
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dcoreset.options.markers import Marker, in_order, parse_markers
+from dcoreset.errors import InputError
+from dcoreset.options.names import may_mean
 from dcoreset.options.spec import Options, Spec
+
+_FOR_A_COLUMN = re.compile(r"(\w[^=,]*)=(.+)")  # as in depth=-200,-100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +24,6 @@ class StoreOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(StoreOptions):
-    """How to read a table, and on which engine."""
-
     where: str | None = Spec(
         "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
     ).field()
@@ -68,7 +71,7 @@ class ReadOptions(StoreOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RereadOptions(ReadOptions):
-    """For a command that may take several passes."""
+    """The options for reading, in a command that may take several passes."""
 
     cache_gb: float = Spec(
         "disk space in which the local engine keeps text or remote data between passes; 0 for none",
@@ -79,13 +82,71 @@ class RereadOptions(ReadOptions):
 
 
 def na_markers(options: ReadOptions) -> tuple[Marker, ...]:
-    return () if options.na_values is None else in_order(parse_markers(options.na_values))
+    return () if options.na_values is None else sorted_markers(parse_markers(options.na_values))
 
 
 def flat_settings(settings: Mapping[str, Any] | None, prefix: str = "") -> dict[str, Any]:
-    """Dotted keys as they were written: TOML turns them into nested tables."""
+    """Restore dotted keys as they were written: TOML turns them into nested tables."""
     flat: dict[str, Any] = {}
     for key, value in (settings or {}).items():
         nested = isinstance(value, Mapping)
         flat |= flat_settings(value, f"{prefix}{key}.") if nested else {prefix + key: value}
     return flat
+
+
+@dataclass(frozen=True)
+class Marker:
+    """A value that the user says means missing, in every column or in one."""
+
+    text: str
+    column: str | None = None  # None: in every column
+
+    def __str__(self) -> str:
+        """Spell the marker as on the command line."""
+        return self.text if self.column is None else f"{self.column}={self.text}"
+
+    def to_stored(self) -> str | dict[str, str]:
+        return self.text if self.column is None else {"column": self.column, "value": self.text}
+
+    @classmethod
+    def from_stored(cls, stored: str | Mapping[str, str]) -> Marker:
+        return cls(stored) if isinstance(stored, str) else cls(stored["value"], stored["column"])
+
+
+def parse_markers(given: Any) -> list[Marker]:
+    """Parse a value, "A,B", "COLUMN=A,B", a mapping by column or its JSON, or a list of those."""
+    if isinstance(given, Marker):
+        return [given]
+    if isinstance(given, Mapping):
+        return [Marker(text, str(column)) for column, own in given.items() for text in _values(own)]
+    if not isinstance(given, str) and isinstance(given, Iterable):
+        return [marker for item in given for marker in parse_markers(item)]
+    if re.match(r'\s*\{\s*"', text := str(given)):
+        try:
+            return parse_markers(json.loads(text))
+        except (ValueError, RecursionError):
+            raise InputError(f"na_values is not a JSON object: {text[:60]}") from None
+    if match := _FOR_A_COLUMN.fullmatch(text):
+        return parse_markers({match[1].strip(): match[2]})
+    return [Marker(value) for value in _values(text)]
+
+
+def _values(given: Any) -> list[str]:
+    if isinstance(given, Mapping):  # what TOML makes of a name with a dot in it
+        raise InputError("na_values takes values for each column; quote a name that holds a dot")
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    return [str(value).strip() for value in (given if many else str(given).split(","))]
+
+
+def sorted_markers(markers: Iterable[Marker]) -> tuple[Marker, ...]:
+    """Sort each column's markers, so that equal mappings are equal. The general ones stay first."""
+    return tuple(sorted(markers, key=lambda m: () if m.column is None else (m.column, m.text)))
+
+
+def markers_of(markers: Iterable[Marker], name: str, names: Collection[str]) -> tuple[str, ...]:
+    """Return what means missing in the column `name` of a table with these `names`."""
+    return tuple(
+        marker.text
+        for marker in markers
+        if marker.column is None or may_mean(marker.column, name, names)
+    )

@@ -16,8 +16,7 @@ from dcoreset.engines.base import fold, summarise
 from dcoreset.errors import InputError, RowError
 from dcoreset.passes.blockwise import BlockPass, Summary
 from dcoreset.passes.keyed import Keyed
-from dcoreset.sources.base import Source
-from dcoreset.sources.chains import chained
+from dcoreset.sources.base import Source, chained
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.reader import ColumnReader

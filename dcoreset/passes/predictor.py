@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Mask
-from dcoreset.options.markers import Marker
+from dcoreset.options.reading import Marker
 from dcoreset.passes.unseen import Unseen, under_policy
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy

@@ -1,4 +1,4 @@
-"""Whatever the user calls `data`, as a source of splits."""
+"""Opens whatever the user calls `data` as a source of splits."""
 
 from __future__ import annotations
 
@@ -15,22 +15,30 @@ from dcoreset.options import as_list
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.fields import column_name
-from dcoreset.sources.expressions.spelling import mentioned
-from dcoreset.sources.files.declared_keys import with_declared_keys
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.listing import list_files
+from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
-from dcoreset.sources.memory import arrays, frames
+from dcoreset.sources.memory import tables
 from dcoreset.sources.memory.dask_collections import dask_source
-from dcoreset.sources.memory.libraries import has_columns, is_dask, is_pandas, is_spark, library
-from dcoreset.sources.memory.pairing import as_columns, index_notes, is_names
+from dcoreset.sources.memory.objects import (
+    as_columns,
+    has_columns,
+    index_notes,
+    is_dask,
+    is_names,
+    is_pandas,
+    is_spark,
+    library,
+)
 from dcoreset.sources.memory.spark_frames import spark_source
-from dcoreset.storage.location import Location
+from dcoreset.storage.urls import location_of
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedData:
     """A source, and the names of the columns that have a role, even if those came as arrays."""
 
     source: Source
@@ -49,7 +57,7 @@ def open_data(
     offset: Any = None,
     cluster: Any = None,
     folds: Any = None,
-) -> Opened:
+) -> OpenedData:
     response, names = None, []
     if isinstance(data, tuple) and len(data) == 2 and not _is_stored(data[0]):
         (data, response), names = data, as_list(target) if is_names(target, None) else []
@@ -67,22 +75,22 @@ def open_data(
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
-    if labels := [name for name in extras if mentioned(name) != [name]]:
+    if labels := [name for name in extras if names_in(name) != [name]]:
         note = Note(
             f"the values given as {listing(labels)} are used as they are; nothing is computed"
         )
         source = replace(source, notes=[*source.notes, note])
     if options.where is not None:
-        from dcoreset.sources.narrowing import narrowed
+        from dcoreset.sources.pruning import with_filter
 
-        source = narrowed(source, options.where, options)
+        source = with_filter(source, options.where, options)
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
-    return Opened(source, source.label if target is None else target, *roles.values())
+    return OpenedData(source, source.label if target is None else target, *roles.values())
 
 
 def _usual_form(data: Any) -> Any:
-    """The many forms of data in memory as a few: a frame, an Arrow table, a dict or a matrix."""
+    """Reduce the many forms of data in memory to a frame, an Arrow table, a dict or a matrix."""
     if library(data) == "polars":
         data = data.collect() if hasattr(type(data), "collect") else data
         return data.to_dict() if has_columns(data) else {"x0": data}
@@ -104,17 +112,17 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if is_dask(data):
         return dask_source(data, extras)
     if isinstance(data, pa.Table):
-        return frames.arrow_source(data, extras)
+        return tables.arrow_source(data, extras)
     if isinstance(data, dict):
-        return frames.mapping_source(data, extras)
+        return tables.mapping_source(data, extras)
     if is_pandas(data) and has_columns(data):
-        return frames.pandas_source(data, extras)
+        return tables.pandas_source(data, extras)
     if hasattr(type(data), "ndim") and not is_spark(data):
-        return arrays.array_source(data, extras)
+        return tables.array_source(data, extras)
 
     items = data if isinstance(data, list | tuple) and data else [data]
     paths = [
-        Location.of(each, options.storage_options) if _is_path(each) else each for each in items
+        location_of(each, options.storage_options) if _is_path(each) else each for each in items
     ]
     table = open_table(paths, options.storage_options)
     if not (table or all(map(_is_path, items)) or isinstance(data, Source) or is_spark(data)):
@@ -144,7 +152,7 @@ def _is_stored(value: Any) -> bool:
 
 
 def _add_column(extras: dict[str, Any], role: str, values: Any) -> str:
-    """Returns the column's name. It is the role's, unless a target has that."""
+    """Add a role's values to `extras`. Return their name: the role's, unless a target has that."""
     column, *more = as_columns(values)
     if more:
         shown = "the weights" if role == "weight" else f"the {role}"

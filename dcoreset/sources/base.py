@@ -2,55 +2,33 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note
+from dcoreset.sources.columns.marks import CLASH, marks
 from dcoreset.storage.location import Location, Version
 
 if TYPE_CHECKING:
     from dcoreset.sources.expressions.filter import Filter
 
-
-# Marks on a field, for what its type cannot say.
-FROM_TEXT = b"text"  # the type is a guess from text
-CODE = b"code"  # numbers with leading zeros
-LOCAL = b"local"  # times with offsets from UTC, which an Arrow timestamp would lose
-NUMERIC = b"numeric"  # labels that are numbers
-ASIDE = b"aside"  # not a feature unless it is named
-DOUBT = b"doubt"  # why it cannot be trusted as a number
-CLASH = b"clash"  # what its files hold in it, if no one type can stand for that
-NOTATION = b"notation"  # how its text writes numbers and dates, as far as its files agree
-LEVELS = b"levels"  # asked for as a category, so a reader may give it as a dictionary
-
 NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user
-
-LABEL = pa.dictionary(pa.int32(), pa.string())
-SPARSE_VECTOR = pa.struct(
-    {"size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
-)
-
-
-def marks(column: pa.Field) -> Mapping[bytes, bytes]:
-    return column.metadata or {}
-
-
-def marked(column: pa.Field, *names: bytes) -> pa.Field:
-    return column.with_metadata({**marks(column), **dict.fromkeys(names, b"")})
 
 
 class Split(Protocol):
     """Some rows that one task reads. It must pickle."""
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        """The columns that `schema` names. Only text needs parsing to the types it gives."""
+        """Read the columns that `schema` names. Only text needs parsing to the types it gives."""
 
     def locate(self, row: int) -> str:
-        """Where a person can find this split's `row`."""
+        """Say where a person can find this split's `row`."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +43,7 @@ class File:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Which state of a Delta Lake or Iceberg table was read."""
+    """The state of a Delta Lake or Iceberg table that was read."""
 
     format: str
     table: str  # where it is
@@ -98,7 +76,7 @@ class Source:
         return describe(self.files) if self.files else "the table"
 
     def check_columns(self, used: Sequence[str]) -> None:
-        """Every part must have each used column exactly once, and in types that go together."""
+        """Refuse a used column that some part lacks, has twice, or holds in a clashing type."""
         for header, owner in (self.headers or {tuple(self.schema.names): self.name}).items():
             counts = Counter(header)
             for name in used:
@@ -143,6 +121,42 @@ def damaged(file: File, cause: object) -> InputError:
 
 def is_damage(error: Exception) -> bool:
     """Whether a decoder rejected the bytes, as opposed to the store failing to deliver them."""
-    return isinstance(error, pa.ArrowInvalid | EOFError) or (
-        type(error) is OSError and error.errno is None
-    )
+    is_from_arrow = type(error) is OSError and error.errno is None
+    return is_from_arrow or isinstance(error, pa.ArrowInvalid | EOFError)
+
+
+@contextmanager
+def readable_types(file: File) -> Iterator[None]:
+    """Explain why Arrow cannot open a file at all: one column has a type that it lacks."""
+    try:
+        yield
+    except pa.ArrowNotImplementedError as error:
+        advice = "write it again with that column cast, or left out"
+        raise InputError(f"{file} has a type that Arrow cannot read ({error}); {advice}") from None
+
+
+@dataclass
+class Chain:
+    """Consecutive splits as one, for a pass whose cost lies in its summaries, not in its rows."""
+
+    parts: Sequence[Split]
+    _starts: list[int] = field(default_factory=list)  # of the parts that were last read
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        self._starts, rows = [], 0
+        for part in self.parts:
+            self._starts.append(rows)
+            for batch in part.batches(schema):
+                yield batch
+                rows += len(batch)
+
+    def locate(self, row: int) -> str:
+        place = max(bisect_right(self._starts, row) - 1, 0)
+        return self.parts[place].locate(row - self._starts[place])
+
+
+def chained(source: Source, length: int) -> Source:
+    if length < 2:
+        return source
+    starts = range(0, len(source.splits), length)
+    return replace(source, splits=[Chain(source.splits[i : i + length]) for i in starts])

@@ -1,4 +1,4 @@
-"""Replacing a folder of Parquet files that many workers write, on a store that renames no folder.
+"""Replaces a folder of Parquet files that many workers write, on a store that renames no folder.
 
 Workers write hidden drafts, each attempt under a name of its own. The driver publishes those of
 the attempts that counted. While the visible files are not one whole output, a *barrier* lies among
@@ -53,7 +53,7 @@ class Folder:
         try:
             self._write(draft.name, data)
         finally:  # only now, so that a task that outlives its run leaves nothing behind
-            if self._file(self._claim).version() is None:
+            if self.location.child(self._claim).version() is None:
                 self._remove([draft.name])
                 raise InputError(
                     f"the worker {socket.gethostname()} does not find this run's files in "
@@ -67,13 +67,13 @@ class Folder:
         # With its checksum in a part's name, a reader that listed the old parts meets no new one.
         digits = max(len(str(len(drafts))), 5)
         names = [f"part-{n:0{digits}}-{d.checksum:08x}.parquet" for n, d in enumerate(drafts)]
-        found = self._holding({draft.name: draft.size for draft in drafts})
+        found = self._verified({draft.name: draft.size for draft in drafts})
         self._write(self._barrier, _BARRIER_TEXT)
         try:
             self._remove(found.keys() & {_SUCCESS})
             self._remove(filter(_PART.fullmatch, found))
-            _each(lambda pair: self._show(*pair), zip(drafts, names, strict=True))
-            found = self._holding({n: draft.size for n, draft in zip(names, drafts, strict=True)})
+            _each(lambda pair: self._make_visible(*pair), zip(drafts, names, strict=True))
+            found = self._verified({n: draft.size for n, draft in zip(names, drafts, strict=True)})
             if sum(bool(_PART.fullmatch(name)) for name in found) != len(names):
                 raise StorageError(f"another run is writing {self.location}")
         except BaseException:
@@ -95,11 +95,11 @@ class Folder:
 
     @property
     def _early_barrier(self) -> str:
-        """Stands in a folder with no parts yet, which would pass for a table with no rows."""
+        """The barrier for a folder with no parts yet, which would pass for a table with no rows."""
         return f"part-0-INCOMPLETE-new-{self.run}.parquet"
 
     def _take(self) -> None:
-        """Of two runs at once, the later one wins, and clears away what any earlier one left."""
+        """Claim the folder. Of two runs at once the later wins, and clears the other's drafts."""
         location = self.location
         if not location.is_flat:
             location.retrying(partial(location.fs.makedirs, location.path, exist_ok=True))
@@ -114,11 +114,11 @@ class Folder:
         self._remove([self._early_barrier])
 
     def _drafts(self) -> dict[str, str]:
-        """Each one's run."""
+        """Map each draft in the folder to the run that wrote it."""
         matches = map(_DRAFT.fullmatch, contents(self.location))
         return {match[0]: match["run"] for match in matches if match}
 
-    def _holding(self, sizes: dict[str, int]) -> dict[str, int]:
+    def _verified(self, sizes: dict[str, int]) -> dict[str, int]:
         found = contents(self.location)
         if self._claim not in found:
             raise StorageError(f"another run has taken over {self.location}, or it was removed")
@@ -126,11 +126,8 @@ class Folder:
             raise StorageError(f"files that the workers wrote to {self.location} are gone or cut")
         return found
 
-    def _file(self, name: str) -> Location:
-        return self.location.at(posixpath.join(self.location.path, name))
-
     def _write(self, name: str, data: bytes | memoryview) -> None:
-        file = self._file(name)
+        file = self.location.child(name)
 
         def write() -> None:
             if not file.is_local:
@@ -143,21 +140,22 @@ class Folder:
 
         self.location.retrying(write)
 
-    def _show(self, draft: Draft, name: str) -> None:
-        fs, paths = self.location.fs, (self._file(draft.name).path, self._file(name).path)
-        self.location.retrying(partial(fs.cp_file if self.location.is_flat else fs.mv, *paths))
+    def _make_visible(self, draft: Draft, name: str) -> None:
+        folder = self.location
+        move = folder.fs.cp_file if folder.is_flat else folder.fs.mv
+        folder.retrying(partial(move, folder.child(draft.name).path, folder.child(name).path))
 
     def _remove(self, names: Iterable[str]) -> None:
         def remove(name: str) -> None:
             with contextlib.suppress(FileNotFoundError):
-                self.location.fs.rm_file(self._file(name).path)
+                self.location.fs.rm_file(self.location.child(name).path)
 
         _each(lambda name: self.location.retrying(partial(remove, name)), names)
 
 
 @contextlib.contextmanager
-def held(location: Location) -> Iterator[Folder]:
-    """Until something is published, the folder's readers see what they saw before, or an error."""
+def claimed(location: Location) -> Iterator[Folder]:
+    """Hold a folder for a run. Until it publishes, readers see the old contents, or an error."""
     folder = Folder(location.stored, uuid.uuid4().hex)
     is_new = location.is_local and not os.path.lexists(location.path)
     try:
@@ -171,7 +169,7 @@ def held(location: Location) -> Iterator[Folder]:
 
 
 def contents(folder: Location) -> dict[str, int]:
-    """The size of each entry, by its name, past any cache."""
+    """List the size of each entry of a folder, by its name, past any cache."""
 
     def look() -> dict[str, int]:
         folder.fs.invalidate_cache()

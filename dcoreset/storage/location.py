@@ -1,17 +1,19 @@
-"""Files anywhere fsspec reaches: finding them, reading with retries, and writing atomically."""
+"""A file anywhere that fsspec reaches: its version, reading with retries, and atomic writes."""
 
 from __future__ import annotations
 
 import hashlib
+import io
 import os
+import posixpath
 import random
 import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import fsspec
 import pyarrow as pa
@@ -21,9 +23,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
 from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno, wrong_option
-from dcoreset.storage.paths import Format, check_suffix, check_url, names_folder
-from dcoreset.storage.redaction import Url, is_secret, redact, redact_url, without_values
-from dcoreset.storage.streams import ReadAhead
+from dcoreset.storage.redaction import Url, redact_url, without_values
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
@@ -37,6 +37,26 @@ _STAMPS = (
     *("Last-Modified", "modificationTime", "CRC", "sha256"),
 )
 
+Format: TypeAlias = Literal["Parquet", "JSON"]
+_SUFFIXES = {"Parquet": (".parquet", ".pq"), "JSON": (".json", ".jsonl", ".ndjson", ".txt")}
+_COMPRESSED = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zip"}
+_FORMAT_SUFFIXES = {
+    *(suffix for own in _SUFFIXES.values() for suffix in own),
+    *_COMPRESSED,
+    *(".csv", ".tsv", ".psv", ".tab", ".xls", ".xlsx", ".ods", ".svm", ".libsvm"),
+    *(".arrow", ".feather", ".ipc", ".orc", ".avro", ".h5", ".hdf5", ".npy", ".npz"),
+    *(".pkl", ".pickle", ".joblib", ".toml", ".xml", ".html", ".png", ".svg", ".pdf"),
+    *(".onnx", ".pmml", ".pfa", ".mlmodel", ".pb", ".tflite", ".keras", ".pt", ".pth", ".ubj"),
+    *(".safetensors", ".skops", ".dill", ".cbm", ".mojo", ".mleap", ".tar", ".tgz", ".7z"),
+    *(".rds", ".rda", ".rdata", ".mat", ".dta", ".sav", ".sas7bdat", ".xpt", ".arff", ".nc"),
+    *(".sql", ".db", ".sqlite", ".duckdb", ".yaml", ".yml", ".py", ".md", ".tex", ".docx"),
+    *(".jpg", ".jpeg", ".htm"),
+}
+
+_FIRST_AHEAD = 256 << 10  # enough for all that is guessed from the top of a file
+_MOST_AHEAD = 16 << 20
+_LARGE_READ = 1 << 20  # whoever asks for this much knows what they need
+
 
 @dataclass(frozen=True)
 class Location:
@@ -49,28 +69,13 @@ class Location:
     meant_as_folder: bool = field(default=False, compare=False)
     pinned: Version | None = field(default=None, compare=False)  # as a listing found it
 
-    @classmethod
-    def of(cls, url: PathLike, options: StorageOptions = None) -> Location:
-        url = os.fspath(url)
-        check_url(url)
-        try:
-            return _opened(url, options if "://" in url and not url.startswith("file:") else None)
-        except (InputError, StorageError):
-            raise
-        except Exception as error:  # each file system fails in its own way as it connects
-            if refusal := wrong_option(error, options):
-                raise refusal from None
-            if from_storage(error):
-                raise explained(error, redact_url(url), options) from None
-            lacks_s3 = isinstance(error, ImportError) and url.startswith("s3")
-            cause = redact(str(error).replace(url, redact_url(url)), options)
-            hint = "; install dcoreset's [s3] extra" * lacks_s3
-            raise InputError(f"cannot open {redact_url(url)}: {cause}{hint}") from None
-
     def at(self, path: str) -> Location:
-        """Another path in the same place."""
+        """Return another path on the same file system."""
         within = self.within.at(path) if self.within and self._is_cache else self.within
         return replace(self, path=path, within=within, meant_as_folder=False, pinned=None)
+
+    def child(self, name: str) -> Location:
+        return self.at(posixpath.join(self.path, name))
 
     def pin(self, version: Version) -> Location:
         return replace(self, pinned=version)
@@ -105,7 +110,7 @@ class Location:
 
     @property
     def url(self) -> str:
-        """With any secret still in it."""
+        """The URL in full, with any secret still in it."""
         return self.path if self.is_local else self.fs.unstrip_protocol(self.path)
 
     def __str__(self) -> str:
@@ -152,7 +157,7 @@ class Location:
             time.sleep(BUDGETS.first_retry_seconds * 2**attempt * _JITTER.uniform(0.25, 0.75))
 
     def version(self) -> Version | None:
-        """What is there now, past any cache, or None if nothing is."""
+        """Look up what is there now, past any cache. Return None if nothing is."""
 
         def look() -> Version | None:
             self.fs.invalidate_cache(self.path)
@@ -166,7 +171,7 @@ class Location:
     def open(self) -> pa.NativeFile:
         if self.is_local:
             return pa.OSFile(self.path)
-        return pa.PythonFile(ReadAhead(with_errno(self._stream)()), mode="r")
+        return pa.PythonFile(_ReadAhead(with_errno(self._stream)()), mode="r")
 
     def _stream(self) -> Any:
         return self.fs.open(self.path, "rb", cache_type="none")
@@ -187,7 +192,7 @@ class Location:
             check_suffix(str(self), written)
 
     def check_bucket(self) -> None:
-        """A write makes the folders that it needs, but no bucket."""
+        """Refuse a bucket that does not exist. A write makes folders, but no bucket."""
         stored = self.stored
         if not replacing.protocols(stored.fs) & _OBJECT_STORES:
             return
@@ -208,13 +213,13 @@ class Location:
         self.replace_contents(data)
 
     def replace_contents(self, data: bytes) -> None:
-        """A reader sees the old bytes or the new, never a mix."""
+        """Write the file so that a reader sees the old bytes or the new, never a mix."""
         if self.is_local:
             self.retrying(lambda: replacing.replace_local(Path(self.path), data, lambda: True))
-        elif self._is_renamed_into_place:
-            self.retrying(lambda: replacing.replace_by_renaming(self.fs, self.path, data))
-        else:
+        elif self.is_flat:
             self.retrying(lambda: self.fs.pipe_file(self.path, data))
+        else:
+            self.retrying(lambda: replacing.replace_by_renaming(self.fs, self.path, data))
 
     def replace_if(self, seen: Version | None, data: bytes) -> bool:
         """Replace the file unless another writer has since it was `seen`, and say which."""
@@ -230,42 +235,13 @@ class Location:
 
     def recover(self) -> None:
         """Undo a replacement that was cut short."""
-        if self._is_renamed_into_place:
+        if not (self.is_local or self.is_flat):
             self.retrying(lambda: replacing.restore(self.fs, self.path))
 
     @property
     def is_flat(self) -> bool:
         """Whether it is in a store that has no real folders, and shows only whole files."""
         return bool(replacing.protocols(self.stored.fs) & {*_OBJECT_STORES, "memory"})
-
-    @property
-    def _is_renamed_into_place(self) -> bool:
-        return not (self.is_local or self.is_flat)
-
-
-def _opened(url: str, options: StorageOptions) -> Location:
-    settings, within, kind = dict(options or {}), None, Location
-    first, _, rest = url.partition("::")
-    if rest:  # in a chain, the options of the inner links are under their protocols' names
-        protocols = [link.partition("://")[0] for link in rest.split("::")]
-        within = Location.of(rest, {name: settings[name] for name in protocols if name in settings})
-        if "://" in first and not within.serves_ranges():  # an archive's reader must seek
-            whole = {"cache_type": "first", "block_size": within.retrying(within.info)["size"]}
-            settings[protocols[0]] = {**whole, **settings.get(protocols[0], {})}
-    elif url.startswith(("http://", "https://")):
-        from dcoreset.storage.web import WebLocation
-
-        kind = WebLocation
-    fs, path = fsspec.core.url_to_fs(url, **settings)
-    if not rest and type(fs).__module__.startswith("s3fs"):
-        from dcoreset.storage.s3 import S3Location
-
-        kind = S3Location
-    in_url = {} if "://" not in first else type(fs)._get_kwargs_from_urls(first)
-    account = sorted(
-        (k, str(v)) for k, v in in_url.items() if not is_secret(k) and k != "url_query"
-    )
-    return kind(fs, path, tuple(account), within, names_folder(first if "://" in first else url))
 
 
 @dataclass(frozen=True)
@@ -284,6 +260,69 @@ class Version:
         return cls(info.get("size") or 0, f"{name}:{stamp}")
 
     def contradicts(self, other: Version) -> bool:
-        """A store may stamp a file one way in a listing, and another way when asked about it."""
+        """Whether the file changed. Stamps count only if of one kind, as a listing's may differ."""
         comparable = self.stamp.partition(":")[0] == other.stamp.partition(":")[0]
         return self.size != other.size or (comparable and self.stamp != other.stamp)
+
+
+def check_suffix(name: str, written: Format) -> None:
+    """Refuse a name that promises another format than the one that is written."""
+    suffixes = [suffix.lower() for suffix in PurePosixPath(name).suffixes] or [""]
+    own = _SUFFIXES[written]
+    if written == "Parquet" and suffixes[-1] in _COMPRESSED and set(own) & set(suffixes):
+        return  # by custom, this names the compression inside the file
+    if suffixes[-1] in _FORMAT_SUFFIXES and suffixes[-1] not in own:
+        raise InputError(
+            f"{name} would hold {written}, which {suffixes[-1]} does not say; "
+            f"end the name with {own[0]}"
+        )
+
+
+class _ReadAhead(io.RawIOBase):
+    """A stream whose small reads come from a buffer, which grows while they follow one another."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+        self._position = 0
+        self._start, self._held = 0, b""  # `_stream` stands at the end of what is held
+        self._ahead = _FIRST_AHEAD
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END:
+            self._stream.seek(0, io.SEEK_END)
+            self._start, self._held = self._stream.tell(), b""
+        self._position = offset + (0, self._position, self._start)[whence]
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        skipped = self._position - self._start
+        data = self._held[skipped : None if size < 0 else skipped + size] if skipped >= 0 else b""
+        if len(data) != size:
+            data += self._fetch(self._position + len(data), size - len(data) if size > 0 else -1)
+        self._position += len(data)
+        return data
+
+    def _fetch(self, start: int, size: int) -> bytes:
+        ahead = 0
+        if start != self._start + len(self._held):
+            self._stream.seek(start)
+            self._ahead = _FIRST_AHEAD
+        elif size < _LARGE_READ:
+            ahead, self._ahead = self._ahead, min(4 * self._ahead, _MOST_AHEAD)
+        self._start = start
+        self._held = with_errno(self._stream.read)(size if size < 0 else max(size, ahead))
+        return self._held if size < 0 else self._held[:size]
+
+    def close(self) -> None:
+        self._held = b""
+        self._stream.close()
+        super().close()

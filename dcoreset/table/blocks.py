@@ -15,7 +15,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.columns.cells import numbers
-from dcoreset.sources.memory.array_batch import ArrayBatch
+from dcoreset.sources.memory.tables import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout

@@ -17,11 +17,19 @@ import pyarrow as pa
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.options import as_list
-from dcoreset.sources.base import CLASH, FROM_TEXT, LABEL, LEVELS, LOCAL, NUMERIC, Source, marks
+from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy, numbers
-from dcoreset.sources.expressions.coercion import as_number
-from dcoreset.sources.expressions.values import DATE, TIMESTAMP, UNDEFINED, Operand, Value, kind_of
-from dcoreset.sources.memory.array_batch import ArrayBatch
+from dcoreset.sources.columns.marks import CLASH, FROM_TEXT, LABEL, LEVELS, LOCAL, NUMERIC, marks
+from dcoreset.sources.expressions.values import (
+    DATE,
+    TIMESTAMP,
+    UNDEFINED,
+    Operand,
+    Value,
+    as_number,
+    kind_of,
+)
+from dcoreset.sources.memory.tables import ArrayBatch
 from dcoreset.table.design import Design, has_numeric_labels
 from dcoreset.table.levels import Labels
 

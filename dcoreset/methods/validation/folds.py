@@ -16,7 +16,7 @@ from dcoreset.maths.algebra.linalg import qr_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import Remainders
 from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.options.folds import MAX_FOLDS
+from dcoreset.options import MAX_FOLDS
 from dcoreset.passes.blockwise import Baseline, Passes
 from dcoreset.passes.keyed import Keyed
 from dcoreset.passes.survey import PartialSurvey, Survey, given_weights, gram_baseline, partial_root

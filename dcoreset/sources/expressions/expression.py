@@ -1,20 +1,20 @@
-"""An expression, bound to the columns of a table."""
+"""An expression bound to the columns of a table, and how lists of expressions are cut apart."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing, unknown
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
-from dcoreset.sources.columns.fields import matches
+from dcoreset.options.names import matches
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.sources.expressions.operations import CLOCK_PARTS, evaluate
-from dcoreset.sources.expressions.spelling import spelled
-from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node, parse
+from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LABEL, LEVELS, LOCAL, marks
+from dcoreset.sources.expressions.operations import CLOCK_PARTS, FUNCTIONS, evaluate
+from dcoreset.sources.expressions.syntax import CALL, COLUMN, Fault, Node, masked, parse, unparse
 from dcoreset.sources.expressions.values import (
     EMPTY,
     NUMBER,
@@ -26,6 +26,8 @@ from dcoreset.sources.expressions.values import (
     kind_of,
 )
 
+_OPERATION = re.compile(r"[-+*/%<>=()`&|^~:]|\b(?:and|or|not|in|is|if)\b")
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -35,7 +37,7 @@ class Expression:
 
     @classmethod
     def bind(cls, text: str, schema: pa.Schema) -> Self:
-        """Refuses an unknown column, and an operation on the wrong kind of value."""
+        """Parse `text` for a table. Refuse an unknown column, or an operation on the wrong kind."""
         fields = {field.name: field for field in schema}
 
         def name_of(node: Node) -> str:
@@ -68,7 +70,7 @@ class Expression:
 
     @property
     def clocks(self) -> set[str]:
-        """The time zones in which it reads its columns."""
+        """The time zones in which the expression reads its columns."""
         times = (each for each in self.operands if each.kind == TIMESTAMP)
         return {"local" if each.as_written else each.zone for each in times if each.zone}
 
@@ -80,18 +82,18 @@ class Expression:
             raise fault.shown(self.text) from None
 
     def on_no_rows(self, schema: pa.Schema) -> Value:
-        """Which shows the kind of the result."""
+        """Evaluate the expression on empty columns, which shows the kind of its result."""
         types = {field.name: plain(field.type) for field in self.fields(schema)}
         return self.evaluate(lambda operand: operand.read(pa.nulls(0, types[operand.name])))
 
     def fields(self, schema: pa.Schema) -> list[pa.Field]:
-        """How to read its columns from a source. Text stays in its dictionary."""
-        offered = {field.name: field for field in schema}
-        return [_to_read(offered[operand.name], operand) for operand in self.operands]
+        """Return the fields to ask a source for. Text stays in its dictionary."""
+        by_name = {field.name: field for field in schema}
+        return [_to_read(by_name[operand.name], operand) for operand in self.operands]
 
     def to_stored(self) -> dict[str, Any]:
         columns = [{k: v for k, v in asdict(each).items() if v} for each in self.operands]
-        return {"formula": spelled(self.tree), "columns": columns}
+        return {"formula": unparse(self.tree), "columns": columns}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -106,15 +108,11 @@ def _operand(field: pa.Field, tree: Node) -> Operand:
     has_parts = any(n.op == CALL and n.value.lower() in CLOCK_PARTS for n in tree.walk())
     as_written = {
         TEXT: has_parts,
-        TIMESTAMP: LOCAL in marks(field) and (has_parts or any(map(_is_quoted, tree.walk()))),
+        TIMESTAMP: LOCAL in marks(field) and (has_parts or any(n.is_quoted for n in tree.walk())),
         NUMBER: FROM_TEXT in marks(field) and _holds_codes(field, tree),
     }
     zone = getattr(plain(field.type), "tz", None)
     return Operand(field.name, kind, zone, as_written.get(kind, False))
-
-
-def _is_quoted(node: Node) -> bool:
-    return node.op == CONSTANT and isinstance(node.value, str)
 
 
 def _holds_codes(field: pa.Field, tree: Node) -> bool:
@@ -125,7 +123,7 @@ def _holds_codes(field: pa.Field, tree: Node) -> bool:
     column, quoted = Node(COLUMN, value=field.name), []
     for node in (node for node in tree.walk() if column in node.args and node.op != "is"):
         others = [arg for arg in node.args if arg != column]
-        if node.op not in ("==", "!=", "in") or not all(map(_is_quoted, others)):
+        if node.op not in ("==", "!=", "in") or not all(other.is_quoted for other in others):
             return False
         quoted += [other.value for other in others]
     is_plain = field.type == pa.int64() and CODE not in marks(field)
@@ -146,3 +144,45 @@ def _to_read(field: pa.Field, operand: Operand) -> pa.Field:
     if kind in (NUMBER, EMPTY):
         return pa.field(field.name, pa.float64())
     return pa.field(field.name, plain(field.type) if kind == found != TEXT else LABEL)
+
+
+def has_operation(text: str) -> bool:
+    return bool(_OPERATION.search(text))
+
+
+def split_top_level(text: str, separator: str, is_column: Callable[[str], bool]) -> Iterator[str]:
+    """Split outside quotes and brackets. Those in a real column's name do not count."""
+    while text:
+        end = len(text.partition(separator)[0])
+        if not is_column(text[:end]):
+            end = _outermost(masked(text), separator)
+        yield text[:end]
+        text = text[end + 1 :]
+
+
+def _outermost(code: str, separator: str) -> int:
+    depth = 0
+    for place, character in enumerate(code):
+        if character == separator and depth <= 0:
+            return place
+        depth += (character in "([{") - (character in ")]}")
+    return len(code)
+
+
+def names_in(text: str, columns: Collection[str] = ()) -> list[str]:
+    """Find the names in a list of columns, expressions and interactions, as far as it parses."""
+
+    def is_column(name: str) -> bool:
+        return bool(matches(name, columns))
+
+    if is_column(text):
+        return [text]
+    for separator in ",:":
+        if (parts := list(split_top_level(text, separator, is_column))) != [text]:
+            return [name for part in parts if part.strip() for name in names_in(part, columns)]
+    try:
+        tree = parse(text)
+    except InputError:
+        return [text]
+    is_name = tree.op == CALL and tree.value.lower() not in FUNCTIONS  # such as price (usd)
+    return tree.names() if has_operation(text) and not is_name else [text]

@@ -11,13 +11,6 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import unknown
-from dcoreset.sources.expressions.coercion import (
-    alike,
-    as_condition,
-    as_moment,
-    as_number,
-    on_the_clock,
-)
 from dcoreset.sources.expressions.syntax import CALL, COLUMN, CONSTANT, Fault, Node
 from dcoreset.sources.expressions.values import (
     BOOLEAN,
@@ -29,6 +22,11 @@ from dcoreset.sources.expressions.values import (
     TEXT,
     UNDEFINED,
     Value,
+    as_condition,
+    as_moment,
+    as_number,
+    coerced,
+    on_the_clock,
 )
 
 _EXACT_FLOATS = 2**53  # beyond it, a float is not one whole number but any of several
@@ -72,7 +70,7 @@ def _on_floats(function: Callable[..., Any], *values: Value) -> Value:
 
 
 def _arithmetic(function: Callable[..., Any], *values: Value) -> Value:
-    """Whole numbers stay exact, as in Python. Those that outgrow 64 bits become its integers."""
+    """Compute so that whole numbers stay exact. Those that outgrow 64 bits become Python's own."""
     numbers = [as_number(value) for value in values]
     rough = _on_floats(function, *numbers)
     if not all(map(_is_whole, numbers)):
@@ -85,9 +83,9 @@ def _arithmetic(function: Callable[..., Any], *values: Value) -> Value:
 
 
 def _subtract(left: Value, right: Value) -> Value:
-    """Between dates it gives days, and between timestamps seconds."""
+    """Subtract. Two dates give days, and two timestamps seconds."""
     if {left.kind, right.kind} <= {*MOMENTS, TEXT} and left.kind + right.kind != TEXT * 2:
-        left, right = alike([left, right])
+        left, right = coerced([left, right])
         return as_number(Value(left.kind, left.data - right.data, _gaps([left, right])))
     return _arithmetic(np.subtract, left, right)
 
@@ -106,7 +104,7 @@ def _rounding(function: Callable[..., Any], value: Value) -> Value:
 
 
 def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
-    """A constant is rounded as the column was, so that a 32-bit 0.1 equals 0.1."""
+    """Return data to compare. A constant is rounded as the column was, so a 32-bit 0.1 is 0.1."""
     if _is_whole(other):
         return value.data
     if not value.is_constant:
@@ -117,7 +115,7 @@ def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
 
 
 def _compare(test: Callable[[Any, Any], Any], *values: Value) -> Value:
-    left, right = alike(values)
+    left, right = coerced(values)
     if left.kind != TEXT:
         is_equality = test in (operator.eq, operator.ne)
         data = test(_comparable(left, right, is_equality), _comparable(right, left, is_equality))
@@ -129,7 +127,7 @@ def _compare(test: Callable[[Any, Any], Any], *values: Value) -> Value:
 
 
 def _among(*values: Value) -> Value:
-    subject, *choices = alike(values)
+    subject, *choices = coerced(values)
     if subject.kind == TEXT:
         wanted = {choice.levels[0] for choice in choices}
         data = np.array([level in wanted for level in subject.levels])[subject.data]
@@ -145,7 +143,7 @@ def _among(*values: Value) -> Value:
 
 
 def _connect(decisive: bool, *values: Value) -> Value:
-    """As in SQL: one false settles `and`, and one true `or`, whatever else is missing."""
+    """Compute `and` or `or` as SQL does: one `decisive` value settles it, whatever is missing."""
     conditions = [as_condition(value) for value in values]
     settled = reduce(operator.or_, ((c.data == decisive) & (c.gaps == 0) for c in conditions))
     return Value(BOOLEAN, settled == decisive, _gaps(conditions) * ~settled)
@@ -160,7 +158,7 @@ def _is_none(value: Value) -> Value:
 
 
 def _choose(test: Value, *branches: Value) -> Value:
-    test, (yes, no) = as_condition(test), alike(branches)
+    test, (yes, no) = as_condition(test), coerced(branches)
     gaps = np.where(test.gaps, test.gaps, np.where(test.data, yes.gaps, no.gaps))
     if yes.kind != TEXT:
         value = Value(yes.kind, np.where(test.data, yes.data, no.data), gaps, zone=yes.zone)
@@ -174,7 +172,7 @@ def _choose(test: Value, *branches: Value) -> Value:
 
 
 def _coalesce(*values: Value) -> Value:
-    return reduce(lambda first, other: _choose(_is_none(first), other, first), alike(values))
+    return reduce(lambda first, other: _choose(_is_none(first), other, first), coerced(values))
 
 
 def _extreme(test: Callable[[Any, Any], Any], *values: Value) -> Value:
@@ -187,7 +185,7 @@ def _part(of_ticks: Callable[[Any], Any], value: Value, kind: str = NUMBER) -> V
 
 
 def _since(ticks: Any, unit: str, start: str | None = None) -> Any:
-    """Whole units of the calendar since 1970, or since the start of the year or month."""
+    """Count whole units of the calendar since 1970, or since the start of the year or month."""
     moments = ticks.astype("datetime64[us]").astype(f"datetime64[{unit}]")
     return (moments - moments.astype(f"datetime64[{start}]") if start else moments).astype(np.int64)
 

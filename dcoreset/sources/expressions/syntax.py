@@ -1,4 +1,4 @@
-"""From an expression's text to a tree.
+"""Parses an expression's text to a tree, and writes a tree as text.
 
 Python's parser reads the text, and nothing ever runs it: the tree holds only the operations that
 are listed here, and a name in it can only be a column's.
@@ -7,12 +7,14 @@ are listed here, and a name in it can only be a column's.
 from __future__ import annotations
 
 import ast
+import keyword
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dcoreset.errors import InputError
+from dcoreset.options.names import matches
 
 COLUMN, CONSTANT, CALL = "column", "constant", "call"
 
@@ -45,15 +47,23 @@ _QUOTED = re.compile(r"""`(?:[^`]|``)+`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""",
 _MOST_CHARACTERS, _MOST_DEPTH, _LARGEST = 100_000, 100, 1e300
 _SHOWN = 60  # characters on each side of a fault
 
+# From the loosest binding to the tightest.
+_ORDER = ("if", "or", "and", "not", "== != < <= > >= in is", "+ -", "* / // %", "negative", "**")
+_RANKS = {op: rank for rank, ops in enumerate(_ORDER) for op in ops.split()}
+
 
 @dataclass(frozen=True)
 class Node:
-    """`value` is a column's or a function's name, or a constant."""
+    """A node of an expression's tree. `value` is a column's or a function's name, or a constant."""
 
     op: str
     args: tuple[Node, ...] = ()
     value: Any = None
     span: tuple[int, int] = field(default=(0, 0), compare=False)  # in the text
+
+    @property
+    def is_quoted(self) -> bool:
+        return self.op == CONSTANT and isinstance(self.value, str)
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -105,7 +115,7 @@ def parse(text: str) -> Node:
 
 
 def masked(text: str) -> str:
-    """One line of ASCII with the same length and structure, and nothing inside its quotes."""
+    """Make one line of ASCII with the text's length and structure, and nothing inside quotes."""
 
     def blank(quoted: re.Match[str]) -> str:
         edge = "_" if quoted[0][0] == "`" else quoted[0][0]
@@ -193,7 +203,7 @@ class _Reader:
         return _OPERATORS[type(op)]
 
     def _name(self, tree: ast.expr) -> str:
-        """Dots are part of a name, as in that of a struct's field."""
+        """Read a name. Dots are part of it, as in that of a struct's field."""
         word = self._word(tree)
         if _QUOTED.fullmatch(word) and word[0] == "`":
             return word[1:-1].replace("``", "`")
@@ -215,3 +225,43 @@ class _Reader:
 
     def _span(self, tree: ast.expr) -> tuple[int, int]:
         return self.indent + tree.col_offset, self.indent + (tree.end_col_offset or 0)
+
+
+def unparse(node: Node) -> str:
+    """Write a tree as its one canonical text, which parses to the same tree."""
+    if node.op == COLUMN:
+        is_plain = node.value.isidentifier() and not keyword.iskeyword(node.value)
+        return node.value if is_plain else "`{}`".format(node.value.replace("`", "``"))
+    if node.op == CONSTANT:
+        if isinstance(node.value, str):
+            return "'{}'".format(re.sub(r"[\\']", r"\\\g<0>", node.value))
+        return repr(node.value)
+    if node.op == CALL:
+        return f"{node.value}({', '.join(map(unparse, node.args))})"
+    first, *rest = (_operand(arg, node, place) for place, arg in enumerate(node.args))
+    match node.op:
+        case "if":
+            return f"{rest[0]} if {first} else {rest[1]}"
+        case "in":
+            return f"{first} in ({', '.join(rest)})"
+        case "is":
+            return f"{first} is None"
+        case "not":
+            return f"not {first}"
+        case "negative":
+            return f"-{first}"
+    return f" {node.op} ".join([first, *rest])
+
+
+def _operand(node: Node, parent: Node, place: int) -> str:
+    text, outer = unparse(node), _RANKS[parent.op]
+    is_negative = node.op == CONSTANT and text.startswith("-")
+    inner = _RANKS.get("negative" if is_negative else node.op, len(_ORDER))
+    leads = place == 0 and outer in (_RANKS["+"], _RANKS["*"])
+    return text if inner > outer or (inner == outer and leads) else f"({text})"
+
+
+def canonical(text: str, columns: Collection[str] = ()) -> str:
+    """Respell a filter, so that two spellings compare equal. Names are spelled as in `columns`."""
+    tree = Node(COLUMN, value=text) if matches(text, columns) else parse(text)
+    return unparse(tree.renamed(lambda node: (matches(node.value, columns) or [node.value])[0]))

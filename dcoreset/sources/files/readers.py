@@ -1,9 +1,11 @@
-"""Many files as one table: picks each file's reader, and joins what they plan."""
+"""Reads many files as one table: picks each file's reader, and joins what they plan."""
 
 from __future__ import annotations
 
+import hashlib
 import importlib
 import re
+import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -13,29 +15,17 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dcoreset.errors import NoRows, Note, listing
+from dcoreset.errors import InputError, NoRows, Note, data_changed, listing
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import (
-    FROM_TEXT,
-    LEVELS,
-    NOTE,
-    File,
-    FilePlan,
-    Source,
-    Split,
-    damaged,
-    describe,
-    is_damage,
-    marks,
-)
-from dcoreset.sources.expressions.spelling import mentioned
-from dcoreset.sources.files.copies import check_unchanged, fingerprint
+from dcoreset.sources.base import NOTE, File, FilePlan, Source, Split, damaged, describe, is_damage
+from dcoreset.sources.columns.marks import FROM_TEXT, LEVELS, marks
+from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
 
 if TYPE_CHECKING:
-    from dcoreset.sources.files.folder_keys import Key
-    from dcoreset.sources.text.split import Draft
+    from dcoreset.sources.files.folder_keys import KeyColumn
+    from dcoreset.sources.text.inference import DraftPlan
 
 F = TypeVar("F", bound=File)
 T = TypeVar("T")
@@ -58,6 +48,12 @@ _HEAD_BYTES = 256
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\xff]")  # tells a format from a header such as ORCID
 _MOST_NOTES = 12
 
+_PIECES, _PIECE_BYTES = 16, 1 << 14  # the driver must not read all that the workers are there for
+_PARTLY_COMPARED = (
+    "workers read local files whose modification times are not the driver's. They were taken for "
+    f"copies, as their sizes and {_PIECES} samples of their bytes agree"
+)
+
 
 @dataclass(frozen=True)
 class FileSplit:
@@ -65,7 +61,7 @@ class FileSplit:
 
     file: File
     inner: Split
-    keys: Mapping[str, Key]
+    keys: Mapping[str, KeyColumn]
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
     is_text: bool = False
     stand_in: Sequence[pa.Field] = ()  # a column to count the rows by, if only keys are wanted
@@ -94,15 +90,15 @@ class FileSplit:
 
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
-    """`label` is the target, which names the column that a format such as LIBSVM sets apart."""
-    if label is not None and len(within := mentioned(label)) == 1:
+    """Open files as a source. `label` names the target in a format such as LIBSVM, which cannot."""
+    if label is not None and len(within := names_in(label)) == 1:
         label = within[0]
     if options.where is None or not any(file.keys for file in files):
         return _source(files, files, options, label)
-    from dcoreset.sources.files.folder_keys import ruled_in, trusted_keys
+    from dcoreset.sources.files.folder_keys import prune_by_keys, trusted_keys
 
     # Where all are ruled out, one file must still show whether the filter makes sense.
-    wanted = ruled_in(files, options.where, options) or files[:1]
+    wanted = prune_by_keys(files, options.where, options) or files[:1]
     source = _source(wanted, files, options, label)
     if not (skipped := len(files) - len(wanted)):
         return source
@@ -116,10 +112,10 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
 def _source(
     files: Sequence[File], listed: Sequence[File], options: ReadOptions, label: str | None
 ) -> Source:
-    """Of some of the `listed` files."""
+    """Plan `files` as one source. The other `listed` files are skipped, but their keys count."""
     schemas: dict[bytes, pa.Schema] = {}
 
-    def plan(file: File) -> Draft | FilePlan:
+    def plan(file: File) -> DraftPlan | FilePlan:
         planned = _plan(file, options, label)
         if not isinstance(planned, FilePlan):
             return planned
@@ -128,7 +124,7 @@ def _source(
         return replace(planned, schema=schema)
 
     prints = dict(zip(map(id, files), fingerprints(files, options), strict=True))
-    plans = _settled(for_each(files, plan), options)
+    plans = _with_types(map_files(files, plan), options)
     filled = [(file, plan) for file, plan in zip(files, plans, strict=True) if plan.splits]
     if not filled:
         raise NoRows(f"{describe(files)} has no rows")
@@ -151,14 +147,14 @@ def _source(
             for split in planned.splits
         ]
     schema = pa.schema([reconciled(fields) for fields in columns.values()])
-    notes = _brief((note for _, planned in filled for note in planned.notes), files)
+    notes = _capped_notes((note for _, planned in filled for note in planned.notes), files)
     if blank := [str(file) for file in files if not file.version.size]:
         notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
     return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
 
 
-def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
-    """Look into all the files, with retries, and at many at once where that hides the latency."""
+def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
+    """Apply `action` to each file, with retries, and to many at once where that hides latency."""
 
     def look(file: F) -> T:
         try:
@@ -173,11 +169,11 @@ def for_each(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
 def fingerprints(files: Sequence[File], options: ReadOptions) -> list[bytes | None]:
     if options.engine in (None, "local"):
         return [None] * len(files)
-    return for_each(files, lambda file: fingerprint(file) if file.location.is_local else None)
+    return map_files(files, lambda file: fingerprint(file) if file.location.is_local else None)
 
 
-def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePlan:
-    def plan_with(reader: str) -> Draft | FilePlan:
+def _plan(file: File, options: ReadOptions, label: str | None) -> DraftPlan | FilePlan:
+    def plan_with(reader: str) -> DraftPlan | FilePlan:
         return importlib.import_module(f"dcoreset.sources.{reader}").plan(file, options, label)
 
     if not file.version.size:
@@ -196,43 +192,94 @@ def _plan(file: File, options: ReadOptions, label: str | None) -> Draft | FilePl
     return plan_with(next(by_magic, by_suffix))
 
 
-def _settled(plans: Sequence[Draft | FilePlan], options: ReadOptions) -> list[FilePlan]:
-    """Text has no types of its own, so the text files settle theirs between them."""
+def _with_types(plans: Sequence[DraftPlan | FilePlan], options: ReadOptions) -> list[FilePlan]:
+    """Finish the text files' plans. Text has no types, so they are inferred over all the files."""
     drafts = [plan for plan in plans if not isinstance(plan, FilePlan)]
     settled: Iterator[FilePlan] = iter(())
     if drafts:
-        from dcoreset.sources.text.settling import settle
+        from dcoreset.sources.text.inference import infer_types
 
-        settled = iter(settle(drafts, options))
+        settled = iter(infer_types(drafts, options))
     return [plan if isinstance(plan, FilePlan) else next(settled) for plan in plans]
 
 
 def _folder_keys(
     filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
-) -> list[dict[str, Key]]:
-    """For each file, the keys that it does not hold itself. No filter changes their types."""
+) -> list[dict[str, KeyColumn]]:
+    """Return for each file the keys that it does not hold itself. No filter changes their types."""
     values = [
         {name: value for name, value in file.keys.items() if name not in plan.schema.names}
         for file, plan in filled
     ]
     if not any(values):
         return [{}] * len(values)
-    from dcoreset.sources.files.folder_keys import settle_keys
+    from dcoreset.sources.files.folder_keys import infer_keys
 
-    keys = settle_keys([*values, *(file.keys for file in skipped)], options)
+    keys = infer_keys([*values, *(file.keys for file in skipped)], options)
     return [{name: keys[name] for name in own} for own in values]
 
 
 def _stand_in(schema: pa.Schema) -> list[pa.Field]:
-    """The first column. If its type is a guess it stays text, so that no cell can be refused."""
+    """Pick the first column to count rows by. A guessed type stays text, so no cell is refused."""
     first = islice(schema, 1)
     return [pa.field(f.name, pa.string() if FROM_TEXT in marks(f) else f.type) for f in first]
 
 
-def _brief(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
-    """Each note once, and not one for each of a thousand files."""
+def _capped_notes(notes: Iterable[Note], files: Sequence[File]) -> list[Note]:
+    """Keep each note once, and not one for each of a thousand files."""
     distinct = list(dict.fromkeys(notes))
     if len(distinct) <= _MOST_NOTES:
         return distinct
     more = Note(f"{len(distinct) - _MOST_NOTES:,} more notes on {describe(files)} are not shown")
     return [*distinct[:_MOST_NOTES], more]
+
+
+def fingerprint(file: File) -> bytes:
+    """Digest all of a small file, or pieces from the start to the end of a larger one."""
+    last, digest = max(file.version.size - _PIECE_BYTES, 0), hashlib.sha256()
+    with file.location.open() as stream:
+        for start in sorted({last * piece // (_PIECES - 1) for piece in range(_PIECES)}):
+            digest.update(stream.read_at(_PIECE_BYTES, start))
+    return digest.digest()[:12]
+
+
+def check_unchanged(file: File, listed: bytes | None) -> str | None:
+    """Raise unless a task finds the file that the driver listed, or a copy, which may get a note.
+
+    `listed` is its fingerprint. Only a local file that went to a cluster has one.
+    """
+    if file.location.checks_reads:
+        return None
+    now = file.location.version()
+    if now is not None and not now.contradicts(file.version):
+        return None
+    if listed is None:
+        raise data_changed(f"{file} was rewritten or removed")
+    if now is None:
+        raise InputError(
+            f"{file} is on the driver, but the worker {socket.gethostname()} does not find it. "
+            "Unless it was removed during the run, put the data where all workers can read it: "
+            "in a store such as s3://, or under the same path on each"
+        )
+    if now.size != file.version.size or fingerprint(file) != listed:
+        raise data_changed(
+            f"{file} was rewritten, or the worker {socket.gethostname()} has another file there"
+        )
+    return _PARTLY_COMPARED if now.size > _PIECES * _PIECE_BYTES else None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Which files a source reads, in words that can be stored."""
+
+    locations: list[str]  # of every file that was listed
+    digests: list[str]  # of the location and version of each file that has rows to read
+
+    @classmethod
+    def of(cls, source: Source) -> Provenance:
+        read = (split.file for split in source.splits if isinstance(split, FileSplit))
+        names = dict.fromkeys(
+            f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in read
+        )
+        digests = [hashlib.sha256(ascii(name).encode()).hexdigest()[:16] for name in names]
+        return cls([file.location.identity for file in source.files], digests)

@@ -1,4 +1,4 @@
-"""Iceberg, through pyiceberg."""
+"""Reads an Iceberg table's metadata through pyiceberg."""
 
 from __future__ import annotations
 
@@ -26,10 +26,18 @@ from pyiceberg.transforms import IdentityTransform
 from dcoreset.errors import InputError
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.files.manifests import ICEBERG, ICEBERG_METADATA
-from dcoreset.sources.lakehouse.columns import TableColumn, keys
-from dcoreset.sources.lakehouse.deleted import Deleted
-from dcoreset.sources.lakehouse.places import Places, split
-from dcoreset.sources.lakehouse.table import Compaction, DataFile, Table, library_errors, unreadable
+from dcoreset.sources.lakehouse.table import (
+    Compaction,
+    DataFile,
+    DeletionVector,
+    Table,
+    TableColumn,
+    UrlResolver,
+    column_keys,
+    library_errors,
+    split_url,
+    unreadable,
+)
 from dcoreset.storage.location import Location, StorageOptions
 from dcoreset.storage.redaction import redact_url
 
@@ -43,16 +51,16 @@ def open_iceberg(given: Location | iceberg.Table, options: StorageOptions) -> Ta
             text = (given if is_file else _current_metadata(given)).read()
             text = gzip.decompress(text) if text.startswith(b"\x1f\x8b") else text
             metadata = TableMetadataUtil.parse_raw(text.decode())
-        places = Places(given.url, lambda bucket: options)
-        return _Log(metadata, _Store(places), places, options).table()
+        urls = UrlResolver(given.url, lambda bucket: options)
+        return _Log(metadata, _Store(urls), urls, options).table()
     properties = given.io.properties
-    places = Places(given.location(), lambda bucket: options or _for_fsspec(bucket, properties))
+    urls = UrlResolver(given.location(), lambda bucket: options or _for_fsspec(bucket, properties))
     secrets = {"fsspec": options, "pyiceberg": properties}
-    return _Log(given.metadata, given.io, places, secrets).table()
+    return _Log(given.metadata, given.io, urls, secrets).table()
 
 
 def _current_metadata(folder: Location) -> Location:
-    """Without a catalog, a commit is the rename to `vN.metadata.json`, so the highest N is current.
+    """Find the highest `vN.metadata.json`: without a catalog, a commit is the rename to it.
 
     A catalog's writers name theirs `N-UUID.metadata.json`, and leave them even if the commit fails.
     """
@@ -74,13 +82,13 @@ def _current_metadata(folder: Location) -> Location:
 
 
 def _for_fsspec(bucket: str, properties: Mapping[str, str]) -> StorageOptions:
-    """The catalog's endpoint and keys, which may be the only ones that open the data."""
+    """Translate the catalog's endpoint and keys, which may be the only ones that open the data."""
     if properties.get("s3.signer"):
         raise InputError(
             f"the catalog signs each request to {bucket}, which workers cannot ask it to do; "
             "give keys in storage_options"
         )
-    if (store := split(bucket)[0]) not in ("s3", "gs", "abfs"):
+    if (store := split_url(bucket)[0]) not in ("s3", "gs", "abfs"):
         return None
     return FsspecFileIO(properties).get_fs(store, urlsplit(bucket).hostname).storage_options
 
@@ -89,21 +97,21 @@ def _for_fsspec(bucket: str, properties: Mapping[str, str]) -> StorageOptions:
 class _Store:
     """As much of pyiceberg's FileIO as reading manifests takes, with dcoreset's own options."""
 
-    places: Places
+    urls: UrlResolver
     location: str = ""
 
     def new_input(self, location: str) -> _Store:
-        return _Store(self.places, location)
+        return _Store(self.urls, location)
 
     def open(self, seekable: bool = True) -> io.BytesIO:
-        return io.BytesIO(self.places.of(self.location).read())
+        return io.BytesIO(self.urls.resolve(self.location).read())
 
 
 @dataclass(frozen=True)
 class _Log:
     metadata: Any
     file_io: Any
-    places: Places
+    urls: UrlResolver
     secrets: StorageOptions
 
     @property
@@ -116,11 +124,10 @@ class _Log:
             names = dict(_stored_names(metadata.name_mapping() or ()))
             columns = tuple(_column(field, names) for field in metadata.schema().fields)
             files = self._files(current.snapshot_id) if current else []
-        place = self.places.of(metadata.location.rstrip("/")).identity
+        place = self.urls.resolve(metadata.location.rstrip("/")).identity
         version = str(current.snapshot_id) if current else "none"
-        snapshot = Snapshot(
-            "Iceberg", place, str(metadata.table_uuid), version, dict(keys(columns))
-        )
+        keys = dict(column_keys(columns))
+        snapshot = Snapshot("Iceberg", place, str(metadata.table_uuid), version, keys)
         return Table(snapshot, columns, files, self._compactions)
 
     def _compactions(self, since: str) -> Iterator[Compaction]:
@@ -152,25 +159,25 @@ class _Log:
                 for place, field in enumerate(specs[data.spec_id].fields)
                 if isinstance(field.transform, IdentityTransform)
             }
-            location, size = self.places.of(data.file_path), data.file_size_in_bytes
+            location, size = self.urls.resolve(data.file_path), data.file_size_in_bytes
             files.append(DataFile.of(location, size, partition, deleted.get(data.file_path)))
         return files
 
-    def _deleted(self, tasks: Iterable[Any]) -> dict[str, Deleted | None]:
-        """By data file. Each delete file is read once, and counts only where the plan says."""
+    def _deleted(self, tasks: Iterable[Any]) -> dict[str, DeletionVector | None]:
+        """Find each data file's deleted rows. A delete file is read once, and counts as planned."""
         applies: dict[Any, dict[str, int]] = defaultdict(dict)
         for task in tasks:
             for deletes in task.delete_files:
                 applies[deletes][task.file.file_path] = task.file.record_count
-        found: dict[str, Deleted | None] = {}
+        found: dict[str, DeletionVector | None] = {}
         for deletes, rows in applies.items():
             self._check_format(deletes, "PARQUET", "PUFFIN")
-            for path, positions in _positions(self.places.of(deletes.file_path).read()):
+            for path, positions in _positions(self.urls.resolve(deletes.file_path).read()):
                 if path in rows:
                     earlier = found.get(path)
                     mask = earlier.mask(rows[path]) if earlier else np.zeros(rows[path], bool)
                     mask[positions] = True
-                    found[path] = Deleted.of(mask)
+                    found[path] = DeletionVector.of(mask)
         return found
 
     def _check_format(self, file: Any, *readable: str) -> None:
@@ -183,7 +190,7 @@ class _Log:
 
 
 def _positions(deletes: bytes) -> Iterator[tuple[str, Any]]:
-    """The deleted rows of each data file, from deletion vectors or from position deletes."""
+    """Yield the deleted rows of each data file, from deletion vectors or from position deletes."""
     if not deletes.startswith(b"PAR1"):
         for vector in deletion_vectors_from_puffin_file(PuffinFile(deletes)):
             chunks = (chunk for chunk in vector.to_vector().chunks if len(chunk))
@@ -191,10 +198,8 @@ def _positions(deletes: bytes) -> Iterator[tuple[str, Any]]:
         return
     reader = pq.ParquetFile(pa.BufferReader(deletes), read_dictionary=["file_path"])
     rows = reader.read(["file_path", "pos"]).unify_dictionaries()
-    for path, positions in zip(
-        *rows.group_by("file_path").aggregate([("pos", "list")]).select(["file_path", "pos_list"]),
-        strict=True,
-    ):
+    by_file = rows.group_by("file_path").aggregate([("pos", "list")])
+    for path, positions in zip(by_file["file_path"], by_file["pos_list"], strict=True):
         yield path.as_py(), positions.values.to_numpy()
 
 
@@ -212,7 +217,7 @@ def _column(field: Any, names: Mapping[int, tuple[str, ...]]) -> TableColumn:
 
 
 def _stored_names(mapping: Iterable[Any]) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """What each column is called in files that were added to the table as they were."""
+    """Yield what each column is called in files that were added to the table as they were."""
     for mapped in mapping:
         yield mapped.field_id, tuple(mapped.names)
         yield from _stored_names(mapped.fields)

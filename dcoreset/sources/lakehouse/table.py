@@ -1,38 +1,178 @@
-"""One snapshot of a table, in terms that suit both formats."""
+"""A table's snapshot, in terms that suit both formats, and what it has gained since another."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import hashlib
+import re
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from dcoreset.errors import InputError
+import numpy as np
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
+from numpy.typing import NDArray
+
+from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import File, Snapshot
-from dcoreset.sources.lakehouse.columns import TableColumn
-from dcoreset.sources.lakehouse.deleted import Deleted
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.kinds import plain
+from dcoreset.sources.columns.marks import marks
+from dcoreset.sources.files.readers import map_files
 from dcoreset.storage.faults import StorageError, explained
 from dcoreset.storage.location import Location, StorageOptions, Version
-from dcoreset.storage.redaction import redact
+from dcoreset.storage.redaction import redact, redact_url
+from dcoreset.storage.urls import location_of
 
+Partition: TypeAlias = Mapping[str, Any]  # a file's partition values, by their columns' keys
+
+_FIELD_ID = b"PARQUET:field_id"
 _LOGGED = "logged:"  # a table never rewrites a file, so its log has no stamp to give
+_AUTHORITY = re.compile(r"([A-Za-z][\w+.-]+):(//[^/]*)?(?=/)")
+_SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "local": "file"}
+
+
+@dataclass(frozen=True)
+class TableColumn:
+    """A table's column, which a file may lack, or hold under an older name or narrower type."""
+
+    name: str
+    key: str  # stays the same when the column is renamed
+    type: pa.DataType
+    field_id: int | None  # how a file with field ids knows it
+    stored_names: tuple[str, ...]  # how any other file does
+    children: tuple[TableColumn, ...] = ()  # a struct's fields
+    default: Any = None  # for the files that were written before it was added
+
+    @property
+    def field(self) -> pa.Field:
+        kind = pa.struct([child.field for child in self.children]) if self.children else self.type
+        return pa.field(self.name, pa.string() if kind == pa.large_string() else plain(kind))
+
+
+def column_keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each name that a run can use, with its column's key. A column wins over a field."""
+    for column in columns:
+        yield from column_keys(column.children, f"{prefix}{column.name}.")
+    yield from ((prefix + column.name, column.key) for column in columns)
+
+
+@dataclass(frozen=True)
+class ColumnMapping:
+    """How to get one of the table's columns from the files of one schema."""
+
+    field: pa.Field
+    key: str
+    default: Any
+    stored_name: str | None
+    children: tuple[ColumnMapping, ...] = ()
+
+    def values(self, stored: pa.Array | None, partition: Partition, rows: int) -> pa.Array:
+        kind = self.field.type
+        if stored is None:
+            value = partition.get(self.key, self.default)
+            if value is None:
+                return pa.nulls(rows, kind)
+            return pa.repeat(pa.scalar(value, kind), rows)
+        if self.children:
+            own = dict(zip((field.name for field in stored.type), stored.flatten(), strict=True))
+            arrays = [c.values(own.get(c.stored_name), partition, rows) for c in self.children]
+            return pa.StructArray.from_arrays(arrays, fields=list(kind), mask=stored.is_null())
+        if _hides_struct(kind):
+            raise InputError(
+                f"the column {self.field.name!r} has structs inside a list or a map, "
+                "which dcoreset does not read from a table; leave it out"
+            )
+        if pa.types.is_dictionary(stored.type) and stored.type.value_type == kind == pa.string():
+            return stored
+        # A file may have nanoseconds where its table has microseconds.
+        return decoded(stored).cast(kind, safe=not pa.types.is_timestamp(kind))
+
+
+def map_columns(
+    columns: Sequence[TableColumn], stored: Sequence[pa.Field], file: File
+) -> tuple[ColumnMapping, ...]:
+    by_id = {int(marks(field)[_FIELD_ID]): field for field in stored if _FIELD_ID in marks(field)}
+    by_name = {field.name.casefold(): field for field in stored} | {f.name: f for f in stored}
+    if not (by_id or any(column.stored_names for column in columns)):
+        raise InputError(f"{file} has no field ids, and its table knows its columns only by them")
+
+    def find(column: TableColumn) -> pa.Field | None:
+        if column.field_id is not None:
+            if by_id:
+                return by_id.get(column.field_id)
+            return next((field for field in stored if field.name in column.stored_names), None)
+        spellings = (each for name in column.stored_names for each in (name, name.casefold()))
+        return next((by_name[name] for name in spellings if name in by_name), None)
+
+    def mapping(column: TableColumn) -> ColumnMapping:
+        absent = ColumnMapping(column.field, column.key, column.default, None)
+        if (found := find(column)) is None or pa.types.is_null(found.type):
+            return absent
+        if column.children and not pa.types.is_struct(found.type):
+            raise InputError(
+                f"{file} has {found.type} where its table has the struct {column.name!r}"
+            )
+        children = map_columns(column.children, list(found.type), file) if column.children else ()
+        return replace(absent, stored_name=found.name, children=children)
+
+    found = tuple(map(mapping, columns))
+    claims = Counter(each.stored_name for each in found if each.stored_name is not None)
+    if shared := [name for name, count in claims.items() if count > 1]:
+        raise InputError(
+            f"{file} has {listing(shared)}, a name that its table gives to two columns"
+        )
+    return found
+
+
+def _hides_struct(kind: pa.DataType) -> bool:
+    if pa.types.is_map(kind):
+        return _hides_struct(kind.key_type) or _hides_struct(kind.item_type)
+    return pa.types.is_struct(kind) or (kind.num_fields > 0 and _hides_struct(kind.value_type))
+
+
+@dataclass(frozen=True)
+class DeletionVector:
+    """A bit for each row of a file up to its last deleted one, compressed, as tasks carry them."""
+
+    packed: bytes
+    length: int
+
+    @classmethod
+    def of(cls, is_deleted: NDArray[np.bool_]) -> DeletionVector | None:
+        if not is_deleted.any():
+            return None
+        length = len(is_deleted) - int(is_deleted[::-1].argmax())
+        return cls(zlib.compress(np.packbits(is_deleted[:length]).tobytes()), length)
+
+    def mask(self, rows: int) -> NDArray[np.bool_]:
+        """Whether each of the first `rows` rows is deleted."""
+        bits = np.frombuffer(zlib.decompress(self.packed), np.uint8)
+        return np.unpackbits(bits, count=rows).view(np.bool_)
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(zlib.decompress(self.packed)).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class DataFile(File):
-    partition: Mapping[str, Any] = field(default_factory=dict)  # values, by their columns' keys
-    deleted: Deleted | None = None
+    partition: Partition = field(default_factory=dict)
+    deleted: DeletionVector | None = None
 
     @classmethod
     def of(
-        cls, location: Location, size: int, partition: Mapping[str, Any], deleted: Deleted | None
+        cls, location: Location, size: int, partition: Partition, deleted: DeletionVector | None
     ) -> DataFile:
         version = Version(size, _LOGGED)
         return cls(location.pin(version), version, partition=partition, deleted=deleted)
 
     @property
     def stamp(self) -> str:
-        """Tells which of its rows are live."""
+        """A text that tells which of the file's rows are live."""
         return _LOGGED + (self.deleted.digest if self.deleted else "")
 
 
@@ -50,7 +190,7 @@ class Table:
 
 @contextmanager
 def library_errors(name: object, kind: str, options: StorageOptions) -> Iterator[None]:
-    """The libraries fail in many ways, and their messages may hold credentials."""
+    """Turn a table library's many failures into our own errors, with no credentials in them."""
     try:
         yield
     except (InputError, StorageError):
@@ -64,3 +204,80 @@ def library_errors(name: object, kind: str, options: StorageOptions) -> Iterator
 
 def unreadable(name: object, kind: str, cause: str) -> InputError:
     return InputError(f"{name} is {kind} table that dcoreset cannot read: {cause}")
+
+
+@dataclass(frozen=True)
+class UrlResolver:
+    """Follows the URLs in a log, which may name any, but only in the table's own kind of store."""
+
+    table: str  # its URL
+    options: Callable[[str], StorageOptions]  # for a bucket's URL
+    _buckets: dict[str, Location] = field(default_factory=dict)
+
+    def resolve(self, url: str) -> Location:
+        (store, authority), (own, _) = split_url(url), split_url(self.table)
+        if store != own:
+            raise InputError(
+                f"{redact_url(self.table)} lists {redact_url(url)}, which is in another kind of "
+                "store. If the table was copied, its files still name the old place"
+            )
+        inside = _AUTHORITY.sub("", url, count=1) if _AUTHORITY.match(url) else url
+        if store == "file":
+            return Location(LocalFileSystem(), make_path_posix(inside))
+        if (bucket := f"{store}:{authority or '//'}/") not in self._buckets:
+            self._buckets[bucket] = location_of(bucket, self.options(bucket))
+        top = self._buckets[bucket]
+        return top.at(top.path.rstrip("/") + inside)
+
+
+def split_url(url: str) -> tuple[str, str]:
+    """Return the kind of store, as fsspec calls it, and `//` with any bucket or host."""
+    if not (found := _AUTHORITY.match(url)):
+        return "file", ""
+    return _SPELLINGS.get(found[1].lower(), found[1].lower()), found[2] or ""
+
+
+class Diverged(Exception):
+    """The table is not the earlier one plus rows that can be read. The message says why."""
+
+
+def appended(
+    table: Table, earlier: Snapshot, known: Mapping[str, str], used: Iterable[str]
+) -> list[DataFile]:
+    """Find the files of the new rows. `known` has the stamp of each file that was live before.
+
+    While every known file is live, with the same rows deleted, the others hold exactly the new
+    rows. A compaction mixes old rows with new ones, but changes none: the new files are found just
+    before it, and the files after it are then all known.
+    """
+    now = table.snapshot
+    if now.id != earlier.id:
+        raise Diverged("it is another table, or was made anew")
+    if moved := [name for name in used if now.columns.get(name) != earlier.columns.get(name)]:
+        raise Diverged(f"columns were renamed, dropped or replaced: {listing(moved)}")
+    new: list[DataFile] = []
+    if _lost(known, table.files):
+        try:
+            for before, after in table.compactions(earlier.version):
+                new += _beyond(known, before)
+                known = _stamps(after)
+        except InputError as error:
+            raise Diverged(f"files went, and its history does not tell why: {error}") from None
+    live = _beyond(known, table.files)
+    if None in map_files(new, lambda file: file.location.version()):
+        raise Diverged("new rows were compacted with old ones, and their own files are gone")
+    return [*new, *live]
+
+
+def _beyond(known: Mapping[str, str], files: Sequence[DataFile]) -> list[DataFile]:
+    if lost := _lost(known, files):
+        raise Diverged(f"rows were deleted or rewritten, in {listing(lost, 3)}")
+    return [file for file in files if file.location.identity not in known]
+
+
+def _lost(known: Mapping[str, str], files: Sequence[DataFile]) -> list[str]:
+    return sorted(path for path, _ in known.items() - _stamps(files).items())
+
+
+def _stamps(files: Sequence[DataFile]) -> dict[str, str]:
+    return {file.location.identity: file.stamp for file in files}

@@ -18,12 +18,18 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
-from dcoreset.sources.base import NUMERIC, Source, Split, marked
-from dcoreset.sources.columns.fields import column_name, find, roots
-from dcoreset.sources.memory.arrays import ArraySplit, array_schema, as_matrix, as_numbers
-from dcoreset.sources.memory.frames import PandasSplit, pandas_schemas
-from dcoreset.sources.memory.libraries import is_dask
-from dcoreset.sources.memory.pairing import check_lengths, other_indexes
+from dcoreset.sources.base import Source, Split
+from dcoreset.sources.columns.fields import Projection, column_name
+from dcoreset.sources.columns.marks import NUMERIC, marked
+from dcoreset.sources.memory.objects import check_lengths, is_dask, other_indexes
+from dcoreset.sources.memory.tables import (
+    ArraySplit,
+    PandasSplit,
+    array_schema,
+    as_matrix,
+    as_numbers,
+    pandas_schemas,
+)
 
 _ADVICE = "Add them to the frame with `assign`, and give their names"
 
@@ -53,7 +59,7 @@ def dask_source(collection: Any, extras: Mapping[str, Any]) -> Source:
 def _cut(
     make: Callable[..., Split], parts: Sequence[Any], beside: Mapping[str, Sequence[Any]]
 ) -> Cut:
-    """A split for each delayed part, with its pieces of the targets and weights, delayed or not."""
+    """Plan a split for each delayed part, with its pieces of the targets and weights."""
     from dask.delayed import Delayed
 
     lazy = {name: pieces for name, pieces in beside.items() if isinstance(pieces[0], Delayed)}
@@ -75,7 +81,7 @@ def _paired(
 
 
 def _frame_split(stored: pa.Schema, number: int, part: Any, extras: Mapping[str, Any]) -> Split:
-    """Only once it is computed does it show whether a partition fits its targets and weights."""
+    """Make a partition's split. Only now does it show whether it fits its targets and weights."""
     if names := other_indexes({"X": part, **extras}):
         raise InputError(
             f"{listing(names)} have different indexes in partition {number}. {_ADVICE}"
@@ -94,7 +100,7 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     def cut(names: tuple[str, ...]) -> Cut:
         # A frame and a series that were optimised apart would each run their own copy of a shuffle
         # or a join, and their rows might no longer pair up.
-        wanted = frame if extras else _narrowed(frame, roots(find(stored, names)))
+        wanted = frame if extras else _projected(frame, Projection.of(stored, names).roots)
         parts = wanted.to_delayed(optimize_graph=False)
         beside = {name: _cut_like(frame, parts, values, name) for name, values in extras.items()}
         return _cut(partial(_frame_split, stored), parts, beside)
@@ -107,8 +113,8 @@ def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     return Source(schema, splits, engine="dask", frame=lambda columns: cut(tuple(columns.names)))
 
 
-def _narrowed(frame: Any, names: Sequence[str]) -> Any:
-    """With only these columns read. Full optimisation would also fuse, and renumber, partitions."""
+def _projected(frame: Any, names: Sequence[str]) -> Any:
+    """Read only these columns. Full optimisation would also fuse, and renumber, partitions."""
     labels = frame.columns
     if labels.is_unique and all(isinstance(label, str) for label in labels):
         frame = frame[[label for label in labels if label in names]]
@@ -116,7 +122,7 @@ def _narrowed(frame: Any, names: Sequence[str]) -> Any:
 
 
 def _cut_like(frame: Any, parts: Sequence[Any], values: Any, name: str) -> list[Any]:
-    """A target or the weights, as a piece for each of the frame's partitions."""
+    """Cut a target or the weights into a piece for each of the frame's partitions."""
     if hasattr(type(values), "divisions"):
         if frame.known_divisions and values.known_divisions:
             with contextlib.suppress(ValueError):  # its index reaches further
@@ -144,7 +150,7 @@ def _lengths(parts: Sequence[Any]) -> list[int]:
 
 
 def _numeric(values: Any) -> Any:
-    """The type of a target or the weights, whose values are not there to look at."""
+    """Choose the type of a target or the weights, whose values are not there to look at."""
     return values.dtype if isinstance(values.dtype, np.dtype) and values.dtype != object else float
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns.fields import find, offered
+from dcoreset.sources.columns.fields import Projection, source_schema
 
 
 def spark_source(frame: Any) -> Source:
@@ -21,12 +21,12 @@ def spark_source(frame: Any) -> Source:
     if not hasattr(type(frame), "mapInArrow"):
         raise InputError(f"cannot read a Spark {type(frame).__name__}; give a DataFrame")
     zone = _arrow_zone(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-    schema = offered(pa.schema(_arrow_type(frame.schema, zone)))
+    schema = source_schema(pa.schema(_arrow_type(frame.schema, zone)))
     return Source(schema, [], engine="spark", frame=frame)
 
 
 def _arrow_zone(java: str) -> str:
-    """Arrow's spelling of a session's time zone. Java also has Z, GMT+8 and UTC-03:30."""
+    """Spell a session's time zone as Arrow does. Java also has Z, GMT+8 and UTC-03:30."""
     if re.fullmatch(r"(Etc/)?(UTC?|UCT|GMT|Z|Zulu|Universal)|(UTC?|GMT)?[-+]0+(:00)?", java):
         return "UTC"
     fixed = re.fullmatch(r"(?:UTC?|GMT)?([-+])(\d\d?):?(\d\d)?", java)
@@ -34,11 +34,11 @@ def _arrow_zone(java: str) -> str:
 
 
 def spark_columns(frame: Any, names: Sequence[str]) -> Any:
-    """A DataFrame of these columns of its source, in order."""
+    """Select these columns of a DataFrame's source, in order."""
     stored = pa.schema(_arrow_type(frame.schema))
     # Renaming by position is safe for names with dots, backticks, or twins in another case.
     frame = frame.toDF(*(f"c{place}" for place in range(len(stored))))
-    paths = (column.path for column in find(stored, names))
+    paths = (column.path for column in Projection.of(stored, names).columns)
     wanted = (reduce(getitem, inner, frame[stored.names.index(top)]) for top, *inner in paths)
     frame = frame.select(*(column.alias(f"c{place}") for place, column in enumerate(wanted)))
     for name, field in zip(names, frame.schema, strict=True):

@@ -1,4 +1,4 @@
-"""Text files as chunks of whole records in UTF-8, whatever their compression and encoding."""
+"""Reads text files as chunks of whole records in UTF-8, in any compression and encoding."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -17,9 +18,10 @@ import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import File, damaged
-from dcoreset.sources.text.csv.standard import Standard, standardise
-from dcoreset.sources.text.csv.syntax import LINE_END, Syntax
+from dcoreset.sources.base import NOTE, File, damaged
+from dcoreset.sources.text.csv.quoting import LINE_END, StandardText, Syntax, records, standardise
+
+JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
 
 _TAIL_BYTES = 1 << 14
 
@@ -89,7 +91,7 @@ class TextFile:
         return (self.encoding or "ascii").startswith(("ascii", "utf-8", "cp125", "iso8859"))
 
     def ranges(self) -> list[tuple[int, int | None]]:
-        """Byte ranges that can be read in parallel. A record belongs to the one it starts in."""
+        """Cut the file into byte ranges to read in parallel. A record belongs where it starts."""
         if self.compression or not self._keeps_ascii:
             return [(self.start, None)]
         end = max(self.file.version.size, self.start + 1)
@@ -124,7 +126,7 @@ class TextFile:
         return archive.open(names[0])  # type: ignore[return-value]
 
     def sample(self) -> tuple[bytes, bool]:
-        """The first lines, undecoded, and whether they are the whole file."""
+        """Return the first lines, undecoded, and whether they are the whole file."""
         with self.open() as stream:
             head = stream.read(self.start + BUDGETS.text_sample_bytes)
             most = 4 * BUDGETS.text_chunk_bytes
@@ -152,7 +154,7 @@ class TextFile:
         return InputError(f"{self.file} is not all in one encoding ({error}); set --encoding")
 
     def tail(self) -> bytes | None:
-        """The last lines, undecoded, if they can be reached without reading all the others."""
+        """Return the last lines, undecoded, if they can be reached without reading the others."""
         if self.compression or not self._keeps_ascii:
             return None
         start = max(self.file.version.size - _TAIL_BYTES, self.start)
@@ -160,8 +162,8 @@ class TextFile:
             stream.seek(start)
             return stream.read(self.file.version.size - start)
 
-    def chunks(self, start: int, stop: int | None) -> Iterator[Standard]:
-        """The records that start in a range. CSV comes in its standard form."""
+    def chunks(self, start: int, stop: int | None) -> Iterator[StandardText]:
+        """Yield the records that start in a range. CSV comes in its standard form."""
         with self.open() as stream:
             left = None if stop is None else self._boundary(stream, stop)
             if start != self.start:
@@ -189,21 +191,21 @@ class TextFile:
                     raise self._doubtful_quote(rest)
                 yield self._checked(found)
 
-    def standard(self, data: bytes, stop: int, final: bool = True) -> Standard:
-        """The records that start before `stop`."""
+    def standard(self, data: bytes, stop: int, final: bool = True) -> StandardText:
+        """Return the records that start before `stop`, with any CSV in its standard form."""
         if self.syntax is None:
-            return Standard(data[:stop], stop)
+            return StandardText(data[:stop], stop)
         return standardise(data, stop, self.syntax, BUDGETS.text_record_bytes, final)
 
-    def _checked(self, found: Standard) -> Standard:
+    def _checked(self, found: StandardText) -> StandardText:
         if found.doubt is not None:
             raise self._doubtful_quote(found.doubt)
-        return (
-            found if found.text.isascii() else replace(found, text=self.decode(found.text).encode())
-        )
+        if found.text.isascii():
+            return found
+        return replace(found, text=self.decode(found.text).encode())
 
     def _boundary(self, stream: pa.NativeFile, offset: int) -> int:
-        """The start of the first record at or after `offset`.
+        """Find the start of the first record at or after `offset`.
 
         No record is longer than the look back, so reading from there falls into step by `offset`.
         Were this ever wrong, the range before would end inside a record, and say so.
@@ -233,7 +235,7 @@ class TextFile:
 
 
 def _text_encoding(given: str) -> str:
-    """Python also has codecs, such as hex and punycode, in which no text file is written."""
+    """Look up an encoding. Refuse codecs such as hex and punycode, in which no text is written."""
     try:
         name = codecs.lookup(given).name
         "a".encode(name)
@@ -261,3 +263,44 @@ def _guess_encoding(head: bytes) -> str | None:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
     return "cp1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
+
+
+@dataclass(frozen=True)
+class TextSplit(ABC):
+    """A byte range of a text file. A format says how a chunk parses, and which records are rows."""
+
+    text: TextFile
+    start: int
+    stop: int | None
+
+    @abstractmethod
+    def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
+        """Parse whole records. A RowError counts from the start of the chunk."""
+
+    def is_row(self, record: bytes) -> bool:
+        return not record.isspace()
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        for chunk in self.text.chunks(self.start, self.stop):
+            table = self.parse(chunk.text, schema).combine_chunks()
+            noted = table.replace_schema_metadata({NOTE: JOINED}) if chunk.joins_lines else table
+            yield from noted.to_batches()
+
+    def locate(self, row: int) -> str:
+        """Find a row's number and line. It reads from the top, so it is for errors only."""
+        text, rows, line, previous = self.text, 0, 1, b""
+        with text.open() as stream:
+            line += len(stream.read(text.start).removeprefix(codecs.BOM_UTF8).splitlines())
+        ranges = [(text.start, self.start)] * (self.start > text.start) + [(self.start, self.stop)]
+        for start, stop in ranges:
+            wanted = rows + row if start == self.start else None
+            for chunk in text.chunks(start, stop):
+                for record in records(chunk.text, quoted=text.syntax is not None):
+                    if self.is_row(record):
+                        if rows == wanted:
+                            return f"{text.file}, row {rows + 1} (line {line})"
+                        rows += 1
+                    if not (record == b"\n" and previous.endswith(b"\r")):
+                        line += len(record.splitlines())
+                    previous = record
+        return str(text.file)

@@ -11,7 +11,7 @@ from enum import Enum, auto
 import pyarrow as pa
 
 from dcoreset.errors import listing
-from dcoreset.sources.base import CODE, DOUBT, FROM_TEXT, LOCAL, marked
+from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LOCAL, marked
 from dcoreset.sources.text.dates import ORDERS, read_moment
 from dcoreset.sources.text.values import MISSING, decimal_marks, is_meant_as_number
 
@@ -54,7 +54,7 @@ class Evidence:
 
     @classmethod
     def of(cls, cells: Iterable[str], missing: Sequence[str] = ()) -> Evidence:
-        """`cells` may also be a mapping of each distinct one to its count."""
+        """Gather evidence from cells, or from a mapping of each distinct one to its count."""
         tally = Counter(cells)
         for marker in (*MISSING, *missing):
             del tally[marker]
@@ -68,13 +68,12 @@ class Evidence:
                 ambiguous |= moment.at(None) is None
                 local |= moment.ahead != 0
             kinds.setdefault(kind, []).append(cell)
+        unmarked = (*kinds.get(Kind.INTEGER, ()), *kinds.get(Kind.NUMBER, ()))
         return cls(
             Counter({kind: sum(map(tally.__getitem__, own)) for kind, own in kinds.items()}),
             _first_few(*(kinds.get(kind, ()) for kind in _NUMBERS)),
             _first_few(kinds.get(Kind.SYMBOL, ()), kinds.get(Kind.WORD, ())),
-            any(
-                map(_PADDED.fullmatch, (*kinds.get(Kind.INTEGER, ()), *kinds.get(Kind.NUMBER, ())))
-            ),
+            any(map(_PADDED.fullmatch, unmarked)),
             orders,
             ambiguous,
             local,
@@ -128,7 +127,7 @@ class Evidence:
         return self.ambiguous and len(self.orders) > 1 and self._mostly(*_MOMENTS)
 
     def guess(self, name: str, unanimous: bool = False) -> pa.Field:
-        """The type that most cells have. The others are refused later, by row, not dropped.
+        """Guess the type that most cells have. The others are refused later, by row, not dropped.
 
         If the type must be `unanimous`, one cell of another kind makes the column text.
         """
@@ -171,7 +170,7 @@ class Evidence:
 
 
 def _kind(cell: str) -> Kind:
-    """A date is a word as yet."""
+    """Classify a cell. A date is still a word here, and `Evidence.of` tells them apart."""
     if common := _COMMON_NUMBER.fullmatch(cell):
         return Kind.INTEGER if common[1] else Kind.DOT
     if marks := decimal_marks(cell):
@@ -185,5 +184,5 @@ def _kind(cell: str) -> Kind:
 
 
 def _first_few(*groups: Sequence[str]) -> tuple[str, ...]:
-    """One more than a few, to tell a few from many."""
+    """Keep one distinct cell more than a few, which is enough to tell a few from many."""
     return tuple(dict.fromkeys(cell for group in groups for cell in group[: _FEW + 1]))[: _FEW + 1]

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
 from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.sources.base import SPARSE_VECTOR, FilePlan
+from dcoreset.sources.base import FilePlan
 from dcoreset.sources.columns.cells import first_uncastable
-from dcoreset.sources.text.chunks import TextFile
-from dcoreset.sources.text.split import TextSplit
+from dcoreset.sources.columns.marks import SPARSE_VECTOR
+from dcoreset.sources.text.chunks import TextFile, TextSplit
 
 FEATURES = "features"
 
@@ -41,9 +41,8 @@ class LibsvmSplit(TextSplit):
         indices = _cast(pc.list_element(halves, 0), pa.int32(), rows)
         values = _cast(pc.list_element(halves, 1), pa.float64(), rows)
         lists = [pa.ListArray.from_arrays(pairs.offsets, items) for items in (indices, values)]
-        vectors = pa.StructArray.from_arrays(
-            [pa.nulls(len(words), pa.int32()), *lists], fields=list(SPARSE_VECTOR)
-        )
+        sizes = pa.nulls(len(words), pa.int32())
+        vectors = pa.StructArray.from_arrays([sizes, *lists], fields=list(SPARSE_VECTOR))
         return pa.table({self.label: labels, FEATURES: vectors}).select(schema.names)
 
 

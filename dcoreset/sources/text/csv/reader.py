@@ -12,19 +12,31 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dcoreset.errors import Note, RowError
-from dcoreset.options.markers import markers_of
-from dcoreset.options.reading import ReadOptions, na_markers
+from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan
-from dcoreset.sources.text.chunks import TextFile
-from dcoreset.sources.text.csv.dialect import Dialect, guess_dialect
-from dcoreset.sources.text.csv.standard import JOINED, join_cells, records, split_cells
-from dcoreset.sources.text.csv.syntax import LINE_END, SPACE, Syntax
-from dcoreset.sources.text.csv.totals import looks_like_totals
+from dcoreset.sources.text.chunks import JOINED, TextFile
+from dcoreset.sources.text.csv.dialect import Cells, Dialect, guess_dialect, numeric_columns
+from dcoreset.sources.text.csv.quoting import (
+    LINE_END,
+    SPACE,
+    Syntax,
+    join_cells,
+    records,
+    split_cells,
+)
 from dcoreset.sources.text.evidence import Evidence
-from dcoreset.sources.text.split import Draft, GuessedSplit
-from dcoreset.sources.text.values import MISSING, Notation, parse_column
+from dcoreset.sources.text.inference import DraftPlan, GuessedSplit
+from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_column
 
 _CELLS_TO_LOOK_AT = 2_000  # in each column of a chunk, evenly spread
+
+_TOTALS_LABEL = re.compile(
+    r"\W*((grand |sub-?)?(totals?|totale|totaal|totalt|summe|gesamt\w*|insgesamt)\b.*"
+    r"|итого|合計|合计|sum|suma|somme|all|overall|average|mean)\W*",
+    re.IGNORECASE,
+)
+_LEAST_SUMMED = 3  # 1, 2, 3 ends in its own sum
+_ROUNDING = 0.005  # how far totals of rounded values may be off, as a share
 
 
 @dataclass(frozen=True)
@@ -41,14 +53,14 @@ class CsvSplit(GuessedSplit):
     def delimiter(self) -> str:
         return self.syntax.delimiter
 
-    def look(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+    def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         for chunk in self.text.chunks(self.start, self.stop):
             names = filter(is_open, dict.fromkeys(self.names))
             table = self.parse(chunk.text, pa.schema((name, pa.string()) for name in names))
             yield {name: self._evidence(table[name], name) for name in table.column_names}
 
     def _evidence(self, cells: pa.ChunkedArray, name: str) -> Evidence:
-        """Of the distinct cells if they are few, so that a rare one is not missed."""
+        """Sample a column's distinct cells, or take all if they are few, to miss no rare one."""
         tally = cells.value_counts()
         some = tally[:: len(tally) // _CELLS_TO_LOOK_AT + 1]
         counts = zip(some.field(0).to_pylist(), some.field(1).to_pylist(), strict=True)
@@ -71,7 +83,7 @@ class CsvSplit(GuessedSplit):
         return pa.table(columns, names=schema.names)
 
     def _parse_clean(self, chunk: bytes, schema: pa.Schema) -> pa.Table | None:
-        """The fast path, or None if the chunk needs a closer look."""
+        """Parse by the fast path, or return None if the chunk needs a closer look."""
         if self.delimiter == SPACE:
             return None
         numeric = {f.name: self.notations[f.name] for f in schema if f.type == pa.float64()}
@@ -102,7 +114,7 @@ class CsvSplit(GuessedSplit):
         decimal: str = ".",
         missing: Iterable[str] = (),
     ) -> pa.Table:
-        """The wanted columns, then those past the names. Any not in `types` come as text."""
+        """Read the wanted columns, then those past the names. Any not in `types` come as text."""
         places = {name: str(place) for place, name in enumerate(self.names)}
         extras = [str(place) for place in range(len(self.names), self.width)]
         kinds = {places[name]: types.get(name, pa.string()) for name in wanted}
@@ -125,7 +137,7 @@ class CsvSplit(GuessedSplit):
         )
 
     def _tidied(self, chunk: bytes) -> bytes:
-        """The chunk without its empty rows, and with every record `width` fields wide."""
+        """Drop the chunk's empty rows, and make every record `width` fields wide."""
         mark, named = self.delimiter.encode(), len(self.names)
         lines = [line for line in records(chunk, quoted=True) if self.is_row(line)]
         plain = self.width == named and self.delimiter != SPACE
@@ -152,7 +164,9 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.is_null()
 
 
-def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) -> Draft | FilePlan:
+def plan(
+    text: TextFile, sample: bytes, complete: bool, options: ReadOptions
+) -> DraftPlan | FilePlan:
     dialect = guess_dialect(text, sample, options)
     if dialect is None or (complete and not dialect.rows):
         return FilePlan(pa.schema([]), [])
@@ -173,7 +187,7 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
     notes = [*dialect.notes, *[Note(JOINED)] * dialect.joins_lines]
     if _ends_in_totals(text, dialect, sample[dialect.start :] if complete else None):
         notes.append(Note(f"the last row of {text.file} looks like totals; if it is, remove it"))
-    return Draft(
+    return DraftPlan(
         names,
         evidence,
         [CsvSplit(text, *span, notations, names, dialect.width) for span in text.ranges()],
@@ -187,12 +201,31 @@ def plan(text: TextFile, sample: bytes, complete: bool, options: ReadOptions) ->
 def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bool:
     if whole is not None and not dialect.more_rows:
         rows = [row for row in dialect.rows if len(row) >= len(dialect.names)]
-        return bool(rows) and looks_like_totals(rows[-1], rows[:-1], are_all=True)
+        return bool(rows) and _looks_like_totals(rows[-1], rows[:-1], are_all=True)
     lines = LINE_END.split(whole or text.tail() or b"")[:0:-1]  # the first may be cut
     for line in filter(bytes.strip, lines):
         record = text.standard(line + b"\n", len(line) + 1).text
         cells = split_cells(record.decode(errors="replace"), dialect.syntax.delimiter)
         if any(cells):
             is_row = len(cells) >= len(dialect.names)
-            return is_row and looks_like_totals(cells, dialect.rows, are_all=False)
+            return is_row and _looks_like_totals(cells, dialect.rows, are_all=False)
     return False
+
+
+def _looks_like_totals(last: Cells, earlier: Sequence[Cells], are_all: bool) -> bool:
+    """Whether `last` is a row of totals. `earlier` are the table's first rows, or all others."""
+    for place, cell in enumerate(last):
+        if _TOTALS_LABEL.fullmatch(cell):
+            own = {row[place] for row in earlier if place < len(row)}
+            if earlier and (cell not in own or "total" in cell.lower()):
+                return True
+    is_unlabelled = any(cell in MISSING for cell in last)
+    if len(earlier) < _LEAST_SUMMED or not (are_all or is_unlabelled):
+        return False
+    sums = []
+    for place in numeric_columns(earlier):
+        if place < len(last) and (total := as_number(last[place])):
+            value = sum(as_number(row[place]) or 0 for row in earlier if place < len(row))
+            is_sum = abs(total - value) <= _ROUNDING * abs(total)
+            sums.append(is_sum if are_all else abs(total) > abs(value))
+    return 2 * sum(sums) > len(sums) if are_all else len(sums) > 1 and all(sums)

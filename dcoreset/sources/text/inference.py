@@ -1,24 +1,24 @@
-"""Settles, over all the text files of a table, what each one's first lines only suggest."""
+"""Infers the columns' types over all of a table's text files, as first lines only suggest them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.options import as_list, named_columns
-from dcoreset.options.markers import markers_of
-from dcoreset.options.names import means
-from dcoreset.options.reading import ReadOptions, na_markers
-from dcoreset.sources.base import ASIDE, FilePlan, is_damage, marked
-from dcoreset.sources.columns.fields import UNLISTED
-from dcoreset.sources.expressions.spelling import mentioned
+from dcoreset.options.names import may_mean
+from dcoreset.options.reading import ReadOptions, markers_of, na_markers
+from dcoreset.sources.base import FilePlan, is_damage
+from dcoreset.sources.columns.marks import ASIDE, UNLISTED, marked
+from dcoreset.sources.expressions.expression import names_in
+from dcoreset.sources.text.chunks import TextSplit
 from dcoreset.sources.text.evidence import Evidence
-from dcoreset.sources.text.split import Draft
 from dcoreset.sources.text.values import Notation
 
 _NOTHING = Evidence()
@@ -26,13 +26,53 @@ _NOTHING = Evidence()
 _UNPROVEN_DOT = "--decimal '.'"  # the one guess that no value bears out
 
 
-def settle(drafts: Sequence[Draft], options: ReadOptions) -> list[FilePlan]:
-    """One type for each column, and for each file the notation of its columns."""
+@dataclass(frozen=True)
+class GuessedSplit(TextSplit):
+    """A split in a text format whose columns' types have to be guessed."""
+
+    notations: Mapping[str, Notation]
+
+    @abstractmethod
+    def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
+        """Yield, chunk by chunk, what the cells show of the columns that are still in question."""
+
+    def with_notations(self, notations: Mapping[str, Notation], has_backslashes: bool) -> Self:
+        syntax = self.text.syntax
+        syntax = syntax.with_backslash() if syntax and has_backslashes else syntax
+        return replace(self, text=replace(self.text, syntax=syntax), notations=notations)
+
+
+@dataclass(frozen=True)
+class DraftPlan:
+    """A text file's plan, before the types have been inferred over all the table's files."""
+
+    names: tuple[str, ...]
+    evidence: Mapping[str, Evidence]
+    splits: Sequence[GuessedSplit]
+    is_complete: bool  # whether the evidence is of every row
+    is_open_ended: bool = False  # whether any row may bring a new column
+    aside: frozenset[str] = frozenset()  # a row index, or the fields of JSON's objects
+    guesses: Sequence[str] = ()
+    notes: Sequence[Note] = ()
+
+    @property
+    def delimiter(self) -> str | None:
+        syntax = self.splits[0].text.syntax
+        return syntax.delimiter if syntax else None
+
+    @property
+    def has_backslashes(self) -> bool:
+        syntax = self.splits[0].text.syntax
+        return syntax is not None and syntax.escapes[0] == "\\"
+
+
+def infer_types(drafts: Sequence[DraftPlan], options: ReadOptions) -> list[FilePlan]:
+    """Finish the plans: one type for each column, and for each file the notation of its columns."""
     if options.decimal and options.decimal == options.thousands:
         raise InputError("the decimal mark and the thousands separator must differ")
-    drafts = _looked_further(drafts, options)
-    table = _Table(drafts, options)
-    return [table.plan(draft, own) for draft, own in zip(drafts, table.notations, strict=True)]
+    drafts = _with_more_evidence(drafts, options)
+    inference = _Inference(drafts, options)
+    return list(map(inference.plan, drafts, inference.notations))
 
 
 def _pooled(found: Iterable[Mapping[str, Evidence]]) -> dict[str, Evidence]:
@@ -49,7 +89,7 @@ def _only(choices: Iterable[str | None]) -> str | None:
 
 
 def _agreed(notations: Sequence[Notation]) -> Notation:
-    """What holds for a column in all of its files."""
+    """Make the notation that holds for a column in all of its files."""
     decimals, orders = {n.decimal for n in notations}, {n.date_order for n in notations}
     return Notation(
         decimals.pop() if len(decimals) == 1 else None,
@@ -59,7 +99,7 @@ def _agreed(notations: Sequence[Notation]) -> Notation:
 
 
 @dataclass
-class _Questions:
+class _OpenQuestions:
     """What is still unknown about the columns that the run may use."""
 
     options: ReadOptions
@@ -68,30 +108,30 @@ class _Questions:
 
     @cached_property
     def _named(self) -> tuple[list[str], bool]:
-        """What looks like an expression may yet be the name of a key that comes late."""
+        """The names in the options, whole too: a seeming expression may name a late JSON key."""
         names, any_column = named_columns(self.options)
         parts = (part for name in names for part in name.split(",") if part.strip())
         return [*names, *parts, *self._mentioned()], any_column
 
     def _mentioned(self) -> list[str]:
         texts = [*named_columns(self.options)[0], *as_list(self.options.where)]
-        return [name for text in texts for name in mentioned(text, self.seen)]
+        return [name for text in texts for name in names_in(text, self.seen)]
 
     def is_open(self, name: str) -> bool:
         evidence, (names, any_column) = self.seen.get(name, _NOTHING), self._named
         if not evidence.shows_type or (evidence.needs_decimal and not self.decimal_is_known):
-            return any_column or any(means(given, name, ()) for given in names)
+            return any_column or any(may_mean(given, name, ()) for given in names)
         if evidence.needs_date_order and not self.options.date_order:  # used only if named
-            is_named = any(means(given, name, ()) for given in names)
+            is_named = any(may_mean(given, name, ()) for given in names)
             return is_named or not named_columns(self.options)[0]
         return False
 
-    def remain(self, draft: Draft) -> bool:
+    def remain(self, draft: DraftPlan) -> bool:
         if any(map(self.is_open, self.seen if draft.is_open_ended else draft.evidence)):
             return True
         if not draft.is_open_ended:
             return False
-        met = (any(means(given, name, ()) for name in self.seen) for given in self._mentioned())
+        met = (any(may_mean(given, name, ()) for name in self.seen) for given in self._mentioned())
         return self._named[1] or not all(met)
 
     def add(self, found: Mapping[str, Evidence]) -> None:
@@ -99,44 +139,38 @@ class _Questions:
         self.decimal_is_known |= any(evidence.decimal for evidence in found.values())
 
 
-def _looked_further(drafts: Sequence[Draft], options: ReadOptions) -> list[Draft]:
+def _with_more_evidence(drafts: Sequence[DraftPlan], options: ReadOptions) -> list[DraftPlan]:
     """Read on past the first lines, for as long as that can settle something."""
     if all(draft.is_complete for draft in drafts):
         return list(drafts)
     seen = _pooled(draft.evidence for draft in drafts)
     known = bool(options.decimal or options.thousands) or any(e.decimal for e in seen.values())
-    questions = _Questions(options, seen, known or all(d.delimiter in (",", None) for d in drafts))
+    is_comma_taken = all(draft.delimiter in (",", None) for draft in drafts)
+    questions = _OpenQuestions(options, seen, known or is_comma_taken)
 
-    def further(draft: Draft) -> Draft:
+    def further(draft: DraftPlan) -> DraftPlan:
         if draft.is_complete or not questions.remain(draft):
             return draft
         found = [draft.evidence]
-        with _leaving_faults_to_the_passes():
-            for more in (each for split in draft.splits for each in split.look(questions.is_open)):
+        try:
+            for more in (each for split in draft.splits for each in split.scan(questions.is_open)):
                 questions.add(more)
                 found.append(more)
                 if not questions.remain(draft):
                     break
+        except Exception as error:  # the first pass meets bad data too, and can say where it is
+            if not (isinstance(error, RowError) or is_damage(error)):
+                raise
         return replace(draft, evidence=_pooled(found))
 
     return [d.splits[0].text.file.location.retrying(partial(further, d)) for d in drafts]
 
 
-@contextmanager
-def _leaving_faults_to_the_passes() -> Iterator[None]:
-    """The first pass meets the same fault, and can say where it is."""
-    try:
-        yield
-    except Exception as error:
-        if not (isinstance(error, RowError) or is_damage(error)):
-            raise
-
-
 @dataclass
-class _Table:
-    """What the files show between them."""
+class _Inference:
+    """The types and notations that the files show between them."""
 
-    drafts: Sequence[Draft]
+    drafts: Sequence[DraftPlan]
     options: ReadOptions
     _schemas: dict[object, pa.Schema] = field(default_factory=dict)
 
@@ -158,14 +192,14 @@ class _Table:
         self.notations = [self._notations(draft) for draft in self.drafts]
         self._fields = {name: self._field(name) for name in self._evidence}
 
-    def _names(self, draft: Draft) -> tuple[str, ...]:
+    def _names(self, draft: DraftPlan) -> tuple[str, ...]:
         return self._keys if draft.is_open_ended else draft.names
 
     def _field(self, name: str) -> pa.Field:
         notation = _agreed([own[name] for own in self.notations if name in own])
         return notation.noted_on(self._evidence[name].guess(name))
 
-    def plan(self, draft: Draft, notations: Mapping[str, Notation]) -> FilePlan:
+    def plan(self, draft: DraftPlan, notations: Mapping[str, Notation]) -> FilePlan:
         names = self._names(draft)
         if (names, draft.aside) not in self._schemas:
             fields = (self._fields[name] for name in names)
@@ -183,7 +217,7 @@ class _Table:
         orders = (n.date_order for name, n in notations.items() if self._evidence[name].ambiguous)
         if self.options.date_order is None and (order := _only(orders)):
             guesses.append(f"--date-order {order}")
-        splits = [split.settled(notations, self._has_backslashes) for split in draft.splits]
+        splits = [split.with_notations(notations, self._has_backslashes) for split in draft.splits]
         note = Note if _UNPROVEN_DOT in guesses else Note.info
         notes = [*[note(f"guessed {' '.join(guesses)}", "guess")] * bool(guesses), *draft.notes]
         return FilePlan(self._schemas[names, draft.aside], splits, notes, is_text=True)
@@ -192,8 +226,8 @@ class _Table:
     def _given_decimal(self) -> str | None:
         return self.options.decimal or {",": ".", ".": ","}.get(self.options.thousands or "")
 
-    def _notations(self, draft: Draft) -> dict[str, Notation]:
-        """A column's own values come first, then its file's if they agree, then other files'."""
+    def _notations(self, draft: DraftPlan) -> dict[str, Notation]:
+        """Choose notations by a column's values, else its file's if they agree, else others'."""
         by_column = self._marks[draft.delimiter]
         in_file = {evidence.decimal for evidence in draft.evidence.values()} - {None}
         around = in_file or {mark for marks in by_column.values() for mark in marks}
