@@ -10,7 +10,6 @@ import numpy as np
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.anchors import Anchor
@@ -30,6 +29,7 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_threads
 
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale

@@ -13,7 +13,6 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
-from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.maths.sampling.pilot import Pilot, PilotSize, survivors
 from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import Baseline, Passes, Tally
@@ -22,6 +21,7 @@ from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import typical_values
 from dcoreset.table.records import Unread
+from dcoreset.threads import one_blas_thread
 
 _WITNESSES = 64  # enough to tell what most rows are like
 

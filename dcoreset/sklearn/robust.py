@@ -12,13 +12,13 @@ from dcoreset.api.inputs import reduced
 from dcoreset.api.model import Model, as_models
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives import losses, penalties
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.options import ReduceOptions
 from dcoreset.sklearn.base import Regressor, Sampled
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_threads
 
 
 class QuantileRegressor(Sampled, Regressor):

@@ -16,12 +16,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dcoreset.maths.algebra import Floats, Ints
 from dcoreset.maths.algebra.crossings import Crossings, spans
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-    from dcoreset.maths.algebra.matrix import Floats, Ints
 
 _MOST_CELLS = 2048  # a table of these stays in the first cache
 

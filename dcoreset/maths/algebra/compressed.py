@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcoreset.maths.algebra import tiles
+from dcoreset.maths.algebra import Floats, Ints, tiles
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-    from dcoreset.maths.algebra.matrix import Floats, Ints
 
 _BLAS_DENSITY = 0.1  # above this, a dense product beats a sparse one
 _DENSE_VALUES = 1 << 22

@@ -8,12 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, combinations, pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.algebra import Floats, Ints
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:

@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.linalg import (
 )
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, rooted
-from dcoreset.maths.algebra.threads import stop_if_asked
+from dcoreset.threads import stop_if_asked
 
 COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits

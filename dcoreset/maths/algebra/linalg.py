@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints
-from dcoreset.maths.algebra.threads import stop_if_asked
+from dcoreset.threads import stop_if_asked
 
 WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128

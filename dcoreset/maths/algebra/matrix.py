@@ -7,18 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dcoreset.maths.algebra import tiles
+from dcoreset.maths.algebra import Floats, Ints, Mask, tiles
 from dcoreset.maths.algebra.codes import Codes
 from dcoreset.maths.algebra.compressed import Compressed
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
+__all__ = ["Floats", "Ints", "Mask", "Matrix", "Rows", "scrambled", "weighted_quantile"]
 
 _CHUNK_VALUES = 1 << 20  # the largest dense temporary
 

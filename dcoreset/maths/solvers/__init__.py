@@ -9,7 +9,6 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.penalties import L2
@@ -17,6 +16,7 @@ from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
 from dcoreset.maths.solvers.outlying import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
+from dcoreset.threads import driver_pool
 
 
 def minimise(

@@ -14,7 +14,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import inverse_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints
-from dcoreset.maths.algebra.threads import stop_if_asked
+from dcoreset.threads import stop_if_asked
 
 _CLOSE = 1e-4  # a column with less than this share that is new enters alone, or for another
 _ROUNDING = 1e-14  # of a pull, as a share of the terms that the residuals are summed from

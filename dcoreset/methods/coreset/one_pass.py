@@ -15,7 +15,6 @@ import numpy as np
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.matrix import Matrix, Rows
-from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.maths.sampling.replicates import sum_errors
@@ -27,6 +26,7 @@ from dcoreset.passes.survey import Survey
 from dcoreset.sources.base import Source
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.records import Records
+from dcoreset.threads import one_blas_thread
 
 _TIMES_THE_SIZE = 10
 _LEAST_TIMES = 5  # whatever the budget

@@ -17,7 +17,6 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
 from dcoreset.maths.objectives.regression import Posed, Regression
@@ -38,6 +37,7 @@ from dcoreset.methods.coreset.sizes import default_size, rows_needed
 from dcoreset.options import SizedOptions
 from dcoreset.passes.survey import Survey
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_pool
 
 _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and solved
 

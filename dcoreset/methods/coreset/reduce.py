@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.sampling.anchors import multipliers
 from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
 from dcoreset.methods.coreset.one_pass import reserve_size, sample_reserve
@@ -25,6 +24,7 @@ from dcoreset.table.blocks import encode_table
 from dcoreset.table.derived import with_derived
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_threads
 
 
 def reduce(

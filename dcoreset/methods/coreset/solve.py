@@ -12,7 +12,6 @@ from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
@@ -23,6 +22,7 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_threads
 
 _POOR_EXCESS = 0.01
 _LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error

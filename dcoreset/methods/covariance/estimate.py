@@ -13,7 +13,6 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
 from dcoreset.maths.algebra.matrix import Floats, Mask, Rows
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.curvature import bandwidth, is_rough
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.precision import ROUNDING
@@ -29,6 +28,7 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_threads
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
 _ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled

@@ -10,7 +10,6 @@ import numpy as np
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import overflow
 from dcoreset.maths.objectives.regression import Regression, Solution
@@ -32,6 +31,7 @@ from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_pool, driver_threads
 
 
 def fit_exactly(

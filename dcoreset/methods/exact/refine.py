@@ -19,7 +19,6 @@ import numpy as np
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Posed, Regression, Solution
 from dcoreset.methods.exact.deviance_search import DevianceSearch
@@ -28,6 +27,7 @@ from dcoreset.methods.exact.measuring_pass import Measuring
 from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Refined, Search, residual_unit
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
+from dcoreset.threads import driver_pool
 
 
 def refine(
