@@ -1,39 +1,48 @@
-"""A coreset whose optimum is the table's: find that optimum, and calibrate a sample at it."""
+"""A coreset whose optimum is the table's: find that optimum, and calibrate a sample at it.
+
+For a kinked loss, the coreset also keeps the rows nearest the fit, with their own weights. The
+others are calibrated to their gradient, and so stand for the rest exactly until one of them crosses
+the fit. Around the optimum, the coreset's loss is therefore the table's plus a constant.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import COLLINEAR
-from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling.anchors import Anchor
+from dcoreset.maths.sampling.calibration import Anchor
+from dcoreset.maths.sampling.priority import PrioritySample, Sampler
 from dcoreset.maths.solvers.audit import TOLERANCE
-from dcoreset.methods.coreset.nearest import KeepingNearest, Kink
+from dcoreset.methods.coreset.drawing import Drawn, Sampled, Sampling
 from dcoreset.methods.coreset.planning import Plan, plan_sample
 from dcoreset.methods.coreset.reduce import assemble, sample
-from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
 from dcoreset.methods.coreset.solve import optimum_name, solve
-from dcoreset.methods.exact.fit import fit_exactly
-from dcoreset.methods.exact.objective_pass import sharp_objective
+from dcoreset.methods.exact.fit import fit_exactly, sharp_objective
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
-from dcoreset.table.blocks import encode_table
+from dcoreset.table.blocks import Block, encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.table.records import Records, Unread
 from dcoreset.threads import driver_threads
 
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale
 _ALIKE = 1e-5  # of a typical residual. At an optimum, a move costs about its square
+
+_TIED = 1e150  # the nearness of every row on the fit
 
 
 def reduce_exactly(
@@ -68,6 +77,69 @@ def reduce_exactly(
             )
     header = replace(coreset.header, optima=known, passes=passes.count)
     return replace(coreset, header=header).with_notes(list(dict.fromkeys(notes)))
+
+
+@dataclass(frozen=True)
+class Kink:
+    contrast: Floats
+    tie: float  # residuals up to this are all equally near
+
+
+@dataclass(frozen=True)
+class _Both:
+    sampled: Sampled
+    nearest: PrioritySample[Records]
+
+    def merge(self, other: _Both) -> _Both:
+        return _Both(self.sampled.merge(other.sampled), self.nearest.merge(other.nearest))
+
+
+@dataclass(frozen=True)
+class KeepingNearest:
+    sampling: Sampling
+    kinks: Sequence[Kink]
+    metric: Metric
+    count: int
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Both:
+        nearest = Sampler[Records](self.count)
+
+        def watched() -> Iterator[Block]:
+            for block in blocks:
+                take = Unread(block, self.sampling.schema).take
+                nearest.offer(self.nearness(block.rows.z), np.ones(len(block)), take)
+                yield block
+
+        return _Both(self.sampling(watched(), stream), nearest.sample())
+
+    def nearness(self, z: Matrix) -> Floats:
+        """One over the shortest step of the fit that crosses each row."""
+        lengths, nearness = np.sqrt(self.metric(z)), np.zeros(len(z))
+        for kink in self.kinks:
+            residuals = np.abs(z @ kink.contrast)
+            own = np.where(residuals <= kink.tie, _TIED, lengths / np.maximum(residuals, kink.tie))
+            np.maximum(nearness, own, out=nearness)
+        return nearness
+
+    def joined(self, both: _Both, z: Matrix) -> tuple[Records, Floats]:
+        """The rows and their probabilities. `z` is of the sampled rows.
+
+        If the rows on the fit are too many to keep, none is certain.
+        """
+        sample, nearest = both.sampled.sample, both.nearest
+        if not len(nearest):
+            return sample.rows, sample.probabilities
+        cut = math.sqrt(nearest.threshold * nearest.priorities.min())  # clear of rounding
+        far = np.flatnonzero(self.nearness(z) < cut)
+        rest = PrioritySample(
+            sample.rows.take(far),
+            sample.scores[far],
+            sample.priorities[far],
+            sample.size - len(nearest),
+            sample.threshold,
+        ).merge()
+        rows = Records.concat([nearest.rows, rest.rows])
+        return rows, np.append(np.ones(len(nearest)), rest.probabilities)
 
 
 def _kink(survey: Survey, regression: Regression, beta: Floats) -> Kink:

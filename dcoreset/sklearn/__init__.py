@@ -12,9 +12,8 @@ if not TYPE_CHECKING:
     require("sklearn", "sklearn")
 
 from dcoreset.sklearn.generalised import LogisticRegression, PoissonRegressor, TweedieRegressor
-from dcoreset.sklearn.least_squares import ElasticNet, Lasso, Ridge
+from dcoreset.sklearn.least_squares import ElasticNet, Lasso, LassoCV, Ridge, RidgeCV
 from dcoreset.sklearn.robust import HuberRegressor, QuantileRegressor
-from dcoreset.sklearn.validated import LassoCV, RidgeCV
 
 __all__ = [
     "ElasticNet",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.maths.algebra.crossings import spans
+from dcoreset.maths.algebra.codes import spans
 from dcoreset.maths.algebra.linalg import (
     WIDE,
     echelon_cholesky,

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dcoreset.maths.algebra.crossings import Crossings
+from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Factor, Triangle
 from dcoreset.maths.algebra.linalg import WIDE, echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset.maths.algebra.crossings import Crossings
+from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Triangle
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.tiles import single_squares

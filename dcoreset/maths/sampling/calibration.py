@@ -6,6 +6,7 @@ finds the score. This is the logit method of "Calibration estimators in survey s
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Literal
@@ -16,6 +17,8 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.objectives.deviances import on_rows
+from dcoreset.maths.objectives.losses import AnyLoss
 
 Outcome = Literal["full", "gradient", "partial", "none"]
 
@@ -28,6 +31,26 @@ _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
 _LEAST_FREEDOM = 1e-10
 MOST_SUMS = 4_500
 _MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
+
+
+@dataclass(frozen=True)
+class Anchor:
+    loss: AnyLoss
+    contrast: Floats
+    target: int | None = None  # for a deviance
+
+    def slopes(self, z: Matrix) -> Floats:
+        return on_rows(self.loss, z, self.target).derivative(z @ self.contrast)
+
+
+def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
+    """For each row: 1, then the slope of the loss at each anchor."""
+    return np.column_stack([np.ones(len(z)), *(anchor.slopes(z) for anchor in anchors)])
+
+
+def inexact(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
+    """By their places, those whose sums the factor R does not give."""
+    return [(k, anchor) for k, anchor in enumerate(anchors) if anchor.loss.power != 2]
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ import numpy as np
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, solve_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
-from dcoreset.maths.sampling.anchors import Anchor, inexact
-from dcoreset.maths.sampling.calibration import Constraints, KnownSums, Outcome
+from dcoreset.maths.sampling.calibration import Anchor, Constraints, KnownSums, Outcome, inexact
 
 COUNT = 64  # a standard error is then good to 9%
 _MOST_LEVERAGE = 0.8

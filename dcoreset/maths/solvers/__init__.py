@@ -14,7 +14,7 @@ from dcoreset.maths.objectives.losses import Absolute
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
-from dcoreset.maths.solvers.outlying import inlier_weights
+from dcoreset.maths.solvers.outliers import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
 from dcoreset.threads import driver_pool
 

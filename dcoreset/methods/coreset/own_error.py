@@ -20,8 +20,7 @@ from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling import replicates as replicating
-from dcoreset.maths.sampling.anchors import Anchor, inexact, multipliers
-from dcoreset.maths.sampling.calibration import KnownSums, Outcome
+from dcoreset.maths.sampling.calibration import Anchor, KnownSums, Outcome, inexact, multipliers
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord

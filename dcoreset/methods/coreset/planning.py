@@ -20,20 +20,20 @@ from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
 from dcoreset.maths.objectives.regression import Posed, Regression
-from dcoreset.maths.sampling.anchors import Anchor
+from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
 from dcoreset.maths.solvers import least_squares, minimise
-from dcoreset.methods.coreset.nearness import Nearness, hardness
 from dcoreset.methods.coreset.scores import (
+    Nearness,
     Rung,
     Scores,
     leverage,
     lewis_weights,
     multiscale_weights,
 )
-from dcoreset.methods.coreset.sizes import default_size, rows_needed
+from dcoreset.methods.coreset.sizes import default_size, hardness, rows_needed
 from dcoreset.options import SizedOptions
 from dcoreset.passes.survey import Survey
 from dcoreset.table.problem import Problem

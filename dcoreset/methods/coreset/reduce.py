@@ -9,11 +9,9 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.sampling.anchors import multipliers
-from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
-from dcoreset.methods.coreset.one_pass import reserve_size, sample_reserve
+from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate, multipliers
+from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
-from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey

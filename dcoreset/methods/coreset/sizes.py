@@ -1,12 +1,21 @@
-"""How many rows a coreset needs. The constants are fitted: see docs/accuracy.md."""
+"""How many rows a coreset needs, and whether a given coreset can be trusted with a problem.
+
+The constants are fitted: see docs/accuracy.md.
+"""
 
 from __future__ import annotations
 
 import math
 
+from dcoreset.errors import Note
 from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.sampling.calibration import MOST_SUMS
-from dcoreset.methods.coreset.nearness import hardness
+from dcoreset.results.coreset import Header
+from dcoreset.table.problem import Problem
+
+_MANY_MORE = 8  # times the rows: from the median, this is about quantile 0.97
+_POOR_EXCESS = 0.05
 
 
 def default_size(coefficients: int) -> int:
@@ -45,3 +54,56 @@ def _difficulty(loss: AnyLoss, d: float) -> float:
     if loss.slopes is not None:
         return hardness(loss.slopes)
     return 2.0 if loss.power is None or loss.power < 2 else d ** (loss.power / 2 - 1)
+
+
+def hardness(slopes: tuple[float, float]) -> float:
+    """How many more rows than squared loss a kinked loss needs: its scarcer side sets the pace."""
+    low, high = slopes
+    return (high - low) ** 2 / (-2 * low * high)
+
+
+def guarantee_gap(header: Header, asked: Problem) -> Note | None:
+    """Why the coreset's scores do not cover `asked`, if they do not."""
+    spelled = [loss for loss in header.losses if not loss.startswith(CUSTOM)]
+    built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
+    powers = {loss.power for loss in built.losses} - {None}
+    sampled_for = f"this coreset was sampled for {', '.join(header.losses)} loss"
+    for loss in asked.losses:
+        if str(loss) not in header.losses and loss.power not in powers:
+            return Note(f"{sampled_for}; its guarantee does not carry over to {loss}")
+        if header.wanted_size < header.rows and (times := _times_harder(loss, built)) > _MANY_MORE:
+            return Note(
+                f"{sampled_for}; {loss} needs about {times:,.0f} times the rows for the same "
+                "guarantee. Reduce the table for that quantile too"
+            )
+    if any(asked.row_weight(p) < built.row_weight(p) for p in powers if p is not None):
+        return Note(
+            f"this coreset was sampled for the penalty {', '.join(header.penalties)}; "
+            "its guarantee does not carry over to a weaker or different one"
+        )
+    return None
+
+
+def _times_harder(loss: AnyLoss, built: Problem) -> float:
+    """Than the hardest quantile on its side of the median: one tail does not serve the other."""
+    if loss.slopes is None:
+        return 1.0
+    kinks = (other.slopes for other in built.losses if other.slopes is not None)
+    same_side = [kink for kink in kinks if sum(kink) * sum(loss.slopes) > 0]
+    return hardness(loss.slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
+
+
+def shortfall(header: Header, size: int, loss: AnyLoss) -> Note | None:
+    """A note, if the coreset is small for a quantile this far from the median."""
+    if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
+        return None
+    anchors = len(header.losses) * len(header.layout.design.targets)
+    is_anchored = str(loss) in header.losses and header.calibration != "none"
+    width = len(header.layout.active)
+    needed = rows_needed(loss, width, _POOR_EXCESS, width if is_anchored else None, anchors)
+    if size >= needed:
+        return None
+    return Note(
+        f"{size:,} rows are few for {loss} with {len(header.layout.features):,} coefficients: the "
+        f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {min(needed, header.rows)}, or --exact"
+    )

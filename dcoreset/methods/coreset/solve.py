@@ -16,8 +16,8 @@ from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
-from dcoreset.methods.coreset import guarantee
 from dcoreset.methods.coreset.own_error import OwnError, own_error, replicate_weights
+from dcoreset.methods.coreset.sizes import shortfall
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.layout import Layout
@@ -64,7 +64,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
                     model = replace(model, notes=(*model.notes, _UNSEEN_ROWS))
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
-                notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
+                notes += filter(None, [shortfall(header, len(coreset), regression.loss)])
             models.append(replace(model, notes=tuple(notes)))
     return models
 

@@ -18,8 +18,7 @@ from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.methods.covariance.clusters import ClusterSums
-from dcoreset.methods.covariance.confinement import confined
-from dcoreset.methods.covariance.sums_pass import Sandwich, Summing, Sums
+from dcoreset.methods.covariance.sandwich import Sandwich, Summing, Sums, varies_in_one_cluster
 from dcoreset.options import CovarianceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -236,7 +235,7 @@ def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
     """
     if isinstance(moments, float):
         return np.zeros(layout.width, bool)
-    resting, dense = confined(moments), layout.dense_width
+    resting, dense = varies_in_one_cluster(moments), layout.dense_width
     resting[1 + len(layout.design.numeric) : dense] = False  # the offset and the targets
     owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
     baselines = np.setdiff1d(np.flatnonzero(resting), layout.features)

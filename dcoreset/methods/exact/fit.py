@@ -12,6 +12,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import overflow
+from dcoreset.maths.objectives.precision import sharp_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import least_squares, minimise
@@ -23,10 +24,10 @@ from dcoreset.maths.solvers.audit import (
     has_sharp_squares,
     is_resolved,
 )
-from dcoreset.methods.exact.objective_pass import sharp_objective
 from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined
 from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.evaluate import Totalling
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
@@ -146,3 +147,11 @@ def _model(
         objective = sharp_objective(passes, survey, regression, model.beta(layout))
         model = replace(model, objective=objective, seal=None)
     return model.with_counts(passes.count, survey.tally.used, survey.tally.dropped)
+
+
+def sharp_objective(passes: Passes, survey: Survey, regression: Regression, beta: Floats) -> float:
+    """At a model's own coefficients, which are for columns that are not shifted."""
+    unshifted = replace(survey, factor=survey.factor.shifted(0 * survey.origin))
+    step = Totalling([(regression, beta)], sharp_product)
+    [loss] = passes.again("objective", step, unshifted.baseline).losses.tolist()
+    return loss + regression.regulariser(beta)

@@ -22,9 +22,8 @@ from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.regression import Posed, Regression, Solution
 from dcoreset.methods.exact.deviance_search import DevianceSearch
-from dcoreset.methods.exact.geometry import Geometry
 from dcoreset.methods.exact.measuring_pass import Measuring
-from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Refined, Search, residual_unit
+from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Geometry, Refined, Search, residual_unit
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.threads import driver_pool

@@ -5,8 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dcoreset.budgets import BUDGETS
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.factor import Triangle
+from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Loss
 from dcoreset.maths.objectives.regression import Regression, Separation, Solution
@@ -15,7 +19,6 @@ from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import is_balanced, is_resolved
 from dcoreset.methods.exact.band_planning import BandPlanner
-from dcoreset.methods.exact.geometry import Geometry
 from dcoreset.methods.exact.measuring_pass import (
     Candidate,
     Measurement,
@@ -23,6 +26,8 @@ from dcoreset.methods.exact.measuring_pass import (
     bend_scores,
 )
 from dcoreset.passes.survey import Survey
+
+_LEAST_STIFFNESS = 1e-6  # for a direction that the sample missed
 
 _PATIENCE = 3  # passes
 # These decide a verdict. See docs/exact.md.
@@ -32,6 +37,39 @@ _SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
 
 _SWAMPED = 100  # times the deciding rows' loss
 _TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A step s is |root s| long, and a row z is |z whitener| long."""
+
+    root: Floats
+    whitener: Floats
+
+    @classmethod
+    def of(cls, triangle: Triangle) -> Geometry:
+        return cls(triangle.as_rows().z.dense, triangle.whitener())
+
+    @property
+    def rank(self) -> int:
+        return len(self.root)
+
+    def stiffened(self, sample: Rows, stiffness: Floats) -> Geometry:
+        """Steps count as longer where the rows are stiff, and those rows as shorter.
+
+        The bound holds in any geometry, but is tight in that of the loss's own curvature.
+        """
+        weights = sample.weights * stiffness / np.average(stiffness, weights=sample.weights)
+        gram = Matrix(sample.z @ self.whitener).gram(weights)
+        upper = np.linalg.cholesky(gram + _LEAST_STIFFNESS * np.eye(self.rank)).T
+        return Geometry(upper @ self.root, self.whitener @ np.linalg.inv(upper))
+
+    def distance(self, step: Floats) -> float:
+        return float(np.linalg.norm(self.root @ step))
+
+    def lengths(self, z: Matrix) -> Floats:
+        """Good to 0.1%."""
+        return np.sqrt(Metric.of(self.whitener, z)(z))
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,36 @@
-"""A coreset from one read of the table.
+"""Draw the planned sample, and find the table's sums to calibrate it to.
 
-The survey keeps a *reserve*: a pilot many times the coreset's size, with its rows as the user has
-them. The second pass then runs on the reserve, in memory. The column totals and the gradient of
-squared loss are still exact, since R has them. Any other gradient is the reserve's.
+Usually pass 2 does both. With `--passes 1`, the survey keeps a *reserve* instead: a pilot many
+times the coreset's size, with its rows as the user has them. The sample is then drawn from the
+reserve, in memory. The column totals and the gradient of squared loss are still exact, since R has
+them. Any other gradient is the reserve's.
 """
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import Note
-from dcoreset.maths.algebra.matrix import Matrix, Rows
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.sampling.calibration import multipliers
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
-from dcoreset.maths.sampling.priority import draw, uniform_stream
+from dcoreset.maths.sampling.priority import PrioritySample, Sampler, draw, uniform_stream, uniforms
 from dcoreset.maths.sampling.replicates import sum_errors
 from dcoreset.methods.coreset.planning import Plan
-from dcoreset.methods.coreset.sampling_pass import Drawn, estimated_sums
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.sources.base import Source
 from dcoreset.sources.files.readers import FileSplit
-from dcoreset.table.records import Records
+from dcoreset.table.blocks import Block
+from dcoreset.table.records import Records, Unread
 from dcoreset.threads import one_blas_thread
 
 _TIMES_THE_SIZE = 10
@@ -33,6 +38,55 @@ _LEAST_TIMES = 5  # whatever the budget
 _SCANT_TIMES = 1.2
 _BUDGET_VALUES = 16_000_000  # 128 MB
 _MARGIN = 3  # a split may be this much richer in telling rows than its share of the table
+
+
+@dataclass(frozen=True)
+class Sampled:
+    sample: PrioritySample[Records]
+    sums: Floats  # of w * multiplier * z: columns x multipliers
+
+    def merge(self, other: Sampled) -> Sampled:
+        return Sampled(self.sample.merge(other.sample), self.sums + other.sums)
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A sample that is ready to be calibrated."""
+
+    records: Records
+    probabilities: Floats
+    sums: Floats
+    errors: Floats | None = None  # in the anchors' sums, as `Anchoring` has them
+
+
+@dataclass(frozen=True)
+class Sampling:
+    plan: Plan
+    schema: pa.Schema
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Sampled:
+        plan, scores = self.plan, self.plan.scores
+        sampler = Sampler[Records](plan.size, plan.floor)
+        sums = np.zeros((1, 1))
+        for block in blocks:
+            rows = block.rows
+            draws, take = uniforms(stream, len(rows)), Unread(block, self.schema).take
+            sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
+            if plan.anchors is not None:
+                pulls = (rows.z.tdot(rows.weights * a.slopes(rows.z)) for a in plan.anchors)
+                sums = sums + np.column_stack([block.all_totals(), *pulls])
+        return Sampled(sampler.sample(), sums)
+
+
+def estimated_sums(rows: Rows, factor: Factor, plan: Plan) -> Floats:
+    """The pass's sums without the pass: from R where it has them, and else from a large sample."""
+    anchors = plan.anchors or []
+    sums = rows.z.tdot(multipliers(anchors, rows.z) * rows.weights[:, None])
+    sums[:, 0] = factor.totals
+    for k, anchor in enumerate(anchors, start=1):
+        if anchor.loss.power == 2:
+            sums[:, k] = 2 * factor.times(anchor.contrast)
+    return sums
 
 
 @dataclass(frozen=True)

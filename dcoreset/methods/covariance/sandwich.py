@@ -10,15 +10,18 @@ import numpy as np
 
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
-from dcoreset.methods.covariance.confinement import moments
 from dcoreset.sources.columns.cells import labels
 from dcoreset.table.blocks import Block
 from dcoreset.table.derived import derive
+
+# Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
+_COLLINEAR, _VARYING = 1e-12, 1e-9
+_ENOUGH_ROWS = 4_000
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,9 @@ class Sandwich:
         # A kink's meat does not come from the residuals, unless it is summed by cluster.
         own_moments: Floats | float = 0.0
         if hashes is not None:
-            own_moments = moments(z, hashes / 2.0**63 - 1)
+            own_moments = _cluster_moments(z, hashes / 2.0**63 - 1)
         elif needs_meat and loss.slopes is None:
-            own_moments = moments(z, stream.uniform(-1, 1, len(z)))
+            own_moments = _cluster_moments(z, stream.uniform(-1, 1, len(z)))
         return Sums(
             float(weights @ bends),
             float(weights @ squares),
@@ -128,3 +131,40 @@ class Summing:
             hashes = text_hashes(text)[places[block.positions(np.arange(len(block)))]]
         own_weights = 1.0 if self.are_repeats else rows.weights
         return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])
+
+
+def _cluster_moments(z: Matrix, u: Floats) -> Floats:
+    """Sum x^a u^b for each column x, with a and b from 0 to 2. The shape is columns x 3 x 3.
+
+    These find the columns that vary within one cluster alone, whose errors no sandwich can give:
+    the fit zeroes the sum of their slopes there, which leaves no trace of that cluster's noise.
+    Each cluster has its own number u, and without clusters each row is one. A column x that is v
+    everywhere outside the cluster c has (x - v)(u - c) = 0, so 1, x, u and x u are collinear.
+
+    A few rows clear most columns. Only the others need every row.
+    """
+    some = np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)
+    sums = _power_sums(z.take(some), u[some])
+    doubtful = 1 + np.flatnonzero(_least_eigenvalues(sums[1:], 4) < _VARYING)
+    if len(some) < len(z) and len(doubtful):
+        sums[doubtful] = _power_sums(z.select(doubtful), u)
+    return sums
+
+
+def varies_in_one_cluster(sums: Floats) -> Mask:
+    """Mark the columns that vary, but only within one cluster, given `_cluster_moments`."""
+    return (_least_eigenvalues(sums, 2) > _VARYING) & (_least_eigenvalues(sums, 4) < _COLLINEAR)
+
+
+def _power_sums(z: Matrix, u: Floats) -> Floats:
+    powers = np.array([np.ones(len(u)), u, u * u]).T
+    plain = np.broadcast_to(powers.sum(axis=0), (z.width, 3))
+    return np.stack([plain, z.tdot(powers), z.squares().tdot(powers)], axis=1)
+
+
+def _least_eigenvalues(sums: Floats, count: int) -> Floats:
+    """For each column, of the normalised products of the first `count` of 1, x, u and x u."""
+    b, a = np.divmod(np.arange(count), 2)
+    gram = sums[:, a[:, None] + a, b[:, None] + b]
+    scale = np.sqrt(np.einsum("jkk->jk", gram)).clip(min=1e-300)
+    return np.linalg.eigvalsh(gram / scale[:, :, None] / scale[:, None, :])[:, 0]
