@@ -17,7 +17,7 @@ from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler
@@ -58,7 +58,7 @@ def reduce_exactly(
     fits = [model.posed(survey.origin) for model in optima]
     with driver_threads(survey.layout.width):
         plan = plan_sample(survey, problem, options, fits)
-    kinks = [_kink(survey, *fit) for fit in fits if fit[0].loss.slopes is not None]
+    kinks = [_kink(survey, *fit) for fit in fits if fit[0].kind is Kind.KINKED]
     if kinks and plan.anchors is not None:
         coreset = _with_nearest(passes, survey, problem, plan, kinks, options)
     else:
@@ -176,7 +176,7 @@ def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelReco
     """Of the coreset's fit, on the table. That takes a pass, unless the two fits are as one."""
     (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
     factor, size = survey.factor, optimum.objective
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2
         return regression.change(factor.as_rows(), beta, other) / (size + perfect or 1.0)
     move = math.sqrt(factor.sum_of_squares(other - beta))

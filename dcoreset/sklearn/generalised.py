@@ -17,7 +17,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives import penalties
 from dcoreset.maths.objectives.deviances import Deviance, Logistic, Poisson, Tweedie
-from dcoreset.maths.objectives.losses import AnyLoss, Squared
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Squared, kind_of
 from dcoreset.sklearn.base import Linear, Regressor, Sampled
 
 
@@ -137,7 +137,7 @@ class PoissonRegressor(_Generalised, Regressor):
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         # Squared loss is a whole deviance, and the others are half of one.
-        share = 0.5 if isinstance(loss := self._loss(), Deviance) else 1.0
+        share = 0.5 if kind_of(loss := self._loss()) is Kind.LINKED else 1.0
         return self._fit(X, y, weights, loss, penalties.L2(share * weights.sum() * self.alpha))
 
     def predict(self, X: Any) -> Floats:

@@ -9,7 +9,16 @@ from typing import Any, TypeVar
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
-from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded, check_power
+from dcoreset.maths.objectives.losses import (
+    LOSSES,
+    Absolute,
+    AnyLoss,
+    Kind,
+    Thresholded,
+    check_power,
+    kind_of,
+    kink_slopes,
+)
 from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
@@ -52,7 +61,12 @@ class Problem:
 
     @property
     def is_squared(self) -> bool:
-        return all(loss.power == 2 and loss.slopes is None for loss in self.losses)
+        return all(kind_of(loss) is Kind.SQUARED for loss in self.losses)
+
+    @property
+    def kinks(self) -> list[tuple[float, float]]:
+        """The slopes of each kinked loss."""
+        return [kink_slopes(loss) for loss in self.losses if kind_of(loss) is Kind.KINKED]
 
     @property
     def convex(self) -> bool:

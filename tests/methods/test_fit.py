@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import HuberRegressor
 
 import dcoreset
-from dcoreset.methods.exact import band_planning
+from dcoreset.methods.exact import band_search
 from tests.support import oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import FLIGHTS, FLIGHTS_LEAST_LOSS, coefficients, heavy_tailed, split_xy
@@ -94,7 +94,7 @@ def test_exact_when_the_rows_on_the_fit_are_distinct_and_too_many_to_hold():
 
 
 def test_a_band_that_overflows_sheds_rows_and_stays_right(monkeypatch):
-    monkeypatch.setattr(band_planning, "weighted_quantile", lambda *_: 1e9)
+    monkeypatch.setattr(band_search, "weighted_quantile", lambda *_: 1e9)
     x, y = split_xy(heavy_tailed(60_000, 2))
     check_exact_quantile(x, y, 0.7, oracles.quantile_optimum(x, y, 0.7))
 

@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.objectives.losses import AnyLoss, Loss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Loss, kind_of, kink_slopes
 
 ON_THE_FIT = 1e-7  # of the bandwidth: a residual that is only the solver's error
 _NORMAL = NormalDist()
@@ -27,7 +27,8 @@ def bandwidth(
 
     Zero if the middle half of them are equal. `deviation` is their standard deviation.
     """
-    level = 0.5 if loss.slopes is None else loss.slopes[1] / (loss.slopes[1] - loss.slopes[0])
+    left, right = kink_slopes(loss)
+    level = right / (right - left)
     z = _NORMAL.inv_cdf(level)
     shape = 1.5 * _NORMAL.inv_cdf(0.975) ** 2 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1)
     share = (shape / rows) ** (1 / 3)
@@ -44,8 +45,9 @@ def smoothed_curvature(loss: Loss, residuals: Floats, width: Floats | float) -> 
     """A kink is spread by a Gaussian kernel, as in Powell's sandwich."""
     if not is_rough(loss):
         return loss.curvature(residuals)
-    if loss.slopes is None:
+    if kind_of(loss) is not Kind.KINKED:
         rise = loss.derivative(residuals + width) - loss.derivative(residuals - width)
         return rise / (2 * width)
-    peak = (loss.slopes[1] - loss.slopes[0]) / math.sqrt(2 * math.pi) / width
+    left, right = kink_slopes(loss)
+    peak = (right - left) / math.sqrt(2 * math.pi) / width
     return peak * np.exp(-0.5 * np.minimum(np.abs(residuals) / width, 30) ** 2)

@@ -32,6 +32,7 @@ class Deviance(AnyLoss, ABC):
     link_name: ClassVar[str]
     has_dispersion: ClassVar[bool] = False  # a scale of the variance, which must be estimated
     convex = True
+    _has_link = True
 
     @property
     @abstractmethod
@@ -89,6 +90,7 @@ class GivenTargets(Loss, ABC):
     """A deviance as a function of r = -e, for the rows whose targets are `y`."""
 
     convex = True
+    _has_link = True
     y: Floats
 
     @property
@@ -120,6 +122,7 @@ class Tethered(Loss):
     """
 
     convex = True
+    _has_link = True
     loss: GivenTargets
     anchor: Floats
 

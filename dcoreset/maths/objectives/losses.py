@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from enum import Enum, auto
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -13,8 +14,19 @@ from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import Spelled, check_positive
 
 
+class Kind(Enum):
+    """The four kinds of loss. Each has its own sampling scores, exact search and covariance."""
+
+    SQUARED = auto()  # r^2, of which the factor R knows everything
+    SMOOTH = auto()  # any other curve of the residual
+    KINKED = auto()  # two straight lines that meet at zero, as for a quantile
+    LINKED = auto()  # a deviance: a loss of the target and the linear predictor
+
+
 class AnyLoss(Spelled):
     """A `Loss` of the residual, or a `Deviance` of the target and the linear predictor."""
+
+    _has_link: ClassVar[bool] = False
 
     @property
     def convex(self) -> bool:
@@ -53,9 +65,23 @@ class Loss(AnyLoss, ABC):
         return (self.derivative(r + step) - self.derivative(r - step)) / (2 * step)
 
 
+def kind_of(loss: AnyLoss) -> Kind:
+    """Tell a loss's kind from what its class declares. No other code works that out."""
+    if loss._has_link:
+        return Kind.LINKED
+    if loss.slopes is not None:
+        return Kind.KINKED
+    return Kind.SQUARED if loss.power == 2 else Kind.SMOOTH
+
+
+def kink_slopes(loss: AnyLoss) -> tuple[float, float]:
+    """Return the slopes left and right of the kink. A loss without one gets the median's."""
+    return (-1.0, 1.0) if loss.slopes is None else loss.slopes
+
+
 def check_power(loss: AnyLoss) -> None:
-    """The power 2 is solved as least squares, without a look at `value`."""
-    if isinstance(loss, Loss) and loss.power == 2 and any(loss.value(np.array([-1.0, 1.0])) != 1):
+    """Refuse a false claim to the power 2, which is solved without a look at `value`."""
+    if loss.power == 2 and any(cast(Loss, loss).value(np.array([-1.0, 1.0])) != 1):
         raise InputError(f"the loss {loss} sets power = 2, which is for r^2 alone; leave it unset")
 
 

@@ -10,8 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Matrix
-from dcoreset.maths.objectives.deviances import GivenTargets, Tethered
-from dcoreset.maths.objectives.losses import Loss
+from dcoreset.maths.objectives.losses import Kind, Loss, kind_of
 
 ROUNDING = 1e-15  # of a residual, as a share of the terms that it is summed from
 _FAR = 100  # times the targets' unit and the row's own fitted value
@@ -55,11 +54,11 @@ def deciding_loss(loss: Loss, weights: Floats, residuals: Floats, limits: Floats
 
 def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
     """loss(r - move) - loss(r) for each row, good to 10 digits however large r is."""
-    if loss.slopes is not None:
+    if (kind := kind_of(loss)) is Kind.KINKED:
         moved = residuals - moves
         before, after = loss.derivative(residuals), loss.derivative(moved)
         return (after - before) * moved - before * moves
-    if isinstance(loss, GivenTargets | Tethered):  # these bend on a scale of 1, and hold their rows
+    if kind is Kind.LINKED:  # these bend on a scale of 1, and hold their rows
         is_slight = np.abs(moves) < _SLIGHT_MOVE
         by_slope = -moves * loss.derivative(residuals - moves / 2)
         if is_slight.all():
@@ -107,12 +106,3 @@ def typical_terms(z: Matrix, coefficients: Floats) -> float:
     """The mean of `term_sizes`, with the wild ones pulled in."""
     sizes = term_sizes(z.take(np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)), coefficients)
     return float(np.minimum(sizes, _FAR**2 * typical_size(sizes)).mean())
-
-
-def rounding_loss(loss: Loss, weights: Floats, terms: float) -> float:
-    """The loss of a perfect fit, whose residuals are the rounding of `terms`."""
-    if isinstance(loss, GivenTargets):  # a row at the edge never gets there
-        edge, inside = ROUNDING * loss.unit, (ROUNDING * (terms + 1)) ** 2 * loss.own_curvature
-        return float(weights @ np.where(loss.at_edge, edge, inside))
-    worst = loss.value(np.array([-ROUNDING, ROUNDING]) * terms).max()
-    return float(len(weights) * np.median(some(weights)) * worst)

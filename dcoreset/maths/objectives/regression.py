@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, GivenTargets, Tethered, on_rows
-from dcoreset.maths.objectives.losses import AnyLoss, Loss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Loss, kind_of
 from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
-from dcoreset.maths.objectives.precision import total_loss
+from dcoreset.maths.objectives.precision import ROUNDING, total_loss
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
@@ -37,13 +37,22 @@ class Regression:
     tether: Floats | None = None  # a fit that a deviance is held to: see `Tethered`
 
     @property
+    def kind(self) -> Kind:
+        return kind_of(self.loss)
+
+    @property
+    def deviance(self) -> Deviance:
+        """The loss of a regression whose kind is linked."""
+        return cast(Deviance, self.loss)
+
+    @property
     def convex(self) -> bool:
         return self.loss.convex and (self.penalty is None or self.penalty.convex)
 
     @property
     def is_bounded(self) -> bool:
         """Whether the target is a share."""
-        return isinstance(self.loss, Deviance) and self.loss.domain == "share"
+        return self.kind is Kind.LINKED and self.deviance.domain == "share"
 
     @property
     def penalised(self) -> Ints:
@@ -52,7 +61,7 @@ class Regression:
     def contrast(self, beta: Floats) -> Floats:
         """The vector whose product with a row is its residual."""
         contrast = -beta
-        if self.target is not None and not isinstance(self.loss, Deviance):
+        if self.target is not None and self.kind is not Kind.LINKED:
             contrast[self.target] += 1
         if self.offset is not None:
             contrast[self.offset] = -1
@@ -60,19 +69,21 @@ class Regression:
 
     def targets(self, z: Matrix) -> Floats:
         """What the fitted values are taken from: the residuals at zero."""
-        is_held = self.target is None or isinstance(self.loss, Deviance)
+        is_held = self.target is None or self.kind is Kind.LINKED
         y = np.zeros(len(z)) if is_held else z.dense[:, self.target]
         return y if self.offset is None else y - z.dense[:, self.offset]
 
     def loss_on(self, z: Matrix) -> Loss:
-        if self.tether is None or not isinstance(self.loss, Deviance):
+        if self.tether is None or self.kind is not Kind.LINKED:
             return on_rows(self.loss, z, self.target)
-        return Tethered(self.loss.given(z.dense[:, self.target]), self.residuals(z, self.tether))
+        return Tethered(self.deviance_on(z), self.residuals(z, self.tether))
+
+    def deviance_on(self, z: Matrix) -> GivenTargets:
+        return self.deviance.given(z.dense[:, self.target])
 
     def unit(self, z: Matrix) -> float:
         """The targets' typical size, or zero for a loss under which no target is ever too far."""
-        is_robust = self.loss.power is None or self.loss.power < 2
-        is_robust &= not isinstance(self.loss, Deviance)
+        is_robust = self.kind is not Kind.LINKED and (self.loss.power or 1) < 2
         return precision.typical_size(self.targets(z)) if is_robust else 0.0
 
     def residuals(self, z: Matrix, beta: Floats) -> Floats:
@@ -108,12 +119,17 @@ class Regression:
         return precision.deciding_loss(self.loss_on(rows.z), rows.weights, y - fitted, horizon)
 
     def rounding_loss(self, rows: Rows, terms: float) -> float:
-        return precision.rounding_loss(on_rows(self.loss, rows.z, self.target), rows.weights, terms)
+        """Return the loss of a perfect fit, whose residuals are the rounding of `terms`."""
+        if self.kind is Kind.LINKED:  # a row at the edge never gets there
+            loss = self.deviance_on(rows.z)
+            edge, inside = ROUNDING * loss.unit, (ROUNDING * (terms + 1)) ** 2 * loss.own_curvature
+            return float(rows.weights @ np.where(loss.at_edge, edge, inside))
+        worst = self.loss_on(rows.z).value(np.array([-ROUNDING, ROUNDING]) * terms).max()
+        return float(len(rows) * np.median(precision.some(rows.weights)) * worst)
 
     def overflows(self, z: Matrix, beta: Floats) -> bool:
         """Whether some row's loss is too large to compute with, as under an exponential link."""
-        loss = on_rows(self.loss, z, self.target)
-        return isinstance(loss, GivenTargets) and loss.overflows(self.residuals(z, beta))
+        return self.kind is Kind.LINKED and self.deviance_on(z).overflows(self.residuals(z, beta))
 
     def slopes(self, z: Matrix, beta: Floats) -> Floats:
         """Of each row's loss, in its residual."""
@@ -140,7 +156,7 @@ class Regression:
         y, fitted = self.targets(rows.z), rows.z @ beta
         sizes, unit, weights = np.abs(y - fitted), precision.typical_size(y), rows.weights
         rounding = _ON_THE_FIT * float(np.mean(np.abs(precision.some(fitted)).clip(max=1e3 * unit)))
-        rounding += 10 * precision.ROUNDING * precision.typical_terms(rows.z, beta)
+        rounding += 10 * ROUNDING * precision.typical_terms(rows.z, beta)
         if off_fit:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
         median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0

@@ -18,7 +18,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.deviances import on_rows
-from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
 
 Outcome = Literal["full", "gradient", "partial", "none"]
 
@@ -39,6 +39,11 @@ class Anchor:
     contrast: Floats
     target: int | None = None  # for a deviance
 
+    @property
+    def is_squared(self) -> bool:
+        """Whether the factor R gives the table's gradient here, with no pass."""
+        return kind_of(self.loss) is Kind.SQUARED
+
     def slopes(self, z: Matrix) -> Floats:
         return on_rows(self.loss, z, self.target).derivative(z @ self.contrast)
 
@@ -50,7 +55,7 @@ def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
 
 def inexact(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
     """By their places, those whose sums the factor R does not give."""
-    return [(k, anchor) for k, anchor in enumerate(anchors) if anchor.loss.power != 2]
+    return [(k, anchor) for k, anchor in enumerate(anchors) if not anchor.is_squared]
 
 
 @dataclass(frozen=True)

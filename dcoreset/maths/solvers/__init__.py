@@ -9,8 +9,7 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
@@ -24,9 +23,9 @@ def minimise(
 ) -> Solution:
     """Minimise over `rows`, whose dense columns are less `origin`."""
     regression = _simplified(regression)
-    if regression.loss.power == 2 and regression.linear is None:
+    if regression.kind is Kind.SQUARED and regression.linear is None:
         return least_squares(regression, Factor.of(rows.z, rows.weights, origin))
-    if isinstance(regression.loss, Deviance) and regression.linear is None:
+    if regression.kind is Kind.LINKED and regression.linear is None:
         return _least_deviance(regression, rows, origin, start)
     if start is not None or regression.convex:
         return _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)

@@ -16,7 +16,7 @@ from dcoreset.maths.algebra.factor import COLLINEAR, Factor
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
 
 TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
@@ -87,7 +87,7 @@ def is_balanced(
     moves = z @ direction
     unit = typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
     least = TOLERANCE * size + regression.rounding_loss(rows, terms)
-    if loss.power == 2:  # the rows may be those of R, of which none is typical
+    if regression.kind is Kind.SQUARED:  # the rows may be those of R, of which none is typical
         least += float(weights @ (precision.ROUNDING * precision.term_sizes(z, beta)) ** 2)
     # The objective is convex, so once a shorter step does worse, all still shorter ones do.
     last = math.inf
@@ -156,7 +156,7 @@ def is_resolved(
     dependences = factor.triangle(regression.features).dependences().items()
     if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
         return False
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         blur, size = _blur_of_squares(factor, contrast), factor.sum_of_squares(contrast)
     else:
         residuals, terms = sample.z @ contrast, precision.term_sizes(sample.z, beta)
@@ -169,7 +169,7 @@ def is_resolved(
         size = regression.deciding_loss(sample, beta)
     if blur <= _MOST_BLUR * (size + regression.penalty_at(beta)):
         return True
-    if isinstance(regression.loss, Deviance):  # or else the fit must be perfect
+    if regression.kind is Kind.LINKED:  # or else the fit must be perfect
         return size <= regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
     return not _share_left(witnesses, origin, regression.target, contrast)
 

@@ -15,6 +15,7 @@ from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit, overflow
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.penalties import safe_curvature
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -51,7 +52,7 @@ class Descent:
         self._regression, self._rows, self._basis = regression, rows, basis
         self._x, self._y = basis.image(rows.z), regression.targets(rows.z)
         self._loss, self._unit = regression.loss_on(rows.z), regression.unit(rows.z)
-        self._is_deviance = isinstance(regression.loss, Deviance)
+        self._kind = regression.kind
         linear = regression.linear
         self._linear = np.zeros(len(basis)) if linear is None else basis.tdot(linear)
         self._kinked: Ints = np.zeros(0, dtype=np.intp)
@@ -63,8 +64,8 @@ class Descent:
     def first_guess(self) -> Floats:
         """Least squares on targets with the wildest pulled in, shrunk while that helps."""
         regression, y = self._regression, self._y
-        if isinstance(regression.loss, Deviance):
-            return self._constant_guess(regression.loss)
+        if self._kind is Kind.LINKED:
+            return self._constant_guess(regression.deviance)
         if self._unit:
             limit = 100 * min(np.quantile(np.abs(y), 0.9), 100 * self._unit)
             y = np.clip(y, -limit, limit)
@@ -99,9 +100,10 @@ class Descent:
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
         """A minimiser, local if the objective is not convex, and whether the descent converged."""
-        loss, is_own_model = self._loss, self._is_own_model
+        kind, penalty = self._kind, self._regression.penalty
+        is_own_model = kind is Kind.KINKED and (penalty is None or penalty.is_own_model)
         fit, idle, retries = self._at(beta), 0, 0
-        for _ in range(_TETHERED_ROUNDS if isinstance(loss, Tethered) else _MAX_ROUNDS):
+        for _ in range(_TETHERED_ROUNDS if isinstance(self._loss, Tethered) else _MAX_ROUNDS):
             step, gap = self._step(fit)
             moves = self._x @ step
             if is_own_model and not gap <= _HOPELESS_GAP * self._model_size(fit):
@@ -123,17 +125,12 @@ class Descent:
                     self._reach /= 100
                 continue
             is_perfect = fit.size <= fit.noise
-            least = _NEWTON_GAIN if self._is_deviance else IDLE_GAIN
+            least = _NEWTON_GAIN if kind is Kind.LINKED else IDLE_GAIN
             idle = idle + 1 if gain <= least * fit.size + is_perfect * fit.noise else 0
-            is_newton = (loss.power == 2 or self._is_deviance) and length == 1 and solved
+            is_newton = kind in (Kind.SQUARED, Kind.LINKED) and length == 1 and solved
             if idle >= (1 if is_newton else 3):
                 return fit.beta, solved
         return fit.beta, False
-
-    @property
-    def _is_own_model(self) -> bool:
-        loss, penalty = self._regression.loss, self._regression.penalty
-        return loss.slopes is not None and (penalty is None or penalty.is_own_model)
 
     def _at(self, beta: Floats, residuals: Floats | None = None) -> _Fit:
         """Residuals that are carried along keep their rounding, so the descent cannot chase it."""
@@ -168,7 +165,7 @@ class Descent:
         """Interior points only approach zero. Set tiny coefficients to it where that is free."""
         beta, regression = fit.beta, self._regression
         columns = self._kinked
-        if regression.loss.slopes is not None and np.mean(self._y == 0) > 0.25:
+        if self._kind is Kind.KINKED and np.mean(self._y == 0) > 0.25:
             columns = regression.features  # the fit may be zero, and pass through those rows
         if not len(columns):
             return fit
@@ -261,7 +258,7 @@ class Descent:
 
     def _curvature(self, fit: _Fit, slope: Floats) -> Floats:
         loss, floor = self._loss, self._floor(fit)
-        if self._is_deviance:
+        if self._kind is Kind.LINKED:
             longest = np.maximum(_LONGEST_MOVE, 100 * np.abs(fit.residuals))
             return np.maximum(loss.curvature(fit.residuals), np.abs(slope) / longest)
         away = np.where(np.abs(fit.residuals) < floor, floor, fit.residuals)

@@ -12,7 +12,6 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
-from dcoreset.maths.objectives.deviances import GivenTargets, on_rows
 from dcoreset.maths.objectives.regression import Regression, Separation
 
 _SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
@@ -24,9 +23,7 @@ _NAMED = 0.1  # of the largest term in a separating direction
 
 def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
     """Those at the edge that the fit predicts with all but certainty."""
-    loss = on_rows(regression.loss, rows.z, regression.target)
-    if not isinstance(loss, GivenTargets):
-        return np.zeros(len(rows), bool)
+    loss = regression.deviance_on(rows.z)
     values = loss.value(regression.residuals(rows.z, beta))
     losses, unit = rows.weights * values, loss.unit
     limit = _SPENT * losses.sum() + _PERFECT * unit * (rows.weights @ loss.at_edge)

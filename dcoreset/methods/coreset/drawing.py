@@ -84,7 +84,7 @@ def estimated_sums(rows: Rows, factor: Factor, plan: Plan) -> Floats:
     sums = rows.z.tdot(multipliers(anchors, rows.z) * rows.weights[:, None])
     sums[:, 0] = factor.totals
     for k, anchor in enumerate(anchors, start=1):
-        if anchor.loss.power == 2:
+        if anchor.is_squared:
             sums[:, k] = 2 * factor.times(anchor.contrast)
     return sums
 

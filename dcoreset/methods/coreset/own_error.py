@@ -18,6 +18,7 @@ from dcoreset.maths.algebra.linalg import echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
+from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling import replicates as replicating
 from dcoreset.maths.sampling.calibration import Anchor, KnownSums, Outcome, inexact, multipliers
@@ -82,11 +83,11 @@ def own_error(
     z, loss, residuals = rows.z, regression.loss_on(rows.z), regression.residuals(rows.z, beta)
     width = _width(regression, rows, beta) if is_rough(loss) else 0.0
     slopes, bends = loss.derivative(residuals), smoothed_curvature(loss, residuals, width)
-    if loss.slopes is None:
+    if regression.kind is not Kind.KINKED:
         return _stepped(_whitener(regression, rows, beta, bends), z.tdot(slopes[:, None] * changes))
 
     # The fit passes through some rows because it was fitted to them. They tell of no density.
-    (low, high), is_off = loss.slopes, np.abs(residuals) > ON_THE_FIT * width
+    (low, high), is_off = kink_slopes(loss), np.abs(residuals) > ON_THE_FIT * width
     doubts = _doubts(regression, rows, beta, bends := bends * is_off)
     mean = np.average(bends, weights=rows.weights)
     bends += doubts * (mean - bends) + _LEAST_CURVATURE * mean

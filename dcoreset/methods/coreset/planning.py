@@ -17,8 +17,7 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
+from dcoreset.maths.objectives.losses import Absolute, Kind, Squared, kind_of, kink_slopes
 from dcoreset.maths.objectives.regression import Posed, Regression
 from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
@@ -75,7 +74,7 @@ def plan_sample(
     influences = [
         Influence.of(regression, beta, survey.pilot, survey.factor, FOR_CORESET)
         for regression, beta in fits
-        if isinstance(regression.loss, Deviance)
+        if regression.kind is Kind.LINKED
     ]
     scores = replace(scores, near=_nearness(survey, scores, anchors), influences=influences)
     return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
@@ -92,8 +91,7 @@ def _floor(survey: Survey, scores: Scores, size: int) -> float:
 def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
     if problem.is_squared:
         return None
-    hardest = max((hardness(loss.slopes) for loss in problem.losses if loss.slopes), default=0)
-    return PilotSize(hardest, whole_values=whole_values)
+    return PilotSize(max(map(hardness, problem.kinks), default=0), whole_values=whole_values)
 
 
 def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:
@@ -109,15 +107,16 @@ def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:
 
 
 def _pilot_fit(survey: Survey, regression: Regression) -> Floats:
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         return least_squares(regression, survey.factor).beta
-    pilot = survey.pilot if regression.loss.slopes is None else survey.large_pilot or survey.pilot
+    pilot = (survey.large_pilot or survey.pilot) if regression.kind is Kind.KINKED else survey.pilot
     return minimise(regression, pilot, survey.origin).beta
 
 
 def _nearness(survey: Survey, scores: Scores, anchors: Sequence[Anchor]) -> list[Nearness]:
     pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
-    if not (kinks := [(a.contrast, a.loss.slopes) for a in anchors if a.loss.slopes]):
+    kinks = [(a.contrast, kink_slopes(a.loss)) for a in anchors if kind_of(a.loss) is Kind.KINKED]
+    if not kinks:
         return []
     assert scores.leverage is not None
     lengths = np.sqrt(scores.leverage.metric(pilot.z))
@@ -129,10 +128,10 @@ def _lewis_rung(survey: Survey, problem: Problem, p: float) -> Rung:
 
 
 def _multiscale_rungs(survey: Survey, regression: Regression, beta: Floats) -> list[Rung]:
-    if regression.loss.power is not None or not isinstance(regression.loss, Loss):
+    if regression.kind is Kind.LINKED or regression.loss.power is not None:
         return []
-    least = regression.objective(survey.pilot, beta)
-    return multiscale_weights(survey.pilot, survey.layout.active, regression.loss, least)
+    loss, least = regression.loss_on(survey.pilot.z), regression.objective(survey.pilot, beta)
+    return multiscale_weights(survey.pilot, survey.layout.active, loss, least)
 
 
 def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
@@ -145,16 +144,16 @@ def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
 
 def _anchor(survey: Survey, regression: Regression, beta: Floats) -> Anchor | None:
     loss, contrast, factor = regression.loss, regression.contrast(beta), survey.factor
-    if isinstance(loss, Deviance):
+    if (kind := regression.kind) is Kind.LINKED:
         return Anchor(loss, contrast, regression.target)
     spread = math.sqrt(factor.sum_of_squares(contrast))
     if spread <= COLLINEAR * float(np.abs(contrast) @ factor.norms):
         return None  # a perfect fit, whose slopes are rounding error
     if loss.power is None or loss.power > 1:
-        return Anchor(Squared() if loss.power == 2 else loss, contrast)
+        return Anchor(Squared() if kind is Kind.SQUARED else loss, contrast)
     # Rows lie exactly on the kink, where rounding would pick their side. Move the kink a hair.
     contrast[0] += 1e-7 * regression.residual_scale(survey.pilot, beta, off_fit=True)
-    return Anchor(loss if loss.slopes else Absolute(), contrast)
+    return Anchor(loss if kind is Kind.KINKED else Absolute(), contrast)
 
 
 def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimension: float) -> int:

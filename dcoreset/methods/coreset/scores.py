@@ -21,7 +21,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import rough_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener, stretch
-from dcoreset.maths.objectives.losses import Loss, Lp, gauge
+from dcoreset.maths.objectives.losses import Kind, Loss, Lp, gauge
 from dcoreset.maths.sampling.influence import Influence
 from dcoreset.methods.coreset.sizes import hardness
 
@@ -118,10 +118,12 @@ class Shares:
         return Shares(*((a + b) / 2 for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
-_SQUARED = Shares(uniform=0.2, leverage=0.8)
-_SMOOTH = Shares(uniform=0.2, leverage=0.2, ladder=0.6)
-_KINKED = Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3)
-_DEVIANCE = Shares(uniform=0.05, leverage=0.15, influence=0.8)
+_SHARES = {
+    Kind.SQUARED: Shares(uniform=0.2, leverage=0.8),
+    Kind.SMOOTH: Shares(uniform=0.2, leverage=0.2, ladder=0.6),
+    Kind.KINKED: Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3),
+    Kind.LINKED: Shares(uniform=0.05, leverage=0.15, influence=0.8),
+}
 
 
 @dataclass(frozen=True)
@@ -146,10 +148,11 @@ class Scores:
 
     @property
     def shares(self) -> Shares:
+        """The shares of the kind whose scores these are. A perfect fit has no `near` ones."""
         if self.influences and not self.ladder:
-            return _DEVIANCE
-        shares = _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
-        return shares.beside(_DEVIANCE) if self.influences else shares
+            return _SHARES[Kind.LINKED]
+        shares = _SHARES[Kind.KINKED if self.near else Kind.SMOOTH if self.ladder else Kind.SQUARED]
+        return shares.beside(_SHARES[Kind.LINKED]) if self.influences else shares
 
     @property
     def has_own(self) -> bool:

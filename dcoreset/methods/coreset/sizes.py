@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 from dcoreset.errors import Note
-from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of, kink_slopes
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.sampling.calibration import MOST_SUMS
 from dcoreset.results.coreset import Header
@@ -51,8 +51,8 @@ def _coverage(d: float) -> float:
 
 def _difficulty(loss: AnyLoss, d: float) -> float:
     """How many more rows than squared loss this one needs for the same excess."""
-    if loss.slopes is not None:
-        return hardness(loss.slopes)
+    if kind_of(loss) is Kind.KINKED:
+        return hardness(kink_slopes(loss))
     return 2.0 if loss.power is None or loss.power < 2 else d ** (loss.power / 2 - 1)
 
 
@@ -86,11 +86,9 @@ def guarantee_gap(header: Header, asked: Problem) -> Note | None:
 
 def _times_harder(loss: AnyLoss, built: Problem) -> float:
     """Than the hardest quantile on its side of the median: one tail does not serve the other."""
-    if loss.slopes is None:
-        return 1.0
-    kinks = (other.slopes for other in built.losses if other.slopes is not None)
-    same_side = [kink for kink in kinks if sum(kink) * sum(loss.slopes) > 0]
-    return hardness(loss.slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
+    slopes = kink_slopes(loss)
+    same_side = [kink for kink in built.kinks if sum(kink) * sum(slopes) > 0]
+    return hardness(slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
 def shortfall(header: Header, size: int, loss: AnyLoss) -> Note | None:

@@ -12,7 +12,7 @@ from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
@@ -93,7 +93,7 @@ def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
 
 def _is_perfect(regression: Regression, rows: Rows, solution: Solution) -> bool:
     """Then its loss, and any share of that, is only rounding."""
-    if isinstance(regression.loss, Deviance) or regression.penalty is not None:
+    if regression.kind is Kind.LINKED or regression.penalty is not None:
         return False
     return not regression.residual_scale(rows, solution.beta, off_fit=True)
 
@@ -110,7 +110,7 @@ def _no_estimate(
         return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
     if (regression.loss.power or 1) < 1:
         return "it cannot be estimated for a power below 1"
-    is_robust = not isinstance(regression.loss, Deviance) and regression.loss.power != 2
+    is_robust = regression.kind in (Kind.SMOOTH, Kind.KINKED)
     if is_robust and not regression.residual_scale(rows, solution.beta):
         return "most rows lie exactly on the fit, so it has no density"
     header, layout = coreset.header, coreset.header.layout
@@ -119,8 +119,8 @@ def _no_estimate(
         min(separation.columns) < layout.dense_width or header.calibration == "none"
     ):
         return "the outcomes are separated"
-    if isinstance(regression.loss, Deviance) and (
-        doubt := layout.within(regression.loss.domain).offset_doubt(header.factor)
+    if regression.kind is Kind.LINKED and (
+        doubt := layout.within(regression.deviance.domain).offset_doubt(header.factor)
     ):
         return doubt
     return None
@@ -138,7 +138,7 @@ def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> 
 
 
 def _is_exponential(regression: Regression) -> bool:
-    return isinstance(regression.loss, Deviance) and regression.loss.link_name == "log"
+    return regression.kind is Kind.LINKED and regression.deviance.link_name == "log"
 
 
 def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:

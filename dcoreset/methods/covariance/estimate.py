@@ -14,11 +14,15 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
 from dcoreset.maths.algebra.matrix import Floats, Mask, Rows
 from dcoreset.maths.objectives.curvature import bandwidth, is_rough
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.methods.covariance.clusters import ClusterSums
-from dcoreset.methods.covariance.sandwich import Sandwich, Summing, Sums, varies_in_one_cluster
+from dcoreset.methods.covariance.sandwich import (
+    SANDWICHES,
+    Sandwich,
+    Summing,
+    Sums,
+    varies_in_one_cluster,
+)
 from dcoreset.options import CovarianceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -31,7 +35,6 @@ from dcoreset.threads import driver_threads
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
 _ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled
-_OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
 _RIDGE = 1e-10  # far above the rounding of a singular bread, and still flat
 _FEW_CLUSTERS = 30
 _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver's error
@@ -57,7 +60,7 @@ def with_covariances(
     design = survey.layout.design
     table = _Table(survey.factor, survey.tally.used, design.weights, design.cluster, options)
     sandwiches = [table.sandwich(model, survey.large_pilot or survey.pilot) for model in models]
-    if all(each.is_classical and each.regression.loss.power == 2 for each in sandwiches):
+    if all(each.is_classical and each.bread_is_in_factor for each in sandwiches):
         weight = float(survey.factor.totals[0])
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
     else:
@@ -120,7 +123,7 @@ class _Table:
                 width = math.inf
         basis = Basis.sparse(factor.triangle(regression.features))
         is_classical = self.options.covariance == "classical"
-        return Sandwich(regression, beta, basis, width or math.inf, is_classical)
+        return SANDWICHES[regression.kind](regression, beta, basis, width or math.inf, is_classical)
 
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
         """The model with its covariance, and with notes on what that lacks or assumes."""
@@ -147,39 +150,27 @@ class _Table:
         return replace(model, notes=(*model.notes, *notes))
 
     def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
-        loss = sandwich.regression.loss
-        if sandwich.bandwidth == math.inf and is_rough(loss):
+        if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):
             return "most rows lie exactly on the fit, so it has no density"
         if self.draws <= len(sandwich.basis) or not sums.curvature > 0:
             return "there are too few rows for the coefficients"
         if sums.clusters and len(sums.clusters.keys) < 2:
             return "all the rows are in one cluster"
-        if isinstance(loss, Deviance):
-            is_wild = max(sums.curvature, sums.squares) > _OVERFLOWING * self.factor.totals[0]
-            return "the loss overflows on some of the table's rows at this fit" if is_wild else None
-        contrast = sandwich.regression.contrast(sandwich.beta)
-        rounding = ROUNDING * (np.abs(contrast) @ self.factor.unshifted_norms)
-        if self.factor.sum_of_squares(contrast) <= rounding**2:
-            return "the fit is perfect, so its residuals are only rounding"
-        return None
+        return sandwich.flaw(sums, self.factor)
 
     def _noise(self, sandwich: Sandwich, sums: Sums) -> float:
         """What times the inverse bread would be the covariance, were the noise alike everywhere."""
-        loss, weight = sandwich.regression.loss, float(self.factor.totals[0]) / self.draws
         if sandwich.is_classical:
             return 0.0  # it is that already
-        is_known = isinstance(loss, Deviance) and not loss.has_dispersion
-        return weight * (1.0 if is_known else sums.squares / sums.curvature)
+        weight = float(self.factor.totals[0]) / self.draws
+        return weight * (sums.squares / sums.curvature if sandwich.has_dispersion else 1.0)
 
     def _covariance(self, sandwich: Sandwich, sums: Sums, inverse: Floats) -> Floats:
-        loss, draws = sandwich.regression.loss, self.draws
-        freedom = draws - len(inverse)
-        if sandwich.is_classical and isinstance(loss, Deviance):
-            return inverse * (sums.squares / freedom if loss.has_dispersion else 1.0)
+        draws, freedom = self.draws, self.draws - len(inverse)
         if sandwich.is_classical:
-            return inverse * (sums.squares / freedom) * (self.factor.totals[0] / sums.curvature)
+            return sandwich.classical(inverse, sums, self.factor.totals[0], freedom)
         if sums.clusters is None:
-            return inverse @ sums.meat @ inverse * (draws / freedom if loss.power == 2 else 1.0)
+            return inverse @ sums.meat @ inverse * sandwich.correction(draws, freedom)
         count, meat = len(sums.clusters.keys), sandwich.basis.gram(sums.clusters.sums, None)
         return inverse @ meat @ inverse * (count / (count - 1) * (draws - 1) / freedom)
 
@@ -194,7 +185,7 @@ class _Table:
     def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[Note]:
         """Where the weights or the targets may not mean what this kind of error takes them to."""
         loss = sandwich.regression.loss
-        if self.weights is None or not isinstance(loss, Deviance) or loss.has_dispersion:
+        if self.weights is None or sandwich.has_dispersion:
             return []
         if sandwich.is_classical and not self.are_repeats:
             return [

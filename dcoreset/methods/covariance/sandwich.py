@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
-from dcoreset.maths.objectives.deviances import Deviance, expected_curvature
+from dcoreset.maths.objectives.deviances import expected_curvature
+from dcoreset.maths.objectives.losses import Kind, kink_slopes
+from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.methods.covariance.clusters import ClusterSums, text_hashes
 from dcoreset.sources.columns.cells import labels
@@ -22,6 +26,7 @@ from dcoreset.table.derived import derive
 # Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
 _COLLINEAR, _VARYING = 1e-12, 1e-9
 _ENOUGH_ROWS = 4_000
+_OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,10 @@ class Sums:
 
 @dataclass(frozen=True)
 class Sandwich:
-    """What to sum for one fit."""
+    """What to sum for the covariance of a smooth loss's fit. The other kinds override parts."""
+
+    bread_is_in_factor: ClassVar[bool] = False
+    meat_is_from_residuals: ClassVar[bool] = True
 
     regression: Regression
     beta: Floats
@@ -65,43 +73,115 @@ class Sandwich:
         stream: np.random.Generator,
         hashes: Ints | None = None,
     ) -> Sums:
-        """A row stands for its weight over `own_weights` independent draws."""
-        regression, z, weights = self.regression, rows.z, rows.weights
-        loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
-        slopes = loss.derivative(residuals)
-        squares = slopes**2
-        if loss.slopes is not None:  # rounding must not pick the side of a row on the fit
-            slopes = np.where(np.abs(residuals) > ON_THE_FIT * self.bandwidth, slopes, 0)
-            squares = np.full(len(z), -math.prod(loss.slopes))
-        if self.is_classical and isinstance(regression.loss, Deviance):
-            bends = expected_curvature(regression.loss, -residuals)
-            pearson, is_used = np.zeros(len(z)), (bends > 0) & regression.loss.has_dispersion
-            with np.errstate(over="ignore"):
-                total = float(weights @ np.divide(squares, bends, out=pearson, where=is_used))
-            bread = self.basis.gram(z, weights * bends)
-            return Sums(float(weights @ bends), total, bread, 0.0, None)
-        if loss.power == 2:  # the factor R is its bread
-            bends, needs_bread = np.full(len(z), 2.0), False
-        else:
-            bends = smoothed_curvature(loss, residuals, self.bandwidth)
-            needs_bread = not self.is_classical
+        """Sum over some rows, each of which is its weight over `own_weights` independent draws."""
+        z, weights = rows.z, rows.weights
+        slopes, squares, bends = self._terms(z)
+        needs_bread = not (self.is_classical or self.bread_is_in_factor)
         needs_meat = not self.is_classical and hashes is None
-        # A kink's meat does not come from the residuals, unless it is summed by cluster.
-        own_moments: Floats | float = 0.0
+        moments: Floats | float = 0.0
         if hashes is not None:
-            own_moments = _cluster_moments(z, hashes / 2.0**63 - 1)
-        elif needs_meat and loss.slopes is None:
-            own_moments = _cluster_moments(z, stream.uniform(-1, 1, len(z)))
+            moments = _cluster_moments(z, hashes / 2.0**63 - 1)
+        elif needs_meat and self.meat_is_from_residuals:
+            moments = _cluster_moments(z, stream.uniform(-1, 1, len(z)))
         return Sums(
             float(weights @ bends),
             float(weights @ squares),
             self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0,
             self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0,
             None if hashes is None else ClusterSums.of(hashes, z, weights * slopes),
-            own_moments,
-            isinstance(regression.loss, Deviance)
-            and bool((z.dense[:, regression.target] % 1).any()),
+            moments,
         )
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        """Return each row's slope, squared slope and curvature."""
+        loss, residuals = self.regression.loss_on(z), self.regression.residuals(z, self.beta)
+        slopes = loss.derivative(residuals)
+        return slopes, slopes**2, smoothed_curvature(loss, residuals, self.bandwidth)
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the noise has a scale that must be estimated."""
+        return True
+
+    def classical(self, inverse: Floats, sums: Sums, weight: float, freedom: float) -> Floats:
+        """Scale the inverse bread into the classical covariance. `weight` is the table's total."""
+        return inverse * (sums.squares / freedom) * (weight / sums.curvature)
+
+    def correction(self, draws: float, freedom: float) -> float:
+        """Return the small-sample factor of a robust covariance."""
+        return 1.0
+
+    def flaw(self, sums: Sums, factor: Factor) -> str | None:
+        """Say why rounding or overflow leaves these sums meaningless, if it does."""
+        contrast = self.regression.contrast(self.beta)
+        rounding = ROUNDING * (np.abs(contrast) @ factor.unshifted_norms)
+        if factor.sum_of_squares(contrast) <= rounding**2:
+            return "the fit is perfect, so its residuals are only rounding"
+        return None
+
+
+class _SquaredSandwich(Sandwich):
+    bread_is_in_factor = True
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        slopes = self.regression.slopes(z, self.beta)
+        return slopes, slopes**2, np.full(len(z), 2.0)
+
+    def correction(self, draws: float, freedom: float) -> float:
+        return draws / freedom
+
+
+class _KinkedSandwich(Sandwich):
+    meat_is_from_residuals = False  # unless it is summed by cluster
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        loss, residuals = self.regression.loss_on(z), self.regression.residuals(z, self.beta)
+        # Rounding must not pick the side of a row on the fit.
+        is_off = np.abs(residuals) > ON_THE_FIT * self.bandwidth
+        slopes = np.where(is_off, loss.derivative(residuals), 0)
+        squares = np.full(len(z), -math.prod(kink_slopes(loss)))
+        return slopes, squares, smoothed_curvature(loss, residuals, self.bandwidth)
+
+
+class _LinkedSandwich(Sandwich):
+    def sums(
+        self,
+        rows: Rows,
+        own_weights: Floats | float,
+        stream: np.random.Generator,
+        hashes: Ints | None = None,
+    ) -> Sums:
+        regression, z, weights = self.regression, rows.z, rows.weights
+        if not self.is_classical:
+            has_averages = bool((z.dense[:, regression.target] % 1).any())
+            sums = super().sums(rows, own_weights, stream, hashes)
+            return replace(sums, has_averages=has_averages)
+        residuals = regression.residuals(z, self.beta)
+        squares = regression.loss_on(z).derivative(residuals) ** 2
+        bends = expected_curvature(regression.deviance, -residuals)
+        pearson, is_used = np.zeros(len(z)), (bends > 0) & self.has_dispersion
+        with np.errstate(over="ignore"):
+            total = float(weights @ np.divide(squares, bends, out=pearson, where=is_used))
+        return Sums(float(weights @ bends), total, self.basis.gram(z, weights * bends), 0.0, None)
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.regression.deviance.has_dispersion
+
+    def classical(self, inverse: Floats, sums: Sums, weight: float, freedom: float) -> Floats:
+        return inverse * (sums.squares / freedom if self.has_dispersion else 1.0)
+
+    def flaw(self, sums: Sums, factor: Factor) -> str | None:
+        is_wild = max(sums.curvature, sums.squares) > _OVERFLOWING * factor.totals[0]
+        return "the loss overflows on some of the table's rows at this fit" if is_wild else None
+
+
+SANDWICHES = {
+    Kind.SQUARED: _SquaredSandwich,
+    Kind.SMOOTH: Sandwich,
+    Kind.KINKED: _KinkedSandwich,
+    Kind.LINKED: _LinkedSandwich,
+}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dcoreset.maths.sampling.influence import FOR_CURVATURE, Influence
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest
-from dcoreset.methods.exact.search import Point, Refined, Search
+from dcoreset.methods.exact.search import Point, Refined, Search, Step
 
 _STALE_MOVE = 1.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
 _SHORT = 0.2  # a move of it, in all rows but a thousandth, for which a quadratic model will do
@@ -114,22 +114,15 @@ class DevianceSearch(Search):
         features = self._regression.features
         return np.setdiff1d(features, np.flatnonzero(self._geometry.whitener.any(axis=1)))
 
-    def _verdict(
-        self,
-        here: Point,
-        measured: Measurement,
-        solution: Solution,
-        gain: float,
-        distance: float,
-        size: float,
-    ) -> Refined | None:
+    def _verdict(self, step: Step, measured: Measurement) -> Refined | None:
+        here = step.start
         if (newton := self._newton) is None:
-            found = super()._verdict(here, measured, solution, gain, distance, size)
-            moves = np.abs(self._evidence.z @ (solution.beta - here.beta))
-            if found and moves.max() > _SHORT and 0 <= gain <= self._tolerance * size:
+            found = super()._verdict(step, measured)
+            moves = np.abs(self._evidence.z @ (step.beta - here.beta))
+            if found and moves.max() > _SHORT and 0 <= step.gain <= self._tolerance * step.size:
                 return replace(found, point=here)  # so long a step may meet a row not in the sample
             return found
-        if newton.left > _NEWTON_TOLERANCE * size:
+        if newton.left > _NEWTON_TOLERANCE * step.size:
             return None
         there = Point(newton.beta, here.objective - newton.gain)
         return Refined(there, here, f"an exact Newton step left under {_NEWTON_TOLERANCE:g}")

@@ -43,7 +43,7 @@ def fit_exactly(
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
         return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
-    is_kinked = any(loss.slopes is not None for loss in problem.losses)
+    is_kinked = bool(problem.kinks)
     pilot_size = PilotSize(for_band=is_kinked, whole_values=BUDGETS.whole_table_values * is_kinked)
     survey = take_survey(passes, design, pilot_size)
     return survey, *fit_surveyed(passes, survey, problem)

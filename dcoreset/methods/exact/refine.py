@@ -4,9 +4,6 @@ Each pass measures the loss and its gradient at the current fit. Unless the last
 serves, it also draws the rows that bend the loss near that fit. The driver minimises their loss
 plus the linear term that makes its gradient the table's. For a smooth loss, that cuts the excess by
 about width / sample size each time (section 4 of "Sparsifying generalized linear models").
-
-For a kinked loss the pass also keeps every row in a band around the fit. If the step is too short
-for any other row to cross the fit, the model was exact, and the step ends at the proved optimum.
 """
 
 from __future__ import annotations
@@ -19,14 +16,29 @@ import numpy as np
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Posed, Regression, Solution
+from dcoreset.methods.exact.band_search import BandSearch
 from dcoreset.methods.exact.deviance_search import DevianceSearch
 from dcoreset.methods.exact.measuring_pass import Measuring
-from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Geometry, Refined, Search, residual_unit
+from dcoreset.methods.exact.search import (
+    SMOOTH_TOLERANCE,
+    Geometry,
+    Refined,
+    Search,
+    Setting,
+    residual_unit,
+)
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.threads import driver_pool
+
+_SEARCHES = {
+    Kind.SQUARED: Search,  # only beside other losses: alone, it needs no more than the factor R
+    Kind.SMOOTH: Search,
+    Kind.KINKED: BandSearch,
+    Kind.LINKED: DevianceSearch,
+}
 
 
 def refine(
@@ -37,10 +49,10 @@ def refine(
 ) -> list[Refined]:
     geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
     metric = Metric.of(geometry.whitener, survey.witnesses)
+    setting = Setting(survey, geometry, tolerance, is_shared=len(starts) > 1)
 
     def begin(regression: Regression, start: Solution) -> Search:
-        kind = DevianceSearch if isinstance(regression.loss, Deviance) else Search
-        return kind(survey, geometry, regression, start, tolerance, len(starts) == 1)
+        return _SEARCHES[regression.kind](setting, regression, start)
 
     with driver_pool() as pool:
         going = searches = list(pool.map(begin, *zip(*starts, strict=True)))
@@ -59,9 +71,7 @@ def refine(
 def _geometry(survey: Survey, starts: Sequence[Posed]) -> Geometry:
     """A kinked loss bends least among noisy rows, so its fit is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
-    if survey.layout.width > WIDE or all(
-        regression.loss.slopes is None for regression, _ in starts
-    ):
+    if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):
         return geometry
     sample = survey.large_pilot or survey.pilot
     stiffness = np.zeros(len(sample))

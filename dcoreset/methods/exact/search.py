@@ -18,7 +18,6 @@ from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import is_balanced, is_resolved
-from dcoreset.methods.exact.band_planning import BandPlanner
 from dcoreset.methods.exact.measuring_pass import (
     Candidate,
     Measurement,
@@ -30,13 +29,10 @@ from dcoreset.passes.survey import Survey
 _LEAST_STIFFNESS = 1e-6  # for a direction that the sample missed
 
 _PATIENCE = 3  # passes
-# These decide a verdict. See docs/exact.md.
+# This decides a verdict. See docs/exact.md.
 SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
-_GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
-_SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
 
 _SWAMPED = 100  # times the deciding rows' loss
-_TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
 
 
 @dataclass(frozen=True)
@@ -82,6 +78,21 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Step:
+    """A move from a measured fit to the minimum of the driver's model of the objective."""
+
+    start: Point
+    beta: Floats
+    gain: float  # by that model
+    distance: float
+    size: float  # the deciding rows' loss, which the tolerances are shares of
+
+    @property
+    def end(self) -> Point:
+        return Point(self.beta, self.start.objective - self.gain)
+
+
+@dataclass(frozen=True)
 class Refined:
     point: Point
     measured: Point  # the best fit at which a pass was made
@@ -95,19 +106,23 @@ def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
     return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What the searches that share their passes have in common."""
+
+    survey: Survey
+    geometry: Geometry
+    tolerance: float
+    is_shared: bool  # whether there is more than one search
+
+
 class Search:
-    def __init__(
-        self,
-        survey: Survey,
-        geometry: Geometry,
-        regression: Regression,
-        start: Solution,
-        tolerance: float,
-        is_alone: bool,
-    ) -> None:
-        beta = start.beta
+    """The search for a smooth loss's optimum. Those for the other kinds override its steps."""
+
+    def __init__(self, setting: Setting, regression: Regression, start: Solution) -> None:
+        survey, geometry, beta = setting.survey, setting.geometry, start.beta
         self._survey, self._geometry, self._regression = survey, geometry, regression
-        self._beta, self._tolerance = beta, tolerance
+        self._beta, self._tolerance = beta, setting.tolerance
         self._evidence = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self._is_swamped = False  # whether wild targets make the objective useless for comparing
@@ -115,23 +130,12 @@ class Search:
         self.result: Refined | None = None
         self.separation = start.separation  # in every row that the driver has seen so far
 
-        self._rank, self._scale = (
-            max(geometry.rank, 1),
-            residual_unit(regression, survey.pilot, beta),
-        )
-        terms = precision.typical_terms(survey.pilot.z, beta)
-        self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
+        self._rank = max(geometry.rank, 1)
+        self._scale = residual_unit(regression, survey.pilot, beta)
         weight = float(survey.factor.totals[0])
         self._distance = 1.5 * self._scale * math.sqrt(weight * self._rank / len(survey.pilot))
         wanted = max(BUDGETS.curvature_rows_per_column * self._rank, BUDGETS.curvature_rows)
         self._size = affordable_rows(wanted, survey.pilot.z)
-        slopes = regression.loss.slopes
-        self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
-        if self._bands and (large := survey.large_pilot):
-            closer = minimise(regression, large, survey.origin, beta)
-            self._beta = closer.beta if closer.converged else beta
-            self._distance *= math.sqrt(len(survey.pilot) / len(large))
-            self._evidence = large
 
     @property
     def _reach(self) -> float:
@@ -143,29 +147,18 @@ class Search:
         return 1 / self._size if self._survey.tally.used > self._size else 0.0
 
     def candidate(self) -> Candidate:
-        regression, back = self._regression, self.best.beta - self._beta
-        contrast = regression.contrast(self._beta)
+        regression, contrast = self._regression, self._regression.contrast(self._beta)
+        back = self.best.beta - self._beta if self._is_swamped else None
         request = self._request(contrast)
-        return Candidate(
-            regression.loss,
-            regression.target,
-            contrast,
-            request,
-            back if self._is_swamped else None,
-        )
+        return Candidate(regression.loss, regression.target, contrast, request, back)
 
     def _request(self, contrast: Floats) -> RowRequest | None:
-        rows, band = self._evidence, None
-        loss = self._regression.loss_on(rows.z)
-        residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
-        scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
-        if self._bands:
-            is_first = self.best.pull is None
-            band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
-            scores[band.distances(residuals, lengths) <= band.radius] = 0
-        elif self._sample_serves(loss, residuals, self._reach * lengths):
+        rows, loss = self._evidence, self._regression.loss_on(self._evidence.z)
+        residuals, moves = rows.z @ contrast, self._reach * self._geometry.lengths(rows.z)
+        if self._sample_serves(loss, residuals, moves):
             return None
-        return RowRequest(self._reach, 2 * self._size, scores.sum() * self._floor_share, band)
+        total = bend_scores(loss, rows.weights, residuals, moves).sum()
+        return RowRequest(self._reach, 2 * self._size, total * self._floor_share)
 
     def _sample_serves(self, loss: Loss, residuals: Floats, moves: Floats) -> bool:
         """Whether it measures the curvature here nearly as precisely as a fresh one would."""
@@ -192,7 +185,7 @@ class Search:
         if improved := progress >= 0:
             self.best = here
         if is_sound := self._covers_all_directions(solution):
-            verdict = self._verdict(here, measured, solution, gain, distance, size)
+            verdict = self._verdict(Step(here, solution.beta, gain, distance, size), measured)
             if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
                 self.result = verdict
                 return
@@ -218,9 +211,6 @@ class Search:
         """A model of the table's objective, the rows that it is over, and its solution."""
         beta, origin, rows = self._beta, self._survey.origin, weighted(sample)
         model = self._regression.corrected(rows, beta, measured.pull)
-        if measured.band is not None:
-            model = model.tilted(-measured.band.spilled)
-            rows = Rows.concat([*measured.band.deduplicated().parts, rows])
         return model, rows, minimise(model, rows, origin, beta)
 
     def is_hopeless(self, passes: int) -> bool:
@@ -239,28 +229,14 @@ class Search:
         deciding = self._regression.deciding_loss(self._survey.pilot, here.beta)
         return min(measured.loss, deciding) + abs(self._regression.regulariser(here.beta))
 
-    def _verdict(
-        self,
-        here: Point,
-        measured: Measurement,
-        solution: Solution,
-        gain: float,
-        distance: float,
-        size: float,
-    ) -> Refined | None:
-        there, band = Point(solution.beta, here.objective - gain), measured.band
+    def _noise(self, beta: Floats) -> float:
         pilot = self._survey.pilot
-        noise = self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, here.beta))
-        if band is None:
-            if measured.sample is not None and measured.sample.threshold == 0:
-                return Refined(there, here, "solved on every row")
-            if gain <= self._tolerance * size + noise:
-                return Refined(there, here, f"the last step gained under {self._tolerance:g}")
-        elif band.lossless and distance < _SAFE_SHARE * band.radius:
-            return Refined(there, here, "no row outside the band can have crossed the fit")
-        elif band.radius > 0:
-            # A step beyond the band may have been cut short by a sampled row, so ask more of it.
-            inside = band.radius / max(distance, band.radius)
-            if gain + band.lost <= _GAP_TOLERANCE * size * inside + 4 * noise:
-                return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
+        return self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, beta))
+
+    def _verdict(self, step: Step, measured: Measurement) -> Refined | None:
+        """Return the search's result, if this step proves one."""
+        if measured.sample is not None and measured.sample.threshold == 0:
+            return Refined(step.end, step.start, "solved on every row")
+        if step.gain <= self._tolerance * step.size + self._noise(step.start.beta):
+            return Refined(step.end, step.start, f"the last step gained under {self._tolerance:g}")
         return None
