@@ -1,18 +1,30 @@
-"""Threads for whole tasks and fits, and one for BLAS, so that sums round alike on any machine."""
+"""The policy on threads. A caller says what it is doing, and this module decides how many it gets.
+
+BLAS rounds a sum differently on each number of threads. So that a seed gives the same bits on any
+engine, threads run whole tasks and whole fits, and BLAS gets just one:
+
+- A task, or a merge of tasks' summaries, has one BLAS thread wherever it runs: `as_task`.
+- So has the driver's algebra, up to 1,024 columns. A wider table gains too much from BLAS's own
+  threads to do without them, and its fits are too large to run at once: `driver_algebra`.
+- Fits that do not depend on each other run side by side, since their order changes nothing. At
+  most 8 do, and no more than `--threads` or the cores: `map_fits`, `fit_pool` and `thread_limit`.
+"""
 
 from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 _THREADED_WIDTH = 1024
 _MOST_FITS = 8  # at once, since each has its own working memory
@@ -25,9 +37,9 @@ _limits: list[Any] = []
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the first task in sets it and the last restores it."""
-    with _lock:
+def as_task() -> Iterator[None]:
+    """Run a task, or other work that must round as a task does, on one BLAS thread."""
+    with _lock:  # the setting is the process's: the first task in makes it, and the last undoes it
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
     try:
         yield
@@ -37,39 +49,45 @@ def one_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def driver_threads(width: int) -> AbstractContextManager[None]:
-    """Only a very wide table gains from BLAS's threads. Its fits are too large to run at once."""
-    return one_blas_thread() if width <= _THREADED_WIDTH else at_most(1)
+def driver_algebra(width: int) -> AbstractContextManager[None]:
+    """Run the driver's algebra on a table of `width` columns."""
+    return as_task() if width <= _THREADED_WIDTH else thread_limit(1)
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def map_fits(fit: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+    """Map a function over independent fits, side by side. The results come in order."""
+    with fit_pool() as pool:
+        return list(pool.map(fit, *arguments))
+
+
+def fit_pool() -> ThreadPoolExecutor:
+    """Make a pool for independent fits, for a caller that has other work to do while they run."""
+    threads = driver_thread_count()
+    return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Run at most so many fits at once. None allows one for each core."""
+    token = _allowed.set(threads)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
 
 
 def driver_thread_count() -> int:
     return min(_allowed.get() or core_count(), _MOST_FITS)
 
 
-def driver_pool() -> ThreadPoolExecutor:
-    """For whole fits that do not depend on each other, so that their order changes nothing."""
-    threads = driver_thread_count()
-    return ThreadPoolExecutor(threads, "dcoreset-driver", _allowed.set, (threads,))
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def stop_if_asked() -> None:
-    """Each step of a long solve calls this, since only the main thread hears of a signal."""
+    """Raise if the run is stopping. Long solves call this: only the main thread hears a signal."""
     if stopping.is_set():
         raise CancelledError
-
-
-@contextmanager
-def at_most(threads: int | None) -> Iterator[None]:
-    """The size of the driver's pools from here on."""
-    token = _allowed.set(threads)
-    try:
-        yield
-    finally:
-        _allowed.reset(token)
 
 
 @cache

@@ -36,7 +36,7 @@ from dcoreset.table.blocks import Block, encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.table.records import Records, Unread
-from dcoreset.threads import driver_threads
+from dcoreset.threads import driver_algebra
 
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale
@@ -56,7 +56,7 @@ def reduce_exactly(
         )
     survey, problem, optima = fit_exactly(passes, design, problem)
     fits = [model.posed(survey.origin) for model in optima]
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         plan = plan_sample(survey, problem, options, fits)
     kinks = [_kink(survey, *fit) for fit in fits if fit[0].kind is Kind.KINKED]
     if kinks and plan.anchors is not None:

@@ -21,7 +21,7 @@ from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import typical_values
 from dcoreset.table.records import Unread
-from dcoreset.threads import one_blas_thread
+from dcoreset.threads import as_task
 
 _WITNESSES = 64  # enough to tell what most rows are like
 
@@ -71,7 +71,7 @@ class PartialSurvey:
         return replace(both, pilots=(both.pilot(size),)) if is_large else both
 
     def pilot(self, size: PilotSize) -> Pilot:
-        with one_blas_thread():
+        with as_task():
             return survivors(self.pilots, self.moments, size, self.rows)
 
 

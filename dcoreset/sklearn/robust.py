@@ -18,7 +18,7 @@ from dcoreset.methods.coreset.solve import solve
 from dcoreset.options import ReduceOptions
 from dcoreset.sklearn.base import Regressor, Sampled
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_threads
+from dcoreset.threads import driver_algebra
 
 
 class QuantileRegressor(Sampled, Regressor):
@@ -92,7 +92,7 @@ class HuberRegressor(Sampled, Regressor):
         # The objective is convex in the scale, which cannot exceed the target's own spread.
         centre = self.fit_intercept * np.average(y, weights=weights)
         top = np.log(np.sqrt(np.average((y - centre) ** 2, weights=weights)) or 1.0)
-        with driver_threads(rows.z.width):
+        with driver_algebra(rows.z.width):
             best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
         self.scale_, problem = float(np.exp(best)), at(best)
         if not self.exact:

@@ -15,7 +15,7 @@ from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
 from dcoreset.maths.solvers.outliers import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
-from dcoreset.threads import driver_pool
+from dcoreset.threads import fit_pool
 
 
 def minimise(
@@ -70,7 +70,7 @@ def median_fits(
     def fit(own: Rows) -> tuple[Floats, Floats]:
         return minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights
 
-    with driver_pool() as pool:
+    with fit_pool() as pool:
         plain = pool.submit(fit, rows)
         inliers = rows.reweighted(inlier_weights(rows, regression.features))
         resistant = pool.submit(fit, inliers)

@@ -31,7 +31,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.blocks import Block
 from dcoreset.table.records import Records, Unread
-from dcoreset.threads import one_blas_thread
+from dcoreset.threads import as_task
 
 _TIMES_THE_SIZE = 10
 _LEAST_TIMES = 5  # whatever the budget
@@ -129,7 +129,7 @@ def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
     assert reserve is not None and isinstance(reserve.records, Records)
     rows = reserve.estimate(survey.origin)
     chances = np.broadcast_to(reserve.probabilities, len(rows))
-    with one_blas_thread():
+    with as_task():
         scores = plan.scores(Rows(rows.z, reserve.rows.weights)) / chances
         sums = estimated_sums(rows, survey.factor, plan)
         errors = sum_errors(rows, chances, plan.anchors or (), uniform_stream(passes.seed, 2, 0, 0))

@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +35,7 @@ from dcoreset.methods.coreset.sizes import default_size, hardness, rows_needed
 from dcoreset.options import SizedOptions
 from dcoreset.passes.survey import Survey
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_pool
+from dcoreset.threads import fit_pool, map_fits
 
 _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and solved
 
@@ -64,7 +63,7 @@ def plan_sample(
     powers = sorted(
         {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
     )
-    with driver_pool() as pool:
+    with fit_pool() as pool:
         lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in powers]
         fits = fits or pilot_fits(survey, problem)
         ladder = [rung.result() for rung in lewis]
@@ -97,9 +96,7 @@ def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
 def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:
     """One for each target and loss. Along a penalty path, the first penalty stands for all."""
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
-    with driver_pool() as pool:
-        betas = pool.map(partial(_pilot_fit, survey), regressions)
-        return list(zip(regressions, betas, strict=True))
+    return map_fits(lambda each: (each, _pilot_fit(survey, each)), regressions)
 
 
 def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:

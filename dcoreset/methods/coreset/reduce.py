@@ -22,7 +22,7 @@ from dcoreset.table.blocks import encode_table
 from dcoreset.table.derived import with_derived
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_threads
+from dcoreset.threads import driver_algebra
 
 
 def reduce(
@@ -43,7 +43,7 @@ def survey_for(
 def reduce_surveyed(
     passes: Passes, survey: Survey, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
@@ -69,7 +69,7 @@ def assemble(
     probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         layout=survey.layout,

@@ -22,7 +22,7 @@ from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_threads
+from dcoreset.threads import driver_algebra
 
 _POOR_EXCESS = 0.01
 _LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
@@ -39,7 +39,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
     except RowError as error:
         raise InputError(f"in the coreset, {error.problem}") from None
     problem, models = problem.with_scales(layout, rows, origin), []
-    with driver_threads(layout.width):
+    with driver_algebra(layout.width):
         changes = cache(partial(replicate_weights, coreset))
         for regression in problem.regressions(layout):
             solution = minimise(regression, rows, origin)

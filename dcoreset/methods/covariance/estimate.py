@@ -31,7 +31,7 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_threads
+from dcoreset.threads import driver_algebra
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
 _ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled
@@ -66,7 +66,7 @@ def with_covariances(
     else:
         step = Summing(sandwiches, table.are_repeats, design.cluster)
         sums = list(passes.again("covariance", step, survey.baseline).each)
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         return [
             replace(table.finished(*each), passes=passes.count)
             for each in zip(models, sandwiches, sums, strict=True)

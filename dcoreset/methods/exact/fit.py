@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -32,7 +31,7 @@ from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
-from dcoreset.threads import driver_pool, driver_threads
+from dcoreset.threads import driver_algebra, map_fits
 
 
 def fit_exactly(
@@ -53,7 +52,7 @@ def fit_surveyed(
     passes: Passes, survey: Survey, problem: Problem
 ) -> tuple[Problem, list[ModelRecord]]:
     """Of a convex problem, from a survey that has a pilot."""
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         return problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
@@ -72,9 +71,7 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
 
 
 def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[ModelRecord]:
-    with driver_pool() as pool:
-        fits = pool.map(partial(_start, survey), regressions)
-        starts = list(zip(regressions, fits, strict=True))
+    starts = map_fits(lambda each: (each, _start(survey, each)), regressions)
     if survey.pilot_is_whole and all(start.converged for _, start in starts):
         return [_from_pilot(passes, survey, *each) for each in starts]
     ends = refine(passes, survey, starts)

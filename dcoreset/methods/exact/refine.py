@@ -31,7 +31,7 @@ from dcoreset.methods.exact.search import (
 )
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
-from dcoreset.threads import driver_pool
+from dcoreset.threads import map_fits
 
 _SEARCHES = {
     Kind.SQUARED: Search,  # only beside other losses: alone, it needs no more than the factor R
@@ -50,17 +50,11 @@ def refine(
     geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
     metric = Metric.of(geometry.whitener, survey.witnesses)
     setting = Setting(survey, geometry, tolerance, is_shared=len(starts) > 1)
-
-    def begin(regression: Regression, start: Solution) -> Search:
-        return _SEARCHES[regression.kind](setting, regression, start)
-
-    with driver_pool() as pool:
-        going = searches = list(pool.map(begin, *zip(*starts, strict=True)))
+    going = searches = map_fits(lambda each: _SEARCHES[each[0].kind](setting, *each), starts)
     while going and passes.count < BUDGETS.exact_passes:
         measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
-        with driver_pool() as pool:
-            list(pool.map(lambda search, own: search.advance(own), going, measurements.each))
+        map_fits(lambda search, own: search.advance(own), going, measurements.each)
         going = [s for s in going if s.result is None and not s.is_hopeless(passes.count)]
     return [
         replace(s.result or Refined(s.best, s.best, None), separation=s.separation)
