@@ -13,7 +13,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
-from dcoreset.maths.sampling.pilot import Pilot, PilotSize, survivors
+from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, survivors
 from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import Baseline, Passes, Tally
 from dcoreset.table.blocks import Block
@@ -35,7 +35,7 @@ class PartialSurvey:
     rows: int
     witnesses: Matrix
     pilot_size: PilotSize | None
-    pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
+    pilots: tuple[PilotDraw, ...] = ()  # joined and thinned only once they have grown large
 
     @classmethod
     def of(cls, block: Block, pilot_size: PilotSize | None = None) -> PartialSurvey:
@@ -70,7 +70,7 @@ class PartialSurvey:
         is_large = sum(map(len, pilots)) > 4 * size.of(pilots[0].rows.z, rows)
         return replace(both, pilots=(both.pilot(size),)) if is_large else both
 
-    def pilot(self, size: PilotSize) -> Pilot:
+    def pilot(self, size: PilotSize) -> PilotDraw:
         with as_task():
             return survivors(self.pilots, self.moments, size, self.rows)
 
@@ -92,7 +92,7 @@ class Surveying:
             if size:
                 rows = block.aligned(found.layout).rows
                 records = None if self.schema is None else Unread(block, self.schema)
-                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)), records=records)
+                pilot = PilotDraw(rows, block.origin, uniforms(stream, len(rows)), records=records)
                 pilot = survivors([pilot], found.moments, size.within_split(), found.rows)
                 found = replace(found, pilots=(*found.pilots, pilot))
         assert found is not None
@@ -104,15 +104,31 @@ def given_weights(block: Block) -> Floats | None:
 
 
 @dataclass(frozen=True)
+class Pilot(Rows):
+    """A small sample by leverage, weighted to stand for the table. The driver plans and fits on it."""
+
+    chances: Floats | float = 1.0  # with which its rows were drawn
+    larger: Rows | None = None  # a superset, for a kinked loss, whose fit on these is too rough
+
+    @classmethod
+    def empty(cls, like: Matrix) -> Pilot:
+        return cls(like.take(slice(0)), np.zeros(0))
+
+    @property
+    def largest(self) -> Rows:
+        return self.larger or self
+
+
+@dataclass(frozen=True)
 class Survey:
+    """What pass 1 learns: the layout, factor and tally of all the rows, and samples of them."""
+
     layout: Layout
     factor: Factor
     tally: Tally
-    witnesses: Matrix  # a few evenly spaced rows, not shifted
-    pilot: Rows  # weighted to stand for the table; empty if none was asked for
-    pilot_chances: Floats | float = 1.0  # with which its rows were drawn
-    large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
-    reserve: Pilot | None = None  # larger still, and with its records
+    witnesses: Matrix  # a few evenly spaced rows, not shifted, which show what most rows are like
+    pilot: Pilot  # empty if none was asked for
+    reserve: PilotDraw | None = None  # with `--passes 1`, what the coreset is drawn from
     summed: Moments | None = None  # by the pass. A wide factor's totals may have fewer digits
 
     @property
@@ -121,7 +137,7 @@ class Survey:
 
     @property
     def pilot_is_whole(self) -> bool:
-        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot_chances == 1))
+        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot.chances == 1))
 
     @property
     def baseline(self) -> Baseline:
@@ -144,7 +160,7 @@ def take_survey(
     pilot_size = pilot_size and _stratified(pilot_size, design)
     reserve_size = reserve_size and _stratified(reserve_size, design)
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
-    layout, factor, witnesses = found.layout, found.moments, found.witnesses
+    layout, factor = found.layout, found.moments
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
@@ -154,26 +170,22 @@ def take_survey(
     if reserve is not None:
         found = replace(found, pilots=(replace(reserve, records=None),))
     if pilot_size is None:
-        factor = factor.shifted(factor.means * design.intercept)  # a shift needs an intercept
-        nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
-        return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve, summed=summed)
-    pilot = large = found.pilot(pilot_size)
-    usual = _stratified(PilotSize(whole_values=pilot_size.whole_values), design)
+        pilot, origin = Pilot.empty(found.witnesses), factor.means * design.intercept
+    else:
+        pilot, origin = _final_pilot(found, pilot_size, design)
+    return Survey(layout, factor.shifted(origin), tally, found.witnesses, pilot, reserve, summed)
+
+
+def _final_pilot(found: PartialSurvey, size: PilotSize, design: Design) -> tuple[Pilot, Floats]:
+    """Return the pilot and the origin that it is shifted to. A shift needs an intercept."""
+    draw = large = found.pilot(size)
+    usual = _stratified(PilotSize(whole_values=size.whole_values), design)
     table = large.rows.z, found.rows
-    if pilot_size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
-        pilot = replace(found, pilots=(large,)).pilot(usual)
-    origin = typical_values(pilot.rows.z.dense + pilot.origin, design) * design.intercept
-    return Survey(
-        layout,
-        factor.shifted(origin),
-        tally,
-        witnesses,
-        pilot.estimate(origin),
-        pilot.probabilities,
-        None if large is pilot else large.estimate(origin),
-        reserve,
-        summed,
-    )
+    if size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
+        draw = replace(found, pilots=(large,)).pilot(usual)
+    origin = typical_values(draw.rows.z.dense + draw.origin, design) * design.intercept
+    rows, larger = draw.estimate(origin), None if large is draw else large.estimate(origin)
+    return Pilot(rows.z, rows.weights, draw.probabilities, larger), origin
 
 
 def _stratified(size: PilotSize, design: Design) -> PilotSize:

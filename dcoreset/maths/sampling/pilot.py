@@ -61,7 +61,7 @@ class Takeable(Protocol):
 
 
 @dataclass(frozen=True)
-class Pilot:
+class PilotDraw:
     rows: Rows  # the dense columns are less `origin`
     origin: Floats
     uniforms: Floats
@@ -71,7 +71,7 @@ class Pilot:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def spread(self, positions: Ints, sizes: Sequence[int]) -> Pilot:
+    def spread(self, positions: Ints, sizes: Sequence[int]) -> PilotDraw:
         return replace(self, rows=Rows(self.rows.z.spread(positions, sizes), self.rows.weights))
 
     def estimate(self, origin: Floats) -> Rows:
@@ -80,27 +80,31 @@ class Pilot:
             self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
         )
 
-    def whole(self) -> Pilot:
+    def whole(self) -> PilotDraw:
         """With every row, and nothing more of the block that they came from."""
         if isinstance(self.probabilities, np.ndarray):  # it has left its block already
             return self
         return self._of(np.arange(len(self)), np.ones(len(self)))
 
-    def thinned(self, shares: Floats, size: int, table_rows: int) -> Pilot:
+    def thinned(self, shares: Floats, size: int, table_rows: int) -> PilotDraw:
         """Each row's `shares` are its part of the leverage plus its part of the weight."""
         chances = shares * self.rows.weights
         np.maximum(chances, 0.5 / table_rows, out=chances)  # or heavy rows would leave few others
         chances *= size / 2
         return self._of(np.flatnonzero(self.uniforms <= chances), chances)
 
-    def _of(self, kept: Ints, chances: Floats) -> Pilot:
+    def _of(self, kept: Ints, chances: Floats) -> PilotDraw:
         earlier = np.broadcast_to(self.probabilities, len(self))[kept]
         probabilities = np.minimum(chances[kept], earlier)
         records = self.records and self.records.take(kept)
-        return Pilot(self.rows.take(kept), self.origin, self.uniforms[kept], probabilities, records)
+        return PilotDraw(
+            self.rows.take(kept), self.origin, self.uniforms[kept], probabilities, records
+        )
 
 
-def survivors(parts: Sequence[Pilot], moments: Moments, size: PilotSize, table_rows: int) -> Pilot:
+def survivors(
+    parts: Sequence[PilotDraw], moments: Moments, size: PilotSize, table_rows: int
+) -> PilotDraw:
     """What is left of the parts once the table is known to include all that `moments` describe."""
     first, like = parts[0], max(parts, key=len).rows.z
     if size.keeps_all(like, table_rows):
@@ -130,7 +134,7 @@ def _outcome_shares(z: Matrix, moments: Moments, size: PilotSize) -> Floats:
     return shares / (2 * size.strata)
 
 
-def _joined(parts: Sequence[Pilot]) -> Pilot:
+def _joined(parts: Sequence[PilotDraw]) -> PilotDraw:
     """At the origins nearest to zero: one part's may be a fill value, and would erase the rest."""
     rows, origins = Rows.concat([part.rows for part in parts]), np.array([p.origin for p in parts])
     origin, start = origins[np.abs(origins).argmin(axis=0), np.arange(origins.shape[1])], 0
@@ -142,7 +146,7 @@ def _joined(parts: Sequence[Pilot]) -> Pilot:
     probabilities = np.hstack([part.probabilities for part in parts])
     taken = [cast(Sampleable, part.records) for part in parts if part.records]
     records = taken[0].concat(taken) if taken else None
-    return Pilot(rows, origin, uniforms, probabilities, records)
+    return PilotDraw(rows, origin, uniforms, probabilities, records)
 
 
 def _leverage_shares(moments: Moments, like: Matrix) -> Callable[[Matrix, Floats], Floats]:

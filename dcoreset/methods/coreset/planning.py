@@ -83,7 +83,7 @@ def _floor(survey: Survey, scores: Scores, size: int) -> float:
     floor, pilot = safe_floor(scores.least, scores.rows, size), survey.pilot
     if not scores.has_own:
         return floor
-    counts = np.ones(len(pilot)) / survey.pilot_chances
+    counts = np.ones(len(pilot)) / pilot.chances
     return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
 
 
@@ -106,12 +106,12 @@ def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:
 def _pilot_fit(survey: Survey, regression: Regression) -> Floats:
     if regression.kind is Kind.SQUARED:
         return least_squares(regression, survey.factor).beta
-    pilot = (survey.large_pilot or survey.pilot) if regression.kind is Kind.KINKED else survey.pilot
+    pilot = survey.pilot.largest if regression.kind is Kind.KINKED else survey.pilot
     return minimise(regression, pilot, survey.origin).beta
 
 
 def _nearness(survey: Survey, scores: Scores, anchors: Sequence[Anchor]) -> list[Nearness]:
-    pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
+    pilot, rank = survey.pilot.largest, len(survey.layout.features)
     kinks = [(a.contrast, kink_slopes(a.loss)) for a in anchors if kind_of(a.loss) is Kind.KINKED]
     if not kinks:
         return []

@@ -59,7 +59,7 @@ def with_covariances(
     """From one more pass, unless R has all that it takes."""
     design = survey.layout.design
     table = _Table(survey.factor, survey.tally.used, design.weights, design.cluster, options)
-    sandwiches = [table.sandwich(model, survey.large_pilot or survey.pilot) for model in models]
+    sandwiches = [table.sandwich(model, survey.pilot.largest) for model in models]
     if all(each.is_classical and each.bread_is_in_factor for each in sandwiches):
         weight = float(survey.factor.totals[0])
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]

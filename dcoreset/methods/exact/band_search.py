@@ -39,7 +39,7 @@ class BandSearch(Search):
         terms = precision.typical_terms(pilot.z, start.beta)
         self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
         self._budget = BUDGETS.band_values / (2 if setting.is_shared else 1)
-        if large := self._survey.large_pilot:
+        if large := pilot.larger:
             closer = minimise(regression, large, self._survey.origin, start.beta)
             self._beta = closer.beta if closer.converged else start.beta
             self._distance *= math.sqrt(len(pilot) / len(large))

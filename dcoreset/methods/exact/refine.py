@@ -67,7 +67,7 @@ def _geometry(survey: Survey, starts: Sequence[Posed]) -> Geometry:
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
     if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):
         return geometry
-    sample = survey.large_pilot or survey.pilot
+    sample = survey.pilot.largest
     stiffness = np.zeros(len(sample))
     for regression, beta in starts:
         scale = residual_unit(regression, survey.pilot, beta)
