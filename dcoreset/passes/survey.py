@@ -105,7 +105,7 @@ def given_weights(block: Block) -> Floats | None:
 
 @dataclass(frozen=True)
 class Pilot(Rows):
-    """A small sample by leverage, weighted to stand for the table. The driver plans and fits on it."""
+    """A small sample by leverage, weighted to stand for the table, for the driver to plan on."""
 
     chances: Floats | float = 1.0  # with which its rows were drawn
     larger: Rows | None = None  # a superset, for a kinked loss, whose fit on these is too rough

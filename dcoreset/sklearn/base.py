@@ -23,6 +23,12 @@ class Linear(BaseEstimator, ABC):
     intercept_: Any
     n_iter_: Any
 
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep each constructor argument unchanged under its own name, as scikit-learn requires."""
+        for name, value in list(arguments.items()):
+            if name != "self":
+                setattr(self, name, value)
+
     @abstractmethod
     def _model(self, X: Any, y: Any, weights: Floats) -> Model: ...
 
@@ -75,13 +81,10 @@ class Regressor(RegressorMixin, Linear):
 class Sampled:
     """Solved on a coreset of `size` rows or, with `exact`, on all of them."""
 
-    def _set_sampling(
-        self, fit_intercept: bool, size: int | None, exact: Any, random_state: Any
-    ) -> None:
-        self.fit_intercept = fit_intercept
-        self.size = size
-        self.exact = exact
-        self.random_state = random_state
+    fit_intercept: bool
+    size: int | None
+    exact: Any
+    random_state: Any
 
     def _options(self, weights: Floats) -> dict[str, Any]:
         seed = self.random_state

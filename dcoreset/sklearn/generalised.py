@@ -50,11 +50,7 @@ class LogisticRegression(ClassifierMixin, _Generalised, Linear):
         warm_start: bool = False,
         n_jobs: int | None = None,
     ) -> None:
-        self.penalty, self.C, self.l1_ratio, self.class_weight = penalty, C, l1_ratio, class_weight
-        self.dual, self.tol, self.intercept_scaling = dual, tol, intercept_scaling
-        self.solver, self.max_iter, self.verbose = solver, max_iter, verbose
-        self.warm_start, self.n_jobs = warm_start, n_jobs
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, Any]:
         X, y = validate_data(self, X, y, accept_sparse="csr")
@@ -128,9 +124,7 @@ class PoissonRegressor(_Generalised, Regressor):
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
-        self.alpha, self.solver, self.max_iter, self.tol = alpha, solver, max_iter, tol
-        self.warm_start, self.verbose = warm_start, verbose
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _loss(self) -> AnyLoss:
         return Poisson()
@@ -173,10 +167,7 @@ class TweedieRegressor(PoissonRegressor):
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
-        self.power, self.link = power, link
-        self.alpha, self.solver, self.max_iter, self.tol = alpha, solver, max_iter, tol
-        self.warm_start, self.verbose = warm_start, verbose
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _loss(self) -> AnyLoss:
         if self.link not in ("auto", "log" if self.power else "identity"):

@@ -52,14 +52,7 @@ class Ridge(_LeastSquares):
         random_state: Any = None,
         solver: str = "auto",
     ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.copy_X = copy_X
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.random_state = random_state
-        self.solver = solver
+        self._store(locals())
 
     def _penalty(self, total_weight: float) -> Any:
         return penalties.L2(self.alpha)
@@ -82,16 +75,7 @@ class Lasso(_LeastSquares):
         warm_start: bool = False,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.copy_X = copy_X
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.random_state = random_state
-        self.precompute = precompute
-        self.warm_start = warm_start
-        self.selection = selection
+        self._store(locals())
 
     def _penalty(self, total_weight: float) -> Any:
         return penalties.L1(2 * total_weight * self.alpha)
@@ -115,17 +99,7 @@ class ElasticNet(_LeastSquares):
         warm_start: bool = False,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.copy_X = copy_X
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.random_state = random_state
-        self.precompute = precompute
-        self.warm_start = warm_start
-        self.selection = selection
+        self._store(locals())
 
     def _penalty(self, total_weight: float) -> Any:
         strength = total_weight * self.alpha
@@ -223,20 +197,7 @@ class LassoCV(_Validated):
         selection: str = "cyclic",
         n_alphas: Any = "deprecated",
     ) -> None:
-        self.eps = eps
-        self.alphas = alphas
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.max_iter = max_iter
-        self.tol = tol
-        self.copy_X = copy_X
-        self.cv = cv
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.n_alphas = n_alphas
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         splits = self._splits(X, y, weights)
@@ -285,13 +246,7 @@ class RidgeCV(_Validated):
         store_cv_results: bool = False,
         alpha_per_target: bool = False,
     ) -> None:
-        self.alphas = alphas
-        self.fit_intercept = fit_intercept
-        self.scoring = scoring
-        self.cv = cv
-        self.gcv_mode = gcv_mode
-        self.store_cv_results = store_cv_results
-        self.alpha_per_target = alpha_per_target
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         needs_rows = self.store_cv_results or self.alpha_per_target

@@ -36,10 +36,7 @@ class QuantileRegressor(Sampled, Regressor):
         solver: str = "highs",
         solver_options: Any = None,
     ) -> None:
-        self.quantile = quantile
-        self.solver, self.solver_options = solver, solver_options
-        self.alpha = alpha
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         loss, penalty = losses.Quantile(self.quantile), penalties.L1(weights.sum() * self.alpha)
@@ -65,10 +62,7 @@ class HuberRegressor(Sampled, Regressor):
         tol: float = 1e-5,
         warm_start: bool = False,
     ) -> None:
-        self.epsilon = epsilon
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.alpha = alpha
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         if not self.epsilon >= 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.matrix import Floats, Rows
@@ -115,7 +115,7 @@ class Problem:
         ]
 
     def _for_target(self, loss: AnyLoss, name: str) -> AnyLoss:
-        if isinstance(loss, Thresholded) and loss.threshold is None:
+        if _lacks_threshold(loss):
             return replace(loss, threshold=loss.tuning * self.scales[name])
         return loss
 
@@ -129,7 +129,7 @@ def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[floa
     )
 
 
-def _lacks_threshold(loss: AnyLoss) -> bool:
+def _lacks_threshold(loss: AnyLoss) -> TypeGuard[Thresholded]:
     return isinstance(loss, Thresholded) and loss.threshold is None
 
 

@@ -81,7 +81,7 @@ def calibrate(
     def solve(outcome: Outcome) -> tuple[Floats, bool]:
         groups, slack = constraints.behind(outcome)
         features, targets = constraints.features(groups), constraints.targets(groups)
-        return _System(features, targets, sample.weights, freedom).solve(slack)
+        return _tilt(features, targets, sample.weights, freedom, slack)
 
     for outcome, groups in constraints.attempts.items():
         if len(sample) > len(groups) * constraints.z.width:
@@ -168,44 +168,34 @@ class _Features:
         return gram
 
 
-@dataclass(frozen=True)
-class _System:
-    features: _Features
-    targets: Floats
-    weights: Floats
-    freedom: Floats
+def _tilt(
+    x: _Features, targets: Floats, weights: Floats, freedom: Floats, slack: float
+) -> tuple[Floats, bool]:
+    """Find the tilt, and say whether it meets every target. A `slack` prices a miss instead."""
+    initial = x.gram(weights * freedom)
+    free, ridge = echelon_cholesky(initial)[1], slack * initial
 
-    def solve(self, slack: float) -> tuple[Floats, bool]:
-        """The tilt, and whether it meets every target. `slack` prices a miss instead."""
-        x, targets, weights, freedom = self.features, self.targets, self.weights, self.freedom
-        initial = x.gram(weights * freedom)
-        free, ridge = echelon_cholesky(initial)[1], slack * initial
+    def dual(multipliers: Floats) -> float:
+        t = freedom * (x @ multipliers)
+        area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(0, _STEEPNESS * t + _OFFSET)
+        return float(weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers)
 
-        def dual(multipliers: Floats) -> float:
-            t = freedom * (x @ multipliers)
-            area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(
-                0, _STEEPNESS * t + _OFFSET
-            )
-            return float(
-                weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers
-            )
-
-        multipliers = np.zeros(len(targets))
-        for _ in range(30):
-            logistic = (1 + np.tanh((_STEEPNESS * freedom * (x @ multipliers) + _OFFSET) / 2)) / 2
-            tilt = _LOW + (_HIGH - _LOW) * logistic
-            gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
-            if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
-                break
-            slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
-            step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
-            step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
-            value = dual(multipliers)
-            ceiling = value + 1e-13 * abs(value)
-            lengths = (0.5**k for k in range(12))
-            length = next((t for t in lengths if dual(multipliers + t * step) <= ceiling), None)
-            if length is None:
-                break
-            multipliers = multipliers + length * step
-        miss = x.tdot(weights * tilt) - targets
-        return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())
+    multipliers = np.zeros(len(targets))
+    for _ in range(30):
+        logistic = (1 + np.tanh((_STEEPNESS * freedom * (x @ multipliers) + _OFFSET) / 2)) / 2
+        tilt = _LOW + (_HIGH - _LOW) * logistic
+        gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
+        if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
+            break
+        slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
+        step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
+        step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
+        value = dual(multipliers)
+        ceiling = value + 1e-13 * abs(value)
+        lengths = (0.5**k for k in range(12))
+        length = next((t for t in lengths if dual(multipliers + t * step) <= ceiling), None)
+        if length is None:
+            break
+        multipliers = multipliers + length * step
+    miss = x.tdot(weights * tilt) - targets
+    return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())

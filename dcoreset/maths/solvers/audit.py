@@ -56,9 +56,8 @@ def audited(
     if not is_resolved(regression, factor, witnesses, rows, beta):
         return UNRESOLVED
     size = regression.deciding_loss(rows, beta) + regression.penalty_at(beta)
-    return (
-        Verdict(certificate) if is_balanced(regression, rows, beta, whitener, size) else UNBALANCED
-    )
+    balances = is_balanced(regression, rows, beta, whitener, size)
+    return Verdict(certificate) if balances else UNBALANCED
 
 
 def is_balanced(
@@ -128,9 +127,8 @@ def _least_imbalance(
         room = limits * is_free
         gram = whitener.T @ (loose.z.gram(room[: len(loose)]) + np.diag(room[len(loose) :]))
         gram = gram @ whitener
-        step = whitener @ positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))(
-            imbalance
-        )
+        solve = positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+        step = whitener @ solve(imbalance)
         amounts = room * np.concatenate([loose.z @ step, step])
         left, is_spent = imbalance - summed(amounts), np.abs(amounts) > limits
         if not is_spent.any():
@@ -212,6 +210,5 @@ def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Flo
         return 0.0
     spread = precision.typical_size(values - np.median(values))
     allowed = 100 * precision.ROUNDING * precision.term_sizes(witnesses, combination)
-    return float(
-        np.mean((np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread)[filled])
-    )
+    is_left = np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread
+    return float(np.mean(is_left[filled]))

@@ -10,7 +10,7 @@ settles. A poor answer there costs time, and never accuracy.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def smoothed_minimum(
         moves = kinks.times(direction)
         shifts = moves * scales
         slope, bend = -float(descent @ direction), float(direction @ hessian @ direction)
-        length = _Line(slope, bend, moves * half, ratios, shifts).minimum()
+        length = _line_search(slope, bend, moves * half, ratios, shifts)
         step, residuals = step + length * direction, residuals - length * moves
         if length > 0.3 and length * np.abs(shifts[near]).mean() < _SETTLED:
             if count == near_rows:
@@ -98,32 +98,27 @@ def smoothed_minimum(
     return step, _lengths(kinks, curvature)
 
 
-@dataclass(frozen=True)
-class _Line:
-    """The rounded objective along a direction. Residuals and their shifts are in stretches."""
+def _line_search(
+    first_slope: float, bend: float, pulls: Floats, ratios: Floats, shifts: Floats
+) -> float:
+    """Roughly minimise the smoothed objective along a line, by doubling and then false position.
 
-    first_slope: float
-    bend: float  # of the quadratic
-    pulls: Floats
-    ratios: Floats
-    shifts: Floats
-
-    def minimum(self) -> float:
-        """Roughly: by doubling, and then by false position."""
-        low, low_slope, high, high_slope, length = 0.0, self.first_slope, np.inf, np.inf, 1.0
-        level = self.first_slope + self.pulls @ self.ratios.clip(-1, 1)
-        for _ in range(12):
-            slope = level + length * self.bend
-            slope -= self.pulls @ (self.ratios - length * self.shifts).clip(-1, 1)
-            if not abs(slope) > _FLAT * abs(self.first_slope):
-                break
-            if slope < 0:
-                low, low_slope = length, slope
-            else:
-                high, high_slope = length, slope
-            share = min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
-            length = 2 * low if high == np.inf else low + share * (high - low)
-        return length
+    `bend` is the quadratic's. The residuals, `ratios`, and their `shifts` are in stretches.
+    """
+    low, low_slope, high, high_slope, length = 0.0, first_slope, np.inf, np.inf, 1.0
+    level = first_slope + pulls @ ratios.clip(-1, 1)
+    for _ in range(12):
+        slope = level + length * bend
+        slope -= pulls @ (ratios - length * shifts).clip(-1, 1)
+        if not abs(slope) > _FLAT * abs(first_slope):
+            break
+        if slope < 0:
+            low, low_slope = length, slope
+        else:
+            high, high_slope = length, slope
+        share = min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
+        length = 2 * low if high == np.inf else low + share * (high - low)
+    return length
 
 
 def _lengths(kinks: Kinks, curvature: Floats) -> Floats:

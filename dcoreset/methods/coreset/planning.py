@@ -60,11 +60,9 @@ def plan_sample(
     if size >= rows or options.method == "uniform":
         return Plan(size, Scores(rows), None, _floor(survey, Scores(rows), size))
 
-    powers = sorted(
-        {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
-    )
+    powers = {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
     with fit_pool() as pool:
-        lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in powers]
+        lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in sorted(powers)]
         fits = fits or pilot_fits(survey, problem)
         ladder = [rung.result() for rung in lewis]
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
@@ -163,9 +161,7 @@ def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimensi
     is_calibrated = options.calibrate and options.method != "uniform"
     width = len(survey.layout.active) if is_calibrated else None
     anchors = len(problem.losses) * len(survey.layout.design.targets)
-    needs = [
-        rows_needed(loss, dimension, options.epsilon, width, anchors) for loss in problem.losses
-    ]
+    needs = [rows_needed(own, dimension, options.epsilon, width, anchors) for own in problem.losses]
     return max(*needs, coefficients)
 
 

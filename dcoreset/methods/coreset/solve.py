@@ -47,11 +47,8 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             model = ModelRecord.of(layout, origin, regression, solution, objective, verdict)
             model = model.with_counts(header.passes, header.rows, header.rows_dropped)
             model = replace(model, size=len(coreset), distortion=header.distortion)
-            if (
-                model.exact
-                or len(coreset) == header.rows
-                or _is_perfect(regression, rows, solution)
-            ):
+            is_whole = len(coreset) == header.rows
+            if model.exact or is_whole or _is_perfect(regression, rows, solution):
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
                 model = replace(model, notes=(*model.notes, Note.info(f"no `excess`: {reason}")))

@@ -6,6 +6,7 @@ and 2 of "Core-Elements for Large-Scale Least Squares Estimation".
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -107,7 +108,7 @@ class _Estimator:
 
     def _factorise(self, columns: Ints) -> None:
         self._columns = columns
-        systems = (_System.of(cross[np.ix_(columns, columns)]) for cross in self._cross)
+        systems = (_solver(cross[np.ix_(columns, columns)]) for cross in self._cross)
         self._solvers = {block: system for block, system in enumerate(systems) if system}
 
     def _without_collinear(self, columns: Ints) -> Ints:
@@ -138,7 +139,7 @@ class _Estimator:
     def model(self, name: str, origin: Floats) -> ModelRecord:
         layout, columns, used = self._layout, self._columns, list(self._solvers)
         regression, target = layout.regression(name, Squared()), layout.target(name)
-        each = np.array([self._solvers[b].solve(self._cross[b, columns, target]) for b in used])
+        each = np.array([self._solvers[b](self._cross[b, columns, target]) for b in used])
         axes = Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
         beta = np.zeros(layout.width)
         beta[columns] = np.median(each, axis=0)
@@ -176,7 +177,7 @@ class _Estimator:
     def _standard_errors(self, noise_variance: float) -> Floats:
         """The diagonal of equation 4: sigma^2 (X*'X)^-1 X*'X* (X'X*)^-1."""
         columns, errors = self._columns, np.zeros(self._layout.width)
-        inverse = self._solvers[0].solve(np.eye(len(columns)))
+        inverse = self._solvers[0](np.eye(len(columns)))
         inner = self._sums.inner.toarray()[np.ix_(columns, columns)]
         errors[columns] = np.sqrt(
             noise_variance * np.abs(np.sum(inverse @ inner * inverse, axis=1))
@@ -200,30 +201,18 @@ class _Estimator:
         )
 
 
-class _System:
-    """A square system, balanced by its diagonal and factored."""
-
-    def __init__(self, scale: Floats, lu: Floats, pivots: Ints) -> None:
-        self._scale, self._lu, self._pivots = scale, lu, pivots
-
-    @classmethod
-    def of(cls, matrix: Floats) -> _System | None:
-        """None if the matrix is singular."""
-        if not (matrix.diagonal() > 0).all():
-            return None
-        scale = matrix.diagonal() ** -0.5
-        if not len(matrix):
-            return cls(scale, matrix, np.zeros(0, np.intp))
-        balanced = matrix * scale * scale[:, None]
-        lu, pivots, failed = lapack.dgetrf(balanced)
-        if failed or lapack.dgecon(lu, np.linalg.norm(balanced, 1))[0] < _SINGULAR:
-            return None
-        return cls(scale, lu, pivots)
-
-    def solve(self, rhs: Floats) -> Floats:
-        if not len(rhs):
-            return rhs
-        return (lapack.dgetrs(self._lu, self._pivots, (rhs.T * self._scale).T)[0].T * self._scale).T
+def _solver(matrix: Floats) -> Callable[[Floats], Floats] | None:
+    """Balance a square system by its diagonal, and factor it. Returns None if it is singular."""
+    if not len(matrix):
+        return lambda rhs: rhs
+    if not (matrix.diagonal() > 0).all():
+        return None
+    scale = matrix.diagonal() ** -0.5
+    balanced = matrix * scale * scale[:, None]
+    lu, pivots, failed = lapack.dgetrf(balanced)
+    if failed or lapack.dgecon(lu, np.linalg.norm(balanced, 1))[0] < _SINGULAR:
+        return None
+    return lambda rhs: (lapack.dgetrs(lu, pivots, (rhs.T * scale).T)[0].T * scale).T
 
 
 def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain
 from typing import Any
 
@@ -136,9 +137,8 @@ class FindingExtremes:
 def _with(found: Extremes, fresh: list[Entries], window: Window | None = None) -> Extremes:
     """With more entries, pruned if there is a `window` to keep in step."""
     entries = Entries.concat([found.entries, *fresh])
-    return replace(
-        found, entries=entries if window is None else entries.pruned(found.count, window)
-    )
+    entries = entries if window is None else entries.pruned(found.count, window)
+    return replace(found, entries=entries)
 
 
 @dataclass(frozen=True)
@@ -172,10 +172,7 @@ class Summing:
         # The stream itself must replay pass 1. NumPy 1.23 has no `Generator.spawn`.
         [seed] = stream.bit_generator._seed_seq.spawn(1)  # type: ignore[attr-defined]
         others = np.random.default_rng(seed)
-        total = self._sums(next(blocks), stream, others)
-        for block in blocks:
-            total = total.merge(self._sums(block, stream, others))
-        return total
+        return reduce(CoreSums.merge, (self._sums(block, stream, others) for block in blocks))
 
     def _sums(
         self, block: Block, stream: np.random.Generator, others: np.random.Generator

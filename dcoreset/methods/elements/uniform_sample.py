@@ -96,9 +96,8 @@ class Reference:
 
     def note(self, beta: Floats, is_biased: bool) -> Note | None:
         rows = self.sample.totals[0]
-        excess = (
-            self.sample.sum_of_squares(self.regression.contrast(beta)) / self.variance / rows - 1
-        )
+        squares = self.sample.sum_of_squares(self.regression.contrast(beta))
+        excess = squares / self.variance / rows - 1
         gap = f"its loss is {max(excess, 0):.1%} higher"
         if is_biased:
             return Note(
@@ -106,8 +105,6 @@ class Reference:
                 "Core-elements is biased, and its standard errors mislead, unless the mean is "
                 "linear and the noise is even; `fit` needs neither"
             )
-        return (
-            Note(f"this fit is far from least squares ({gap}); raise --per-column")
-            if excess > _LARGE_EXCESS
-            else None
-        )
+        if excess > _LARGE_EXCESS:
+            return Note(f"this fit is far from least squares ({gap}); raise --per-column")
+        return None

@@ -14,17 +14,10 @@ from dcoreset.maths.objectives.deviances import overflow
 from dcoreset.maths.objectives.precision import sharp_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
-from dcoreset.maths.solvers import least_squares, minimise
-from dcoreset.maths.solvers.audit import (
-    UNRESOLVED,
-    Verdict,
-    audited,
-    has_sharp_loss,
-    has_sharp_squares,
-    is_resolved,
-)
+from dcoreset.maths.solvers import audit, least_squares, minimise
+from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.exact.refine import refine
-from dcoreset.methods.exact.search import Refined
+from dcoreset.methods.exact.search import Refined, is_resolved
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.evaluate import Totalling
 from dcoreset.passes.survey import Survey, take_survey
@@ -62,8 +55,8 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
-    is_sharp = has_sharp_squares(factor, regression.contrast(solution.beta), spread)
-    verdict = audited(
+    is_sharp = audit.has_sharp_squares(factor, regression.contrast(solution.beta), spread)
+    verdict = audit.audited(
         "solved from the factor R", regression, rows, solution, factor, survey.witnesses
     )
     objective = regression.objective(rows, solution.beta)
@@ -82,7 +75,7 @@ def _start(survey: Survey, regression: Regression) -> Solution:
     """The pilot's fit. By chance, fill values may take over a level there, but not in the table."""
     pilot, unit = survey.pilot, regression.unit(survey.pilot.z)
     start = minimise(regression, pilot, survey.origin)
-    if survey.pilot_is_whole or not unit or _is_resolved(survey, regression, start.beta):
+    if survey.pilot_is_whole or not unit or is_resolved(survey, regression, start.beta):
         return start
     dense, y = pilot.z.dense.copy(), regression.targets(pilot.z)
     limit = precision.horizon(unit, np.zeros(len(y)))
@@ -92,18 +85,14 @@ def _start(survey: Survey, regression: Regression) -> Solution:
     return minimise(regression, tame, survey.origin) if len(wild) else start
 
 
-def _is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
-    return is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta)
-
-
 def _from_pilot(
     passes: Passes, survey: Survey, regression: Regression, solution: Solution
 ) -> ModelRecord:
     rows, objective = survey.pilot, regression.objective(survey.pilot, solution.beta)
-    verdict = audited(
+    verdict = audit.audited(
         "solved on every row", regression, rows, solution, survey.factor, survey.witnesses
     )
-    is_sharp = verdict.certificate is None or has_sharp_loss(regression, rows, solution.beta)
+    is_sharp = verdict.certificate is None or audit.has_sharp_loss(regression, rows, solution.beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 
@@ -115,8 +104,8 @@ def _refined(
     beta, verdict = end.point.beta, Verdict(end.certificate)
     if end.separation:
         verdict = Verdict()
-    elif not _is_resolved(survey, regression, beta):
-        verdict = UNRESOLVED
+    elif not is_resolved(survey, regression, beta):
+        verdict = audit.UNRESOLVED
     elif end.certificate is None:
         verdict = Verdict(doubt=f"no certificate was reached in {BUDGETS.exact_passes} passes")
     objective = max(end.point.objective, 0.0)  # a perfect fit's may round to less
@@ -124,7 +113,7 @@ def _refined(
     if len(redundant):  # the pilot may have missed a level
         redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
     solution = Solution(beta, True, redundant, end.separation)
-    is_sharp = verdict.certificate is None or has_sharp_loss(regression, survey.pilot, beta)
+    is_sharp = verdict.certificate is None or audit.has_sharp_loss(regression, survey.pilot, beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
@@ -62,10 +63,8 @@ class Measurement:
             self.loss + other.loss,
             self.gain + other.gain,
             self.pull + other.pull,
-            None
-            if self.sample is None or other.sample is None
-            else self.sample.merge(other.sample),
-            None if self.band is None or other.band is None else self.band.merge(other.band),
+            fold([self.sample, other.sample]),
+            fold([self.band, other.band]),
             self.hessian + other.hessian,
         )
 

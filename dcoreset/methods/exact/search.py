@@ -16,14 +16,8 @@ from dcoreset.maths.objectives.losses import Loss
 from dcoreset.maths.objectives.regression import Regression, Separation, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
-from dcoreset.maths.solvers import minimise
-from dcoreset.maths.solvers.audit import is_balanced, is_resolved
-from dcoreset.methods.exact.measuring_pass import (
-    Candidate,
-    Measurement,
-    RowRequest,
-    bend_scores,
-)
+from dcoreset.maths.solvers import audit, minimise
+from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest, bend_scores
 from dcoreset.passes.survey import Survey
 
 _LEAST_STIFFNESS = 1e-6  # for a direction that the sample missed
@@ -100,6 +94,11 @@ class Refined:
     separation: Separation | None = None
 
 
+def is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
+    """Whether double precision can tell this fit from a worse one, going by the survey."""
+    return audit.is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta)
+
+
 def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
     """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
     scale = regression.residual_scale(pilot, beta, off_fit=True)
@@ -123,7 +122,7 @@ class Search:
         survey, geometry, beta = setting.survey, setting.geometry, start.beta
         self._survey, self._geometry, self._regression = survey, geometry, regression
         self._beta, self._tolerance = beta, setting.tolerance
-        self._evidence = survey.pilot  # rows that stand for the table, best near the fit
+        self._evidence: Rows = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self._is_swamped = False  # whether wild targets make the objective useless for comparing
         self.best = Point(beta, math.inf)
@@ -186,7 +185,8 @@ class Search:
             self.best = here
         if is_sound := self._covers_all_directions(solution):
             verdict = self._verdict(Step(here, solution.beta, gain, distance, size), measured)
-            if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
+            whitener = self._geometry.whitener
+            if verdict and audit.is_balanced(model, rows, solution.beta, whitener, size):
                 self.result = verdict
                 return
         self._sample = sample if improved and is_sound else None
@@ -215,10 +215,8 @@ class Search:
 
     def is_hopeless(self, passes: int) -> bool:
         """No number of passes proves a fit that double precision cannot resolve."""
-        survey = self._survey
-        return passes >= _PATIENCE and not is_resolved(
-            self._regression, survey.factor, survey.witnesses, survey.pilot, self.best.beta
-        )
+        beta = self.best.beta
+        return passes >= _PATIENCE and not is_resolved(self._survey, self._regression, beta)
 
     def _covers_all_directions(self, solution: Solution) -> bool:
         free = len(self._regression.features) - len(solution.redundant)
