@@ -19,10 +19,9 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
-from dcoreset.maths.sampling.calibration import multipliers
+from dcoreset.maths.sampling.calibration import multipliers, sum_errors
 from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, draw, uniform_stream, uniforms
-from dcoreset.maths.sampling.replicates import sum_errors
 from dcoreset.methods.coreset.planning import Plan
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.passes.blockwise import Passes

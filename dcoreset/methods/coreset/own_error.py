@@ -20,8 +20,8 @@ from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
 from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling import replicates as replicating
-from dcoreset.maths.sampling.calibration import Anchor, KnownSums, Outcome, inexact, multipliers
+from dcoreset.maths.sampling import calibration
+from dcoreset.maths.sampling.calibration import Anchor, Outcome
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord
@@ -46,17 +46,17 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
     """Unless it is the whole table, the coreset must have its anchoring."""
     header, probabilities = coreset.header, coreset.column(PROBABILITY)
     if len(coreset) == header.rows:
-        return np.zeros((len(coreset), replicating.COUNT))
+        return np.zeros((len(coreset), calibration.REPLICATES))
     layout, factor, anchoring = header.layout, header.factor, header.anchoring
     assert anchoring is not None
     rows = encode_table(coreset.table, layout, WEIGHT, factor.origin).rows
-    errors = np.zeros((layout.width, 1 + len(anchoring.anchors), replicating.COUNT))
+    errors = np.zeros((layout.width, 1 + len(anchoring.anchors), calibration.REPLICATES))
     if anchoring.errors is not None:
         errors[:, 1:] = anchoring.errors
-    known = KnownSums(multipliers(anchoring.anchors, rows.z), errors)
+    known = calibration.KnownSums(calibration.multipliers(anchoring.anchors, rows.z), errors)
     # Coresets that are merged must not share their signs.
     stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
-    return replicating.replicates(
+    return calibration.replicates(
         rows, probabilities, known, anchoring.outcome, factor, layout.active, stream
     )
 
@@ -67,11 +67,11 @@ def union_anchoring(
     """Of a sample that is calibrated to the coresets' rows together, if each knows its own."""
     if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
         return None
-    errors, start = np.zeros((union.z.width, len(anchors), replicating.COUNT)), 0
-    for coreset in coresets if inexact(anchors) else ():
+    errors, start = np.zeros((union.z.width, len(anchors), calibration.REPLICATES)), 0
+    for coreset in coresets if calibration.inexact(anchors) else ():
         z, start = union.z.take(slice(start, start + len(coreset))), start + len(coreset)
         changes = replicate_weights(coreset)
-        for k, anchor in inexact(anchors):
+        for k, anchor in calibration.inexact(anchors):
             errors[:, k] += z.tdot(anchor.slopes(z)[:, None] * changes)
     return Anchoring(outcome, anchors, errors if errors.any() else None)
 
@@ -98,7 +98,7 @@ def own_error(
     # The table's fit is that far off, so a row near this one may lie on either side of it.
     errors = np.linalg.norm(z @ rough.root, axis=1) + ON_THE_FIT * width
     above = (1 + np.tanh(0.85 * residuals / errors)) / 2  # a Gaussian's, to 0.01
-    sides = replicating.signs(uniform_stream(0), changes.shape)
+    sides = calibration.signs(uniform_stream(0), changes.shape)
     slopes = low + (high - low) * (above[:, None] + np.sqrt(above * (1 - above))[:, None] * sides)
     pull = (high - low) * rows.weights.sum() / table_rows  # of one of the table's rows
     squares = Metric.of(whitener, z)(z)

@@ -1,30 +1,32 @@
 """Core-elements and its median-of-means form.
 
 The estimate is (X*'X)^-1 X*'y, where X* keeps the largest entries of each column. See Algorithms 1
-and 2 of "Core-Elements for Large-Scale Least Squares Estimation".
+and 2 of "Core-Elements for Large-Scale Least Squares Estimation". A uniform sample of the rows
+gives the geometry of the loss, and shows whether the estimate is biased.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.linalg import lapack
+from scipy.special import ndtri, stdtrit
 
 from dcoreset.errors import InputError, Note, data_changed, listing
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.gram import merged
+from dcoreset.maths.algebra.gram import Moments, merged, rough_factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 from dcoreset.maths.objectives.losses import Squared
-from dcoreset.maths.objectives.regression import Solution
+from dcoreset.maths.objectives.regression import Regression, Solution
+from dcoreset.maths.solvers import least_squares
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.elements.extremes import Cutoffs
 from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, Summing
-from dcoreset.methods.elements.uniform_sample import MAD_TO_DEVIATION, Axes, Reference, tame_half
 from dcoreset.options import ElementsOptions
 from dcoreset.passes.blockwise import Baseline, Passes
 from dcoreset.results.model import ModelRecord
@@ -35,6 +37,12 @@ _SINGULAR = 1e-12  # a reciprocal condition number
 _DISAGREES = 3.5  # robust standard deviations, as a mean over the coefficients
 _RESIDUAL_FLOPS = 1e9
 _LEAST_RESIDUAL_ROWS = 50_000
+
+_MAD_TO_DEVIATION = 1.4826  # for a Gaussian
+_MEDIAN_ERROR = 1.2533  # the standard error of a Gaussian sample's median, over its mean's
+_FALSE_ALARMS = 0.01  # the chance of a note on bias, where the mean is linear
+_LARGE_EXCESS = 0.1
+_LEAST_VARIANCE = 1e-12  # of a principal axis, for columns of variance 1
 
 
 def core_elements(
@@ -96,7 +104,7 @@ class _Estimator:
     ) -> None:
         self._layout, self._sums, self._median = layout, sums, median
         self._blocks_per_row = 2 if were_redealt else 1  # that one bad row can spoil
-        self._sampled, self._tame = reduce(merged, sums.sampled), tame_half(sums.sampled)
+        self._sampled, self._tame = reduce(merged, sums.sampled), _tame_half(sums.sampled)
         self._means = layout.design.intercept * (sums.sums / np.maximum(sums.sums[0], 1)).T
         cross = sums.cross.reshape(layout.width, -1, layout.width).transpose(1, 0, 2)
         # For each block, X*'Z centred.
@@ -140,7 +148,7 @@ class _Estimator:
         layout, columns, used = self._layout, self._columns, list(self._solvers)
         regression, target = layout.regression(name, Squared()), layout.target(name)
         each = np.array([self._solvers[b](self._cross[b, columns, target]) for b in used])
-        axes = Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
+        axes = _Axes.of(self._tame, columns, layout.design.intercept) if len(used) > 1 else None
         beta = np.zeros(layout.width)
         beta[columns] = np.median(each, axis=0)
         if axes and self._median == "whitened":
@@ -155,7 +163,7 @@ class _Estimator:
         notes: list[Note] = []
         if drawn < rows:
             notes.append(Note.info(f"the objective is estimated from {drawn:,} rows"))
-        reference = Reference.of(self._tame, regression)
+        reference = _Reference.of(self._tame, regression)
         if axes is None:
             freedom = max(rows - len(columns) - layout.design.intercept, 1)
             errors, share = self._standard_errors(squares / freedom), drawn / rows
@@ -187,7 +195,7 @@ class _Estimator:
     def _with_robustness(self, model: ModelRecord, deviations: Floats) -> ModelRecord:
         used, blocks = np.array(list(self._solvers)), len(self._cross)
         rounding = 1e-9 * max(map(abs, model.coef.values()), default=0) + 1e-300
-        spread = MAD_TO_DEVIATION * np.median(np.abs(deviations), axis=0) + rounding
+        spread = _MAD_TO_DEVIATION * np.median(np.abs(deviations), axis=0) + rounding
         distances = np.abs(deviations / spread).sum(axis=1) / max(deviations.shape[1], 1)
         robustness: dict[str, Any] = {
             "blocks": blocks,
@@ -226,3 +234,90 @@ def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:
     )
     table = pa.table({"row": listed["row"], "column": column, "value": listed["value"]})
     return table.append_column("block", [block]) if blocks > 1 else table
+
+
+def _tame_half(blocks: Sequence[Moments]) -> Factor:
+    """The half of the blocks whose columns are least inflated, together.
+
+    While most blocks are clean, none of these can be wilder than a clean one.
+    """
+    if len(blocks) == 1:
+        return rough_factor(blocks[0])
+    squares = np.array([block.gram.diagonal() / max(block.totals[0], 1) for block in blocks])
+    usual = np.median(squares, axis=0)
+    inflation = (squares[:, usual > 0] / usual[usual > 0]).max(axis=1, initial=0)
+    tame = np.argsort(inflation, kind="stable")[: len(blocks) // 2 + 1]
+    return rough_factor(reduce(merged, (blocks[place] for place in np.sort(tame))))
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """Coordinates for the slopes in which squared loss is round: the features' principal axes."""
+
+    forth: Floats
+    back: Floats
+
+    @classmethod
+    def of(cls, sample: Factor, columns: Ints, intercept: bool) -> _Axes:
+        triangle = sample.triangle(np.append([0] * intercept, columns).astype(np.intp))
+        centred = triangle.r[intercept:, intercept:]
+        norms = np.linalg.norm(centred, axis=0)
+        norms[norms == 0] = 1
+        variances, axes = np.linalg.eigh((centred / norms).T @ (centred / norms))
+        lengths = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+        return cls(norms[:, None] * axes * lengths, (axes / lengths).T / norms)
+
+    def median(self, slopes: Floats) -> Floats:
+        """Of the blocks' slopes. Taken column by column, it would undo their correlations."""
+        return np.median(slopes @ self.forth, axis=0) @ self.back
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """Least squares on the sample, which is unbiased whatever the shape of the mean."""
+
+    sample: Factor
+    regression: Regression
+    beta: Floats
+    variance: float  # of its residuals
+
+    @classmethod
+    def of(cls, sample: Factor, regression: Regression) -> _Reference | None:
+        """None if the fit is perfect, and so leaves nothing to compare."""
+        beta, spare = least_squares(regression, sample).beta, sample.totals[0] - sample.width
+        contrast = regression.contrast(beta)
+        squares = sample.sum_of_squares(contrast)
+        if spare < 1 or squares <= (1e-6 * np.abs(contrast) @ sample.norms) ** 2:
+            return None
+        return cls(sample, regression, beta, squares / spare)
+
+    def differs(self, beta: Floats, columns: Ints, errors: Floats, share: float) -> bool:
+        """Hausman's test of each slope, given its standard error and the sample's share of rows."""
+        whitener = self.sample.triangle(self.regression.features).whitener()[columns]
+        own = self.variance * np.sum(whitener**2, axis=1)
+        variances = np.maximum(errors**2 + own * (1 - 2 * share), own / 100)
+        limit = ndtri(_FALSE_ALARMS / 2 / max(len(columns), 1)) ** 2
+        return bool(((beta - self.beta)[columns] ** 2 > limit * variances)[own > 0].any())
+
+    def differs_from_median(self, beta: Floats, columns: Ints, each: Floats, axes: _Axes) -> bool:
+        """The same along `axes`, with the median's error taken from the blocks' slopes."""
+        spread = _MAD_TO_DEVIATION * np.median(np.abs((each - beta[columns]) @ axes.forth), axis=0)
+        variances = (_MEDIAN_ERROR * spread) ** 2 / len(each) + self.variance
+        # A median deviation is as noisy as a standard deviation from 37% of the blocks.
+        limit = stdtrit(max(0.37 * len(each), 1), _FALSE_ALARMS / 2 / max(len(columns), 1)) ** 2
+        return bool((((beta - self.beta)[columns] @ axes.forth) ** 2 > limit * variances).any())
+
+    def note(self, beta: Floats, is_biased: bool) -> Note | None:
+        rows = self.sample.totals[0]
+        squares = self.sample.sum_of_squares(self.regression.contrast(beta))
+        excess = squares / self.variance / rows - 1
+        gap = f"its loss is {max(excess, 0):.1%} higher"
+        if is_biased:
+            return Note(
+                f"this fit differs from least squares on a sample by more than chance ({gap}). "
+                "Core-elements is biased, and its standard errors mislead, unless the mean is "
+                "linear and the noise is even; `fit` needs neither"
+            )
+        if excess > _LARGE_EXCESS:
+            return Note(f"this fit is far from least squares ({gap}); raise --per-column")
+        return None
