@@ -26,7 +26,7 @@ from dcoreset.methods.coreset.drawing import Drawn, Sampled, Sampling
 from dcoreset.methods.coreset.planning import Plan, plan_sample
 from dcoreset.methods.coreset.reduce import assemble, sample
 from dcoreset.methods.coreset.solve import optimum_name, solve
-from dcoreset.methods.exact.fit import fit_exactly, sharp_objective
+from dcoreset.methods.exact.fit import fit_exactly, precise_objective
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -80,28 +80,28 @@ def reduce_exactly(
 
 
 @dataclass(frozen=True)
-class Kink:
+class _Kink:
     contrast: Floats
     tie: float  # residuals up to this are all equally near
 
 
 @dataclass(frozen=True)
-class _Both:
+class _WithNearest:
     sampled: Sampled
     nearest: PrioritySample[Records]
 
-    def merge(self, other: _Both) -> _Both:
-        return _Both(self.sampled.merge(other.sampled), self.nearest.merge(other.nearest))
+    def merge(self, other: _WithNearest) -> _WithNearest:
+        return _WithNearest(self.sampled.merge(other.sampled), self.nearest.merge(other.nearest))
 
 
 @dataclass(frozen=True)
-class KeepingNearest:
+class _KeepingNearest:
     sampling: Sampling
-    kinks: Sequence[Kink]
+    kinks: Sequence[_Kink]
     metric: Metric
     count: int
 
-    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Both:
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _WithNearest:
         nearest = Sampler[Records](self.count)
 
         def watched() -> Iterator[Block]:
@@ -110,7 +110,7 @@ class KeepingNearest:
                 nearest.offer(self.nearness(block.rows.z), np.ones(len(block)), take)
                 yield block
 
-        return _Both(self.sampling(watched(), stream), nearest.sample())
+        return _WithNearest(self.sampling(watched(), stream), nearest.sample())
 
     def nearness(self, z: Matrix) -> Floats:
         """One over the shortest step of the fit that crosses each row."""
@@ -121,7 +121,7 @@ class KeepingNearest:
             np.maximum(nearness, own, out=nearness)
         return nearness
 
-    def joined(self, both: _Both, z: Matrix) -> tuple[Records, Floats]:
+    def joined(self, both: _WithNearest, z: Matrix) -> tuple[Records, Floats]:
         """The rows and their probabilities. `z` is of the sampled rows.
 
         If the rows on the fit are too many to keep, none is certain.
@@ -142,9 +142,9 @@ class KeepingNearest:
         return rows, np.append(np.ones(len(nearest)), rest.probabilities)
 
 
-def _kink(survey: Survey, regression: Regression, beta: Floats) -> Kink:
+def _kink(survey: Survey, regression: Regression, beta: Floats) -> _Kink:
     scale = regression.residual_scale(survey.pilot, beta, off_fit=True) or 1.0
-    return Kink(regression.contrast(beta), _TIE * scale)
+    return _Kink(regression.contrast(beta), _TIE * scale)
 
 
 def _with_nearest(
@@ -152,7 +152,7 @@ def _with_nearest(
     survey: Survey,
     problem: Problem,
     plan: Plan,
-    kinks: list[Kink],
+    kinks: list[_Kink],
     options: ReduceOptions,
 ) -> CoresetRecord:
     """Should the rows on a fit be too many, the sums on both sides of them must be met."""
@@ -162,7 +162,7 @@ def _with_nearest(
     both = replace(plan, anchors=[*plan.anchors, *below])
     sampling = Sampling(both, survey.layout.design.schema(passes.source))
     count = int(_NEAREST_SHARE * plan.size)
-    step = KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
+    step = _KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
     found = passes.again("sample", step, survey.baseline)
 
     layout, table = survey.layout, found.sampled.sample.rows.restored(passes.source)
@@ -180,8 +180,8 @@ def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelReco
         perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2
         return regression.change(factor.as_rows(), beta, other) / (size + perfect or 1.0)
     move = math.sqrt(factor.sum_of_squares(other - beta))
-    pull = math.sqrt(survey.pilot.weights @ regression.slopes(survey.pilot.z, beta) ** 2)
+    pull = math.sqrt(survey.pilot.weights @ regression.row_slopes(survey.pilot.z, beta) ** 2)
     if move * pull <= _ALIKE * regression.deciding_loss(survey.pilot, beta):
         return 0.0
-    found = sharp_objective(passes, survey, regression, own.beta(survey.layout))
+    found = precise_objective(passes, survey, regression, own.beta(survey.layout))
     return (found - size) / (size or 1.0)

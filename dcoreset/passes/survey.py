@@ -13,7 +13,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
-from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, survivors
+from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
 from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import Baseline, Passes, Tally
 from dcoreset.table.blocks import Block
@@ -23,7 +23,7 @@ from dcoreset.table.origins import typical_values
 from dcoreset.table.records import Unread
 from dcoreset.threads import as_task
 
-_WITNESSES = 64  # enough to tell what most rows are like
+_ORDINARY_ROWS = 64  # enough to tell what most rows are like
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,15 @@ class PartialSurvey:
     layout: Layout
     moments: Moments
     rows: int
-    witnesses: Matrix
+    ordinary_rows: Matrix
     pilot_size: PilotSize | None
     pilots: tuple[PilotDraw, ...] = ()  # joined and thinned only once they have grown large
 
     @classmethod
     def of(cls, block: Block, pilot_size: PilotSize | None = None) -> PartialSurvey:
         moments = moments_of(block.rows.z, given_weights(block), block.origin)
-        witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
-        return cls(block.layout, moments, len(block), witnesses, pilot_size)
+        ordinary_rows = _spaced(block.rows.z, _ORDINARY_ROWS).shifted(block.origin)
+        return cls(block.layout, moments, len(block), ordinary_rows, pilot_size)
 
     def aligned(self, layout: Layout) -> PartialSurvey:
         if layout.levels == self.layout.levels:
@@ -50,20 +50,20 @@ class PartialSurvey:
         return replace(
             self,
             layout=layout,
-            moments=widened(self.moments, self.witnesses, *move),
-            witnesses=self.witnesses.spread(*move),
+            moments=widened(self.moments, self.ordinary_rows, *move),
+            ordinary_rows=self.ordinary_rows.spread(*move),
             pilots=tuple(pilot.spread(*move) for pilot in self.pilots),
         )
 
     def merge(self, other: PartialSurvey) -> PartialSurvey:
         layout = self.layout.union(other.layout)
         left, right, rows = self.aligned(layout), other.aligned(layout), self.rows + other.rows
-        witnesses = [
-            _spaced(part.witnesses, _WITNESSES * part.rows / rows) for part in (left, right)
+        ordinary_rows = [
+            _spaced(part.ordinary_rows, _ORDINARY_ROWS * part.rows / rows) for part in (left, right)
         ]
         moments, pilots = merged(left.moments, right.moments), left.pilots + right.pilots
         both = PartialSurvey(
-            layout, moments, rows, Matrix.concat(witnesses), self.pilot_size, pilots
+            layout, moments, rows, Matrix.concat(ordinary_rows), self.pilot_size, pilots
         )
         if not (size := self.pilot_size) or not pilots or size.keeps_all(pilots[0].rows.z, rows):
             return both
@@ -72,7 +72,7 @@ class PartialSurvey:
 
     def pilot(self, size: PilotSize) -> PilotDraw:
         with as_task():
-            return survivors(self.pilots, self.moments, size, self.rows)
+            return merged_pilot(self.pilots, self.moments, size, self.rows)
 
 
 def _spaced(z: Matrix, count: float) -> Matrix:
@@ -93,7 +93,7 @@ class Surveying:
                 rows = block.aligned(found.layout).rows
                 records = None if self.schema is None else Unread(block, self.schema)
                 pilot = PilotDraw(rows, block.origin, uniforms(stream, len(rows)), records=records)
-                pilot = survivors([pilot], found.moments, size.within_split(), found.rows)
+                pilot = merged_pilot([pilot], found.moments, size.within_split(), found.rows)
                 found = replace(found, pilots=(*found.pilots, pilot))
         assert found is not None
         return found
@@ -126,7 +126,9 @@ class Survey:
     layout: Layout
     factor: Factor
     tally: Tally
-    witnesses: Matrix  # a few evenly spaced rows, not shifted, which show what most rows are like
+    ordinary_rows: (
+        Matrix  # a few evenly spaced rows, not shifted, which show what most rows are like
+    )
     pilot: Pilot  # empty if none was asked for
     reserve: PilotDraw | None = None  # with `--passes 1`, what the coreset is drawn from
     summed: Moments | None = None  # by the pass. A wide factor's totals may have fewer digits
@@ -164,16 +166,18 @@ def take_survey(
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
-        factor = _rooted(passes, layout, Gram(factor.gram, factor.origin), tally)
+        factor = _wide_factor(passes, layout, Gram(factor.gram, factor.origin), tally)
     passes.notes += filter(None, [layout.offset_doubt(factor)])
     reserve = found.pilot(reserve_size) if reserve_size else None
     if reserve is not None:
         found = replace(found, pilots=(replace(reserve, records=None),))
     if pilot_size is None:
-        pilot, origin = Pilot.empty(found.witnesses), factor.means * design.intercept
+        pilot, origin = Pilot.empty(found.ordinary_rows), factor.means * design.intercept
     else:
         pilot, origin = _final_pilot(found, pilot_size, design)
-    return Survey(layout, factor.shifted(origin), tally, found.witnesses, pilot, reserve, summed)
+    return Survey(
+        layout, factor.shifted(origin), tally, found.ordinary_rows, pilot, reserve, summed
+    )
 
 
 def _final_pilot(found: PartialSurvey, size: PilotSize, design: Design) -> tuple[Pilot, Floats]:
@@ -193,7 +197,7 @@ def _stratified(size: PilotSize, design: Design) -> PilotSize:
     return replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
-def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
+def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
     """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
     partial, remainders = partial_root(layout, gram), None
     if partial.close.any():

@@ -78,7 +78,7 @@ class Regressor(RegressorMixin, Linear):
         return self._linear(X)
 
 
-class Sampled:
+class OnCoreset:
     """Solved on a coreset of `size` rows or, with `exact`, on all of them."""
 
     fit_intercept: bool

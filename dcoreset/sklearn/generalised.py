@@ -18,10 +18,10 @@ from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives import penalties
 from dcoreset.maths.objectives.deviances import Deviance, Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, Squared, kind_of
-from dcoreset.sklearn.base import Linear, Regressor, Sampled
+from dcoreset.sklearn.base import Linear, OnCoreset, Regressor
 
 
-class _Generalised(Sampled):
+class _Generalised(OnCoreset):
     def _fit(self, X: Any, y: Floats, weights: Floats, loss: AnyLoss, penalty: Any) -> Model:
         exact = self.size is None if self.exact is None else self.exact
         return fit((X, y), loss=loss, penalty=penalty, exact=exact, **self._options(weights))

@@ -16,12 +16,12 @@ from dcoreset.maths.objectives import losses, penalties
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.options import ReduceOptions
-from dcoreset.sklearn.base import Regressor, Sampled
+from dcoreset.sklearn.base import OnCoreset, Regressor
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra
 
 
-class QuantileRegressor(Sampled, Regressor):
+class QuantileRegressor(OnCoreset, Regressor):
     """sum(w pinball(r)) / sum(w) + alpha sum(|b|)."""
 
     def __init__(
@@ -43,7 +43,7 @@ class QuantileRegressor(Sampled, Regressor):
         return fit((X, y), loss=loss, penalty=penalty, exact=self.exact, **self._options(weights))
 
 
-class HuberRegressor(Sampled, Regressor):
+class HuberRegressor(OnCoreset, Regressor):
     """sum(w (s + 2 s huber(r / s))) + alpha sum(b^2), over the coefficients and the scale s.
 
     The scale is always fitted on the coreset. With `exact`, the coefficients are optimal for it.

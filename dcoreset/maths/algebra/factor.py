@@ -16,7 +16,7 @@ from dcoreset.maths.algebra.linalg import (
     solve_upper,
 )
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
-from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, rooted
+from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, root_weighted
 from dcoreset.threads import stop_if_asked
 
 COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
@@ -216,5 +216,5 @@ def _spanning(z: Matrix, gram: Floats) -> Ints:
 
 
 def _qr_root(z: Matrix, weights: Floats | None) -> Floats:
-    parts = (rooted(z.take(run).toarray(), weights, run) for run in z.runs(8 * z.width))
+    parts = (root_weighted(z.take(run).toarray(), weights, run) for run in z.runs(8 * z.width))
     return qr_triangle(*map(qr_triangle, parts))

@@ -77,7 +77,7 @@ class Matrix:
             total += self.sparse.mapped(np.square) @ other[self.dense_width :]
         return total
 
-    def sizes(self) -> Matrix:
+    def absolute(self) -> Matrix:
         return self._mapped(np.abs)
 
     def shifted(self, offset: Floats) -> Matrix:

@@ -20,7 +20,7 @@ _WHOLE_NUMBER = 1e-9  # a coefficient this near one, in units of its column, is 
 _ROUNDING = 1e-14
 
 
-def rooted(values: Floats, weights: Floats | None, run: slice) -> Floats:
+def root_weighted(values: Floats, weights: Floats | None, run: slice) -> Floats:
     """A run of rows, each times the root of its weight."""
     return values if weights is None else values * np.sqrt(weights[run])[:, None]
 
@@ -40,8 +40,8 @@ class Remainders:
             v = (part := z.take(run)) @ contrasts
             if len(live := np.flatnonzero(v.any(axis=0))):  # nested levels leave exact zeros
                 root, cross = np.zeros((min(len(v), len(live)), count)), np.zeros((z.width, count))
-                root[:, live] = qr_triangle(v := rooted(v[:, live], weights, run))
-                cross[:, live] = part.tdot(rooted(v, weights, run))
+                root[:, live] = qr_triangle(v := root_weighted(v[:, live], weights, run))
+                cross[:, live] = part.tdot(root_weighted(v, weights, run))
                 total = total.merge(cls(root, cross))
         return total
 

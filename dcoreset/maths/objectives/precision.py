@@ -20,7 +20,7 @@ _LEVELS = np.array([0.02, 0.1, 0.5])
 _ENOUGH_ROWS = 2_000  # for a typical size
 
 
-def some(values: Floats) -> Floats:
+def evenly_spaced(values: Floats) -> Floats:
     """Evenly spaced ones, enough to say what is typical of them."""
     return values[:: len(values) // _ENOUGH_ROWS + 1]
 
@@ -30,7 +30,7 @@ def typical_size(values: Floats) -> float:
 
     Low quantiles are scaled up as if the sizes were spread evenly, and the least result is taken.
     """
-    sizes = np.abs(some(values[values != 0]))
+    sizes = np.abs(evenly_spaced(values[values != 0]))
     if not len(sizes):
         return 0.0
     levels = np.maximum(_LEVELS, 1 / (len(sizes) + 1))
@@ -73,7 +73,7 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
     return changes
 
 
-def sharp_product(z: Matrix, coefficients: Floats) -> Floats:
+def compensated_product(z: Matrix, coefficients: Floats) -> Floats:
     """z . coefficients, with the dense terms summed as if in twice the precision.
 
     Each product and sum is split into its rounded value and its error, as in "Accurate sum and dot
@@ -99,7 +99,7 @@ def _halves(values: Floats) -> tuple[Floats, Floats]:
 
 def term_sizes(z: Matrix, coefficients: Floats) -> Floats:
     """For each row, the sum of the sizes of the terms in z . coefficients."""
-    return z.sizes() @ np.abs(coefficients)
+    return z.absolute() @ np.abs(coefficients)
 
 
 def typical_terms(z: Matrix, coefficients: Floats) -> float:

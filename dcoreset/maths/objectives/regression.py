@@ -125,13 +125,13 @@ class Regression:
             edge, inside = ROUNDING * loss.unit, (ROUNDING * (terms + 1)) ** 2 * loss.own_curvature
             return float(rows.weights @ np.where(loss.at_edge, edge, inside))
         worst = self.loss_on(rows.z).value(np.array([-ROUNDING, ROUNDING]) * terms).max()
-        return float(len(rows) * np.median(precision.some(rows.weights)) * worst)
+        return float(len(rows) * np.median(precision.evenly_spaced(rows.weights)) * worst)
 
     def overflows(self, z: Matrix, beta: Floats) -> bool:
         """Whether some row's loss is too large to compute with, as under an exponential link."""
         return self.kind is Kind.LINKED and self.deviance_on(z).overflows(self.residuals(z, beta))
 
-    def slopes(self, z: Matrix, beta: Floats) -> Floats:
+    def row_slopes(self, z: Matrix, beta: Floats) -> Floats:
         """Of each row's loss, in its residual."""
         return self.loss_on(z).derivative(self.residuals(z, beta))
 
@@ -144,7 +144,7 @@ class Regression:
 
     def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
         """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
-        own = sample.z.tdot(sample.weights * self.slopes(sample.z, beta))
+        own = sample.z.tdot(sample.weights * self.row_slopes(sample.z, beta))
         return replace(self.tilted(own - pull), tether=beta)
 
     def residual_scale(self, rows: Rows, beta: Floats, off_fit: bool = False) -> float:
@@ -155,7 +155,9 @@ class Regression:
         """
         y, fitted = self.targets(rows.z), rows.z @ beta
         sizes, unit, weights = np.abs(y - fitted), precision.typical_size(y), rows.weights
-        rounding = _ON_THE_FIT * float(np.mean(np.abs(precision.some(fitted)).clip(max=1e3 * unit)))
+        rounding = _ON_THE_FIT * float(
+            np.mean(np.abs(precision.evenly_spaced(fitted)).clip(max=1e3 * unit))
+        )
         rounding += 10 * ROUNDING * precision.typical_terms(rows.z, beta)
         if off_fit:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
@@ -163,7 +165,7 @@ class Regression:
         return median / _GAUSSIAN_MEDIAN if median > rounding else 0.0
 
 
-Posed: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
+FittedRegression: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
 
 
 @dataclass(frozen=True)

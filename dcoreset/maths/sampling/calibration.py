@@ -24,7 +24,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
 
-Outcome = Literal["full", "gradient", "partial", "none"]
+Calibration = Literal["full", "gradient", "partial", "none"]
 
 MAX_TILT = 5.0
 _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
@@ -51,16 +51,16 @@ class Anchor:
         """Whether the factor R gives the table's gradient here, with no pass."""
         return kind_of(self.loss) is Kind.SQUARED
 
-    def slopes(self, z: Matrix) -> Floats:
+    def row_slopes(self, z: Matrix) -> Floats:
         return on_rows(self.loss, z, self.target).derivative(z @ self.contrast)
 
 
 def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
     """For each row: 1, then the slope of the loss at each anchor."""
-    return np.column_stack([np.ones(len(z)), *(anchor.slopes(z) for anchor in anchors)])
+    return np.column_stack([np.ones(len(z)), *(anchor.row_slopes(z) for anchor in anchors)])
 
 
-def inexact(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
+def non_squared(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
     """By their places, those whose sums the factor R does not give."""
     return [(k, anchor) for k, anchor in enumerate(anchors) if not anchor.is_squared]
 
@@ -75,7 +75,7 @@ class KnownSums:
 
 def calibrate(
     sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
-) -> tuple[Floats, Outcome]:
+) -> tuple[Floats, Calibration]:
     """The tilt of each weight, and how much of `known` it meets.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
@@ -85,8 +85,8 @@ def calibrate(
     # The less certain a row was, the more it may move: this gives the least added variance.
     freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
-    def solve(outcome: Outcome) -> tuple[Floats, bool]:
-        groups, slack = constraints.behind(outcome)
+    def solve(outcome: Calibration) -> tuple[Floats, bool]:
+        groups, slack = constraints.aim_of(outcome)
         features, targets = constraints.features(groups), constraints.targets(groups)
         return _tilt(features, targets, sample.weights, freedom, slack)
 
@@ -114,13 +114,13 @@ class Constraints:
         return cls(basis.image(sample.z), known.multipliers.T, sums, known.sums[:1, 0])
 
     @property
-    def attempts(self) -> dict[Outcome, range]:
+    def attempts(self) -> dict[Calibration, range]:
         """The groups that each outcome meets, as far as that is affordable."""
         count = len(self.sums)
-        all_of: dict[Outcome, range] = {"full": range(count), "gradient": range(1, count)}
+        all_of: dict[Calibration, range] = {"full": range(count), "gradient": range(1, count)}
         return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
 
-    def behind(self, outcome: Outcome) -> tuple[range, float]:
+    def aim_of(self, outcome: Calibration) -> tuple[range, float]:
         """The groups that it aimed at, and its slack."""
         if outcome in self.attempts:
             return self.attempts[outcome], 0.0
@@ -212,7 +212,7 @@ def replicates(
     sample: Rows,
     probabilities: Floats,
     known: KnownSums,
-    outcome: Outcome,
+    outcome: Calibration,
     factor: Factor,
     columns: Ints,
     stream: np.random.Generator,
@@ -222,12 +222,12 @@ def replicates(
     `known.sums` holds the replicates' errors in the known sums: columns x multipliers x REPLICATES.
     """
     spread = sample.weights * np.sqrt(1 - probabilities)
-    changes = signs(stream, (len(sample), REPLICATES))
+    changes = random_signs(stream, (len(sample), REPLICATES))
     changes *= spread[:, None] / np.sqrt(REPLICATES)
     if outcome == "none":
         return changes
     constraints = Constraints.of(sample, known, factor, columns)
-    groups, slack = constraints.behind(outcome)
+    groups, slack = constraints.aim_of(outcome)
     x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
     root, free = echelon_cholesky(x.gram(variances := spread**2))
 
@@ -251,16 +251,16 @@ def sum_errors(
     rows: Rows, probabilities: Floats, anchors: Sequence[Anchor], stream: np.random.Generator
 ) -> Floats | None:
     """Those of a large plain sample's sums. Each row moves in only one of the replicates."""
-    moves = rows.weights * np.sqrt(1 - probabilities) * signs(stream, (len(rows),))
+    moves = rows.weights * np.sqrt(1 - probabilities) * random_signs(stream, (len(rows),))
     errors, step = np.zeros((rows.z.width, len(anchors), REPLICATES)), -(-len(rows) // REPLICATES)
-    for k, anchor in inexact(anchors):
-        pulls = moves * anchor.slopes(rows.z)
+    for k, anchor in non_squared(anchors):
+        pulls = moves * anchor.row_slopes(rows.z)
         for replicate, start in enumerate(range(0, len(rows), step)):
             run = slice(start, start + step)
             errors[:, k, replicate] = rows.z.take(run).tdot(pulls[run])
     return errors if errors.any() else None
 
 
-def signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+def random_signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     """Column by column in memory."""
     return (2 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).astype(float).T

@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling.pilot import outcomes
+from dcoreset.maths.sampling.pilot import strata_of
 
 # Shares of a sample: gradient, curvature, Cook's distance, q alone, and the two outcomes.
 FOR_CORESET = (0.25, 0.35, 0.1, 0.0, 0.15, 0.15)
@@ -61,5 +61,5 @@ class Influence:
         regression, squares = self.regression, self.metric(z)
         loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
         pulls = loss.derivative(residuals) ** 2 * squares
-        sides = outcomes(z.dense[:, regression.target], regression.is_bounded)
+        sides = strata_of(z.dense[:, regression.target], regression.is_bounded)
         return np.sqrt(pulls), loss.curvature(residuals) * squares, pulls, squares, *sides

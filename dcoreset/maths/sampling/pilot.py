@@ -102,7 +102,7 @@ class PilotDraw:
         )
 
 
-def survivors(
+def merged_pilot(
     parts: Sequence[PilotDraw], moments: Moments, size: PilotSize, table_rows: int
 ) -> PilotDraw:
     """What is left of the parts once the table is known to include all that `moments` describe."""
@@ -119,7 +119,7 @@ def survivors(
     return _joined(thin)
 
 
-def outcomes(y: Floats, is_bounded: bool) -> tuple[Floats, Floats]:
+def strata_of(y: Floats, is_bounded: bool) -> tuple[Floats, Floats]:
     """Each row's part in two strata: the events, and the non-events or else all rows."""
     return y, 1 - y if is_bounded else np.ones(len(y))
 
@@ -129,7 +129,7 @@ def _outcome_shares(z: Matrix, moments: Moments, size: PilotSize) -> Floats:
     shares, totals = np.zeros(len(z)), moments.totals
     for column in range(z.dense_width - size.strata, z.dense_width):
         sums = totals[column], totals[0] - size.is_bounded * totals[column]
-        for part, total in zip(outcomes(z.dense[:, column], size.is_bounded), sums, strict=True):
+        for part, total in zip(strata_of(z.dense[:, column], size.is_bounded), sums, strict=True):
             shares += part / max(total, 1e-14 * totals[0])
     return shares / (2 * size.strata)
 

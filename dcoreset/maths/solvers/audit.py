@@ -47,13 +47,13 @@ def audited(
     rows: Rows,
     solution: Solution,
     factor: Factor,
-    witnesses: Matrix,
+    ordinary: Matrix,
 ) -> Verdict:
     """The verdict on a solution over `rows`, whose loss is the table's own."""
     if solution.separation or not (regression.convex and solution.converged):
         return Verdict()
     beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
-    if not is_resolved(regression, factor, witnesses, rows, beta):
+    if not is_resolved(regression, factor, ordinary, rows, beta):
         return UNRESOLVED
     size = regression.deciding_loss(rows, beta) + regression.penalty_at(beta)
     balances = is_balanced(regression, rows, beta, whitener, size)
@@ -139,11 +139,11 @@ def _least_imbalance(
 
 
 def is_resolved(
-    regression: Regression, factor: Factor, witnesses: Matrix, sample: Rows, beta: Floats
+    regression: Regression, factor: Factor, ordinary: Matrix, sample: Rows, beta: Floats
 ) -> bool:
     """Whether double precision can tell this fit from a worse one.
 
-    It cannot where a few rows, by their weights or their values, dwarf the rest. `witnesses` are
+    It cannot where a few rows, by their weights or their values, dwarf the rest. `ordinary` are
     some ordinary rows, not shifted. `sample` stands for the table; squared loss needs none.
     """
     if regression.target is None:
@@ -152,7 +152,7 @@ def is_resolved(
         return False
     origin, contrast = factor.origin, regression.contrast(beta)
     dependences = factor.triangle(regression.features).dependences().items()
-    if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
+    if any(_share_left(ordinary, origin, *each) > 0.5 for each in dependences):
         return False
     if regression.kind is Kind.SQUARED:
         blur, size = _blur_of_squares(factor, contrast), factor.sum_of_squares(contrast)
@@ -169,19 +169,19 @@ def is_resolved(
         return True
     if regression.kind is Kind.LINKED:  # or else the fit must be perfect
         return size <= regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
-    return not _share_left(witnesses, origin, regression.target, contrast)
+    return not _share_left(ordinary, origin, regression.target, contrast)
 
 
-def has_sharp_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
+def has_precise_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
     """Whether the rounding of the residuals cancels in the objective, or is all that there is."""
     errors = _MEAN_ROUNDING * precision.term_sizes(sample.z, beta)
-    noise = np.linalg.norm(sample.weights * regression.slopes(sample.z, beta) * errors)
+    noise = np.linalg.norm(sample.weights * regression.row_slopes(sample.z, beta) * errors)
     size = regression.objective(sample, beta)
     perfect = regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
     return bool(noise <= _MOST_BLUR / 2 * size or size <= 100 * perfect)
 
 
-def has_sharp_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
+def has_precise_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
     """Whether R gives this sum of squares closely, or a pass over the rows could do no better.
 
     R's rounding is spread over the rows, and so cancels but for the square root of their number.
@@ -201,14 +201,14 @@ def _intercept_size(origin: Floats, contrast: Floats) -> float:
     return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
 
 
-def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Floats) -> float:
+def _share_left(ordinary: Matrix, origin: Floats, column: int, combination: Floats) -> float:
     """Of the rows that have `column`, the share on which a combination is not zero."""
     combination = combination.copy()
     combination[0] -= origin @ combination[: len(origin)]
-    values = witnesses @ np.eye(1, witnesses.width, column)[0]
+    values = ordinary @ np.eye(1, ordinary.width, column)[0]
     if not (filled := values != 0).any():
         return 0.0
     spread = precision.typical_size(values - np.median(values))
-    allowed = 100 * precision.ROUNDING * precision.term_sizes(witnesses, combination)
-    is_left = np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread
+    allowed = 100 * precision.ROUNDING * precision.term_sizes(ordinary, combination)
+    is_left = np.abs(ordinary @ combination) > allowed + 10 * COLLINEAR * spread
     return float(np.mean(is_left[filled]))

@@ -57,7 +57,7 @@ def _separating(
     """The chief columns of a loose direction that moves the spent `rows` outwards, if one does."""
     outwards = np.where(rows.z.dense[:, regression.target] > 0, 1.0, -1.0)
     # A level is named itself, even if it is the baseline and so has no coefficient.
-    sizes, elsewhere = (own.z.sizes().tdot(np.ones(len(own))) for own in (rows, rest))
+    sizes, elsewhere = (own.z.absolute().tdot(np.ones(len(own))) for own in (rows, rest))
     is_lost = (sizes > 0) & (elsewhere == 0)
     is_lost[[regression.target, regression.offset or regression.target]] = False
     if (one_way := is_lost & (np.abs(rows.z.tdot(outwards)) >= (1 - 1e-12) * sizes)).any():
@@ -79,7 +79,7 @@ def _outward_mixture(moves: Floats) -> Floats | None:
 
 def _largest_terms(rows: Rows, direction: Floats, columns: Ints) -> tuple[int, ...]:
     ones = np.ones(len(rows))
-    counts = np.maximum(rows.z.sizes().tdot(ones), 1e-300)
+    counts = np.maximum(rows.z.absolute().tdot(ones), 1e-300)
     terms = np.abs(direction) * rows.z.squares().tdot(ones) / counts
     terms, columns = terms[columns[columns > 0]], columns[columns > 0]
     if terms.max(initial=0) <= 1e-3 * abs(direction[0]):

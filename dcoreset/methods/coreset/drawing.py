@@ -72,7 +72,7 @@ class Sampling:
             draws, take = uniforms(stream, len(rows)), Unread(block, self.schema).take
             sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
             if plan.anchors is not None:
-                pulls = (rows.z.tdot(rows.weights * a.slopes(rows.z)) for a in plan.anchors)
+                pulls = (rows.z.tdot(rows.weights * a.row_slopes(rows.z)) for a in plan.anchors)
                 sums = sums + np.column_stack([block.all_totals(), *pulls])
         return Sampled(sampler.sample(), sums)
 

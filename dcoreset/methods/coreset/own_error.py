@@ -21,7 +21,7 @@ from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough,
 from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling import calibration
-from dcoreset.maths.sampling.calibration import Anchor, Outcome
+from dcoreset.maths.sampling.calibration import Anchor, Calibration
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord
@@ -62,17 +62,17 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
 
 
 def union_anchoring(
-    coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Outcome
+    coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Calibration
 ) -> Anchoring | None:
     """Of a sample that is calibrated to the coresets' rows together, if each knows its own."""
     if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
         return None
     errors, start = np.zeros((union.z.width, len(anchors), calibration.REPLICATES)), 0
-    for coreset in coresets if calibration.inexact(anchors) else ():
+    for coreset in coresets if calibration.non_squared(anchors) else ():
         z, start = union.z.take(slice(start, start + len(coreset))), start + len(coreset)
         changes = replicate_weights(coreset)
-        for k, anchor in calibration.inexact(anchors):
-            errors[:, k] += z.tdot(anchor.slopes(z)[:, None] * changes)
+        for k, anchor in calibration.non_squared(anchors):
+            errors[:, k] += z.tdot(anchor.row_slopes(z)[:, None] * changes)
     return Anchoring(outcome, anchors, errors if errors.any() else None)
 
 
@@ -98,7 +98,7 @@ def own_error(
     # The table's fit is that far off, so a row near this one may lie on either side of it.
     errors = np.linalg.norm(z @ rough.root, axis=1) + ON_THE_FIT * width
     above = (1 + np.tanh(0.85 * residuals / errors)) / 2  # a Gaussian's, to 0.01
-    sides = calibration.signs(uniform_stream(0), changes.shape)
+    sides = calibration.random_signs(uniform_stream(0), changes.shape)
     slopes = low + (high - low) * (above[:, None] + np.sqrt(above * (1 - above))[:, None] * sides)
     pull = (high - low) * rows.weights.sum() / table_rows  # of one of the table's rows
     squares = Metric.of(whitener, z)(z)

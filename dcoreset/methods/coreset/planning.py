@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.losses import Absolute, Kind, Squared, kind_of, kink_slopes
-from dcoreset.maths.objectives.regression import Posed, Regression
+from dcoreset.maths.objectives.regression import FittedRegression, Regression
 from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
@@ -49,12 +49,12 @@ class Plan:
 
 
 def plan_sample(
-    survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[Posed] = ()
+    survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[FittedRegression] = ()
 ) -> Plan:
     """The anchors are at `fits`, or else at the pilot's."""
     rows, active = survey.tally.used, survey.layout.active
     ridge = _penalty_rows(survey, problem, 2)
-    by_leverage, dimension = leverage(survey.factor, active, ridge, survey.witnesses)
+    by_leverage, dimension = leverage(survey.factor, active, ridge, survey.ordinary_rows)
     size = choose_size(survey, problem, options, dimension)
     _check_memory(min(size, rows), survey)
     if size >= rows or options.method == "uniform":
@@ -91,13 +91,13 @@ def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
     return PilotSize(max(map(hardness, problem.kinks), default=0), whole_values=whole_values)
 
 
-def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:
+def pilot_fits(survey: Survey, problem: Problem) -> list[FittedRegression]:
     """One for each target and loss. Along a penalty path, the first penalty stands for all."""
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
     return map_fits(lambda each: (each, _pilot_fit(survey, each)), regressions)
 
 
-def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:
+def anchors_at(survey: Survey, fits: Sequence[FittedRegression]) -> list[Anchor]:
     return list(filter(None, (_anchor(survey, *fit) for fit in fits)))
 
 

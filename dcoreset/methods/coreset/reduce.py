@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate, multipliers
+from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate, multipliers
 from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
 from dcoreset.options import ReduceOptions
@@ -96,12 +96,12 @@ def assemble(
 
 def weigh(
     table: pa.Table, probabilities: Floats, sums: Floats, survey: Survey, plan: Plan
-) -> tuple[Floats, Outcome, float]:
+) -> tuple[Floats, Calibration, float]:
     """A sample's final weights, how well they are calibrated, and their certified distortion."""
     layout = survey.layout
     rows = encode_table(table, layout, layout.design.weights, survey.origin).rows
     z, weights = rows.z, rows.weights / probabilities
-    outcome: Outcome = "none"
+    outcome: Calibration = "none"
     if plan.anchors is not None:
         known = KnownSums(multipliers(plan.anchors, z), sums)
         sample = Rows(z, weights)

@@ -78,8 +78,8 @@ def _judged(
         certificate, objective = "the coreset has the table's optimum", known[0]["objective"]
     else:
         return objective, Verdict()
-    factor, witnesses = header.factor.shifted(origin), rows.z.shifted(origin)
-    return objective, audited(certificate, regression, rows, solution, factor, witnesses)
+    factor, ordinary_rows = header.factor.shifted(origin), rows.z.shifted(origin)
+    return objective, audited(certificate, regression, rows, solution, factor, ordinary_rows)
 
 
 def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:

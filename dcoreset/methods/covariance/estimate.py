@@ -19,7 +19,7 @@ from dcoreset.methods.covariance.clusters import ClusterSums
 from dcoreset.methods.covariance.sandwich import (
     SANDWICHES,
     Sandwich,
-    Summing,
+    SummingSandwiches,
     Sums,
     varies_in_one_cluster,
 )
@@ -64,7 +64,7 @@ def with_covariances(
         weight = float(survey.factor.totals[0])
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
     else:
-        step = Summing(sandwiches, table.are_repeats, design.cluster)
+        step = SummingSandwiches(sandwiches, table.are_repeats, design.cluster)
         sums = list(passes.again("covariance", step, survey.baseline).each)
     with driver_algebra(survey.layout.width):
         return [

@@ -124,7 +124,7 @@ class _SquaredSandwich(Sandwich):
     bread_is_in_factor = True
 
     def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
-        slopes = self.regression.slopes(z, self.beta)
+        slopes = self.regression.row_slopes(z, self.beta)
         return slopes, slopes**2, np.full(len(z), 2.0)
 
     def correction(self, draws: float, freedom: float) -> float:
@@ -193,7 +193,7 @@ class AllSums:
 
 
 @dataclass(frozen=True)
-class Summing:
+class SummingSandwiches:
     sandwiches: Sequence[Sandwich]
     are_repeats: bool
     cluster: str | None

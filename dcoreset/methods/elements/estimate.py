@@ -26,7 +26,7 @@ from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import least_squares
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.elements.extremes import Cutoffs
-from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, Summing
+from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, SummingElements
 from dcoreset.options import ElementsOptions
 from dcoreset.passes.blockwise import Baseline, Passes
 from dcoreset.results.model import ModelRecord
@@ -69,7 +69,7 @@ def core_elements(
     rate = min(max(_RESIDUAL_FLOPS / len(raw) ** 2, _LEAST_RESIDUAL_ROWS) / tally.used, 1.0)
     magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
     magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
-    summing = Summing(cutoffs, origin, rate, options.save_elements is not None)
+    summing = SummingElements(cutoffs, origin, rate, options.save_elements is not None)
     sums = passes.again(
         "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
     )

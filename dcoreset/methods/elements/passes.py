@@ -162,7 +162,7 @@ class CoreSums:
 
 
 @dataclass(frozen=True)
-class Summing:
+class SummingElements:
     cutoffs: Cutoffs
     origin: Floats
     sample_rate: float

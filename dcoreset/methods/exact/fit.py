@@ -11,7 +11,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import overflow
-from dcoreset.maths.objectives.precision import sharp_product
+from dcoreset.maths.objectives.precision import compensated_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import audit, least_squares, minimise
@@ -55,12 +55,12 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
-    is_sharp = audit.has_sharp_squares(factor, regression.contrast(solution.beta), spread)
+    is_precise = audit.has_precise_squares(factor, regression.contrast(solution.beta), spread)
     verdict = audit.audited(
-        "solved from the factor R", regression, rows, solution, factor, survey.witnesses
+        "solved from the factor R", regression, rows, solution, factor, survey.ordinary_rows
     )
     objective = regression.objective(rows, solution.beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[ModelRecord]:
@@ -90,10 +90,12 @@ def _from_pilot(
 ) -> ModelRecord:
     rows, objective = survey.pilot, regression.objective(survey.pilot, solution.beta)
     verdict = audit.audited(
-        "solved on every row", regression, rows, solution, survey.factor, survey.witnesses
+        "solved on every row", regression, rows, solution, survey.factor, survey.ordinary_rows
     )
-    is_sharp = verdict.certificate is None or audit.has_sharp_loss(regression, rows, solution.beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    is_precise = verdict.certificate is None or audit.has_precise_loss(
+        regression, rows, solution.beta
+    )
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _refined(
@@ -113,8 +115,10 @@ def _refined(
     if len(redundant):  # the pilot may have missed a level
         redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
     solution = Solution(beta, True, redundant, end.separation)
-    is_sharp = verdict.certificate is None or audit.has_sharp_loss(regression, survey.pilot, beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    is_precise = verdict.certificate is None or audit.has_precise_loss(
+        regression, survey.pilot, beta
+    )
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _model(
@@ -124,20 +128,22 @@ def _model(
     solution: Solution,
     objective: float,
     verdict: Verdict,
-    is_sharp: bool,
+    is_precise: bool,
 ) -> ModelRecord:
     """Unless `objective` is sharp, it is measured again."""
     layout = survey.layout
     model = ModelRecord.of(layout, survey.origin, regression, solution, objective, verdict)
-    if not is_sharp:
-        objective = sharp_objective(passes, survey, regression, model.beta(layout))
+    if not is_precise:
+        objective = precise_objective(passes, survey, regression, model.beta(layout))
         model = replace(model, objective=objective, seal=None)
     return model.with_counts(passes.count, survey.tally.used, survey.tally.dropped)
 
 
-def sharp_objective(passes: Passes, survey: Survey, regression: Regression, beta: Floats) -> float:
+def precise_objective(
+    passes: Passes, survey: Survey, regression: Regression, beta: Floats
+) -> float:
     """At a model's own coefficients, which are for columns that are not shifted."""
     unshifted = replace(survey, factor=survey.factor.shifted(0 * survey.origin))
-    step = Totalling([(regression, beta)], sharp_product)
+    step = Totalling([(regression, beta)], compensated_product)
     [loss] = passes.again("objective", step, unshifted.baseline).losses.tolist()
     return loss + regression.regulariser(beta)

@@ -17,7 +17,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.losses import Kind
-from dcoreset.maths.objectives.regression import Posed, Regression, Solution
+from dcoreset.maths.objectives.regression import FittedRegression, Regression, Solution
 from dcoreset.methods.exact.band_search import BandSearch
 from dcoreset.methods.exact.deviance_search import DevianceSearch
 from dcoreset.methods.exact.measuring_pass import Measuring
@@ -48,7 +48,7 @@ def refine(
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
     geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
-    metric = Metric.of(geometry.whitener, survey.witnesses)
+    metric = Metric.of(geometry.whitener, survey.ordinary_rows)
     setting = Setting(survey, geometry, tolerance, is_shared=len(starts) > 1)
     going = searches = map_fits(lambda each: _SEARCHES[each[0].kind](setting, *each), starts)
     while going and passes.count < BUDGETS.exact_passes:
@@ -62,7 +62,7 @@ def refine(
     ]
 
 
-def _geometry(survey: Survey, starts: Sequence[Posed]) -> Geometry:
+def _geometry(survey: Survey, starts: Sequence[FittedRegression]) -> Geometry:
     """A kinked loss bends least among noisy rows, so its fit is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
     if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):

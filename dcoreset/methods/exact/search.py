@@ -96,7 +96,7 @@ class Refined:
 
 def is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
     """Whether double precision can tell this fit from a worse one, going by the survey."""
-    return audit.is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta)
+    return audit.is_resolved(regression, survey.factor, survey.ordinary_rows, survey.pilot, beta)
 
 
 def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:

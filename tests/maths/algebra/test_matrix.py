@@ -43,7 +43,7 @@ def test_products(pair, step):
         (z.gram(weights), full.T @ (full * weights[:, None])),
         (z.squares().toarray(), full**2),
         (z.squares_times(transform[:, 0]), full**2 @ transform[:, 0]),
-        (z.sizes().toarray(), np.abs(full)),
+        (z.absolute().toarray(), np.abs(full)),
         (Metric.of(transform, z)(z), np.sum((full @ transform) ** 2, axis=1)),
     ]:
         np.testing.assert_allclose(found, expected, atol=1e-10)
