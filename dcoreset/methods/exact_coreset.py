@@ -122,7 +122,7 @@ class _KeepingNearest:
         return nearness
 
     def joined(self, both: _WithNearest, z: Matrix) -> tuple[Records, Floats]:
-        """The rows and their probabilities. `z` is of the sampled rows.
+        """Join the nearest rows to the sample, whose rows are `z`, with their probabilities.
 
         If the rows on the fit are too many to keep, none is certain.
         """
@@ -155,7 +155,7 @@ def _with_nearest(
     kinks: list[_Kink],
     options: ReduceOptions,
 ) -> CoresetRecord:
-    """Should the rows on a fit be too many, the sums on both sides of them must be met."""
+    """Sample, and keep the nearest rows. If too many lie on a fit, meet the sums on both sides."""
     assert plan.anchors is not None and plan.scores.leverage is not None
     ones = np.eye(1, survey.layout.width)[0]
     below = [Anchor(Absolute(), kink.contrast - kink.tie * ones) for kink in kinks]
@@ -173,7 +173,7 @@ def _with_nearest(
 
 
 def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelRecord) -> float:
-    """Of the coreset's fit, on the table. That takes a pass, unless the two fits are as one."""
+    """Measure the excess of the coreset's fit on the table: by a pass, unless the fits agree."""
     (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
     factor, size = survey.factor, optimum.objective
     if regression.kind is Kind.SQUARED:

@@ -1,4 +1,4 @@
-"""Models or a coreset from a table, by the cheapest method that gives what was asked for."""
+"""Fit models to a table, or shrink it, by the cheapest method that gives what was asked for."""
 
 from __future__ import annotations
 

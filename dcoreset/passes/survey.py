@@ -1,4 +1,4 @@
-"""Pass 1, the survey: the levels, the factor R and the pilot."""
+"""Pass 1, the survey, which finds the levels, the factor R and the pilot."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _ORDINARY_ROWS = 64  # enough to tell what most rows are like
 
 @dataclass(frozen=True)
 class PartialSurvey:
-    """Of some of the rows."""
+    """The survey of some of the rows, which merges with that of others."""
 
     layout: Layout
     moments: Moments
@@ -198,7 +198,7 @@ def _stratified(size: PilotSize, design: Design) -> PilotSize:
 
 
 def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
-    """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
+    """Factor a wide table's Gram matrix. That takes a pass if some columns are nearly collinear."""
     partial, remainders = partial_root(layout, gram), None
     if partial.close.any():
         baseline = gram_baseline(layout, gram, tally)

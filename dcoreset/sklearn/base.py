@@ -79,7 +79,7 @@ class Regressor(RegressorMixin, Linear):
 
 
 class OnCoreset:
-    """Solved on a coreset of `size` rows or, with `exact`, on all of them."""
+    """An estimator that solves on a coreset of `size` rows or, with `exact`, on all of them."""
 
     fit_intercept: bool
     size: int | None

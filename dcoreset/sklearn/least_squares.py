@@ -25,7 +25,7 @@ _Splits: TypeAlias = Sequence[tuple[Ints, Ints]]  # the training rows and the te
 
 
 class _LeastSquares(Regressor):
-    """Exact, in one pass."""
+    """An estimator with squared loss, which is fitted exactly in one pass."""
 
     alpha: float
 
@@ -107,7 +107,7 @@ class ElasticNet(_LeastSquares):
 
 
 class _Validated(Regressor):
-    """One pass if the splits are folds, and otherwise one for each split."""
+    """Cross-validates in one pass if the splits are folds, and otherwise in one for each split."""
 
     cv: Any
     _family: type[L1] | type[L2]
@@ -208,7 +208,7 @@ class LassoCV(_Validated):
         return self._fit_at(alpha, X, y, weights, found)
 
     def _grid(self, X: Any, y: Floats, weights: Floats) -> Floats:
-        """Before its version 1.7, scikit-learn took the count as `n_alphas`."""
+        """List the alphas to try. Before version 1.7, scikit-learn took a count as `n_alphas`."""
         count = self.alphas
         if count is None or isinstance(count, str):
             count = 100

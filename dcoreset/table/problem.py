@@ -36,7 +36,7 @@ class Problem:
     losses: Sequence[AnyLoss]
     penalties: Sequence[Penalty] = ()
     scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
-    notes: Sequence[Note] = ()  # on those scales
+    notes: Sequence[Note] = ()  # about those scales
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any, may_validate: bool = False) -> Problem:
@@ -74,7 +74,7 @@ class Problem:
 
     @property
     def domain(self) -> Domain:
-        """What the targets must be."""
+        """The values that the targets may take under every one of the losses."""
         domains = {loss.domain for loss in self.losses if isinstance(loss, Deviance)}
         if domains >= {"share", "positive"}:
             raise InputError("logistic and tweedie:2 need different targets; fit them apart")
@@ -82,11 +82,11 @@ class Problem:
         return next((domain for domain in strictest if domain in domains), "real")
 
     def row_weight(self, p: float) -> float:
-        """The weight of the l_p rows that every one of the penalties can stand behind."""
+        """Return an L for which L sum(|b|^p) is within every one of the penalties."""
         return min((penalty.row_weight(p) for penalty in self.penalties), default=0.0)
 
     def with_scales(self, layout: Layout, rows: Rows, origin: Floats) -> Problem:
-        """With a robust scale for each target, if a loss lacks its threshold and none is known."""
+        """Estimate each target's robust scale, if a loss needs it and none is known yet."""
         if self.scales or not any(map(_lacks_threshold, self.losses)):
             return self
         scales, notes = {}, []
@@ -106,7 +106,7 @@ class Problem:
         return replace(self, scales=scales, notes=notes)
 
     def regressions(self, layout: Layout) -> list[Regression]:
-        """One for each target, loss and penalty, in that order."""
+        """Make a regression for each target, loss and penalty, in that order."""
         return [
             layout.regression(name, self._for_target(loss, name), penalty)
             for name in layout.design.targets
@@ -121,7 +121,7 @@ class Problem:
 
 
 def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[float, float]:
-    """Around the closer of two robust fits: of all residuals, and of those that are not zero."""
+    """Find the scale of all residuals, and of non-zero ones, at the closer of two robust fits."""
     fits = (beta for beta, _ in median_fits(median, rows, origin))
     return min(
         (median.residual_scale(rows, beta), median.residual_scale(rows, beta, off_fit=True))

@@ -14,9 +14,9 @@ from dcoreset.maths.algebra.factor import Triangle
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
-_CLOSE = 1e-2  # a column with less than this share that is new is replaced
+_CLOSE = 1e-2  # a column is replaced if the earlier ones explain all but this share of it
 _CHEAP_FILL = 6  # rows that are at least this dense may as well be made wholly so
-_CHEAP_FILL_OF_CODES = 2  # whose products cost less than those of other sparse entries
+_CHEAP_FILL_OF_CODES = 2  # lower, since products with codes are cheap
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Basis:
 
     @classmethod
     def independent(cls, triangle: Triangle, z: Matrix) -> Basis:
-        """For the triangle's independent columns. Orthonormal, if that is cheap for these rows."""
+        """Build a basis of the independent columns, orthonormal if that is cheap for `z`."""
         fill = _CHEAP_FILL if z.codes is None else _CHEAP_FILL_OF_CODES
         if z.width <= min(WIDE, fill * z.values_per_row):
             return cls(triangle.whitener(), np.zeros(0, np.intp), np.zeros(triangle.rank, bool))
@@ -37,12 +37,12 @@ class Basis:
 
     @classmethod
     def sparse(cls, triangle: Triangle) -> Basis:
-        """For the independent columns, with only the close ones replaced."""
+        """Build a basis of the independent columns, with only the close ones replaced."""
         return cls._of(triangle, np.zeros(0, np.intp))
 
     @classmethod
     def complete(cls, triangle: Triangle) -> Basis:
-        """For all the triangle's columns: a penalty tells collinear ones apart."""
+        """Build a basis of all the triangle's columns: a penalty tells collinear ones apart."""
         return cls._of(triangle, np.setdiff1d(np.arange(len(triangle.columns)), triangle.pivots))
 
     @classmethod
@@ -65,25 +65,25 @@ class Basis:
         return change
 
     def tdot(self, values: Floats) -> Floats:
-        """N' times `values`."""
+        """Multiply `values` by N'."""
         return np.concatenate([self.mixed.T @ values, values[self.plain]])
 
     def congruent(self, matrix: Floats) -> Floats:
-        """N' matrix N, for a symmetric matrix."""
+        """Compute N' matrix N, for a symmetric matrix."""
         return self.tdot(self.tdot(matrix).T)
 
     def expanded(self, covariance: Floats, origin: Floats) -> Floats:
-        """That of a step, as that of the coefficients of columns that are not less `origin`."""
+        """Turn a step's covariance into that of the coefficients, with `origin` undone."""
         return unshifted(self @ unshifted(self @ covariance, origin).T, origin)
 
     def gram(self, z: Matrix, weights: Floats | None) -> Floats:
-        """Of Z N."""
+        """Compute the weighted Gram matrix of Z N."""
         if self.mixed.shape[1]:
             return self.image(z).gram(weights)
         return z.gram(weights)[np.ix_(self.plain, self.plain)]
 
     def image(self, z: Matrix) -> Matrix:
-        """Z N."""
+        """Compute Z N: the rows in this basis."""
         plain = z.select(self.plain)
         if not self.mixed.shape[1]:
             return plain
@@ -93,5 +93,5 @@ class Basis:
 
 
 def unshifted(changes: Floats, origin: Floats) -> Floats:
-    """Changes of the coefficients of columns less `origin`, as those of the columns themselves."""
+    """Convert changes of coefficients from columns less `origin` to the columns themselves."""
     return np.vstack([changes[0] - origin @ changes[: len(origin)], changes[1:]])

@@ -1,4 +1,4 @@
-"""The columns of some categories, held as each row's codes. A row costs the same at any width.
+"""The columns of categories, held as each row's codes, so that a row costs the same at any width.
 
 Small categories are fused: a row's *cell* is one number that tells its level in each of them. A
 product with the rows is then a lookup in a table of cells, and a sum over the rows a `bincount`.
@@ -25,12 +25,17 @@ _MOST_CELLS = 2048  # a table of these stays in the first cache
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
-    """Where each category's levels are among all the levels."""
+    """Give the slice that each category's levels take up among all the levels."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 @dataclass(frozen=True)
 class Crossings:
+    """A symmetric matrix over the levels of some categories, stored without its zeros.
+
+    No row has two levels of one category, so that category's own block of Z'WZ is diagonal.
+    """
+
     sizes: tuple[int, ...]  # the number of levels in each category
     diagonal: Floats
     pairs: Mapping[tuple[int, int], Floats]  # for two categories in order: levels x levels
@@ -39,7 +44,7 @@ class Crossings:
     def of(
         cls, sizes: tuple[int, ...], diagonal: Floats, part: Callable[[slice, slice], Floats]
     ) -> Crossings:
-        """`part` gives the entries for two categories' levels."""
+        """Build the matrix from its diagonal and `part`, which gives two categories' block."""
         both = combinations(enumerate(spans(sizes)), 2)
         return cls(sizes, diagonal, {(a, b): part(rows, own) for (a, rows), (b, own) in both})
 
@@ -59,7 +64,7 @@ class Crossings:
         return Crossings(sizes, diagonal, pairs)
 
     def bordered(self, corner: Floats, sums: Floats) -> Floats:
-        """The whole matrix, after the dense columns' `corner` and their `sums` by level."""
+        """Build the full matrix, led by the dense columns' `corner` and `sums` by level."""
         split, levels = len(corner), spans(self.sizes)
         whole = np.zeros((split + len(sums),) * 2)
         whole[:split, :split], whole[split:, :split], whole[:split, split:] = corner, sums, sums.T
@@ -72,10 +77,10 @@ class Crossings:
 
 @dataclass(frozen=True)
 class _Group:
-    """Some categories that are fused."""
+    """Some categories that are fused into one cell number for each row."""
 
     members: tuple[int, ...]
-    sizes: tuple[int, ...]  # theirs
+    sizes: tuple[int, ...]  # the number of levels in each member
     strides: tuple[int, ...]
     codes: Ints  # members x cells: the level within its category
     levels: Ints  # the same, among all the levels
@@ -85,7 +90,7 @@ class _Group:
 
     @functools.cached_property
     def inner_pairs(self) -> dict[tuple[int, int], Ints]:
-        """For two members, each cell's place in their table of pairs."""
+        """For each two members, every cell's place in their table of pairs of levels."""
         both = combinations(zip(self.members, self.sizes, self.codes, strict=True), 2)
         return {(a, b): left * size + right for (a, _, left), (b, size, right) in both}
 
@@ -125,12 +130,12 @@ def _groups(sizes: tuple[int, ...]) -> tuple[_Group, ...]:
 @dataclass(frozen=True)
 class Codes:
     sizes: tuple[int, ...]  # the number of levels in each category
-    cells: tuple[Ints, ...]  # for each group, each row's
+    cells: tuple[Ints, ...]  # for each group, each row's cell
     chosen: Ints | None = None  # the levels that have a column, unless all do
 
     @classmethod
     def of(cls, sizes: Sequence[int], coded: Sequence[tuple[Ints, Ints]]) -> Codes:
-        """For each category: a table of levels, and each row's place in that table."""
+        """Encode categories, each given as a table of levels and each row's place in it."""
 
         def cells(group: _Group) -> Ints:
             own = zip((coded[member] for member in group.members), group.strides, strict=True)
@@ -156,7 +161,7 @@ class Codes:
         return _total(_look_up(other[g.levels].sum(axis=0), cells) for g, cells in self._each)
 
     def add_product(self, other: Floats, to: Floats) -> None:
-        """Add the transpose of the product with `other`."""
+        """Add the transpose of `self @ other` to `to`."""
         for column, total in zip(other.T, to, strict=True):
             total += self @ column
 
@@ -165,7 +170,7 @@ class Codes:
         return sums if self.chosen is None else sums[self.chosen]
 
     def moments(self, dense: Floats, weights: Floats | None) -> tuple[Floats, Crossings]:
-        """Over all the levels: the weighted sums of the dense columns, and of the levels."""
+        """Sum the dense columns by level, and the levels by level, for every level."""
         sizes, diagonal = self.sizes, np.zeros(sum(self.sizes))
         pairs: dict[tuple[int, int], Floats] = {}
 
@@ -181,7 +186,7 @@ class Codes:
         return self._sums(dense.T, weights), Crossings(sizes, diagonal, pairs)
 
     def gram(self, dense: Floats, weights: Floats | None, corner: Floats) -> Floats:
-        """Of the dense columns, whose own is `corner`, and then these."""
+        """Compute the Gram matrix of `dense` and these columns. `corner` is that of `dense`."""
         sums, crossings = self.moments(dense, weights)
         whole = crossings.bordered(corner, sums)
         if self.chosen is None:
@@ -190,7 +195,7 @@ class Codes:
         return whole.take(kept, axis=0).take(kept, axis=1)
 
     def quadratic(self, form: Crossings) -> Floats:
-        """z'Mz for each row, where M has the diagonal and half the pairs of `form`."""
+        """Compute z'Mz for each row, where M has the diagonal and half the pairs of `form`."""
 
         def by_cell(group: _Group) -> Floats:
             inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs.items())
@@ -202,7 +207,7 @@ class Codes:
         return total
 
     def mapped(self, function: np.ufunc) -> Codes:
-        """With each entry replaced by its size or its square: for these, no change."""
+        """Take each entry's size or square, which leaves zeros and ones as they are."""
         return self
 
     def take(self, rows: Ints | slice) -> Codes:
@@ -251,7 +256,7 @@ class Codes:
         return zip(_groups(self.sizes), self.cells, strict=True)
 
     def _sums(self, columns: Floats, weights: Floats | None = None) -> Floats:
-        """Levels x columns, of columns that are given as rows."""
+        """Sum columns, which are given as rows, by level. The result is levels x columns."""
         sums = np.zeros((sum(self.sizes), len(columns)))
         for group, cells in self._each:
             by_cell = np.empty((len(columns), count := len(group)))
@@ -279,7 +284,7 @@ class Codes:
 
 
 def _look_up(table: Any, places: Ints) -> Any:
-    """The places are in range. Clipping them is twice as fast as checking that."""
+    """Index a table by places known to be in range. Clipping is twice as fast as checking."""
     return table.take(places, axis=0, mode="clip")
 
 
@@ -288,5 +293,5 @@ def _counts(places: Ints, weights: Floats | None, length: int) -> Floats:
 
 
 def _total(fresh: Iterator[Any]) -> Any:
-    """Summed in the first one's memory."""
+    """Add up fresh arrays in the first one's memory."""
     return functools.reduce(iadd, fresh)

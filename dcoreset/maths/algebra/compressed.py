@@ -33,14 +33,14 @@ class Compressed:
         return self.csr @ other
 
     def add_product(self, other: Floats, to: Floats) -> None:
-        """Add the transpose of the product with `other`."""
+        """Add the transpose of `self @ other` to `to`."""
         to += (self @ other).T
 
     def tdot(self, other: Floats) -> Floats:
         return self.csr.T @ other
 
     def gram(self, dense: Floats, weights: Floats | None, corner: Floats) -> Floats:
-        """Of the dense columns, whose own is `corner`, and then these."""
+        """Compute the Gram matrix of `dense` and these columns. `corner` is that of `dense`."""
         csr = self.csr
         if weights is not None:
             roots = np.sqrt(weights)
@@ -56,7 +56,7 @@ class Compressed:
         return np.block([[corner, cross.T], [cross, inner]])
 
     def mapped(self, function: np.ufunc) -> Compressed:
-        """With each entry replaced by its size or its square."""
+        """Replace each entry by its size or its square."""
         return self._with(function(self.csr.data))
 
     def take(self, rows: Ints | slice) -> Compressed:

@@ -19,9 +19,10 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders, root_weighted
 from dcoreset.threads import stop_if_asked
 
-COLLINEAR = 1e-11  # a column with less than this share that is new has under 5 digits of it
+# A column is collinear if the earlier ones explain all but this share: under 5 digits are left.
+COLLINEAR = 1e-11
 _SAFE_CONDITION = 300.0  # up to here, the Gram product keeps 11 digits
-_FEW_ROWS = 512  # so few that QR costs nothing
+_FEW_ROWS = 512  # so few rows that QR costs nothing
 _COSTLY_QR = 3e8  # operations, on rows whose levels it would have to spell out
 _PROJECTED_WIDTH = 32
 
@@ -44,25 +45,25 @@ class Triangle:
         return self.columns[self.pivots]
 
     def solve(self, rhs: Floats) -> Floats:
-        """R^-1 rhs, as rows over all of Z's columns. Dependent columns get zero."""
+        """Compute R^-1 rhs, as rows over all of Z's columns. Dependent columns get zero."""
         solution = np.zeros((self.width, *rhs.shape[1:]))
         solution[self.independent] = solve_upper(self.r[:, self.pivots], rhs)
         return solution
 
     def as_rows(self) -> Rows:
-        """A few rows of Z with the same sums of squares as the table's many."""
+        """Return a few rows of Z that have the same sums of squares as the whole table."""
         z = np.zeros((self.rank, self.width))
         z[:, self.columns] = self.r
         return Rows(Matrix(z), np.ones(self.rank))
 
     def whitener(self) -> Floats:
-        """T such that Z T has orthonormal columns."""
+        """Return a T for which Z T has orthonormal columns."""
         whitener = np.zeros((self.width, self.rank))
         whitener[self.independent] = inverse_upper(self.r[:, self.pivots])
         return whitener
 
     def dependences(self) -> dict[int, Floats]:
-        """For each column that is taken to be collinear, the combination that is then zero."""
+        """Map each collinear column to the combination of columns that is zero."""
         dependent = np.setdiff1d(np.arange(len(self.columns)), self.pivots)
         if not len(dependent):
             return {}
@@ -71,7 +72,7 @@ class Triangle:
         return dict(zip(self.columns[dependent].tolist(), combinations, strict=True))
 
     def projected_whitener(self) -> Floats:
-        """A matrix that gives rows about the length that T does, in fewer columns if T is wide."""
+        """Return the whitener or, if it is wide, a projection that about keeps rows' lengths."""
         if self.rank <= 2 * _PROJECTED_WIDTH:
             return self.whitener()
         projection = np.random.default_rng(0).standard_normal((self.rank, _PROJECTED_WIDTH))
@@ -80,7 +81,7 @@ class Triangle:
 
 @dataclass(frozen=True)
 class Factor:
-    """R for Z, whose column 0 is all ones and whose dense columns are less `origin`."""
+    """A square root R of Z'WZ. Z's column 0 is all ones, and its dense ones are less `origin`."""
 
     matrix: Floats  # any R with R'R = Z'WZ
     origin: Floats
@@ -129,11 +130,11 @@ class Factor:
         return Rows(Matrix(self.matrix), np.ones(len(self.matrix)))
 
     def times(self, vectors: Floats) -> Floats:
-        """Z'WZ times `vectors`."""
+        """Multiply `vectors` by Z'WZ."""
         return self.matrix.T @ (self.matrix @ vectors)
 
     def sum_of_squares(self, contrast: Floats) -> float:
-        """The weighted sum of (z . contrast)^2."""
+        """Compute the weighted sum of (z . contrast)^2 over the rows."""
         product = self.matrix @ contrast
         return float(product @ product)
 
@@ -158,11 +159,11 @@ class Factor:
         return Factor(root, self.origin)
 
     def merge(self, other: Factor) -> Factor:
-        """The factor of both tables' rows, at this one's origin."""
+        """Return the factor of both tables' rows, at this one's origin."""
         return replace(self, matrix=qr_triangle(self.matrix, other.shifted(self.origin).matrix))
 
     def with_ridge(self, ridge: Floats) -> Factor:
-        """The factor of Z'WZ + diag(ridge)."""
+        """Return the factor of Z'WZ + diag(ridge)."""
         return self.merge(replace(self, matrix=np.diag(np.sqrt(ridge)))) if ridge.any() else self
 
     def triangle(self, columns: Ints) -> Triangle:
@@ -173,13 +174,13 @@ class Factor:
         return Triangle(r, pivots, columns, self.width)
 
     def distortion(self, sample: Factor, columns: Ints) -> float:
-        """The most that `sample` is off, relatively, in any sum of squares over `columns`."""
+        """Find the largest relative error of `sample` in any sum of squares over `columns`."""
         image = sample.shifted(self.origin).matrix @ self.triangle(columns).whitener()
         return float(np.abs(np.linalg.eigvalsh(image.T @ image) - 1).max(initial=0))
 
 
 def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
-    """R from the Gram product, or None if squaring the condition number would cost digits."""
+    """Find R from the Gram matrix, or None if squaring the condition number would cost digits."""
     gram = z.gram(weights)
     norms, spanning = np.sqrt(gram.diagonal()), _spanning(z, gram)
     filled = spanning[norms[spanning] > 0]
@@ -205,7 +206,7 @@ def _cholesky_root(z: Matrix, weights: Floats | None) -> Floats | None:
 
 
 def _largest_levels(z: Matrix, gram: Floats) -> dict[int, slice]:
-    """Of each category, with all its columns. That level is the ones less the others."""
+    """Map each category's largest level, which is the ones less its others, to all its columns."""
     columns = spans([z.dense_width, *(() if z.codes is None else z.codes.sizes)])[1:]
     totals = gram.diagonal()
     return {own.start + int(totals[own].argmax()): own for own in columns if own.stop > own.start}

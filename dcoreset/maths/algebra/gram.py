@@ -19,7 +19,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 
 @dataclass(frozen=True)
 class Gram:
-    """Of Z, whose column 0 is all ones and whose dense columns are less `origin`."""
+    """The matrix Z'WZ. Z's column 0 is all ones, and its dense columns are less `origin`."""
 
     gram: Floats
     origin: Floats
@@ -59,7 +59,7 @@ class Gram:
 
 @dataclass(frozen=True)
 class LevelGram:
-    """The same for a table with categories, in memory that is linear in a large one's levels."""
+    """Z'WZ for a table with categories, in memory that is linear in a large one's levels."""
 
     corner: Gram  # of the dense columns
     sums: Floats  # levels x dense columns
@@ -111,7 +111,7 @@ Moments: TypeAlias = Factor | Gram | LevelGram
 
 
 def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None = None) -> Moments:
-    """The second moments, in the form that is cheap to merge at this width."""
+    """Compute the second moments of some rows, in the form that is cheap to merge at this width."""
     if z.width <= WIDE:
         return Factor.of(z, weights, origin)
     origin = np.zeros(z.dense_width) if origin is None else origin
@@ -122,14 +122,14 @@ def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None =
 
 
 def rough_triangle(z: Matrix, weights: Floats, ridge: Floats, columns: Ints) -> Triangle:
-    """Of Z'WZ + diag(ridge), with enough digits for scores."""
+    """Factor Z'WZ + diag(ridge) over `columns`, with enough digits for scores."""
     if z.width <= WIDE:
         return Factor.of(z, weights).with_ridge(ridge).triangle(columns)
     return Gram(z.gram(weights), np.zeros(z.dense_width)).with_ridge(ridge).triangle(columns)
 
 
 def widened(moments: Moments, like: Matrix, positions: Ints, sizes: tuple[int, ...]) -> Moments:
-    """Those of some rows `like` these, once they are spread as `Matrix.spread` does it."""
+    """Move the moments of rows `like` these to more levels, as `Matrix.spread` moves the rows."""
     width = like.dense_width + sum(sizes)
     if isinstance(moments, Factor) and width > WIDE:
         if like.codes is None:
@@ -142,7 +142,7 @@ def widened(moments: Moments, like: Matrix, positions: Ints, sizes: tuple[int, .
 
 
 def merged(left: Moments, right: Moments) -> Moments:
-    """Of both tables' rows, at the left one's origin."""
+    """Return the moments of both tables' rows, at the left one's origin."""
     if isinstance(left, Factor) and isinstance(right, Factor):
         return left.merge(right)
     if isinstance(left, LevelGram) and isinstance(right, LevelGram):
@@ -151,7 +151,7 @@ def merged(left: Moments, right: Moments) -> Moments:
 
 
 def rough_factor(moments: Moments) -> Factor:
-    """A factor with no more digits than `moments` has, for where the rows are out of reach."""
+    """Factor the moments without the rows, and so with no more digits than the moments have."""
     if isinstance(moments, Factor):
         return moments
     return Factor(echelon_cholesky(moments.gram)[0], moments.origin)

@@ -1,4 +1,4 @@
-"""Square factorisations that take rank deficiency in their stride.
+"""Factorisations and solvers that cope with collinear columns.
 
 An *echelon* factor has one row for each column that is independent of the columns before it.
 LAPACK's rank-revealing routines pivot, and so would drop whichever column is shortest, even the
@@ -23,14 +23,14 @@ _GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is roundin
 
 
 def qr_triangle(*parts: Floats) -> Floats:
-    """The R of the QR factorisation of these matrices, one above the other."""
+    """Return the R of the QR factorisation of these matrices, stacked one above the other."""
     return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
-    """An echelon R with R'R = root'root, and its independent columns.
+    """Find an echelon R with R'R = root'root, and its independent columns.
 
-    Column j counts as dependent when less than `noise[j]` of it is new.
+    Column j counts as dependent when the earlier columns explain all but `noise[j]` of it.
     """
     r = _triangular(root)
     if len(r) == len(noise) and (np.abs(r.diagonal()) > noise).all():
@@ -52,7 +52,7 @@ def echelon_qr(root: Floats, noise: Floats) -> tuple[Floats, Ints]:
 
 
 def _triangular(root: Floats) -> Floats:
-    """`qr_triangle`, with no work on the leading columns that are triangular already."""
+    """Do as `qr_triangle`, but skip the leading columns that are triangular already."""
     height = min(root.shape)
     unfinished = np.flatnonzero(np.tril(root, -1).any(axis=0))
     r = root[:height].copy()
@@ -63,7 +63,7 @@ def _triangular(root: Floats) -> Floats:
 
 
 def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
-    """An echelon R with R'R = gram, and its independent columns."""
+    """Find an echelon R with R'R = gram, and its independent columns."""
     noise = _GRAM_NOISE * gram.diagonal()
     try:
         r = np.linalg.cholesky(gram).T
@@ -84,7 +84,7 @@ def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
 
 
 def solve_upper(r: Floats, rhs: Floats, transposed: bool = False) -> Floats:
-    """Substitution, by halves. NumPy has no triangular solver, and SciPy is slow to import."""
+    """Solve an upper triangular system by halves. NumPy cannot, and SciPy is slow to import."""
     if len(r) <= _PANEL // 2:
         return np.linalg.solve(r.T if transposed else r, rhs)
     top, bottom = slice(len(r) // 2), slice(len(r) // 2, None)
@@ -152,7 +152,7 @@ def _diagonal_run(matrix: Floats) -> slice:
 
 
 def _lu_solver(matrix: Floats) -> Callable[[Floats], Floats]:
-    """Of a scaled matrix. Its rounding may cancel the ridge exactly, and leave a zero pivot."""
+    """Factor a scaled matrix, whose rounding may cancel the ridge and leave a zero pivot."""
 
     def narrow(rhs: Floats) -> Floats:
         try:

@@ -55,14 +55,14 @@ class Matrix:
         return product
 
     def tdot(self, other: Floats) -> Floats:
-        """The transpose times `other`."""
+        """Multiply `other` by this matrix's transpose."""
         product = np.dot(self.dense.T, other)  # `@` holds the GIL when its result is small
         if self.sparse is None:
             return product
         return np.concatenate([product, self.sparse.tdot(other)])
 
     def gram(self, weights: Floats | None = None) -> Floats:
-        """Z' diag(weights) Z."""
+        """Compute Z' diag(weights) Z."""
         dense = self.dense
         corner = tiles.gram(dense if weights is None else dense * np.sqrt(weights)[:, None])
         return corner if self.sparse is None else self.sparse.gram(dense, weights, corner)
@@ -71,7 +71,7 @@ class Matrix:
         return self._mapped(np.square)
 
     def squares_times(self, other: Floats) -> Floats:
-        """`squares() @ other`, without a copy of the dense columns."""
+        """Compute `squares() @ other` without a copy of the dense columns."""
         total = np.einsum("ij,ij,j->i", self.dense, self.dense, other[: self.dense_width])
         if self.sparse is not None:
             total += self.sparse.mapped(np.square) @ other[self.dense_width :]
@@ -103,7 +103,7 @@ class Matrix:
         return values
 
     def select(self, columns: Ints) -> Matrix:
-        """The given columns, which must ascend."""
+        """Keep the given columns, which must ascend."""
         is_dense = columns < self.dense_width
         dense = self.dense[:, columns[is_dense]]
         if self.sparse is None or is_dense.all():
@@ -118,7 +118,7 @@ class Matrix:
         return Matrix(self.dense, self.sparse.spread(moved, sizes))
 
     def summed(self, groups: Ints, factors: Floats | None = None) -> Matrix:
-        """A row for each group: the sum of its rows, times their factors."""
+        """Sum the rows of each group, each times its factor, into one row."""
         from scipy.sparse import csc_array
 
         shape = int(groups.max(initial=-1)) + 1, len(groups)
@@ -128,7 +128,7 @@ class Matrix:
         return Matrix(adder @ self.dense, sparse)
 
     def hashes(self) -> Ints:
-        """64 bits for each row: the same for equal rows, and in practice for no others."""
+        """Hash each row to 64 bits: the same for equal rows, and in practice for no others."""
         hashes = np.zeros(len(self), np.uint64)
         for place, column in enumerate(self.dense.T):
             hashes += scrambled(column, np.array([place]))
@@ -140,7 +140,7 @@ class Matrix:
         return self.dense if self.sparse is None else np.hstack([self.dense, self.sparse.toarray()])
 
     def runs(self, width: int) -> Iterator[slice]:
-        """Of rows, short enough that a dense temporary `width` wide stays small."""
+        """Slice the rows into runs so short that a dense temporary `width` wide stays small."""
         step = max(_CHUNK_VALUES // max(width, 1), 256)
         return (slice(start, start + step) for start in range(0, max(len(self), 1), step))
 
@@ -164,7 +164,7 @@ class Matrix:
 
 
 def scrambled(values: Floats | Ints, columns: Ints) -> Ints:
-    """SplitMix64's output function, of each value's bits and its column."""
+    """Hash each value's bits and its column, by SplitMix64's output function."""
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
     bits += columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -195,7 +195,7 @@ class Rows:
 
 
 def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
-    """The least value that has at least this share of the weight at or below it."""
+    """Find the least value that has at least the share `level` of the weight at or below it."""
     order = np.argsort(values)
     shares = np.cumsum(weights[order], dtype=float)
     shares /= shares[-1]

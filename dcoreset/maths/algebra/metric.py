@@ -1,4 +1,4 @@
-"""The squared length of each row under a transform: the inner loop of all scores."""
+"""The squared length of each row under a transform, which is the inner loop of all scores."""
 
 from __future__ import annotations
 
@@ -19,20 +19,22 @@ _CHEAP_INVERSE = 1024  # columns
 
 @dataclass(frozen=True)
 class Metric:
+    """A function that gives each row z the squared length of z times `transform`."""
+
     transform: Floats
     single: bool = False
     across: Crossings | None = None  # what the levels add in directions that `transform` lacks
 
     @classmethod
     def of(cls, transform: Floats, like: Matrix) -> Metric:
-        """The fastest way to the lengths of rows `like` these that is good to 0.1%."""
+        """Choose the fastest way to the lengths of rows `like` these that is good to 0.1%."""
         if like.codes is not None and transform.shape[1] > like.dense_width:
             return cls._for_codes(transform, like.codes.sizes)
         return cls._approximate(transform)
 
     @classmethod
     def _for_codes(cls, transform: Floats, sizes: tuple[int, ...]) -> Metric:
-        """The dense columns span few directions. Across those, a length is a few lookups.
+        """Split off the few directions of the dense columns. The rest is a few lookups.
 
         Only the levels' part is squared beforehand, so close numeric columns lose no digits. Its
         rounding is covered by a margin, so that no row is taken for shorter than it is.
@@ -46,13 +48,13 @@ class Metric:
 
     @classmethod
     def _approximate(cls, transform: Floats) -> Metric:
-        """Works in single precision, at twice the speed, where that is good enough."""
+        """Use single precision, at twice the speed, where that is good enough."""
         norms = np.linalg.norm(transform, axis=1)
         fits = transform.shape[1] <= 64 and np.abs(np.log10(norms[norms > 0])).max(initial=0) <= 12
         return cls(transform, bool(fits) and _condition(transform) < _SINGLE_CONDITION)
 
     def shifted(self, offset: Floats) -> Metric:
-        """The metric of z + offset, as a function of z, whose first column is all ones."""
+        """Return the metric of z + offset as a function of z, whose column 0 is all ones."""
         transform = self.transform.copy()
         transform[0] += offset @ transform[: len(offset)]
         return replace(self, transform=transform)
@@ -71,13 +73,13 @@ class Metric:
 
 
 def scoring_whitener(triangle: Triangle, like: Matrix) -> Floats:
-    """Gives rows `like` these about their leverage. For codes, the exact one costs no more."""
+    """Return a transform that gives rows about their leverage: exactly, where that is as cheap."""
     is_cheap = like.codes is not None and triangle.rank <= _CHEAP_INVERSE
     return triangle.whitener() if is_cheap else triangle.projected_whitener()
 
 
 def stretch(transform: Floats, other: Floats) -> float:
-    """A c for which |z other|^2 <= c |z transform|^2 for every row. Infinite if none is known."""
+    """Find a c with |z other|^2 <= c |z transform|^2 for every z, or infinity if none is known."""
     used = transform.any(axis=1)
     if other[~used].any() or _condition(transform) > _SOLVABLE_CONDITION:
         return np.inf
@@ -86,7 +88,7 @@ def stretch(transform: Floats, other: Floats) -> float:
 
 
 def _condition(transform: Floats) -> float:
-    """Whatever the columns' units. Infinite unless the rows that are not zero make a square."""
+    """Find the condition number, whatever the units. Infinite unless the filled rows are square."""
     norms = np.linalg.norm(transform, axis=1)
     if not 0 < np.count_nonzero(norms) == transform.shape[1]:
         return np.inf

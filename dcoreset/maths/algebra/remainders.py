@@ -21,7 +21,7 @@ _ROUNDING = 1e-14
 
 
 def root_weighted(values: Floats, weights: Floats | None, run: slice) -> Floats:
-    """A run of rows, each times the root of its weight."""
+    """Multiply each of a run of rows by the square root of its weight."""
     return values if weights is None else values * np.sqrt(weights[run])[:, None]
 
 
@@ -61,7 +61,7 @@ class PartialRoot:
 
     @classmethod
     def of(cls, gram: Floats, spanning: Ints, counts: Mask | None = None) -> PartialRoot:
-        """The columns outside `spanning` are known to be combinations of those in it.
+        """Factor a Gram matrix, whose columns outside `spanning` depend on those in it.
 
         Between two columns marked in `counts`, the Gram matrix has an exact whole number.
         """
@@ -86,7 +86,7 @@ class PartialRoot:
         return cls(apart, others, r, contrasts, close)
 
     def completed(self, remainders: Remainders | None) -> Floats:
-        """The root of every column. With no `remainders`, they are taken to be zero."""
+        """Return the root of every column. With no `remainders`, they are taken to be zero."""
         root = np.zeros((len(self.apart), len(self.contrasts)))
         root[:, self.apart] = self.r
         root[:, self.others] = -self.r @ self.contrasts[self.apart]
@@ -102,7 +102,7 @@ class PartialRoot:
 
 
 def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
-    """Some columns that stand well apart, and their root. `scaled` has a unit diagonal."""
+    """Pick columns that stand well apart, and factor them. `scaled` has a unit diagonal."""
     with contextlib.suppress(np.linalg.LinAlgError):  # usually all do, and SciPy is not needed
         r = np.linalg.cholesky(scaled).T
         is_likely = (r.diagonal() ** 2 > _APART).all()
@@ -116,7 +116,7 @@ def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
 
 
 def _downdated(root: Floats, part: Floats) -> Floats:
-    """A root of root'root - part'part, found without squaring `root`."""
+    """Find a root of root'root - part'part without squaring `root`."""
     norms = np.linalg.norm(root, axis=0)
     norms[norms == 0] = 1
     _, sizes, directions = np.linalg.svd(root / norms, full_matrices=False)

@@ -19,7 +19,7 @@ _SCRATCH_VALUES = 1 << 18
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray[Any]:
-    """Like `np.empty`, but on a cache line, so that no vector load straddles two."""
+    """Allocate as `np.empty` does, but on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
@@ -41,7 +41,7 @@ def gram(dense: NDArray[Any]) -> NDArray[Any]:
 
 
 def single_squares(dense: NDArray[Any], transform: NDArray[Any]) -> NDArray[Any]:
-    """The squared length of each row of `dense @ transform`, worked in single precision."""
+    """Compute the squared length of each row of `dense @ transform`, in single precision."""
     (rows, width), rank = dense.shape, transform.shape[1]
     left = np.ascontiguousarray(transform.T, np.float32)
     most = max(min(_SCRATCH_VALUES // (width * TILE), rows // TILE), 1)

@@ -1,4 +1,4 @@
-"""A loss's curvature as a table has it: smoothed, where the loss has a kink or a spike."""
+"""The curvature of a loss summed over many rows, which smooths out a kink or a spike."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ _RANGE = 1.34  # a Gaussian's interquartile range, as R's quantreg rounds it
 
 
 def is_rough(loss: AnyLoss) -> bool:
-    """Whether its own second derivative says little about that of a sum over many rows."""
+    """Whether a loss's second derivative at each row says little about that of the rows' sum."""
     return not loss.convex or (loss.power or 2) < 2
 
 
 def bandwidth(
     loss: AnyLoss, residuals: Floats, weights: Floats, rows: float, deviation: float = math.inf
 ) -> float:
-    """Hall and Sheather's, for so many `rows`, in the residuals' units.
+    """Compute Hall and Sheather's bandwidth for so many `rows`, in the residuals' units.
 
-    Zero if the middle half of them are equal. `deviation` is their standard deviation.
+    It is zero if the middle half of the residuals are equal. `deviation` is their standard one.
     """
     left, right = kink_slopes(loss)
     level = right / (right - left)
@@ -42,7 +42,10 @@ def bandwidth(
 
 
 def smoothed_curvature(loss: Loss, residuals: Floats, width: Floats | float) -> Floats:
-    """A kink is spread by a Gaussian kernel, as in Powell's sandwich."""
+    """Return each row's curvature, smoothed over `width` if the loss is rough.
+
+    A kink is spread by a Gaussian kernel, as in Powell's sandwich.
+    """
     if not is_rough(loss):
         return loss.curvature(residuals)
     if kind_of(loss) is not Kind.KINKED:

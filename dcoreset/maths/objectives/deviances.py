@@ -49,17 +49,17 @@ class Deviance(AnyLoss, ABC):
 
 
 def on_rows(loss: AnyLoss, z: Matrix, target: int | None) -> Loss:
-    """As a function of the residuals of these rows. A deviance's target must not be shifted."""
+    """Return the loss as a function of these rows' residuals. A deviance's target is unshifted."""
     return loss.given(z.dense[:, target]) if isinstance(loss, Deviance) else cast(Loss, loss)
 
 
 def expected_curvature(loss: Deviance, e: Floats) -> Floats:
-    """The curvature where y is its mean."""
+    """Compute the curvature that each row would have if its target were its fitted mean."""
     return loss.given(loss.mean(np.minimum(e, _LARGEST_EXPONENT))).curvature(-e)
 
 
 def overflow() -> InputError:
-    """The error for a problem that has no fit whose loss can be computed."""
+    """Make the error for a problem that has no fit whose loss can be computed."""
     return InputError(
         "the loss overflows at every fit that was tried. An offset is added to the logarithm of "
         "the mean, so an exposure must be logged, as in --offset 'log(exposure)'"
@@ -67,7 +67,7 @@ def overflow() -> InputError:
 
 
 def constant_fit(loss: Deviance, y: Floats, weights: Floats, offsets: Floats) -> float:
-    """The constant whose sum with the offsets has the least loss.
+    """Find the constant whose sum with the offsets has the least loss.
 
     If every row has the same outcome, a trace of the other keeps it finite.
     """
@@ -101,11 +101,11 @@ class GivenTargets(Loss, ABC):
     @property
     @abstractmethod
     def own_curvature(self) -> Floats:
-        """At each row's own minimum."""
+        """The curvature of each row's loss at its own minimum."""
 
     @property
     def unit(self) -> float:
-        """About the loss of a row at the edge when the fit knows nothing."""
+        """The rough size of the loss of a row at the edge, when the fit knows nothing."""
         return 1.0
 
     def overflows(self, r: Floats) -> bool:
@@ -167,7 +167,7 @@ class Logistic(Deviance):
 
 
 class _Bernoulli(GivenTargets):
-    """Written around the likelier class, so that a loss near zero keeps its digits."""
+    """Logistic loss, written around the likelier class so that a tiny loss keeps its digits."""
 
     @property
     def at_edge(self) -> Mask:
@@ -191,7 +191,7 @@ class _Bernoulli(GivenTargets):
 
 
 def _odds(r: Floats) -> Floats:
-    """Of the less likely class."""
+    """Compute the odds of the less likely class."""
     return np.exp(np.copysign(r, -1))
 
 

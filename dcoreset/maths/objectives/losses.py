@@ -66,7 +66,7 @@ class Loss(AnyLoss, ABC):
 
 
 def kind_of(loss: AnyLoss) -> Kind:
-    """Tell a loss's kind from what its class declares. No other code works that out."""
+    """Tell a loss's kind from what its class declares: a link, `slopes`, or the power 2."""
     if loss._has_link:
         return Kind.LINKED
     if loss.slopes is not None:
@@ -86,7 +86,7 @@ def check_power(loss: AnyLoss) -> None:
 
 
 def gauge(loss: Loss, lengths: Floats) -> Floats:
-    """The size of the loss at residuals of these lengths, of either sign."""
+    """Measure the loss of residuals of these lengths, whatever their signs."""
     if loss.power is not None:
         return lengths**loss.power
     return (loss.value(lengths) + loss.value(-lengths)) / 2

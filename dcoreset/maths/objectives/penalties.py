@@ -33,14 +33,14 @@ class Penalty(Spelled, ABC):
 
     @abstractmethod
     def local(self, b: Floats, floor: Floats, force: Floats) -> LocalPenalty:
-        """A convex model of the penalty near `b`.
+        """Build a convex model of the penalty near `b`.
 
         Coefficients below `floor` are as good as zero. `force` is the gradient that the last
         model predicted for this point.
         """
 
     def row_weight(self, p: float) -> float:
-        """An L for which L sum(|b|^p) never exceeds the penalty and is worth sampling by."""
+        """Return an L for which L sum(|b|^p) is within the penalty, and worth sampling by."""
         return 0.0
 
     @property
@@ -199,7 +199,7 @@ class Auto(Penalty):
 
 
 def safe_curvature(secant: Floats, newton: Floats, slope: Floats, force: Floats) -> Floats:
-    """A curvature between Newton's and the secant's, f'(x)/x, for terms that flatten out.
+    """Choose a curvature between Newton's and the secant's, f'(x)/x, for terms that flatten out.
 
     Newton's method overshoots on such terms; the secant is safe, and slow. The better the last
     model's `force` predicted the `slope`, the nearer Newton's this goes. It is the primal-dual

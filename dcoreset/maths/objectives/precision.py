@@ -1,4 +1,4 @@
-"""What tolerances are shares of, and sums that a few absurd targets cannot swamp.
+"""The sizes that tolerances are measured against, and sums that absurd targets cannot swamp.
 
 A fill value of 1e30 adds a constant to a robust loss, beside which everything that the fit decides
 is rounding error. So losses are compared through their changes, row by row, and a tolerance is a
@@ -15,18 +15,18 @@ from dcoreset.maths.objectives.losses import Kind, Loss, kind_of
 ROUNDING = 1e-15  # of a residual, as a share of the terms that it is summed from
 _FAR = 100  # times the targets' unit and the row's own fitted value
 _SLIGHT = 1e-6  # under this share of a residual, a move is measured by the slope at its middle
-_SLIGHT_MOVE = 1e-4  # likewise, of a linear predictor
+_SLIGHT_MOVE = 1e-4  # a move of a linear predictor under this is measured in the same way
 _LEVELS = np.array([0.02, 0.1, 0.5])
 _ENOUGH_ROWS = 2_000  # for a typical size
 
 
 def evenly_spaced(values: Floats) -> Floats:
-    """Evenly spaced ones, enough to say what is typical of them."""
+    """Pick evenly spaced values, enough to say what is typical of them all."""
     return values[:: len(values) // _ENOUGH_ROWS + 1]
 
 
 def typical_size(values: Floats) -> float:
-    """About the median of the non-zero sizes, even if nearly all of them are wild.
+    """Estimate the median of the non-zero sizes, even if nearly all of them are wild.
 
     Low quantiles are scaled up as if the sizes were spread evenly, and the least result is taken.
     """
@@ -38,12 +38,12 @@ def typical_size(values: Floats) -> float:
 
 
 def horizon(unit: float, fitted: Floats) -> Floats:
-    """For each row, the largest residual that counts as deciding. `unit` is the targets'."""
+    """Give each row the largest residual that counts as deciding. `unit` is the targets' size."""
     return _FAR * (unit + np.abs(fitted)) if unit else np.full(len(fitted), np.inf)
 
 
 def total_loss(loss: Loss, weights: Floats, residuals: Floats) -> float:
-    """The weighted sum of the rows' losses. It is infinite if it overflows, and never capped."""
+    """Sum the rows' weighted losses. The sum is infinite if it overflows, and is never capped."""
     with np.errstate(over="ignore"):
         return float(weights @ loss.value(residuals))
 
@@ -53,7 +53,7 @@ def deciding_loss(loss: Loss, weights: Floats, residuals: Floats, limits: Floats
 
 
 def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
-    """loss(r - move) - loss(r) for each row, good to 10 digits however large r is."""
+    """Compute loss(r - move) - loss(r) for each row, to 10 digits however large r is."""
     if (kind := kind_of(loss)) is Kind.KINKED:
         moved = residuals - moves
         before, after = loss.derivative(residuals), loss.derivative(moved)
@@ -74,7 +74,7 @@ def loss_changes(loss: Loss, residuals: Floats, moves: Floats) -> Floats:
 
 
 def compensated_product(z: Matrix, coefficients: Floats) -> Floats:
-    """z . coefficients, with the dense terms summed as if in twice the precision.
+    """Compute z . coefficients, with the dense terms summed as if in twice the precision.
 
     Each product and sum is split into its rounded value and its error, as in "Accurate sum and dot
     product".
@@ -91,18 +91,18 @@ def compensated_product(z: Matrix, coefficients: Floats) -> Floats:
 
 
 def _halves(values: Floats) -> tuple[Floats, Floats]:
-    """Two parts of 26 bits each, whose products are exact."""
+    """Split each value into two parts of 26 bits, whose products are exact."""
     scaled = values * (2**27 + 1)
     high = scaled - (scaled - values)
     return high, values - high
 
 
 def term_sizes(z: Matrix, coefficients: Floats) -> Floats:
-    """For each row, the sum of the sizes of the terms in z . coefficients."""
+    """Sum the absolute terms of z . coefficients, for each row."""
     return z.absolute() @ np.abs(coefficients)
 
 
 def typical_terms(z: Matrix, coefficients: Floats) -> float:
-    """The mean of `term_sizes`, with the wild ones pulled in."""
+    """Average `term_sizes` over some of the rows, with the wild ones pulled in."""
     sizes = term_sizes(z.take(np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)), coefficients)
     return float(np.minimum(sizes, _FAR**2 * typical_size(sizes)).mean())

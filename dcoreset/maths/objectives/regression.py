@@ -1,4 +1,4 @@
-"""One objective over the columns of Z."""
+"""A regression, which is one objective over the columns of Z, and its solution."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Regression:
         return self.features[self.features != 0]
 
     def contrast(self, beta: Floats) -> Floats:
-        """The vector whose product with a row is its residual."""
+        """Return the vector whose product with a row is that row's residual."""
         contrast = -beta
         if self.target is not None and self.kind is not Kind.LINKED:
             contrast[self.target] += 1
@@ -68,7 +68,7 @@ class Regression:
         return contrast
 
     def targets(self, z: Matrix) -> Floats:
-        """What the fitted values are taken from: the residuals at zero."""
+        """Return what the fitted values are subtracted from: the residuals at beta = 0."""
         is_held = self.target is None or self.kind is Kind.LINKED
         y = np.zeros(len(z)) if is_held else z.dense[:, self.target]
         return y if self.offset is None else y - z.dense[:, self.offset]
@@ -82,7 +82,7 @@ class Regression:
         return self.deviance.given(z.dense[:, self.target])
 
     def unit(self, z: Matrix) -> float:
-        """The targets' typical size, or zero for a loss under which no target is ever too far."""
+        """Return the targets' typical size, or 0 if the loss never finds a target too far."""
         is_robust = self.kind is not Kind.LINKED and (self.loss.power or 1) < 2
         return precision.typical_size(self.targets(z)) if is_robust else 0.0
 
@@ -93,13 +93,13 @@ class Regression:
         return 0.0 if self.penalty is None else self.penalty.value(beta[self.penalised])
 
     def local_penalty(self, beta: Floats) -> LocalPenalty:
-        """Over the penalised columns, at a finished fit: only a true zero counts as one."""
+        """Model the penalty at a finished fit, where only a true zero counts as zero."""
         assert self.penalty is not None
         b = beta[self.penalised]
         return self.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
 
     def regulariser(self, beta: Floats) -> float:
-        """The part of the objective that needs no rows."""
+        """Compute the part of the objective that needs no rows."""
         return self.penalty_at(beta) + (0.0 if self.linear is None else float(self.linear @ beta))
 
     def regulariser_change(self, beta: Floats, other: Floats) -> float:
@@ -107,13 +107,13 @@ class Regression:
         return self.penalty_at(other) - self.penalty_at(beta) + linear
 
     def change(self, rows: Rows, beta: Floats, other: Floats) -> float:
-        """The objective at `other` less that at `beta`, without the rounding of either."""
+        """Compute the objective at `other` less that at `beta`, free of their rounding."""
         residuals, moves = self.residuals(rows.z, beta), rows.z @ (other - beta)
         losses = precision.loss_changes(self.loss_on(rows.z), residuals, moves)
         return float(rows.weights @ losses) + self.regulariser_change(beta, other)
 
     def deciding_loss(self, rows: Rows, beta: Floats) -> float:
-        """The loss without that of targets which are absurdly far from their fitted values."""
+        """Sum the loss, without the rows whose targets are absurdly far from the fit."""
         y, fitted = self.targets(rows.z), rows.z @ beta
         horizon = precision.horizon(self.unit(rows.z), fitted)
         return precision.deciding_loss(self.loss_on(rows.z), rows.weights, y - fitted, horizon)
@@ -132,7 +132,7 @@ class Regression:
         return self.kind is Kind.LINKED and self.deviance_on(z).overflows(self.residuals(z, beta))
 
     def row_slopes(self, z: Matrix, beta: Floats) -> Floats:
-        """Of each row's loss, in its residual."""
+        """Compute the derivative of each row's loss in its residual."""
         return self.loss_on(z).derivative(self.residuals(z, beta))
 
     def objective(self, rows: Rows, beta: Floats) -> float:
@@ -143,12 +143,12 @@ class Regression:
         return replace(self, linear=linear if self.linear is None else self.linear + linear)
 
     def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
-        """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
+        """Tilt the objective so that the sample's sum of w * slope * z at `beta` is `pull`."""
         own = sample.z.tdot(sample.weights * self.row_slopes(sample.z, beta))
         return replace(self.tilted(own - pull), tether=beta)
 
     def residual_scale(self, rows: Rows, beta: Floats, off_fit: bool = False) -> float:
-        """The median absolute residual, in units of a Gaussian's standard deviation.
+        """Find the median absolute residual, in units of a Gaussian's standard deviation.
 
         It is zero if most rows lie on the fit. With `off_fit`, it is that of the deciding rows
         that do not, and zero only if there are none.
@@ -170,13 +170,13 @@ FittedRegression: TypeAlias = tuple[Regression, Floats]  # a regression, and a f
 
 @dataclass(frozen=True)
 class Separation:
-    """Why a deviance has no finite minimum."""
+    """The evidence that a deviance has no finite minimum."""
 
     columns: tuple[int, ...]  # the chief ones along which the loss falls for ever
     loose: Floats  # Z's columns x directions: those that move only rows whose loss is spent
 
     def unshifted(self, origin: Floats) -> Separation:
-        """For the columns themselves, where they were less `origin`."""
+        """Convert the directions from columns less `origin` to the columns themselves."""
         return replace(self, loose=unshifted(self.loose, origin))
 
 

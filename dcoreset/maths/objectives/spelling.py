@@ -1,4 +1,4 @@
-"""What losses and penalties share: their spelling as text, such as `quantile:0.9`."""
+"""The spelling of losses and penalties as text, such as `quantile:0.9`."""
 
 from __future__ import annotations
 

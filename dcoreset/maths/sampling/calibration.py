@@ -42,6 +42,8 @@ _MOST_LEVERAGE = 0.8
 
 @dataclass(frozen=True)
 class Anchor:
+    """A fit at which a sample's gradient is calibrated to the table's."""
+
     loss: AnyLoss
     contrast: Floats
     target: int | None = None  # for a deviance
@@ -56,18 +58,18 @@ class Anchor:
 
 
 def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
-    """For each row: 1, then the slope of the loss at each anchor."""
+    """Give each row a 1, and then the slope of its loss at each anchor."""
     return np.column_stack([np.ones(len(z)), *(anchor.row_slopes(z) for anchor in anchors)])
 
 
 def non_squared(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
-    """By their places, those whose sums the factor R does not give."""
+    """List, with their places, the anchors whose sums the factor R does not give."""
     return [(k, anchor) for k, anchor in enumerate(anchors) if not anchor.is_squared]
 
 
 @dataclass(frozen=True)
 class KnownSums:
-    """For each k, the table's sum of w * multiplier_k * z. The first multiplier is 1."""
+    """The table's sum of w * multiplier_k * z, for each k. The first multiplier is 1."""
 
     multipliers: Floats  # on the sample: rows x k
     sums: Floats  # over the table: columns x k
@@ -76,7 +78,7 @@ class KnownSums:
 def calibrate(
     sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
 ) -> tuple[Floats, Calibration]:
-    """The tilt of each weight, and how much of `known` it meets.
+    """Find the tilt of each weight, and say how much of `known` the tilted weights meet.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
@@ -100,7 +102,7 @@ def calibrate(
 
 @dataclass(frozen=True)
 class Constraints:
-    """Known sums, over independent columns. A *group* is the sums of one multiplier."""
+    """The known sums over independent columns. A *group* is the sums of one multiplier."""
 
     z: Matrix
     multipliers: Floats  # groups x rows
@@ -121,7 +123,7 @@ class Constraints:
         return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
 
     def aim_of(self, outcome: Calibration) -> tuple[range, float]:
-        """The groups that it aimed at, and its slack."""
+        """Return the groups that a calibration with this outcome aimed at, and its slack."""
         if outcome in self.attempts:
             return self.attempts[outcome], 0.0
         groups = next(iter(self.attempts.values()), range(1))
@@ -152,7 +154,7 @@ class _Features:
         return np.concatenate([values.sum(axis=0, keepdims=True), *sums])
 
     def spelled_out(self) -> _Features | Matrix:
-        """As one dense matrix if that is small: its products with many columns are quicker."""
+        """Form one dense matrix, if that is small: its products with many columns are quicker."""
         width = 1 + len(self.multipliers) * self.z.width
         if width > _MOST_SPELLED or width * len(self.z) > _MOST_SPELLED_VALUES:
             return self
@@ -217,7 +219,7 @@ def replicates(
     columns: Ints,
     stream: np.random.Generator,
 ) -> Floats:
-    """Changes of the weights, rows x REPLICATES, scaled so that their squares sum to a variance.
+    """Draw changes of the weights, rows x REPLICATES, whose squares sum to a variance.
 
     `known.sums` holds the replicates' errors in the known sums: columns x multipliers x REPLICATES.
     """
@@ -232,7 +234,7 @@ def replicates(
     root, free = echelon_cholesky(x.gram(variances := spread**2))
 
     def scores(misses: Floats) -> Floats:
-        """Calibration would take these, times the variances, from the changes."""
+        """Return what calibration would take from the changes, before the variances scale it."""
         steps = np.zeros_like(misses)
         steps[free] = solve_upper(root[:, free], solve_upper(root[:, free], misses[free], True))
         return x @ (steps / (1 + slack))
@@ -250,7 +252,7 @@ def replicates(
 def sum_errors(
     rows: Rows, probabilities: Floats, anchors: Sequence[Anchor], stream: np.random.Generator
 ) -> Floats | None:
-    """Those of a large plain sample's sums. Each row moves in only one of the replicates."""
+    """Draw replicate errors of a large plain sample's sums. A row moves in one replicate only."""
     moves = rows.weights * np.sqrt(1 - probabilities) * random_signs(stream, (len(rows),))
     errors, step = np.zeros((rows.z.width, len(anchors), REPLICATES)), -(-len(rows) // REPLICATES)
     for k, anchor in non_squared(anchors):
@@ -262,5 +264,5 @@ def sum_errors(
 
 
 def random_signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-    """Column by column in memory."""
+    """Draw a matrix of 1s and -1s, stored column by column."""
     return (2 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).astype(float).T

@@ -30,7 +30,7 @@ class Influence:
     regression: Regression
     beta: Floats
     metric: Metric  # gives q
-    factors: Floats  # of the parts
+    factors: Floats  # what each of `_parts` is multiplied by
 
     @classmethod
     def of(
@@ -41,7 +41,7 @@ class Influence:
         factor: Factor,
         shares: Sequence[float],
     ) -> Influence:
-        """Scaled so that the table's scores sum to about 1."""
+        """Build the scores at the fit `beta`, scaled so that the table's sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
         floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)

@@ -27,17 +27,19 @@ _SURE = 4  # a pilot of so many times the table's rows draws each, whatever its 
 
 
 def affordable_rows(wanted: float, z: Matrix, budget: float = _BUDGET_VALUES) -> int:
-    """`wanted`, cut down to a budget of values, but never to a sample too small to solve on."""
+    """Cut `wanted` rows down to a budget of values, but never to too few to solve on."""
     return int(max(min(wanted, budget / z.values_per_row), 4 * z.width))
 
 
 @dataclass(frozen=True)
 class PilotSize:
-    hardness: float = 0  # of a kinked loss, whose fit is rougher than a smooth one's
+    """The rule for how many rows a pilot keeps."""
+
+    hardness: float = 0  # that of the hardest kinked loss, whose fit is rougher than a smooth one's
     for_band: bool = False  # large enough that one band around its fit holds the table's optimum
     strata: int = 0  # so many of the last dense columns are a deviance's targets
     is_bounded: bool = False  # whether those are shares
-    whole_values: int = 0  # a table of no more, with its rows' weights and chances, is kept whole
+    whole_values: int = 0  # a table of at most so many values, with its weights, is kept whole
 
     def of(self, z: Matrix, table_rows: int) -> int:
         # That band has about d n / sqrt(size) rows. This size makes the two together smallest.
@@ -52,7 +54,7 @@ class PilotSize:
         return is_small or _SURE * table_rows <= self.of(z, table_rows)
 
     def within_split(self) -> PilotSize:
-        """While only one split's rows are known."""
+        """Return the rule to use while only one split's rows are known."""
         return self
 
 
@@ -62,6 +64,8 @@ class Takeable(Protocol):
 
 @dataclass(frozen=True)
 class PilotDraw:
+    """A pilot that is still being drawn. Each row keeps its uniform number, to be thinned by."""
+
     rows: Rows  # the dense columns are less `origin`
     origin: Floats
     uniforms: Floats
@@ -75,19 +79,19 @@ class PilotDraw:
         return replace(self, rows=Rows(self.rows.z.spread(positions, sizes), self.rows.weights))
 
     def estimate(self, origin: Floats) -> Rows:
-        """The rows, weighted to stand for the whole table."""
+        """Return the rows, less `origin`, and weighted to stand for the whole table."""
         return Rows(
             self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
         )
 
     def whole(self) -> PilotDraw:
-        """With every row, and nothing more of the block that they came from."""
+        """Keep every row, in a copy that no longer holds on to the block they came from."""
         if isinstance(self.probabilities, np.ndarray):  # it has left its block already
             return self
         return self._of(np.arange(len(self)), np.ones(len(self)))
 
     def thinned(self, shares: Floats, size: int, table_rows: int) -> PilotDraw:
-        """Each row's `shares` are its part of the leverage plus its part of the weight."""
+        """Thin to about `size` rows, by each one's `shares` of the leverage and the weight."""
         chances = shares * self.rows.weights
         np.maximum(chances, 0.5 / table_rows, out=chances)  # or heavy rows would leave few others
         chances *= size / 2
@@ -105,7 +109,7 @@ class PilotDraw:
 def merged_pilot(
     parts: Sequence[PilotDraw], moments: Moments, size: PilotSize, table_rows: int
 ) -> PilotDraw:
-    """What is left of the parts once the table is known to include all that `moments` describe."""
+    """Join the parts, and thin them now that the table includes all that `moments` describe."""
     first, like = parts[0], max(parts, key=len).rows.z
     if size.keeps_all(like, table_rows):
         return _joined([part.whole() for part in parts])
@@ -120,12 +124,12 @@ def merged_pilot(
 
 
 def strata_of(y: Floats, is_bounded: bool) -> tuple[Floats, Floats]:
-    """Each row's part in two strata: the events, and the non-events or else all rows."""
+    """Give each row's part in two strata: the events, and the non-events or else all rows."""
     return y, 1 - y if is_bounded else np.ones(len(y))
 
 
 def _outcome_shares(z: Matrix, moments: Moments, size: PilotSize) -> Floats:
-    """Like leverage, these only fall as more rows are seen."""
+    """Give each row its share of its strata. Like leverage, it only falls as more rows are seen."""
     shares, totals = np.zeros(len(z)), moments.totals
     for column in range(z.dense_width - size.strata, z.dense_width):
         sums = totals[column], totals[0] - size.is_bounded * totals[column]
@@ -135,7 +139,7 @@ def _outcome_shares(z: Matrix, moments: Moments, size: PilotSize) -> Floats:
 
 
 def _joined(parts: Sequence[PilotDraw]) -> PilotDraw:
-    """At the origins nearest to zero: one part's may be a fill value, and would erase the rest."""
+    """Join at the origins nearest zero: one part's may be a fill value, and erase the rest."""
     rows, origins = Rows.concat([part.rows for part in parts]), np.array([p.origin for p in parts])
     origin, start = origins[np.abs(origins).argmin(axis=0), np.arange(origins.shape[1])], 0
     for part in parts:
@@ -150,7 +154,7 @@ def _joined(parts: Sequence[PilotDraw]) -> PilotDraw:
 
 
 def _leverage_shares(moments: Moments, like: Matrix) -> Callable[[Matrix, Floats], Floats]:
-    """A function of some rows, and of the offset that takes them to the moments' origin."""
+    """Return a function that gives rows' shares of the leverage, from the rows and their offset."""
     if not isinstance(moments, Factor):
         # Factoring a wide table at every merge costs too much. Treating its columns as
         # orthogonal still finds the rare levels and the large entries.

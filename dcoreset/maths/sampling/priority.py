@@ -85,7 +85,7 @@ class Sampler(Generic[R]):
 
 
 def draw(scores: Floats, stream: np.random.Generator, size: int) -> tuple[Ints, Floats]:
-    """A priority sample of rows that are all in memory: their places and their probabilities."""
+    """Draw a priority sample from scores in memory. Returns its places and their probabilities."""
     priorities = scores / uniforms(stream, len(scores))
     threshold = _runner_up(priorities, size) if np.count_nonzero(priorities) > size else 0.0
     kept = np.flatnonzero(priorities > threshold)
@@ -97,12 +97,12 @@ def _runner_up(priorities: Floats, size: int) -> float:
 
 
 def weighted(sample: PrioritySample[Rows]) -> Rows:
-    """The rows, weighted to stand for all that were offered."""
+    """Return a sample's rows, weighted to stand for all that were offered."""
     return sample.rows.reweighted(1 / sample.probabilities)
 
 
 def safe_floor(least_score: float, rows: int, size: int) -> float:
-    """A priority that more than `size` rows exceed, but for a chance below 1e-15.
+    """Find a priority that more than `size` rows exceed, but for a chance below 1e-15.
 
     Every split can pass over the rows below it, instead of sending `size` rows up the tree.
     """
@@ -111,7 +111,7 @@ def safe_floor(least_score: float, rows: int, size: int) -> float:
 
 
 def likely_floor(scores: Floats, counts: Floats, size: int) -> float:
-    """A priority that twice `size` rows exceed, going by a pilot whose rows stand for `counts`.
+    """Find a priority that twice `size` rows exceed, by a pilot whose rows stand for `counts`.
 
     Should the pilot be that far off, the sample is smaller than asked, and still unbiased.
     """
@@ -120,12 +120,12 @@ def likely_floor(scores: Floats, counts: Floats, size: int) -> float:
 
 
 def uniform_stream(seed: int, *key: int, skip: int = 0) -> np.random.Generator:
-    """The random numbers that belong to `key`, from position `skip` on."""
+    """Open the stream of random numbers that belongs to `key`, from position `skip` on."""
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
     return np.random.Generator(bits.advance(skip))
 
 
 def uniforms(stream: np.random.Generator, count: int) -> Floats:
-    """Uniform numbers in (0, 1], so that they can divide."""
+    """Draw uniform numbers in (0, 1], which are safe to divide by."""
     numbers = stream.random(count)
     return np.subtract(1, numbers, out=numbers)

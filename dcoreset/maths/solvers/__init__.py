@@ -21,7 +21,7 @@ from dcoreset.threads import fit_pool
 def minimise(
     regression: Regression, rows: Rows, origin: Floats | None = None, start: Floats | None = None
 ) -> Solution:
-    """Minimise over `rows`, whose dense columns are less `origin`."""
+    """Minimise a regression over `rows`, whose dense columns are less `origin`."""
     regression = _simplified(regression)
     if regression.kind is Kind.SQUARED and regression.linear is None:
         return least_squares(regression, Factor.of(rows.z, rows.weights, origin))
@@ -60,7 +60,7 @@ def _least_deviance(
 def median_fits(
     regression: Regression, rows: Rows, origin: Floats | None
 ) -> list[tuple[Floats, Floats]]:
-    """Robust starts, each with the weights that it was fitted with.
+    """Find two robust starting fits, each with the weights that it was fitted with.
 
     A median fit withstands wild targets, but a few rows with wild features take it over. So the
     second start plays down the rows whose features are far from the rest.
@@ -96,7 +96,7 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
 
 
 def _simplified(regression: Regression) -> Regression:
-    """Without a penalty that has no strength, or nothing to act on."""
+    """Drop a penalty that has no strength, or nothing to act on."""
     ones = np.ones(len(regression.penalised))
     if regression.penalty is not None and regression.penalty.value(ones) == 0:
         return replace(regression, penalty=None)

@@ -21,14 +21,14 @@ from dcoreset.maths.objectives.regression import Regression, Solution
 
 TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
 _NEAR = 1e-7  # of a typical residual. Within it, a row may take any slope of the loss nearby
-_MOST_BLUR = 2e-8  # of that loss again: what rounding the fitted values may add to it
+_MOST_BLUR = 2e-8  # the share of the deciding rows' loss that rounding the fit may add
 _MEAN_ROUNDING = 5e-17  # of a product of two doubles
 _ROUNDS = 8
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Why a fit is the table's optimum, or why it is not known to be. Neither, if none asked."""
+    """Why a fit is the table's optimum, or why that is in doubt. It has neither if unchecked."""
 
     certificate: str | None = None
     doubt: str | None = None
@@ -49,7 +49,7 @@ def audited(
     factor: Factor,
     ordinary: Matrix,
 ) -> Verdict:
-    """The verdict on a solution over `rows`, whose loss is the table's own."""
+    """Run both checks on a solution over `rows`, whose loss is the table's own."""
     if solution.separation or not (regression.convex and solution.converged):
         return Verdict()
     beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
@@ -63,7 +63,7 @@ def audited(
 def is_balanced(
     regression: Regression, rows: Rows, beta: Floats, whitener: Floats, size: float
 ) -> bool:
-    """False if the slopes are out of balance, and a step along the imbalance really gains.
+    """Whether the slopes balance, or else no step along their imbalance really gains.
 
     `size` is what the tolerance is a share of. `whitener` makes the table's features orthonormal.
     """
@@ -111,7 +111,7 @@ def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Float
 def _least_imbalance(
     imbalance: Floats, loose: Rows, holds: Floats, whitener: Floats, settled: float
 ) -> Floats:
-    """What is left once the loose rows and the zero coefficients have cancelled what they can.
+    """Return the imbalance that the loose rows and the zero coefficients cannot cancel.
 
     Each can add up to its weight, or its hold, either way. Zero if the square left is `settled`.
     """
@@ -143,8 +143,8 @@ def is_resolved(
 ) -> bool:
     """Whether double precision can tell this fit from a worse one.
 
-    It cannot where a few rows, by their weights or their values, dwarf the rest. `ordinary` are
-    some ordinary rows, not shifted. `sample` stands for the table; squared loss needs none.
+    It cannot where a few rows, by their weights or their values, dwarf the rest. `ordinary` holds
+    some typical rows, not shifted. `sample` stands for the table; squared loss needs none.
     """
     if regression.target is None:
         return True
@@ -197,12 +197,12 @@ def _blur_of_squares(factor: Factor, contrast: Floats) -> float:
 
 
 def _intercept_size(origin: Floats, contrast: Floats) -> float:
-    """Of the intercept that the model stores, which is for columns that are not shifted."""
+    """Return the size of the intercept that a model stores, which is for unshifted columns."""
     return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
 
 
 def _share_left(ordinary: Matrix, origin: Floats, column: int, combination: Floats) -> float:
-    """Of the rows that have `column`, the share on which a combination is not zero."""
+    """Find the share of the rows that have `column` on which a combination is not zero."""
     combination = combination.copy()
     combination[0] -= origin @ combination[: len(origin)]
     values = ordinary @ np.eye(1, ordinary.width, column)[0]

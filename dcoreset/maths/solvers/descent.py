@@ -62,7 +62,10 @@ class Descent:
         self._penalty_force: Floats = np.zeros(len(regression.penalised))
 
     def first_guess(self) -> Floats:
-        """Least squares on targets with the wildest pulled in, shrunk while that helps."""
+        """Guess a fit: least squares with the wildest targets pulled in, or a constant.
+
+        The constant is for a deviance. Under a penalty, least squares is shrunk while that helps.
+        """
         regression, y = self._regression, self._y
         if self._kind is Kind.LINKED:
             return self._constant_guess(regression.deviance)
@@ -99,7 +102,7 @@ class Descent:
         return self._basis @ solve(x.tdot(weights * y))
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
-        """A minimiser, local if the objective is not convex, and whether the descent converged."""
+        """Descend from `beta` to a minimum, local unless convex. Also says if that converged."""
         kind, penalty = self._kind, self._regression.penalty
         is_own_model = kind is Kind.KINKED and (penalty is None or penalty.is_own_model)
         fit, idle, retries = self._at(beta), 0, 0
@@ -133,7 +136,7 @@ class Descent:
         return fit.beta, False
 
     def _at(self, beta: Floats, residuals: Floats | None = None) -> _Fit:
-        """Residuals that are carried along keep their rounding, so the descent cannot chase it."""
+        """Describe a fit. Given residuals keep their rounding, so the descent cannot chase it."""
         regression, z, weights = self._regression, self._rows.z, self._rows.weights
         fitted = z @ beta
         residuals = self._y - fitted if residuals is None else residuals

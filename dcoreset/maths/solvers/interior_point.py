@@ -31,7 +31,7 @@ _UNSEEN_MOVE = 1e-3  # of a typical residual: how far an unbalanced dual is take
 
 @dataclass(frozen=True)
 class Kinks:
-    """A's rows: those of `x`, then one for the change in each coefficient of `coordinates`."""
+    """The kinked terms. A has the rows of `x`, then one for each coefficient in `coordinates`."""
 
     x: Matrix
     basis: Basis
@@ -61,7 +61,7 @@ class Kinks:
         return gram
 
     def take(self, rows: Ints) -> Kinks:
-        """The given ones of A's rows, which must ascend."""
+        """Keep the given rows of A, which must ascend."""
         of_x, others = np.split(rows, [np.searchsorted(rows, len(self.x))])
         parts = self.residuals[rows], self.low[rows], self.high[rows]
         return Kinks(self.x.take(of_x), self.basis, self.coordinates[others - len(self.x)], *parts)
@@ -108,7 +108,7 @@ class _Point:
 def minimise_kinks(
     kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float
 ) -> tuple[Floats, float]:
-    """The best step, and a bound on its excess.
+    """Find the best step, and a bound on how far its objective is above the least.
 
     `rest` is the size of the other terms. The search goes on while the bound is over `enough`.
     """
@@ -150,7 +150,7 @@ def minimise_kinks(
 
 
 def _imbalance(kinks: Kinks, point: _Point, gradient: Floats, hessian: Floats, cap: float) -> float:
-    """What the dual's infeasibility may hide. The last Newton system is too skewed to say."""
+    """Bound what the dual's infeasibility may hide. The last Newton system is too skewed to say."""
     if not (rows := len(kinks.x)):
         return 0.0
     span = kinks.high - kinks.low
@@ -163,7 +163,7 @@ def _imbalance(kinks: Kinks, point: _Point, gradient: Floats, hessian: Floats, c
 
 
 def _shares(span: Floats, rows: int) -> Floats:
-    """Of the gap. A very heavy row counts as many, or the Newton system would square its weight."""
+    """Share out the gap. A heavy row counts as many, or Newton's system would square its weight."""
     shares = np.ones(len(span))
     if rows:
         shares[:rows] = np.maximum(span[:rows] / (_HEAVY * np.median(span[:rows])), 1)
@@ -171,7 +171,7 @@ def _shares(span: Floats, rows: int) -> Floats:
 
 
 def _start(kinks: Kinks, gradient: Floats, slack: Floats) -> _Point:
-    """No step, and the most nearly feasible dual between zero and the middle of its range.
+    """Start with no step, and the most nearly feasible dual from zero to its range's middle.
 
     Zero suits a whole table. Of a band around a fit, half the rows lie on either side.
     """

@@ -1,4 +1,4 @@
-"""Which rows have features far from the rest: a measure that those rows cannot distort."""
+"""Find the rows whose features are far from the rest, by a measure that they cannot distort."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _HOPELESS = 1e16  # a row whose squared distance is this many times the bulk's g
 
 
 def inlier_weights(rows: Rows, columns: Ints) -> Floats:
-    """1 for the bulk of the rows, and falling with the fourth power of the distance beyond it.
+    """Weight the bulk of the rows by 1, and the rest less, by their distance's fourth power.
 
     Distances start from each column's own median and spread. Each round then measures them in the
     covariance of the rows as last weighted, which finds those that break a correlation.
@@ -37,7 +37,7 @@ def _falling(squares: Floats, weights: Floats) -> Floats:
 
 
 def _standardised(rows: Rows, columns: Ints) -> Matrix:
-    """Ones, then the columns in robust units. Levels are left out: they cannot be wild."""
+    """Return ones, then the columns in robust units. Levels cannot be wild, so they go."""
     z = rows.z.select(columns)
     dense = np.ones((len(z), 1 + z.dense_width), order="F")
     for place, values in enumerate(z.dense.T, start=1):

@@ -21,7 +21,7 @@ from dcoreset.threads import stop_if_asked
 
 _EVEN_SCALES = 1e5  # columns within this ratio of each other keep 11 digits in one SVD
 
-_CLOSE = 1e-4  # a column with less than this share that is new enters alone, or for another
+_CLOSE = 1e-4  # a column that the active ones explain to within this enters alone, or for one
 _ROUNDING = 1e-14  # of a pull, as a share of the terms that the residuals are summed from
 _COLUMNS_PER_ENTRANT = 32  # in a wide table, several columns enter at once
 _MOVES_PER_COLUMN = 50  # far more than any fit is seen to need
@@ -56,18 +56,18 @@ class Centred:
         return np.linalg.norm(self.x, axis=0)
 
     def least_squares(self) -> Floats:
-        """The b of no penalty. A column that depends on earlier ones gets zero."""
+        """Solve with no penalty. A column that depends on earlier ones gets zero."""
         b, x = np.zeros(len(self.columns)), self.x[: len(self.pivots)]
         b[self.pivots] = solve_upper(x[:, self.pivots], self.y[: len(x)])
         return b
 
     def lasso(self, strengths: Floats) -> Floats:
-        """A row of coefficients over Z for each strength. Fastest if the strengths descend."""
+        """Fit a lasso, as a row over Z, at each strength. It is fastest if they descend."""
         live = np.flatnonzero(self.norms)
         return self._betas(live, lasso_path(self.x[:, live], self.y, strengths))
 
     def ridge(self, strengths: Floats) -> Floats:
-        """A row of coefficients over Z for each strength."""
+        """Fit a ridge, as a row over Z, at each strength."""
         norms = self.norms
         live = np.flatnonzero(norms)
         x, y = self.x[:, live], self.y
@@ -89,7 +89,7 @@ def _ridge_path(x: Floats, y: Floats, strengths: Floats) -> Floats:
 
 
 def _ridge(x: Floats, y: Floats, strength: float) -> Floats:
-    """By QR, which keeps the digits of a small column beside a huge one."""
+    """Fit one ridge by QR, which keeps the digits of a small column beside a huge one."""
     width = x.shape[1]
     ridge = np.maximum(np.sqrt(strength), COLLINEAR * np.linalg.norm(x, axis=0))
     r = qr_triangle(np.column_stack([x, y]), np.eye(width, width + 1) * ridge[:, None])
@@ -97,7 +97,7 @@ def _ridge(x: Floats, y: Floats, strength: float) -> Floats:
 
 
 def lasso_path(x: Floats, y: Floats, strengths: Floats) -> Floats:
-    """For each strength L, the b of least |y - x b|^2 + L sum(|b|). No column may be zero."""
+    """Minimise |y - x b|^2 + L sum(|b|) for each strength L. No column may be zero."""
     norms = np.linalg.norm(x, axis=0)
     lasso = _Lasso(x / norms, y)
     return np.array([lasso.solve(strength / 2 / norms) / norms for strength in strengths])
@@ -129,7 +129,7 @@ class _ActiveSet:
         return self._t[:count, :count] @ along, remainders
 
     def add(self, columns: Ints, coefficients: Floats, remainders: Floats) -> None:
-        """The first column, and those that follow for as long as they stand well apart."""
+        """Add the first column, and those that follow for as long as they stand well apart."""
         q, r = np.linalg.qr(remainders)
         new = max(int(np.cumprod(np.abs(r.diagonal()) > _CLOSE).sum()), 1)
         inverse, old = inverse_upper(r[:new, :new]), len(self.columns)
@@ -153,7 +153,7 @@ class _ActiveSet:
 
 
 class _Lasso:
-    """On columns of unit length. A column's pull is its product with the residuals."""
+    """A lasso on columns of unit length. A column's *pull* is its product with the residuals."""
 
     def __init__(self, x: Floats, y: Floats) -> None:
         self._x, self._y, self._active = x, y, _ActiveSet(x)
@@ -184,7 +184,7 @@ class _Lasso:
         )
 
     def _admit(self, entrants: Ints, excess: float) -> bool:
-        """False if the first adds nothing to the active columns, and can replace none of them."""
+        """Let columns enter. False if the first adds nothing, and can replace no active one."""
         active, first = self._active, entrants[0]
         coefficients, remainders = active.regress(entrants)
         self._signs[entrants] = np.sign(self._pulls[entrants])

@@ -1,6 +1,6 @@
-"""Whether a deviance has a finite minimum.
+"""Detect separation, which leaves a deviance with no finite minimum.
 
-It has none if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
+That happens if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
 other row at all. A descent follows that direction until those rows' loss is spent. So the minimum
 is finite if the other rows alone still determine every coefficient. If they do not, the direction
 is looked for among those that they leave loose.
@@ -22,7 +22,7 @@ _NAMED = 0.1  # of the largest term in a separating direction
 
 
 def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
-    """Those at the edge that the fit predicts with all but certainty."""
+    """Mark the rows at the edge that a deviance's fit predicts with all but certainty."""
     loss = regression.deviance_on(rows.z)
     values = loss.value(regression.residuals(rows.z, beta))
     losses, unit = rows.weights * values, loss.unit
@@ -33,7 +33,7 @@ def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
 def find_separation(
     regression: Regression, rows: Rows, beta: Floats, spent: Mask, redundant: Ints
 ) -> Separation | None:
-    """At the end of a descent, unless the minimum is finite. Column 0 means all outcomes agree."""
+    """Find the separation, if any, where a descent ended. Column 0 means all outcomes agree."""
     free = np.setdiff1d(regression.features, redundant)
     if spent.all():
         everywhere = np.eye(len(beta))[:, free]
@@ -67,7 +67,7 @@ def _separating(
 
 
 def _outward_mixture(moves: Floats) -> Floats | None:
-    """Of some directions, given how far each moves each row outwards: one that moves none in."""
+    """Mix directions, given how far each moves each row outwards, so that no row moves in."""
     from scipy.optimize import linprog
 
     units = np.abs(moves).max(axis=0) + 1e-300

@@ -1,4 +1,4 @@
-"""Many kinks: only the rows near the optimum need theirs. The others are held to their side.
+"""Minimise many kinks by keeping those near the optimum, and holding the other rows to their side.
 
 Holding a row to one side can only lower its loss. So the solution for the near rows is that for
 all, to within what the held rows lose by crossing the fit.
@@ -20,8 +20,8 @@ from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
 
 _ROWS_PER_COLUMN, _LEAST_ROWS = 8, 100  # near the fit, when the smoothing ends
-_MARGIN = 2  # of the first set over those
-_GROWTH = 4  # of a set that did not do
+_MARGIN = 2  # the first working set has this many times those rows
+_GROWTH = 4  # a set that gave no good bound grows by this factor
 _WORTHWHILE = 4  # with fewer times the set's rows, solving on them all is as fast
 _DENSE_WIDTH = 64  # up to here, a few rows' levels cost less when they are spelled out
 
@@ -30,14 +30,14 @@ _FIRST_SHARE = 0.4  # of the rows: those that have curvature in the first step
 _NARROWING, _MOST_STAGES = 3, 3
 _SETTLED = 0.5  # of their stretches: how far a step may move the near rows, on average
 _FAR_CURVATURE = 0.1  # of the mean, for a direction that no near row has
-_FLAT = 0.2  # of the first slope along a line
+_FLAT = 0.2  # a line search ends once the slope is this share of its first
 _PROBES = 8  # random directions, which give a row's length to about a quarter
 
 
 def minimise_many(
     kinks: Kinks, gradient: Floats, hessian: Floats, enough: float
 ) -> tuple[Floats, float]:
-    """`minimise_kinks`, on as few rows as give a bound that is `enough`."""
+    """Do as `minimise_kinks`, on as few rows as give a bound that is `enough`."""
     near_rows = _ROWS_PER_COLUMN * len(gradient) + _LEAST_ROWS
     size, rows = _MARGIN * near_rows, len(kinks.residuals)
     if _WORTHWHILE * size <= rows:
@@ -70,7 +70,7 @@ def _minimise_held(
 def smoothed_minimum(
     kinks: Kinks, gradient: Floats, hessian: Floats, near_rows: int
 ) -> tuple[Floats, Floats]:
-    """The step, and for each row a length in proportion to its residual's error."""
+    """Find a step near the optimum, and for each row a length in proportion to its error."""
     residuals, step = kinks.residuals, np.zeros(len(gradient))
     middle, half = (kinks.high + kinks.low) / 2, (kinks.high - kinks.low) / 2
     curvature = whole = kinks.gram(half) / half.sum()

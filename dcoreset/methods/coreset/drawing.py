@@ -33,7 +33,7 @@ from dcoreset.table.records import Records, Unread
 from dcoreset.threads import as_task
 
 _TIMES_THE_SIZE = 10
-_LEAST_TIMES = 5  # whatever the budget
+_LEAST_TIMES = 5  # the reserve has this many times the coreset's rows, whatever the budget
 _SCANT_TIMES = 1.2
 _BUDGET_VALUES = 16_000_000  # 128 MB
 _MARGIN = 3  # a split may be this much richer in telling rows than its share of the table
@@ -60,6 +60,8 @@ class Drawn:
 
 @dataclass(frozen=True)
 class Sampling:
+    """Pass 2, which draws the priority sample and finds the exact sums to calibrate it to."""
+
     plan: Plan
     schema: pa.Schema
 
@@ -78,7 +80,7 @@ class Sampling:
 
 
 def estimated_sums(rows: Rows, factor: Factor, plan: Plan) -> Floats:
-    """The pass's sums without the pass: from R where it has them, and else from a large sample."""
+    """Estimate pass 2's sums without it: from R where it has them, and else from a large sample."""
     anchors = plan.anchors or []
     sums = rows.z.tdot(multipliers(anchors, rows.z) * rows.weights[:, None])
     sums[:, 0] = factor.totals
@@ -91,8 +93,8 @@ def estimated_sums(rows: Rows, factor: Factor, plan: Plan) -> Floats:
 @dataclass(frozen=True)
 class ReserveSize(PilotSize):
     size: int | None = None  # of the coreset, unless it is the default
-    split_share: float = 1.0  # of the table, in its largest split
-    share: float = 1.0  # of the reserve
+    split_share: float = 1.0  # the largest split's share of the table
+    share: float = 1.0  # the part of the reserve to keep
 
     def of(self, z: Matrix, table_rows: int) -> int:
         size = self.size or default_size(z.width)
@@ -101,7 +103,7 @@ class ReserveSize(PilotSize):
         return max(int(self.share * max(wanted, _LEAST_TIMES * size)), super().of(z, table_rows))
 
     def within_split(self) -> ReserveSize:
-        """Were every split to send a whole reserve, merging them would cost as much as a pass."""
+        """Give a split only its share: merging whole reserves would cost as much as a pass."""
         return replace(self, share=min(_MARGIN * self.split_share, 1))
 
 
@@ -123,7 +125,7 @@ def _split_share(source: Source) -> float:
 
 
 def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
-    """The rows' probabilities are over both draws."""
+    """Draw the sample from the reserve. Its probabilities are over both draws."""
     reserve = survey.reserve
     assert reserve is not None and isinstance(reserve.records, Records)
     rows = reserve.estimate(survey.origin)

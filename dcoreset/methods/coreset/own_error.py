@@ -1,4 +1,4 @@
-"""How far a coreset's fit is from the table's, estimated from the coreset alone.
+"""Estimate how far a coreset's fit is from the table's, from the coreset alone.
 
 The fit zeroes the coreset's gradient, so the table's gradient there is the coreset's sampling error
 in that sum. Replicate weights give its spread. A Newton step turns each replicate into an error of
@@ -32,7 +32,7 @@ from dcoreset.table.design import PROBABILITY, WEIGHT
 _LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary on that scale
 _LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
 _WIDE_SHARE = 0.2  # of the curvature, from the usual bandwidth
-_TELLING_ROWS = 5  # near the fit. A level with fewer borrows from the mean density
+_TELLING_ROWS = 5  # a level with fewer rows near the fit borrows from the mean density
 _LEAST_CURVATURE = 0.01  # of the mean, for a level with no row near its kink
 
 
@@ -43,7 +43,7 @@ class OwnError:
 
 
 def replicate_weights(coreset: CoresetRecord) -> Floats:
-    """Unless it is the whole table, the coreset must have its anchoring."""
+    """Draw a coreset's replicate weights. It needs its anchoring, unless it has every row."""
     header, probabilities = coreset.header, coreset.column(PROBABILITY)
     if len(coreset) == header.rows:
         return np.zeros((len(coreset), calibration.REPLICATES))
@@ -64,7 +64,7 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
 def union_anchoring(
     coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Calibration
 ) -> Anchoring | None:
-    """Of a sample that is calibrated to the coresets' rows together, if each knows its own."""
+    """Anchor a sample that is calibrated to the coresets' union. None if one lacks its own."""
     if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
         return None
     errors, start = np.zeros((union.z.width, len(anchors), calibration.REPLICATES)), 0
@@ -79,7 +79,7 @@ def union_anchoring(
 def own_error(
     regression: Regression, rows: Rows, beta: Floats, changes: Floats, table_rows: int
 ) -> OwnError:
-    """`changes` are the replicate weights."""
+    """Estimate the sampling error of the fit `beta`. `changes` are the replicate weights."""
     z, loss, residuals = rows.z, regression.loss_on(rows.z), regression.residuals(rows.z, beta)
     width = _width(regression, rows, beta) if is_rough(loss) else 0.0
     slopes, bends = loss.derivative(residuals), smoothed_curvature(loss, residuals, width)
@@ -116,7 +116,7 @@ def own_error(
 
 
 def _doubts(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
-    """For each row: 0 if many like it lie near the fit, and up to 1 if too few tell the density."""
+    """Give a row 0 if many like it lie near the fit, and up to 1 if too few tell the density."""
     whitener, near = _whitener(regression, rows, beta, np.ones(len(rows))), rows.weights * bends
     alike = 1 / np.maximum(rows.weights * Metric.of(whitener, rows.z)(rows.z), 1e-300)
     share = near.sum() ** 2 / (near @ near or 1.0) / len(rows)
@@ -124,7 +124,7 @@ def _doubts(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> 
 
 
 def _width(regression: Regression, rows: Rows, beta: Floats) -> float:
-    """Even if most rows lie on the fit."""
+    """Choose a bandwidth that is positive even if most rows lie on the fit."""
     found = bandwidth(regression.loss, regression.residuals(rows.z, beta), rows.weights, len(rows))
     scale = regression.residual_scale(rows, beta, off_fit=True)
     return max(found, 0.1 * scale / math.sqrt(len(rows))) or 1.0
@@ -136,7 +136,7 @@ def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
 
 
 def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
-    """Of the objective's Hessian, over the coefficients that no penalty holds at zero."""
+    """Whiten the objective's Hessian, over the coefficients that no penalty holds at zero."""
     positive, weights = np.maximum(bends, 0), rows.weights
     # A loss that is not convex bends both ways. Its positive part is scaled to the true total.
     positive *= max(float(weights @ bends), 0) / (weights @ positive or 1.0)

@@ -1,4 +1,4 @@
-"""Between the passes: how many rows to draw, by which scores, and which sums to match."""
+"""Plan the sample between the passes: how many rows, by which scores, and which sums to match."""
 
 from __future__ import annotations
 
@@ -45,13 +45,13 @@ class Plan:
     size: int
     scores: Scores
     anchors: Sequence[Anchor] | None  # None: no calibration
-    floor: float  # of the priorities: a split need not send up the rows below it
+    floor: float  # a split need not send up the rows whose priority is below this
 
 
 def plan_sample(
     survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[FittedRegression] = ()
 ) -> Plan:
-    """The anchors are at `fits`, or else at the pilot's."""
+    """Plan a coreset of the surveyed table, anchored at `fits` or else at the pilot's fits."""
     rows, active = survey.tally.used, survey.layout.active
     ridge = _penalty_rows(survey, problem, 2)
     by_leverage, dimension = leverage(survey.factor, active, ridge, survey.ordinary_rows)
@@ -92,7 +92,7 @@ def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
 
 
 def pilot_fits(survey: Survey, problem: Problem) -> list[FittedRegression]:
-    """One for each target and loss. Along a penalty path, the first penalty stands for all."""
+    """Fit each target and loss on the pilot. The first penalty of a path stands for all."""
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
     return map_fits(lambda each: (each, _pilot_fit(survey, each)), regressions)
 
@@ -130,7 +130,7 @@ def _multiscale_rungs(survey: Survey, regression: Regression, beta: Floats) -> l
 
 
 def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
-    """A penalty of the loss's own power is just more rows, which make the others matter less."""
+    """Weight a unit row for each column: a penalty of the loss's own power is just more rows."""
     weights = np.zeros(survey.layout.width)
     if all(loss.power == p for loss in problem.losses):
         weights[list(survey.layout.coefficients.values())] = problem.row_weight(p)
@@ -184,7 +184,7 @@ def _check_memory(rows: int, survey: Survey) -> None:
 
 
 def memory_limit() -> float:
-    """The least of the host's memory, the container's and the process's own limit, in bytes."""
+    """Return the least of the host's, the container's and the process's memory limits, in bytes."""
     limits = [BUDGETS.driver_bytes]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

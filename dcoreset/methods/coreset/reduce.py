@@ -1,4 +1,4 @@
-"""The two-pass reduction."""
+"""Reduce a table to a coreset: survey it, plan a sample, draw that, and calibrate its weights."""
 
 from __future__ import annotations
 
@@ -97,7 +97,7 @@ def assemble(
 def weigh(
     table: pa.Table, probabilities: Floats, sums: Floats, survey: Survey, plan: Plan
 ) -> tuple[Floats, Calibration, float]:
-    """A sample's final weights, how well they are calibrated, and their certified distortion."""
+    """Find a sample's final weights, how well they are calibrated, and their distortion."""
     layout = survey.layout
     rows = encode_table(table, layout, layout.design.weights, survey.origin).rows
     z, weights = rows.z, rows.weights / probabilities
@@ -118,7 +118,7 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
 
 
 def _identity(passes: Passes, survey: Survey) -> str:
-    """The same for two reductions of the same files, so that a merge can refuse them."""
+    """Hash the table alike in two reductions of the same files, so that a merge can refuse them."""
     origin = passes.provenance.locations or [str(passes.seed)]
     digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
     centred = survey.factor.shifted(survey.factor.means)

@@ -34,7 +34,12 @@ _SETTLED = 0.02
 
 @dataclass(frozen=True)
 class Nearness:
-    """A row of length L scores L / (1 + (residual / (reach L))^2), and a little for its slope."""
+    """Scores for the rows near a kinked loss's fit.
+
+    Calibration gives the sample the table's gradient at the pilot's fit. What error is left comes
+    from the rows that change sides between that fit and the optimum, so those deserve much of the
+    sample. A row of length L scores L / (1 + (residual / (reach L))^2), and a little for its slope.
+    """
 
     contrast: Floats
     slopes: tuple[float, float]
@@ -46,7 +51,7 @@ class Nearness:
     def of(
         cls, contrast: Floats, slopes: tuple[float, float], pilot: Rows, lengths: Floats, rank: int
     ) -> Nearness | None:
-        """Around a fit to `pilot`, scaled so that the table's scores sum to about 1."""
+        """Build the scores around the pilot's fit, scaled so that the table's sum to about 1."""
         residuals = pilot.z @ contrast
         if not (seen := (residuals != 0) & (lengths > 0)).any():
             return None
@@ -82,7 +87,7 @@ class Nearness:
 
 @dataclass(frozen=True)
 class Rung:
-    """The scores of one loss at one scale."""
+    """The scores of one loss at one scale. A row takes its highest on a *ladder* of these."""
 
     metric: Metric
     loss: Loss
@@ -96,17 +101,17 @@ class Rung:
         return sizes / self.scale
 
     def prepared(self, like: Matrix) -> Rung:
-        """Made fast for rows `like` these. Its transform may then be only a part of T."""
+        """Speed the metric up for rows `like` these. Its transform may then be only part of T."""
         return replace(self, metric=Metric.of(self.metric.transform, like))
 
     def normalised(self, pilot: Rows) -> Rung:
-        """Rescaled so that the table's scores sum to about 1."""
+        """Rescale the scores so that the table's sum to about 1."""
         return replace(self, scale=self.scale * (float(pilot.weights @ self(pilot.z)) or 1.0))
 
 
 @dataclass(frozen=True)
 class Shares:
-    """Of the sample, by what the rows are chosen for."""
+    """The share of the sample that each sort of score gets."""
 
     uniform: float
     leverage: float  # finds the directions that the pilot missed
@@ -156,7 +161,7 @@ class Scores:
 
     @property
     def has_own(self) -> bool:
-        """Whether part of them depends on the loss."""
+        """Whether a part of the scores depends on the loss."""
         return bool(self.ladder or self.influences)
 
     @property
@@ -164,7 +169,7 @@ class Scores:
         return self.shares.uniform / self.rows
 
     def __call__(self, rows: Rows, needed: Floats | None = None) -> Floats:
-        """A row whose score is surely below what is `needed` may get zero instead."""
+        """Score some rows. One whose score is surely below what is `needed` may get zero."""
         if self.leverage is None:
             return np.full(len(rows), self.least)
         squares = self.leverage.metric(rows.z)
@@ -196,7 +201,7 @@ class Scores:
         return own
 
     def _bound(self, squares: Floats) -> Floats:
-        """On `_own`, from the rows' leverage alone."""
+        """Bound `_own` from above, by the rows' leverage alone."""
         lengths, share = np.sqrt(squares), self.shares.ladder / self.ladder_total
         slope = self.shares.near * max((near.peak for near in self.near), default=0)
         pairs = list(zip(self.ladder, np.sqrt(self.stretches), strict=True))
@@ -211,7 +216,7 @@ def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
 
 
 def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tuple[Rung, float]:
-    """Ridge leverage over its total, and that total: the statistical dimension."""
+    """Return the ridge leverages over their total, and that total: the statistical dimension."""
     triangle = factor.with_ridge(ridge).triangle(columns)
     dimension = float(triangle.rank)
     if ridge.any():
@@ -221,12 +226,12 @@ def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tupl
 
 
 def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
-    """l_p Lewis weights of Z with a unit row of weight `penalty_rows[j]` added for column j."""
+    """Find Z's l_p Lewis weights, with a unit row of weight `penalty_rows[j]` for each column j."""
     return _fixed_point(pilot, columns, Lp(p), 1.0, penalty_rows)
 
 
 def multiscale_weights(pilot: Rows, columns: Ints, loss: Loss, least_loss: float) -> list[Rung]:
-    """Rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
+    """Find rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
     scales = (least_loss or 1.0) * np.array([1 / len(columns), 1.0, 32.0])
     return [_fixed_point(pilot, columns, loss, s, np.zeros(pilot.z.width)) for s in scales]
 

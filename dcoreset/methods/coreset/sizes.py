@@ -25,7 +25,7 @@ def default_size(coefficients: int) -> int:
 def rows_needed(
     loss: AnyLoss, dimension: float, epsilon: float, calibrated_width: int | None, anchors: int
 ) -> int:
-    """For an excess loss under `epsilon`, in at least 19 runs of 20.
+    """Estimate the rows needed for an excess loss under `epsilon`, in at least 19 runs of 20.
 
     The excess of a plain sample is about a chi-squared variable with d degrees of freedom, over
     the size. Calibration, of `calibrated_width` columns at each of `anchors` fits, removes that
@@ -57,13 +57,13 @@ def _difficulty(loss: AnyLoss, d: float) -> float:
 
 
 def hardness(slopes: tuple[float, float]) -> float:
-    """How many more rows than squared loss a kinked loss needs: its scarcer side sets the pace."""
+    """Say how many times squared loss's rows a kinked loss needs. Its scarcer side decides that."""
     low, high = slopes
     return (high - low) ** 2 / (-2 * low * high)
 
 
 def guarantee_gap(header: Header, asked: Problem) -> Note | None:
-    """Why the coreset's scores do not cover `asked`, if they do not."""
+    """Say why the coreset's scores do not cover the problem `asked`, if they do not."""
     spelled = [loss for loss in header.losses if not loss.startswith(CUSTOM)]
     built = Problem.parse(spelled, header.penalties) if spelled else Problem([])
     powers = {loss.power for loss in built.losses} - {None}
@@ -85,14 +85,14 @@ def guarantee_gap(header: Header, asked: Problem) -> Note | None:
 
 
 def _times_harder(loss: AnyLoss, built: Problem) -> float:
-    """Than the hardest quantile on its side of the median: one tail does not serve the other."""
+    """Compare a loss with the hardest built one on its side: one tail does not serve the other."""
     slopes = kink_slopes(loss)
     same_side = [kink for kink in built.kinks if sum(kink) * sum(slopes) > 0]
     return hardness(slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
 def shortfall(header: Header, size: int, loss: AnyLoss) -> Note | None:
-    """A note, if the coreset is small for a quantile this far from the median."""
+    """Warn if the coreset is small for a quantile this far from the median."""
     if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
         return None
     anchors = len(header.losses) * len(header.layout.design.targets)

@@ -1,4 +1,4 @@
-"""Models from a coreset's rows alone."""
+"""Fit models on a coreset's rows alone."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
 
 
 def _is_perfect(regression: Regression, rows: Rows, solution: Solution) -> bool:
-    """Then its loss, and any share of that, is only rounding."""
+    """Whether the fit passes through every row, so that its loss is only rounding."""
     if regression.kind is Kind.LINKED or regression.penalty is not None:
         return False
     return not regression.residual_scale(rows, solution.beta, off_fit=True)
@@ -124,7 +124,7 @@ def _no_estimate(
 
 
 def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> Note | None:
-    """Under a steep loss, rows that a uniform sample never saw can hold nearly all the excess."""
+    """Warn of a long tail: under a steep loss, unseen rows can hold nearly all the excess."""
     is_steep = _is_exponential(regression) or (regression.loss.power or 1) >= 2
     if is_steep and coreset.header.method == "uniform" and (names := _long_tailed(coreset, rows)):
         return Note(

@@ -1,4 +1,4 @@
-"""A fit's covariance matrix. The conventions are in docs/uncertainty.md."""
+"""Estimate the covariance matrix of a fit. The conventions are in docs/uncertainty.md."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def check_has_covariance(problem: Problem) -> None:
 def with_covariances(
     passes: Passes, survey: Survey, models: Sequence[ModelRecord], options: CovarianceOptions
 ) -> list[ModelRecord]:
-    """From one more pass, unless R has all that it takes."""
+    """Give each model its covariance. That takes one more pass, unless R has all that it needs."""
     design = survey.layout.design
     table = _Table(survey.factor, survey.tally.used, design.weights, design.cluster, options)
     sandwiches = [table.sandwich(model, survey.pilot.largest) for model in models]
@@ -76,7 +76,7 @@ def with_covariances(
 def with_estimated_covariances(
     coreset: CoresetRecord, models: Sequence[ModelRecord], options: CovarianceOptions
 ) -> list[ModelRecord]:
-    """With the table's sums as a coreset estimates them."""
+    """Give each model its covariance, from a coreset's estimates of the table's sums."""
     header, given = coreset.header, coreset.header.layout.design.weights
     rows, origin = coreset.rows(models[0].layout)
     table = _Table(header.factor.shifted(origin), header.rows, given, None, options)
@@ -159,7 +159,7 @@ class _Table:
         return sandwich.flaw(sums, self.factor)
 
     def _noise(self, sandwich: Sandwich, sums: Sums) -> float:
-        """What times the inverse bread would be the covariance, were the noise alike everywhere."""
+        """Return the multiple of the inverse bread that even noise would give as covariance."""
         if sandwich.is_classical:
             return 0.0  # it is that already
         weight = float(self.factor.totals[0]) / self.draws
@@ -183,7 +183,7 @@ class _Table:
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
     def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[Note]:
-        """Where the weights or the targets may not mean what this kind of error takes them to."""
+        """Warn where the weights or the targets may not mean what these errors assume."""
         loss = sandwich.regression.loss
         if self.weights is None or sandwich.has_dispersion:
             return []
@@ -236,7 +236,7 @@ def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive semidefinite matrix. Infinite variances come out very large."""
+    """Invert a positive semidefinite matrix. Infinite variances come out very large."""
     scale = 1 / np.sqrt(matrix.diagonal())
     root, independent = echelon_cholesky(scaled := matrix * scale * scale[:, None])
     if len(independent) < len(matrix):

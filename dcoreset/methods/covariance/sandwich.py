@@ -1,4 +1,4 @@
-"""One pass at the fits: the bread and the meat of their sandwiches."""
+"""The sandwich covariance of each kind of loss, and the pass that sums its bread and its meat."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slo
 
 @dataclass(frozen=True)
 class Sums:
-    """With s a row's slope and v its curvature. A matrix that is not needed is zero."""
+    """A sandwich's sums, with s a row's slope and v its curvature. Unneeded ones are zero."""
 
     curvature: float  # of w v
     squares: float  # of w s^2, and for a Tweedie loss's classical errors, of w s^2 / v
@@ -243,7 +243,7 @@ def _power_sums(z: Matrix, u: Floats) -> Floats:
 
 
 def _least_eigenvalues(sums: Floats, count: int) -> Floats:
-    """For each column, of the normalised products of the first `count` of 1, x, u and x u."""
+    """Find how near to collinear the first `count` of 1, x, u and x u are, for each column x."""
     b, a = np.divmod(np.arange(count), 2)
     gram = sums[:, a[:, None] + a, b[:, None] + b]
     scale = np.sqrt(np.einsum("jkk->jk", gram)).clip(min=1e-300)

@@ -120,7 +120,7 @@ class _Estimator:
         self._solvers = {block: system for block, system in enumerate(systems) if system}
 
     def _without_collinear(self, columns: Ints) -> Ints:
-        """Collinear columns of X are so in X*'X too, whose dependence alone may be bad luck."""
+        """Drop the columns that are collinear in X too. In X*'X alone, that may be bad luck."""
         scale = np.abs(self._cross[:, columns, columns]) ** 0.5
         equations = self._cross[:, columns] / np.where(scale > 0, scale, 1)[:, :, None]
         in_core = Factor.of(Matrix(equations.reshape(-1, self._layout.width))).triangle(columns)
@@ -237,7 +237,7 @@ def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:
 
 
 def _tame_half(blocks: Sequence[Moments]) -> Factor:
-    """The half of the blocks whose columns are least inflated, together.
+    """Merge the half of the blocks whose columns are least inflated.
 
     While most blocks are clean, none of these can be wilder than a clean one.
     """
@@ -268,7 +268,7 @@ class _Axes:
         return cls(norms[:, None] * axes * lengths, (axes / lengths).T / norms)
 
     def median(self, slopes: Floats) -> Floats:
-        """Of the blocks' slopes. Taken column by column, it would undo their correlations."""
+        """Take the median of the blocks' slopes. By column, it would undo their correlations."""
         return np.median(slopes @ self.forth, axis=0) @ self.back
 
 
@@ -283,7 +283,7 @@ class _Reference:
 
     @classmethod
     def of(cls, sample: Factor, regression: Regression) -> _Reference | None:
-        """None if the fit is perfect, and so leaves nothing to compare."""
+        """Fit the sample. Returns None if the fit is perfect, and leaves nothing to compare."""
         beta, spare = least_squares(regression, sample).beta, sample.totals[0] - sample.width
         contrast = regression.contrast(beta)
         squares = sample.sum_of_squares(contrast)
@@ -300,7 +300,7 @@ class _Reference:
         return bool(((beta - self.beta)[columns] ** 2 > limit * variances)[own > 0].any())
 
     def differs_from_median(self, beta: Floats, columns: Ints, each: Floats, axes: _Axes) -> bool:
-        """The same along `axes`, with the median's error taken from the blocks' slopes."""
+        """Do Hausman's test along `axes`, with the median's error from the blocks' slopes."""
         spread = _MAD_TO_DEVIATION * np.median(np.abs((each - beta[columns]) @ axes.forth), axis=0)
         variances = (_MEDIAN_ERROR * spread) ** 2 / len(each) + self.variance
         # A median deviation is as noisy as a standard deviation from 37% of the blocks.

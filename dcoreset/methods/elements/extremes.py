@@ -39,7 +39,7 @@ class Entries:
         return Entries(*(np.concatenate(column) for column in columns))
 
     def by_cell(self) -> Iterator[tuple[int, Ints]]:
-        """Each cell that has entries, and their positions."""
+        """Yield each cell that has entries, with their positions."""
         small = self.cells.max(initial=0) < 1 << 16  # NumPy sorts 16 bits in linear time
         order = np.argsort(self.cells.astype(np.uint16) if small else self.cells, kind="stable")
         counts = np.bincount(self.cells)
@@ -48,7 +48,7 @@ class Entries:
             yield cell, order[ends[cell] - counts[cell] : ends[cell]]
 
     def pruned(self, count: int, window: Window) -> Entries:
-        """The `count` highest and lowest of each cell. Sets `window` to what cannot join them."""
+        """Keep each cell's `count` highest and lowest. Sets `window` to what cannot join them."""
         kept: list[Ints] = [np.zeros(0, np.intp)]
         for cell, positions in self.by_cell():
             if len(positions) > 2 * count:
@@ -73,14 +73,14 @@ def _largest(values: Floats, keys: Floats, count: int) -> tuple[float, Mask]:
 
 @dataclass(frozen=True)
 class Window:
-    """For each column and block, the range of values that are of no interest."""
+    """The range of values that are of no interest, for each column and block."""
 
     low: Floats
     high: Floats
 
     @classmethod
     def open(cls, wanted: Mask, blocks: int) -> Window:
-        """Every entry of the wanted columns is of interest, and none of the others."""
+        """Make a window that passes every entry of the wanted columns, and none of the others."""
         high = np.repeat(np.where(wanted, -np.inf, np.inf)[:, None], blocks, axis=1)
         return cls(-high, high)
 
@@ -99,7 +99,7 @@ class Window:
         np.minimum(low, np.partition(minima, count - 1)[:, count - 1], out=low)
 
     def outside(self, z: Matrix, row_blocks: Ints) -> tuple[Ints, Ints, Floats]:
-        """The rows, cells and values of the non-zero entries at or beyond the window's edges."""
+        """Find the rows, cells and values of the non-zero entries at or beyond the edges."""
         blocks, dense = self.low.shape[1], z.dense
         low, high = self.low[: z.dense_width].T, self.high[: z.dense_width].T
         if blocks == 1:
@@ -145,7 +145,7 @@ def _beyond(dense: Floats, low: Floats, high: Floats) -> Mask:
 
 @dataclass(frozen=True)
 class Cutoffs:
-    """For each column and block, which entries are its core elements."""
+    """The limits beyond which an entry is a core element, for each column and block."""
 
     centre: Floats
     size: Floats  # an entry is kept if it is farther than this from the centre
@@ -156,7 +156,7 @@ class Cutoffs:
     def of(
         cls, entries: Entries, centre: Floats, zeros: Floats, wanted: Mask, count: int
     ) -> Cutoffs:
-        """Centring moves the `zeros` away from zero, so they too can be among the largest."""
+        """Find each cell's limits. Once centred, the `zeros` too can be among the largest."""
         size = np.where(wanted[:, None], np.zeros_like(centre), np.inf)
         key, zero_share = np.zeros_like(centre), np.zeros_like(centre)
         for cell, positions in entries.by_cell():
@@ -179,7 +179,7 @@ class Cutoffs:
     def select(
         self, z: Matrix, row_blocks: Ints, keys: Floats, random: np.random.Generator
     ) -> tuple[Ints, Ints, Floats]:
-        """The rows, cells and values of the core elements among these rows."""
+        """Find the rows, cells and values of the core elements among these rows."""
         margin = self.size * (1 - 1e-12) - 1e-12 * np.abs(self.centre)
         rows, cells, values = Window(self.centre - margin, self.centre + margin).outside(
             z, row_blocks
@@ -194,7 +194,7 @@ class Cutoffs:
         )
 
     def _zeros(self, z: Matrix, row_blocks: Ints, random: np.random.Generator) -> tuple[Ints, Ints]:
-        """Draws the places first and looks at them after, so the cost is in what is kept."""
+        """Draw the zeros to keep. Places are drawn first, so the cost is in what is kept."""
         most = self.zero_share.max(axis=1)
         columns = np.flatnonzero(most)
         counts = random.binomial(len(z), most[columns])

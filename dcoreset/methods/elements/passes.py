@@ -31,7 +31,7 @@ def _assign(block: Block, blocks: int, stream: np.random.Generator) -> tuple[Int
 
 
 def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
-    """Columns x blocks."""
+    """Sum each column over each block. The result is columns x blocks."""
     members = csr_array((np.ones(len(z)), (row_blocks, np.arange(len(z)))), (blocks, len(z)))
     return _product(members, z).T
 
@@ -48,7 +48,7 @@ def _product(left: Any, z: Matrix) -> Floats:
 
 
 def _zero_counts(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
-    """Of the dense columns their zeros, and of the sparse ones minus their non-zeros."""
+    """Count each dense column's zeros, and minus each sparse column's non-zeros, by block."""
     sparse = None
     if z.sparse is not None:
         own = z.sparse.tocsr()
@@ -135,7 +135,7 @@ class FindingExtremes:
 
 
 def _with(found: Extremes, fresh: list[Entries], window: Window | None = None) -> Extremes:
-    """With more entries, pruned if there is a `window` to keep in step."""
+    """Add fresh entries, and prune them if there is a `window` to keep in step."""
     entries = Entries.concat([found.entries, *fresh])
     entries = entries if window is None else entries.pruned(found.count, window)
     return replace(found, entries=entries)
@@ -143,7 +143,7 @@ def _with(found: Extremes, fresh: list[Entries], window: Window | None = None) -
 
 @dataclass(frozen=True)
 class CoreSums:
-    """X* holds the centred core elements. Z's dense columns are less the origin."""
+    """Pass 2's sums. X* holds the centred core elements, and Z is less the origin."""
 
     cross: Floats  # X*'Z: cells x columns
     inner: Any  # X*'X*, sparse: cells x cells

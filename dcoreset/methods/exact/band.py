@@ -33,7 +33,7 @@ class BandRule:
     planes: Floats  # columns x bits: cut the space of rows into cells
 
     def distances(self, residuals: Floats, lengths: Floats) -> Floats:
-        """How far the fit must move for each row to cross it."""
+        """Measure how far the fit must move for each row to cross it."""
         size = np.abs(residuals)
         return np.where(size <= self.tie, 0, size) / np.maximum(lengths, 1e-150)
 

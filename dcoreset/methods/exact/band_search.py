@@ -23,7 +23,7 @@ from dcoreset.methods.exact.band import BandRule
 from dcoreset.methods.exact.measuring_pass import Measurement, RowRequest, bend_scores
 from dcoreset.methods.exact.search import Refined, Search, Setting, Step
 
-_MARGIN = 1.5  # of the first band over its expected need
+_MARGIN = 1.5  # the first band has this many times the rows that it is expected to need
 _LATER_MARGIN = 3.0
 _CHEAP_ROWS = 400_000
 _TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band

@@ -39,7 +39,7 @@ class DevianceSearch(Search):
     _was_set_back = False
 
     def candidate(self) -> Candidate:
-        """A pass that needs no sample sums the Hessian instead."""
+        """Describe the fit to measure next. A pass that needs no sample sums the Hessian."""
         candidate, regression = super().candidate(), self._regression
         if candidate.request or regression.penalty is not None:
             return candidate
@@ -57,7 +57,7 @@ class DevianceSearch(Search):
         return RowRequest(0.0, 2 * self._size, self._floor_share, influence=scores)
 
     def advance(self, measured: Measurement) -> None:
-        """Where rows that the driver never saw swamp the loss, fit afresh with those rows."""
+        """Take in a pass. Where unseen rows swamp the loss, fit afresh with those rows."""
         regression, survey = self._regression, self._survey
         expected = regression.objective(self._evidence, self._beta) + survey.factor.totals[0]
         if measured.loss < _ASTRAY * min(expected, self.best.objective + survey.factor.totals[0]):
@@ -93,7 +93,7 @@ class DevianceSearch(Search):
         return model, rows, replace(rough, converged=False)
 
     def _by_newton(self, measured: Measurement, rows: Rows) -> _Newton | None:
-        """Where the step is so short that the sample need only give its third-order terms."""
+        """Take a Newton step, if it is so short that the sample need only give its third order."""
         if (basis := self._basis) is None or isinstance(hessian := measured.hessian, float):
             return None
         solve, pull = positive_solver(hessian), basis.tdot(measured.pull)
@@ -135,7 +135,7 @@ class DevianceSearch(Search):
             super()._move(solution, distance, improved)
 
     def is_hopeless(self, passes: int) -> bool:
-        """Once the whole loss is less than one wrong row's, the separation is plain."""
+        """Give up on a separation too, once the whole loss is less than one wrong row's."""
         if not self.separation:
             return super().is_hopeless(passes)
         return self.best.objective < 0.5 * self._survey.factor.totals[0] / self._survey.tally.used

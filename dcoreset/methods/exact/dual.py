@@ -1,4 +1,4 @@
-"""The least l_q-norm y with A'y = c.
+"""Find the y of least l_q norm with A'y = c.
 
 With 1/p + 1/q = 1, the multipliers x minimise sum(|Ax|^p) - p c . x, and y = sign(Ax) |Ax|^(p-1).
 See section 4.2.2 of "Sparsifying generalized linear models".
@@ -42,7 +42,7 @@ class LeastNorm:
     _directions: Floats = field(repr=False)  # columns x 2: the multipliers, and the projection
 
     def y(self, block: Any) -> Floats:
-        """The entries of y for any rows of A: a table, an array or files."""
+        """Compute the entries of y for any rows of A: a table, an array or files."""
         image, projection = linear_predictions(block, self._layout, self._directions).T
         return self.scale * (np.sign(image) * np.abs(image) ** (1 / (self.q - 1)) + projection)
 

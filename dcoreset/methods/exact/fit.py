@@ -1,4 +1,4 @@
-"""The full table's optimum: from the factor for squared loss, and otherwise by refinement."""
+"""Find the full table's optimum: from the factor for squared loss, and otherwise by refinement."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from dcoreset.threads import driver_algebra, map_fits
 def fit_exactly(
     passes: Passes, design: Design, problem: Problem
 ) -> tuple[Survey, Problem, list[ModelRecord]]:
-    """Of a problem that is convex, or has squared loss. It comes back with its scales."""
+    """Find the optimum of a convex or squared problem. Also returns the problem with its scales."""
     if problem.is_squared:
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
@@ -44,7 +44,7 @@ def fit_exactly(
 def fit_surveyed(
     passes: Passes, survey: Survey, problem: Problem
 ) -> tuple[Problem, list[ModelRecord]]:
-    """Of a convex problem, from a survey that has a pilot."""
+    """Do as `fit_exactly` for a convex problem, from a survey that has a pilot."""
     with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
@@ -72,7 +72,7 @@ def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -
 
 
 def _start(survey: Survey, regression: Regression) -> Solution:
-    """The pilot's fit. By chance, fill values may take over a level there, but not in the table."""
+    """Fit the pilot. By chance, fill values may take over a level there, but not in the table."""
     pilot, unit = survey.pilot, regression.unit(survey.pilot.z)
     start = minimise(regression, pilot, survey.origin)
     if survey.pilot_is_whole or not unit or is_resolved(survey, regression, start.beta):
@@ -130,7 +130,7 @@ def _model(
     verdict: Verdict,
     is_precise: bool,
 ) -> ModelRecord:
-    """Unless `objective` is sharp, it is measured again."""
+    """Record a solution. Unless `objective` is precise, a pass measures it again."""
     layout = survey.layout
     model = ModelRecord.of(layout, survey.origin, regression, solution, objective, verdict)
     if not is_precise:
@@ -142,7 +142,7 @@ def _model(
 def precise_objective(
     passes: Passes, survey: Survey, regression: Regression, beta: Floats
 ) -> float:
-    """At a model's own coefficients, which are for columns that are not shifted."""
+    """Measure the objective in a pass with exact residuals. `beta` is for unshifted columns."""
     unshifted = replace(survey, factor=survey.factor.shifted(0 * survey.origin))
     step = Totalling([(regression, beta)], compensated_product)
     [loss] = passes.again("objective", step, unshifted.baseline).losses.tolist()

@@ -21,18 +21,18 @@ from dcoreset.table.blocks import Block
 
 
 def bend_scores(loss: Loss, weights: Floats, residuals: Floats, moves: Floats) -> Floats:
-    """About how far each row's loss leaves its tangent when its residual changes by `moves`."""
+    """Estimate how far each row's loss leaves its tangent when its residual changes by `moves`."""
     extent = np.abs(residuals) + moves + 1e-150
     return weights * gauge(loss, extent) * (moves / extent) ** 2
 
 
 @dataclass(frozen=True)
 class RowRequest:
-    """Which rows to bring back."""
+    """A search's request for the rows that a pass should bring back."""
 
     reach: float  # a row's residual is expected to move by this times |xT|
     size: int
-    floor: float  # of the sample's priorities
+    floor: float  # rows whose priority is below this are passed over
     band: BandRule | None = None
     influence: Influence | None = None  # a deviance's scores, which need no `reach`
 
@@ -79,7 +79,7 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Measuring:
-    """Several fits share the pass, and the cost of the rows' lengths."""
+    """The pass that measures several fits at once, which share the cost of the rows' lengths."""
 
     metric: Metric
     candidates: Sequence[Candidate]

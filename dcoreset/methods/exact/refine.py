@@ -1,4 +1,4 @@
-"""The optimum on the full table, in a few more passes.
+"""Refine fits to their optima on the full table, in a few more passes.
 
 Each pass measures the loss and its gradient at the current fit. Unless the last sample still
 serves, it also draws the rows that bend the loss near that fit. The driver minimises their loss
@@ -63,7 +63,7 @@ def refine(
 
 
 def _geometry(survey: Survey, starts: Sequence[FittedRegression]) -> Geometry:
-    """A kinked loss bends least among noisy rows, so its fit is least certain there."""
+    """Choose the lengths. A kinked loss bends least among noisy rows, so is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
     if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):
         return geometry

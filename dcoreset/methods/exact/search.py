@@ -1,4 +1,4 @@
-"""One regression's way to its optimum: what to ask of each pass, and what to make of it."""
+"""One regression's search for its optimum: what to ask of each pass, and what to make of it."""
 
 from __future__ import annotations
 
@@ -31,7 +31,10 @@ _SWAMPED = 100  # times the deciding rows' loss
 
 @dataclass(frozen=True)
 class Geometry:
-    """A step s is |root s| long, and a row z is |z whitener| long."""
+    """Lengths for steps and for rows, such that a step moves a residual by at most their product.
+
+    A step s is |root s| long, and a row z is |z whitener| long.
+    """
 
     root: Floats
     whitener: Floats
@@ -45,7 +48,7 @@ class Geometry:
         return len(self.root)
 
     def stiffened(self, sample: Rows, stiffness: Floats) -> Geometry:
-        """Steps count as longer where the rows are stiff, and those rows as shorter.
+        """Make steps count as longer where the rows are stiff, and those rows as shorter.
 
         The bound holds in any geometry, but is tight in that of the loss's own curvature.
         """
@@ -58,7 +61,7 @@ class Geometry:
         return float(np.linalg.norm(self.root @ step))
 
     def lengths(self, z: Matrix) -> Floats:
-        """Good to 0.1%."""
+        """Measure each row's length, to 0.1%."""
         return np.sqrt(Metric.of(self.whitener, z)(z))
 
 
@@ -88,6 +91,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Refined:
+    """The end of a search: its best fit, and the certificate if that is proved optimal."""
+
     point: Point
     measured: Point  # the best fit at which a pass was made
     certificate: str | None  # why it is the optimum, if it is
@@ -100,7 +105,7 @@ def is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
 
 
 def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
-    """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
+    """Return the scale of the non-zero residuals. Around a perfect fit, any scale will do."""
     scale = regression.residual_scale(pilot, beta, off_fit=True)
     return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
 
@@ -142,7 +147,7 @@ class Search:
 
     @property
     def _floor_share(self) -> float:
-        """Of the scores' total: the least priority that a pass need bring back."""
+        """The least priority that a pass need bring back, as a share of the scores' total."""
         return 1 / self._size if self._survey.tally.used > self._size else 0.0
 
     def candidate(self) -> Candidate:
@@ -160,7 +165,7 @@ class Search:
         return RowRequest(self._reach, 2 * self._size, total * self._floor_share)
 
     def _sample_serves(self, loss: Loss, residuals: Floats, moves: Floats) -> bool:
-        """Whether it measures the curvature here nearly as precisely as a fresh one would."""
+        """Whether the last sample measures the curvature here nearly as well as a fresh one."""
         if not self._sample:
             return False
         slope, weights = loss.derivative, self._evidence.weights
@@ -194,7 +199,7 @@ class Search:
         self._move(solution, distance, improved)
 
     def _move(self, solution: Solution, distance: float, improved: bool) -> None:
-        """To where the next pass will measure."""
+        """Choose the fit that the next pass will measure."""
         beta = self._beta
         if not improved:
             self._beta = self.best.beta + 0.3 * (beta - self.best.beta)
@@ -214,7 +219,7 @@ class Search:
         return model, rows, minimise(model, rows, origin, beta)
 
     def is_hopeless(self, passes: int) -> bool:
-        """No number of passes proves a fit that double precision cannot resolve."""
+        """Whether to give up: no pass proves a fit that double precision cannot resolve."""
         beta = self.best.beta
         return passes >= _PATIENCE and not is_resolved(self._survey, self._regression, beta)
 
@@ -223,7 +228,7 @@ class Search:
         return solution.converged and free >= self._geometry.rank
 
     def _deciding_size(self, here: Point, measured: Measurement) -> float:
-        """What the tolerances are shares of."""
+        """Return the size that the tolerances are shares of."""
         deciding = self._regression.deciding_loss(self._survey.pilot, here.beta)
         return min(measured.loss, deciding) + abs(self._regression.regulariser(here.beta))
 

@@ -55,7 +55,7 @@ class _Measuring:
 def cut_errors(
     passes: Passes, edges: EdgeList, survey: GraphSurvey, kept: Arcs, undirected: bool
 ) -> dict[str, dict[str, float]]:
-    """For each family of cuts: how many are not empty, and their median and largest errors."""
+    """Count each family's non-empty cuts, and find their median and largest errors."""
     count, random = len(survey.vertices), uniform_stream(passes.seed, 1 << 16)
     halves = random.random((count, _CUTS_PER_FAMILY)) < 0.5
     sets = np.hstack([halves, _neighbourhoods(kept, count, random)])

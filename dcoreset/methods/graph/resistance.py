@@ -24,7 +24,7 @@ _CHUNK = 1 << 14
 
 
 def lewis_embedding(pilot: Arcs, vertices: int, random: np.random.Generator) -> Floats:
-    """Points whose distances, times the arcs' weights, are the arcs' Lewis weights."""
+    """Place the vertices so that an arc's length times its weight is its Lewis weight."""
     inverse = 1 / pilot.degrees(vertices).sum(axis=0)
     lengths = inverse[pilot.tails] + inverse[pilot.heads]
     least = np.maximum(inverse[pilot.tails], inverse[pilot.heads]) / 4
@@ -73,7 +73,7 @@ def _resistance_embedding(
 
 
 def _solve(matrix: Any, rhs: Floats) -> Floats:
-    """A system with a unit diagonal, for all the right-hand sides at once."""
+    """Solve a system with a unit diagonal, for all the right-hand sides at once."""
     if len(rhs) <= BUDGETS.graph_direct_vertices:
         return _factored(matrix)(rhs)
 
@@ -101,6 +101,6 @@ def _factored(matrix: Any) -> Callable[[Floats], Floats]:
 
 
 def _diagonal(values: Floats) -> Any:
-    """With 32-bit indices, the only ones that the solvers of SciPy 1.11 take."""
+    """Build a diagonal matrix with 32-bit indices, the only ones that SciPy 1.11's solvers take."""
     places = np.arange(len(values) + 1, dtype=np.int32)
     return csr_array((values, places[:-1], places), (len(values), len(values)))

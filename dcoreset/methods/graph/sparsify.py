@@ -101,7 +101,7 @@ class _Drawing:
 def sparsify(
     passes: Passes, edges: EdgeList, survey: GraphSurvey, options: GraphOptions
 ) -> tuple[pa.Table, Arcs, list[Note]]:
-    """The kept arcs as a table and as numbers, and notes on the graph."""
+    """Sample the arcs. Returns the kept ones as a table and as numbers, and notes on the graph."""
     count, pilot, tally = len(survey.vertices), survey.pilot(), survey.tally
     size = _choose_size(options, count)
     is_plain = options.method == "uniform" or size >= tally.used

@@ -55,7 +55,7 @@ class GraphSurvey:
         return merged._thinned() if len(merged.arcs) > 2 * merged._budget else merged
 
     def pilot(self) -> Arcs:
-        """Weighted to stand for the graph."""
+        """Return the pilot's arcs, weighted to stand for the graph."""
         if len(self.arcs) == self.tally.used <= self._budget:
             return self.arcs
         thin = self._thinned()

@@ -3,6 +3,7 @@ import pytest
 from statsmodels.robust.norms import HuberT, TukeyBiweight
 
 import dcoreset
+from dcoreset.maths.objectives.losses import Kind, kind_of
 from dcoreset.table.problem import Problem
 from tests.support import oracles
 
@@ -60,6 +61,19 @@ def test_penalties(spec):
 def test_a_bad_spelling_is_refused(loss, penalty, message):
     with pytest.raises(dcoreset.InputError, match=message):
         Problem.parse(loss, penalty)
+
+
+@pytest.mark.parametrize(
+    ("kind", "specs"),
+    [
+        (Kind.SQUARED, ["squared", "lp:2"]),
+        (Kind.SMOOTH, ["lp:0.5,1.5,3", "huber", "gamma:2,1", "clipped:2", "tukey"]),
+        (Kind.KINKED, ["absolute", "lp:1", "quantile:0.3"]),
+        (Kind.LINKED, ["logistic", "poisson", "tweedie:2"]),
+    ],
+)
+def test_each_loss_has_its_kind(kind, specs):
+    assert {kind_of(loss) for loss in Problem.parse(specs, None).losses} == {kind}
 
 
 def test_only_squared_loss_may_claim_the_power_two():
