@@ -13,9 +13,8 @@ from dcoreset.api.model import Models, as_models
 from dcoreset.api.returning import one_or_list, warn_of
 from dcoreset.errors import GuaranteeWarning, InputError, Note, require
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.objectives.spelling import CUSTOM
-from dcoreset.methods.coreset import guarantee
+from dcoreset.methods.coreset.sizes import guarantee_gap
 from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
 from dcoreset.options import CovarianceOptions, Losses, Penalties
@@ -28,6 +27,7 @@ from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.dropped import stored_note
 from dcoreset.table.problem import Problem
+from dcoreset.threads import map_fits
 
 
 class Reduced:
@@ -103,7 +103,7 @@ class Reduced:
         warned = {note for own in record.members.values() for note in own.notes}  # by `reduce`
         news = [replace(m, notes=tuple(n for n in m.notes if n not in warned)) for m in models]
         warn_of(notes_of(news))
-        if gap := guarantee.gap(header, problem):
+        if gap := guarantee_gap(header, problem):
             warn_of([gap], GuaranteeWarning)
             models = [replace(model, notes=(*model.notes, gap)) for model in models]
         return as_models(models)
@@ -205,8 +205,7 @@ def _for_each_member(
         except InputError as error:
             raise InputError(f"in the group {grouping.describe(key)}: {error}") from None
 
-    with driver_pool() as pool:
-        return [model for own in pool.map(of_member, record.members) for model in own]
+    return [model for own in map_fits(of_member, record.members) for model in own]
 
 
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Coreset:

@@ -11,7 +11,6 @@ from dcoreset.api.inputs import passes_over
 from dcoreset.api.returning import warn_of
 from dcoreset.errors import InputError, Note, require
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.methods.graph.arcs import Arcs, EdgeList, open_edges
 from dcoreset.methods.graph.cuts import cut_errors
 from dcoreset.methods.graph.sparsify import check_sizing, sparsify
@@ -24,6 +23,7 @@ from dcoreset.results.display import html_table
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.table.design import WEIGHT
 from dcoreset.table.dropped import dropped_notes
+from dcoreset.threads import as_task
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
     """
     check_sizing(options)
     source, edge_list = open_edges(edges, options)
-    with passes_over(source, options, options.seed, options.cache_gb) as passes, one_blas_thread():
+    with passes_over(source, options, options.seed, options.cache_gb) as passes, as_task():
         survey = _survey(passes, edge_list, with_pilot=True)
         table, arcs, notes = sparsify(passes, edge_list, survey, options)
         errors = (

@@ -12,7 +12,6 @@ from dcoreset import engines
 from dcoreset.api.folds import fold_column, match_folds
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Note, listing
-from dcoreset.maths.algebra.threads import at_most
 from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
 from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list
@@ -40,6 +39,7 @@ from dcoreset.table.layout import check_width
 from dcoreset.table.outcomes import Classes, signed_classes
 from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms
+from dcoreset.threads import thread_limit
 
 T = TypeVar("T")
 
@@ -119,7 +119,7 @@ def passes_over(
     with (
         engines.connect(source, options) as engine,
         decoded_once(source, cache_gb * is_local) as source,
-        at_most(options.threads),
+        thread_limit(options.threads),
     ):
         yield Passes(engine, source, int(seed), options.progress)
 

@@ -16,7 +16,6 @@ import pyarrow as pa
 from dcoreset.api.returning import warn_of
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import InputError, RowError, require
-from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.passes.predictor import Counts, Predictor, with_nulls
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.sources.columns.cells import decoded
@@ -25,6 +24,7 @@ from dcoreset.sources.columns.kinds import is_list, is_vector
 from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns, spark_source
 from dcoreset.table.vectors import read_vectors
+from dcoreset.threads import as_task
 
 pyspark = require("pyspark", "spark")
 cloudpickle = require("pyspark.cloudpickle", "spark")
@@ -66,7 +66,7 @@ def _scored(
     for batch in batches:
         named = pa.RecordBatch.from_arrays(batch.columns, names)
         try:
-            with one_blas_thread():
+            with as_task():
                 values, own = predictor(picked(named, find(named.schema, used)))
         except RowError as error:
             where = partition.locate(counts.rows + error.row)

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
 from typing import Any
 
-from dcoreset.maths.algebra.threads import stopping
+from dcoreset.threads import stopping
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 

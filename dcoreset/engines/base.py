@@ -8,11 +8,11 @@ from typing import Protocol, Self, TypeAlias, TypeVar
 import pyarrow as pa
 
 from dcoreset.errors import InputError, RowError
-from dcoreset.maths.algebra.threads import one_blas_thread
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.chains import Chain
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.sources.old_arrow import without_views
+from dcoreset.threads import as_task
 
 # Told of each step forward, in splits. A Spark DataFrame counts as one, so it moves in fractions.
 Advance: TypeAlias = Callable[[float], None]
@@ -67,7 +67,7 @@ def fold(summaries: Iterable[S | None]) -> S | None:
 def _merge(left: S | None, right: S | None) -> S | None:
     if left is None or right is None:
         return right if left is None else left
-    with one_blas_thread():
+    with as_task():
         return left.merge(right)
 
 
@@ -93,7 +93,7 @@ def summarise(job: Pass[S], number: int, split: Split) -> S | None:
                 before += len(batch)
 
         try:
-            with one_blas_thread():
+            with as_task():
                 return job.summarise(number, batches())
         except RowError as error:
             raise InputError(f"{split.locate(before + error.row)}: {error.problem}") from None

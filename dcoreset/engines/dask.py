@@ -16,11 +16,11 @@ from typing import Any
 from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
-from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.dask_collections import Graph, Recipe
 from dcoreset.storage.redaction import redact
+from dcoreset.threads import core_count
 
 dask = require("dask", "dask")
 distributed = require("distributed", "dask")

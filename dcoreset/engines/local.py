@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from dcoreset.engines.base import Pass, S, fold, summarise
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.threads import core_count, one_blas_thread
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import Source, Split
+from dcoreset.threads import as_task, core_count
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class LocalEngine:
 
         pool = ThreadPoolExecutor(self.threads, thread_name_prefix="dcoreset")
         try:
-            with one_blas_thread():
+            with as_task():
                 return fold(in_order(pool))
         finally:
             pool.shutdown(cancel_futures=True)

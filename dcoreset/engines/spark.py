@@ -25,12 +25,12 @@ from dcoreset.engines.shipping import shipped
 from dcoreset.engines.spark_progress import reporting
 from dcoreset.engines.spark_rows import ROWS, Row, Task, as_batches, as_rows, packed, unpacked
 from dcoreset.errors import ClusterError, InputError, require
-from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.frames import MemorySplit
 from dcoreset.sources.memory.spark_frames import spark_columns
 from dcoreset.storage.faults import StorageError
+from dcoreset.threads import core_count
 
 pyspark = require("pyspark", "spark")
 sql = require("pyspark.sql", "spark")

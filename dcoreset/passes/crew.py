@@ -15,11 +15,12 @@ from queue import SimpleQueue
 from typing import Any, TypeAlias
 
 from dcoreset.engines.base import Pass, S, summarise
-from dcoreset.maths.algebra.threads import driver_thread_count, one_blas_thread
 from dcoreset.passes.helper import Helper, packed
 from dcoreset.passes.members import Members
 from dcoreset.sources.base import Split
 from dcoreset.table.buffers import return_freed_memory
+from dcoreset.threads import as_task as one_blas_thread
+from dcoreset.threads import driver_thread_count
 
 MANY_GROUPS = 64  # so many repay the second that a helper takes to start
 

@@ -11,7 +11,7 @@ import numpy as np
 from dcoreset.errors import NoRows, Note
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.precision import total_loss
-from dcoreset.maths.objectives.regression import Posed
+from dcoreset.maths.objectives.regression import FittedRegression
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.unseen import Sightings, Unseen, in_layout
 from dcoreset.table.blocks import Block
@@ -46,7 +46,7 @@ class _Totals:
 
 @dataclass(frozen=True)
 class Totalling:
-    fits: Sequence[Posed]
+    fits: Sequence[FittedRegression]
     product: Callable[[Matrix, Floats], Floats] = matmul  # of the rows and a fit's contrast
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
@@ -83,7 +83,9 @@ class _Tolerating:
         return replace(totals, unseen=unseen)
 
 
-def score(passes: Passes, layout: Layout, fits: Sequence[Posed], policy: str) -> list[Score]:
+def score(
+    passes: Passes, layout: Layout, fits: Sequence[FittedRegression], policy: str
+) -> list[Score]:
     """`policy` is what an unseen level gets."""
     design, origin, totalling = layout.design, np.zeros(layout.dense_width), Totalling(fits)
     if policy == "error":

@@ -19,7 +19,7 @@ from types import FunctionType
 from typing import IO, Any
 
 from dcoreset.errors import InputError
-from dcoreset.maths.algebra.threads import one_blas_thread
+from dcoreset.threads import as_task as one_blas_thread
 
 _SAFE_TO_IMPORT = {*sys.stdlib_module_names, "dcoreset", "numpy", "pyarrow"}
 _LOCAL_FILES = "fsspec.spec", "fsspec.implementations.local"  # another file system may log in

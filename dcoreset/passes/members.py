@@ -10,10 +10,10 @@ from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from dcoreset.engines.base import Engine, Pass, S
 from dcoreset.errors import Note
-from dcoreset.maths.algebra.threads import at_most
 from dcoreset.passes.blockwise import BlockPass, Passes
 from dcoreset.sources.base import Source
 from dcoreset.sources.provenance import Provenance
+from dcoreset.threads import thread_limit as at_most
 
 T = TypeVar("T")
 Method: TypeAlias = Callable[[Passes, str], T]  # of a group's passes, and its key

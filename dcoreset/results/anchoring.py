@@ -11,8 +11,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.objectives.spelling import CUSTOM
-from dcoreset.maths.sampling.anchors import Anchor
-from dcoreset.maths.sampling.calibration import Outcome
+from dcoreset.maths.sampling.calibration import Anchor, Calibration
 from dcoreset.table.problem import Problem
 
 
@@ -20,7 +19,7 @@ from dcoreset.table.problem import Problem
 class Anchoring:
     """Over the columns of the coreset's factor, and at its origin."""
 
-    outcome: Outcome
+    outcome: Calibration
     anchors: Sequence[Anchor] = ()
     # Of the anchors' sums, where no pass gave them: columns x anchors x replicates.
     errors: Floats | None = None

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.sampling.calibration import Outcome
+from dcoreset.maths.sampling.calibration import Calibration
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
@@ -60,7 +60,7 @@ class Header:
     seed: int
     wanted_size: int
     method: str
-    calibration: Outcome
+    calibration: Calibration
     distortion: float
     parts: Sequence[str]  # one identity for each reduction that went into it
     files: Sequence[str] = ()  # one identity for each file that gave rows

@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import AnyLoss
-from dcoreset.maths.objectives.regression import Posed, Regression, Separation, Solution
+from dcoreset.maths.objectives.regression import FittedRegression, Regression, Separation, Solution
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
@@ -195,7 +195,7 @@ class ModelRecord(Fit):
             beta[layout.offset] = 1
         return beta
 
-    def posed(self, origin: Floats) -> Posed:
+    def posed(self, origin: Floats) -> FittedRegression:
         """Its own regression and its coefficients, for columns that are less `origin`."""
         [regression], beta = self.regressions(self.layout, None), self.beta(self.layout)
         beta[0] = _intercept(beta[0], -origin, regression.contrast(beta))

@@ -15,7 +15,7 @@ from datetime import date, datetime
 import pytest
 
 import dcoreset
-from dcoreset.maths.algebra.threads import stopping
+from dcoreset.threads import stopping
 from jobs import sample_trips
 from tests.support import ROOT
 from tests.support.days import Days

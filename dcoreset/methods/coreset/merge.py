@@ -16,17 +16,16 @@ import numpy as np
 
 from dcoreset.errors import Note, listing
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
+from dcoreset.methods.coreset.drawing import estimated_sums
 from dcoreset.methods.coreset.mergeable import check_mergeable
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
-from dcoreset.methods.coreset.sampling_pass import estimated_sums
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally
-from dcoreset.passes.survey import Survey
+from dcoreset.passes.survey import Pilot, Survey
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
 from dcoreset.results.groups import joined
 from dcoreset.sources.columns.cells import numbers
@@ -35,6 +34,7 @@ from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.dropped import all_causes
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import Records, concatenated
+from dcoreset.threads import map_fits
 
 
 def merge(
@@ -63,8 +63,7 @@ def merge(
         return _resampled(parts, own, design, options, kept.get(key, {}))
 
     keys = grouping.ordered(key for own in coresets for key in own.groups)
-    with driver_pool() as pool:
-        members = dict(zip(keys, pool.map(of_group, keys), strict=True))
+    members = dict(zip(keys, map_fits(of_group, keys), strict=True))
     return joined(grouping, members, header).with_notes(notes)
 
 
@@ -123,9 +122,8 @@ def _resampled(
     layout = replace(whole, design=replace(design, weights=WEIGHT))
     block = encode_table(table, layout, WEIGHT, None if design.intercept else factor.origin)
     factor, union = factor.shifted(block.origin), block.rows
-    survey = Survey(
-        layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
-    )
+    tally, pilot = Tally(((0, len(table), len(table)),)), Pilot(union.z, union.weights)
+    survey = Survey(layout, factor, tally, union.z.shifted(block.origin), pilot)
     problem = replace(coresets[0].problem, scales={}).with_scales(layout, union, factor.origin)
     sized = SizedOptions(size=header.wanted_size, calibrate=options.calibrate)
     plan = plan_sample(survey, problem, sized)

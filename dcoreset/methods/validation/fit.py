@@ -11,7 +11,6 @@ import numpy as np
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.penalties import L1, Auto
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.paths import Centred
@@ -25,6 +24,7 @@ from dcoreset.passes.survey import Survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_algebra
 
 
 def fit_validated(
@@ -33,7 +33,7 @@ def fit_validated(
     folds = survey_folds(passes, design, fold_count(options.folds) or DEFAULT_FOLDS)
     survey = folds.survey
     regressions = problem.regressions(survey.layout)
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         paths = {
             place: _Path.of(regression, regression.penalty, survey)
             for place, regression in enumerate(regressions)

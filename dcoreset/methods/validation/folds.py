@@ -14,15 +14,22 @@ from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram
 from dcoreset.maths.algebra.linalg import qr_triangle
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.remainders import Remainders
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.methods.validation.dealing import check_count, dealt
 from dcoreset.passes.blockwise import Baseline, Passes
-from dcoreset.passes.survey import PartialSurvey, Survey, given_weights, gram_baseline, partial_root
+from dcoreset.passes.survey import (
+    PartialSurvey,
+    Pilot,
+    Survey,
+    given_weights,
+    gram_baseline,
+    partial_root,
+)
 from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout, sorted_levels
+from dcoreset.threads import driver_algebra
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
     whole = functools.reduce(PartialSurvey.merge, (found.parts[name] for name in names))
     layout, parts = whole.layout, [found.parts[name].aligned(whole.layout) for name in names]
     passes.notes += layout.doubts()
-    with driver_threads(layout.width):
+    with driver_algebra(layout.width):
         moments = [part.moments.shifted(whole.moments.origin) for part in parts]
         factors = [own for own in moments if isinstance(own, Factor)]
         if not factors:
@@ -76,8 +83,8 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
         Layout(replace(design, folds=None), layout.levels),
         factor.shifted(origin),
         tally,
-        whole.witnesses,
-        Rows(whole.witnesses.take(slice(0)), np.zeros(0)),
+        whole.ordinary_rows,
+        Pilot.empty(whole.ordinary_rows),
         summed=whole.moments,
     )
     return Folds(names, [p.rows for p in parts], [f.shifted(origin) for f in factors], survey)
