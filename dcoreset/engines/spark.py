@@ -25,12 +25,12 @@ import pyarrow as pa
 from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
-from dcoreset.maths.algebra.threads import core_count
 from dcoreset.options.reading import ReadOptions, flat_settings
 from dcoreset.sources.base import Source
 from dcoreset.sources.memory.spark_frames import spark_columns
 from dcoreset.sources.memory.tables import MemorySplit
 from dcoreset.storage.faults import StorageError
+from dcoreset.threads import core_count
 
 pyspark = require("pyspark", "spark")
 sql = require("pyspark.sql", "spark")

@@ -1,40 +1,48 @@
-"""A coreset whose optimum is the table's: find that optimum, and calibrate a sample at it."""
+"""A coreset whose optimum is the table's: find that optimum, and calibrate a sample at it.
+
+For a kinked loss, the coreset also keeps the rows nearest the fit, with their own weights. The
+others are calibrated to their gradient, and so stand for the rest exactly until one of them crosses
+the fit. Around the optimum, the coreset's loss is therefore the table's plus a constant.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.factor import COLLINEAR
-from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.algebra.matrix import Floats, Matrix
+from dcoreset.maths.algebra.metric import Metric
+from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling.anchors import Anchor
+from dcoreset.maths.sampling.calibration import Anchor
+from dcoreset.maths.sampling.priority import PrioritySample, Sampler
 from dcoreset.maths.solvers.audit import TOLERANCE
-from dcoreset.methods.coreset.nearest import KeepingNearest, Kink
+from dcoreset.methods.coreset.drawing import Drawn, Sampled, Sampling
 from dcoreset.methods.coreset.planning import Plan, plan_sample
 from dcoreset.methods.coreset.reduce import assemble, sample
-from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
 from dcoreset.methods.coreset.solve import optimum_name, solve
-from dcoreset.methods.exact.fit import fit_exactly
-from dcoreset.methods.exact.objective_pass import sharp_objective
+from dcoreset.methods.exact.fit import fit_exactly, precise_objective
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
-from dcoreset.table.blocks import encode_table
+from dcoreset.table.blocks import Block, encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
-from dcoreset.table.records import coreset_rows
+from dcoreset.table.records import Records, Unread, coreset_rows
+from dcoreset.threads import driver_algebra
 
 _NEAREST_SHARE = 0.3  # of the coreset
 _TIE = 1e-7  # of the residuals' scale
 _ALIKE = 1e-5  # of a typical residual. At an optimum, a move costs about its square
+
+_TIED = 1e150  # the nearness of every row on the fit
 
 
 def reduce_exactly(
@@ -48,9 +56,9 @@ def reduce_exactly(
         )
     survey, problem, optima = fit_exactly(passes, design, problem)
     fits = [model.posed(survey.origin) for model in optima]
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         plan = plan_sample(survey, problem, options, fits)
-    kinks = [_kink(survey, *fit) for fit in fits if fit[0].loss.slopes is not None]
+    kinks = [_kink(survey, *fit) for fit in fits if fit[0].kind is Kind.KINKED]
     if kinks and plan.anchors is not None:
         coreset = _with_nearest(passes, survey, problem, plan, kinks, options)
     else:
@@ -71,9 +79,72 @@ def reduce_exactly(
     return replace(coreset, header=header).with_notes(list(dict.fromkeys(notes)))
 
 
-def _kink(survey: Survey, regression: Regression, beta: Floats) -> Kink:
+@dataclass(frozen=True)
+class _Kink:
+    contrast: Floats
+    tie: float  # residuals up to this are all equally near
+
+
+@dataclass(frozen=True)
+class _WithNearest:
+    sampled: Sampled
+    nearest: PrioritySample[Records]
+
+    def merge(self, other: _WithNearest) -> _WithNearest:
+        return _WithNearest(self.sampled.merge(other.sampled), self.nearest.merge(other.nearest))
+
+
+@dataclass(frozen=True)
+class _KeepingNearest:
+    sampling: Sampling
+    kinks: Sequence[_Kink]
+    metric: Metric
+    count: int
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _WithNearest:
+        nearest = Sampler[Records](self.count)
+
+        def watched() -> Iterator[Block]:
+            for block in blocks:
+                take = Unread(block, self.sampling.schema).take
+                nearest.offer(self.nearness(block.rows.z), np.ones(len(block)), take)
+                yield block
+
+        return _WithNearest(self.sampling(watched(), stream), nearest.sample())
+
+    def nearness(self, z: Matrix) -> Floats:
+        """One over the shortest step of the fit that crosses each row."""
+        lengths, nearness = np.sqrt(self.metric(z)), np.zeros(len(z))
+        for kink in self.kinks:
+            residuals = np.abs(z @ kink.contrast)
+            own = np.where(residuals <= kink.tie, _TIED, lengths / np.maximum(residuals, kink.tie))
+            np.maximum(nearness, own, out=nearness)
+        return nearness
+
+    def joined(self, both: _WithNearest, z: Matrix) -> tuple[Records, Floats]:
+        """Join the nearest rows to the sample, whose rows are `z`, with their probabilities.
+
+        If the rows on the fit are too many to keep, none is certain.
+        """
+        sample, nearest = both.sampled.sample, both.nearest
+        if not len(nearest):
+            return sample.rows, sample.probabilities
+        cut = math.sqrt(nearest.threshold * nearest.priorities.min())  # clear of rounding
+        far = np.flatnonzero(self.nearness(z) < cut)
+        rest = PrioritySample(
+            sample.rows.take(far),
+            sample.scores[far],
+            sample.priorities[far],
+            sample.size - len(nearest),
+            sample.threshold,
+        ).merge()
+        rows = Records.concat([nearest.rows, rest.rows])
+        return rows, np.append(np.ones(len(nearest)), rest.probabilities)
+
+
+def _kink(survey: Survey, regression: Regression, beta: Floats) -> _Kink:
     scale = regression.residual_scale(survey.pilot, beta, off_fit=True) or 1.0
-    return Kink(regression.contrast(beta), _TIE * scale)
+    return _Kink(regression.contrast(beta), _TIE * scale)
 
 
 def _with_nearest(
@@ -81,17 +152,17 @@ def _with_nearest(
     survey: Survey,
     problem: Problem,
     plan: Plan,
-    kinks: list[Kink],
+    kinks: list[_Kink],
     options: ReduceOptions,
 ) -> CoresetRecord:
-    """Should the rows on a fit be too many, the sums on both sides of them must be met."""
+    """Sample, and keep the nearest rows. If too many lie on a fit, meet the sums on both sides."""
     assert plan.anchors is not None and plan.scores.leverage is not None
     ones = np.eye(1, survey.layout.width)[0]
     below = [Anchor(Absolute(), kink.contrast - kink.tie * ones) for kink in kinks]
     both = replace(plan, anchors=[*plan.anchors, *below])
     sampling = Sampling(both, passes.schema(survey.layout.design))
     count = int(_NEAREST_SHARE * plan.size)
-    step = KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
+    step = _KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
     found = passes.again("sample", step, survey.baseline)
 
     layout, table = (
@@ -105,15 +176,15 @@ def _with_nearest(
 
 
 def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelRecord) -> float:
-    """Of the coreset's fit, on the table. That takes a pass, unless the two fits are as one."""
+    """Measure the excess of the coreset's fit on the table: by a pass, unless the fits agree."""
     (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
     factor, size = survey.factor, optimum.objective
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2
         return regression.change(factor.as_rows(), beta, other) / (size + perfect or 1.0)
     move = math.sqrt(factor.sum_of_squares(other - beta))
-    pull = math.sqrt(survey.pilot.weights @ regression.slopes(survey.pilot.z, beta) ** 2)
+    pull = math.sqrt(survey.pilot.weights @ regression.row_slopes(survey.pilot.z, beta) ** 2)
     if move * pull <= _ALIKE * regression.deciding_loss(survey.pilot, beta):
         return 0.0
-    found = sharp_objective(passes, survey, regression, own.beta(survey.layout))
+    found = precise_objective(passes, survey, regression, own.beta(survey.layout))
     return (found - size) / (size or 1.0)

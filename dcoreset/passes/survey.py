@@ -1,4 +1,4 @@
-"""Pass 1, the survey: the levels, the factor R and the pilot."""
+"""Pass 1, the survey, which finds the levels, the factor R and the pilot."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
-from dcoreset.maths.algebra.threads import one_blas_thread
-from dcoreset.maths.sampling.pilot import Pilot, PilotSize, survivors
+from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
 from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import Baseline, Passes, Tally
 from dcoreset.table.blocks import Block
@@ -22,26 +21,27 @@ from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.origins import typical_values
 from dcoreset.table.records import Unread
+from dcoreset.threads import as_task
 
-_WITNESSES = 64  # enough to tell what most rows are like
+_ORDINARY_ROWS = 64  # enough to tell what most rows are like
 
 
 @dataclass(frozen=True)
 class PartialSurvey:
-    """Of some of the rows."""
+    """The survey of some of the rows, which merges with that of others."""
 
     layout: Layout
     moments: Moments
     rows: int
-    witnesses: Matrix
+    ordinary_rows: Matrix
     pilot_size: PilotSize | None
-    pilots: tuple[Pilot, ...] = ()  # joined and thinned only once they have grown large
+    pilots: tuple[PilotDraw, ...] = ()  # joined and thinned only once they have grown large
 
     @classmethod
     def of(cls, block: Block, pilot_size: PilotSize | None = None) -> PartialSurvey:
         moments = moments_of(block.rows.z, given_weights(block), block.origin)
-        witnesses = _spaced(block.rows.z, _WITNESSES).shifted(block.origin)
-        return cls(block.layout, moments, len(block), witnesses, pilot_size)
+        ordinary_rows = _spaced(block.rows.z, _ORDINARY_ROWS).shifted(block.origin)
+        return cls(block.layout, moments, len(block), ordinary_rows, pilot_size)
 
     def aligned(self, layout: Layout) -> PartialSurvey:
         if layout.levels == self.layout.levels:
@@ -50,29 +50,29 @@ class PartialSurvey:
         return replace(
             self,
             layout=layout,
-            moments=widened(self.moments, self.witnesses, *move),
-            witnesses=self.witnesses.spread(*move),
+            moments=widened(self.moments, self.ordinary_rows, *move),
+            ordinary_rows=self.ordinary_rows.spread(*move),
             pilots=tuple(pilot.spread(*move) for pilot in self.pilots),
         )
 
     def merge(self, other: PartialSurvey) -> PartialSurvey:
         layout = self.layout.union(other.layout)
         left, right, rows = self.aligned(layout), other.aligned(layout), self.rows + other.rows
-        witnesses = [
-            _spaced(part.witnesses, _WITNESSES * part.rows / rows) for part in (left, right)
+        ordinary_rows = [
+            _spaced(part.ordinary_rows, _ORDINARY_ROWS * part.rows / rows) for part in (left, right)
         ]
         moments, pilots = merged(left.moments, right.moments), left.pilots + right.pilots
         both = PartialSurvey(
-            layout, moments, rows, Matrix.concat(witnesses), self.pilot_size, pilots
+            layout, moments, rows, Matrix.concat(ordinary_rows), self.pilot_size, pilots
         )
         if not (size := self.pilot_size) or not pilots or size.keeps_all(pilots[0].rows.z, rows):
             return both
         is_large = sum(map(len, pilots)) > 4 * size.of(pilots[0].rows.z, rows)
         return replace(both, pilots=(both.pilot(size),)) if is_large else both
 
-    def pilot(self, size: PilotSize) -> Pilot:
-        with one_blas_thread():
-            return survivors(self.pilots, self.moments, size, self.rows)
+    def pilot(self, size: PilotSize) -> PilotDraw:
+        with as_task():
+            return merged_pilot(self.pilots, self.moments, size, self.rows)
 
 
 def _spaced(z: Matrix, count: float) -> Matrix:
@@ -92,8 +92,8 @@ class Surveying:
             if size:
                 rows = block.aligned(found.layout).rows
                 records = None if self.schema is None else Unread(block, self.schema)
-                pilot = Pilot(rows, block.origin, uniforms(stream, len(rows)), records=records)
-                pilot = survivors([pilot], found.moments, size.within_split(), found.rows)
+                pilot = PilotDraw(rows, block.origin, uniforms(stream, len(rows)), records=records)
+                pilot = merged_pilot([pilot], found.moments, size.within_split(), found.rows)
                 found = replace(found, pilots=(*found.pilots, pilot))
         assert found is not None
         return found
@@ -104,15 +104,31 @@ def given_weights(block: Block) -> Floats | None:
 
 
 @dataclass(frozen=True)
+class Pilot(Rows):
+    """A small sample by leverage, weighted to stand for the table, for the driver to plan on."""
+
+    chances: Floats | float = 1.0  # with which its rows were drawn
+    larger: Rows | None = None  # a superset, for a kinked loss, whose fit on these is too rough
+
+    @classmethod
+    def empty(cls, like: Matrix) -> Pilot:
+        return cls(like.take(slice(0)), np.zeros(0))
+
+    @property
+    def largest(self) -> Rows:
+        return self.larger or self
+
+
+@dataclass(frozen=True)
 class Survey:
+    """What pass 1 learns: the layout, factor and tally of all the rows, and samples of them."""
+
     layout: Layout
     factor: Factor
     tally: Tally
-    witnesses: Matrix  # a few evenly spaced rows, not shifted
-    pilot: Rows  # weighted to stand for the table; empty if none was asked for
-    pilot_chances: Floats | float = 1.0  # with which its rows were drawn
-    large_pilot: Rows | None = None  # for a kinked loss, where the pilot's fit is too rough
-    reserve: Pilot | None = None  # larger still, and with its records
+    ordinary_rows: Matrix  # a few, evenly spaced and not shifted, that show what most are like
+    pilot: Pilot  # empty if none was asked for
+    reserve: PilotDraw | None = None  # with `--passes 1`, what the coreset is drawn from
     summed: Moments | None = None  # by the pass. A wide factor's totals may have fewer digits
 
     @property
@@ -121,7 +137,7 @@ class Survey:
 
     @property
     def pilot_is_whole(self) -> bool:
-        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot_chances == 1))
+        return len(self.pilot) == self.tally.used and bool(np.all(self.pilot.chances == 1))
 
     @property
     def baseline(self) -> Baseline:
@@ -144,36 +160,34 @@ def take_survey(
     pilot_size = pilot_size and _stratified(pilot_size, design)
     reserve_size = reserve_size and _stratified(reserve_size, design)
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
-    layout, factor, witnesses = found.layout, found.moments, found.witnesses
+    layout, factor = found.layout, found.moments
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
-        factor = _rooted(passes, layout, Gram(factor.gram, factor.origin), tally)
+        factor = _wide_factor(passes, layout, Gram(factor.gram, factor.origin), tally)
     passes.notes += filter(None, [layout.offset_doubt(factor)])
     reserve = found.pilot(reserve_size) if reserve_size else None
     if reserve is not None:
         found = replace(found, pilots=(replace(reserve, records=None),))
     if pilot_size is None:
-        factor = factor.shifted(factor.means * design.intercept)  # a shift needs an intercept
-        nothing = Rows(witnesses.take(slice(0)), np.zeros(0))
-        return Survey(layout, factor, tally, witnesses, nothing, reserve=reserve, summed=summed)
-    pilot = large = found.pilot(pilot_size)
-    usual = _stratified(PilotSize(whole_values=pilot_size.whole_values), design)
-    table = large.rows.z, found.rows
-    if pilot_size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
-        pilot = replace(found, pilots=(large,)).pilot(usual)
-    origin = typical_values(pilot.rows.z.dense + pilot.origin, design) * design.intercept
+        pilot, origin = Pilot.empty(found.ordinary_rows), factor.means * design.intercept
+    else:
+        pilot, origin = _final_pilot(found, pilot_size, design)
     return Survey(
-        layout,
-        factor.shifted(origin),
-        tally,
-        witnesses,
-        pilot.estimate(origin),
-        pilot.probabilities,
-        None if large is pilot else large.estimate(origin),
-        reserve,
-        summed,
+        layout, factor.shifted(origin), tally, found.ordinary_rows, pilot, reserve, summed
     )
+
+
+def _final_pilot(found: PartialSurvey, size: PilotSize, design: Design) -> tuple[Pilot, Floats]:
+    """Return the pilot and the origin that it is shifted to. A shift needs an intercept."""
+    draw = large = found.pilot(size)
+    usual = _stratified(PilotSize(whole_values=size.whole_values), design)
+    table = large.rows.z, found.rows
+    if size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
+        draw = replace(found, pilots=(large,)).pilot(usual)
+    origin = typical_values(draw.rows.z.dense + draw.origin, design) * design.intercept
+    rows, larger = draw.estimate(origin), None if large is draw else large.estimate(origin)
+    return Pilot(rows.z, rows.weights, draw.probabilities, larger), origin
 
 
 def _stratified(size: PilotSize, design: Design) -> PilotSize:
@@ -181,8 +195,8 @@ def _stratified(size: PilotSize, design: Design) -> PilotSize:
     return replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
-def _rooted(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
-    """A wide table's factor. If some of its columns are close to the others, that takes a pass."""
+def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
+    """Factor a wide table's Gram matrix. That takes a pass if some columns are nearly collinear."""
     partial, remainders = partial_root(layout, gram), None
     if partial.close.any():
         baseline = gram_baseline(layout, gram, tally)

@@ -17,11 +17,11 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives import penalties
 from dcoreset.maths.objectives.deviances import Deviance, Logistic, Poisson, Tweedie
-from dcoreset.maths.objectives.losses import AnyLoss, Squared
-from dcoreset.sklearn.base import Linear, Regressor, Sampled
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Squared, kind_of
+from dcoreset.sklearn.base import Linear, OnCoreset, Regressor
 
 
-class _Generalised(Sampled):
+class _Generalised(OnCoreset):
     def _fit(self, X: Any, y: Floats, weights: Floats, loss: AnyLoss, penalty: Any) -> Model:
         exact = self.size is None if self.exact is None else self.exact
         return fit((X, y), loss=loss, penalty=penalty, exact=exact, **self._options(weights))
@@ -50,11 +50,7 @@ class LogisticRegression(ClassifierMixin, _Generalised, Linear):
         warm_start: bool = False,
         n_jobs: int | None = None,
     ) -> None:
-        self.penalty, self.C, self.l1_ratio, self.class_weight = penalty, C, l1_ratio, class_weight
-        self.dual, self.tol, self.intercept_scaling = dual, tol, intercept_scaling
-        self.solver, self.max_iter, self.verbose = solver, max_iter, verbose
-        self.warm_start, self.n_jobs = warm_start, n_jobs
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, Any]:
         X, y = validate_data(self, X, y, accept_sparse="csr")
@@ -128,16 +124,14 @@ class PoissonRegressor(_Generalised, Regressor):
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
-        self.alpha, self.solver, self.max_iter, self.tol = alpha, solver, max_iter, tol
-        self.warm_start, self.verbose = warm_start, verbose
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _loss(self) -> AnyLoss:
         return Poisson()
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         # Squared loss is a whole deviance, and the others are half of one.
-        share = 0.5 if isinstance(loss := self._loss(), Deviance) else 1.0
+        share = 0.5 if kind_of(loss := self._loss()) is Kind.LINKED else 1.0
         return self._fit(X, y, weights, loss, penalties.L2(share * weights.sum() * self.alpha))
 
     def predict(self, X: Any) -> Floats:
@@ -173,10 +167,7 @@ class TweedieRegressor(PoissonRegressor):
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
-        self.power, self.link = power, link
-        self.alpha, self.solver, self.max_iter, self.tol = alpha, solver, max_iter, tol
-        self.warm_start, self.verbose = warm_start, verbose
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _loss(self) -> AnyLoss:
         if self.link not in ("auto", "log" if self.power else "identity"):

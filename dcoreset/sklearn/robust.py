@@ -12,16 +12,16 @@ from dcoreset.api.inputs import reduced
 from dcoreset.api.model import Model, as_models
 from dcoreset.errors import InputError
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives import losses, penalties
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.options import ReduceOptions
-from dcoreset.sklearn.base import Regressor, Sampled
+from dcoreset.sklearn.base import OnCoreset, Regressor
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_algebra
 
 
-class QuantileRegressor(Sampled, Regressor):
+class QuantileRegressor(OnCoreset, Regressor):
     """sum(w pinball(r)) / sum(w) + alpha sum(|b|)."""
 
     def __init__(
@@ -36,17 +36,14 @@ class QuantileRegressor(Sampled, Regressor):
         solver: str = "highs",
         solver_options: Any = None,
     ) -> None:
-        self.quantile = quantile
-        self.solver, self.solver_options = solver, solver_options
-        self.alpha = alpha
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         loss, penalty = losses.Quantile(self.quantile), penalties.L1(weights.sum() * self.alpha)
         return fit((X, y), loss=loss, penalty=penalty, exact=self.exact, **self._options(weights))
 
 
-class HuberRegressor(Sampled, Regressor):
+class HuberRegressor(OnCoreset, Regressor):
     """sum(w (s + 2 s huber(r / s))) + alpha sum(b^2), over the coefficients and the scale s.
 
     The scale is always fitted on the coreset. With `exact`, the coefficients are optimal for it.
@@ -65,10 +62,7 @@ class HuberRegressor(Sampled, Regressor):
         tol: float = 1e-5,
         warm_start: bool = False,
     ) -> None:
-        self.epsilon = epsilon
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.alpha = alpha
-        self._set_sampling(fit_intercept, size, exact, random_state)
+        self._store(locals())
 
     def _model(self, X: Any, y: Floats, weights: Floats) -> Model:
         if not self.epsilon >= 1:
@@ -92,7 +86,7 @@ class HuberRegressor(Sampled, Regressor):
         # The objective is convex in the scale, which cannot exceed the target's own spread.
         centre = self.fit_intercept * np.average(y, weights=weights)
         top = np.log(np.sqrt(np.average((y - centre) ** 2, weights=weights)) or 1.0)
-        with driver_threads(rows.z.width):
+        with driver_algebra(rows.z.width):
             best = minimize_scalar(profile, bounds=(top - 20, top + 1), options={"xatol": 1e-7}).x
         self.scale_, problem = float(np.exp(best)), at(best)
         if not self.exact:

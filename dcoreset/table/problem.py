@@ -4,12 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
-from dcoreset.maths.objectives.losses import LOSSES, Absolute, AnyLoss, Thresholded, check_power
+from dcoreset.maths.objectives.losses import (
+    LOSSES,
+    Absolute,
+    AnyLoss,
+    Kind,
+    Thresholded,
+    check_power,
+    kind_of,
+    kink_slopes,
+)
 from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
@@ -27,7 +36,7 @@ class Problem:
     losses: Sequence[AnyLoss]
     penalties: Sequence[Penalty] = ()
     scales: Mapping[str, float] = field(default_factory=dict)  # of each target's residuals
-    notes: Sequence[Note] = ()  # on those scales
+    notes: Sequence[Note] = ()  # about those scales
 
     @classmethod
     def parse(cls, loss: Any, penalty: Any, may_validate: bool = False) -> Problem:
@@ -52,7 +61,12 @@ class Problem:
 
     @property
     def is_squared(self) -> bool:
-        return all(loss.power == 2 and loss.slopes is None for loss in self.losses)
+        return all(kind_of(loss) is Kind.SQUARED for loss in self.losses)
+
+    @property
+    def kinks(self) -> list[tuple[float, float]]:
+        """The slopes of each kinked loss."""
+        return [kink_slopes(loss) for loss in self.losses if kind_of(loss) is Kind.KINKED]
 
     @property
     def convex(self) -> bool:
@@ -60,7 +74,7 @@ class Problem:
 
     @property
     def domain(self) -> Domain:
-        """What the targets must be."""
+        """The values that the targets may take under every one of the losses."""
         domains = {loss.domain for loss in self.losses if isinstance(loss, Deviance)}
         if domains >= {"share", "positive"}:
             raise InputError("logistic and tweedie:2 need different targets; fit them apart")
@@ -68,11 +82,11 @@ class Problem:
         return next((domain for domain in strictest if domain in domains), "real")
 
     def row_weight(self, p: float) -> float:
-        """The weight of the l_p rows that every one of the penalties can stand behind."""
+        """Return an L for which L sum(|b|^p) is within every one of the penalties."""
         return min((penalty.row_weight(p) for penalty in self.penalties), default=0.0)
 
     def with_scales(self, layout: Layout, rows: Rows, origin: Floats) -> Problem:
-        """With a robust scale for each target, if a loss lacks its threshold and none is known."""
+        """Estimate each target's robust scale, if a loss needs it and none is known yet."""
         if self.scales or not any(map(_lacks_threshold, self.losses)):
             return self
         scales, notes = {}, []
@@ -92,7 +106,7 @@ class Problem:
         return replace(self, scales=scales, notes=notes)
 
     def regressions(self, layout: Layout) -> list[Regression]:
-        """One for each target, loss and penalty, in that order."""
+        """Make a regression for each target, loss and penalty, in that order."""
         return [
             layout.regression(name, self._for_target(loss, name), penalty)
             for name in layout.design.targets
@@ -101,13 +115,13 @@ class Problem:
         ]
 
     def _for_target(self, loss: AnyLoss, name: str) -> AnyLoss:
-        if isinstance(loss, Thresholded) and loss.threshold is None:
+        if _lacks_threshold(loss):
             return replace(loss, threshold=loss.tuning * self.scales[name])
         return loss
 
 
 def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[float, float]:
-    """Around the closer of two robust fits: of all residuals, and of those that are not zero."""
+    """Find the scale of all residuals, and of non-zero ones, at the closer of two robust fits."""
     fits = (beta for beta, _ in median_fits(median, rows, origin))
     return min(
         (median.residual_scale(rows, beta), median.residual_scale(rows, beta, off_fit=True))
@@ -115,7 +129,7 @@ def _robust_scales(median: Regression, rows: Rows, origin: Floats) -> tuple[floa
     )
 
 
-def _lacks_threshold(loss: AnyLoss) -> bool:
+def _lacks_threshold(loss: AnyLoss) -> TypeGuard[Thresholded]:
     return isinstance(loss, Thresholded) and loss.threshold is None
 
 

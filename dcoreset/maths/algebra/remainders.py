@@ -20,8 +20,8 @@ _WHOLE_NUMBER = 1e-9  # a coefficient this near one, in units of its column, is 
 _ROUNDING = 1e-14
 
 
-def rooted(values: Floats, weights: Floats | None, run: slice) -> Floats:
-    """A run of rows, each times the root of its weight."""
+def root_weighted(values: Floats, weights: Floats | None, run: slice) -> Floats:
+    """Multiply each of a run of rows by the square root of its weight."""
     return values if weights is None else values * np.sqrt(weights[run])[:, None]
 
 
@@ -40,8 +40,8 @@ class Remainders:
             v = (part := z.take(run)) @ contrasts
             if len(live := np.flatnonzero(v.any(axis=0))):  # nested levels leave exact zeros
                 root, cross = np.zeros((min(len(v), len(live)), count)), np.zeros((z.width, count))
-                root[:, live] = qr_triangle(v := rooted(v[:, live], weights, run))
-                cross[:, live] = part.tdot(rooted(v, weights, run))
+                root[:, live] = qr_triangle(v := root_weighted(v[:, live], weights, run))
+                cross[:, live] = part.tdot(root_weighted(v, weights, run))
                 total = total.merge(cls(root, cross))
         return total
 
@@ -61,7 +61,7 @@ class PartialRoot:
 
     @classmethod
     def of(cls, gram: Floats, spanning: Ints, counts: Mask | None = None) -> PartialRoot:
-        """The columns outside `spanning` are known to be combinations of those in it.
+        """Factor a Gram matrix, whose columns outside `spanning` depend on those in it.
 
         Between two columns marked in `counts`, the Gram matrix has an exact whole number.
         """
@@ -86,7 +86,7 @@ class PartialRoot:
         return cls(apart, others, r, contrasts, close)
 
     def completed(self, remainders: Remainders | None) -> Floats:
-        """The root of every column. With no `remainders`, they are taken to be zero."""
+        """Return the root of every column. With no `remainders`, they are taken to be zero."""
         root = np.zeros((len(self.apart), len(self.contrasts)))
         root[:, self.apart] = self.r
         root[:, self.others] = -self.r @ self.contrasts[self.apart]
@@ -102,7 +102,7 @@ class PartialRoot:
 
 
 def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
-    """Some columns that stand well apart, and their root. `scaled` has a unit diagonal."""
+    """Pick columns that stand well apart, and factor them. `scaled` has a unit diagonal."""
     with contextlib.suppress(np.linalg.LinAlgError):  # usually all do, and SciPy is not needed
         r = np.linalg.cholesky(scaled).T
         is_likely = (r.diagonal() ** 2 > _APART).all()
@@ -116,7 +116,7 @@ def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
 
 
 def _downdated(root: Floats, part: Floats) -> Floats:
-    """A root of root'root - part'part, found without squaring `root`."""
+    """Find a root of root'root - part'part without squaring `root`."""
     norms = np.linalg.norm(root, axis=0)
     norms[norms == 0] = 1
     _, sizes, directions = np.linalg.svd(root / norms, full_matrices=False)

@@ -1,4 +1,4 @@
-"""A loss's curvature as a table has it: smoothed, where the loss has a kink or a spike."""
+"""The curvature of a loss summed over many rows, which smooths out a kink or a spike."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.objectives.losses import AnyLoss, Loss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Loss, kind_of, kink_slopes
 
 ON_THE_FIT = 1e-7  # of the bandwidth: a residual that is only the solver's error
 _NORMAL = NormalDist()
@@ -16,18 +16,19 @@ _RANGE = 1.34  # a Gaussian's interquartile range, as R's quantreg rounds it
 
 
 def is_rough(loss: AnyLoss) -> bool:
-    """Whether its own second derivative says little about that of a sum over many rows."""
+    """Whether a loss's second derivative at each row says little about that of the rows' sum."""
     return not loss.convex or (loss.power or 2) < 2
 
 
 def bandwidth(
     loss: AnyLoss, residuals: Floats, weights: Floats, rows: float, deviation: float = math.inf
 ) -> float:
-    """Hall and Sheather's, for so many `rows`, in the residuals' units.
+    """Compute Hall and Sheather's bandwidth for so many `rows`, in the residuals' units.
 
-    Zero if the middle half of them are equal. `deviation` is their standard deviation.
+    It is zero if the middle half of the residuals are equal. `deviation` is their standard one.
     """
-    level = 0.5 if loss.slopes is None else loss.slopes[1] / (loss.slopes[1] - loss.slopes[0])
+    left, right = kink_slopes(loss)
+    level = right / (right - left)
     z = _NORMAL.inv_cdf(level)
     shape = 1.5 * _NORMAL.inv_cdf(0.975) ** 2 * _NORMAL.pdf(z) ** 2 / (2 * z * z + 1)
     share = (shape / rows) ** (1 / 3)
@@ -41,11 +42,15 @@ def bandwidth(
 
 
 def smoothed_curvature(loss: Loss, residuals: Floats, width: Floats | float) -> Floats:
-    """A kink is spread by a Gaussian kernel, as in Powell's sandwich."""
+    """Return each row's curvature, smoothed over `width` if the loss is rough.
+
+    A kink is spread by a Gaussian kernel, as in Powell's sandwich.
+    """
     if not is_rough(loss):
         return loss.curvature(residuals)
-    if loss.slopes is None:
+    if kind_of(loss) is not Kind.KINKED:
         rise = loss.derivative(residuals + width) - loss.derivative(residuals - width)
         return rise / (2 * width)
-    peak = (loss.slopes[1] - loss.slopes[0]) / math.sqrt(2 * math.pi) / width
+    left, right = kink_slopes(loss)
+    peak = (right - left) / math.sqrt(2 * math.pi) / width
     return peak * np.exp(-0.5 * np.minimum(np.abs(residuals) / width, 30) ** 2)

@@ -1,9 +1,9 @@
-"""One objective over the columns of Z."""
+"""A regression, which is one objective over the columns of Z, and its solution."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, GivenTargets, Tethered, on_rows
-from dcoreset.maths.objectives.losses import AnyLoss, Loss
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, Loss, kind_of
 from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
-from dcoreset.maths.objectives.precision import total_loss
+from dcoreset.maths.objectives.precision import ROUNDING, total_loss
 
 _GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
@@ -37,42 +37,53 @@ class Regression:
     tether: Floats | None = None  # a fit that a deviance is held to: see `Tethered`
 
     @property
+    def kind(self) -> Kind:
+        return kind_of(self.loss)
+
+    @property
+    def deviance(self) -> Deviance:
+        """The loss of a regression whose kind is linked."""
+        return cast(Deviance, self.loss)
+
+    @property
     def convex(self) -> bool:
         return self.loss.convex and (self.penalty is None or self.penalty.convex)
 
     @property
     def is_bounded(self) -> bool:
         """Whether the target is a share."""
-        return isinstance(self.loss, Deviance) and self.loss.domain == "share"
+        return self.kind is Kind.LINKED and self.deviance.domain == "share"
 
     @property
     def penalised(self) -> Ints:
         return self.features[self.features != 0]
 
     def contrast(self, beta: Floats) -> Floats:
-        """The vector whose product with a row is its residual."""
+        """Return the vector whose product with a row is that row's residual."""
         contrast = -beta
-        if self.target is not None and not isinstance(self.loss, Deviance):
+        if self.target is not None and self.kind is not Kind.LINKED:
             contrast[self.target] += 1
         if self.offset is not None:
             contrast[self.offset] = -1
         return contrast
 
     def targets(self, z: Matrix) -> Floats:
-        """What the fitted values are taken from: the residuals at zero."""
-        is_held = self.target is None or isinstance(self.loss, Deviance)
+        """Return what the fitted values are subtracted from: the residuals at beta = 0."""
+        is_held = self.target is None or self.kind is Kind.LINKED
         y = np.zeros(len(z)) if is_held else z.dense[:, self.target]
         return y if self.offset is None else y - z.dense[:, self.offset]
 
     def loss_on(self, z: Matrix) -> Loss:
-        if self.tether is None or not isinstance(self.loss, Deviance):
+        if self.tether is None or self.kind is not Kind.LINKED:
             return on_rows(self.loss, z, self.target)
-        return Tethered(self.loss.given(z.dense[:, self.target]), self.residuals(z, self.tether))
+        return Tethered(self.deviance_on(z), self.residuals(z, self.tether))
+
+    def deviance_on(self, z: Matrix) -> GivenTargets:
+        return self.deviance.given(z.dense[:, self.target])
 
     def unit(self, z: Matrix) -> float:
-        """The targets' typical size, or zero for a loss under which no target is ever too far."""
-        is_robust = self.loss.power is None or self.loss.power < 2
-        is_robust &= not isinstance(self.loss, Deviance)
+        """Return the targets' typical size, or 0 if the loss never finds a target too far."""
+        is_robust = self.kind is not Kind.LINKED and (self.loss.power or 1) < 2
         return precision.typical_size(self.targets(z)) if is_robust else 0.0
 
     def residuals(self, z: Matrix, beta: Floats) -> Floats:
@@ -82,13 +93,13 @@ class Regression:
         return 0.0 if self.penalty is None else self.penalty.value(beta[self.penalised])
 
     def local_penalty(self, beta: Floats) -> LocalPenalty:
-        """Over the penalised columns, at a finished fit: only a true zero counts as one."""
+        """Model the penalty at a finished fit, where only a true zero counts as zero."""
         assert self.penalty is not None
         b = beta[self.penalised]
         return self.penalty.local(b, np.full(len(b), 1e-100), 0 * b)
 
     def regulariser(self, beta: Floats) -> float:
-        """The part of the objective that needs no rows."""
+        """Compute the part of the objective that needs no rows."""
         return self.penalty_at(beta) + (0.0 if self.linear is None else float(self.linear @ beta))
 
     def regulariser_change(self, beta: Floats, other: Floats) -> float:
@@ -96,27 +107,32 @@ class Regression:
         return self.penalty_at(other) - self.penalty_at(beta) + linear
 
     def change(self, rows: Rows, beta: Floats, other: Floats) -> float:
-        """The objective at `other` less that at `beta`, without the rounding of either."""
+        """Compute the objective at `other` less that at `beta`, free of their rounding."""
         residuals, moves = self.residuals(rows.z, beta), rows.z @ (other - beta)
         losses = precision.loss_changes(self.loss_on(rows.z), residuals, moves)
         return float(rows.weights @ losses) + self.regulariser_change(beta, other)
 
     def deciding_loss(self, rows: Rows, beta: Floats) -> float:
-        """The loss without that of targets which are absurdly far from their fitted values."""
+        """Sum the loss, without the rows whose targets are absurdly far from the fit."""
         y, fitted = self.targets(rows.z), rows.z @ beta
         horizon = precision.horizon(self.unit(rows.z), fitted)
         return precision.deciding_loss(self.loss_on(rows.z), rows.weights, y - fitted, horizon)
 
     def rounding_loss(self, rows: Rows, terms: float) -> float:
-        return precision.rounding_loss(on_rows(self.loss, rows.z, self.target), rows.weights, terms)
+        """Return the loss of a perfect fit, whose residuals are the rounding of `terms`."""
+        if self.kind is Kind.LINKED:  # a row at the edge never gets there
+            loss = self.deviance_on(rows.z)
+            edge, inside = ROUNDING * loss.unit, (ROUNDING * (terms + 1)) ** 2 * loss.own_curvature
+            return float(rows.weights @ np.where(loss.at_edge, edge, inside))
+        worst = self.loss_on(rows.z).value(np.array([-ROUNDING, ROUNDING]) * terms).max()
+        return float(len(rows) * np.median(precision.evenly_spaced(rows.weights)) * worst)
 
     def overflows(self, z: Matrix, beta: Floats) -> bool:
         """Whether some row's loss is too large to compute with, as under an exponential link."""
-        loss = on_rows(self.loss, z, self.target)
-        return isinstance(loss, GivenTargets) and loss.overflows(self.residuals(z, beta))
+        return self.kind is Kind.LINKED and self.deviance_on(z).overflows(self.residuals(z, beta))
 
-    def slopes(self, z: Matrix, beta: Floats) -> Floats:
-        """Of each row's loss, in its residual."""
+    def row_slopes(self, z: Matrix, beta: Floats) -> Floats:
+        """Compute the derivative of each row's loss in its residual."""
         return self.loss_on(z).derivative(self.residuals(z, beta))
 
     def objective(self, rows: Rows, beta: Floats) -> float:
@@ -127,38 +143,40 @@ class Regression:
         return replace(self, linear=linear if self.linear is None else self.linear + linear)
 
     def corrected(self, sample: Rows, beta: Floats, pull: Floats) -> Regression:
-        """Tilted so that at `beta`, the sample stands in for rows whose w slope z sum to `pull`."""
-        own = sample.z.tdot(sample.weights * self.slopes(sample.z, beta))
+        """Tilt the objective so that the sample's sum of w * slope * z at `beta` is `pull`."""
+        own = sample.z.tdot(sample.weights * self.row_slopes(sample.z, beta))
         return replace(self.tilted(own - pull), tether=beta)
 
     def residual_scale(self, rows: Rows, beta: Floats, off_fit: bool = False) -> float:
-        """The median absolute residual, in units of a Gaussian's standard deviation.
+        """Find the median absolute residual, in units of a Gaussian's standard deviation.
 
         It is zero if most rows lie on the fit. With `off_fit`, it is that of the deciding rows
         that do not, and zero only if there are none.
         """
         y, fitted = self.targets(rows.z), rows.z @ beta
         sizes, unit, weights = np.abs(y - fitted), precision.typical_size(y), rows.weights
-        rounding = _ON_THE_FIT * float(np.mean(np.abs(precision.some(fitted)).clip(max=1e3 * unit)))
-        rounding += 10 * precision.ROUNDING * precision.typical_terms(rows.z, beta)
+        rounding = _ON_THE_FIT * float(
+            np.mean(np.abs(precision.evenly_spaced(fitted)).clip(max=1e3 * unit))
+        )
+        rounding += 10 * ROUNDING * precision.typical_terms(rows.z, beta)
         if off_fit:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
         median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0
         return median / _GAUSSIAN_MEDIAN if median > rounding else 0.0
 
 
-Posed: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
+FittedRegression: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it
 
 
 @dataclass(frozen=True)
 class Separation:
-    """Why a deviance has no finite minimum."""
+    """The evidence that a deviance has no finite minimum."""
 
     columns: tuple[int, ...]  # the chief ones along which the loss falls for ever
     loose: Floats  # Z's columns x directions: those that move only rows whose loss is spent
 
     def unshifted(self, origin: Floats) -> Separation:
-        """For the columns themselves, where they were less `origin`."""
+        """Convert the directions from columns less `origin` to the columns themselves."""
         return replace(self, loose=unshifted(self.loose, origin))
 
 

@@ -2,10 +2,15 @@
 
 Each weight is multiplied by a bounded logistic function of a linear score, and Newton's method
 finds the score. This is the logit method of "Calibration estimators in survey sampling".
+
+*Replicate weights* show how a calibrated sample's weights might have come out otherwise. Each
+replicate moves every weight up or down by its sampling error, and is then calibrated again, to
+first order. The spread of any weighted sum over the replicates is that sum's sampling error.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Literal
@@ -14,10 +19,12 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.linalg import echelon_cholesky, positive_solver
+from dcoreset.maths.algebra.linalg import echelon_cholesky, positive_solver, solve_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.objectives.deviances import on_rows
+from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
 
-Outcome = Literal["full", "gradient", "partial", "none"]
+Calibration = Literal["full", "gradient", "partial", "none"]
 
 MAX_TILT = 5.0
 _LOW, _HIGH = 1 / MAX_TILT, MAX_TILT
@@ -29,10 +36,40 @@ _LEAST_FREEDOM = 1e-10
 MOST_SUMS = 4_500
 _MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
 
+REPLICATES = 64  # a standard error is then good to 9%
+_MOST_LEVERAGE = 0.8
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A fit at which a sample's gradient is calibrated to the table's."""
+
+    loss: AnyLoss
+    contrast: Floats
+    target: int | None = None  # for a deviance
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether the factor R gives the table's gradient here, with no pass."""
+        return kind_of(self.loss) is Kind.SQUARED
+
+    def row_slopes(self, z: Matrix) -> Floats:
+        return on_rows(self.loss, z, self.target).derivative(z @ self.contrast)
+
+
+def multipliers(anchors: Sequence[Anchor], z: Matrix) -> Floats:
+    """Give each row a 1, and then the slope of its loss at each anchor."""
+    return np.column_stack([np.ones(len(z)), *(anchor.row_slopes(z) for anchor in anchors)])
+
+
+def non_squared(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
+    """List, with their places, the anchors whose sums the factor R does not give."""
+    return [(k, anchor) for k, anchor in enumerate(anchors) if not anchor.is_squared]
+
 
 @dataclass(frozen=True)
 class KnownSums:
-    """For each k, the table's sum of w * multiplier_k * z. The first multiplier is 1."""
+    """The table's sum of w * multiplier_k * z, for each k. The first multiplier is 1."""
 
     multipliers: Floats  # on the sample: rows x k
     sums: Floats  # over the table: columns x k
@@ -40,8 +77,8 @@ class KnownSums:
 
 def calibrate(
     sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
-) -> tuple[Floats, Outcome]:
-    """The tilt of each weight, and how much of `known` it meets.
+) -> tuple[Floats, Calibration]:
+    """Find the tilt of each weight, and say how much of `known` the tilted weights meet.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
@@ -50,10 +87,10 @@ def calibrate(
     # The less certain a row was, the more it may move: this gives the least added variance.
     freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
-    def solve(outcome: Outcome) -> tuple[Floats, bool]:
-        groups, slack = constraints.behind(outcome)
+    def solve(outcome: Calibration) -> tuple[Floats, bool]:
+        groups, slack = constraints.aim_of(outcome)
         features, targets = constraints.features(groups), constraints.targets(groups)
-        return _System(features, targets, sample.weights, freedom).solve(slack)
+        return _tilt(features, targets, sample.weights, freedom, slack)
 
     for outcome, groups in constraints.attempts.items():
         if len(sample) > len(groups) * constraints.z.width:
@@ -65,7 +102,7 @@ def calibrate(
 
 @dataclass(frozen=True)
 class Constraints:
-    """Known sums, over independent columns. A *group* is the sums of one multiplier."""
+    """The known sums over independent columns. A *group* is the sums of one multiplier."""
 
     z: Matrix
     multipliers: Floats  # groups x rows
@@ -79,14 +116,14 @@ class Constraints:
         return cls(basis.image(sample.z), known.multipliers.T, sums, known.sums[:1, 0])
 
     @property
-    def attempts(self) -> dict[Outcome, range]:
+    def attempts(self) -> dict[Calibration, range]:
         """The groups that each outcome meets, as far as that is affordable."""
         count = len(self.sums)
-        all_of: dict[Outcome, range] = {"full": range(count), "gradient": range(1, count)}
+        all_of: dict[Calibration, range] = {"full": range(count), "gradient": range(1, count)}
         return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
 
-    def behind(self, outcome: Outcome) -> tuple[range, float]:
-        """The groups that it aimed at, and its slack."""
+    def aim_of(self, outcome: Calibration) -> tuple[range, float]:
+        """Return the groups that a calibration with this outcome aimed at, and its slack."""
         if outcome in self.attempts:
             return self.attempts[outcome], 0.0
         groups = next(iter(self.attempts.values()), range(1))
@@ -117,7 +154,7 @@ class _Features:
         return np.concatenate([values.sum(axis=0, keepdims=True), *sums])
 
     def spelled_out(self) -> _Features | Matrix:
-        """As one dense matrix if that is small: its products with many columns are quicker."""
+        """Form one dense matrix, if that is small: its products with many columns are quicker."""
         width = 1 + len(self.multipliers) * self.z.width
         if width > _MOST_SPELLED or width * len(self.z) > _MOST_SPELLED_VALUES:
             return self
@@ -140,44 +177,92 @@ class _Features:
         return gram
 
 
-@dataclass(frozen=True)
-class _System:
-    features: _Features
-    targets: Floats
-    weights: Floats
-    freedom: Floats
+def _tilt(
+    x: _Features, targets: Floats, weights: Floats, freedom: Floats, slack: float
+) -> tuple[Floats, bool]:
+    """Find the tilt, and say whether it meets every target. A `slack` prices a miss instead."""
+    initial = x.gram(weights * freedom)
+    free, ridge = echelon_cholesky(initial)[1], slack * initial
 
-    def solve(self, slack: float) -> tuple[Floats, bool]:
-        """The tilt, and whether it meets every target. `slack` prices a miss instead."""
-        x, targets, weights, freedom = self.features, self.targets, self.weights, self.freedom
-        initial = x.gram(weights * freedom)
-        free, ridge = echelon_cholesky(initial)[1], slack * initial
+    def dual(multipliers: Floats) -> float:
+        t = freedom * (x @ multipliers)
+        area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(0, _STEEPNESS * t + _OFFSET)
+        return float(weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers)
 
-        def dual(multipliers: Floats) -> float:
-            t = freedom * (x @ multipliers)
-            area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(
-                0, _STEEPNESS * t + _OFFSET
-            )
-            return float(
-                weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers
-            )
+    multipliers = np.zeros(len(targets))
+    for _ in range(30):
+        logistic = (1 + np.tanh((_STEEPNESS * freedom * (x @ multipliers) + _OFFSET) / 2)) / 2
+        tilt = _LOW + (_HIGH - _LOW) * logistic
+        gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
+        if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
+            break
+        slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
+        step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
+        step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
+        value = dual(multipliers)
+        ceiling = value + 1e-13 * abs(value)
+        lengths = (0.5**k for k in range(12))
+        length = next((t for t in lengths if dual(multipliers + t * step) <= ceiling), None)
+        if length is None:
+            break
+        multipliers = multipliers + length * step
+    miss = x.tdot(weights * tilt) - targets
+    return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())
 
-        multipliers = np.zeros(len(targets))
-        for _ in range(30):
-            logistic = (1 + np.tanh((_STEEPNESS * freedom * (x @ multipliers) + _OFFSET) / 2)) / 2
-            tilt = _LOW + (_HIGH - _LOW) * logistic
-            gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
-            if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
-                break
-            slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
-            step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
-            step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
-            value = dual(multipliers)
-            ceiling = value + 1e-13 * abs(value)
-            lengths = (0.5**k for k in range(12))
-            length = next((t for t in lengths if dual(multipliers + t * step) <= ceiling), None)
-            if length is None:
-                break
-            multipliers = multipliers + length * step
-        miss = x.tdot(weights * tilt) - targets
-        return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())
+
+def replicates(
+    sample: Rows,
+    probabilities: Floats,
+    known: KnownSums,
+    outcome: Calibration,
+    factor: Factor,
+    columns: Ints,
+    stream: np.random.Generator,
+) -> Floats:
+    """Draw changes of the weights, rows x REPLICATES, whose squares sum to a variance.
+
+    `known.sums` holds the replicates' errors in the known sums: columns x multipliers x REPLICATES.
+    """
+    spread = sample.weights * np.sqrt(1 - probabilities)
+    changes = random_signs(stream, (len(sample), REPLICATES))
+    changes *= spread[:, None] / np.sqrt(REPLICATES)
+    if outcome == "none":
+        return changes
+    constraints = Constraints.of(sample, known, factor, columns)
+    groups, slack = constraints.aim_of(outcome)
+    x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
+    root, free = echelon_cholesky(x.gram(variances := spread**2))
+
+    def scores(misses: Floats) -> Floats:
+        """Return what calibration would take from the changes, before the variances scale it."""
+        steps = np.zeros_like(misses)
+        steps[free] = solve_upper(root[:, free], solve_upper(root[:, free], misses[free], True))
+        return x @ (steps / (1 + slack))
+
+    # Calibration fits a row's own error, as a regression fits its own residuals. Undo that.
+    fitted = scores(x.tdot(changes))
+    taken = variances * np.einsum("ij,ij->i", fitted, fitted)  # as shares of the row's variance
+    left = 1 - 2 * np.einsum("ij,ij->i", changes, fitted) + taken
+    changes /= (1 - np.minimum(taken / (taken + left), _MOST_LEVERAGE))[:, None]
+    fitted = scores(x.tdot(changes) - targets)
+    fitted *= variances[:, None]
+    return np.subtract(changes, fitted, out=changes)
+
+
+def sum_errors(
+    rows: Rows, probabilities: Floats, anchors: Sequence[Anchor], stream: np.random.Generator
+) -> Floats | None:
+    """Draw replicate errors of a large plain sample's sums. A row moves in one replicate only."""
+    moves = rows.weights * np.sqrt(1 - probabilities) * random_signs(stream, (len(rows),))
+    errors, step = np.zeros((rows.z.width, len(anchors), REPLICATES)), -(-len(rows) // REPLICATES)
+    for k, anchor in non_squared(anchors):
+        pulls = moves * anchor.row_slopes(rows.z)
+        for replicate, start in enumerate(range(0, len(rows), step)):
+            run = slice(start, start + step)
+            errors[:, k, replicate] = rows.z.take(run).tdot(pulls[run])
+    return errors if errors.any() else None
+
+
+def random_signs(stream: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+    """Draw a matrix of 1s and -1s, stored column by column."""
+    return (2 * stream.integers(2, size=shape[::-1], dtype=np.int8) - 1).astype(float).T

@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling.pilot import outcomes
+from dcoreset.maths.sampling.pilot import strata_of
 
 # Shares of a sample: gradient, curvature, Cook's distance, q alone, and the two outcomes.
 FOR_CORESET = (0.25, 0.35, 0.1, 0.0, 0.15, 0.15)
@@ -30,7 +30,7 @@ class Influence:
     regression: Regression
     beta: Floats
     metric: Metric  # gives q
-    factors: Floats  # of the parts
+    factors: Floats  # what each of `_parts` is multiplied by
 
     @classmethod
     def of(
@@ -41,7 +41,7 @@ class Influence:
         factor: Factor,
         shares: Sequence[float],
     ) -> Influence:
-        """Scaled so that the table's scores sum to about 1."""
+        """Build the scores at the fit `beta`, scaled so that the table's sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
         floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)
@@ -61,5 +61,5 @@ class Influence:
         regression, squares = self.regression, self.metric(z)
         loss, residuals = regression.loss_on(z), regression.residuals(z, self.beta)
         pulls = loss.derivative(residuals) ** 2 * squares
-        sides = outcomes(z.dense[:, regression.target], regression.is_bounded)
+        sides = strata_of(z.dense[:, regression.target], regression.is_bounded)
         return np.sqrt(pulls), loss.curvature(residuals) * squares, pulls, squares, *sides

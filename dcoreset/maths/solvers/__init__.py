@@ -9,24 +9,23 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
-from dcoreset.maths.algebra.threads import driver_pool
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.losses import Absolute
+from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers.descent import Descent
-from dcoreset.maths.solvers.outlying import inlier_weights
+from dcoreset.maths.solvers.outliers import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
+from dcoreset.threads import fit_pool
 
 
 def minimise(
     regression: Regression, rows: Rows, origin: Floats | None = None, start: Floats | None = None
 ) -> Solution:
-    """Minimise over `rows`, whose dense columns are less `origin`."""
+    """Minimise a regression over `rows`, whose dense columns are less `origin`."""
     regression = _simplified(regression)
-    if regression.loss.power == 2 and regression.linear is None:
+    if regression.kind is Kind.SQUARED and regression.linear is None:
         return least_squares(regression, Factor.of(rows.z, rows.weights, origin))
-    if isinstance(regression.loss, Deviance) and regression.linear is None:
+    if regression.kind is Kind.LINKED and regression.linear is None:
         return _least_deviance(regression, rows, origin, start)
     if start is not None or regression.convex:
         return _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
@@ -61,7 +60,7 @@ def _least_deviance(
 def median_fits(
     regression: Regression, rows: Rows, origin: Floats | None
 ) -> list[tuple[Floats, Floats]]:
-    """Robust starts, each with the weights that it was fitted with.
+    """Find two robust starting fits, each with the weights that it was fitted with.
 
     A median fit withstands wild targets, but a few rows with wild features take it over. So the
     second start plays down the rows whose features are far from the rest.
@@ -71,7 +70,7 @@ def median_fits(
     def fit(own: Rows) -> tuple[Floats, Floats]:
         return minimise(median, own.take(np.flatnonzero(own.weights)), origin).beta, own.weights
 
-    with driver_pool() as pool:
+    with fit_pool() as pool:
         plain = pool.submit(fit, rows)
         inliers = rows.reweighted(inlier_weights(rows, regression.features))
         resistant = pool.submit(fit, inliers)
@@ -97,7 +96,7 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
 
 
 def _simplified(regression: Regression) -> Regression:
-    """Without a penalty that has no strength, or nothing to act on."""
+    """Drop a penalty that has no strength, or nothing to act on."""
     ones = np.ones(len(regression.penalised))
     if regression.penalty is not None and regression.penalty.value(ones) == 0:
         return replace(regression, penalty=None)

@@ -16,19 +16,19 @@ from dcoreset.maths.algebra.factor import COLLINEAR, Factor
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.objectives import precision
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
 
 TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
 _NEAR = 1e-7  # of a typical residual. Within it, a row may take any slope of the loss nearby
-_MOST_BLUR = 2e-8  # of that loss again: what rounding the fitted values may add to it
+_MOST_BLUR = 2e-8  # the share of the deciding rows' loss that rounding the fit may add
 _MEAN_ROUNDING = 5e-17  # of a product of two doubles
 _ROUNDS = 8
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Why a fit is the table's optimum, or why it is not known to be. Neither, if none asked."""
+    """Why a fit is the table's optimum, or why that is in doubt. It has neither if unchecked."""
 
     certificate: str | None = None
     doubt: str | None = None
@@ -47,24 +47,23 @@ def audited(
     rows: Rows,
     solution: Solution,
     factor: Factor,
-    witnesses: Matrix,
+    ordinary: Matrix,
 ) -> Verdict:
-    """The verdict on a solution over `rows`, whose loss is the table's own."""
+    """Run both checks on a solution over `rows`, whose loss is the table's own."""
     if solution.separation or not (regression.convex and solution.converged):
         return Verdict()
     beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
-    if not is_resolved(regression, factor, witnesses, rows, beta):
+    if not is_resolved(regression, factor, ordinary, rows, beta):
         return UNRESOLVED
     size = regression.deciding_loss(rows, beta) + regression.penalty_at(beta)
-    return (
-        Verdict(certificate) if is_balanced(regression, rows, beta, whitener, size) else UNBALANCED
-    )
+    balances = is_balanced(regression, rows, beta, whitener, size)
+    return Verdict(certificate) if balances else UNBALANCED
 
 
 def is_balanced(
     regression: Regression, rows: Rows, beta: Floats, whitener: Floats, size: float
 ) -> bool:
-    """False if the slopes are out of balance, and a step along the imbalance really gains.
+    """Whether the slopes balance, or else no step along their imbalance really gains.
 
     `size` is what the tolerance is a share of. `whitener` makes the table's features orthonormal.
     """
@@ -87,7 +86,7 @@ def is_balanced(
     moves = z @ direction
     unit = typical / np.sqrt(np.average(moves**2, weights=weights) or 1.0)
     least = TOLERANCE * size + regression.rounding_loss(rows, terms)
-    if loss.power == 2:  # the rows may be those of R, of which none is typical
+    if regression.kind is Kind.SQUARED:  # the rows may be those of R, of which none is typical
         least += float(weights @ (precision.ROUNDING * precision.term_sizes(z, beta)) ** 2)
     # The objective is convex, so once a shorter step does worse, all still shorter ones do.
     last = math.inf
@@ -112,7 +111,7 @@ def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Float
 def _least_imbalance(
     imbalance: Floats, loose: Rows, holds: Floats, whitener: Floats, settled: float
 ) -> Floats:
-    """What is left once the loose rows and the zero coefficients have cancelled what they can.
+    """Return the imbalance that the loose rows and the zero coefficients cannot cancel.
 
     Each can add up to its weight, or its hold, either way. Zero if the square left is `settled`.
     """
@@ -128,9 +127,8 @@ def _least_imbalance(
         room = limits * is_free
         gram = whitener.T @ (loose.z.gram(room[: len(loose)]) + np.diag(room[len(loose) :]))
         gram = gram @ whitener
-        step = whitener @ positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))(
-            imbalance
-        )
+        solve = positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+        step = whitener @ solve(imbalance)
         amounts = room * np.concatenate([loose.z @ step, step])
         left, is_spent = imbalance - summed(amounts), np.abs(amounts) > limits
         if not is_spent.any():
@@ -141,12 +139,12 @@ def _least_imbalance(
 
 
 def is_resolved(
-    regression: Regression, factor: Factor, witnesses: Matrix, sample: Rows, beta: Floats
+    regression: Regression, factor: Factor, ordinary: Matrix, sample: Rows, beta: Floats
 ) -> bool:
     """Whether double precision can tell this fit from a worse one.
 
-    It cannot where a few rows, by their weights or their values, dwarf the rest. `witnesses` are
-    some ordinary rows, not shifted. `sample` stands for the table; squared loss needs none.
+    It cannot where a few rows, by their weights or their values, dwarf the rest. `ordinary` holds
+    some typical rows, not shifted. `sample` stands for the table; squared loss needs none.
     """
     if regression.target is None:
         return True
@@ -154,9 +152,9 @@ def is_resolved(
         return False
     origin, contrast = factor.origin, regression.contrast(beta)
     dependences = factor.triangle(regression.features).dependences().items()
-    if any(_share_left(witnesses, origin, *each) > 0.5 for each in dependences):
+    if any(_share_left(ordinary, origin, *each) > 0.5 for each in dependences):
         return False
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         blur, size = _blur_of_squares(factor, contrast), factor.sum_of_squares(contrast)
     else:
         residuals, terms = sample.z @ contrast, precision.term_sizes(sample.z, beta)
@@ -169,21 +167,21 @@ def is_resolved(
         size = regression.deciding_loss(sample, beta)
     if blur <= _MOST_BLUR * (size + regression.penalty_at(beta)):
         return True
-    if isinstance(regression.loss, Deviance):  # or else the fit must be perfect
+    if regression.kind is Kind.LINKED:  # or else the fit must be perfect
         return size <= regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
-    return not _share_left(witnesses, origin, regression.target, contrast)
+    return not _share_left(ordinary, origin, regression.target, contrast)
 
 
-def has_sharp_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
+def has_precise_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
     """Whether the rounding of the residuals cancels in the objective, or is all that there is."""
     errors = _MEAN_ROUNDING * precision.term_sizes(sample.z, beta)
-    noise = np.linalg.norm(sample.weights * regression.slopes(sample.z, beta) * errors)
+    noise = np.linalg.norm(sample.weights * regression.row_slopes(sample.z, beta) * errors)
     size = regression.objective(sample, beta)
     perfect = regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
     return bool(noise <= _MOST_BLUR / 2 * size or size <= 100 * perfect)
 
 
-def has_sharp_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
+def has_precise_squares(factor: Factor, contrast: Floats, rows: int) -> bool:
     """Whether R gives this sum of squares closely, or a pass over the rows could do no better.
 
     R's rounding is spread over the rows, and so cancels but for the square root of their number.
@@ -199,19 +197,18 @@ def _blur_of_squares(factor: Factor, contrast: Floats) -> float:
 
 
 def _intercept_size(origin: Floats, contrast: Floats) -> float:
-    """Of the intercept that the model stores, which is for columns that are not shifted."""
+    """Return the size of the intercept that a model stores, which is for unshifted columns."""
     return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
 
 
-def _share_left(witnesses: Matrix, origin: Floats, column: int, combination: Floats) -> float:
-    """Of the rows that have `column`, the share on which a combination is not zero."""
+def _share_left(ordinary: Matrix, origin: Floats, column: int, combination: Floats) -> float:
+    """Find the share of the rows that have `column` on which a combination is not zero."""
     combination = combination.copy()
     combination[0] -= origin @ combination[: len(origin)]
-    values = witnesses @ np.eye(1, witnesses.width, column)[0]
+    values = ordinary @ np.eye(1, ordinary.width, column)[0]
     if not (filled := values != 0).any():
         return 0.0
     spread = precision.typical_size(values - np.median(values))
-    allowed = 100 * precision.ROUNDING * precision.term_sizes(witnesses, combination)
-    return float(
-        np.mean((np.abs(witnesses @ combination) > allowed + 10 * COLLINEAR * spread)[filled])
-    )
+    allowed = 100 * precision.ROUNDING * precision.term_sizes(ordinary, combination)
+    is_left = np.abs(ordinary @ combination) > allowed + 10 * COLLINEAR * spread
+    return float(np.mean(is_left[filled]))

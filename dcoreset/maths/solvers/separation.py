@@ -1,6 +1,6 @@
-"""Whether a deviance has a finite minimum.
+"""Detect separation, which leaves a deviance with no finite minimum.
 
-It has none if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
+That happens if some direction moves rows at the edge (a 0 or a 1, or a count of 0) outwards, and no
 other row at all. A descent follows that direction until those rows' loss is spent. So the minimum
 is finite if the other rows alone still determine every coefficient. If they do not, the direction
 is looked for among those that they leave loose.
@@ -12,7 +12,6 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
-from dcoreset.maths.objectives.deviances import GivenTargets, on_rows
 from dcoreset.maths.objectives.regression import Regression, Separation
 
 _SPENT = 1e-9  # of the whole loss: a thousand times the gain at which a descent stops
@@ -23,10 +22,8 @@ _NAMED = 0.1  # of the largest term in a separating direction
 
 
 def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
-    """Those at the edge that the fit predicts with all but certainty."""
-    loss = on_rows(regression.loss, rows.z, regression.target)
-    if not isinstance(loss, GivenTargets):
-        return np.zeros(len(rows), bool)
+    """Mark the rows at the edge that a deviance's fit predicts with all but certainty."""
+    loss = regression.deviance_on(rows.z)
     values = loss.value(regression.residuals(rows.z, beta))
     losses, unit = rows.weights * values, loss.unit
     limit = _SPENT * losses.sum() + _PERFECT * unit * (rows.weights @ loss.at_edge)
@@ -36,7 +33,7 @@ def spent_rows(regression: Regression, rows: Rows, beta: Floats) -> Mask:
 def find_separation(
     regression: Regression, rows: Rows, beta: Floats, spent: Mask, redundant: Ints
 ) -> Separation | None:
-    """At the end of a descent, unless the minimum is finite. Column 0 means all outcomes agree."""
+    """Find the separation, if any, where a descent ended. Column 0 means all outcomes agree."""
     free = np.setdiff1d(regression.features, redundant)
     if spent.all():
         everywhere = np.eye(len(beta))[:, free]
@@ -60,7 +57,7 @@ def _separating(
     """The chief columns of a loose direction that moves the spent `rows` outwards, if one does."""
     outwards = np.where(rows.z.dense[:, regression.target] > 0, 1.0, -1.0)
     # A level is named itself, even if it is the baseline and so has no coefficient.
-    sizes, elsewhere = (own.z.sizes().tdot(np.ones(len(own))) for own in (rows, rest))
+    sizes, elsewhere = (own.z.absolute().tdot(np.ones(len(own))) for own in (rows, rest))
     is_lost = (sizes > 0) & (elsewhere == 0)
     is_lost[[regression.target, regression.offset or regression.target]] = False
     if (one_way := is_lost & (np.abs(rows.z.tdot(outwards)) >= (1 - 1e-12) * sizes)).any():
@@ -70,7 +67,7 @@ def _separating(
 
 
 def _outward_mixture(moves: Floats) -> Floats | None:
-    """Of some directions, given how far each moves each row outwards: one that moves none in."""
+    """Mix directions, given how far each moves each row outwards, so that no row moves in."""
     from scipy.optimize import linprog
 
     units = np.abs(moves).max(axis=0) + 1e-300
@@ -82,7 +79,7 @@ def _outward_mixture(moves: Floats) -> Floats | None:
 
 def _largest_terms(rows: Rows, direction: Floats, columns: Ints) -> tuple[int, ...]:
     ones = np.ones(len(rows))
-    counts = np.maximum(rows.z.sizes().tdot(ones), 1e-300)
+    counts = np.maximum(rows.z.absolute().tdot(ones), 1e-300)
     terms = np.abs(direction) * rows.z.squares().tdot(ones) / counts
     terms, columns = terms[columns[columns > 0]], columns[columns > 0]
     if terms.max(initial=0) <= 1e-3 * abs(direction[0]):

@@ -19,17 +19,16 @@ import pyarrow as pa
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Ints
-from dcoreset.maths.algebra.threads import driver_pool
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
+from dcoreset.methods.coreset.drawing import estimated_sums
 from dcoreset.methods.coreset.mergeable import check_mergeable
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
-from dcoreset.methods.coreset.sampling_pass import estimated_sums
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally
-from dcoreset.passes.survey import Survey
+from dcoreset.passes.survey import Pilot, Survey
 from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
 from dcoreset.results.groups import joined
 from dcoreset.sources.columns.cells import numbers
@@ -40,6 +39,7 @@ from dcoreset.table.dropped import all_causes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import Records, united_rows
+from dcoreset.threads import map_fits
 
 
 def merge(
@@ -80,8 +80,7 @@ def merge(
         design = replace(own.layout.design, features=features)  # in one order for all the groups
         return _resampled(parts, own, design, options, kept.get(key, {}))
 
-    with driver_pool() as pool:
-        members = dict(zip(by_key, pool.map(of_group, by_key), strict=True))
+    members = dict(zip(by_key, map_fits(of_group, by_key), strict=True))
     return joined(grouping, members, header, types).with_notes(notes)
 
 
@@ -146,9 +145,8 @@ def _resampled(
     layout = replace(whole, design=replace(design, weights=WEIGHT))
     block = encode_table(table, layout, WEIGHT, None if design.intercept else factor.origin)
     factor, union = factor.shifted(block.origin), block.rows
-    survey = Survey(
-        layout, factor, Tally(((0, len(table), len(table)),)), union.z.shifted(block.origin), union
-    )
+    tally, pilot = Tally(((0, len(table), len(table)),)), Pilot(union.z, union.weights)
+    survey = Survey(layout, factor, tally, union.z.shifted(block.origin), pilot)
     problem = replace(coresets[0].problem, scales={}).with_scales(layout, union, factor.origin)
     sized = SizedOptions(size=header.wanted_size, calibrate=options.calibrate)
     plan = plan_sample(survey, problem, sized)

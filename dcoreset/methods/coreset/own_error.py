@@ -1,4 +1,4 @@
-"""How far a coreset's fit is from the table's, estimated from the coreset alone.
+"""Estimate how far a coreset's fit is from the table's, from the coreset alone.
 
 The fit zeroes the coreset's gradient, so the table's gradient there is the coreset's sampling error
 in that sum. Replicate weights give its spread. A Newton step turns each replicate into an error of
@@ -18,10 +18,10 @@ from dcoreset.maths.algebra.linalg import echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
+from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.sampling import replicates as replicating
-from dcoreset.maths.sampling.anchors import Anchor, inexact, multipliers
-from dcoreset.maths.sampling.calibration import KnownSums, Outcome
+from dcoreset.maths.sampling import calibration
+from dcoreset.maths.sampling.calibration import Anchor, Calibration
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.results.anchoring import Anchoring
 from dcoreset.results.coreset import CoresetRecord
@@ -32,7 +32,7 @@ from dcoreset.table.design import PROBABILITY, WEIGHT
 _LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary on that scale
 _LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
 _WIDE_SHARE = 0.2  # of the curvature, from the usual bandwidth
-_TELLING_ROWS = 5  # near the fit. A level with fewer borrows from the mean density
+_TELLING_ROWS = 5  # a level with fewer rows near the fit borrows from the mean density
 _LEAST_CURVATURE = 0.01  # of the mean, for a level with no row near its kink
 
 
@@ -43,51 +43,51 @@ class OwnError:
 
 
 def replicate_weights(coreset: CoresetRecord) -> Floats:
-    """Unless it is the whole table, the coreset must have its anchoring."""
+    """Draw a coreset's replicate weights. It needs its anchoring, unless it has every row."""
     header, probabilities = coreset.header, coreset.column(PROBABILITY)
     if len(coreset) == header.rows:
-        return np.zeros((len(coreset), replicating.COUNT))
+        return np.zeros((len(coreset), calibration.REPLICATES))
     layout, factor, anchoring = header.layout, header.factor, header.anchoring
     assert anchoring is not None
     rows = encode_table(coreset.table, layout, WEIGHT, factor.origin).rows
-    errors = np.zeros((layout.width, 1 + len(anchoring.anchors), replicating.COUNT))
+    errors = np.zeros((layout.width, 1 + len(anchoring.anchors), calibration.REPLICATES))
     if anchoring.errors is not None:
         errors[:, 1:] = anchoring.errors
-    known = KnownSums(multipliers(anchoring.anchors, rows.z), errors)
+    known = calibration.KnownSums(calibration.multipliers(anchoring.anchors, rows.z), errors)
     # Coresets that are merged must not share their signs.
     stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
-    return replicating.replicates(
+    return calibration.replicates(
         rows, probabilities, known, anchoring.outcome, factor, layout.active, stream
     )
 
 
 def union_anchoring(
-    coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Outcome
+    coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Calibration
 ) -> Anchoring | None:
-    """Of a sample that is calibrated to the coresets' rows together, if each knows its own."""
+    """Anchor a sample that is calibrated to the coresets' union. None if one lacks its own."""
     if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
         return None
-    errors, start = np.zeros((union.z.width, len(anchors), replicating.COUNT)), 0
-    for coreset in coresets if inexact(anchors) else ():
+    errors, start = np.zeros((union.z.width, len(anchors), calibration.REPLICATES)), 0
+    for coreset in coresets if calibration.non_squared(anchors) else ():
         z, start = union.z.take(slice(start, start + len(coreset))), start + len(coreset)
         changes = replicate_weights(coreset)
-        for k, anchor in inexact(anchors):
-            errors[:, k] += z.tdot(anchor.slopes(z)[:, None] * changes)
+        for k, anchor in calibration.non_squared(anchors):
+            errors[:, k] += z.tdot(anchor.row_slopes(z)[:, None] * changes)
     return Anchoring(outcome, anchors, errors if errors.any() else None)
 
 
 def own_error(
     regression: Regression, rows: Rows, beta: Floats, changes: Floats, table_rows: int
 ) -> OwnError:
-    """`changes` are the replicate weights."""
+    """Estimate the sampling error of the fit `beta`. `changes` are the replicate weights."""
     z, loss, residuals = rows.z, regression.loss_on(rows.z), regression.residuals(rows.z, beta)
     width = _width(regression, rows, beta) if is_rough(loss) else 0.0
     slopes, bends = loss.derivative(residuals), smoothed_curvature(loss, residuals, width)
-    if loss.slopes is None:
+    if regression.kind is not Kind.KINKED:
         return _stepped(_whitener(regression, rows, beta, bends), z.tdot(slopes[:, None] * changes))
 
     # The fit passes through some rows because it was fitted to them. They tell of no density.
-    (low, high), is_off = loss.slopes, np.abs(residuals) > ON_THE_FIT * width
+    (low, high), is_off = kink_slopes(loss), np.abs(residuals) > ON_THE_FIT * width
     doubts = _doubts(regression, rows, beta, bends := bends * is_off)
     mean = np.average(bends, weights=rows.weights)
     bends += doubts * (mean - bends) + _LEAST_CURVATURE * mean
@@ -98,7 +98,7 @@ def own_error(
     # The table's fit is that far off, so a row near this one may lie on either side of it.
     errors = np.linalg.norm(z @ rough.root, axis=1) + ON_THE_FIT * width
     above = (1 + np.tanh(0.85 * residuals / errors)) / 2  # a Gaussian's, to 0.01
-    sides = replicating.signs(uniform_stream(0), changes.shape)
+    sides = calibration.random_signs(uniform_stream(0), changes.shape)
     slopes = low + (high - low) * (above[:, None] + np.sqrt(above * (1 - above))[:, None] * sides)
     pull = (high - low) * rows.weights.sum() / table_rows  # of one of the table's rows
     squares = Metric.of(whitener, z)(z)
@@ -116,7 +116,7 @@ def own_error(
 
 
 def _doubts(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
-    """For each row: 0 if many like it lie near the fit, and up to 1 if too few tell the density."""
+    """Give a row 0 if many like it lie near the fit, and up to 1 if too few tell the density."""
     whitener, near = _whitener(regression, rows, beta, np.ones(len(rows))), rows.weights * bends
     alike = 1 / np.maximum(rows.weights * Metric.of(whitener, rows.z)(rows.z), 1e-300)
     share = near.sum() ** 2 / (near @ near or 1.0) / len(rows)
@@ -124,7 +124,7 @@ def _doubts(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> 
 
 
 def _width(regression: Regression, rows: Rows, beta: Floats) -> float:
-    """Even if most rows lie on the fit."""
+    """Choose a bandwidth that is positive even if most rows lie on the fit."""
     found = bandwidth(regression.loss, regression.residuals(rows.z, beta), rows.weights, len(rows))
     scale = regression.residual_scale(rows, beta, off_fit=True)
     return max(found, 0.1 * scale / math.sqrt(len(rows))) or 1.0
@@ -136,7 +136,7 @@ def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
 
 
 def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
-    """Of the objective's Hessian, over the coefficients that no penalty holds at zero."""
+    """Whiten the objective's Hessian, over the coefficients that no penalty holds at zero."""
     positive, weights = np.maximum(bends, 0), rows.weights
     # A loss that is not convex bends both ways. Its positive part is scaled to the true total.
     positive *= max(float(weights @ bends), 0) / (weights @ positive or 1.0)

@@ -1,4 +1,4 @@
-"""Between the passes: how many rows to draw, by which scores, and which sums to match."""
+"""Plan the sample between the passes: how many rows, by which scores, and which sums to match."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,27 +16,26 @@ from dcoreset.errors import InputError
 from dcoreset.maths.algebra.factor import COLLINEAR
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.maths.algebra.threads import driver_pool
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.losses import Absolute, Loss, Squared
-from dcoreset.maths.objectives.regression import Posed, Regression
-from dcoreset.maths.sampling.anchors import Anchor
+from dcoreset.maths.objectives.losses import Absolute, Kind, Squared, kind_of, kink_slopes
+from dcoreset.maths.objectives.regression import FittedRegression, Regression
+from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
 from dcoreset.maths.solvers import least_squares, minimise
-from dcoreset.methods.coreset.nearness import Nearness, hardness
 from dcoreset.methods.coreset.scores import (
+    Nearness,
     Rung,
     Scores,
     leverage,
     lewis_weights,
     multiscale_weights,
 )
-from dcoreset.methods.coreset.sizes import default_size, rows_needed
+from dcoreset.methods.coreset.sizes import default_size, hardness, rows_needed
 from dcoreset.options import SizedOptions
 from dcoreset.passes.survey import Survey
 from dcoreset.table.problem import Problem
+from dcoreset.threads import fit_pool, map_fits
 
 _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and solved
 
@@ -47,26 +45,24 @@ class Plan:
     size: int
     scores: Scores
     anchors: Sequence[Anchor] | None  # None: no calibration
-    floor: float  # of the priorities: a split need not send up the rows below it
+    floor: float  # a split need not send up the rows whose priority is below this
 
 
 def plan_sample(
-    survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[Posed] = ()
+    survey: Survey, problem: Problem, options: SizedOptions, fits: Sequence[FittedRegression] = ()
 ) -> Plan:
-    """The anchors are at `fits`, or else at the pilot's."""
+    """Plan a coreset of the surveyed table, anchored at `fits` or else at the pilot's fits."""
     rows, active = survey.tally.used, survey.layout.active
     ridge = _penalty_rows(survey, problem, 2)
-    by_leverage, dimension = leverage(survey.factor, active, ridge, survey.witnesses)
+    by_leverage, dimension = leverage(survey.factor, active, ridge, survey.ordinary_rows)
     size = choose_size(survey, problem, options, dimension)
     _check_memory(min(size, rows), survey)
     if size >= rows or options.method == "uniform":
         return Plan(size, Scores(rows), None, _floor(survey, Scores(rows), size))
 
-    powers = sorted(
-        {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
-    )
-    with driver_pool() as pool:
-        lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in powers]
+    powers = {loss.power for loss in problem.losses if loss.power and not problem.is_squared}
+    with fit_pool() as pool:
+        lewis = [pool.submit(_lewis_rung, survey, problem, p) for p in sorted(powers)]
         fits = fits or pilot_fits(survey, problem)
         ladder = [rung.result() for rung in lewis]
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
@@ -75,7 +71,7 @@ def plan_sample(
     influences = [
         Influence.of(regression, beta, survey.pilot, survey.factor, FOR_CORESET)
         for regression, beta in fits
-        if isinstance(regression.loss, Deviance)
+        if regression.kind is Kind.LINKED
     ]
     scores = replace(scores, near=_nearness(survey, scores, anchors), influences=influences)
     return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
@@ -85,39 +81,37 @@ def _floor(survey: Survey, scores: Scores, size: int) -> float:
     floor, pilot = safe_floor(scores.least, scores.rows, size), survey.pilot
     if not scores.has_own:
         return floor
-    counts = np.ones(len(pilot)) / survey.pilot_chances
+    counts = np.ones(len(pilot)) / pilot.chances
     return max(floor, likely_floor(scores(pilot.reweighted(1 / counts)), counts, size))
 
 
 def pilot_size(problem: Problem, whole_values: int = 0) -> PilotSize | None:
     if problem.is_squared:
         return None
-    hardest = max((hardness(loss.slopes) for loss in problem.losses if loss.slopes), default=0)
-    return PilotSize(hardest, whole_values=whole_values)
+    return PilotSize(max(map(hardness, problem.kinks), default=0), whole_values=whole_values)
 
 
-def pilot_fits(survey: Survey, problem: Problem) -> list[Posed]:
-    """One for each target and loss. Along a penalty path, the first penalty stands for all."""
+def pilot_fits(survey: Survey, problem: Problem) -> list[FittedRegression]:
+    """Fit each target and loss on the pilot. The first penalty of a path stands for all."""
     regressions = problem.regressions(survey.layout)[:: len(problem.penalties) or 1]
-    with driver_pool() as pool:
-        betas = pool.map(partial(_pilot_fit, survey), regressions)
-        return list(zip(regressions, betas, strict=True))
+    return map_fits(lambda each: (each, _pilot_fit(survey, each)), regressions)
 
 
-def anchors_at(survey: Survey, fits: Sequence[Posed]) -> list[Anchor]:
+def anchors_at(survey: Survey, fits: Sequence[FittedRegression]) -> list[Anchor]:
     return list(filter(None, (_anchor(survey, *fit) for fit in fits)))
 
 
 def _pilot_fit(survey: Survey, regression: Regression) -> Floats:
-    if regression.loss.power == 2:
+    if regression.kind is Kind.SQUARED:
         return least_squares(regression, survey.factor).beta
-    pilot = survey.pilot if regression.loss.slopes is None else survey.large_pilot or survey.pilot
+    pilot = survey.pilot.largest if regression.kind is Kind.KINKED else survey.pilot
     return minimise(regression, pilot, survey.origin).beta
 
 
 def _nearness(survey: Survey, scores: Scores, anchors: Sequence[Anchor]) -> list[Nearness]:
-    pilot, rank = survey.large_pilot or survey.pilot, len(survey.layout.features)
-    if not (kinks := [(a.contrast, a.loss.slopes) for a in anchors if a.loss.slopes]):
+    pilot, rank = survey.pilot.largest, len(survey.layout.features)
+    kinks = [(a.contrast, kink_slopes(a.loss)) for a in anchors if kind_of(a.loss) is Kind.KINKED]
+    if not kinks:
         return []
     assert scores.leverage is not None
     lengths = np.sqrt(scores.leverage.metric(pilot.z))
@@ -129,14 +123,14 @@ def _lewis_rung(survey: Survey, problem: Problem, p: float) -> Rung:
 
 
 def _multiscale_rungs(survey: Survey, regression: Regression, beta: Floats) -> list[Rung]:
-    if regression.loss.power is not None or not isinstance(regression.loss, Loss):
+    if regression.kind is Kind.LINKED or regression.loss.power is not None:
         return []
-    least = regression.objective(survey.pilot, beta)
-    return multiscale_weights(survey.pilot, survey.layout.active, regression.loss, least)
+    loss, least = regression.loss_on(survey.pilot.z), regression.objective(survey.pilot, beta)
+    return multiscale_weights(survey.pilot, survey.layout.active, loss, least)
 
 
 def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
-    """A penalty of the loss's own power is just more rows, which make the others matter less."""
+    """Weight a unit row for each column: a penalty of the loss's own power is just more rows."""
     weights = np.zeros(survey.layout.width)
     if all(loss.power == p for loss in problem.losses):
         weights[list(survey.layout.coefficients.values())] = problem.row_weight(p)
@@ -145,16 +139,16 @@ def _penalty_rows(survey: Survey, problem: Problem, p: float) -> Floats:
 
 def _anchor(survey: Survey, regression: Regression, beta: Floats) -> Anchor | None:
     loss, contrast, factor = regression.loss, regression.contrast(beta), survey.factor
-    if isinstance(loss, Deviance):
+    if (kind := regression.kind) is Kind.LINKED:
         return Anchor(loss, contrast, regression.target)
     spread = math.sqrt(factor.sum_of_squares(contrast))
     if spread <= COLLINEAR * float(np.abs(contrast) @ factor.norms):
         return None  # a perfect fit, whose slopes are rounding error
     if loss.power is None or loss.power > 1:
-        return Anchor(Squared() if loss.power == 2 else loss, contrast)
+        return Anchor(Squared() if kind is Kind.SQUARED else loss, contrast)
     # Rows lie exactly on the kink, where rounding would pick their side. Move the kink a hair.
     contrast[0] += 1e-7 * regression.residual_scale(survey.pilot, beta, off_fit=True)
-    return Anchor(loss if loss.slopes else Absolute(), contrast)
+    return Anchor(loss if kind is Kind.KINKED else Absolute(), contrast)
 
 
 def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimension: float) -> int:
@@ -167,9 +161,7 @@ def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimensi
     is_calibrated = options.calibrate and options.method != "uniform"
     width = len(survey.layout.active) if is_calibrated else None
     anchors = len(problem.losses) * len(survey.layout.design.targets)
-    needs = [
-        rows_needed(loss, dimension, options.epsilon, width, anchors) for loss in problem.losses
-    ]
+    needs = [rows_needed(own, dimension, options.epsilon, width, anchors) for own in problem.losses]
     return max(*needs, coefficients)
 
 
@@ -192,7 +184,7 @@ def _check_memory(rows: int, survey: Survey) -> None:
 
 
 def memory_limit() -> float:
-    """The least of the host's memory, the container's and the process's own limit, in bytes."""
+    """Return the least of the host's, the container's and the process's memory limits, in bytes."""
     limits = [BUDGETS.driver_bytes]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -1,4 +1,4 @@
-"""The two-pass reduction."""
+"""Reduce a table to a coreset: survey it, plan a sample, draw that, and calibrate its weights."""
 
 from __future__ import annotations
 
@@ -9,12 +9,9 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.maths.sampling.anchors import multipliers
-from dcoreset.maths.sampling.calibration import KnownSums, Outcome, calibrate
-from dcoreset.methods.coreset.one_pass import reserve_size, sample_reserve
+from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate, multipliers
+from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
-from dcoreset.methods.coreset.sampling_pass import Drawn, Sampling
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
@@ -25,6 +22,7 @@ from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
 from dcoreset.table.problem import Problem
 from dcoreset.table.records import coreset_rows
+from dcoreset.threads import driver_algebra
 
 
 def reduce(
@@ -45,7 +43,7 @@ def survey_for(
 def reduce_surveyed(
     passes: Passes, survey: Survey, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
@@ -71,7 +69,7 @@ def assemble(
     probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         layout=survey.layout,
@@ -98,12 +96,12 @@ def assemble(
 
 def weigh(
     table: pa.Table, probabilities: Floats, sums: Floats, survey: Survey, plan: Plan
-) -> tuple[Floats, Outcome, float]:
-    """A sample's final weights, how well they are calibrated, and their certified distortion."""
+) -> tuple[Floats, Calibration, float]:
+    """Find a sample's final weights, how well they are calibrated, and their distortion."""
     layout = survey.layout
     rows = encode_table(table, layout, layout.design.weights, survey.origin).rows
     z, weights = rows.z, rows.weights / probabilities
-    outcome: Outcome = "none"
+    outcome: Calibration = "none"
     if plan.anchors is not None:
         known = KnownSums(multipliers(plan.anchors, z), sums)
         sample = Rows(z, weights)
@@ -120,7 +118,7 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
 
 
 def _identity(passes: Passes, survey: Survey) -> str:
-    """The same for two reductions of the same files, so that a merge can refuse them."""
+    """Hash the table alike in two reductions of the same files, so that a merge can refuse them."""
     origin = passes.provenance.locations or [str(passes.seed)]
     digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
     centred = survey.factor.shifted(survey.factor.means)

@@ -10,6 +10,7 @@ The iteration runs on the pilot. What it hands to the workers is only T.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import reduce
@@ -18,19 +19,75 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import rough_triangle
-from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows, weighted_quantile
 from dcoreset.maths.algebra.metric import Metric, scoring_whitener, stretch
-from dcoreset.maths.objectives.losses import Loss, Lp, gauge
+from dcoreset.maths.objectives.losses import Kind, Loss, Lp, gauge
 from dcoreset.maths.sampling.influence import Influence
-from dcoreset.methods.coreset.nearness import Nearness
+from dcoreset.methods.coreset.sizes import hardness
+
+_STANDARD_ERRORS = 3.0  # of the pilot's fit: how far the optimum may be from it
+_SLOPE_SHARE = 0.15  # for the scarcer side, whose rows make most of the gradient
 
 _MAX_ITERATIONS = 60
 _SETTLED = 0.02
 
 
 @dataclass(frozen=True)
+class Nearness:
+    """Scores for the rows near a kinked loss's fit.
+
+    Calibration gives the sample the table's gradient at the pilot's fit. What error is left comes
+    from the rows that change sides between that fit and the optimum, so those deserve much of the
+    sample. A row of length L scores L / (1 + (residual / (reach L))^2), and a little for its slope.
+    """
+
+    contrast: Floats
+    slopes: tuple[float, float]
+    reach: float
+    near_weight: float = 1.0
+    slope_weight: float = 0.0
+
+    @classmethod
+    def of(
+        cls, contrast: Floats, slopes: tuple[float, float], pilot: Rows, lengths: Floats, rank: int
+    ) -> Nearness | None:
+        """Build the scores around the pilot's fit, scaled so that the table's sum to about 1."""
+        residuals = pilot.z @ contrast
+        if not (seen := (residuals != 0) & (lengths > 0)).any():
+            return None
+        share = _STANDARD_ERRORS * math.sqrt(rank / hardness(slopes) / 2 / len(pilot))
+        distances = np.abs(residuals[seen]) / lengths[seen]
+        # The pilot's fit passes through `rank` of its rows, which say nothing about the table's.
+        distances[np.argsort(distances)[: min(rank, len(distances) // 2)]] = distances.max()
+        near = cls(
+            contrast, slopes, weighted_quantile(distances, pilot.weights[seen], min(share, 1))
+        )
+        totals = (
+            pilot.weights @ part(residuals, lengths)
+            for part in (near, replace(near, near_weight=0.0, slope_weight=1.0))
+        )
+        by_nearness, by_slope = (float(total) or 1.0 for total in totals)
+        return replace(
+            near, near_weight=(1 - _SLOPE_SHARE) / by_nearness, slope_weight=_SLOPE_SHARE / by_slope
+        )
+
+    @property
+    def peak(self) -> float:
+        """The highest score of a row of length 1."""
+        return self.near_weight + self.slope_weight * max(-self.slopes[0], self.slopes[1])
+
+    def __call__(self, residuals: Floats, lengths: Floats) -> Floats:
+        low, high = self.slopes
+        with np.errstate(over="ignore"):
+            ratios = residuals / (self.reach * lengths + 1e-300)
+            scores = self.near_weight / (1 + ratios * ratios)
+        scores += np.where(residuals < 0, -low * self.slope_weight, high * self.slope_weight)
+        return scores * lengths
+
+
+@dataclass(frozen=True)
 class Rung:
-    """The scores of one loss at one scale."""
+    """The scores of one loss at one scale. A row takes its highest on a *ladder* of these."""
 
     metric: Metric
     loss: Loss
@@ -44,17 +101,17 @@ class Rung:
         return sizes / self.scale
 
     def prepared(self, like: Matrix) -> Rung:
-        """Made fast for rows `like` these. Its transform may then be only a part of T."""
+        """Speed the metric up for rows `like` these. Its transform may then be only part of T."""
         return replace(self, metric=Metric.of(self.metric.transform, like))
 
     def normalised(self, pilot: Rows) -> Rung:
-        """Rescaled so that the table's scores sum to about 1."""
+        """Rescale the scores so that the table's sum to about 1."""
         return replace(self, scale=self.scale * (float(pilot.weights @ self(pilot.z)) or 1.0))
 
 
 @dataclass(frozen=True)
 class Shares:
-    """Of the sample, by what the rows are chosen for."""
+    """The share of the sample that each sort of score gets."""
 
     uniform: float
     leverage: float  # finds the directions that the pilot missed
@@ -66,10 +123,12 @@ class Shares:
         return Shares(*((a + b) / 2 for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
-_SQUARED = Shares(uniform=0.2, leverage=0.8)
-_SMOOTH = Shares(uniform=0.2, leverage=0.2, ladder=0.6)
-_KINKED = Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3)
-_DEVIANCE = Shares(uniform=0.05, leverage=0.15, influence=0.8)
+_SHARES = {
+    Kind.SQUARED: Shares(uniform=0.2, leverage=0.8),
+    Kind.SMOOTH: Shares(uniform=0.2, leverage=0.2, ladder=0.6),
+    Kind.KINKED: Shares(uniform=0.05, leverage=0.15, ladder=0.5, near=0.3),
+    Kind.LINKED: Shares(uniform=0.05, leverage=0.15, influence=0.8),
+}
 
 
 @dataclass(frozen=True)
@@ -94,14 +153,15 @@ class Scores:
 
     @property
     def shares(self) -> Shares:
+        """The shares of the kind whose scores these are. A perfect fit has no `near` ones."""
         if self.influences and not self.ladder:
-            return _DEVIANCE
-        shares = _KINKED if self.near else _SMOOTH if self.ladder else _SQUARED
-        return shares.beside(_DEVIANCE) if self.influences else shares
+            return _SHARES[Kind.LINKED]
+        shares = _SHARES[Kind.KINKED if self.near else Kind.SMOOTH if self.ladder else Kind.SQUARED]
+        return shares.beside(_SHARES[Kind.LINKED]) if self.influences else shares
 
     @property
     def has_own(self) -> bool:
-        """Whether part of them depends on the loss."""
+        """Whether a part of the scores depends on the loss."""
         return bool(self.ladder or self.influences)
 
     @property
@@ -109,7 +169,7 @@ class Scores:
         return self.shares.uniform / self.rows
 
     def __call__(self, rows: Rows, needed: Floats | None = None) -> Floats:
-        """A row whose score is surely below what is `needed` may get zero instead."""
+        """Score some rows. One whose score is surely below what is `needed` may get zero."""
         if self.leverage is None:
             return np.full(len(rows), self.least)
         squares = self.leverage.metric(rows.z)
@@ -141,7 +201,7 @@ class Scores:
         return own
 
     def _bound(self, squares: Floats) -> Floats:
-        """On `_own`, from the rows' leverage alone."""
+        """Bound `_own` from above, by the rows' leverage alone."""
         lengths, share = np.sqrt(squares), self.shares.ladder / self.ladder_total
         slope = self.shares.near * max((near.peak for near in self.near), default=0)
         pairs = list(zip(self.ladder, np.sqrt(self.stretches), strict=True))
@@ -156,7 +216,7 @@ def _highest(ladder: Sequence[Rung], z: Matrix) -> Floats:
 
 
 def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tuple[Rung, float]:
-    """Ridge leverage over its total, and that total: the statistical dimension."""
+    """Return the ridge leverages over their total, and that total: the statistical dimension."""
     triangle = factor.with_ridge(ridge).triangle(columns)
     dimension = float(triangle.rank)
     if ridge.any():
@@ -166,12 +226,12 @@ def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tupl
 
 
 def lewis_weights(pilot: Rows, columns: Ints, p: float, penalty_rows: Floats) -> Rung:
-    """l_p Lewis weights of Z with a unit row of weight `penalty_rows[j]` added for column j."""
+    """Find Z's l_p Lewis weights, with a unit row of weight `penalty_rows[j]` for each column j."""
     return _fixed_point(pilot, columns, Lp(p), 1.0, penalty_rows)
 
 
 def multiscale_weights(pilot: Rows, columns: Ints, loss: Loss, least_loss: float) -> list[Rung]:
-    """Rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
+    """Find rungs for total losses from a coefficient's share of `least_loss` to far beyond it."""
     scales = (least_loss or 1.0) * np.array([1 / len(columns), 1.0, 32.0])
     return [_fixed_point(pilot, columns, loss, s, np.zeros(pilot.z.width)) for s in scales]
 

@@ -1,4 +1,4 @@
-"""Models from a coreset's rows alone."""
+"""Fit models on a coreset's rows alone."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_threads
-from dcoreset.maths.objectives.deviances import Deviance
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.solvers import minimise
 from dcoreset.maths.solvers.audit import Verdict, audited
-from dcoreset.methods.coreset import guarantee
 from dcoreset.methods.coreset.own_error import OwnError, own_error, replicate_weights
+from dcoreset.methods.coreset.sizes import shortfall
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_algebra
 
 _POOR_EXCESS = 0.01
 _LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
@@ -39,7 +39,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
     except RowError as error:
         raise InputError(f"in the coreset, {error.problem}") from None
     problem, models = problem.with_scales(layout, rows, origin), []
-    with driver_threads(layout.width):
+    with driver_algebra(layout.width):
         changes = cache(partial(replicate_weights, coreset))
         for regression in problem.regressions(layout):
             solution = minimise(regression, rows, origin)
@@ -47,11 +47,8 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             model = ModelRecord.of(layout, origin, regression, solution, objective, verdict)
             model = model.with_counts(header.passes, header.rows, header.rows_dropped)
             model = replace(model, size=len(coreset), distortion=header.distortion)
-            if (
-                model.exact
-                or len(coreset) == header.rows
-                or _is_perfect(regression, rows, solution)
-            ):
+            is_whole = len(coreset) == header.rows
+            if model.exact or is_whole or _is_perfect(regression, rows, solution):
                 model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
                 model = replace(model, notes=(*model.notes, Note.info(f"no `excess`: {reason}")))
@@ -64,7 +61,7 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
                     model = replace(model, notes=(*model.notes, _UNSEEN_ROWS))
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
-                notes += filter(None, [guarantee.shortfall(header, len(coreset), regression.loss)])
+                notes += filter(None, [shortfall(header, len(coreset), regression.loss)])
             models.append(replace(model, notes=tuple(notes)))
     return models
 
@@ -81,8 +78,8 @@ def _judged(
         certificate, objective = "the coreset has the table's optimum", known[0]["objective"]
     else:
         return objective, Verdict()
-    factor, witnesses = header.factor.shifted(origin), rows.z.shifted(origin)
-    return objective, audited(certificate, regression, rows, solution, factor, witnesses)
+    factor, ordinary_rows = header.factor.shifted(origin), rows.z.shifted(origin)
+    return objective, audited(certificate, regression, rows, solution, factor, ordinary_rows)
 
 
 def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
@@ -92,8 +89,8 @@ def optimum_name(layout: Layout, regression: Regression) -> dict[str, Any]:
 
 
 def _is_perfect(regression: Regression, rows: Rows, solution: Solution) -> bool:
-    """Then its loss, and any share of that, is only rounding."""
-    if isinstance(regression.loss, Deviance) or regression.penalty is not None:
+    """Whether the fit passes through every row, so that its loss is only rounding."""
+    if regression.kind is Kind.LINKED or regression.penalty is not None:
         return False
     return not regression.residual_scale(rows, solution.beta, off_fit=True)
 
@@ -110,7 +107,7 @@ def _no_estimate(
         return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
     if (regression.loss.power or 1) < 1:
         return "it cannot be estimated for a power below 1"
-    is_robust = not isinstance(regression.loss, Deviance) and regression.loss.power != 2
+    is_robust = regression.kind in (Kind.SMOOTH, Kind.KINKED)
     if is_robust and not regression.residual_scale(rows, solution.beta):
         return "most rows lie exactly on the fit, so it has no density"
     header, layout = coreset.header, coreset.header.layout
@@ -119,15 +116,15 @@ def _no_estimate(
         min(separation.columns) < layout.dense_width or header.calibration == "none"
     ):
         return "the outcomes are separated"
-    if isinstance(regression.loss, Deviance) and (
-        doubt := layout.within(regression.loss.domain).offset_doubt(header.factor)
+    if regression.kind is Kind.LINKED and (
+        doubt := layout.within(regression.deviance.domain).offset_doubt(header.factor)
     ):
         return doubt
     return None
 
 
 def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> Note | None:
-    """Under a steep loss, rows that a uniform sample never saw can hold nearly all the excess."""
+    """Warn of a long tail: under a steep loss, unseen rows can hold nearly all the excess."""
     is_steep = _is_exponential(regression) or (regression.loss.power or 1) >= 2
     if is_steep and coreset.header.method == "uniform" and (names := _long_tailed(coreset, rows)):
         return Note(
@@ -138,7 +135,7 @@ def _missed_tail(coreset: CoresetRecord, regression: Regression, rows: Rows) -> 
 
 
 def _is_exponential(regression: Regression) -> bool:
-    return isinstance(regression.loss, Deviance) and regression.loss.link_name == "log"
+    return regression.kind is Kind.LINKED and regression.deviance.link_name == "log"
 
 
 def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:

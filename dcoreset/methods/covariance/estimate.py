@@ -1,4 +1,4 @@
-"""A fit's covariance matrix. The conventions are in docs/uncertainty.md."""
+"""Estimate the covariance matrix of a fit. The conventions are in docs/uncertainty.md."""
 
 from __future__ import annotations
 
@@ -13,14 +13,16 @@ from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
 from dcoreset.maths.algebra.matrix import Floats, Mask, Rows
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.maths.objectives.curvature import bandwidth, is_rough
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.methods.covariance.clusters import ClusterSums
-from dcoreset.methods.covariance.confinement import confined
-from dcoreset.methods.covariance.sums_pass import Sandwich, Summing, Sums
+from dcoreset.methods.covariance.sandwich import (
+    SANDWICHES,
+    Sandwich,
+    SummingSandwiches,
+    Sums,
+    varies_in_one_cluster,
+)
 from dcoreset.options import CovarianceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
@@ -29,10 +31,10 @@ from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_algebra
 
 _FLAT = 1e7  # times the variance that the mean curvature would give: the loss does not hold it
 _ROUNDING = 1e-12  # of the variance that equal noise would give: the residuals have cancelled
-_OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
 _RIDGE = 1e-10  # far above the rounding of a singular bread, and still flat
 _FEW_CLUSTERS = 30
 _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver's error
@@ -54,17 +56,17 @@ def check_has_covariance(problem: Problem) -> None:
 def with_covariances(
     passes: Passes, survey: Survey, models: Sequence[ModelRecord], options: CovarianceOptions
 ) -> list[ModelRecord]:
-    """From one more pass, unless R has all that it takes."""
+    """Give each model its covariance. That takes one more pass, unless R has all that it needs."""
     design = survey.layout.design
     table = _Table(survey.factor, survey.tally.used, design.weights, passes.keys.cluster, options)
-    sandwiches = [table.sandwich(model, survey.large_pilot or survey.pilot) for model in models]
-    if all(each.is_classical and each.regression.loss.power == 2 for each in sandwiches):
+    sandwiches = [table.sandwich(model, survey.pilot.largest) for model in models]
+    if all(each.is_classical and each.bread_is_in_factor for each in sandwiches):
         weight = float(survey.factor.totals[0])
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
     else:
-        step = Summing(sandwiches, table.are_repeats, passes.keys.cluster)
+        step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.cluster)
         sums = list(passes.again("covariance", step, survey.baseline).each)
-    with driver_threads(survey.layout.width):
+    with driver_algebra(survey.layout.width):
         return [
             replace(table.finished(*each), passes=passes.count)
             for each in zip(models, sandwiches, sums, strict=True)
@@ -74,7 +76,7 @@ def with_covariances(
 def with_estimated_covariances(
     coreset: CoresetRecord, models: Sequence[ModelRecord], options: CovarianceOptions
 ) -> list[ModelRecord]:
-    """With the table's sums as a coreset estimates them."""
+    """Give each model its covariance, from a coreset's estimates of the table's sums."""
     header, given = coreset.header, coreset.header.layout.design.weights
     rows, origin = coreset.rows(models[0].layout)
     table = _Table(header.factor.shifted(origin), header.rows, given, None, options)
@@ -121,7 +123,7 @@ class _Table:
                 width = math.inf
         basis = Basis.sparse(factor.triangle(regression.features))
         is_classical = self.options.covariance == "classical"
-        return Sandwich(regression, beta, basis, width or math.inf, is_classical)
+        return SANDWICHES[regression.kind](regression, beta, basis, width or math.inf, is_classical)
 
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
         """The model with its covariance, and with notes on what that lacks or assumes."""
@@ -148,39 +150,27 @@ class _Table:
         return replace(model, notes=(*model.notes, *notes))
 
     def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
-        loss = sandwich.regression.loss
-        if sandwich.bandwidth == math.inf and is_rough(loss):
+        if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):
             return "most rows lie exactly on the fit, so it has no density"
         if self.draws <= len(sandwich.basis) or not sums.curvature > 0:
             return "there are too few rows for the coefficients"
         if sums.clusters and len(sums.clusters.keys) < 2:
             return "all the rows are in one cluster"
-        if isinstance(loss, Deviance):
-            is_wild = max(sums.curvature, sums.squares) > _OVERFLOWING * self.factor.totals[0]
-            return "the loss overflows on some of the table's rows at this fit" if is_wild else None
-        contrast = sandwich.regression.contrast(sandwich.beta)
-        rounding = ROUNDING * (np.abs(contrast) @ self.factor.unshifted_norms)
-        if self.factor.sum_of_squares(contrast) <= rounding**2:
-            return "the fit is perfect, so its residuals are only rounding"
-        return None
+        return sandwich.flaw(sums, self.factor)
 
     def _noise(self, sandwich: Sandwich, sums: Sums) -> float:
-        """What times the inverse bread would be the covariance, were the noise alike everywhere."""
-        loss, weight = sandwich.regression.loss, float(self.factor.totals[0]) / self.draws
+        """Return the multiple of the inverse bread that even noise would give as covariance."""
         if sandwich.is_classical:
             return 0.0  # it is that already
-        is_known = isinstance(loss, Deviance) and not loss.has_dispersion
-        return weight * (1.0 if is_known else sums.squares / sums.curvature)
+        weight = float(self.factor.totals[0]) / self.draws
+        return weight * (sums.squares / sums.curvature if sandwich.has_dispersion else 1.0)
 
     def _covariance(self, sandwich: Sandwich, sums: Sums, inverse: Floats) -> Floats:
-        loss, draws = sandwich.regression.loss, self.draws
-        freedom = draws - len(inverse)
-        if sandwich.is_classical and isinstance(loss, Deviance):
-            return inverse * (sums.squares / freedom if loss.has_dispersion else 1.0)
+        draws, freedom = self.draws, self.draws - len(inverse)
         if sandwich.is_classical:
-            return inverse * (sums.squares / freedom) * (self.factor.totals[0] / sums.curvature)
+            return sandwich.classical(inverse, sums, self.factor.totals[0], freedom)
         if sums.clusters is None:
-            return inverse @ sums.meat @ inverse * (draws / freedom if loss.power == 2 else 1.0)
+            return inverse @ sums.meat @ inverse * sandwich.correction(draws, freedom)
         count, meat = len(sums.clusters.keys), sandwich.basis.gram(sums.clusters.sums, None)
         return inverse @ meat @ inverse * (count / (count - 1) * (draws - 1) / freedom)
 
@@ -193,9 +183,9 @@ class _Table:
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
     def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[Note]:
-        """Where the weights or the targets may not mean what this kind of error takes them to."""
+        """Warn where the weights or the targets may not mean what these errors assume."""
         loss = sandwich.regression.loss
-        if self.weights is None or not isinstance(loss, Deviance) or loss.has_dispersion:
+        if self.weights is None or sandwich.has_dispersion:
             return []
         if sandwich.is_classical and not self.are_repeats:
             return [
@@ -236,7 +226,7 @@ def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
     """
     if isinstance(moments, float):
         return np.zeros(layout.width, bool)
-    resting, dense = confined(moments), layout.dense_width
+    resting, dense = varies_in_one_cluster(moments), layout.dense_width
     resting[1 + len(layout.design.numeric) : dense] = False  # the offset and the targets
     owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
     baselines = np.setdiff1d(np.flatnonzero(resting), layout.features)
@@ -246,7 +236,7 @@ def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive semidefinite matrix. Infinite variances come out very large."""
+    """Invert a positive semidefinite matrix. Infinite variances come out very large."""
     scale = 1 / np.sqrt(matrix.diagonal())
     root, independent = echelon_cholesky(scaled := matrix * scale * scale[:, None])
     if len(independent) < len(matrix):

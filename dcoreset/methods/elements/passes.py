@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain
 from typing import Any
 
@@ -30,7 +31,7 @@ def _assign(block: Block, blocks: int, stream: np.random.Generator) -> tuple[Int
 
 
 def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
-    """Columns x blocks."""
+    """Sum each column over each block. The result is columns x blocks."""
     members = csr_array((np.ones(len(z)), (row_blocks, np.arange(len(z)))), (blocks, len(z)))
     return _product(members, z).T
 
@@ -47,7 +48,7 @@ def _product(left: Any, z: Matrix) -> Floats:
 
 
 def _zero_counts(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
-    """Of the dense columns their zeros, and of the sparse ones minus their non-zeros."""
+    """Count each dense column's zeros, and minus each sparse column's non-zeros, by block."""
     sparse = None
     if z.sparse is not None:
         own = z.sparse.tocsr()
@@ -134,16 +135,15 @@ class FindingExtremes:
 
 
 def _with(found: Extremes, fresh: list[Entries], window: Window | None = None) -> Extremes:
-    """With more entries, pruned if there is a `window` to keep in step."""
+    """Add fresh entries, and prune them if there is a `window` to keep in step."""
     entries = Entries.concat([found.entries, *fresh])
-    return replace(
-        found, entries=entries if window is None else entries.pruned(found.count, window)
-    )
+    entries = entries if window is None else entries.pruned(found.count, window)
+    return replace(found, entries=entries)
 
 
 @dataclass(frozen=True)
 class CoreSums:
-    """X* holds the centred core elements. Z's dense columns are less the origin."""
+    """Pass 2's sums. X* holds the centred core elements, and Z is less the origin."""
 
     cross: Floats  # X*'Z: cells x columns
     inner: Any  # X*'X*, sparse: cells x cells
@@ -162,7 +162,7 @@ class CoreSums:
 
 
 @dataclass(frozen=True)
-class Summing:
+class SummingElements:
     cutoffs: Cutoffs
     origin: Floats
     sample_rate: float
@@ -172,10 +172,7 @@ class Summing:
         # The stream itself must replay pass 1. NumPy 1.23 has no `Generator.spawn`.
         [seed] = stream.bit_generator._seed_seq.spawn(1)  # type: ignore[attr-defined]
         others = np.random.default_rng(seed)
-        total = self._sums(next(blocks), stream, others)
-        for block in blocks:
-            total = total.merge(self._sums(block, stream, others))
-        return total
+        return reduce(CoreSums.merge, (self._sums(block, stream, others) for block in blocks))
 
     def _sums(
         self, block: Block, stream: np.random.Generator, others: np.random.Generator

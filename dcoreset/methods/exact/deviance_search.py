@@ -14,7 +14,7 @@ from dcoreset.maths.sampling.influence import FOR_CURVATURE, Influence
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest
-from dcoreset.methods.exact.search import Point, Refined, Search
+from dcoreset.methods.exact.search import Point, Refined, Search, Step
 
 _STALE_MOVE = 1.5  # of the linear predictor, since the sample was drawn, in a hundredth of its rows
 _SHORT = 0.2  # a move of it, in all rows but a thousandth, for which a quadratic model will do
@@ -39,7 +39,7 @@ class DevianceSearch(Search):
     _was_set_back = False
 
     def candidate(self) -> Candidate:
-        """A pass that needs no sample sums the Hessian instead."""
+        """Describe the fit to measure next. A pass that needs no sample sums the Hessian."""
         candidate, regression = super().candidate(), self._regression
         if candidate.request or regression.penalty is not None:
             return candidate
@@ -57,7 +57,7 @@ class DevianceSearch(Search):
         return RowRequest(0.0, 2 * self._size, self._floor_share, influence=scores)
 
     def advance(self, measured: Measurement) -> None:
-        """Where rows that the driver never saw swamp the loss, fit afresh with those rows."""
+        """Take in a pass. Where unseen rows swamp the loss, fit afresh with those rows."""
         regression, survey = self._regression, self._survey
         expected = regression.objective(self._evidence, self._beta) + survey.factor.totals[0]
         if measured.loss < _ASTRAY * min(expected, self.best.objective + survey.factor.totals[0]):
@@ -93,7 +93,7 @@ class DevianceSearch(Search):
         return model, rows, replace(rough, converged=False)
 
     def _by_newton(self, measured: Measurement, rows: Rows) -> _Newton | None:
-        """Where the step is so short that the sample need only give its third-order terms."""
+        """Take a Newton step, if it is so short that the sample need only give its third order."""
         if (basis := self._basis) is None or isinstance(hessian := measured.hessian, float):
             return None
         solve, pull = positive_solver(hessian), basis.tdot(measured.pull)
@@ -114,22 +114,15 @@ class DevianceSearch(Search):
         features = self._regression.features
         return np.setdiff1d(features, np.flatnonzero(self._geometry.whitener.any(axis=1)))
 
-    def _verdict(
-        self,
-        here: Point,
-        measured: Measurement,
-        solution: Solution,
-        gain: float,
-        distance: float,
-        size: float,
-    ) -> Refined | None:
+    def _verdict(self, step: Step, measured: Measurement) -> Refined | None:
+        here = step.start
         if (newton := self._newton) is None:
-            found = super()._verdict(here, measured, solution, gain, distance, size)
-            moves = np.abs(self._evidence.z @ (solution.beta - here.beta))
-            if found and moves.max() > _SHORT and 0 <= gain <= self._tolerance * size:
+            found = super()._verdict(step, measured)
+            moves = np.abs(self._evidence.z @ (step.beta - here.beta))
+            if found and moves.max() > _SHORT and 0 <= step.gain <= self._tolerance * step.size:
                 return replace(found, point=here)  # so long a step may meet a row not in the sample
             return found
-        if newton.left > _NEWTON_TOLERANCE * size:
+        if newton.left > _NEWTON_TOLERANCE * step.size:
             return None
         there = Point(newton.beta, here.objective - newton.gain)
         return Refined(there, here, f"an exact Newton step left under {_NEWTON_TOLERANCE:g}")
@@ -142,7 +135,7 @@ class DevianceSearch(Search):
             super()._move(solution, distance, improved)
 
     def is_hopeless(self, passes: int) -> bool:
-        """Once the whole loss is less than one wrong row's, the separation is plain."""
+        """Give up on a separation too, once the whole loss is less than one wrong row's."""
         if not self.separation:
             return super().is_hopeless(passes)
         return self.best.objective < 0.5 * self._survey.factor.totals[0] / self._survey.tally.used

@@ -1,48 +1,41 @@
-"""The full table's optimum: from the factor for squared loss, and otherwise by refinement."""
+"""Find the full table's optimum: from the factor for squared loss, and otherwise by refinement."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.algebra.threads import driver_pool, driver_threads
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import overflow
+from dcoreset.maths.objectives.precision import compensated_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
-from dcoreset.maths.solvers import least_squares, minimise
-from dcoreset.maths.solvers.audit import (
-    UNRESOLVED,
-    Verdict,
-    audited,
-    has_sharp_loss,
-    has_sharp_squares,
-    is_resolved,
-)
-from dcoreset.methods.exact.objective_pass import sharp_objective
+from dcoreset.maths.solvers import audit, least_squares, minimise
+from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.exact.refine import refine
-from dcoreset.methods.exact.search import Refined
+from dcoreset.methods.exact.search import Refined, is_resolved
 from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.evaluate import Totalling
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.threads import driver_algebra, map_fits
 
 
 def fit_exactly(
     passes: Passes, design: Design, problem: Problem
 ) -> tuple[Survey, Problem, list[ModelRecord]]:
-    """Of a problem that is convex, or has squared loss. It comes back with its scales."""
+    """Find the optimum of a convex or squared problem. Also returns the problem with its scales."""
     if problem.is_squared:
         survey = take_survey(passes, design, None)
         regressions = problem.regressions(survey.layout)
         return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
-    is_kinked = any(loss.slopes is not None for loss in problem.losses)
+    is_kinked = bool(problem.kinks)
     pilot_size = PilotSize(for_band=is_kinked, whole_values=BUDGETS.whole_table_values * is_kinked)
     survey = take_survey(passes, design, pilot_size)
     return survey, *fit_surveyed(passes, survey, problem)
@@ -51,8 +44,8 @@ def fit_exactly(
 def fit_surveyed(
     passes: Passes, survey: Survey, problem: Problem
 ) -> tuple[Problem, list[ModelRecord]]:
-    """Of a convex problem, from a survey that has a pilot."""
-    with driver_threads(survey.layout.width):
+    """Do as `fit_exactly` for a convex problem, from a survey that has a pilot."""
+    with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         return problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
@@ -62,18 +55,16 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     factor, rows = survey.factor, survey.factor.as_rows()
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
-    is_sharp = has_sharp_squares(factor, regression.contrast(solution.beta), spread)
-    verdict = audited(
-        "solved from the factor R", regression, rows, solution, factor, survey.witnesses
+    is_precise = audit.has_precise_squares(factor, regression.contrast(solution.beta), spread)
+    verdict = audit.audited(
+        "solved from the factor R", regression, rows, solution, factor, survey.ordinary_rows
     )
     objective = regression.objective(rows, solution.beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[ModelRecord]:
-    with driver_pool() as pool:
-        fits = pool.map(partial(_start, survey), regressions)
-        starts = list(zip(regressions, fits, strict=True))
+    starts = map_fits(lambda each: (each, _start(survey, each)), regressions)
     if survey.pilot_is_whole and all(start.converged for _, start in starts):
         return [_from_pilot(passes, survey, *each) for each in starts]
     ends = refine(passes, survey, starts)
@@ -81,10 +72,10 @@ def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -
 
 
 def _start(survey: Survey, regression: Regression) -> Solution:
-    """The pilot's fit. By chance, fill values may take over a level there, but not in the table."""
+    """Fit the pilot. By chance, fill values may take over a level there, but not in the table."""
     pilot, unit = survey.pilot, regression.unit(survey.pilot.z)
     start = minimise(regression, pilot, survey.origin)
-    if survey.pilot_is_whole or not unit or _is_resolved(survey, regression, start.beta):
+    if survey.pilot_is_whole or not unit or is_resolved(survey, regression, start.beta):
         return start
     dense, y = pilot.z.dense.copy(), regression.targets(pilot.z)
     limit = precision.horizon(unit, np.zeros(len(y)))
@@ -94,19 +85,17 @@ def _start(survey: Survey, regression: Regression) -> Solution:
     return minimise(regression, tame, survey.origin) if len(wild) else start
 
 
-def _is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
-    return is_resolved(regression, survey.factor, survey.witnesses, survey.pilot, beta)
-
-
 def _from_pilot(
     passes: Passes, survey: Survey, regression: Regression, solution: Solution
 ) -> ModelRecord:
     rows, objective = survey.pilot, regression.objective(survey.pilot, solution.beta)
-    verdict = audited(
-        "solved on every row", regression, rows, solution, survey.factor, survey.witnesses
+    verdict = audit.audited(
+        "solved on every row", regression, rows, solution, survey.factor, survey.ordinary_rows
     )
-    is_sharp = verdict.certificate is None or has_sharp_loss(regression, rows, solution.beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    is_precise = verdict.certificate is None or audit.has_precise_loss(
+        regression, rows, solution.beta
+    )
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _refined(
@@ -117,8 +106,8 @@ def _refined(
     beta, verdict = end.point.beta, Verdict(end.certificate)
     if end.separation:
         verdict = Verdict()
-    elif not _is_resolved(survey, regression, beta):
-        verdict = UNRESOLVED
+    elif not is_resolved(survey, regression, beta):
+        verdict = audit.UNRESOLVED
     elif end.certificate is None:
         verdict = Verdict(doubt=f"no certificate was reached in {BUDGETS.exact_passes} passes")
     objective = max(end.point.objective, 0.0)  # a perfect fit's may round to less
@@ -126,8 +115,10 @@ def _refined(
     if len(redundant):  # the pilot may have missed a level
         redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
     solution = Solution(beta, True, redundant, end.separation)
-    is_sharp = verdict.certificate is None or has_sharp_loss(regression, survey.pilot, beta)
-    return _model(passes, survey, regression, solution, objective, verdict, is_sharp)
+    is_precise = verdict.certificate is None or audit.has_precise_loss(
+        regression, survey.pilot, beta
+    )
+    return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
 def _model(
@@ -137,12 +128,22 @@ def _model(
     solution: Solution,
     objective: float,
     verdict: Verdict,
-    is_sharp: bool,
+    is_precise: bool,
 ) -> ModelRecord:
-    """Unless `objective` is sharp, it is measured again."""
+    """Record a solution. Unless `objective` is precise, a pass measures it again."""
     layout = survey.layout
     model = ModelRecord.of(layout, survey.origin, regression, solution, objective, verdict)
-    if not is_sharp:
-        objective = sharp_objective(passes, survey, regression, model.beta(layout))
+    if not is_precise:
+        objective = precise_objective(passes, survey, regression, model.beta(layout))
         model = replace(model, objective=objective, seal=None)
     return model.with_counts(passes.count, survey.tally.used, survey.tally.dropped)
+
+
+def precise_objective(
+    passes: Passes, survey: Survey, regression: Regression, beta: Floats
+) -> float:
+    """Measure the objective in a pass with exact residuals. `beta` is for unshifted columns."""
+    unshifted = replace(survey, factor=survey.factor.shifted(0 * survey.origin))
+    step = Totalling([(regression, beta)], compensated_product)
+    [loss] = passes.again("objective", step, unshifted.baseline).losses.tolist()
+    return loss + regression.regulariser(beta)

@@ -1,12 +1,9 @@
-"""The optimum on the full table, in a few more passes.
+"""Refine fits to their optima on the full table, in a few more passes.
 
 Each pass measures the loss and its gradient at the current fit. Unless the last sample still
 serves, it also draws the rows that bend the loss near that fit. The driver minimises their loss
 plus the linear term that makes its gradient the table's. For a smooth loss, that cuts the excess by
 about width / sample size each time (section 4 of "Sparsifying generalized linear models").
-
-For a kinked loss the pass also keeps every row in a band around the fit. If the step is too short
-for any other row to cross the fit, the model was exact, and the step ends at the proved optimum.
 """
 
 from __future__ import annotations
@@ -19,15 +16,29 @@ import numpy as np
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.metric import Metric
-from dcoreset.maths.algebra.threads import driver_pool
-from dcoreset.maths.objectives.deviances import Deviance
-from dcoreset.maths.objectives.regression import Posed, Regression, Solution
+from dcoreset.maths.objectives.losses import Kind
+from dcoreset.maths.objectives.regression import FittedRegression, Regression, Solution
+from dcoreset.methods.exact.band_search import BandSearch
 from dcoreset.methods.exact.deviance_search import DevianceSearch
-from dcoreset.methods.exact.geometry import Geometry
 from dcoreset.methods.exact.measuring_pass import Measuring
-from dcoreset.methods.exact.search import SMOOTH_TOLERANCE, Refined, Search, residual_unit
+from dcoreset.methods.exact.search import (
+    SMOOTH_TOLERANCE,
+    Geometry,
+    Refined,
+    Search,
+    Setting,
+    residual_unit,
+)
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
+from dcoreset.threads import map_fits
+
+_SEARCHES = {
+    Kind.SQUARED: Search,  # only beside other losses: alone, it needs no more than the factor R
+    Kind.SMOOTH: Search,
+    Kind.KINKED: BandSearch,
+    Kind.LINKED: DevianceSearch,
+}
 
 
 def refine(
@@ -37,19 +48,13 @@ def refine(
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
     geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
-    metric = Metric.of(geometry.whitener, survey.witnesses)
-
-    def begin(regression: Regression, start: Solution) -> Search:
-        kind = DevianceSearch if isinstance(regression.loss, Deviance) else Search
-        return kind(survey, geometry, regression, start, tolerance, len(starts) == 1)
-
-    with driver_pool() as pool:
-        going = searches = list(pool.map(begin, *zip(*starts, strict=True)))
+    metric = Metric.of(geometry.whitener, survey.ordinary_rows)
+    setting = Setting(survey, geometry, tolerance, is_shared=len(starts) > 1)
+    going = searches = map_fits(lambda each: _SEARCHES[each[0].kind](setting, *each), starts)
     while going and passes.count < BUDGETS.exact_passes:
         measuring = Measuring(metric, [search.candidate() for search in going])
         measurements = passes.again("refine", measuring, survey.baseline)
-        with driver_pool() as pool:
-            list(pool.map(lambda search, own: search.advance(own), going, measurements.each))
+        map_fits(lambda search, own: search.advance(own), going, measurements.each)
         going = [s for s in going if s.result is None and not s.is_hopeless(passes.count)]
     return [
         replace(s.result or Refined(s.best, s.best, None), separation=s.separation)
@@ -57,14 +62,12 @@ def refine(
     ]
 
 
-def _geometry(survey: Survey, starts: Sequence[Posed]) -> Geometry:
-    """A kinked loss bends least among noisy rows, so its fit is least certain there."""
+def _geometry(survey: Survey, starts: Sequence[FittedRegression]) -> Geometry:
+    """Choose the lengths. A kinked loss bends least among noisy rows, so is least certain there."""
     geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
-    if survey.layout.width > WIDE or all(
-        regression.loss.slopes is None for regression, _ in starts
-    ):
+    if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):
         return geometry
-    sample = survey.large_pilot or survey.pilot
+    sample = survey.pilot.largest
     stiffness = np.zeros(len(sample))
     for regression, beta in starts:
         scale = residual_unit(regression, survey.pilot, beta)

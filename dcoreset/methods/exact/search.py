@@ -1,37 +1,68 @@
-"""One regression's way to its optimum: what to ask of each pass, and what to make of it."""
+"""One regression's search for its optimum: what to ask of each pass, and what to make of it."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dcoreset.budgets import BUDGETS
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.factor import Triangle
+from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Loss
 from dcoreset.maths.objectives.regression import Regression, Separation, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
-from dcoreset.maths.solvers import minimise
-from dcoreset.maths.solvers.audit import is_balanced, is_resolved
-from dcoreset.methods.exact.band_planning import BandPlanner
-from dcoreset.methods.exact.geometry import Geometry
-from dcoreset.methods.exact.measuring_pass import (
-    Candidate,
-    Measurement,
-    RowRequest,
-    bend_scores,
-)
+from dcoreset.maths.solvers import audit, minimise
+from dcoreset.methods.exact.measuring_pass import Candidate, Measurement, RowRequest, bend_scores
 from dcoreset.passes.survey import Survey
 
+_LEAST_STIFFNESS = 1e-6  # for a direction that the sample missed
+
 _PATIENCE = 3  # passes
-# These decide a verdict. See docs/exact.md.
+# This decides a verdict. See docs/exact.md.
 SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
-_GAP_TOLERANCE = 1e-10  # on the distance to a lower bound, likewise
-_SAFE_SHARE = 0.99  # of the band's radius: the rows' lengths are good to 0.1%
 
 _SWAMPED = 100  # times the deciding rows' loss
-_TIE = 1e-10  # of the residuals' scale. A row this near the fit is in every band
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Lengths for steps and for rows, such that a step moves a residual by at most their product.
+
+    A step s is |root s| long, and a row z is |z whitener| long.
+    """
+
+    root: Floats
+    whitener: Floats
+
+    @classmethod
+    def of(cls, triangle: Triangle) -> Geometry:
+        return cls(triangle.as_rows().z.dense, triangle.whitener())
+
+    @property
+    def rank(self) -> int:
+        return len(self.root)
+
+    def stiffened(self, sample: Rows, stiffness: Floats) -> Geometry:
+        """Make steps count as longer where the rows are stiff, and those rows as shorter.
+
+        The bound holds in any geometry, but is tight in that of the loss's own curvature.
+        """
+        weights = sample.weights * stiffness / np.average(stiffness, weights=sample.weights)
+        gram = Matrix(sample.z @ self.whitener).gram(weights)
+        upper = np.linalg.cholesky(gram + _LEAST_STIFFNESS * np.eye(self.rank)).T
+        return Geometry(upper @ self.root, self.whitener @ np.linalg.inv(upper))
+
+    def distance(self, step: Floats) -> float:
+        return float(np.linalg.norm(self.root @ step))
+
+    def lengths(self, z: Matrix) -> Floats:
+        """Measure each row's length, to 0.1%."""
+        return np.sqrt(Metric.of(self.whitener, z)(z))
 
 
 @dataclass(frozen=True)
@@ -44,56 +75,71 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Step:
+    """A move from a measured fit to the minimum of the driver's model of the objective."""
+
+    start: Point
+    beta: Floats
+    gain: float  # by that model
+    distance: float
+    size: float  # the deciding rows' loss, which the tolerances are shares of
+
+    @property
+    def end(self) -> Point:
+        return Point(self.beta, self.start.objective - self.gain)
+
+
+@dataclass(frozen=True)
 class Refined:
+    """The end of a search: its best fit, and the certificate if that is proved optimal."""
+
     point: Point
     measured: Point  # the best fit at which a pass was made
     certificate: str | None  # why it is the optimum, if it is
     separation: Separation | None = None
 
 
+def is_resolved(survey: Survey, regression: Regression, beta: Floats) -> bool:
+    """Whether double precision can tell this fit from a worse one, going by the survey."""
+    return audit.is_resolved(regression, survey.factor, survey.ordinary_rows, survey.pilot, beta)
+
+
 def residual_unit(regression: Regression, pilot: Rows, beta: Floats) -> float:
-    """Of the residuals that are not zero. Around a perfect fit, any scale will do."""
+    """Return the scale of the non-zero residuals. Around a perfect fit, any scale will do."""
     scale = regression.residual_scale(pilot, beta, off_fit=True)
     return scale or 1e-3 * precision.typical_terms(pilot.z, beta) or 1.0
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What the searches that share their passes have in common."""
+
+    survey: Survey
+    geometry: Geometry
+    tolerance: float
+    is_shared: bool  # whether there is more than one search
+
+
 class Search:
-    def __init__(
-        self,
-        survey: Survey,
-        geometry: Geometry,
-        regression: Regression,
-        start: Solution,
-        tolerance: float,
-        is_alone: bool,
-    ) -> None:
-        beta = start.beta
+    """The search for a smooth loss's optimum. Those for the other kinds override its steps."""
+
+    def __init__(self, setting: Setting, regression: Regression, start: Solution) -> None:
+        survey, geometry, beta = setting.survey, setting.geometry, start.beta
         self._survey, self._geometry, self._regression = survey, geometry, regression
-        self._beta, self._tolerance = beta, tolerance
-        self._evidence = survey.pilot  # rows that stand for the table, best near the fit
+        self._beta, self._tolerance = beta, setting.tolerance
+        self._evidence: Rows = survey.pilot  # rows that stand for the table, best near the fit
         self._sample: PrioritySample[Rows] | None = None  # the last one, if its step went well
         self._is_swamped = False  # whether wild targets make the objective useless for comparing
         self.best = Point(beta, math.inf)
         self.result: Refined | None = None
         self.separation = start.separation  # in every row that the driver has seen so far
 
-        self._rank, self._scale = (
-            max(geometry.rank, 1),
-            residual_unit(regression, survey.pilot, beta),
-        )
-        terms = precision.typical_terms(survey.pilot.z, beta)
-        self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
+        self._rank = max(geometry.rank, 1)
+        self._scale = residual_unit(regression, survey.pilot, beta)
         weight = float(survey.factor.totals[0])
         self._distance = 1.5 * self._scale * math.sqrt(weight * self._rank / len(survey.pilot))
         wanted = max(BUDGETS.curvature_rows_per_column * self._rank, BUDGETS.curvature_rows)
         self._size = affordable_rows(wanted, survey.pilot.z)
-        slopes = regression.loss.slopes
-        self._bands = slopes and BandPlanner(survey, geometry.whitener, slopes, self._tie, is_alone)
-        if self._bands and (large := survey.large_pilot):
-            closer = minimise(regression, large, survey.origin, beta)
-            self._beta = closer.beta if closer.converged else beta
-            self._distance *= math.sqrt(len(survey.pilot) / len(large))
-            self._evidence = large
 
     @property
     def _reach(self) -> float:
@@ -101,36 +147,25 @@ class Search:
 
     @property
     def _floor_share(self) -> float:
-        """Of the scores' total: the least priority that a pass need bring back."""
+        """The least priority that a pass need bring back, as a share of the scores' total."""
         return 1 / self._size if self._survey.tally.used > self._size else 0.0
 
     def candidate(self) -> Candidate:
-        regression, back = self._regression, self.best.beta - self._beta
-        contrast = regression.contrast(self._beta)
+        regression, contrast = self._regression, self._regression.contrast(self._beta)
+        back = self.best.beta - self._beta if self._is_swamped else None
         request = self._request(contrast)
-        return Candidate(
-            regression.loss,
-            regression.target,
-            contrast,
-            request,
-            back if self._is_swamped else None,
-        )
+        return Candidate(regression.loss, regression.target, contrast, request, back)
 
     def _request(self, contrast: Floats) -> RowRequest | None:
-        rows, band = self._evidence, None
-        loss = self._regression.loss_on(rows.z)
-        residuals, lengths = rows.z @ contrast, self._geometry.lengths(rows.z)
-        scores = bend_scores(loss, rows.weights, residuals, self._reach * lengths)
-        if self._bands:
-            is_first = self.best.pull is None
-            band = self._bands.rule(contrast, rows, lengths, self._distance, is_first)
-            scores[band.distances(residuals, lengths) <= band.radius] = 0
-        elif self._sample_serves(loss, residuals, self._reach * lengths):
+        rows, loss = self._evidence, self._regression.loss_on(self._evidence.z)
+        residuals, moves = rows.z @ contrast, self._reach * self._geometry.lengths(rows.z)
+        if self._sample_serves(loss, residuals, moves):
             return None
-        return RowRequest(self._reach, 2 * self._size, scores.sum() * self._floor_share, band)
+        total = bend_scores(loss, rows.weights, residuals, moves).sum()
+        return RowRequest(self._reach, 2 * self._size, total * self._floor_share)
 
     def _sample_serves(self, loss: Loss, residuals: Floats, moves: Floats) -> bool:
-        """Whether it measures the curvature here nearly as precisely as a fresh one would."""
+        """Whether the last sample measures the curvature here nearly as well as a fresh one."""
         if not self._sample:
             return False
         slope, weights = loss.derivative, self._evidence.weights
@@ -154,8 +189,9 @@ class Search:
         if improved := progress >= 0:
             self.best = here
         if is_sound := self._covers_all_directions(solution):
-            verdict = self._verdict(here, measured, solution, gain, distance, size)
-            if verdict and is_balanced(model, rows, solution.beta, self._geometry.whitener, size):
+            verdict = self._verdict(Step(here, solution.beta, gain, distance, size), measured)
+            whitener = self._geometry.whitener
+            if verdict and audit.is_balanced(model, rows, solution.beta, whitener, size):
                 self.result = verdict
                 return
         self._sample = sample if improved and is_sound else None
@@ -163,7 +199,7 @@ class Search:
         self._move(solution, distance, improved)
 
     def _move(self, solution: Solution, distance: float, improved: bool) -> None:
-        """To where the next pass will measure."""
+        """Choose the fit that the next pass will measure."""
         beta = self._beta
         if not improved:
             self._beta = self.best.beta + 0.3 * (beta - self.best.beta)
@@ -180,49 +216,30 @@ class Search:
         """A model of the table's objective, the rows that it is over, and its solution."""
         beta, origin, rows = self._beta, self._survey.origin, weighted(sample)
         model = self._regression.corrected(rows, beta, measured.pull)
-        if measured.band is not None:
-            model = model.tilted(-measured.band.spilled)
-            rows = Rows.concat([*measured.band.deduplicated().parts, rows])
         return model, rows, minimise(model, rows, origin, beta)
 
     def is_hopeless(self, passes: int) -> bool:
-        """No number of passes proves a fit that double precision cannot resolve."""
-        survey = self._survey
-        return passes >= _PATIENCE and not is_resolved(
-            self._regression, survey.factor, survey.witnesses, survey.pilot, self.best.beta
-        )
+        """Whether to give up: no pass proves a fit that double precision cannot resolve."""
+        beta = self.best.beta
+        return passes >= _PATIENCE and not is_resolved(self._survey, self._regression, beta)
 
     def _covers_all_directions(self, solution: Solution) -> bool:
         free = len(self._regression.features) - len(solution.redundant)
         return solution.converged and free >= self._geometry.rank
 
     def _deciding_size(self, here: Point, measured: Measurement) -> float:
-        """What the tolerances are shares of."""
+        """Return the size that the tolerances are shares of."""
         deciding = self._regression.deciding_loss(self._survey.pilot, here.beta)
         return min(measured.loss, deciding) + abs(self._regression.regulariser(here.beta))
 
-    def _verdict(
-        self,
-        here: Point,
-        measured: Measurement,
-        solution: Solution,
-        gain: float,
-        distance: float,
-        size: float,
-    ) -> Refined | None:
-        there, band = Point(solution.beta, here.objective - gain), measured.band
+    def _noise(self, beta: Floats) -> float:
         pilot = self._survey.pilot
-        noise = self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, here.beta))
-        if band is None:
-            if measured.sample is not None and measured.sample.threshold == 0:
-                return Refined(there, here, "solved on every row")
-            if gain <= self._tolerance * size + noise:
-                return Refined(there, here, f"the last step gained under {self._tolerance:g}")
-        elif band.lossless and distance < _SAFE_SHARE * band.radius:
-            return Refined(there, here, "no row outside the band can have crossed the fit")
-        elif band.radius > 0:
-            # A step beyond the band may have been cut short by a sampled row, so ask more of it.
-            inside = band.radius / max(distance, band.radius)
-            if gain + band.lost <= _GAP_TOLERANCE * size * inside + 4 * noise:
-                return Refined(here, here, f"within {_GAP_TOLERANCE:g} of a lower bound")
+        return self._regression.rounding_loss(pilot, precision.typical_terms(pilot.z, beta))
+
+    def _verdict(self, step: Step, measured: Measurement) -> Refined | None:
+        """Return the search's result, if this step proves one."""
+        if measured.sample is not None and measured.sample.threshold == 0:
+            return Refined(step.end, step.start, "solved on every row")
+        if step.gain <= self._tolerance * step.size + self._noise(step.start.beta):
+            return Refined(step.end, step.start, f"the last step gained under {self._tolerance:g}")
         return None

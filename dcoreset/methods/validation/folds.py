@@ -15,17 +15,24 @@ from dcoreset.maths.algebra.gram import Gram
 from dcoreset.maths.algebra.linalg import qr_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import Remainders
-from dcoreset.maths.algebra.threads import driver_threads
 from dcoreset.options import MAX_FOLDS
 from dcoreset.passes.blockwise import Baseline, Passes
 from dcoreset.passes.keyed import Keyed
-from dcoreset.passes.survey import PartialSurvey, Survey, given_weights, gram_baseline, partial_root
+from dcoreset.passes.survey import (
+    PartialSurvey,
+    Pilot,
+    Survey,
+    given_weights,
+    gram_baseline,
+    partial_root,
+)
 from dcoreset.table.blocks import Block
 from dcoreset.table.buffers import lease
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import Dictionary, sorted_codes
 from dcoreset.table.layout import Layout
 from dcoreset.table.levels import Levels
+from dcoreset.threads import driver_algebra
 
 _MOST_VALUES = 200_000_000  # in all the folds' factors: ten folds of the widest table
 
@@ -72,7 +79,7 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
     dealer.check(len(parts), layout := whole.layout)
     parts = [part.aligned(layout) for part in parts]
     passes.notes += layout.doubts()
-    with driver_threads(layout.width):
+    with driver_algebra(layout.width):
         moments = [part.moments.shifted(whole.moments.origin) for part in parts]
         factors = [own for own in moments if isinstance(own, Factor)]
         if not factors:
@@ -85,8 +92,8 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
         layout,
         factor.shifted(origin),
         tally,
-        whole.witnesses,
-        Rows(whole.witnesses.take(slice(0)), np.zeros(0)),
+        whole.ordinary_rows,
+        Pilot.empty(whole.ordinary_rows),
         summed=whole.moments,
     )
     return Folds(names, [p.rows for p in parts], [f.shifted(origin) for f in factors], survey)

@@ -1,0 +1,246 @@
+"""The sandwich covariance of each kind of loss, and the pass that sums its bread and its meat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from dcoreset.engines.base import fold
+from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
+from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
+from dcoreset.maths.objectives.deviances import expected_curvature
+from dcoreset.maths.objectives.losses import Kind, kink_slopes
+from dcoreset.maths.objectives.precision import ROUNDING
+from dcoreset.maths.objectives.regression import Regression
+from dcoreset.methods.covariance.clusters import ClusterSums, cluster_hashes
+from dcoreset.table.blocks import Block
+
+# Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
+_COLLINEAR, _VARYING = 1e-12, 1e-9
+_ENOUGH_ROWS = 4_000
+_OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A sandwich's sums, with s a row's slope and v its curvature. Unneeded ones are zero."""
+
+    curvature: float  # of w v
+    squares: float  # of w s^2, and for a Tweedie loss's classical errors, of w s^2 / v
+    bread: Floats | float  # of w v x x'
+    meat: Floats | float  # of w^2 s^2 x x', or with one w if the weights are repeats
+    clusters: ClusterSums | None  # of w s x, in place of the meat
+    moments: Floats | float = 0.0  # that show the columns which are confined to one cluster
+    has_averages: bool = False  # whether a share or a count is not a whole number
+
+    def merge(self, other: Sums) -> Sums:
+        return Sums(
+            self.curvature + other.curvature,
+            self.squares + other.squares,
+            self.bread + other.bread,
+            self.meat + other.meat,
+            self.clusters and other.clusters and self.clusters.merge(other.clusters),
+            self.moments + other.moments,
+            self.has_averages or other.has_averages,
+        )
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """What to sum for the covariance of a smooth loss's fit. The other kinds override parts."""
+
+    bread_is_in_factor: ClassVar[bool] = False
+    meat_is_from_residuals: ClassVar[bool] = True
+
+    regression: Regression
+    beta: Floats
+    basis: Basis  # the matrices' coordinates
+    bandwidth: float
+    is_classical: bool
+
+    def sums(
+        self,
+        rows: Rows,
+        own_weights: Floats | float,
+        stream: np.random.Generator,
+        hashes: Ints | None = None,
+    ) -> Sums:
+        """Sum over some rows, each of which is its weight over `own_weights` independent draws."""
+        z, weights = rows.z, rows.weights
+        slopes, squares, bends = self._terms(z)
+        needs_bread = not (self.is_classical or self.bread_is_in_factor)
+        needs_meat = not self.is_classical and hashes is None
+        moments: Floats | float = 0.0
+        if hashes is not None:
+            moments = _cluster_moments(z, hashes / 2.0**63 - 1)
+        elif needs_meat and self.meat_is_from_residuals:
+            moments = _cluster_moments(z, stream.uniform(-1, 1, len(z)))
+        return Sums(
+            float(weights @ bends),
+            float(weights @ squares),
+            self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0,
+            self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0,
+            None if hashes is None else ClusterSums.of(hashes, z, weights * slopes),
+            moments,
+        )
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        """Return each row's slope, squared slope and curvature."""
+        loss, residuals = self.regression.loss_on(z), self.regression.residuals(z, self.beta)
+        slopes = loss.derivative(residuals)
+        return slopes, slopes**2, smoothed_curvature(loss, residuals, self.bandwidth)
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the noise has a scale that must be estimated."""
+        return True
+
+    def classical(self, inverse: Floats, sums: Sums, weight: float, freedom: float) -> Floats:
+        """Scale the inverse bread into the classical covariance. `weight` is the table's total."""
+        return inverse * (sums.squares / freedom) * (weight / sums.curvature)
+
+    def correction(self, draws: float, freedom: float) -> float:
+        """Return the small-sample factor of a robust covariance."""
+        return 1.0
+
+    def flaw(self, sums: Sums, factor: Factor) -> str | None:
+        """Say why rounding or overflow leaves these sums meaningless, if it does."""
+        contrast = self.regression.contrast(self.beta)
+        rounding = ROUNDING * (np.abs(contrast) @ factor.unshifted_norms)
+        if factor.sum_of_squares(contrast) <= rounding**2:
+            return "the fit is perfect, so its residuals are only rounding"
+        return None
+
+
+class _SquaredSandwich(Sandwich):
+    bread_is_in_factor = True
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        slopes = self.regression.row_slopes(z, self.beta)
+        return slopes, slopes**2, np.full(len(z), 2.0)
+
+    def correction(self, draws: float, freedom: float) -> float:
+        return draws / freedom
+
+
+class _KinkedSandwich(Sandwich):
+    meat_is_from_residuals = False  # unless it is summed by cluster
+
+    def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
+        loss, residuals = self.regression.loss_on(z), self.regression.residuals(z, self.beta)
+        # Rounding must not pick the side of a row on the fit.
+        is_off = np.abs(residuals) > ON_THE_FIT * self.bandwidth
+        slopes = np.where(is_off, loss.derivative(residuals), 0)
+        squares = np.full(len(z), -math.prod(kink_slopes(loss)))
+        return slopes, squares, smoothed_curvature(loss, residuals, self.bandwidth)
+
+
+class _LinkedSandwich(Sandwich):
+    def sums(
+        self,
+        rows: Rows,
+        own_weights: Floats | float,
+        stream: np.random.Generator,
+        hashes: Ints | None = None,
+    ) -> Sums:
+        regression, z, weights = self.regression, rows.z, rows.weights
+        if not self.is_classical:
+            has_averages = bool((z.dense[:, regression.target] % 1).any())
+            sums = super().sums(rows, own_weights, stream, hashes)
+            return replace(sums, has_averages=has_averages)
+        residuals = regression.residuals(z, self.beta)
+        squares = regression.loss_on(z).derivative(residuals) ** 2
+        bends = expected_curvature(regression.deviance, -residuals)
+        pearson, is_used = np.zeros(len(z)), (bends > 0) & self.has_dispersion
+        with np.errstate(over="ignore"):
+            total = float(weights @ np.divide(squares, bends, out=pearson, where=is_used))
+        return Sums(float(weights @ bends), total, self.basis.gram(z, weights * bends), 0.0, None)
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.regression.deviance.has_dispersion
+
+    def classical(self, inverse: Floats, sums: Sums, weight: float, freedom: float) -> Floats:
+        return inverse * (sums.squares / freedom if self.has_dispersion else 1.0)
+
+    def flaw(self, sums: Sums, factor: Factor) -> str | None:
+        is_wild = max(sums.curvature, sums.squares) > _OVERFLOWING * factor.totals[0]
+        return "the loss overflows on some of the table's rows at this fit" if is_wild else None
+
+
+SANDWICHES = {
+    Kind.SQUARED: _SquaredSandwich,
+    Kind.SMOOTH: Sandwich,
+    Kind.KINKED: _KinkedSandwich,
+    Kind.LINKED: _LinkedSandwich,
+}
+
+
+@dataclass(frozen=True)
+class AllSums:
+    each: Sequence[Sums]
+
+    def merge(self, other: AllSums) -> AllSums:
+        return AllSums([a.merge(b) for a, b in zip(self.each, other.each, strict=True)])
+
+
+@dataclass(frozen=True)
+class SummingSandwiches:
+    sandwiches: Sequence[Sandwich]
+    are_repeats: bool
+    cluster: str | None
+
+    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> AllSums:
+        found = fold(self._of_block(block, stream) for block in blocks)
+        assert found is not None
+        return found
+
+    def _of_block(self, block: Block, stream: np.random.Generator) -> AllSums:
+        rows, hashes = block.rows, None
+        if self.cluster is not None:
+            hashes = cluster_hashes(block, self.cluster)
+        own_weights = 1.0 if self.are_repeats else rows.weights
+        return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])
+
+
+def _cluster_moments(z: Matrix, u: Floats) -> Floats:
+    """Sum x^a u^b for each column x, with a and b from 0 to 2. The shape is columns x 3 x 3.
+
+    These find the columns that vary within one cluster alone, whose errors no sandwich can give:
+    the fit zeroes the sum of their slopes there, which leaves no trace of that cluster's noise.
+    Each cluster has its own number u, and without clusters each row is one. A column x that is v
+    everywhere outside the cluster c has (x - v)(u - c) = 0, so 1, x, u and x u are collinear.
+
+    A few rows clear most columns. Only the others need every row.
+    """
+    some = np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)
+    sums = _power_sums(z.take(some), u[some])
+    doubtful = 1 + np.flatnonzero(_least_eigenvalues(sums[1:], 4) < _VARYING)
+    if len(some) < len(z) and len(doubtful):
+        sums[doubtful] = _power_sums(z.select(doubtful), u)
+    return sums
+
+
+def varies_in_one_cluster(sums: Floats) -> Mask:
+    """Mark the columns that vary, but only within one cluster, given `_cluster_moments`."""
+    return (_least_eigenvalues(sums, 2) > _VARYING) & (_least_eigenvalues(sums, 4) < _COLLINEAR)
+
+
+def _power_sums(z: Matrix, u: Floats) -> Floats:
+    powers = np.array([np.ones(len(u)), u, u * u]).T
+    plain = np.broadcast_to(powers.sum(axis=0), (z.width, 3))
+    return np.stack([plain, z.tdot(powers), z.squares().tdot(powers)], axis=1)
+
+
+def _least_eigenvalues(sums: Floats, count: int) -> Floats:
+    """Find how near to collinear the first `count` of 1, x, u and x u are, for each column x."""
+    b, a = np.divmod(np.arange(count), 2)
+    gram = sums[:, a[:, None] + a, b[:, None] + b]
+    scale = np.sqrt(np.einsum("jkk->jk", gram)).clip(min=1e-300)
+    return np.linalg.eigvalsh(gram / scale[:, :, None] / scale[:, None, :])[:, 0]
