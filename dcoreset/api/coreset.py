@@ -19,10 +19,10 @@ from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
 from dcoreset.options import CovarianceOptions, Losses, Penalties
 from dcoreset.results import coreset_file
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
 from dcoreset.results.display import html_table, printable
 from dcoreset.results.groups import notes_of
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, of_group, with_notes
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT
@@ -34,7 +34,7 @@ from dcoreset.threads import map_fits
 class Reduced:
     """What one coreset, and those of several groups, have in common."""
 
-    def __init__(self, record: CoresetRecord) -> None:
+    def __init__(self, record: AnyCoreset) -> None:
         self._record = record
 
     @property
@@ -50,7 +50,7 @@ class Reduced:
     @property
     def distortion(self) -> float:
         """A proved bound on the relative error of the squared loss, at every coefficient vector."""
-        return self._record.header.distortion
+        return self._record.distortion
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -97,7 +97,7 @@ class Reduced:
             check_has_covariance(problem)
 
         def solved(own: CoresetRecord) -> list[ModelRecord]:
-            models = solve_record(own, replace(problem, scales=own.header.scales))
+            models = solve_record(own, replace(problem, scales=own.scales))
             return models if covariance is None else with_estimated_covariances(own, models, errors)
 
         models = _for_each_member(record, solved)
@@ -106,19 +106,19 @@ class Reduced:
         warn_of(notes_of(news))
         if gap := guarantee_gap(header, problem):
             warn_of([gap], GuaranteeWarning)
-            models = [replace(model, notes=(*model.notes, gap)) for model in models]
+            models = [with_notes(model, gap) for model in models]
         return as_models(models)
 
     def info(self) -> dict[str, Any]:
         """What the coreset stands for, and how well."""
         header, weights = self._record.header, self.weights
-        design = header.layout.design
+        record, design = self._record, self._record.design
         snapshots = [
             {"format": each.format, "table": each.table, "version": each.version}
             for each in header.snapshots
         ]
-        members = [own.header for own in self._record.members.values()]
-        grouping = self._record.grouping
+        members = list(record.members.values())
+        grouping, single = record.grouping, record if isinstance(record, CoresetRecord) else None
         return {
             **({"by": grouping.names, "groups": len(members)} if grouping else {}),
             "size": len(self._record),
@@ -130,12 +130,12 @@ class Reduced:
             "coefficients": max(len(own.layout.features) for own in members),
             "loss": one_or_list(header.losses),
             "penalty": one_or_list(header.penalties) or None,
-            "residual_scale": dict(header.scales) or None,
+            "residual_scale": dict(single.scales if single else {}) or None,
             "method": header.method,
             "seed": header.seed,
             "calibration": one_or_list(sorted({own.calibration for own in members})),
-            "distortion": header.distortion,
-            **({"exact_for": list(header.optima)} if header.optima else {}),
+            "distortion": record.distortion,
+            **({"exact_for": list(single.optima)} if single and single.optima else {}),
             "total_weight": float(weights.sum()),
             "least_weight": float(weights.min()),
             "greatest_weight": float(weights.max()),
@@ -161,6 +161,8 @@ class Reduced:
 class Coreset(Reduced):
     """Real rows of a table, with weights. Get one from `reduce`, `merge` or `load`."""
 
+    _record: CoresetRecord
+
     def __len__(self) -> int:
         return len(self._record)
 
@@ -179,30 +181,33 @@ class Coreset(Reduced):
 class CoresetGroups(Reduced, Groups[Coreset]):
     """A Coreset for each group. They are saved, solved and merged together."""
 
-    def __init__(self, record: CoresetRecord) -> None:
-        assert record.grouping is not None
+    def __init__(self, record: GroupedRecords) -> None:
         Reduced.__init__(self, record)
         Groups.__init__(
-            self, record.grouping, {k: Coreset(own) for k, own in record.groups.items()}
+            self, record.grouping, {k: Coreset(own) for k, own in record.members.items()}
         )
 
     def _rows(self) -> tuple[int, int]:
         return self._record.header.rows, self._record.header.rows_dropped
 
 
-def as_coreset(record: CoresetRecord) -> Coreset:
+def as_coreset(record: AnyCoreset) -> Coreset:
     """A type checker cannot tell from `by` which of the two comes back, and is shown the usual."""
-    return cast(Coreset, CoresetGroups(record)) if record.groups else Coreset(record)
+    return (
+        cast(Coreset, CoresetGroups(record))
+        if isinstance(record, GroupedRecords)
+        else Coreset(record)
+    )
 
 
 def _for_each_member(
-    record: CoresetRecord, solved: Callable[[CoresetRecord], list[ModelRecord]]
+    record: AnyCoreset, solved: Callable[[CoresetRecord], list[ModelRecord]]
 ) -> list[ModelRecord]:
     def of_member(key: str) -> list[ModelRecord]:
         if (grouping := record.grouping) is None:
-            return solved(record)
+            return solved(record.members[key])
         try:
-            return [model.of_group(grouping, key) for model in solved(record.groups[key])]
+            return [of_group(model, grouping, key) for model in solved(record.members[key])]
         except InputError as error:
             raise InputError(f"in the group {grouping.describe(key)}: {error}") from None
 
@@ -212,6 +217,6 @@ def _for_each_member(
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Coreset:
     record = coreset_file.deserialise(data, "the pickle")
     problem = Problem.parse(losses, record.header.penalties) if losses else None
-    groups = {key: replace(own, given_problem=problem) for key, own in record.groups.items()}
+    record = map_members(record, lambda key, own: replace(own, given_problem=problem))
     record = record.with_notes(list(map(stored_note, notes)))
-    return as_coreset(replace(record, given_problem=problem, groups=groups))
+    return as_coreset(replace(record, given_problem=problem))

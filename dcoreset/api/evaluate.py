@@ -22,7 +22,7 @@ from dcoreset.passes.members import Method
 from dcoreset.passes.sharing import for_each_group
 from dcoreset.passes.unseen import no_model
 from dcoreset.results.groups import gathered, left_out
-from dcoreset.results.model import ModelRecord, by_key
+from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, regressions_of
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.storage.location import PathLike
@@ -86,11 +86,11 @@ def evaluate(
     source, design, notes = _opened(_shared_design(groups, options), data, options)
 
     def scores(passes: Passes, key: str) -> list[Score]:
-        layout = Layout(design, groups[key][0].layout.levels)
+        layout = Layout(design, context_of(groups[key][0]).layout.levels)
         fits = [
-            (regression, each.beta(layout))
+            (regression, beta_of(each, layout))
             for each in groups[key]
-            for regression in each.regressions(layout, options.loss)
+            for regression in regressions_of(each, layout, options.loss)
         ]
         layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
         return score(passes, layout, fits, options.unseen)
@@ -107,25 +107,26 @@ def evaluate(
 
 def _shared_design(groups: Mapping[str, Sequence[ModelRecord]], options: EvaluateOptions) -> Design:
     """One reading of the table must serve every model. Only groups may differ in their levels."""
-    models = [model for own in groups.values() for model in own]
-    design = models[0].layout.for_targets([each.target for each in models]).design
+    targets = [model.target for own in groups.values() for model in own]
+    by_group = [[context_of(model).layout for model in own] for own in groups.values()]
+    design = by_group[0][0].for_targets(targets).design
     if any(
-        each.layout.for_targets(design.targets).design != design
-        or each.layout.levels != own[0].layout.levels
-        for own in groups.values()
+        each.for_targets(design.targets).design != design or each.level_names != own[0].level_names
+        for own in by_group
         for each in own
     ):
         raise InputError(
             "models that differ in their features, levels, intercept setting, offset, classes or "
             "--na-values must be evaluated one at a time"
         )
-    weights = list(dict.fromkeys(each.layout.design.weights for each in models))
+    designs = [each.design for own in by_group for each in own]
+    weights = list(dict.fromkeys(each.weights for each in designs))
     if len(weights) > 1 and options.weights is None:
         raise InputError(
             f"the models have different weights ({listing(name or 'none' for name in weights)}); "
             "give --weights, or evaluate them one at a time"
         )
-    expressions = {k: v for each in models for k, v in each.layout.design.expressions.items()}
+    expressions = {name: own for each in designs for name, own in each.expressions.items()}
     return replace(design, weights=weights[0], expressions=expressions)
 
 

@@ -32,7 +32,7 @@ from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOpt
 from dcoreset.options.spec import takes, takes_after_two
 from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.groups import left_out, notes_of
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.sources import open_data
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
@@ -117,7 +117,7 @@ def _returned(
     models: Sequence[ModelRecord], input_notes: Sequence[Note], failures: Mapping[str, str]
 ) -> Models:
     models = [replace(m, notes=tuple(dict.fromkeys([*input_notes, *m.notes]))) for m in models]
-    warn_of([*notes_of(models), *left_out(models[0].grouping, failures)])
+    warn_of([*notes_of(models), *left_out(context_of(models[0]).grouping, failures)])
     return as_models(models, failures)
 
 

@@ -19,7 +19,7 @@ from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.classes import find_classes
 from dcoreset.results import coreset_file, model_file
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
@@ -197,16 +197,16 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
     return is_label(plain(source.column(name).type))
 
 
-def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> CoresetRecord:
+def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> AnyCoreset:
     return allowing_signs(partial(_reduced, data, options), classes)
 
 
-def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> CoresetRecord:
+def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> AnyCoreset:
     problem = Problem.parse(options.loss, options.penalty)
     rereads = options.passes > 1 or options.exact
     with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
-            record = shrink(passes, design, problem, options)
+            record: AnyCoreset = shrink(passes, design, problem, options)
         else:
             record = shrink_groups(passes, design, problem, options, grouping)
     return record.with_notes(passes.notes)
@@ -222,13 +222,13 @@ def grouping_of(source: Source, design: Design, options: ReduceOptions) -> Group
     return grouping
 
 
-def read_result(location: Location) -> CoresetRecord | list[ModelRecord]:
+def read_result(location: Location) -> AnyCoreset | list[ModelRecord]:
     data = location.read()
     reader = coreset_file if data.startswith(b"PAR1") else model_file
     return reader.deserialise(data, str(location))
 
 
-def read_coreset(location: Location) -> CoresetRecord:
+def read_coreset(location: Location) -> AnyCoreset:
     if isinstance(result := read_result(location), list):
         raise InputError(f"{location} is a model, not a coreset")
     return result

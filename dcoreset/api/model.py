@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 from dcoreset.api import frames
@@ -19,7 +19,7 @@ from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
 from dcoreset.results.display import printable
 from dcoreset.results.groups import left_out, notes_of
-from dcoreset.results.model import Fit, ModelRecord, by_key, facts
+from dcoreset.results.model import ModelRecord, by_key, with_context
 from dcoreset.results.summary import Summary, summarise
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
@@ -27,7 +27,7 @@ from dcoreset.table.grouping import Grouping
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Model(Fit):
+class Model(ModelRecord):
     """A fitted linear model. Get one from `fit`, `solve`, `core_elements` or `load`.
 
     Attributes
@@ -57,12 +57,6 @@ class Model(Fit):
         What was guessed, left out or fell short.
     """
 
-    _fitted: ModelRecord = field(repr=False)
-
-    def __post_init__(self) -> None:
-        record = self._record()
-        vars(self).update(facts(record), _fitted=record)
-
     def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
         """An array with a value for each row of a table, an array or files.
 
@@ -76,7 +70,7 @@ class Model(Fit):
             Give the linear predictor, and not the mean that a loss's link makes of it.
         """
         options = PredictorOptions(unseen=unseen, linear=linear)
-        return frames.predicted(data, predictor_of([self._alone()], options))
+        return frames.predicted(data, predictor_of(self._alone(), options))
 
     def transform(
         self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
@@ -86,11 +80,11 @@ class Model(Fit):
         A lazy frame stays lazy. `unseen` and `linear` are as in `predict`.
         """
         options = PredictorOptions(unseen=unseen, linear=linear)
-        return frames.transformed(frame, predictor_of([self._alone()], options, name))
+        return frames.transformed(frame, predictor_of(self._alone(), options, name))
 
     def to_dict(self) -> dict[str, Any]:
         """The model as its file holds it."""
-        return model_file.to_dict(self._record())
+        return model_file.to_dict(replace(self))  # which notices a change to `coef` in place
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one line of JSON, atomically."""
@@ -114,16 +108,12 @@ class Model(Fit):
         """A pickle holds the model's file, and a loss that is the user's own."""
         return _unpickle_model, (model_file.serialise([self.to_dict()]), self._own_loss())
 
+    def _alone(self) -> list[Model]:
+        """Return the model without its group: asked directly, it applies to any rows."""
+        return [with_context(self, grouping=None, key="")]
+
     def _own_loss(self) -> AnyLoss | None:
-        return self._fitted.fitted_loss if self.loss.startswith(CUSTOM) else None
-
-    def _alone(self) -> ModelRecord:
-        """A group's model, asked directly, applies to any rows."""
-        return replace(self._record(), grouping=None, key="")
-
-    def _record(self) -> ModelRecord:
-        """As the model is now: `coef` can be changed in place."""
-        return replace(self._fitted, **facts(self))
+        return self._context.loss if self.loss.startswith(CUSTOM) else None
 
 
 class ModelGroups(Groups[Any]):
@@ -184,7 +174,7 @@ class ModelGroups(Groups[Any]):
         return _unpickle_model, (self._serialised(), own_losses, True, self._reasons)
 
     def _records(self) -> list[ModelRecord]:
-        return [model._record() for model in flat(self)]
+        return list(map(replace, flat(self)))
 
     def _serialised(self) -> bytes:
         return model_file.serialise(model.to_dict() for model in flat(self))
@@ -202,12 +192,8 @@ else:
 
 def as_models(records: Sequence[ModelRecord], failures: Mapping[str, str] | None = None) -> Models:
     grouping, found = by_key(records)
-    models = {key: one_or_list(list(map(_public, own))) for key, own in found.items()}
+    models = {key: one_or_list([Model(**vars(each)) for each in own]) for key, own in found.items()}
     return cast(Models, ModelGroups(grouping, models, failures or {}) if grouping else models[""])
-
-
-def _public(record: ModelRecord) -> Model:
-    return Model(**facts(record), _fitted=record)
 
 
 def _unpickle_model(
@@ -216,9 +202,9 @@ def _unpickle_model(
     """For groups, `own_loss` is a list with each model's, or None if the pickle holds none."""
     records = model_file.deserialise(data, "the pickle")
     if not are_groups:
-        return _public(replace(records[0], fitted_loss=own_loss))
+        return Model(**vars(with_context(records[0], loss=own_loss)))
     pairs = zip(records, own_loss or [None] * len(records), strict=True)
-    return as_models([replace(record, fitted_loss=loss) for record, loss in pairs], failures)
+    return as_models([with_context(record, loss=loss) for record, loss in pairs], failures)
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
@@ -228,5 +214,5 @@ def model_records(given: Any, options: StorageOptions, command: str) -> list[Mod
     elif (models := flat(given) if isinstance(given, Groups) else as_list(given)) and all(
         isinstance(model, Model) for model in models
     ):
-        return [model._record() for model in models]
+        return list(map(replace, models))
     raise InputError(f"{command} takes a model; `solve` makes one from a coreset")

@@ -10,7 +10,7 @@ from dcoreset.errors import InputError
 from dcoreset.options import PredictorOptions
 from dcoreset.passes.group_predictor import GroupPredictor
 from dcoreset.passes.predictor import Formula, Predictor
-from dcoreset.results.model import ModelRecord, by_key
+from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, deviance_of
 
 PREDICTION = "prediction"
 
@@ -22,8 +22,11 @@ def predictor_of(
         raise InputError(f"the prediction's name must be text, not {name!r}")
 
     def formula(model: ModelRecord, name: str) -> Formula:
-        layout, link = model.layout.for_targets(()), None if options.linear else model.deviance
-        return Formula(name, layout, model.beta(layout), link.mean if link else None)
+        layout, link = (
+            context_of(model).layout.for_targets(()),
+            None if options.linear else deviance_of(model),
+        )
+        return Formula(name, layout, beta_of(model, layout), link.mean if link else None)
 
     grouping, groups = by_key(models)
     first = next(iter(groups.values()))
@@ -42,7 +45,7 @@ def predictor_of(
 def _kind(model: ModelRecord) -> tuple[Any, ...]:
     """A threshold or a penalty may have been found for each group."""
     loss = model.loss if model.loss.startswith("quantile") else model.loss.partition(":")[0]
-    return model.target, loss, model.layout.for_targets(()).design
+    return model.target, loss, context_of(model).layout.for_targets(()).design
 
 
 def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:

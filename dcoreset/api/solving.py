@@ -16,7 +16,7 @@ from dcoreset.errors import Note, WrongType
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
 from dcoreset.options.spec import takes
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.files.listing import list_files
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
@@ -58,12 +58,13 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
         for file in list_files([_location(item, options.storage_options, "merge")])[0]:
             records.append(read_coreset(file.location))
             names.append(str(file))
-    merged = merge_records(records, names, options).with_notes(_shared_tables(records))
+    state = next((own for own in records if own.header.inputs), None)  # one of `update`
+    merged = merge_records(records, names, options, state).with_notes(_shared_tables(records))
     warn_of(merged.notes)
     return as_coreset(merged)
 
 
-def _shared_tables(records: Sequence[CoresetRecord]) -> list[Note]:
+def _shared_tables(records: Sequence[AnyCoreset]) -> list[Note]:
     """Snapshots that share a file are refused. After a compaction they share only rows."""
     snapshots = [each for record in records for each in record.header.snapshots]
     counts = Counter(each.id for each in snapshots)

@@ -17,7 +17,7 @@ from dcoreset.api.returning import warn_of
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import InputError, RowError, require
 from dcoreset.passes.predictor import Counts, Predictor, with_nulls
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.fields import Projection
 from dcoreset.sources.columns.kinds import is_list, is_vector
@@ -76,12 +76,12 @@ def _scored(
     warn_of(counts.notes(predictor))
 
 
-def coreset_frame(record: CoresetRecord, session: Any) -> Any:
+def coreset_frame(record: AnyCoreset, session: Any) -> Any:
     if not hasattr(session, "createDataFrame"):
         raise InputError(f"to_spark takes a SparkSession, not a {type(session).__name__}")
-    layout, schema, columns = record.header.layout, types.StructType(), []
-    entries = dict(zip((f.name for f in layout.design.sparse), layout.levels, strict=True))
-    vectors = {feature.name for feature in layout.design.sparse if feature.kind == "vector"}
+    schema, columns = types.StructType(), []
+    entries = {} if record.grouping else next(iter(record.members.values())).layout.levels_by_name
+    vectors = {feature.name for feature in record.design.sparse if feature.kind == "vector"}
     for name, chunks in zip(record.table.column_names, record.table.columns, strict=True):
         column = decoded(pa.concat_arrays(chunks.chunks))
         if name in vectors or (is_vector(column.type) and not is_list(column.type)):

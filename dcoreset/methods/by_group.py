@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
@@ -18,9 +17,9 @@ from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import GroupBudget
 from dcoreset.passes.members import Method
 from dcoreset.passes.sharing import ByGroup, for_each_group
-from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.groups import joined, left_out
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.coreset import GroupedRecords, identity_of
+from dcoreset.results.groups import left_out
+from dcoreset.results.model import ModelRecord, of_group
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.design import Design
@@ -51,8 +50,10 @@ def fit_groups(
     budget = GroupBudget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
     found = _run(passes, grouping, budget, _Alike(fit, design, problem, options))
     models = [
-        replace(model, passes=passes.count, notes=(*found.notes[key], *model.notes)).of_group(
-            found.grouping, key
+        of_group(
+            replace(model, passes=passes.count, notes=(*found.notes[key], *model.notes)),
+            found.grouping,
+            key,
         )
         for key, own in found.results.items()
         for model in own
@@ -62,26 +63,25 @@ def fit_groups(
 
 def shrink_groups(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions, grouping: Grouping
-) -> CoresetRecord:
+) -> GroupedRecords:
     budget = _budget(design, options)
     found = _run(passes, grouping, budget, _Alike(shrink, design, problem, options))
     members = {key: own.with_notes(found.notes[key]) for key, own in found.results.items()}
     headers = [member.header for member in members.values()]
-    identity = hashlib.sha256("".join(own.parts[0] for own in headers).encode()).hexdigest()[:16]
     keyless = {"the group is missing": found.keyless}
     whole = replace(
         headers[0],
         rows_dropped=found.read - sum(own.rows for own in headers),
         dropped_for=all_causes([*(own.dropped_for for own in headers), keyless]),
         passes=passes.count,
-        parts=(identity,),
+        parts=[identity_of(own.parts[0] for own in headers)],
     )
     passes.notes += left_out(found.grouping, found.reasons)
     held = next(iter(members.values())).table.column_names
     types = {
         name: _type(name, grouping, passes.source) for name in grouping.names if name not in held
     }
-    return joined(found.grouping, members, whole, types)
+    return GroupedRecords.of(found.grouping, members, design, whole, types)
 
 
 def _type(name: str, grouping: Grouping, source: Source) -> pa.DataType:

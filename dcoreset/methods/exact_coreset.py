@@ -31,7 +31,7 @@ from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, beta_of, fitted_regression
 from dcoreset.table.blocks import Block, encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
@@ -55,7 +55,7 @@ def reduce_exactly(
             "--exact does not work with --passes 1, --method uniform or --no-calibrate"
         )
     survey, problem, optima = fit_exactly(passes, design, problem)
-    fits = [model.posed(survey.origin) for model in optima]
+    fits = [fitted_regression(model, survey.origin) for model in optima]
     with driver_algebra(survey.layout.width):
         plan = plan_sample(survey, problem, options, fits)
     kinks = [_kink(survey, *fit) for fit in fits if fit[0].kind is Kind.KINKED]
@@ -75,8 +75,8 @@ def reduce_exactly(
                     f"{optimum.loss}, and their fit is {excess:.1g} above it; give a larger --size"
                 )
             )
-    header = replace(coreset.header, optima=known, passes=passes.count)
-    return replace(coreset, header=header).with_notes(list(dict.fromkeys(notes)))
+    coreset = replace(coreset, optima=known).with_header(passes=passes.count)
+    return coreset.with_notes(list(dict.fromkeys(notes)))
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,10 @@ def _with_nearest(
 
 def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelRecord) -> float:
     """Measure the excess of the coreset's fit on the table: by a pass, unless the fits agree."""
-    (regression, beta), other = optimum.posed(survey.origin), own.posed(survey.origin)[1]
+    (regression, beta), other = (
+        fitted_regression(optimum, survey.origin),
+        fitted_regression(own, survey.origin)[1],
+    )
     factor, size = survey.factor, optimum.objective
     if regression.kind is Kind.SQUARED:
         perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2
@@ -186,5 +189,5 @@ def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelReco
     pull = math.sqrt(survey.pilot.weights @ regression.row_slopes(survey.pilot.z, beta) ** 2)
     if move * pull <= _ALIKE * regression.deciding_loss(survey.pilot, beta):
         return 0.0
-    found = precise_objective(passes, survey, regression, own.beta(survey.layout))
+    found = precise_objective(passes, survey, regression, beta_of(own))
     return (found - size) / (size or 1.0)

@@ -1,27 +1,31 @@
-"""A coreset, as the methods make it: a few weighted rows, and what they stand for."""
+"""The record of a coreset, which is a few weighted rows, and of the coresets of several groups."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import base64
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import Note
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.sampling.calibration import Calibration
-from dcoreset.results.anchoring import Anchoring
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.objectives.spelling import CUSTOM
+from dcoreset.maths.sampling.calibration import Anchor, Calibration
+from dcoreset.results.groups import gathered
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
-from dcoreset.table.design import WEIGHT
+from dcoreset.table.design import WEIGHT, Design
 from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
+from dcoreset.table.records import concatenated
 
 MOST_FILES = 20_000  # whose identities a header keeps
 
@@ -37,6 +41,46 @@ _CALIBRATION_NOTES = {
 
 
 @dataclass(frozen=True)
+class Anchoring:
+    """Over the columns of the coreset's factor, and at its origin."""
+
+    outcome: Calibration
+    anchors: Sequence[Anchor] = ()
+    # Of the anchors' sums, where no pass gave them: columns x anchors x replicates.
+    errors: Floats | None = None
+
+    def reordered(self, columns: Ints) -> Anchoring:
+        """With its levels in another order."""
+        anchors = [replace(each, contrast=each.contrast[columns]) for each in self.anchors]
+        errors = None if self.errors is None else self.errors[columns]
+        return Anchoring(self.outcome, anchors, errors)
+
+    def to_stored(self) -> dict[str, Any] | None:
+        if any(str(anchor.loss).startswith(CUSTOM) for anchor in self.anchors):
+            return None
+        anchors = [
+            {"loss": str(each.loss), "contrast": each.contrast.tolist(), "target": each.target}
+            for each in self.anchors
+        ]
+        errors = None if self.errors is None else self.errors.astype("<f8").tobytes()
+        packed = errors and base64.b64encode(errors).decode()
+        return {"outcome": self.outcome, "anchors": anchors, "errors": packed}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any] | None, width: int) -> Anchoring | None:
+        if stored is None:
+            return None
+        anchors = [
+            Anchor(Problem.parse(a["loss"], None).losses[0], np.array(a["contrast"]), a["target"])
+            for a in stored["anchors"]
+        ]
+        if stored["errors"] is None:
+            return cls(stored["outcome"], anchors)
+        errors = np.frombuffer(base64.b64decode(stored["errors"]), "<f8")
+        return cls(stored["outcome"], anchors, errors.reshape(width, len(anchors), -1))
+
+
+@dataclass(frozen=True)
 class Input:
     """A file that an incremental reduction has taken in."""
 
@@ -47,72 +91,153 @@ class Input:
 
 @dataclass(frozen=True)
 class Header:
-    """All that a coreset's file holds, beside its rows."""
+    """What a coreset, or a collection of them, stands for and how it was made."""
 
-    layout: Layout
-    factor: Factor
     losses: Sequence[str]
     penalties: Sequence[str]
-    scales: Mapping[str, float]
     rows: int
     rows_dropped: int
     passes: int
     seed: int
     wanted_size: int
     method: str
-    calibration: Calibration
-    distortion: float
     parts: Sequence[str]  # one identity for each reduction that went into it
     files: Sequence[str] = ()  # one identity for each file that gave rows
     inputs: Sequence[Input] = ()
     snapshots: Sequence[Snapshot] = ()
-    anchoring: Anchoring | None = None  # unless it is not known
-    # Of an exact coreset: the `target`, `loss`, `penalty` and least `objective` of each problem.
-    optima: Sequence[Mapping[str, Any]] = ()
     dropped_for: Mapping[str, int] = field(default_factory=dict)  # the rows of each cause
 
 
-@dataclass(frozen=True)
-class CoresetRecord:
+@dataclass(frozen=True, kw_only=True)
+class Reduction:
+    """What one coreset, and a collection of them, have in common."""
+
     table: pa.Table
     header: Header
     given_problem: Problem | None = None  # with a user's own loss, of which a file has the name
     input_notes: Sequence[Note] = ()  # these are not stored either
-    grouping: Grouping | None = None
-    groups: Mapping[str, CoresetRecord] = field(default_factory=dict)  # by key: see groups.py
 
     def __len__(self) -> int:
         return len(self.table)
 
     @property
-    def members(self) -> Mapping[str, CoresetRecord]:
-        """Its groups, or else itself, under an empty key."""
-        return self.groups or {"": self}
-
-    @property
-    def problem(self) -> Problem:
-        header = self.header
-        problem = self.given_problem or Problem.parse(header.losses, header.penalties)
-        return Problem(problem.losses, problem.penalties, header.scales)
-
-    @property
     def notes(self) -> tuple[Note, ...]:
         header = self.header
-        note = _CALIBRATION_NOTES.get(header.calibration)
         stored = [each.note for each in header.snapshots]
         stored += dropped_notes(header.rows, header.rows_dropped, header.dropped_for)
-        stored = [each for each in stored if each not in self.input_notes]
-        return (*self.input_notes, *stored, *filter(None, [note]))
+        return (*self.input_notes, *(each for each in stored if each not in self.input_notes))
 
-    def with_notes(self, notes: Sequence[Note]) -> CoresetRecord:
+    def with_notes(self, notes: Sequence[Note]) -> Self:
         return replace(self, input_notes=(*notes, *self.input_notes))
+
+    def with_header(self, **changes: Any) -> Self:
+        return replace(self, header=replace(self.header, **changes))
 
     def column(self, name: str) -> Floats:
         return np.array(numbers(self.table[name].combine_chunks(), name))
 
+
+@dataclass(frozen=True, kw_only=True)
+class CoresetRecord(Reduction):
+    """One coreset. Its file holds the header's fields and these: see docs/formats.md."""
+
+    layout: Layout
+    factor: Factor
+    scales: Mapping[str, float]
+    calibration: Calibration
+    distortion: float
+    anchoring: Anchoring | None = None  # unless it is not known
+    # Of an exact coreset: the `target`, `loss`, `penalty` and least `objective` of each problem.
+    optima: Sequence[Mapping[str, Any]] = ()
+
+    grouping: ClassVar[None] = None
+
+    @property
+    def design(self) -> Design:
+        return self.layout.design
+
+    @property
+    def members(self) -> Mapping[str, CoresetRecord]:
+        """This coreset alone, under an empty key, so that it can be treated as groups are."""
+        return {"": self}
+
+    @property
+    def problem(self) -> Problem:
+        problem = self.given_problem or Problem.parse(self.header.losses, self.header.penalties)
+        return Problem(problem.losses, problem.penalties, self.scales)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return (*super().notes, *filter(None, [_CALIBRATION_NOTES.get(self.calibration)]))
+
     def rows(self, layout: Layout | None = None) -> tuple[Rows, Floats]:
-        """The weighted rows of Z, and the origin that they are taken from."""
-        layout = layout or self.header.layout
+        """Return the weighted rows of Z, and the origin that they are taken from."""
+        layout = layout or self.layout
         origin = None if layout.design.intercept else np.zeros(layout.dense_width)
         block = encode_table(self.table, layout, WEIGHT, origin)
         return block.rows, block.origin
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupedRecords(Reduction):
+    """A coreset for each group. The table has all their rows, and the header is the table's."""
+
+    design: Design
+    grouping: Grouping
+    members: Mapping[str, CoresetRecord]  # by key, in the groups' order
+
+    @classmethod
+    def of(
+        cls,
+        grouping: Grouping,
+        members: Mapping[str, CoresetRecord],
+        design: Design,
+        header: Header,
+        types: Mapping[str, pa.DataType],
+    ) -> Self:
+        """Collect coresets. `types` are those of the groups' columns that their rows yet lack."""
+        columns = {name: grouping.column(name, kind) for name, kind in types.items()}
+
+        def member(key: str) -> CoresetRecord:
+            """Without the lists that the header keeps for all. One identity seeds its merges."""
+            own, table, parts = members[key], members[key].table, members[key].header.parts
+            for place, (name, values) in enumerate(columns.items()):
+                table = table.add_column(
+                    place, name, pa.repeat(values[grouping.codes[key]], len(own))
+                )
+            parts = parts if len(parts) == 1 else [identity_of(parts)]
+            return replace(own, table=table).with_header(
+                parts=parts, files=(), inputs=(), snapshots=()
+            )
+
+        groups = {key: member(key) for key in grouping.ordered(members)}
+        rows = sum(own.header.rows for own in groups.values())
+        size = max(own.header.wanted_size for own in groups.values())
+        return cls(
+            table=concatenated([own.table for own in groups.values()], design),
+            header=replace(header, rows=rows, wanted_size=size),
+            given_problem=next(iter(groups.values())).given_problem,
+            input_notes=gathered(grouping, {key: own.notes for key, own in groups.items()}),
+            design=design,
+            grouping=grouping,
+            members=groups,
+        )
+
+    @property
+    def distortion(self) -> float:
+        return max(own.distortion for own in self.members.values())
+
+
+AnyCoreset: TypeAlias = CoresetRecord | GroupedRecords
+
+
+def map_members(
+    coreset: AnyCoreset, change: Callable[[str, CoresetRecord], CoresetRecord]
+) -> AnyCoreset:
+    """Change a coreset, or each group's, in a way that leaves the rows as they are."""
+    members = {key: change(key, own) for key, own in coreset.members.items()}
+    return members[""] if isinstance(coreset, CoresetRecord) else replace(coreset, members=members)
+
+
+def identity_of(parts: Iterable[str]) -> str:
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:16]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcoreset.errors import InputError
 from dcoreset.results.display import printable
-from dcoreset.results.model import Fit
+from dcoreset.results.model import ModelRecord
 from dcoreset.results.plot import BLUE, new_figure
 
 
@@ -34,7 +34,7 @@ def _named(curve: Mapping[str, Any], choice: str) -> str:
     return f"{curve['penalty']}:{curve[choice]:.6g}"
 
 
-def curve_figure(model: Fit) -> Any:
+def curve_figure(model: ModelRecord) -> Any:
     """The whole path, and beside it the part near the least loss."""
     if (curve := model.cross_validation) is None:
         raise InputError("this model has no curve to plot; --penalty l1:auto or l2:auto gives one")

@@ -1,63 +1,21 @@
-"""The coresets of several groups as one: all the rows, under a header for the whole table."""
+"""What the results of groups share: their notes, each told once, and their grouping in a file."""
 
 from __future__ import annotations
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dcoreset.errors import Note
-from dcoreset.maths.algebra.factor import Factor
-from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.results.migrations import current_keys
 from dcoreset.results.model import ModelRecord, by_key
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import levels_from
-from dcoreset.table.layout import Layout
-from dcoreset.table.records import concatenated
 from dcoreset.table.stored import design_from, to_stored
 
 _MOST_NOTES = 20
-
-
-def joined(
-    grouping: Grouping,
-    members: Mapping[str, CoresetRecord],
-    whole: Header,
-    types: Mapping[str, pa.DataType],
-) -> CoresetRecord:
-    """`whole` has the table's design, counts and identities. The rest is each group's own."""
-    groups = {key: _bare(members[key]) for key in grouping.ordered(members)}
-    for name, kind in reversed(list(types.items())):
-        values = grouping.column(name, kind)
-        for key, own in groups.items():
-            column = pa.repeat(values[grouping.codes[key]], len(own))
-            groups[key] = replace(own, table=own.table.add_column(0, name, column))
-    headers = [member.header for member in groups.values()]
-    design = whole.layout.design
-    layout = Layout.from_dict(to_stored(design))
-    layout = replace(layout, design=design)
-    header = replace(
-        whole,
-        layout=layout,
-        factor=Factor(np.zeros((layout.width, layout.width)), np.zeros(layout.dense_width)),
-        scales={},
-        rows=sum(own.rows for own in headers),
-        wanted_size=max(own.wanted_size for own in headers),
-        calibration="none",
-        distortion=max(own.distortion for own in headers),
-        anchoring=None,
-        optima=(),
-    )
-    table = concatenated([member.table for member in groups.values()], design)
-    notes = gathered(grouping, {key: member.notes for key, member in groups.items()})
-    given = next(iter(groups.values())).given_problem
-    return CoresetRecord(table, header, given, notes, grouping, groups)
 
 
 def gathered(grouping: Grouping, notes: Mapping[str, Iterable[Note]]) -> list[Note]:
@@ -120,11 +78,3 @@ def grouping_from(stored: Mapping[str, Any], keys: Sequence[str]) -> tuple[Group
     keys = current_keys(keys, design)
     levels = levels_from(stored["features"][0] | {"levels": keys}, design.features[0])
     return Grouping(design, levels).with_levels(levels), keys
-
-
-def _bare(member: CoresetRecord) -> CoresetRecord:
-    """Without the lists that the whole keeps for all. One identity still seeds its merges."""
-    header, parts = member.header, member.header.parts
-    if len(parts) > 1:
-        parts = (hashlib.sha256("".join(parts).encode()).hexdigest()[:16],)
-    return replace(member, header=replace(header, parts=parts, files=(), inputs=(), snapshots=()))

@@ -20,7 +20,7 @@ from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import levels_from, split_name, stored_levels
-from dcoreset.table.layout import Layout, names_of
+from dcoreset.table.layout import Layout
 from dcoreset.table.records import with_column
 
 _Spellings: TypeAlias = Mapping[str, Mapping[str, str]]  # by column, and by stored name
@@ -35,7 +35,7 @@ def current_keys(keys: Sequence[str], design: Design) -> list[str]:
 def current_levels(layout: Layout, table: pa.Table) -> tuple[Layout, pa.Table]:
     """Respell a coreset's levels. A column of floats becomes text if one keeps its spelling."""
     design = layout.design
-    if not (spellings := _spellings(design, list(map(names_of, design.sparse, layout.levels)))):
+    if not (spellings := _spellings(design, [*layout.level_names.values()])):
         return layout, table
 
     def respelled(feature: Feature, levels: Any) -> Any:

@@ -13,7 +13,14 @@ import numpy as np
 from dcoreset.errors import InputError
 from dcoreset.results.coreset_file import check_version
 from dcoreset.results.groups import grouping_from, stored_grouping
-from dcoreset.results.model import FACTS, ModelRecord, facts
+from dcoreset.results.model import (
+    FACTS,
+    FitContext,
+    ModelRecord,
+    beta_of,
+    context_of,
+    of_group,
+)
 from dcoreset.table.layout import Layout
 from dcoreset.table.stored import oldest_version
 
@@ -23,20 +30,22 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, Re
 
 
 def to_dict(model: ModelRecord) -> dict[str, Any]:
-    stored = {k: v for k, v in facts(model).items() if v is not None or k == "penalty"}
+    facts, context = {name: getattr(model, name) for name in FACTS}, context_of(model)
+    stored = {k: v for k, v in facts.items() if v is not None or k == "penalty"}
     if (matrix := stored.pop("covariance", None)) is not None and len(matrix) <= _MOST_COVARIANCES:
         stored["covariance"] = [
             [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
         ]
-    if model.grouping is not None:
-        stored |= {"grouping": stored_grouping(model.grouping, [model.key]), "key": model.key}
+    if context.grouping is not None:
+        stored |= {"grouping": stored_grouping(context.grouping, [context.key]), "key": context.key}
     return stored | {
         "notes": list(map(str, model.notes)),
-        "design": model.layout.to_dict(),
+        "design": context.layout.to_dict(),
         "version": max(
-            model.layout.version, oldest_version(model.grouping.design) if model.grouping else 1
+            oldest_version(context.layout.design),
+            oldest_version(context.grouping.design) if context.grouping else 1,
         ),
-        "seal": model.seal,
+        "seal": context.seal,
     }
 
 
@@ -68,7 +77,7 @@ def _in_groups(models: list[ModelRecord], stored: Sequence[Mapping[str, Any]]) -
         grouping, keys = grouping_from(_with_values(each[0], each), list(places))
         for key, own_places in zip(keys, places.values(), strict=True):
             for place in own_places:
-                models[place] = models[place].of_group(grouping, key)
+                models[place] = of_group(models[place], grouping, key)
     return models
 
 
@@ -99,10 +108,10 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     if "covariance" in values:
         values["covariance"] = np.array(values["covariance"], float)
     try:
-        model = ModelRecord(**values, layout=layout, seal=stored.get("seal"))
+        model = ModelRecord(**values, _context=FitContext(layout, seal=stored.get("seal")))
     except InputError as error:
         raise ValueError(error) from None
-    if not np.isfinite(model.beta(layout)).all():
+    if not np.isfinite(beta_of(model, layout)).all():
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)
     return model

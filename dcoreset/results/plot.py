@@ -31,7 +31,7 @@ def coreset_figure(coreset: CoresetRecord) -> Any:
     histogram, scatter = figure.subplots(1, 2, width_ratios=[2, 3])
     header, weights, (rows, origin) = coreset.header, coreset.column(WEIGHT), coreset.rows()
     figure.suptitle(
-        f"{len(coreset):,} of {header.rows:,} rows, certified distortion {header.distortion:.2g}"
+        f"{len(coreset):,} of {header.rows:,} rows, certified distortion {coreset.distortion:.2g}"
     )
 
     low, high = weights.min() / 1.1, weights.max() * 1.1
@@ -39,9 +39,9 @@ def coreset_figure(coreset: CoresetRecord) -> Any:
     histogram.set(xscale="log", xlabel="weight", ylabel="kept rows", title="Weights")
 
     # The least-squares fit is the one direction among the features that says most about the target.
-    layout, name = header.layout, header.layout.design.targets[0]
+    layout, name = coreset.layout, coreset.layout.design.targets[0]
     regression = Regression(layout.features, layout.target(name), Squared())
-    beta = least_squares(regression, header.factor.shifted(origin)).beta
+    beta = least_squares(regression, coreset.factor.shifted(origin)).beta
     offset = origin[layout.target(name)]
     fitted, target = rows.z @ beta + offset, rows.z.dense[:, layout.target(name)] + offset
     shown = np.argsort(-weights)[:: -(-len(weights) // _MOST_POINTS)]  # the rare rows go on top

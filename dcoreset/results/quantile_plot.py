@@ -10,7 +10,7 @@ import numpy as np
 
 from dcoreset.errors import InputError
 from dcoreset.results.display import printable
-from dcoreset.results.model import Fit
+from dcoreset.results.model import ModelRecord
 from dcoreset.results.plot import BLUE, new_figure
 from dcoreset.results.summary import summarise
 from dcoreset.table.design import INTERCEPT
@@ -18,7 +18,7 @@ from dcoreset.table.design import INTERCEPT
 _MOST_PANELS = 36
 
 
-def quantile_figure(models: Sequence[Fit]) -> Any:
+def quantile_figure(models: Sequence[ModelRecord]) -> Any:
     levels = [_level(model) for model in models]
     problems = {(model.target, model.penalty, *model.coef) for model in models}
     if len(set(levels)) < max(len(models), 2) or len(problems) > 1 or math.isnan(sum(levels)):
@@ -54,6 +54,6 @@ def quantile_figure(models: Sequence[Fit]) -> Any:
     return figure
 
 
-def _level(model: Fit) -> float:
+def _level(model: ModelRecord) -> float:
     keyword, _, number = model.loss.partition(":")
     return float(number) if keyword == "quantile" else math.nan

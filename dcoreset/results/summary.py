@@ -18,7 +18,7 @@ from dcoreset.results.display import (
     rows_text,
     text_table,
 )
-from dcoreset.results.model import Fit
+from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import INTERCEPT
 
 _FORMS = {"estimate": ".8g", "z": ".2f", "p": ".3g", "lower": ".6g", "upper": ".6g"}
@@ -55,7 +55,7 @@ class Summary:
         return [key.replace("_", " ") for key in keys], cells
 
 
-def summarise(model: Fit, level: float = 0.95) -> Summary:
+def summarise(model: ModelRecord, level: float = 0.95) -> Summary:
     if not 0 < level < 1:
         raise InputError(f"the level must lie strictly between 0 and 1, not {level}")
     reach = NormalDist().inv_cdf((1 + level) / 2)
@@ -73,12 +73,12 @@ def summarise(model: Fit, level: float = 0.95) -> Summary:
     return Summary(f"{kind} of {model.target}", _facts(model, level), rows, model.notes)
 
 
-def model_text(model: Fit) -> str:
+def model_text(model: ModelRecord) -> str:
     """Without its notes."""
     return summarise(model)._text()
 
 
-def _facts(model: Fit, level: float) -> dict[str, Any]:
+def _facts(model: ModelRecord, level: float) -> dict[str, Any]:
     is_estimate = bool(model.size and not model.exact)
     has_excess = is_estimate and model.excess is not None
     errors = model.covariance_type and model.covariance_type + "; plus sampling" * has_excess

@@ -68,7 +68,7 @@ class HuberRegressor(OnCoreset, Regressor):
         if not self.epsilon >= 1:
             raise InputError(f"epsilon must be at least 1, not {self.epsilon}")
         options = self._options(weights)
-        coreset = reduced((X, y), ReduceOptions(loss="huber", **options))
+        coreset = reduced((X, y), ReduceOptions(loss="huber", **options)).members[""]
         rows, origin = coreset.rows()
         total_weight = rows.weights.sum()
 
@@ -79,7 +79,7 @@ class HuberRegressor(OnCoreset, Regressor):
             )
 
         def profile(log_scale: float) -> float:
-            [regression] = at(log_scale).regressions(coreset.header.layout)
+            [regression] = at(log_scale).regressions(coreset.layout)
             least = regression.objective(rows, minimise(regression, rows, origin).beta)
             return total_weight * np.exp(log_scale) + 2 * least / np.exp(log_scale)
 

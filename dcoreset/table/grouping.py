@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -32,7 +32,7 @@ class Grouping:
     """The columns that make the groups, and the groups that are known so far."""
 
     design: Design  # whose one feature crosses the columns
-    levels: Dictionary  # in order
+    levels: Dictionary = field(compare=False)  # in order
 
     @classmethod
     def of(cls, by: Any, source: Source, markers: tuple[Marker, ...], drop: bool) -> Grouping:
@@ -131,7 +131,7 @@ class Grouping:
 
     def beside(self, schema: pa.Schema, source: Source) -> pa.Schema:
         """Add its columns to a schema to read. One that is only carried is read as levels."""
-        own = {field.name: field for field in ColumnReader(self.design).schema(source)}
+        own = {each.name: each for each in ColumnReader(self.design).schema(source)}
         kept = [own.get(f.name, f) if f.type == pa.string() else f for f in schema]
         return pa.schema([*kept, *(f for name, f in own.items() if name not in schema.names)])
 

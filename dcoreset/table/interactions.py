@@ -36,8 +36,11 @@ class Cells:
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, Cells)
-            and np.array_equal(self.codes, other.codes)
-            and self.columns == other.columns
+            and len(self) == len(other)
+            and all(
+                own.take(codes) == theirs.take(places)
+                for (own, codes), (theirs, places) in zip(self.factors, other.factors, strict=True)
+            )
         )
 
     @cached_property

@@ -21,7 +21,7 @@ from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import baseline_cells, sorted_codes
-from dcoreset.table.stored import from_stored, oldest_version, to_stored
+from dcoreset.table.stored import from_stored, to_stored
 
 MAX_COLUMNS = 4_200
 _WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
@@ -67,6 +67,12 @@ class Layout:
     def levels_by_name(self) -> dict[str, Any]:
         return {f.name: own for f, own in zip(self.design.sparse, self.levels, strict=True)}
 
+    @cached_property
+    def level_names(self) -> dict[Feature, Sequence[Any]]:
+        """The names of each sparse feature's levels, or a vector's indices."""
+        pairs = zip(self.design.sparse, self.levels, strict=True)
+        return {f: own if f.kind == "vector" else own.names.to_pylist() for f, own in pairs}
+
     def target(self, name: str) -> int:
         return 1 + self.design.dense.index(name)
 
@@ -78,21 +84,25 @@ class Layout:
         assert column is not None
         return self.design.dense[column - 1]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the names behind: a task needs no Python object for each level."""
+        return {"design": self.design, "levels": self.levels}
+
     @cached_property
     def coefficients(self) -> dict[str, int]:
         """The column of each named coefficient, in the order of the features."""
         dense = {name: 1 + place for place, name in enumerate(self.design.dense)}
-        levels, start, columns = iter(self.levels), self.dense_width, []
+        start, columns = self.dense_width, []
         for feature in self.design.features:
             if feature.kind == "number":
                 columns.append((feature.name, dense[feature.name]))
                 continue
-            own = next(levels)
+            own = self.level_names[feature]
             form = "{}[{}]" if feature.kind == "vector" else "{}={}"
             baselines = self._baselines(feature)
             columns += [
                 (form.format(feature.name, level), start + place)
-                for place, level in enumerate(names_of(feature, own))
+                for place, level in enumerate(own)
                 if not baselines[place]
             ]
             start += len(own)
@@ -123,9 +133,9 @@ class Layout:
     def doubts(self) -> list[Note]:
         """A note for each category with levels that may be one level, spelled in two ways."""
         notes = []
-        for feature, levels in zip(self.design.sparse, self.levels, strict=True):
+        for feature, levels in self.level_names.items():
             spellings: dict[str, list[str]] = {}
-            for level in levels.names.to_pylist() if feature.kind != "vector" else ():
+            for level in levels if feature.kind != "vector" else ():
                 spellings.setdefault(level.strip().casefold(), []).append(level)
             if alike := [level for own in spellings.values() if len(own) > 1 for level in own]:
                 notes.append(
@@ -175,13 +185,8 @@ class Layout:
         return np.concatenate(positions)
 
     def level_at(self, column: int) -> tuple[Feature, Any]:
-        pairs = zip(self.design.sparse, self.levels, strict=True)
-        return [(f, n) for f, own in pairs for n in names_of(f, own)][column - self.dense_width]
-
-    @property
-    def version(self) -> int:
-        """Of the oldest file format that holds it."""
-        return oldest_version(self.design)
+        levels = [(feature, name) for feature, own in self.level_names.items() for name in own]
+        return levels[column - self.dense_width]
 
     def to_dict(self) -> dict[str, Any]:
         return to_stored(self.design, self.levels)
@@ -189,11 +194,6 @@ class Layout:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
         return cls(*from_stored(stored))
-
-
-def names_of(feature: Feature, levels: Any) -> Sequence[Any]:
-    """Return the names of a feature's levels, or a vector's indices."""
-    return levels if feature.kind == "vector" else levels.names.to_pylist()
 
 
 def _union(feature: Feature, left: Any, right: Any) -> Any:

@@ -23,12 +23,12 @@ from dcoreset.api.update.problem import as_stored, difference
 from dcoreset.api.update.store import Store
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError, NoRows, Note
-from dcoreset.methods.coreset.baselines import Baselines, baselines, moved, rebased
+from dcoreset.methods.coreset.baselines import baselines, lost_baselines, rebased
 from dcoreset.methods.coreset.changes import Changes
 from dcoreset.methods.coreset.merge import merge
 from dcoreset.options import MergeOptions, UpdateOptions
 from dcoreset.options.spec import takes_after_two
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
 from dcoreset.results.coreset_file import serialise
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location, PathLike
@@ -40,7 +40,7 @@ _log = logging.getLogger("dcoreset")
 
 @dataclass(frozen=True)
 class Update:
-    coreset: CoresetRecord
+    coreset: AnyCoreset
     changes: Changes
     effort: Effort
 
@@ -72,7 +72,7 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
     store = Store.beside(output) if options.on_change == "replace" else None
     present = Present.of(data, output, options.storage_options)
-    notes, kept = [*present.notes], baselines(previous) if previous else {}
+    notes, earlier = [*present.notes], previous
     if previous and (cause := difference(previous, present, options)):
         if options.on_change != "rebuild":
             raise InputError(
@@ -89,44 +89,47 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
             news = by_partition(previous, reader, store)
         else:
             news = by_appending(previous, reader, output)
-        coreset = previous if news.batches is None else _merged(news.batches, kept, options)
+        coreset = previous if news.batches is None else _merged(news.batches, earlier, options)
     assert coreset is not None
     if news.batches is None:
         _log.info("%s is up to date", output)
     else:
-        where = as_stored(options, (previous or coreset).header.layout.design)
-        coreset = _of_job(coreset, where, int(options.seed))
-        header = replace(
-            coreset.header,
+        where = as_stored(options, (previous or coreset).design)
+        coreset = _of_job(coreset, where, int(options.seed)).with_header(
             parts=news.parts or coreset.header.parts,
             inputs=news.inputs,
             snapshots=present.snapshots,
         )
-        coreset = replace(coreset, header=header)
         if not output.replace_if(seen, serialise(coreset)):
             raise StorageError(
                 f"another run updated {output} meanwhile; its result stands. Run again"
             )
         _log.info("wrote %s", output)
-    notes += [*news.notes, *reader.notes, *coreset.input_notes, *moved(kept, coreset)]
+    notes += [*news.notes, *reader.notes, *coreset.input_notes, *lost_baselines(earlier, coreset)]
     notes += store.keep_only(news.parts or ()) if store else ()
     return Update(
         replace(coreset, input_notes=[*dict.fromkeys(notes)]), news.changes, reader.effort
     )
 
 
-def _of_job(coreset: CoresetRecord, where: str | None, seed: int) -> CoresetRecord:
-    """With the job's filter and seed on record, in each group too. A batch has its own."""
-    layout = coreset.header.layout
-    layout = replace(layout, design=replace(layout.design, where=where))
-    groups = {key: _of_job(own, where, seed) for key, own in coreset.groups.items()}
-    return replace(coreset, header=replace(coreset.header, layout=layout, seed=seed), groups=groups)
+def _of_job(coreset: AnyCoreset, where: str | None, seed: int) -> AnyCoreset:
+    """Put the job's filter and seed on record, in each group too. A batch has its own."""
+
+    def of_job(key: str, own: CoresetRecord) -> CoresetRecord:
+        layout = replace(own.layout, design=replace(own.design, where=where))
+        return replace(own, layout=layout).with_header(seed=seed)
+
+    if isinstance(coreset, GroupedRecords):
+        coreset = replace(coreset, design=replace(coreset.design, where=where))
+    return map_members(coreset.with_header(seed=seed), of_job)
 
 
-def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -> CoresetRecord:
+def _merged(
+    batches: Iterable[Batch], earlier: AnyCoreset | None, options: UpdateOptions
+) -> AnyCoreset:
     """As many at once as memory allows, since each round of sampling costs some accuracy."""
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
-    held: dict[str, CoresetRecord] = {}
+    held: dict[str, AnyCoreset] = {}
     notes: list[Note] = []
     empty: list[str] = []
     unusable = size = 0
@@ -136,19 +139,21 @@ def _merged(batches: Iterable[Batch], kept: Baselines, options: UpdateOptions) -
             empty += filter(None, [batch.why_empty])
             continue
         if size > BUDGETS.merged_bytes and len(held) > 1:
-            held, size = {"the output": merge([*held.values()], [*held], merging, kept)}, 0
+            held, size = {"the output": merge([*held.values()], [*held], merging, earlier)}, 0
         held[batch.inputs[0].path if batch.inputs else "the output"] = coreset
-        size += coreset.table.nbytes + coreset.header.factor.matrix.nbytes
+        size += coreset.table.nbytes + sum(
+            own.factor.matrix.nbytes for own in coreset.members.values()
+        )
         notes += coreset.input_notes
     if not held:
         raise NoRows(empty[0] if len(empty) == 1 else "no file has a usable row")
     if len(held) > 1:
-        whole = merge([*held.values()], [*held], merging, kept)
+        whole = merge([*held.values()], [*held], merging, earlier)
     else:
         [only] = held.values()
-        whole = rebased(only, kept)
+        kept = baselines(earlier, only.grouping)
+        whole = map_members(only, lambda key, own: rebased(own, kept.get(key, {})))
     causes = all_causes([whole.header.dropped_for, {"the whole file is unusable": unusable}])
     dropped = whole.header.rows_dropped + unusable
-    header = replace(whole.header, rows_dropped=dropped, dropped_for=causes)
     notes += [Note(f"nothing was added: {why}") for why in empty]
-    return replace(whole, header=header).with_notes(notes)
+    return whole.with_header(rows_dropped=dropped, dropped_for=causes).with_notes(notes)

@@ -11,13 +11,13 @@ from dcoreset.api.update.present import entry
 from dcoreset.api.update.problem import columns_read
 from dcoreset.errors import InputError, Note
 from dcoreset.methods.coreset.changes import Changes, as_input, compare, without_substitutes
-from dcoreset.results.coreset import CoresetRecord, Input
+from dcoreset.results.coreset import AnyCoreset, Input
 from dcoreset.sources.base import File
 from dcoreset.sources.lakehouse.table import Diverged, Table, appended
 from dcoreset.storage.location import Location
 
 
-def by_appending(previous: CoresetRecord | None, reader: Reader, output: Location) -> News:
+def by_appending(previous: AnyCoreset | None, reader: Reader, output: Location) -> News:
     if previous is None:
         return _afresh(reader)
     if table := reader.present.table:
@@ -44,7 +44,7 @@ def _rebuilt(reader: Reader, output: Location, cause: str, gone: Sequence[Input]
     return _afresh(reader, [note], Changes((), gone=gone))
 
 
-def _of_files(previous: CoresetRecord, reader: Reader, output: Location) -> News:
+def _of_files(previous: AnyCoreset, reader: Reader, output: Location) -> News:
     changes, notes = compare(previous.header.inputs, reader.present.files), []
     if differences := changes.describe():
         if (policy := reader.options.on_change) == "error":
@@ -67,8 +67,8 @@ def _of_files(previous: CoresetRecord, reader: Reader, output: Location) -> News
     return News(changes, batches, inputs, notes)
 
 
-def _of_table(previous: CoresetRecord, table: Table, reader: Reader, output: Location) -> News:
-    header, design = previous.header, previous.header.layout.design
+def _of_table(previous: AnyCoreset, table: Table, reader: Reader, output: Location) -> News:
+    header, design = previous.header, previous.design
     inputs = list(map(entry, table.files))
     used = columns_read(design, design.where, table.snapshot.columns)
     used += columns_read(previous.grouping.design, None, ()) if previous.grouping else []
@@ -84,7 +84,7 @@ def _of_table(previous: CoresetRecord, table: Table, reader: Reader, output: Loc
     return News(Changes(new), batches, inputs)
 
 
-def _added(previous: CoresetRecord, new: Sequence[File], reader: Reader) -> list[Batch]:
-    reader.follow(previous.header.layout.design)
+def _added(previous: AnyCoreset, new: Sequence[File], reader: Reader) -> list[Batch]:
+    reader.follow(previous.design)
     seed = reader.options.seed + len(previous.header.parts)  # each batch needs numbers of its own
     return [reader.reduce(new, seed, reader.options.where)] if new else []

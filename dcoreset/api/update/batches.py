@@ -12,7 +12,7 @@ from dcoreset.api.inputs import posed, reduced
 from dcoreset.api.update.present import Present, entry
 from dcoreset.errors import NoRows, Note
 from dcoreset.options import UpdateOptions, as_list
-from dcoreset.results.coreset import CoresetRecord, Input
+from dcoreset.results.coreset import AnyCoreset, Input
 from dcoreset.sources.base import File, Source, describe
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.design import Design
@@ -23,7 +23,7 @@ _log = logging.getLogger("dcoreset")
 
 @dataclass(frozen=True)
 class Batch:
-    coreset: CoresetRecord | None  # None if no row is usable
+    coreset: AnyCoreset | None  # None if no row is usable
     inputs: Sequence[Input] = ()
     unusable: int = 0  # the rows dropped, where there is no coreset to count them
     why_empty: str | None = None

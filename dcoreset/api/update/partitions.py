@@ -21,7 +21,7 @@ from dcoreset.methods.coreset.changes import Changes, partition_of
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import specs
-from dcoreset.results.coreset import CoresetRecord, Input
+from dcoreset.results.coreset import AnyCoreset, Input
 from dcoreset.sources.base import File, Snapshot, describe
 from dcoreset.sources.expressions.syntax import unparse
 from dcoreset.sources.files.folder_keys import trusted_keys
@@ -50,9 +50,9 @@ class _Part:
         return f"{self.partition}-{self.key}"
 
 
-def by_partition(previous: CoresetRecord | None, reader: Reader, store: Store) -> News:
+def by_partition(previous: AnyCoreset | None, reader: Reader, store: Store) -> News:
     present, options = reader.present, reader.options
-    design = previous.header.layout.design if previous else reader.design_of(present.files)
+    design = previous.design if previous else reader.design_of(present.files)
     reader.follow(design)
     recipe, where = _recipe(design, options, present.snapshots), as_stored(options, design)
 

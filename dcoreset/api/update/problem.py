@@ -14,7 +14,7 @@ from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.names import matches, may_mean
 from dcoreset.options.reading import Marker, na_markers
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.expressions.syntax import canonical, unparse
@@ -22,10 +22,10 @@ from dcoreset.table.design import Design, match_columns
 from dcoreset.table.problem import Problem
 
 
-def difference(previous: CoresetRecord, present: Present, options: UpdateOptions) -> str | None:
+def difference(previous: AnyCoreset, present: Present, options: UpdateOptions) -> str | None:
     """Asked even with nothing to merge, since exit status 0 says that the output is this job's."""
     header = previous.header
-    design, columns = header.layout.design, Source(previous.table.schema, ())
+    design, columns = previous.design, Source(previous.table.schema, ())
 
     def named(given: Any) -> list[str]:
         try:

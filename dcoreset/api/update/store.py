@@ -11,7 +11,7 @@ import json
 import posixpath
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from dcoreset.api.outputs import check_output
@@ -53,8 +53,7 @@ class Store:
             coreset = coreset_file.deserialise(data, name)
         except (InputError, ValueError, LookupError, TypeError):
             return None
-        bare = replace(coreset, header=replace(coreset.header, inputs=()))
-        return Batch(bare, coreset.header.inputs)
+        return Batch(coreset.with_header(inputs=()), coreset.header.inputs)
 
     def write(self, name: str, batch: Batch) -> None:
         """A partition with no usable row is remembered too, as JSON."""
@@ -62,8 +61,7 @@ class Store:
             inputs = list(map(vars, batch.inputs))
             data = json.dumps({"inputs": inputs, "rows_dropped": batch.unusable}).encode()
         else:
-            header = replace(coreset.header, inputs=batch.inputs)
-            data = coreset_file.serialise(replace(coreset, header=header))
+            data = coreset_file.serialise(coreset.with_header(inputs=batch.inputs))
         folder = self.folder
         if not (folder.is_local or folder.stored.fs.async_impl):  # an object store has no folders
             folder.retrying(partial(folder.fs.makedirs, folder.path, exist_ok=True))

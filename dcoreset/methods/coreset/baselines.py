@@ -7,81 +7,82 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from dcoreset.errors import Note
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset, CoresetRecord
 from dcoreset.results.groups import gathered
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import Dictionary, sorted_codes
 from dcoreset.table.layout import Layout
 
-Baselines: TypeAlias = Mapping[str, Mapping[str, Any]]  # for each group's key, by category
+Baselines: TypeAlias = Mapping[str, Dictionary]  # each category's first level, by its name
 
 
-def baselines(coreset: CoresetRecord) -> Baselines:
-    return {key: _firsts(own.header.layout) for key, own in coreset.members.items()}
+def baselines(earlier: AnyCoreset | None, grouping: Grouping | None) -> dict[str, Baselines]:
+    """Return an earlier coreset's baselines, under the keys that its groups have in `grouping`."""
+    if earlier is None or (earlier.grouping and earlier.grouping.names) != (
+        grouping and grouping.names
+    ):
+        return {}
+    keys = {"": ""}
+    if grouping and earlier.grouping:
+        found = zip(earlier.grouping.codes, grouping.keys_of(earlier.grouping.levels), strict=True)
+        keys = {old: new for old, new in found if new is not None}
+    return {keys[key]: _firsts(own.layout) for key, own in earlier.members.items() if key in keys}
 
 
-def _firsts(layout: Layout) -> dict[str, Any]:
+def _firsts(layout: Layout) -> Baselines:
     """Each first level. In an interaction, a level can be a baseline even with no intercept."""
     pairs = zip(layout.design.sparse, layout.levels, strict=True)
-    has_them = layout.design.intercept or any(f.categories for f in layout.design.sparse)
-    return {
-        f.name: own.take(np.arange(1))
-        for f, own in pairs
-        if has_them and own and f.kind != "vector"
-    }
+    if not (layout.design.intercept or any(f.categories for f in layout.design.sparse)):
+        return {}
+    return {f.name: own.take(np.arange(1)) for f, own in pairs if own and f.kind != "vector"}
 
 
-def with_baselines(layout: Layout, wanted: Mapping[str, Any]) -> Layout:
-    """A level with no rows cannot be the baseline: nothing would determine the intercept."""
-    levels, has_one = list(layout.levels), _firsts(layout)
-    for place, feature in enumerate(layout.design.sparse):
-        if feature.name in has_one and feature.name in wanted:
-            own = levels[place]
-            order, [first] = sorted_codes(feature, own), own.find(wanted[feature.name])
-            if first >= 0:
-                levels[place] = own.take(np.append(first, order[order != first]))
+def _code(level: Dictionary, levels: Dictionary) -> int:
+    """Find one level, which may be of a feature that had other factors before a rebuild."""
+    return int(levels.find(level)[0]) if len(level.factors) == len(levels.factors) else -1
+
+
+def with_baselines(layout: Layout, wanted: Baselines) -> Layout:
+    """Put the wanted levels first, if they have rows: or nothing would determine the intercept."""
+    levels, has_one = list(layout.levels), _firsts(layout).keys() & wanted.keys()
+    for place, (feature, own) in enumerate(zip(layout.design.sparse, layout.levels, strict=True)):
+        if feature.name in has_one and (first := _code(wanted[feature.name], own)) >= 0:
+            order = sorted_codes(feature, own)
+            levels[place] = own.take(np.append(first, order[order != first]))
     return replace(layout, levels=tuple(levels))
 
 
-def rebased(coreset: CoresetRecord, kept: Baselines) -> CoresetRecord:
-    if coreset.groups:
-        groups = {key: rebased(own, {"": kept.get(key, {})}) for key, own in coreset.groups.items()}
-        return replace(coreset, groups=groups)
-    header = coreset.header
-    layout = with_baselines(header.layout, kept.get("", {}))
-    positions = header.layout.positions_in(layout)
-    anchoring = header.anchoring and header.anchoring.reordered(np.argsort(positions))
-    factor = header.factor.spread(positions, layout.width)
-    header = replace(header, layout=layout, factor=factor, anchoring=anchoring)
-    return replace(coreset, header=header)
+def rebased(coreset: CoresetRecord, wanted: Baselines) -> CoresetRecord:
+    """Reorder a coreset's columns so that it has the wanted baselines."""
+    layout = with_baselines(coreset.layout, wanted)
+    positions = coreset.layout.positions_in(layout)
+    anchoring = coreset.anchoring and coreset.anchoring.reordered(np.argsort(positions))
+    factor = coreset.factor.spread(positions, layout.width)
+    return replace(coreset, layout=layout, factor=factor, anchoring=anchoring)
 
 
-def moved(kept: Baselines, coreset: CoresetRecord) -> list[Note]:
-    notes = {k: _moved(kept.get(k, {}), own.header.layout) for k, own in coreset.members.items()}
+def lost_baselines(earlier: AnyCoreset | None, coreset: AnyCoreset) -> list[Note]:
+    """Give a note for each baseline of an earlier coreset that could not be kept."""
+    kept = baselines(earlier, coreset.grouping)
+    notes = {key: _lost(kept.get(key, {}), own.layout) for key, own in coreset.members.items()}
     return gathered(coreset.grouping, notes) if coreset.grouping else notes[""]
 
 
-def _moved(before: Mapping[str, Any], layout: Layout) -> list[Note]:
-    """A note for each baseline that could not be kept."""
-    sparse = {feature.name: feature for feature in layout.design.sparse}
-
-    def first(levels: Dictionary) -> str:
-        return levels.names[0].as_py()
-
-    def has_its_own(name: str, level: str) -> bool:
+def _lost(before: Baselines, layout: Layout) -> list[Note]:
+    sparse, notes = {feature.name: feature for feature in layout.design.sparse}, []
+    for name, first in _firsts(layout).items():
+        if name not in before or _code(before[name], first) == 0:
+            continue
+        old, new = before[name].names[0].as_py(), first.names[0].as_py()
         factors = {category.name for category in sparse[name].categories}
         is_borrowed = bool(factors) and factors <= sparse.keys()
-        return not is_borrowed and f"{name}={level}" not in layout.coefficients
-
-    return [
-        Note(
-            f"the baseline of {name!r}, {first(before[name])!r}, has no rows left. It is now "
-            f"{first(level)!r}, so the intercept and the other levels' coefficients have shifted"
-        )
-        for name, level in _firsts(layout).items()
-        if name in before and level.find(before[name])[0] < 0 and has_its_own(name, first(level))
-    ]
+        if not is_borrowed and f"{name}={new}" not in layout.coefficients:
+            shift = "so the intercept and the other levels' coefficients have shifted"
+            now = f"It is now {new!r}, {shift}"
+            notes.append(Note(f"the baseline of {name!r}, {old!r}, has no rows left. {now}"))
+    return notes

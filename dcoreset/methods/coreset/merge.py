@@ -8,10 +8,9 @@ and the gradient of squared loss) and, for any other loss, to the gradient of th
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce as fold_left
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,8 +28,7 @@ from dcoreset.methods.coreset.reduce import weigh, with_weights
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally
 from dcoreset.passes.survey import Pilot, Survey
-from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
-from dcoreset.results.groups import joined
+from dcoreset.results.coreset import MOST_FILES, AnyCoreset, CoresetRecord, GroupedRecords, Header
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import encode_table
@@ -43,67 +41,63 @@ from dcoreset.threads import map_fits
 
 
 def merge(
-    coresets: Sequence[CoresetRecord],
+    coresets: Sequence[AnyCoreset],
     names: Sequence[str],
     options: MergeOptions,
-    kept: Baselines | None = None,
-) -> CoresetRecord:
-    """`kept` are the baselines to keep: by default, those of the first state of `update`."""
+    earlier: AnyCoreset | None,
+) -> AnyCoreset:
+    """Merge coresets, group by group if they have groups. The baselines of `earlier` are kept."""
     check_mergeable(coresets, names)
-    if kept is None:
-        kept = next((baselines(own) for own in coresets if own.header.inputs), {})
-    header, notes = _combined([own.header for own in coresets], options)
-    if coresets[0].grouping is None:
-        whole = _resampled(coresets, header, header.layout.design, options, kept.get("", {}))
-        return whole.with_notes(notes)
+    header, design = _combined(coresets, options)
+    notes = _filter_notes(coresets)
+    if not (groupings := [own.grouping for own in coresets if own.grouping]):
+        parts, kept = [own.members[""] for own in coresets], baselines(earlier, None).get("", {})
+        return _resampled(parts, header, design, options, kept).with_notes(notes)
 
-    grouping, renamed = Grouping.union([own.grouping for own in coresets if own.grouping])
-    design = header.layout.design
+    grouping, renamed = Grouping.union(groupings)
     held = {
         *design.keep,
         *design.columns,
         *(n for e in design.computed.values() for n in e.columns),
     }
     types = {name: _type(name, coresets) for name in grouping.names if name not in held}
-    by_key = defaultdict(list)
+    by_key, kept_by_key = defaultdict(list), baselines(earlier, grouping)
     for own, keys in zip(coresets, renamed, strict=True):
-        for key, member in own.groups.items():
+        for key, member in own.members.items():
             by_key[keys[key]].append(replace(member, table=member.table.drop_columns([*types])))
 
-    def of_group(key: str) -> CoresetRecord:
-        parts = by_key[key]
-        first, features = parts[0], header.layout.design.features
-        is_ready = first.header.layout.design.features == features
-        if is_ready and len(parts) == 1 and len(first) <= (options.size or len(first)):
-            return rebased(first, {"": kept.get(key, {})})
-        own = _combined([part.header for part in parts], options)[0]
-        design = replace(own.layout.design, features=features)  # in one order for all the groups
-        return _resampled(parts, own, design, options, kept.get(key, {}))
+    def merged(key: str) -> CoresetRecord:
+        first, *others = parts = by_key[key]
+        is_ready = not others and first.design.features == design.features
+        if is_ready and len(first) <= (options.size or len(first)):
+            return rebased(first, kept_by_key.get(key, {}))
+        own_header, own = _combined(parts, options)
+        own = replace(own, features=design.features)  # in one order for all the groups
+        return _resampled(parts, own_header, own, options, kept_by_key.get(key, {}))
 
-    members = dict(zip(by_key, map_fits(of_group, by_key), strict=True))
-    return joined(grouping, members, header, types).with_notes(notes)
+    members = dict(zip(by_key, map_fits(merged, by_key), strict=True))
+    return GroupedRecords.of(grouping, members, design, header, types).with_notes(notes)
 
 
-def _type(name: str, coresets: Sequence[CoresetRecord]) -> pa.DataType:
+def _type(name: str, coresets: Sequence[AnyCoreset]) -> pa.DataType:
     """The type of a column of groups. Where one coreset has text, another may know better."""
     kinds = {own.table[name].type for own in coresets}
     return common_type(kinds - {pa.string()} or kinds)
 
 
-def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header, list[Note]]:
-    """The first header, with the counts and identities of all; and any doubt about their rows."""
-    filters, layout = list(dict.fromkeys(h.layout.design.where for h in headers)), headers[0].layout
+def _combined(coresets: Sequence[AnyCoreset], options: MergeOptions) -> tuple[Header, Design]:
+    """The first header and design, with the counts, identities and filter of all."""
+    headers, first = [own.header for own in coresets], coresets[0].design
     # If any part has weights, so has the union: its standard errors depend on that.
-    weighted = next((h.layout.design for h in headers if h.layout.design.weights), layout.design)
+    weighted = next((own.design for own in coresets if own.design.weights), first)
     design = replace(
-        layout.design,
+        first,
         weights=weighted.weights,
-        expressions={**weighted.expressions, **layout.design.expressions},
-        where=filters[0] if len(filters) == 1 else None,
+        expressions={**weighted.expressions, **first.expressions},
+        where=first.where if all(own.design.where == first.where for own in coresets) else None,
     )
     header = replace(
         headers[0],
-        layout=replace(layout, design=design),
         rows=sum(header.rows for header in headers),
         rows_dropped=sum(header.rows_dropped for header in headers),
         dropped_for=all_causes(header.dropped_for for header in headers),
@@ -114,13 +108,16 @@ def _combined(headers: Sequence[Header], options: MergeOptions) -> tuple[Header,
         files=[file for header in headers for file in header.files][-MOST_FILES:],
         inputs=tuple(file for header in headers for file in header.inputs),
         snapshots=tuple(each for header in headers for each in header.snapshots),
-        optima=(),
     )
-    if len(filters) == 1 or all(header.files for header in headers):  # files are checked
-        return header, []
-    differing = listing(where or "no filter" for where in filters)
-    return header, [
-        Note(f"made under different filters ({differing}); a row in several counts twice")
+    return header, design
+
+
+def _filter_notes(coresets: Sequence[AnyCoreset]) -> list[Note]:
+    filters = dict.fromkeys(own.design.where or "no filter" for own in coresets)
+    if len(filters) == 1 or all(own.header.files for own in coresets):  # files are checked
+        return []
+    return [
+        Note(f"made under different filters ({listing(filters)}); a row in several counts twice")
     ]
 
 
@@ -129,10 +126,10 @@ def _resampled(
     header: Header,
     design: Design,
     options: MergeOptions,
-    firsts: Mapping[str, Any],
+    firsts: Baselines,
 ) -> CoresetRecord:
-    headers, parts = [own.header for own in coresets], header.parts
-    own_layouts, factors = zip(*(_reordered(header, design) for header in headers), strict=True)
+    parts = header.parts
+    own_layouts, factors = zip(*(_reordered(own, design) for own in coresets), strict=True)
     whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (
         f.spread(_positions(own, whole), whole.width)
@@ -161,20 +158,19 @@ def _resampled(
         # The weights stay, so they are as if calibrated to the sums that they give themselves.
         anchors, outcome = anchors_at(survey, pilot_fits(survey, problem)), "full"
 
-    header = replace(
-        header,
+    known = {note for own in own_layouts for note in own.doubts()}
+    earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
+    return CoresetRecord(
+        table=with_weights(table, weights, earlier * chances),
+        header=header,
+        given_problem=problem,
+        input_notes=[*(note for note in whole.doubts() if note not in known), *problem.notes],
         layout=whole,
         factor=factor,
         scales=problem.scales,
         calibration=calibration,
         distortion=distortion,
         anchoring=union_anchoring(coresets, union, anchors, outcome),
-    )
-    known = {note for own in own_layouts for note in own.doubts()}
-    news = [note for note in whole.doubts() if note not in known]
-    earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
-    return CoresetRecord(
-        with_weights(table, weights, earlier * chances), header, problem, [*news, *problem.notes]
     )
 
 
@@ -188,9 +184,9 @@ def _positions(own: Layout, whole: Layout) -> Ints:
     return positions
 
 
-def _reordered(header: Header, design: Design) -> tuple[Layout, Factor]:
+def _reordered(coreset: CoresetRecord, design: Design) -> tuple[Layout, Factor]:
     """A coreset's layout and factor, with its columns in the order of `design`."""
-    layout, factor = header.layout, header.factor
+    layout, factor = coreset.layout, coreset.factor
     own = layout.design
     starts = np.cumsum([layout.dense_width, *map(len, layout.levels)])
     places = [[f.name for f in own.sparse].index(feature.name) for feature in design.sparse]

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from dcoreset.errors import InputError
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.expressions.values import MOMENTS
 
 
-def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
+def check_mergeable(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:
     if not coresets:
         raise InputError("there are no coresets to merge")
     expected = _aspects(coresets[0])
@@ -26,18 +26,18 @@ def check_mergeable(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> 
         identities = (*coreset.header.parts, *coreset.header.files)
         if other := next((owners[key] for key in identities if key in owners), None):
             problem = "cover some of the same rows, which a merge would count twice"
-            if any(each.header.layout.design.where for each in coresets):
+            if any(each.design.where for each in coresets):
                 problem = "read the same file, and their filters may both pass a row. Reduce it "
                 problem += "once, with the filters joined by `or`"
             raise InputError(f"{other} and {name} {problem}")
         owners |= dict.fromkeys(identities, name)
 
 
-def _check_moments(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> None:
+def _check_moments(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:
     """A date counts in days and a timestamp in seconds. An old file may not say which it had."""
     firsts: dict[str, tuple[str, str]] = {}
     for coreset, name in zip(coresets, names, strict=True):
-        design = coreset.header.layout.design
+        design = coreset.design
         operands = (own for each in design.computed.values() for own in each.operands)
         kinds = design.moments | {own.name: own.kind for own in operands if own.kind in MOMENTS}
         for column, kind in kinds.items():
@@ -49,8 +49,8 @@ def _check_moments(coresets: Sequence[CoresetRecord], names: Sequence[str]) -> N
                 )
 
 
-def _aspects(coreset: CoresetRecord) -> dict[str, object]:
-    header, design = coreset.header, coreset.header.layout.design
+def _aspects(coreset: AnyCoreset) -> dict[str, object]:
+    header, design = coreset.header, coreset.design
     kinds, expressions = {"ordinal": "category"}, [*design.computed.values()]
     expressions += coreset.grouping.design.computed.values() if coreset.grouping else ()
     return {

@@ -23,8 +23,7 @@ from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling import calibration
 from dcoreset.maths.sampling.calibration import Anchor, Calibration
 from dcoreset.maths.sampling.priority import uniform_stream
-from dcoreset.results.anchoring import Anchoring
-from dcoreset.results.coreset import CoresetRecord
+from dcoreset.results.coreset import Anchoring, CoresetRecord
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
 
@@ -47,7 +46,7 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
     header, probabilities = coreset.header, coreset.column(PROBABILITY)
     if len(coreset) == header.rows:
         return np.zeros((len(coreset), calibration.REPLICATES))
-    layout, factor, anchoring = header.layout, header.factor, header.anchoring
+    layout, factor, anchoring = coreset.layout, coreset.factor, coreset.anchoring
     assert anchoring is not None
     rows = encode_table(coreset.table, layout, WEIGHT, factor.origin).rows
     errors = np.zeros((layout.width, 1 + len(anchoring.anchors), calibration.REPLICATES))
@@ -65,7 +64,7 @@ def union_anchoring(
     coresets: Sequence[CoresetRecord], union: Rows, anchors: Sequence[Anchor], outcome: Calibration
 ) -> Anchoring | None:
     """Anchor a sample that is calibrated to the coresets' union. None if one lacks its own."""
-    if any(own.header.anchoring is None and len(own) < own.header.rows for own in coresets):
+    if any(own.anchoring is None and len(own) < own.header.rows for own in coresets):
         return None
     errors, start = np.zeros((union.z.width, len(anchors), calibration.REPLICATES)), 0
     for coreset in coresets if calibration.non_squared(anchors) else ():

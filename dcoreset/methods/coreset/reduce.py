@@ -15,8 +15,7 @@ from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey, take_survey
-from dcoreset.results.anchoring import Anchoring
-from dcoreset.results.coreset import MOST_FILES, CoresetRecord, Header
+from dcoreset.results.coreset import MOST_FILES, Anchoring, CoresetRecord, Header
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
@@ -72,11 +71,8 @@ def assemble(
     with driver_algebra(survey.layout.width):
         weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
-        layout=survey.layout,
-        factor=survey.factor,
         losses=tuple(map(str, problem.losses)),
         penalties=tuple(map(str, problem.penalties)),
-        scales=problem.scales,
         rows=survey.tally.used,
         rows_dropped=survey.tally.dropped,
         dropped_for=survey.tally.causes,
@@ -84,14 +80,21 @@ def assemble(
         seed=int(options.seed),
         wanted_size=plan.size,
         method=options.method,
-        calibration=calibration,
-        distortion=distortion,
         parts=(_identity(passes, survey),),
         files=passes.provenance.digests[:MOST_FILES],
         snapshots=passes.source.snapshots,
+    )
+    return CoresetRecord(
+        table=with_weights(table, weights, probabilities),
+        header=header,
+        given_problem=problem,
+        layout=survey.layout,
+        factor=survey.factor,
+        scales=problem.scales,
+        calibration=calibration,
+        distortion=distortion,
         anchoring=Anchoring(calibration, plan.anchors or (), drawn.errors),
     )
-    return CoresetRecord(with_weights(table, weights, probabilities), header, problem)
 
 
 def weigh(

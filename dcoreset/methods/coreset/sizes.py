@@ -11,7 +11,7 @@ from dcoreset.errors import Note
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of, kink_slopes
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.sampling.calibration import MOST_SUMS
-from dcoreset.results.coreset import Header
+from dcoreset.results.coreset import CoresetRecord, Header
 from dcoreset.table.problem import Problem
 
 _MANY_MORE = 8  # times the rows: from the median, this is about quantile 0.97
@@ -91,17 +91,18 @@ def _times_harder(loss: AnyLoss, built: Problem) -> float:
     return hardness(slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
-def shortfall(header: Header, size: int, loss: AnyLoss) -> Note | None:
+def shortfall(coreset: CoresetRecord, loss: AnyLoss) -> Note | None:
     """Warn if the coreset is small for a quantile this far from the median."""
+    header, size = coreset.header, len(coreset)
     if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
         return None
-    anchors = len(header.losses) * len(header.layout.design.targets)
-    is_anchored = str(loss) in header.losses and header.calibration != "none"
-    width = len(header.layout.active)
+    anchors = len(header.losses) * len(coreset.layout.design.targets)
+    is_anchored = str(loss) in header.losses and coreset.calibration != "none"
+    width = len(coreset.layout.active)
     needed = rows_needed(loss, width, _POOR_EXCESS, width if is_anchored else None, anchors)
     if size >= needed:
         return None
     return Note(
-        f"{size:,} rows are few for {loss} with {len(header.layout.features):,} coefficients: the "
+        f"{size:,} rows are few for {loss} with {len(coreset.layout.features):,} coefficients: the "
         f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {min(needed, header.rows)}, or --exact"
     )

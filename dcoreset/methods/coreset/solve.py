@@ -19,7 +19,13 @@ from dcoreset.maths.solvers.audit import Verdict, audited
 from dcoreset.methods.coreset.own_error import OwnError, own_error, replicate_weights
 from dcoreset.methods.coreset.sizes import shortfall
 from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import (
+    ModelRecord,
+    diverging,
+    model_from,
+    with_notes,
+    with_sampling_errors,
+)
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra
@@ -33,7 +39,7 @@ _UNSEEN_ROWS = Note.info(
 
 
 def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
-    header, layout = coreset.header, coreset.header.layout.within(problem.domain)
+    header, layout = coreset.header, coreset.layout.within(problem.domain)
     try:
         rows, origin = coreset.rows(layout)
     except RowError as error:
@@ -44,24 +50,26 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
         for regression in problem.regressions(layout):
             solution = minimise(regression, rows, origin)
             objective, verdict = _judged(coreset, regression, rows, origin, solution)
-            model = ModelRecord.of(layout, origin, regression, solution, objective, verdict)
-            model = model.with_counts(header.passes, header.rows, header.rows_dropped)
-            model = replace(model, size=len(coreset), distortion=header.distortion)
+            model = model_from(layout, origin, regression, solution, objective, verdict)
+            model = replace(
+                model, passes=header.passes, rows=header.rows, rows_dropped=header.rows_dropped
+            )
+            model = replace(model, size=len(coreset), distortion=coreset.distortion)
             is_whole = len(coreset) == header.rows
             if model.exact or is_whole or _is_perfect(regression, rows, solution):
-                model = model.with_sampling_errors(np.zeros((layout.width, 1)), 0.0)
+                model = with_sampling_errors(model, np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
-                model = replace(model, notes=(*model.notes, Note.info(f"no `excess`: {reason}")))
+                model = with_notes(model, Note.info(f"no `excess`: {reason}"))
             elif warning := _missed_tail(coreset, regression, rows):
-                model = replace(model, notes=(*model.notes, warning))
+                model = with_notes(model, warning)
             else:
                 found = own_error(regression, rows, solution.beta, changes(), header.rows)
-                model = _with_error(model, found, origin, header.factor)
+                model = _with_error(model, found, origin, coreset.factor)
                 if header.method == "uniform" and _is_exponential(regression):
-                    model = replace(model, notes=(*model.notes, _UNSEEN_ROWS))
+                    model = with_notes(model, _UNSEEN_ROWS)
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
-                notes += filter(None, [shortfall(header, len(coreset), regression.loss)])
+                notes += filter(None, [shortfall(coreset, regression.loss)])
             models.append(replace(model, notes=tuple(notes)))
     return models
 
@@ -71,14 +79,14 @@ def _judged(
 ) -> tuple[float, Verdict]:
     """The objective, and whether the solution is the table's own."""
     header, objective = coreset.header, regression.objective(rows, solution.beta)
-    name = optimum_name(header.layout, regression)
+    name = optimum_name(coreset.layout, regression)
     if len(coreset) == header.rows:
         certificate = "solved on every row"
-    elif known := [own for own in header.optima if name.items() <= own.items()]:
+    elif known := [own for own in coreset.optima if name.items() <= own.items()]:
         certificate, objective = "the coreset has the table's optimum", known[0]["objective"]
     else:
         return objective, Verdict()
-    factor, ordinary_rows = header.factor.shifted(origin), rows.z.shifted(origin)
+    factor, ordinary_rows = coreset.factor.shifted(origin), rows.z.shifted(origin)
     return objective, audited(certificate, regression, rows, solution, factor, ordinary_rows)
 
 
@@ -98,7 +106,7 @@ def _is_perfect(regression: Regression, rows: Rows, solution: Solution) -> bool:
 def _no_estimate(
     coreset: CoresetRecord, regression: Regression, rows: Rows, solution: Solution
 ) -> str | None:
-    if coreset.header.anchoring is None:
+    if coreset.anchoring is None:
         return (
             "the coreset does not record how it was calibrated, as it or a part of it was saved by "
             "an earlier dcoreset, or for a loss of your own"
@@ -110,14 +118,14 @@ def _no_estimate(
     is_robust = regression.kind in (Kind.SMOOTH, Kind.KINKED)
     if is_robust and not regression.residual_scale(rows, solution.beta):
         return "most rows lie exactly on the fit, so it has no density"
-    header, layout = coreset.header, coreset.header.layout
+    layout = coreset.layout
     # Calibration vouches that a level with no events in the coreset has none in the table.
     if (separation := solution.separation) and (
-        min(separation.columns) < layout.dense_width or header.calibration == "none"
+        min(separation.columns) < layout.dense_width or coreset.calibration == "none"
     ):
         return "the outcomes are separated"
     if regression.kind is Kind.LINKED and (
-        doubt := layout.within(regression.deviance.domain).offset_doubt(header.factor)
+        doubt := layout.within(regression.deviance.domain).offset_doubt(coreset.factor)
     ):
         return doubt
     return None
@@ -140,7 +148,7 @@ def _is_exponential(regression: Regression) -> bool:
 
 def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
     """The numbers that reach further than a Gaussian would, in a uniform sample or in the table."""
-    design, factor, count = coreset.header.layout.design, coreset.header.factor, len(rows)
+    design, factor, count = coreset.design, coreset.factor, len(rows)
     names = design.dense[: -len(design.targets)]
     columns = rows.z.dense[:, 1 : 1 + len(names)]
     deviations = np.abs(columns - np.average(columns, axis=0, weights=rows.weights))
@@ -154,8 +162,8 @@ def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
 def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Factor) -> ModelRecord:
     excess = found.excess / model.objective if model.objective > 0 else 0.0
     root = unshifted(found.root, origin)
-    root[model.diverging(factor)] = np.nan
-    model = model.with_sampling_errors(root, excess)
+    root[diverging(model, factor)] = np.nan
+    model = with_sampling_errors(model, root, excess)
     if excess <= _POOR_EXCESS:
         return model
     # The excess falls at least as fast as the size grows.
@@ -165,4 +173,4 @@ def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Fac
         f"the loss is about {excess:.1%} above the least, by the coreset's own estimate. "
         f"Use --size {size}, or --exact"
     )
-    return replace(model, notes=(*model.notes, note))
+    return with_notes(model, note)

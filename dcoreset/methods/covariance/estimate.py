@@ -27,7 +27,14 @@ from dcoreset.options import CovarianceOptions
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import (
+    ModelRecord,
+    context_of,
+    diverging,
+    fitted_regression,
+    with_covariance,
+    with_notes,
+)
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
@@ -77,9 +84,9 @@ def with_estimated_covariances(
     coreset: CoresetRecord, models: Sequence[ModelRecord], options: CovarianceOptions
 ) -> list[ModelRecord]:
     """Give each model its covariance, from a coreset's estimates of the table's sums."""
-    header, given = coreset.header, coreset.header.layout.design.weights
-    rows, origin = coreset.rows(models[0].layout)
-    table = _Table(header.factor.shifted(origin), header.rows, given, None, options)
+    header, given = coreset.header, coreset.design.weights
+    rows, origin = coreset.rows(context_of(models[0]).layout)
+    table = _Table(coreset.factor.shifted(origin), header.rows, given, None, options)
     own_weights: Floats | float = 1.0
     if given is not None and not table.are_repeats:
         is_kept = given != WEIGHT and not coreset.table[given].null_count
@@ -111,7 +118,7 @@ class _Table:
 
     def sandwich(self, model: ModelRecord, sample: Rows) -> Sandwich:
         factor, width = self.factor, 0.0
-        regression, beta = model.posed(factor.origin)
+        regression, beta = fitted_regression(model, factor.origin)
         if is_rough(regression.loss):
             contrast = regression.contrast(beta)
             mean, total = factor.totals @ contrast / factor.totals[0], factor.totals[0]
@@ -128,7 +135,7 @@ class _Table:
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
         """The model with its covariance, and with notes on what that lacks or assumes."""
         if reason := self._why_none(sandwich, sums):
-            return replace(model, notes=(*model.notes, Note(f"no standard errors: {reason}")))
+            return with_notes(model, Note(f"no standard errors: {reason}"))
         basis, factor = sandwich.basis, self.factor
         # What the bread would be, were the curvature the same in every row.
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
@@ -140,14 +147,16 @@ class _Table:
         )
         unit, noise = "cluster" if sums.clusters else "row", self._noise(sandwich, sums)
         lacking = {
-            "the outcomes are separated": model.diverging(factor),
+            "the outcomes are separated": diverging(model, factor),
             "the loss is flat": own.diagonal() > _FLAT * usual.diagonal(),
-            f"a column varies in one {unit} alone": _resting_on_one(model.layout, sums.moments),
+            f"a column varies in one {unit} alone": _resting_on_one(
+                context_of(model).layout, sums.moments
+            ),
             "the residuals cancel": found.diagonal() < _ROUNDING * noise * own.diagonal(),
         }
-        model = model.with_covariance(found, lacking, self._name(sums))
+        model = with_covariance(model, found, lacking, self._name(sums))
         notes = [*self._weight_notes(sandwich, sums), *_cluster_notes(sums.clusters)]
-        return replace(model, notes=(*model.notes, *notes))
+        return with_notes(model, *notes)
 
     def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
         if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):

@@ -29,7 +29,7 @@ from dcoreset.methods.elements.extremes import Cutoffs
 from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, SummingElements
 from dcoreset.options import ElementsOptions
 from dcoreset.passes.blockwise import Baseline, Passes
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, model_from, with_notes
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 
@@ -84,7 +84,10 @@ def core_elements(
     passes.notes += layout.doubts()
     estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median, were_redealt)
     models = [estimator.model(name, origin) for name in design.targets]
-    models = [model.with_counts(passes.count, tally.used, tally.dropped) for model in models]
+    models = [
+        replace(model, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped)
+        for model in models
+    ]
     return models, _element_table(sums, layout, blocks) if summing.list_elements else None
 
 
@@ -159,7 +162,7 @@ class _Estimator:
         rows, drawn = round(self._sums.sums[0].sum()), round(self._sampled.totals[0])
         squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
         solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
-        model = ModelRecord.of(layout, origin, regression, solution, squares, Verdict())
+        model = model_from(layout, origin, regression, solution, squares, Verdict())
         notes: list[Note] = []
         if drawn < rows:
             notes.append(Note.info(f"the objective is estimated from {drawn:,} rows"))
@@ -174,7 +177,7 @@ class _Estimator:
             is_biased = reference and reference.differs_from_median(beta, columns, each, axes)
         if reference and (note := reference.note(beta, bool(is_biased))):
             notes.append(note)
-        model = replace(model, notes=(*model.notes, *notes))
+        model = with_notes(model, *notes)
         return model if axes is None else self._with_robustness(model, each - beta[columns])
 
     def _sum_of_squares(self, contrast: Floats) -> float:

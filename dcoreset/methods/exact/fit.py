@@ -21,7 +21,7 @@ from dcoreset.methods.exact.search import Refined, is_resolved
 from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.evaluate import Totalling
 from dcoreset.passes.survey import Survey, take_survey
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, beta_of, model_from
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra, map_fits
@@ -132,11 +132,13 @@ def _model(
 ) -> ModelRecord:
     """Record a solution. Unless `objective` is precise, a pass measures it again."""
     layout = survey.layout
-    model = ModelRecord.of(layout, survey.origin, regression, solution, objective, verdict)
+    model = model_from(layout, survey.origin, regression, solution, objective, verdict)
     if not is_precise:
-        objective = precise_objective(passes, survey, regression, model.beta(layout))
-        model = replace(model, objective=objective, seal=None)
-    return model.with_counts(passes.count, survey.tally.used, survey.tally.dropped)
+        objective = precise_objective(passes, survey, regression, beta_of(model, layout))
+        model = model_from(layout, survey.origin, regression, solution, objective, verdict)
+    return replace(
+        model, passes=passes.count, rows=survey.tally.used, rows_dropped=survey.tally.dropped
+    )
 
 
 def precise_objective(

@@ -1,5 +1,4 @@
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import fsspec
@@ -141,9 +140,7 @@ def test_a_state_that_names_members_without_their_archives(update):
     update(data=urls[:1])
     state = read_coreset(location_of("c"))
     bare = Input("zip://data.csv", state.header.inputs[0].size, ":")
-    dcoreset.Coreset(replace(state, header=replace(state.header, inputs=[bare], files=()))).save(
-        "c"
-    )
+    dcoreset.Coreset(state.with_header(inputs=[bare], files=())).save("c")
     assert update(data=urls[:1]).result["new_files"] == []
     assert [update(data=urls[::-1]).result["rows"] for _ in range(2)] == [100, 100]
 
