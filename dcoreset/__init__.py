@@ -11,9 +11,8 @@ from dcoreset.api.coreset import Coreset, CoresetGroups, _unpickle_coreset
 from dcoreset.api.evaluate import evaluate
 from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
 from dcoreset.api.model import Model, ModelGroups, _unpickle_model
-from dcoreset.api.plotting import plot
 from dcoreset.api.predict import predict
-from dcoreset.api.solving import info, merge, solve
+from dcoreset.api.solving import info, merge, plot, solve
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
 from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
 from dcoreset.maths.objectives.losses import (
@@ -31,8 +30,8 @@ from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, L
 
 if TYPE_CHECKING:
     from dcoreset.api.graph import compare_cuts, sparsify_graph
-    from dcoreset.api.update import update
     from dcoreset.cli.job import run
+    from dcoreset.updating import update
 
 __version__ = "0.3.0"
 
@@ -87,7 +86,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 _LAZY = {
     "compare_cuts": "api.graph",
     "sparsify_graph": "api.graph",
-    "update": "api.update",
+    "update": "updating",
     "run": "cli.job",
 }
 

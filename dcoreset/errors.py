@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import os
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from types import ModuleType
 from typing import Literal, TypeAlias
 
+_FOLDER = f"{Path(__file__).parent}{os.sep}"
 _PACKAGES = {"sklearn": "scikit-learn"}  # those that are installed and imported by different names
 
 
@@ -129,3 +134,20 @@ def require(module: str, extra: str | None = None) -> ModuleType:
         state = "is not installed" if absent else f"cannot be imported ({error})"
         hint = f", or dcoreset's [{extra}] extra" if extra else ""
         raise MissingPackage(f"{package} {state}; install it{hint}", name=lacking) from error
+
+
+def printable(text: str) -> str:
+    """Text with no control codes, which would steer a terminal or break an SVG file."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def warn_of(notes: Iterable[Note], category: type[Warning] = ResultWarning) -> None:
+    """Raise the notes that change what a result means, from the caller's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_FOLDER):
+        level, frame = level + 1, frame.f_back
+    for note in dict.fromkeys(notes):
+        if note.severity == "warning":
+            warnings.warn(printable(note), category, stacklevel=level)

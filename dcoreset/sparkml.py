@@ -6,13 +6,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from dcoreset.api.fitting import fit
-from dcoreset.api.frames import transformed
 from dcoreset.api.model import Models, as_models, model_records
-from dcoreset.api.predictors import predictor_of
 from dcoreset.errors import InputError, require, unknown
 from dcoreset.options import PredictorOptions
 from dcoreset.results import model_file
 from dcoreset.results.model import ModelRecord
+from dcoreset.scoring.frames import transformed
+from dcoreset.scoring.predictor import predictor_of
 
 if not TYPE_CHECKING:
     require("pyspark", "spark")

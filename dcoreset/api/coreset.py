@@ -8,30 +8,29 @@ from typing import Any, cast
 
 import pyarrow as pa
 
-from dcoreset.api.groups import Groups
+from dcoreset.api.groups import Groups, one_or_list
 from dcoreset.api.model import Models, as_models
-from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import GuaranteeWarning, InputError, Note, require
+from dcoreset.errors import GuaranteeWarning, InputError, Note, printable, require, warn_of
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.methods.coreset.sizes import guarantee_gap
 from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
 from dcoreset.options import CovarianceOptions, Losses, Penalties
+from dcoreset.passes.blockwise import stored_note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
-from dcoreset.results.display import html_table, printable
+from dcoreset.results.display import html_table
 from dcoreset.results.groups import notes_of
 from dcoreset.results.model import ModelRecord, of_group, with_notes
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT
-from dcoreset.table.dropped import stored_note
 from dcoreset.table.problem import Problem
 from dcoreset.threads import map_fits
 
 
-class Reduced:
+class CoresetBase:
     """What one coreset, and those of several groups, have in common."""
 
     def __init__(self, record: AnyCoreset) -> None:
@@ -66,7 +65,7 @@ class Reduced:
 
     def to_spark(self, session: Any) -> Any:
         """A Spark DataFrame, with vector columns as ML vectors. The `weightCol` is `_weight`."""
-        from dcoreset.api.spark_frames import coreset_frame
+        from dcoreset.results.spark import coreset_frame
 
         return coreset_frame(self._record, session)
 
@@ -158,7 +157,7 @@ class Reduced:
         return _unpickle_coreset, (coreset_file.serialise(record), losses, notes)
 
 
-class Coreset(Reduced):
+class Coreset(CoresetBase):
     """Real rows of a table, with weights. Get one from `reduce`, `merge` or `load`."""
 
     _record: CoresetRecord
@@ -178,11 +177,11 @@ class Coreset(Reduced):
         return printable(f"<Coreset: {rows}, {', '.join(header.losses)} loss>")
 
 
-class CoresetGroups(Reduced, Groups[Coreset]):
+class CoresetGroups(CoresetBase, Groups[Coreset]):
     """A Coreset for each group. They are saved, solved and merged together."""
 
     def __init__(self, record: GroupedRecords) -> None:
-        Reduced.__init__(self, record)
+        CoresetBase.__init__(self, record)
         Groups.__init__(
             self, record.grouping, {k: Coreset(own) for k, own in record.members.items()}
         )

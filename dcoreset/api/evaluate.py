@@ -7,27 +7,26 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, cast
 
-from dcoreset.api.groups import Groups, flat, tidy_table
+from dcoreset.api.groups import Groups, flat, one_or_list, tidy_table
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.model import Model, model_records
-from dcoreset.api.returning import one_or_list, warn_of
-from dcoreset.errors import InputError, NoRows, Note, listing
+from dcoreset.errors import InputError, NoRows, Note, listing, warn_of
 from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import takes_after_two
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.blockwise import keyless_note
 from dcoreset.passes.by_key import GroupBudget
-from dcoreset.passes.evaluate import Score, score
 from dcoreset.passes.members import Method
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.sharing import for_each_group
-from dcoreset.passes.unseen import no_model
 from dcoreset.results.groups import gathered, left_out
 from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, regressions_of
+from dcoreset.scoring.evaluation import Score, score
+from dcoreset.scoring.unseen import no_model
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.storage.location import PathLike
 from dcoreset.table.design import Design, match_column, match_markers
-from dcoreset.table.dropped import keyless_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem

@@ -8,21 +8,20 @@ from functools import partial
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, as_coreset
-from dcoreset.api.folds import fit_problem
 from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import (
-    allowing_signs,
+    fit_problem,
     grouping_of,
     open_design,
+    open_problem,
     passes_over,
-    posed,
     read_result,
     reduced,
+    retrying_with_signs,
 )
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
-from dcoreset.api.returning import warn_of
-from dcoreset.errors import Note
+from dcoreset.errors import Note, warn_of
 from dcoreset.methods.by_group import fit_groups
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
@@ -72,14 +71,14 @@ def fit(data: Any, options: FitOptions) -> Models:
     >>> print(model)
     >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
     """
-    return allowing_signs(partial(_fit, data, options))
+    return retrying_with_signs(partial(_fit, data, options))
 
 
 def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
     problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance
-    with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
+    with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             models, failures = fit_records(passes, design, problem, options), dict[str, str]()
         else:

@@ -8,8 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from dcoreset.api.inputs import passes_over
-from dcoreset.api.returning import warn_of
-from dcoreset.errors import InputError, Note, require
+from dcoreset.errors import InputError, Note, require, warn_of
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.methods.graph.arcs import Arcs, EdgeList, open_edges
 from dcoreset.methods.graph.cuts import cut_errors
@@ -17,13 +16,13 @@ from dcoreset.methods.graph.sparsify import check_sizing, sparsify
 from dcoreset.methods.graph.survey import GraphSurvey, GraphSurveying
 from dcoreset.options import ArcOptions, GraphOptions
 from dcoreset.options.spec import takes, takes_after_two
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.blockwise import dropped_notes
+from dcoreset.passes.runner import Passes
 from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.display import html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import WEIGHT
-from dcoreset.table.dropped import dropped_notes
 from dcoreset.threads import as_task
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
-from dcoreset.errors import require
-from dcoreset.results.display import printable, rows_text
+from dcoreset.errors import printable, require
+from dcoreset.results.display import rows_text
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
@@ -67,3 +67,7 @@ def tidy_table(rows: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]]) -> A
     groups, figures = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     groups = groups.rename(columns={name: f"{name} (group)" for name in figures})
     return pd.concat([groups, figures], axis=1)
+
+
+def one_or_list(results: Sequence[Any]) -> Any:
+    return results[0] if len(results) == 1 else list(results)

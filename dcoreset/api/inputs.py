@@ -8,23 +8,26 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from dcoreset import engines
-from dcoreset.api.folds import fold_column, match_folds
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
-from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list
+from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list, fold_count
 from dcoreset.options.reading import ReadOptions
-from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.classes import find_classes
+from dcoreset.passes.runner import Passes
+from dcoreset.passes.survey import find_classes
 from dcoreset.results import coreset_file, model_file
 from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
+from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
+from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
     WEIGHT,
@@ -134,7 +137,7 @@ def passes_over(
 
 
 @contextmanager
-def posed(
+def open_problem(
     data: Any,
     options: ReduceOptions,
     problem: Problem,
@@ -165,7 +168,7 @@ def posed(
             )
 
 
-def allowing_signs(run: Callable[[Sequence[Classes]], T], known: Sequence[Classes] = ()) -> T:
+def retrying_with_signs(run: Callable[[Sequence[Classes]], T], known: Sequence[Classes] = ()) -> T:
     """Call `run` with the targets' classes, and again if a logistic target turns out to hold -1.
 
     So labels of -1 and +1 cost no pass of their own, and a third value is still refused.
@@ -175,7 +178,7 @@ def allowing_signs(run: Callable[[Sequence[Classes]], T], known: Sequence[Classe
     except InputError as error:
         if (found := signed_classes(error)) is None or found in known:
             raise
-    return allowing_signs(run, [*known, found])
+    return retrying_with_signs(run, [*known, found])
 
 
 def _with_classes(passes: Passes, design: Design) -> Design:
@@ -198,13 +201,13 @@ def _is_text(name: str, design: Design, source: Source) -> bool:
 
 
 def reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes] = ()) -> AnyCoreset:
-    return allowing_signs(partial(_reduced, data, options), classes)
+    return retrying_with_signs(partial(_reduced, data, options), classes)
 
 
 def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> AnyCoreset:
     problem = Problem.parse(options.loss, options.penalty)
     rereads = options.passes > 1 or options.exact
-    with posed(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
+    with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             record: AnyCoreset = shrink(passes, design, problem, options)
         else:
@@ -232,3 +235,43 @@ def read_coreset(location: Location) -> AnyCoreset:
     if isinstance(result := read_result(location), list):
         raise InputError(f"{location} is a model, not a coreset")
     return result
+
+
+def fit_problem(options: FitOptions) -> Problem:
+    """The problem of a fit, which may leave its penalty to cross-validation."""
+    problem = Problem.parse(options.loss, options.penalty, may_validate=True)
+    if options.folds is not None and not problem.auto:
+        raise InputError("--folds needs --penalty l1:auto or l2:auto")
+    if problem.auto and options.method == "uniform":
+        raise InputError("cross-validation uses every row, so it takes no --method uniform")
+    return problem
+
+
+def fold_column(folds: Any) -> Any:
+    """A column's name, or a number for each row. None if the folds are to be random."""
+    if folds is None or fold_count(folds):
+        return None
+    is_pairs = isinstance(folds, list | tuple) and not all(map(is_single, folds[:1]))
+    if is_pairs or isinstance(folds, Iterator) or hasattr(type(folds), "get_n_splits"):
+        raise InputError(
+            "folds takes no splitter, splits or iterator; "
+            "give each row's fold, or use dcoreset.sklearn"
+        )
+    if is_dask(folds) or is_spark(folds) or is_single(folds) or len(folds) < 2:
+        return folds
+    if not any(isinstance(value, str) for value in np.asarray(folds[:100], object).flat):
+        return folds
+    places, _ = labels(to_arrow(folds), "fold", ())  # a list of texts would be taken for names
+    return np.where(places < 0, np.nan, places + 1)
+
+
+def match_folds(given: Any, terms: Terms, taken: Sequence[str]) -> tuple[str | None, Sequence[str]]:
+    """The column or the expression that gives the folds, and the real columns behind it."""
+    if (name := match_column(given, terms, "the folds")) is None:
+        return None, ()
+    if name in taken:
+        raise InputError(f"{name!r} cannot be the folds as well as the target, weights or offset")
+    if len(terms.factors(name)) > 1:
+        raise InputError(f"the folds cannot be an interaction, as {name!r} is")
+    expression = terms.expression(name)
+    return name, [name] if expression is None else list(expression.columns)

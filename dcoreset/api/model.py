@@ -7,20 +7,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
-from dcoreset.api import frames
-from dcoreset.api.groups import Groups, flat, tidy_table
+from dcoreset.api.groups import Groups, flat, one_or_list, tidy_table
 from dcoreset.api.inputs import read_result
-from dcoreset.api.predictors import PREDICTION, predictor_of
-from dcoreset.api.returning import one_or_list
-from dcoreset.errors import InputError, Note
+from dcoreset.errors import InputError, Note, printable
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
-from dcoreset.results.display import printable
 from dcoreset.results.groups import left_out, notes_of
 from dcoreset.results.model import ModelRecord, by_key, with_context
 from dcoreset.results.summary import Summary, summarise
+from dcoreset.scoring import frames
+from dcoreset.scoring.predictor import PREDICTION, predictor_of
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.grouping import Grouping

@@ -10,13 +10,12 @@ from typing import Any
 from dcoreset.api.inputs import match_kept, passes_over
 from dcoreset.api.model import Model, model_records
 from dcoreset.api.outputs import check_folder
-from dcoreset.api.predictors import check_free, predictor_of
-from dcoreset.api.returning import warn_of
-from dcoreset.errors import Note
+from dcoreset.errors import Note, warn_of
 from dcoreset.options import PredictOptions
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import takes_after_three
-from dcoreset.passes.scoring import write_predictions
+from dcoreset.scoring.predictor import check_free, predictor_of
+from dcoreset.scoring.writing import write_predictions
 from dcoreset.sources import open_data
 from dcoreset.storage.folders import claimed
 from dcoreset.storage.location import Location, PathLike

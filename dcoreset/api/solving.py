@@ -7,16 +7,16 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from dcoreset.api.coreset import Coreset, Reduced, as_coreset
+from dcoreset.api.coreset import Coreset, CoresetBase, as_coreset
 from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import read_coreset
-from dcoreset.api.model import Models
-from dcoreset.api.returning import warn_of
-from dcoreset.errors import Note, WrongType
+from dcoreset.api.model import Model, Models
+from dcoreset.errors import InputError, Note, WrongType, warn_of
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
 from dcoreset.options.spec import takes
 from dcoreset.results.coreset import AnyCoreset
+from dcoreset.results.plot import curve_figure, quantile_figure
 from dcoreset.sources.files.listing import list_files
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
@@ -51,7 +51,7 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
     """
     records, names = [], []
     for item in [coresets] if isinstance(coresets, Groups) else as_list(coresets):
-        if isinstance(item, Reduced):
+        if isinstance(item, CoresetBase):
             records.append(item._record)
             names.append(f"coreset {len(records)}")
             continue
@@ -81,8 +81,8 @@ def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None)
     return _opened(coreset, storage_options, "info").info()
 
 
-def _opened(given: Coreset | PathLike, options: StorageOptions, command: str) -> Reduced:
-    if isinstance(given, Reduced):
+def _opened(given: Coreset | PathLike, options: StorageOptions, command: str) -> CoresetBase:
+    if isinstance(given, CoresetBase):
         return given
     return as_coreset(read_coreset(_location(given, options, command)))
 
@@ -94,3 +94,25 @@ def _location(given: Any, options: StorageOptions, command: str) -> Location:
             "`reduce` makes one from a table"
         )
     return location_of(given, options)
+
+
+def plot(result: Coreset | Model | Sequence[Model]) -> Any:
+    """A Matplotlib figure. Needs the `plot` extra.
+
+    Models of several quantiles give each coefficient against the quantile, with its 95% band.
+    A cross-validated model gives its curve, and a coreset its weights and rows.
+
+    Examples
+    --------
+    >>> levels = "quantile:0.1,0.3,0.5,0.7,0.9"
+    >>> dcoreset.plot(dcoreset.fit(frame, target="y", loss=levels, covariance="robust"))
+    """
+    if isinstance(result, Groups):
+        raise InputError("a plot is of one group; in Python, take that from the mapping")
+    if isinstance(result, Coreset):
+        return result.plot()
+    models = as_list(result)
+    if not all(isinstance(each, Model) for each in models):
+        raise InputError("plot takes a coreset or models; `load` opens a file of them")
+    is_curve = len(models) == 1 and models[0].cross_validation is not None
+    return curve_figure(models[0]) if is_curve else quantile_figure(models)

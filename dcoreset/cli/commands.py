@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model, plotting, solving
+from dcoreset.api import coreset, fitting, model, solving
 from dcoreset.api.evaluate import evaluate as evaluate_models
 from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
@@ -119,7 +119,7 @@ def merge(call: Invocation) -> Outcome:
 
 
 def update(call: Invocation) -> Outcome:
-    from dcoreset.api.update import updated
+    from dcoreset.updating import updated
 
     options = build(defined.UpdateOptions, call.options)
     done = updated(call.inputs["data"], call.destination, options)
@@ -154,8 +154,8 @@ def info(call: Invocation) -> Outcome:
         from dcoreset.results.plot import picture
 
         location = call.location(plot)
-        location.write(picture(plotting.plot(result), location.path.rpartition(".")[2]))
-    if not isinstance(result, coreset.Reduced):
+        location.write(picture(solving.plot(result), location.path.rpartition(".")[2]))
+    if not isinstance(result, coreset.CoresetBase):
         return _without_read_counts(_fitted(result, call))
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)
 

@@ -22,11 +22,10 @@ from typing import Any, NoReturn
 from dcoreset import __version__
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, Invocation, log
 from dcoreset.cli.signals import Terminated, reason, stoppable
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, printable
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import ReadOptions
 from dcoreset.options.spec import Options, Spec, by_topic, specs, unknown_option
-from dcoreset.results.display import printable
 from dcoreset.storage.redaction import redact
 
 _NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")

@@ -13,9 +13,10 @@ from dcoreset.errors import InputError, NoRows
 from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.methods.fit import fit, is_from_factor, shrink
 from dcoreset.options import FitOptions, ReduceOptions
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.blockwise import all_causes, keyless_note
 from dcoreset.passes.by_key import GroupBudget
 from dcoreset.passes.members import Method
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.sharing import ByGroup, for_each_group
 from dcoreset.results.coreset import GroupedRecords, identity_of
 from dcoreset.results.groups import left_out
@@ -23,7 +24,6 @@ from dcoreset.results.model import ModelRecord, of_group
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.design import Design
-from dcoreset.table.dropped import all_causes, keyless_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.problem import Problem
 

@@ -28,14 +28,14 @@ from dcoreset.methods.coreset.reduce import assemble, sample
 from dcoreset.methods.coreset.solve import optimum_name, solve
 from dcoreset.methods.exact.fit import fit_exactly, precise_objective
 from dcoreset.options import ReduceOptions
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord, beta_of, fitted_regression
 from dcoreset.table.blocks import Block, encode_table
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
-from dcoreset.table.records import Records, Unread, coreset_rows
+from dcoreset.table.records import LazyRecords, Records, coreset_rows
 from dcoreset.threads import driver_algebra
 
 _NEAREST_SHARE = 0.3  # of the coreset
@@ -106,7 +106,7 @@ class _KeepingNearest:
 
         def watched() -> Iterator[Block]:
             for block in blocks:
-                take = Unread(block, self.sampling.schema).take
+                take = LazyRecords(block, self.sampling.schema).take
                 nearest.offer(self.nearness(block.rows.z), np.ones(len(block)), take)
                 yield block
 
@@ -163,7 +163,7 @@ def _with_nearest(
     sampling = Sampling(both, passes.schema(survey.layout.design))
     count = int(_NEAREST_SHARE * plan.size)
     step = _KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
-    found = passes.again("sample", step, survey.baseline)
+    found = passes.again("sample", step, survey.first_pass)
 
     layout, table = (
         survey.layout,

@@ -14,7 +14,7 @@ from dcoreset.methods.exact.fit import fit_exactly, fit_surveyed
 from dcoreset.methods.exact_coreset import reduce_exactly
 from dcoreset.methods.validation.fit import fit_validated
 from dcoreset.options import FitOptions, ReduceOptions
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design

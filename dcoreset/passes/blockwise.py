@@ -2,33 +2,77 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import chain
 from typing import Generic, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.engines.base import Engine, Pass, S, fold
-from dcoreset.errors import NoRows, Note, RowError, data_changed
-from dcoreset.maths.algebra.matrix import Floats
-from dcoreset.passes.filtering import Filtering
-from dcoreset.passes.noting import Noting
-from dcoreset.passes.offsets import Offsets, RowNumbers
-from dcoreset.passes.progress import progress_bar
+from dcoreset.engines.base import S, fold
+from dcoreset.errors import NoRows, Note, RowError, data_changed, listing
+from dcoreset.maths.algebra.matrix import Floats, Ints
+from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.sources.base import Source
-from dcoreset.sources.files.readers import Provenance
 from dcoreset.table.blocks import Block, encode, origin_for, slices
-from dcoreset.table.design import Design
-from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.layout import Layout
-from dcoreset.table.reader import ColumnReader, RowKeys
+from dcoreset.table.reader import ColumnReader
 
 # What a pass does with one split: it gets at least one block, and the split's random numbers.
 Step: TypeAlias = Callable[[Iterator[Block], np.random.Generator], S]
+
+_TOLERATED = 0.01  # of the rows that were read
+_OPENING = "rows left out: "
+_MOST_CAUSES = 5
+
+
+@dataclass(frozen=True)
+class SplitOffsets:
+    """Counts of rows by split number. Every task gets them, so they take the fewest bytes."""
+
+    used: Ints
+    dropped: Ints
+
+    @classmethod
+    def of(cls, splits: Sequence[tuple[int, int, int]]) -> SplitOffsets:
+        """From each split's number, rows read and rows used."""
+        numbers, read, used = np.array(splits, np.int64).reshape(-1, 3).T
+        counts = np.zeros((2, numbers.max(initial=0) + 1), np.int64)
+        counts[:, numbers] = used, read - used
+        return cls(*(own.astype(np.min_scalar_type(own.max())) for own in counts))
+
+    def first_row(self, split: int) -> int:
+        return int(self.used[:split].sum() + self.dropped[:split].sum())
+
+    def usable_rows(self, split: int) -> range:
+        """Their places among all the table's usable rows."""
+        return range(int(self.used[:split].sum()), int(self.used[: split + 1].sum()))
+
+
+class RowStream:
+    """A split's random numbers in one pass, one for each usable row. No two rows share one.
+
+    With `offsets`, a row's number follows from its place in the table, so that neither an empty
+    partition nor the cut into splits changes the draw. But Spark may cut a DataFrame differently in
+    each pass. A split that has outgrown its places would run into those of the next, so it goes on
+    with numbers of its own, as every split has without `offsets`.
+    """
+
+    def __init__(self, seed: int, key: int, split: int, offsets: SplitOffsets | None) -> None:
+        self.stream = uniform_stream(seed, key, split)
+        self._own, self._room = self.stream.bit_generator.state, math.inf
+        if offsets is not None:
+            places = offsets.usable_rows(split)
+            self.stream, self._room = uniform_stream(seed, key, skip=places.start), len(places)
+
+    def reserve(self, rows: int) -> None:
+        """Call this before drawing the numbers of `rows` more rows from `stream`."""
+        self._room -= rows
+        if self._room < 0:
+            self.stream.bit_generator.state, self._room = self._own, math.inf
 
 
 @dataclass(frozen=True)
@@ -75,8 +119,8 @@ class Tally:
         """Of one split that was read in several parts."""
         return replace(self, splits=((number, self.read, self.used),))
 
-    def offsets(self) -> Offsets:
-        return Offsets.of(self.splits)
+    def offsets(self) -> SplitOffsets:
+        return SplitOffsets.of(self.splits)
 
     def check_any_used(self, source: Source) -> None:
         if not self.read:
@@ -98,7 +142,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class FirstPass:
     """What the first pass saw, and so what each later one must see."""
 
     layout: Layout
@@ -125,14 +169,14 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Summary(Generic[S]):
+class BlockSummary(Generic[S]):
     tally: Tally
     totals: Floats | float
     result: S | None
 
-    def merge(self, other: Summary[S]) -> Summary[S]:
+    def merge(self, other: BlockSummary[S]) -> BlockSummary[S]:
         result = fold([self.result, other.result])
-        return Summary(self.tally.merge(other.tally), self.totals + other.totals, result)
+        return BlockSummary(self.tally.merge(other.tally), self.totals + other.totals, result)
 
 
 @dataclass(frozen=True)
@@ -146,12 +190,12 @@ class BlockPass(Generic[S]):
     stream: int
     layout: Layout | None = None
     origin: Floats | None = None
-    offsets: Offsets | None = None  # known from the second pass on
+    offsets: SplitOffsets | None = None  # known from the second pass on
 
-    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Summary[S]:
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> BlockSummary[S]:
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
         # The first pass's numbers belong to the split, and so do those of a pass that replays it.
-        numbers = RowNumbers(self.seed, self.stream, number, self.offsets if self.stream else None)
+        numbers = RowStream(self.seed, self.stream, number, self.offsets if self.stream else None)
         read, used, lost, start = 0, 0, Tally(()), 0
         totals: Floats | float = 0.0
 
@@ -179,7 +223,7 @@ class BlockPass(Generic[S]):
             result = None if head is None else self.step(chain([head], usable), numbers.stream)
         except RowError as error:  # it counts from its block, and the engine from the batch
             raise error.after(start) from None
-        return Summary(replace(lost, splits=((number, read, used),)), totals, result)
+        return BlockSummary(replace(lost, splits=((number, read, used),)), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.reader, last) if self.origin is None else self.origin
@@ -189,79 +233,30 @@ class BlockPass(Generic[S]):
         return block
 
 
-@dataclass
-class Passes:
-    """Runs passes over one source, and counts them."""
+def dropped_notes(used: int, dropped: int, causes: Mapping[str, int]) -> list[Note]:
+    """One note or none. `causes` counts the rows of each, such as "'gust' is missing"."""
+    if dropped <= _TOLERATED * (read := used + dropped):
+        return []
+    named = [f"{cause} in {rows:,}" for cause, rows in Counter(causes).most_common(_MOST_CAUSES)]
+    if (others := len(causes) - len(named)) > 0:
+        named.append(f"and {others:,} more columns")
+    why = f"; {', '.join(named)}" * bool(named)
+    return [Note(f"{_OPENING}{dropped:,} of {read:,} ({dropped / read:.1%}){why}", "dropped")]
 
-    engine: Engine
-    source: Source
-    seed: int = 0
-    show_progress: bool = False
-    count: int = 0
-    notes: list[Note] = field(default_factory=list)  # beyond the source's own
-    was_recut: bool = False  # whether a later pass found the rows in other splits than the first
-    has_all_rows: bool = True  # of the source, and not just those of one group
-    keys: RowKeys = field(default_factory=RowKeys)
 
-    @cached_property
-    def provenance(self) -> Provenance:
-        return Provenance.of(self.source)
+def keyless_note(columns: Sequence[str], rows: int, read: int) -> Note:
+    """The note on the rows that lack a value in one of the columns that make the groups."""
+    note = f"rows left out as they have no group: {rows:,}"
+    if rows <= _TOLERATED * read:
+        return Note.info(note)
+    return Note(f"{note} of {read:,} ({rows / read:.1%}); they lack a value of {listing(columns)}")
 
-    def schema(self, design: Design) -> pa.Schema:
-        """Return the columns that a pass for this design reads."""
-        return ColumnReader(design, keys=self.keys).schema(self.source)
 
-    def _job(self, step: Step[S], design: Design, stream: int) -> BlockPass[S]:
-        reader = ColumnReader.of(design, self.source, self.keys)
-        return BlockPass(step, reader.schema(self.source), reader, self.seed, stream)
+def all_causes(each: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    """The causes of several tables, as those of their union."""
+    return dict(sum(map(Counter, each), Counter[str]()))
 
-    def run(self, label: str, job: Pass[S]) -> S:
-        """On the rows that pass the source's filter."""
-        if (where := self.source.where) is None:
-            return self._run(label, job)
-        filtered = self._run(label, Filtering(job, where))
-        if filtered.summary is None or not filtered.kept:
-            empty = where.no_match(self.source.name)
-            raise empty if self.count == 1 else data_changed("the rows are gone")
-        self.notes += filtered.notes() * (self.count == 1)
-        return filtered.summary
 
-    def _run(self, label: str, job: Pass[S]) -> S:
-        self.count += 1
-        total = len(self.source.splits) or 1
-        with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
-            noted = self.engine.run(Noting(job), self.source, advance)
-        if noted is None:
-            empty = NoRows(f"{self.source.name} has no rows")
-            raise empty if self.count == 1 else data_changed("the rows are gone")
-        self.notes += sorted(noted.notes.difference(self.source.notes, self.notes))
-        return noted.summary
-
-    def first(
-        self,
-        label: str,
-        step: Step[S],
-        design: Design,
-        layout: Layout | None = None,
-        origin: Floats | None = None,
-    ) -> tuple[S, Tally]:
-        """Unless they are given, each block has its own layout and each split its own origin."""
-        job = replace(self._job(step, design, 0), layout=layout, origin=origin)
-        summary = self.run(label, job)
-        summary.tally.check_any_used(self.source)
-        # An earlier pass, such as that for a target's classes, read fewer columns.
-        self.notes[:] = [note for note in self.notes if note.kind != "dropped"]
-        self.notes += [note for note in summary.tally.notes() if note not in self.notes]
-        assert summary.result is not None
-        return summary.result, summary.tally
-
-    def again(self, label: str, step: Step[S], baseline: Baseline, replay: bool = False) -> S:
-        """A later pass. With `replay`, the rows get the random numbers they had in the first."""
-        job = self._job(step, baseline.layout.design, 0 if replay else self.count)
-        offsets = baseline.tally.offsets()
-        job = replace(job, layout=baseline.layout, origin=baseline.origin, offsets=offsets)
-        summary = self.run(label, job)
-        baseline.check(summary.tally, np.asarray(summary.totals))
-        self.was_recut |= summary.tally.splits != baseline.tally.splits
-        assert summary.result is not None
-        return summary.result
+def stored_note(text: str) -> Note:
+    """Make a note of a text from a file or a pickle, which holds no kind or severity."""
+    return Note(text, "dropped" if text.startswith(_OPENING) else "other")

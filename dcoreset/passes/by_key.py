@@ -14,7 +14,7 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.engines.base import fold, summarise
 from dcoreset.errors import InputError, RowError
-from dcoreset.passes.blockwise import BlockPass, Summary
+from dcoreset.passes.blockwise import BlockPass, BlockSummary
 from dcoreset.passes.keyed import Keyed
 from dcoreset.sources.base import Source, chained
 from dcoreset.sources.columns.cells import from_numpy
@@ -35,7 +35,7 @@ class GroupPart:
 
     rows: int
     batches: tuple[pa.RecordBatch, ...] = ()  # until they are summarised
-    summary: Summary[Any] | None = None
+    summary: BlockSummary[Any] | None = None
 
     def merge(self, other: GroupPart) -> GroupPart:
         summary = fold([self.summary, other.summary])

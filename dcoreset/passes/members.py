@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 from dcoreset.engines.base import Engine, Pass, S
 from dcoreset.errors import Note
-from dcoreset.passes.blockwise import BlockPass, Passes
+from dcoreset.passes.blockwise import BlockPass
+from dcoreset.passes.runner import Passes
 from dcoreset.sources.base import Source
 from dcoreset.sources.files.readers import Provenance
 from dcoreset.threads import thread_limit as at_most

@@ -13,10 +13,10 @@ from typing import Any, Generic, TypeVar
 
 from dcoreset.engines.local import LocalEngine
 from dcoreset.errors import DataChanged, InputError, Note, data_changed
-from dcoreset.passes.blockwise import Passes
 from dcoreset.passes.by_key import ByKey, GroupBudget, mixed_groups, with_longer_splits
 from dcoreset.passes.crew import Crew, Seat, Task
 from dcoreset.passes.members import Finished, Members, Method, Request, Stage
+from dcoreset.passes.runner import Passes
 from dcoreset.table.buffers import return_freed_memory
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.reader import ColumnReader

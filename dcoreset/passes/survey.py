@@ -5,22 +5,25 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
 from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
 from dcoreset.maths.sampling.priority import uniforms
-from dcoreset.passes.blockwise import Baseline, Passes, Tally
-from dcoreset.table.blocks import Block
-from dcoreset.table.design import Design
+from dcoreset.passes.blockwise import FirstPass, Tally
+from dcoreset.passes.runner import Passes
+from dcoreset.table.blocks import Block, typical_values
+from dcoreset.table.design import Design, Feature
 from dcoreset.table.layout import Layout
-from dcoreset.table.origins import typical_values
-from dcoreset.table.records import Unread
+from dcoreset.table.outcomes import Classes
+from dcoreset.table.records import LazyRecords
 from dcoreset.threads import as_task
 
 _ORDINARY_ROWS = 64  # enough to tell what most rows are like
@@ -91,7 +94,7 @@ class Surveying:
             found = own if found is None else found.merge(own)
             if size:
                 rows = block.aligned(found.layout).rows
-                records = None if self.schema is None else Unread(block, self.schema)
+                records = None if self.schema is None else LazyRecords(block, self.schema)
                 pilot = PilotDraw(rows, block.origin, uniforms(stream, len(rows)), records=records)
                 pilot = merged_pilot([pilot], found.moments, size.within_split(), found.rows)
                 found = replace(found, pilots=(*found.pilots, pilot))
@@ -140,14 +143,14 @@ class Survey:
         return len(self.pilot) == self.tally.used and bool(np.all(self.pilot.chances == 1))
 
     @property
-    def baseline(self) -> Baseline:
+    def first_pass(self) -> FirstPass:
         moments = (self.summed or self.factor).shifted(self.origin)
-        return _baseline(self.layout, moments, self.factor.norms, self.tally)
+        return _first_pass(self.layout, moments, self.factor.norms, self.tally)
 
 
-def _baseline(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> Baseline:
+def _first_pass(layout: Layout, moments: Moments, norms: Floats, tally: Tally) -> FirstPass:
     totals = moments.totals
-    return Baseline(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
+    return FirstPass(layout, moments.origin, tally, totals, norms * np.sqrt(totals[0]))
 
 
 def take_survey(
@@ -199,8 +202,10 @@ def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Fa
     """Factor a wide table's Gram matrix. That takes a pass if some columns are nearly collinear."""
     partial, remainders = partial_root(layout, gram), None
     if partial.close.any():
-        baseline = gram_baseline(layout, gram, tally)
-        remainders = passes.again("close columns", _FindingRemainders(partial.contrasts), baseline)
+        first_pass = gram_first_pass(layout, gram, tally)
+        remainders = passes.again(
+            "close columns", _FindingRemainders(partial.contrasts), first_pass
+        )
     return Factor(partial.completed(remainders), gram.origin)
 
 
@@ -208,8 +213,8 @@ def partial_root(layout: Layout, gram: Gram) -> PartialRoot:
     return PartialRoot.of(gram.gram, layout.active, _counts(layout))
 
 
-def gram_baseline(layout: Layout, gram: Gram, tally: Tally) -> Baseline:
-    return _baseline(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
+def gram_first_pass(layout: Layout, gram: Gram, tally: Tally) -> FirstPass:
+    return _first_pass(layout, gram, np.sqrt(gram.gram.diagonal().clip(0)), tally)
 
 
 def _counts(layout: Layout) -> Mask:
@@ -226,3 +231,40 @@ class _FindingRemainders:
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Remainders:
         each = (Remainders.of(b.rows.z, given_weights(b), self.contrasts) for b in blocks)
         return functools.reduce(Remainders.merge, each)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    target: str
+    found: frozenset[str]
+
+    def __post_init__(self) -> None:
+        if len(self.found) > 2:
+            raise InputError(
+                f"the target {self.target!r} has more than two classes "
+                f"({listing(sorted(self.found), 5)}), and logistic loss needs two. Set one against "
+                f"the rest, as in --target \"y == 'a'\", or choose two with --where"
+            )
+
+    def merge(self, other: _Levels) -> _Levels:
+        return _Levels(self.target, self.found | other.found)
+
+
+def _levels(blocks: Iterator[Block], stream: np.random.Generator) -> _Levels:
+    each = (
+        _Levels(b.layout.design.sparse[0].name, frozenset(b.layout.levels[0].names.to_pylist()))
+        for b in blocks
+    )
+    return reduce(_Levels.merge, each)
+
+
+def find_classes(passes: Passes, design: Design, target: str) -> Classes:
+    """The event is the level that sorts last, as "yes" does after "no"."""
+    alone = replace(design, features=(Feature(target, "category"),), targets=(), offset=None)
+    levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=()))
+    if len(levels.found) < 2:
+        raise InputError(
+            f"the target {target!r} has only the class {listing(levels.found)}, "
+            "and logistic loss needs two"
+        )
+    return Classes(target, *sorted(levels.found, key=lambda level: (level.casefold(), level)))

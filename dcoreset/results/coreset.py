@@ -16,12 +16,12 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.sampling.calibration import Anchor, Calibration
+from dcoreset.passes.blockwise import dropped_notes
 from dcoreset.results.groups import gathered
 from dcoreset.sources.base import Snapshot
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import WEIGHT, Design
-from dcoreset.table.dropped import dropped_notes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
@@ -81,7 +81,7 @@ class Anchoring:
 
 
 @dataclass(frozen=True)
-class Input:
+class ReducedFile:
     """A file that an incremental reduction has taken in."""
 
     path: str
@@ -103,7 +103,7 @@ class Header:
     method: str
     parts: Sequence[str]  # one identity for each reduction that went into it
     files: Sequence[str] = ()  # one identity for each file that gave rows
-    inputs: Sequence[Input] = ()
+    inputs: Sequence[ReducedFile] = ()
     snapshots: Sequence[Snapshot] = ()
     dropped_for: Mapping[str, int] = field(default_factory=dict)  # the rows of each cause
 

@@ -24,7 +24,7 @@ from dcoreset.results.coreset import (
     CoresetRecord,
     GroupedRecords,
     Header,
-    Input,
+    ReducedFile,
 )
 from dcoreset.results.groups import grouping_from, stored_grouping
 from dcoreset.results.migrations import current_levels
@@ -33,8 +33,7 @@ from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
-from dcoreset.table.layout import Layout
-from dcoreset.table.stored import oldest_version, to_stored
+from dcoreset.table.layout import Layout, oldest_version, to_stored
 
 VERSION = 4
 _HEADER_KEY = b"dcoreset"
@@ -268,11 +267,11 @@ def _decoded_factor(triangle: str, stored: Mapping[str, Any], width: int) -> Fac
     return Factor(matrix, origin)
 
 
-def _is_long(inputs: Sequence[Input]) -> bool:
+def _is_long(inputs: Sequence[ReducedFile]) -> bool:
     return len(inputs) > BUDGETS.footer_inputs
 
 
-def _encoded_inputs(inputs: Sequence[Input]) -> tuple[Any, bytes]:
+def _encoded_inputs(inputs: Sequence[ReducedFile]) -> tuple[Any, bytes]:
     """What goes in the header, and what goes before the footer."""
     entries = [vars(entry) for entry in inputs]
     if not _is_long(inputs):
@@ -286,13 +285,13 @@ def _before_footer(parquet: bytes, block: bytes) -> bytes:
     return b"".join([parquet[:start], block, parquet[start:]])
 
 
-def _decoded_inputs(stored: Any, parquet: bytes) -> list[Input]:
+def _decoded_inputs(stored: Any, parquet: bytes) -> list[ReducedFile]:
     if isinstance(stored, dict):
         end = _footer_start(parquet)
         if zlib.crc32(block := parquet[end - stored["bytes"] : end]) != stored["checksum"]:
             raise ValueError("its list of files is not the one that was saved")
         stored = json.loads(zlib.decompress(block))
-    return [Input(**entry) for entry in stored]
+    return [ReducedFile(**entry) for entry in stored]
 
 
 def _footer_start(parquet: bytes) -> int:

@@ -6,6 +6,8 @@ import html
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dcoreset.errors import printable
+
 _MOST_HTML_ROWS = 60
 _LEFT = 'style="text-align: left"'
 
@@ -27,13 +29,6 @@ def spelled(value: Any) -> str:
 
 def rows_text(used: int, dropped: int) -> str:
     return f"{used:,} used, {dropped:,} dropped"
-
-
-def printable(text: str) -> str:
-    """Text with no control codes, which would steer a terminal or break an SVG file."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def escape(text: str) -> str:

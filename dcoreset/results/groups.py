@@ -13,7 +13,7 @@ from dcoreset.results.migrations import current_keys
 from dcoreset.results.model import ModelRecord, by_key
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import levels_from
-from dcoreset.table.stored import design_from, to_stored
+from dcoreset.table.layout import design_from, to_stored
 
 _MOST_NOTES = 20
 

@@ -15,9 +15,8 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.cells import decoded, in_digits
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.sources.columns.whole import in_digits
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import levels_from, split_name, stored_levels
 from dcoreset.table.layout import Layout

@@ -26,8 +26,8 @@ from dcoreset.maths.objectives.regression import FittedRegression, Regression, S
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
+from dcoreset.passes.blockwise import stored_note
 from dcoreset.table.design import INTERCEPT
-from dcoreset.table.dropped import stored_note
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem

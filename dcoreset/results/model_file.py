@@ -21,8 +21,7 @@ from dcoreset.results.model import (
     context_of,
     of_group,
 )
-from dcoreset.table.layout import Layout
-from dcoreset.table.stored import oldest_version
+from dcoreset.table.layout import Layout, oldest_version
 
 VERSION = 4
 _MOST_COVARIANCES = 1_000  # coefficients: the matrix is then 23 MB of text

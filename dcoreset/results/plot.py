@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import io
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dcoreset.errors import require, unknown
+from dcoreset.errors import InputError, printable, require, unknown
 from dcoreset.maths.objectives.losses import Squared
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers import least_squares
 from dcoreset.results.coreset import CoresetRecord
-from dcoreset.results.display import printable
-from dcoreset.table.design import WEIGHT
+from dcoreset.results.model import ModelRecord
+from dcoreset.results.summary import named_strength, summarise
+from dcoreset.table.design import INTERCEPT, WEIGHT
 
 BLUE = "#31688e"
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MOST_POINTS = 20_000
+
+_MOST_PANELS = 36
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -61,3 +66,82 @@ def picture(figure: Any, suffix: str) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format=suffix.lower(), dpi=120)
     return stream.getvalue()
+
+
+def quantile_figure(models: Sequence[ModelRecord]) -> Any:
+    levels = [_level(model) for model in models]
+    problems = {(model.target, model.penalty, *model.coef) for model in models}
+    if len(set(levels)) < max(len(models), 2) or len(problems) > 1 or math.isnan(sum(levels)):
+        raise InputError(
+            "a plot needs a coreset, a cross-validated model, or models of one problem at several "
+            "quantiles, as from --loss quantile:0.1,0.5,0.9"
+        )
+    tables = [summarise(models[place]).rows for place in np.argsort(levels)]
+    levels.sort()
+    names = [name for name in tables[0] if name != INTERCEPT or any(m.intercept for m in models)]
+    shown = names[:_MOST_PANELS]
+    across = min(len(shown), max(math.ceil(math.sqrt(len(shown))), 3))
+    down = -(-len(shown) // across)
+    figure = new_figure(0.6 + 3 * across, 0.8 + 2.3 * down)
+
+    for place, name in enumerate(shown, start=1):
+        panel = figure.add_subplot(down, across, place)
+        estimate, lower, upper = (
+            [table[name].get(key, math.nan) for table in tables]
+            for key in ("estimate", "lower", "upper")
+        )
+        panel.fill_between(levels, lower, upper, color=BLUE, alpha=0.25, linewidth=0)
+        panel.plot(levels, estimate, "o-", color=BLUE, markersize=3.5)
+        if math.prod(panel.get_ylim()) < 0:
+            panel.axhline(0, color="0.5", linewidth=0.8)
+        panel.set_title(printable(name), fontsize=10, parse_math=False)
+    bands = ", with 95% intervals" * any(model.standard_errors for model in models)
+    some = f" (the first {len(shown)} of {len(names):,})" * (len(shown) < len(names))
+    figure.suptitle(
+        printable(f"Coefficients for {models[0].target}{bands}{some}"), parse_math=False
+    )
+    figure.supxlabel("quantile", fontsize=10)
+    return figure
+
+
+def _level(model: ModelRecord) -> float:
+    keyword, _, number = model.loss.partition(":")
+    return float(number) if keyword == "quantile" else math.nan
+
+
+def curve_figure(model: ModelRecord) -> Any:
+    """The whole path, and beside it the part near the least loss."""
+    if (curve := model.cross_validation) is None:
+        raise InputError("this model has no curve to plot; --penalty l1:auto or l2:auto gives one")
+    figure = new_figure(11, 4.4)
+    title = f"{model.target}: cross-validation on {curve['folds']} folds"
+    figure.suptitle(printable(title), parse_math=False)
+    whole, near = figure.subplots(1, 2)
+    means, best = np.array(curve["mean_loss"]), curve["penalties"].index(curve["chosen"])
+    close = np.flatnonzero(means <= means[best] + 3 * curve["standard_error"][best])
+    _draw(whole, curve, slice(None))
+    _draw(near, curve, slice(max(close[0] - 1, 0), close[-1] + 2))
+    whole.set(title="The whole path", ylabel="mean held-out loss")
+    near.set(title="Near the least loss")
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _draw(axes: Any, curve: Mapping[str, Any], shown: slice) -> None:
+    keys = "penalties", "mean_loss", "standard_error"
+    strengths, means, errors = (np.array(curve[key])[shown] for key in keys)
+    band = {"alpha": 0.2, "linewidth": 0, "label": "one standard error"}
+    axes.fill_between(strengths, means - errors, means + errors, color=BLUE, **band)
+    axes.plot(strengths, means, ".-", color=BLUE)
+    for choice, label, colour, style in (
+        ("chosen", "chosen", "#440154", "-"),
+        ("one_standard_error", "strongest within it", "#35b779", "--"),
+    ):
+        axes.axvline(
+            curve[choice], c=colour, ls=style, label=f"{label}, {named_strength(curve, choice)}"
+        )
+    axes.set(xlabel=f"strength of the {curve['penalty']} penalty")
+    if strengths.all():
+        axes.set_xscale("log")
+    else:  # a logarithm has no place for zero
+        axes.set_xscale("symlog", linthresh=min(strengths[strengths > 0], default=1))

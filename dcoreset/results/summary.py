@@ -8,16 +8,8 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from dcoreset.errors import InputError, Note, require
-from dcoreset.results.curve import curve_facts
-from dcoreset.results.display import (
-    grid_html,
-    grid_text,
-    html_table,
-    printable,
-    rows_text,
-    text_table,
-)
+from dcoreset.errors import InputError, Note, printable, require
+from dcoreset.results.display import grid_html, grid_text, html_table, rows_text, text_table
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import INTERCEPT
 
@@ -96,3 +88,24 @@ def _facts(model: ModelRecord, level: float) -> dict[str, Any]:
         "intervals": f"{100 * level:g}%" if model.standard_errors else None,
         **{name.replace("_", " "): value for name, value in (model.robustness or {}).items()},
     }
+
+
+def curve_facts(curve: Mapping[str, Any] | None) -> dict[str, str]:
+    if curve is None:
+        return {}
+    strengths, simplest = curve["penalties"], "one_standard_error"
+
+    def loss_at(choice: str) -> str:
+        place = strengths.index(curve[choice])
+        return f"{curve['mean_loss'][place]:.6g} +/- {curve['standard_error'][place]:.2g}"
+
+    tried = f"{len(strengths)} from {strengths[0]:.3g} to {strengths[-1]:.3g}"
+    return {
+        "chosen among": f"{tried}, on {curve['folds']} folds",
+        "held-out loss": loss_at("chosen"),
+        "within 1 s.e.": f"{named_strength(curve, simplest)}, {loss_at(simplest)}",
+    }
+
+
+def named_strength(curve: Mapping[str, Any], choice: str) -> str:
+    return f"{curve['penalty']}:{curve[choice]:.6g}"

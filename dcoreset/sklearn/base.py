@@ -11,8 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from dcoreset.api.model import Model
-from dcoreset.api.returning import warn_of
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, warn_of
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.sources.memory.objects import index_notes
 

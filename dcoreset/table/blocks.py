@@ -20,7 +20,6 @@ from dcoreset.table.buffers import BLOCK_VALUES, lease
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 from dcoreset.table.levels import Labels
-from dcoreset.table.origins import harmless, typical_values
 from dcoreset.table.outcomes import check_domain
 from dcoreset.table.reader import ColumnReader
 from dcoreset.table.sparse_parts import UnseenRows, read_part, side_by_side
@@ -28,6 +27,9 @@ from dcoreset.table.sparse_parts import UnseenRows, read_part, side_by_side
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
 _LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
+
+_MOST_CANCELLATION = 1e6  # a value this many times smaller than the origin loses six digits
+_ROWS = 101
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ def origin_for(batch: pa.RecordBatch, reader: ColumnReader, last: Floats | None)
     for place, name in enumerate(design.targets, start=len(origin) - len(design.targets)):
         if origin[place]:
             values = _numbers(reader.derive(batch, [name])[0], name, design)
-            origin[place] = harmless(origin[place], values)
+            origin[place] = safe_origin(origin[place], values)
     return origin
 
 
@@ -248,3 +250,19 @@ def _dense_gaps(dense: Floats, totals: Floats, weights: Floats, design: Design) 
         if (missing := np.isnan(values)).any():
             gaps[name] = missing
     return gaps
+
+
+def typical_values(dense: Floats, design: Design) -> Floats:
+    """A value from the middle of each column. The ones keep theirs, as do a deviance's targets."""
+    origin = np.zeros(dense.shape[1])
+    shifted = slice(1, len(origin) - len(design.targets) * (design.domain != "real"))
+    if len(some := dense[:: len(dense) // _ROWS + 1, shifted]):
+        middle = np.partition(some, len(some) // 2, axis=0)[len(some) // 2]
+        origin[shifted] = safe_origin(middle, dense[:, shifted])
+    return origin
+
+
+def safe_origin(origin: Floats, values: Floats) -> Floats:
+    """Zero where the shift would erase some of the values, as that by a fill value does."""
+    least = np.fmin.reduce(np.abs(values, dtype=float), axis=0, initial=np.inf)
+    return np.where(np.abs(origin) > _MOST_CANCELLATION * least, 0.0, origin)

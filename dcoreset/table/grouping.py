@@ -21,8 +21,7 @@ from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.design import Design, Feature, match_columns
 from dcoreset.table.features import choose_features
 from dcoreset.table.interactions import Dictionary, crossed, levels_from, sorted_codes, split_name
-from dcoreset.table.level_values import type_for
-from dcoreset.table.levels import Labels
+from dcoreset.table.levels import Labels, type_for
 from dcoreset.table.reader import ColumnReader
 from dcoreset.table.terms import Terms
 

@@ -6,7 +6,7 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +19,11 @@ from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
+from dcoreset.options.reading import Marker
+from dcoreset.sources.expressions.expression import Expression
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.interactions import baseline_cells, sorted_codes
-from dcoreset.table.stored import from_stored, to_stored
+from dcoreset.table.interactions import baseline_cells, levels_from, sorted_codes, stored_levels
+from dcoreset.table.outcomes import Classes
 
 MAX_COLUMNS = 4_200
 _WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
@@ -218,3 +220,86 @@ def _check_sizes(feature: Feature, left: Sequence[Any], right: Sequence[Any]) ->
         raise InputError(
             f"the column {feature.name!r} has vectors of {len(left)} and of {len(right)} values"
         )
+
+
+def oldest_version(design: Design) -> int:
+    """Of the formats that hold it. Missing values by column need the second."""
+    if any(each.as_written for own in design.computed.values() for each in own.operands):
+        return 4
+    if _later_keys(design) or any(feature.categories for feature in design.sparse):
+        return 3
+    return 2 if any(marker.column is not None for marker in design.na_values) else 1
+
+
+def to_stored(design: Design, levels: Sequence[Any] = ()) -> dict[str, Any]:
+    extents: dict[Feature, dict[str, Any]] = {feature: {"levels": []} for feature in design.sparse}
+    extents |= {f: _stored_extent(f, own) for f, own in zip(design.sparse, levels, strict=False)}
+    return {
+        "features": [_stored_feature(each) | extents.get(each, {}) for each in design.features],
+        "targets": list(design.targets),
+        "weights": design.weights,
+        "keep": list(design.keep),
+        "intercept": design.intercept,
+        "na_values": [marker.to_stored() for marker in design.na_values],
+        **({} if design.where is None else {"where": design.where}),
+        **_later_keys(design),
+    }
+
+
+def design_from(stored: Mapping[str, Any]) -> Design:
+    return Design(
+        tuple(map(_feature_from, stored["features"])),
+        tuple(stored["targets"]),
+        stored["weights"],
+        tuple(stored["keep"]),
+        stored["intercept"],
+        na_values=tuple(map(Marker.from_stored, stored["na_values"])),
+        offset=stored.get("offset"),
+        classes=tuple(Classes(**own) for own in stored.get("classes", ())),
+        domain=stored.get("domain", "real"),
+        expressions={
+            name: Expression.from_stored(own) for name, own in stored.get("expressions", {}).items()
+        },
+        where=stored.get("where"),
+    )
+
+
+def from_stored(stored: Mapping[str, Any]) -> tuple[Design, tuple[Any, ...]]:
+    design = design_from(stored)
+    sparse = (feature for feature in stored["features"] if feature["kind"] != "number")
+    return design, tuple(map(_extent_from, sparse, design.sparse))
+
+
+def _stored_extent(feature: Feature, levels: Any) -> dict[str, Any]:
+    if feature.kind != "vector":
+        return stored_levels(levels)
+    return {"size": len(levels)} if isinstance(levels, range) else {"levels": list(levels)}
+
+
+def _extent_from(stored: Mapping[str, Any], feature: Feature) -> Any:
+    if feature.kind != "vector":
+        return levels_from(stored, feature)
+    return range(stored["size"]) if "size" in stored else tuple(stored["levels"])
+
+
+def _later_keys(design: Design) -> dict[str, Any]:
+    """Those that the third version added, where they are needed."""
+    keys = {
+        "offset": design.offset,
+        "classes": list(map(asdict, design.classes)) or None,
+        "domain": None if design.domain == "real" else design.domain,
+        "expressions": {n: own.to_stored() for n, own in design.computed.items()} or None,
+    }
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def _stored_feature(feature: Feature) -> dict[str, Any]:
+    categories = list(map(_stored_feature, feature.categories))
+    extras = {"numbers": list(feature.numbers), "categories": categories, "moment": feature.moment}
+    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in extras.items() if v}
+
+
+def _feature_from(stored: Mapping[str, Any]) -> Feature:
+    categories = tuple(map(_feature_from, stored.get("categories", ())))
+    numbers = tuple(stored.get("numbers", ()))
+    return Feature(stored["name"], stored["kind"], numbers, categories, stored.get("moment"))

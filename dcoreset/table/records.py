@@ -10,17 +10,16 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.sources.base import Source
-from dcoreset.sources.columns.cells import decoded, from_numpy, taken
+from dcoreset.sources.columns.cells import all_in_digits, decoded, from_numpy, taken
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import CODE, FROM_TEXT, LABEL, marks
-from dcoreset.sources.columns.whole import all_in_digits
 from dcoreset.sources.expressions.values import TIMESTAMP
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import Block
 from dcoreset.table.design import Design
 from dcoreset.table.interactions import crossed
 from dcoreset.table.layout import Layout
-from dcoreset.table.level_values import type_for
+from dcoreset.table.levels import type_for
 from dcoreset.table.reader import ColumnReader
 
 
@@ -56,7 +55,7 @@ class Records:
 
 
 @dataclass(frozen=True)
-class Unread:
+class LazyRecords:
     """A block's records, of which only those that are taken get copied."""
 
     block: Block

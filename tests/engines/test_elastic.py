@@ -13,8 +13,7 @@ from distributed import Client, Future, LocalCluster
 import dcoreset
 from dcoreset.errors import ClusterError
 from dcoreset.options.reading import ReadOptions
-from dcoreset.passes.blockwise import Tally
-from dcoreset.passes.offsets import RowNumbers
+from dcoreset.passes.blockwise import RowStream, Tally
 from dcoreset.sources import open_data
 from dcoreset.sources.memory.tables import ArrowSplit
 from dcoreset.storage.faults import StorageError
@@ -142,7 +141,7 @@ def test_a_persisted_dask_frame(dask_client):
 def test_no_two_rows_share_a_random_number_under_any_cut(later):
     offsets, drawn = Tally(((0, 120, 100), (1, 100, 100))).offsets(), []
     for split, rows in enumerate(later):
-        numbers = RowNumbers(0, 2, split, offsets)
+        numbers = RowStream(0, 2, split, offsets)
         for _ in range(rows // 10):
             numbers.reserve(10)
             drawn += list(numbers.stream.random(10))

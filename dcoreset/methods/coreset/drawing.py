@@ -24,12 +24,12 @@ from dcoreset.maths.sampling.pilot import PilotSize, affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, draw, uniform_stream, uniforms
 from dcoreset.methods.coreset.planning import Plan
 from dcoreset.methods.coreset.sizes import default_size
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.sources.base import Source
 from dcoreset.sources.files.readers import FileSplit
 from dcoreset.table.blocks import Block
-from dcoreset.table.records import Records, Unread
+from dcoreset.table.records import LazyRecords, Records
 from dcoreset.threads import as_task
 
 _TIMES_THE_SIZE = 10
@@ -71,7 +71,7 @@ class Sampling:
         sums = np.zeros((1, 1))
         for block in blocks:
             rows = block.rows
-            draws, take = uniforms(stream, len(rows)), Unread(block, self.schema).take
+            draws, take = uniforms(stream, len(rows)), LazyRecords(block, self.schema).take
             sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
             if plan.anchors is not None:
                 pulls = (rows.z.tdot(rows.weights * a.row_slopes(rows.z)) for a in plan.anchors)

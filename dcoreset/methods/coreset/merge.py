@@ -21,19 +21,18 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
 from dcoreset.methods.coreset.drawing import estimated_sums
-from dcoreset.methods.coreset.mergeable import check_mergeable
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
 from dcoreset.methods.coreset.reduce import weigh, with_weights
 from dcoreset.options import MergeOptions, SizedOptions
-from dcoreset.passes.blockwise import Tally
+from dcoreset.passes.blockwise import Tally, all_causes
 from dcoreset.passes.survey import Pilot, Survey
 from dcoreset.results.coreset import MOST_FILES, AnyCoreset, CoresetRecord, GroupedRecords, Header
 from dcoreset.sources.columns.cells import numbers
+from dcoreset.sources.expressions.values import MOMENTS
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT, Design
-from dcoreset.table.dropped import all_causes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import Records, united_rows
@@ -194,3 +193,62 @@ def _reordered(coreset: CoresetRecord, design: Design) -> tuple[Layout, Factor]:
     order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
     factor = Factor(factor.matrix[:, order], factor.origin[dense])
     return Layout(design, tuple(layout.levels[i] for i in places)), factor
+
+
+def check_mergeable(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:
+    if not coresets:
+        raise InputError("there are no coresets to merge")
+    expected = _aspects(coresets[0])
+    for coreset, name in zip(coresets, names, strict=True):
+        for aspect, value in _aspects(coreset).items():
+            if value != expected[aspect]:
+                raise InputError(
+                    f"cannot merge coresets of different problems: {names[0]} has the {aspect} "
+                    f"{expected[aspect]}, and {name} has {value}"
+                )
+    _check_moments(coresets, names)
+    owners: dict[str, str] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        identities = (*coreset.header.parts, *coreset.header.files)
+        if other := next((owners[key] for key in identities if key in owners), None):
+            problem = "cover some of the same rows, which a merge would count twice"
+            if any(each.design.where for each in coresets):
+                problem = "read the same file, and their filters may both pass a row. Reduce it "
+                problem += "once, with the filters joined by `or`"
+            raise InputError(f"{other} and {name} {problem}")
+        owners |= dict.fromkeys(identities, name)
+
+
+def _check_moments(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:
+    """A date counts in days and a timestamp in seconds. An old file may not say which it had."""
+    firsts: dict[str, tuple[str, str]] = {}
+    for coreset, name in zip(coresets, names, strict=True):
+        design = coreset.design
+        operands = (own for each in design.computed.values() for own in each.operands)
+        kinds = design.moments | {own.name: own.kind for own in operands if own.kind in MOMENTS}
+        for column, kind in kinds.items():
+            other, expected = firsts.setdefault(column, (name, kind))
+            if kind != expected:
+                raise InputError(
+                    f"cannot merge: the column {column!r} is a {expected} in {other}, "
+                    f"and a {kind} in {name}; give it one type"
+                )
+
+
+def _aspects(coreset: AnyCoreset) -> dict[str, object]:
+    header, design = coreset.header, coreset.design
+    kinds, expressions = {"ordinal": "category"}, [*design.computed.values()]
+    expressions += coreset.grouping.design.computed.values() if coreset.grouping else ()
+    return {
+        "targets": sorted(design.targets),
+        "features": sorted(f"{f.name} ({kinds.get(f.kind, f.kind)})" for f in design.features),
+        "groups by": coreset.grouping and coreset.grouping.names,
+        "offset": design.offset,
+        "classes": sorted((own.target, own.other, own.event) for own in design.classes),
+        "interactions": sorted([p.name for p in f.parts] for f in design.sparse if f.categories),
+        "time zones": sorted({zone for each in expressions for zone in each.clocks}),
+        "missing values": sorted(set(map(str, design.na_values))),
+        "intercept setting": design.intercept,
+        "loss": sorted(header.losses),
+        "penalty": sorted(header.penalties),
+    }

@@ -13,7 +13,7 @@ from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrat
 from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
 from dcoreset.options import ReduceOptions
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.coreset import MOST_FILES, Anchoring, CoresetRecord, Header
 from dcoreset.sources.columns.cells import from_numpy
@@ -52,7 +52,7 @@ def reduce_surveyed(
 
 def sample(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
     step = Sampling(plan, passes.schema(survey.layout.design))
-    sampled = passes.again("sample", step, survey.baseline)
+    sampled = passes.again("sample", step, survey.first_pass)
     return Drawn(sampled.sample.rows, sampled.sample.probabilities, sampled.sums)
 
 

@@ -24,7 +24,7 @@ from dcoreset.methods.covariance.sandwich import (
     varies_in_one_cluster,
 )
 from dcoreset.options import CovarianceOptions
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import (
@@ -72,7 +72,7 @@ def with_covariances(
         sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
     else:
         step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.cluster)
-        sums = list(passes.again("covariance", step, survey.baseline).each)
+        sums = list(passes.again("covariance", step, survey.first_pass).each)
     with driver_algebra(survey.layout.width):
         return [
             replace(table.finished(*each), passes=passes.count)

@@ -28,7 +28,8 @@ from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.elements.extremes import Cutoffs
 from dcoreset.methods.elements.passes import CoreSums, Extremes, FindingExtremes, SummingElements
 from dcoreset.options import ElementsOptions
-from dcoreset.passes.blockwise import Baseline, Passes
+from dcoreset.passes.blockwise import FirstPass
+from dcoreset.passes.runner import Passes
 from dcoreset.results.model import ModelRecord, model_from, with_notes
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
@@ -71,7 +72,7 @@ def core_elements(
     magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
     summing = SummingElements(cutoffs, origin, rate, options.save_elements is not None)
     sums = passes.again(
-        "sums", summing, Baseline(layout, raw, tally, totals, magnitudes), replay=True
+        "sums", summing, FirstPass(layout, raw, tally, totals, magnitudes), replay=True
     )
 
     if summing.list_elements and passes.was_recut:

@@ -19,9 +19,9 @@ from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.exact.refine import refine
-from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.predict import linear_predictions
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import take_survey
+from dcoreset.scoring.frames import linear_predictions
 from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 

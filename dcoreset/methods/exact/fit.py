@@ -18,10 +18,10 @@ from dcoreset.maths.solvers import audit, least_squares, minimise
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined, is_resolved
-from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.evaluate import Totalling
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.model import ModelRecord, beta_of, model_from
+from dcoreset.scoring.evaluation import SummingLosses
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra, map_fits
@@ -146,6 +146,6 @@ def precise_objective(
 ) -> float:
     """Measure the objective in a pass with exact residuals. `beta` is for unshifted columns."""
     unshifted = replace(survey, factor=survey.factor.shifted(0 * survey.origin))
-    step = Totalling([(regression, beta)], compensated_product)
-    [loss] = passes.again("objective", step, unshifted.baseline).losses.tolist()
+    step = SummingLosses([(regression, beta)], compensated_product)
+    [loss] = passes.again("objective", step, unshifted.first_pass).losses.tolist()
     return loss + regression.regulariser(beta)

@@ -29,7 +29,7 @@ from dcoreset.methods.exact.search import (
     Setting,
     residual_unit,
 )
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.threads import map_fits
 
@@ -53,7 +53,7 @@ def refine(
     going = searches = map_fits(lambda each: _SEARCHES[each[0].kind](setting, *each), starts)
     while going and passes.count < BUDGETS.exact_passes:
         measuring = Measuring(metric, [search.candidate() for search in going])
-        measurements = passes.again("refine", measuring, survey.baseline)
+        measurements = passes.again("refine", measuring, survey.first_pass)
         map_fits(lambda search, own: search.advance(own), going, measurements.each)
         going = [s for s in going if s.result is None and not s.is_hopeless(passes.count)]
     return [

@@ -14,7 +14,7 @@ from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.sampling.priority import uniform_stream
 from dcoreset.methods.graph.arcs import Arcs, EdgeList
 from dcoreset.methods.graph.survey import GraphSurvey
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 
 _CUTS_PER_FAMILY = 50
 _CHUNK = 1 << 13

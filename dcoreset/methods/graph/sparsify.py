@@ -22,8 +22,8 @@ from dcoreset.methods.graph.arcs import Arcs, EdgeList
 from dcoreset.methods.graph.resistance import distances, lewis_embedding
 from dcoreset.methods.graph.survey import GraphSurvey
 from dcoreset.options import GraphOptions
-from dcoreset.passes.blockwise import Passes, Tally
-from dcoreset.passes.offsets import Offsets, RowNumbers
+from dcoreset.passes.blockwise import RowStream, SplitOffsets, Tally
+from dcoreset.passes.runner import Passes
 from dcoreset.sources.columns.marks import FROM_TEXT, marks
 from dcoreset.table.design import WEIGHT
 from dcoreset.table.records import Records
@@ -64,17 +64,17 @@ class _Drawing:
     embedding: Floats | None  # None: all arcs alike
     size: int
     seed: int
-    offsets: Offsets
+    offsets: SplitOffsets
 
     @property
     def schema(self) -> pa.Schema:
         return self.edges.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Drawn | None:
-        numbers = RowNumbers(self.seed, 1, number, self.offsets)
+        numbers = RowStream(self.seed, 1, number, self.offsets)
         return fold(self._draw(number, batch, numbers) for batch in batches)
 
-    def _draw(self, number: int, batch: pa.RecordBatch, numbers: RowNumbers) -> _Drawn:
+    def _draw(self, number: int, batch: pa.RecordBatch, numbers: RowStream) -> _Drawn:
         arcs, rows = self.edges.read_among(batch, self.vertices)
         sampler = Sampler[Records](self.size)
         numbers.reserve(len(arcs))

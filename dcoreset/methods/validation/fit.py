@@ -16,14 +16,16 @@ from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.solvers.paths import Centred
 from dcoreset.methods.exact.fit import fit_squared
 from dcoreset.methods.validation.folds import Folds, survey_folds
-from dcoreset.methods.validation.strengths import lasso_strengths, ridge_strengths
 from dcoreset.options import DEFAULT_FOLDS, FitOptions, fold_count
-from dcoreset.passes.blockwise import Passes
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra
+
+COUNT = 50
+_LEAST_NOISE = 1e-5  # of the target's spread, so that a perfect fit's path ends too
 
 
 def fit_validated(
@@ -115,3 +117,31 @@ def _end_notes(curve: dict[str, Any]) -> list[Note]:
         else "the strongest, so the features may not help to predict the target"
     )
     return [Note.info(f"the chosen penalty is at the end of the path: it is {meaning}")]
+
+
+def lasso_strengths(problem: Centred, rows: int) -> Floats:
+    """At the last, a lone coefficient would move by a hundredth of its standard error."""
+    strongest = 2 * np.abs(problem.y @ problem.x).max(initial=0)
+    if not strongest:
+        return np.ones(1)
+    norms, (noise, _) = problem.norms, _unpenalised(problem, rows)
+    return np.geomspace(
+        strongest, min(0.02 * noise * norms[norms > 0].min(), strongest / 1e3), COUNT
+    )
+
+
+def ridge_strengths(problem: Centred, rows: int) -> Floats:
+    """Below noise^2 / |b|^2, more ridge always lowers the expected error. End well under that."""
+    if not (problem.y @ problem.x).any():
+        return np.ones(1)
+    squares, (noise, b) = problem.norms**2, _unpenalised(problem, rows)
+    least = squares[squares > 0].min()
+    weakest = np.clip(0.01 * noise**2 / (b @ b), 1e-10 * least, 1e-3 * least)
+    return np.geomspace(100 * squares.sum(), weakest, COUNT)
+
+
+def _unpenalised(problem: Centred, rows: int) -> tuple[float, Floats]:
+    """A typical weighted residual of the least-squares fit, and its coefficients."""
+    b = problem.least_squares()
+    left = np.linalg.norm(problem.y - problem.x @ b)
+    return float(max(left, _LEAST_NOISE * np.linalg.norm(problem.y)) / np.sqrt(rows)), b

@@ -16,14 +16,15 @@ from dcoreset.maths.algebra.linalg import qr_triangle
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.remainders import Remainders
 from dcoreset.options import MAX_FOLDS
-from dcoreset.passes.blockwise import Baseline, Passes
+from dcoreset.passes.blockwise import FirstPass
 from dcoreset.passes.keyed import Keyed
+from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import (
     PartialSurvey,
     Pilot,
     Survey,
     given_weights,
-    gram_baseline,
+    gram_first_pass,
     partial_root,
 )
 from dcoreset.table.blocks import Block
@@ -84,8 +85,10 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
         factors = [own for own in moments if isinstance(own, Factor)]
         if not factors:
             grams = [Gram(own.gram, own.origin) for own in moments]
-            baseline = gram_baseline(layout, Gram(whole.moments.gram, whole.moments.origin), tally)
-            factors = _rooted(passes, dealer, levels, grams, baseline)
+            first_pass = gram_first_pass(
+                layout, Gram(whole.moments.gram, whole.moments.origin), tally
+            )
+            factors = _rooted(passes, dealer, levels, grams, first_pass)
         factor = _joined(factors)
     origin = factor.means * design.intercept  # a shift needs an intercept
     survey = Survey(
@@ -185,24 +188,30 @@ def _survey(dealer: _Dealer, blocks: Iterator[Block], stream: np.random.Generato
 
 
 def _rooted(
-    passes: Passes, dealer: _Dealer, levels: Dictionary, grams: Sequence[Gram], baseline: Baseline
+    passes: Passes,
+    dealer: _Dealer,
+    levels: Dictionary,
+    grams: Sequence[Gram],
+    first_pass: FirstPass,
 ) -> list[Factor]:
     """A wide table's factors. If columns are close in any fold, that takes one pass for all."""
-    partials = [partial_root(baseline.layout, gram) for gram in grams]
+    partials = [partial_root(first_pass.layout, gram) for gram in grams]
     if not any(own.close.any() for own in partials):
-        return [Factor(own.completed(None), baseline.origin) for own in partials]
+        return [Factor(own.completed(None), first_pass.origin) for own in partials]
     contrasts = [own.contrasts if own.close.any() else own.contrasts[:, :0] for own in partials]
     step = _FindingRemainders(dealer, levels, contrasts)
-    found = passes.again("close columns", step, baseline, replay=True).by_name(levels)
+    found = passes.again("close columns", step, first_pass, replay=True).by_name(levels)
     names = levels.names.to_pylist()
     shifts = (np.abs(found[n].totals - gram.totals) for n, gram in zip(names, grams, strict=True))
-    if found.keys() != {*names} or any((own > baseline.rounding).any() for own in shifts):
+    if found.keys() != {*names} or any((own > first_pass.rounding).any() for own in shifts):
         raise InputError(
             "the rows fell into other folds in the second pass, which this wide table needs. "
             "Persist the DataFrame, or name a column in --folds"
         )
     return [
-        Factor(own.completed(found[name].remainders if own.close.any() else None), baseline.origin)
+        Factor(
+            own.completed(found[name].remainders if own.close.any() else None), first_pass.origin
+        )
         for name, own in zip(names, partials, strict=True)
     ]
 

@@ -5,6 +5,7 @@ pyarrow's own conversions import pandas, which would cost a short run a tenth of
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 from unicodedata import is_normalized, normalize
@@ -15,7 +16,6 @@ import pyarrow as pa
 from dcoreset.errors import InputError, RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.kinds import is_label, is_number, plain
-from dcoreset.sources.columns.whole import all_in_digits, characters
 
 try:  # the same kernels, without the 30 ms that pyarrow.compute takes to wrap them
     from pyarrow import _compute as kernels
@@ -25,6 +25,10 @@ except ImportError:
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _FEW_NUMBERS = 1 << 13
 _LARGEST = 2**63 - 1
+
+_AS_FLOAT = r"(?:-?\d(?:\.\d+)?e\+\d\d|-0)"
+_BETWEEN_COLONS = re.compile(rf"(?<![^:]){_AS_FLOAT}(?![^:])")
+_BEYOND_INTEGERS = 2.0**63
 
 
 def numbers(column: pa.Array, name: str) -> Floats:
@@ -204,3 +208,32 @@ def not_a_number(row: int, name: str, cell: object) -> RowError:
         f"the column {name!r} holds {repr(cell)[:60]}, which is not a number. Mend it, list it in "
         "--na-values, name the column in --categorical, or leave it out of --features",
     )
+
+
+def in_digits(level: str) -> str:
+    """Spell a whole float as an integer, in one name or in several that colons join."""
+
+    def spelled(found: re.Match[str]) -> str:
+        value = float(found[0])
+        return str(int(value)) if value.is_integer() and abs(value) < _BEYOND_INTEGERS else found[0]
+
+    return _BETWEEN_COLONS.sub(spelled, level) if "e+" in level or "-0" in level else level
+
+
+def characters(text: pa.Array) -> bytes:
+    """Return the bytes of all the strings, run together, for a quick look at what they hold."""
+    return (text.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
+
+
+def all_in_digits(text: pa.Array) -> pa.Array:
+    """Spell the whole floats in a column of text as integers."""
+    if b"+" not in (whole := characters(text)) and b"-0" not in whole:
+        return text
+    import pyarrow.compute as pc
+
+    is_float = pc.match_substring_regex(text, f"^{_AS_FLOAT}$")
+    values = pc.if_else(is_float, text, None).cast(pa.float64())
+    is_whole = pc.and_(
+        pc.equal(pc.floor(values), values), pc.less(pc.abs(values), _BEYOND_INTEGERS)
+    )
+    return pc.coalesce(pc.if_else(is_whole, values, None).cast(pa.int64()).cast(pa.string()), text)

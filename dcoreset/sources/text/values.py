@@ -10,9 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
-from dcoreset.sources.columns.cells import first_uncastable, not_a_number
+from dcoreset.sources.columns.cells import all_in_digits, first_uncastable, not_a_number
 from dcoreset.sources.columns.marks import LABEL, NOTATION, NUMERIC, marks
-from dcoreset.sources.columns.whole import all_in_digits
 from dcoreset.sources.text.dates import read_moment
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "?", "#N/A")

@@ -10,8 +10,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import dcoreset
 from dcoreset.errors import InputError
-from dcoreset.results.curve import curve_figure
-from dcoreset.results.plot import picture
+from dcoreset.results.plot import curve_figure, picture
 from tests.support.engines import recut
 from tests.support.tables import coefficients, heavy_tailed, mixed, split_xy, write_parts
 

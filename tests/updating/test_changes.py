@@ -8,7 +8,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import dcoreset
 from dcoreset.api.inputs import read_coreset
-from dcoreset.results.coreset import Input
+from dcoreset.results.coreset import ReducedFile
 from dcoreset.storage.urls import location_of
 from tests.support.reading import written
 from tests.support.tables import heavy_tailed, mixed
@@ -139,7 +139,7 @@ def test_a_state_that_names_members_without_their_archives(update):
         heavy_tailed(rows).to_csv(url.partition("::")[2], index=False, compression=packing)
     update(data=urls[:1])
     state = read_coreset(location_of("c"))
-    bare = Input("zip://data.csv", state.header.inputs[0].size, ":")
+    bare = ReducedFile("zip://data.csv", state.header.inputs[0].size, ":")
     dcoreset.Coreset(state.with_header(inputs=[bare], files=())).save("c")
     assert update(data=urls[:1]).result["new_files"] == []
     assert [update(data=urls[::-1]).result["rows"] for _ in range(2)] == [100, 100]

@@ -12,8 +12,8 @@ from dcoreset.errors import NoRows, Note
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.precision import total_loss
 from dcoreset.maths.objectives.regression import FittedRegression
-from dcoreset.passes.blockwise import Passes
-from dcoreset.passes.unseen import Unseen, under_policy
+from dcoreset.passes.runner import Passes
+from dcoreset.scoring.unseen import Unseen, under_policy
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
 
@@ -45,7 +45,7 @@ class _Totals:
 
 
 @dataclass(frozen=True)
-class Totalling:
+class SummingLosses:
     fits: Sequence[FittedRegression]
     product: Callable[[Matrix, Floats], Floats] = matmul  # of the rows and a fit's contrast
 
@@ -64,7 +64,7 @@ class Totalling:
 class _UnderPolicy:
     """Totals blocks that may have levels that the models lack."""
 
-    totalling: Totalling
+    totalling: SummingLosses
     policy: str
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
@@ -85,7 +85,7 @@ def score(
     passes: Passes, layout: Layout, fits: Sequence[FittedRegression], policy: str
 ) -> list[Score]:
     """`policy` is what an unseen level gets."""
-    step, origin = _UnderPolicy(Totalling(fits), policy), np.zeros(layout.dense_width)
+    step, origin = _UnderPolicy(SummingLosses(fits), policy), np.zeros(layout.dense_width)
     totals, tally = passes.first("evaluate", step, layout.design, layout, origin)
     passes.notes += (notes := totals.unseen.notes(policy))
     if not np.isfinite(totals.losses).all():

@@ -10,7 +10,7 @@ from operator import attrgetter
 from typing import Literal
 
 from dcoreset.errors import InputError, Note, listing
-from dcoreset.results.coreset import Input
+from dcoreset.results.coreset import ReducedFile
 from dcoreset.sources.base import File
 from dcoreset.sources.lakehouse.table import DataFile
 from dcoreset.storage.location import Version
@@ -27,48 +27,60 @@ _DATED_NAME = re.compile(r"(?<![\da-f])(19|20)\d\d[-_.]?[01]\d")
 @dataclass(frozen=True)
 class Changes:
     new: Sequence[File]
-    same: Sequence[tuple[Input, File]] = ()  # as they were at an earlier run
-    rewritten: Sequence[tuple[Input, File]] = ()  # under their old names
-    renamed: Sequence[Input] = ()
-    gone: Sequence[Input] = ()
+    same: Sequence[tuple[ReducedFile, File]] = ()  # as they were at an earlier run
+    rewritten: Sequence[tuple[ReducedFile, File]] = ()  # under their old names
+    renamed: Sequence[ReducedFile] = ()
+    gone: Sequence[ReducedFile] = ()
     substitutes: Sequence[File] = ()  # with new names, in the place of files that differ
 
     @property
     def changed(self) -> list[File]:
-        unread = [file for entry, file in self.same if entry.stamp.startswith(_UNREAD)]
+        unread = [
+            file for reduced_file, file in self.same if reduced_file.stamp.startswith(_UNREAD)
+        ]
         return [*unread, *(file for _, file in self.rewritten), *self.substitutes]
 
     @property
-    def removed(self) -> list[Input]:
+    def removed(self) -> list[ReducedFile]:
         return [*self.renamed, *self.gone]
 
     def describe(self) -> str:
         kinds = {"changed": list(map(str, self.changed)), "removed": [e.path for e in self.removed]}
         return "; ".join(f"{kind}: {listing(paths, 3)}" for kind, paths in kinds.items() if paths)
 
-    def remembered(self) -> list[Input]:
+    def remembered(self) -> list[ReducedFile]:
         """What to store about all but the new files. A replaced file's substitute stands for it."""
-        same = [as_input(file) for entry, file in self.same if not entry.stamp.startswith(_UNREAD)]
+        same = [
+            as_input(file)
+            for reduced_file, file in self.same
+            if not reduced_file.stamp.startswith(_UNREAD)
+        ]
         unread = map(as_input, self.changed)
         refilled = {_Name.of(file.location.identity).folder for file in self.substitutes}
-        gone = [entry for entry in self.gone if _Name.of(entry.path).folder not in refilled]
+        gone = [
+            reduced_file
+            for reduced_file in self.gone
+            if _Name.of(reduced_file.path).folder not in refilled
+        ]
         return [*gone, *self.renamed, *same, *(replace(e, stamp=_UNREAD + e.stamp) for e in unread)]
 
 
-def as_input(file: File) -> Input:
-    return Input(file.location.identity, file.version.size, file.version.stamp)
+def as_input(file: File) -> ReducedFile:
+    return ReducedFile(file.location.identity, file.version.size, file.version.stamp)
 
 
-def compare(reduced: Sequence[Input], files: Sequence[File]) -> Changes:
+def compare(reduced: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
     """Pair each entry with one file at most, on the best evidence first."""
     entries, unpaired = dict(enumerate(reduced)), dict(enumerate(files))
 
     def pair(
-        of_entry: Callable[[Input], Hashable], of_file: Callable[[File], Hashable], alike: bool
-    ) -> Iterator[tuple[Input, File]]:
+        of_entry: Callable[[ReducedFile], Hashable],
+        of_file: Callable[[File], Hashable],
+        alike: bool,
+    ) -> Iterator[tuple[ReducedFile, File]]:
         waiting = defaultdict(list)
-        for number, entry in entries.items():
-            waiting[of_entry(entry)].append(number)
+        for number, reduced_file in entries.items():
+            waiting[of_entry(reduced_file)].append(number)
         for place, file in list(unpaired.items()):
             for number in waiting.get(of_file(file), ()):
                 if number in entries and not (alike and _differs(entries[number], file)):
@@ -80,16 +92,16 @@ def compare(reduced: Sequence[Input], files: Sequence[File]) -> Changes:
     rewritten = [found for name in names for found in pair(path, name, alike=False)]
     # Where a store stamps nothing, an equal size alone is no sign of a renamed file.
     moved = pair(_version, lambda file: file.version.stamp != ":" and file.version, alike=True)
-    renamed = [entry for entry, _ in moved]
+    renamed = [reduced_file for reduced_file, _ in moved]
     return Changes([*unpaired.values()], same, rewritten, renamed, [*entries.values()])
 
 
-def _differs(entry: Input, file: File) -> bool:
-    return _version(entry).contradicts(file.version)
+def _differs(reduced_file: ReducedFile, file: File) -> bool:
+    return _version(reduced_file).contradicts(file.version)
 
 
-def _version(entry: Input) -> Version:
-    return Version(entry.size, entry.stamp.removeprefix(_UNREAD))
+def _version(reduced_file: ReducedFile) -> Version:
+    return Version(reduced_file.size, reduced_file.stamp.removeprefix(_UNREAD))
 
 
 def _bare_name(file: File) -> str:

@@ -13,7 +13,6 @@ from typing import cast
 
 import pyarrow as pa
 
-from dcoreset.api.update.present import Present
 from dcoreset.errors import InputError, NoRows
 from dcoreset.options import UpdateOptions
 from dcoreset.options.reading import na_markers
@@ -24,6 +23,7 @@ from dcoreset.sources.expressions.syntax import COLUMN, CONSTANT, Node, parse, u
 from dcoreset.sources.files.folder_keys import verdict_on_keys
 from dcoreset.sources.lakehouse.table import ColumnMapping, DataFile, Table
 from dcoreset.sources.pruning import with_filter
+from dcoreset.updating.reading import CurrentFiles
 
 _DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
 
@@ -37,22 +37,22 @@ def tree_of(where: str) -> Node:
 
 
 def residuals(
-    present: Present, options: UpdateOptions, trusts_keys: bool
+    current: CurrentFiles, options: UpdateOptions, trusts_keys: bool
 ) -> list[tuple[File, str | None]]:
     """The files that may have rows to keep, each with the filter for them, or None for all."""
     if options.where is None:
-        return [(file, None) for file in present.files]
+        return [(file, None) for file in current.files]
     conditions = _conjuncts(tree_of(options.where))
-    left = [(file, list[Node]()) for file in present.files]
+    left = [(file, list[Node]()) for file in current.files]
     for condition in conditions:
-        verdicts = _verdicts(condition, [file for file, _ in left], present, options, trusts_keys)
+        verdicts = _verdicts(condition, [file for file, _ in left], current, options, trusts_keys)
         left = [
             (file, own if verdict else [*own, condition])
             for (file, own), verdict in zip(left, verdicts, strict=True)
             if verdict is not False
         ]
     for edge in filter(_is_edge, conditions):
-        left = _by_statistics(edge, left, present, options)
+        left = _by_statistics(edge, left, current, options)
     return [(file, options.where if own == conditions else _joined(own)) for file, own in left]
 
 
@@ -66,12 +66,16 @@ def _joined(conditions: Sequence[Node]) -> str | None:
 
 
 def _verdicts(
-    condition: Node, files: Sequence[File], present: Present, options: UpdateOptions, by_keys: bool
+    condition: Node,
+    files: Sequence[File],
+    current: CurrentFiles,
+    options: UpdateOptions,
+    by_keys: bool,
 ) -> list[bool | None]:
     """For each file, whether its partition makes this true, or false. None: its rows decide."""
     text, markers = unparse(condition), na_markers(options)
-    if present.table:
-        return _by_logged_values(text, cast(Sequence[DataFile], files), present.table, options)
+    if current.table:
+        return _by_logged_values(text, cast(Sequence[DataFile], files), current.table, options)
     verdict = cache(lambda keys: verdict_on_keys(text, dict(keys), markers))
     return [verdict(tuple(file.keys.items())) if by_keys else None for file in files]
 
@@ -102,16 +106,19 @@ def _is_edge(condition: Node) -> bool:
 
 
 def _by_statistics(
-    edge: Node, left: Sequence[tuple[File, list[Node]]], present: Present, options: UpdateOptions
+    edge: Node,
+    left: Sequence[tuple[File, list[Node]]],
+    current: CurrentFiles,
+    options: UpdateOptions,
 ) -> list[tuple[File, list[Node]]]:
     """Of a file that lies wholly inside the edge, only the rows with no date are left out."""
     files = [
         file
         for file, own in left
-        if edge in own and (present.table or file.location.path.endswith((".parquet", ".pq")))
+        if edge in own and (current.table or file.location.path.endswith((".parquet", ".pq")))
     ]
     try:
-        source = present.source(files, replace(options, where=unparse(edge)))
+        source = current.source(files, replace(options, where=unparse(edge)))
         inside, outside = (_reached(source, n, options) for n in (edge, Node("not", (edge,))))
     except NoRows:
         inside = outside = set()

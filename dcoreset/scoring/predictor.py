@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Mask
+from dcoreset.options import PredictorOptions
 from dcoreset.options.reading import Marker
-from dcoreset.passes.unseen import Unseen, under_policy
+from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, deviance_of
+from dcoreset.scoring.unseen import Unseen, no_model, under_policy
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import encode, slices
 from dcoreset.table.design import Design, Feature
+from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.reader import ColumnReader, held_columns
 from dcoreset.table.sparse_parts import UnseenRows
 
+PREDICTION = "prediction"
+
 
 @dataclass(frozen=True)
-class Formula:
+class PredictionColumn:
     """One column of predictions."""
 
     name: str
@@ -34,14 +41,14 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Counts:
+class PredictionCounts:
     rows: int = 0
     missing: int = 0  # the rows that lack a prediction
     unseen: Unseen = field(default_factory=Unseen)
     undefined: Counter[str] = field(default_factory=Counter)  # rows, by expression
 
-    def merge(self, other: Counts) -> Counts:
-        return Counts(
+    def merge(self, other: PredictionCounts) -> PredictionCounts:
+        return PredictionCounts(
             self.rows + other.rows,
             self.missing + other.missing,
             self.unseen.merge(other.unseen),
@@ -57,7 +64,7 @@ class Counts:
 
 @dataclass(frozen=True)
 class Predictor:
-    formulas: Sequence[Formula]
+    formulas: Sequence[PredictionColumn]
     unseen: str = "error"
     text: Mapping[str, pa.Field] = field(default_factory=dict)  # the source's: see `bound_to`
 
@@ -97,7 +104,7 @@ class Predictor:
         return replace(self, text={name: own for text in texts for name, own in text.items()})
 
     def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
-        def changed(formula: Formula) -> Formula:
+        def changed(formula: PredictionColumn) -> PredictionColumn:
             layout = formula.layout
             return replace(formula, layout=replace(layout, design=change(layout.design)))
 
@@ -118,12 +125,14 @@ class Predictor:
             return ColumnReader(design).schema(source)
         return in_order(fields.values(), source)
 
-    def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, Counts]:
+    def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
         """Predict a batch, as formulas x rows, with NaN where a feature is missing."""
         return self.predict(batch, self.text)
 
-    def predict(self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]) -> tuple[Floats, Counts]:
-        values, counts = np.full((len(self.formulas), len(batch)), np.nan), Counts()
+    def predict(
+        self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]
+    ) -> tuple[Floats, PredictionCounts]:
+        values, counts = np.full((len(self.formulas), len(batch)), np.nan), PredictionCounts()
         for part in slices(batch, self.formulas[0].layout.design):
             start = counts.rows
             try:
@@ -132,7 +141,9 @@ class Predictor:
                 raise error.after(start) from None
         return values, counts
 
-    def _fill(self, values: Floats, part: pa.RecordBatch, text: Mapping[str, pa.Field]) -> Counts:
+    def _fill(
+        self, values: Floats, part: pa.RecordBatch, text: Mapping[str, pa.Field]
+    ) -> PredictionCounts:
         unseen, undefined = list[tuple[str, UnseenRows]](), Counter[str]()
         for layout, places in self._by_layout:
             reader = ColumnReader(layout.design, text)
@@ -150,7 +161,7 @@ class Predictor:
                     linear[unexposed[rows]] = -np.inf
                 values[place, rows] = linear if formula.mean is None else formula.mean(linear)
         missing = int(np.isnan(values).any(axis=0).sum())
-        return Counts(len(part), missing, Unseen.of(unseen), undefined)
+        return PredictionCounts(len(part), missing, Unseen.of(unseen), undefined)
 
     @cached_property
     def _by_layout(self) -> list[tuple[Layout, list[int]]]:
@@ -188,3 +199,114 @@ def with_nulls(values: Floats) -> pa.Array:
     is_gap = np.isnan(values)
     valid = pa.py_buffer(np.packbits(~is_gap, bitorder="little")) if is_gap.any() else None
     return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupPredictor(Predictor):
+    """Its own formulas, those of any one group, give the names and the columns to read."""
+
+    grouping: Grouping
+    members: Mapping[str, Predictor]
+
+    @property
+    def inputs(self) -> tuple[Feature, ...]:
+        own, by = self.formulas[0].layout.design, self.grouping.design
+        expressions = {**by.expressions, **own.expressions}
+        return replace(own, features=own.features + by.features, expressions=expressions).inputs
+
+    def bound_to(self, source: Source) -> Predictor:
+        text = ColumnReader.of(self.grouping.design, source).text
+        return replace(self, text={**super().bound_to(source).text, **text})
+
+    def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
+        members = {key: own.with_designs(change) for key, own in self.members.items()}
+        formulas = next(iter(members.values())).formulas
+        grouping = replace(self.grouping, design=change(self.grouping.design))
+        return replace(self, formulas=formulas, grouping=grouping, members=members)
+
+    def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
+        return self.grouping.beside(super().schema(source, False), source)
+
+    def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
+        values, counts = np.full((len(self.formulas), len(batch)), np.nan), PredictionCounts()
+        levels, runs = self.grouping.split(batch, self.text)
+        found = zip(self.grouping.keys_of(levels), levels.names.to_pylist(), runs, strict=True)
+        for key, name, rows in found:
+            if key is not None and key in self.members:
+                try:
+                    part = batch.take(from_numpy(rows))
+                    values[:, rows], own = self.members[key].predict(part, self.text)
+                except RowError as error:
+                    raise RowError(int(rows[error.row]), error.problem) from None
+            elif self.unseen == "missing":
+                by = ",".join(self.grouping.names)
+                own = PredictionCounts(
+                    unseen=Unseen(len(rows), Counter({by: len(rows)}), {by: name})
+                )
+            else:  # groups have no baseline
+                raise RowError(int(rows[0]), no_model(self.grouping, name))
+            counts = counts.merge(own)
+        missing = int(np.isnan(values).any(axis=0).sum())
+        return values, replace(counts, rows=len(batch), missing=missing)
+
+
+def predictor_of(
+    models: Sequence[ModelRecord], options: PredictorOptions, name: str = PREDICTION
+) -> Predictor:
+    if not (isinstance(name, str) and name):
+        raise InputError(f"the prediction's name must be text, not {name!r}")
+
+    def formula(model: ModelRecord, name: str) -> PredictionColumn:
+        layout, link = (
+            context_of(model).layout.for_targets(()),
+            None if options.linear else deviance_of(model),
+        )
+        return PredictionColumn(name, layout, beta_of(model, layout), link.mean if link else None)
+
+    grouping, groups = by_key(models)
+    first = next(iter(groups.values()))
+    if any(list(map(_kind, own)) != list(map(_kind, first)) for own in groups.values()):
+        raise InputError("every group needs the same models, to fill the same columns")
+    names = _names([_about(column) for column in zip(*groups.values(), strict=True)], name)
+    members = {
+        k: Predictor(list(map(formula, own, names)), options.unseen) for k, own in groups.items()
+    }
+    if grouping is None:
+        return members[""]
+    formulas = next(iter(members.values())).formulas
+    return GroupPredictor(formulas, options.unseen, grouping=grouping, members=members)
+
+
+def _kind(model: ModelRecord) -> tuple[Any, ...]:
+    """A threshold or a penalty may have been found for each group."""
+    loss = model.loss if model.loss.startswith("quantile") else model.loss.partition(":")[0]
+    return model.target, loss, context_of(model).layout.for_targets(()).design
+
+
+def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:
+    """Spark, for one, does not tell names apart by their case."""
+    names = {name.casefold() for name in predictor.names}
+    if clash := next((name for name in taken if name.casefold() in names), None):
+        raise InputError(f"there is a column named {clash!r} already; {advice}")
+
+
+def _about(column: Sequence[ModelRecord]) -> tuple[str, str, str]:
+    """The target, loss and penalty of a column's models, without a number that groups differ in."""
+
+    def shared(spellings: Sequence[str]) -> str:
+        return spellings[0] if len(set(spellings)) == 1 else spellings[0].partition(":")[0]
+
+    losses, penalties = [m.loss for m in column], [m.penalty or "none" for m in column]
+    return column[0].target, shared(losses), shared(penalties)
+
+
+def _names(facts: Sequence[tuple[str, str, str]], stem: str) -> list[str]:
+    """By what tells the columns apart, in characters that need no quoting in SQL."""
+    telling = [place for place, own in enumerate(zip(*facts, strict=True)) if len(set(own)) > 1]
+    names = [
+        "_".join([stem, *(word for place in telling for word in re.findall(r"\w+", own[place]))])
+        for own in facts
+    ]
+    if len({name.casefold() for name in names}) == len(names):
+        return names
+    return [f"{name}_{number}" for number, name in enumerate(names, 1)]

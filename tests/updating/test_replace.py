@@ -166,7 +166,7 @@ def test_a_lost_or_damaged_part_is_made_again(days, reads):
     ("stage", "is_committed", "read_again"),
     [
         ("os:replace", False, 2),
-        ("dcoreset.api.update:merge", False, 0),
+        ("dcoreset.updating:merge", False, 0),
         ("fsspec.implementations.local:LocalFileSystem:rm_file", True, 0),
     ],
 )

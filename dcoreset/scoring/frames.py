@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,16 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.engines.base import fold, summarise_run
-from dcoreset.errors import InputError, NoRows
+from dcoreset.errors import InputError, NoRows, warn_of
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.options.reading import ReadOptions
-from dcoreset.passes.predictor import Counts, Formula, Predictor
+from dcoreset.scoring.predictor import (
+    PredictionColumn,
+    PredictionCounts,
+    Predictor,
+    check_free,
+    with_nulls,
+)
 from dcoreset.sources import open_data
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.memory.objects import (
@@ -31,11 +38,90 @@ from dcoreset.sources.memory.tables import VECTOR, is_sparse
 from dcoreset.table.design import Feature
 from dcoreset.table.layout import Layout
 
+_TAKEN = "rename it, or give the prediction another name"
+
+
+def predicted(data: Any, predictor: Predictor) -> Any:
+    """The one column of a predictor: an array, or for Dask a lazy series or array."""
+    if is_spark(data) and not isinstance(data, tuple):  # a Row is one
+        raise InputError("predict cannot return a Spark column; `transform` adds one to the frame")
+    if not is_dask(data):
+        return _warned_values(data, predictor)[0]
+    if hasattr(type(data), "divisions"):
+        return _by_partition(_series, data, predictor)
+    if not hasattr(type(data), "chunks") or data.ndim != 2:
+        raise InputError("predict takes a Dask DataFrame, or a Dask array with two dimensions")
+    rows = data.rechunk({1: -1}) if len(data.chunks[1]) > 1 else data
+    return rows.map_blocks(partial(predicted, predictor=predictor), drop_axis=1, meta=np.zeros(0))
+
+
+def transformed(frame: Any, predictor: Predictor) -> Any:
+    if is_spark(frame) and hasattr(type(frame), "mapInArrow"):
+        from dcoreset.scoring.spark import with_predictions
+
+        check_free(predictor, frame.columns, _TAKEN)
+        return with_predictions(frame, predictor)
+    if is_dask(frame) and has_columns(frame):
+        return _by_partition(transformed, frame, predictor)
+    if library(frame) == "polars" and hasattr(type(frame), "collect"):
+        add = partial(transformed, predictor=predictor)
+        # Columns and rows that a later step discards must still reach the model.
+        settings = {"predicate_pushdown": False, "projection_pushdown": False, "streamable": True}
+        return frame.map_batches(add, schema=add(frame.clear().collect()).schema, **settings)
+    is_arrow = isinstance(frame, pa.Table)
+    if not (is_arrow or (has_columns(frame) and (is_pandas(frame) or library(frame) == "polars"))):
+        raise InputError(
+            "transform takes a pandas, Polars, Arrow, Dask or Spark DataFrame, not a "
+            f"{library(frame)} {type(frame).__name__}. `predict` takes arrays and files"
+        )
+    check_free(
+        predictor, map(column_name, frame.column_names if is_arrow else frame.columns), _TAKEN
+    )
+    return _beside(frame, dict(zip(predictor.names, _warned_values(frame, predictor), strict=True)))
+
+
+def _warned_values(data: Any, predictor: Predictor) -> Floats:
+    values, counts = predictions(data, predictor)
+    warn_of(counts.notes(predictor))
+    return values
+
+
+def _beside(frame: Any, columns: Mapping[str, Floats]) -> Any:
+    if is_pandas(frame):
+        return frame.assign(**columns)
+    if isinstance(frame, pa.Table):
+        for name, values in columns.items():
+            frame = frame.append_column(name, [with_nulls(values)])
+        return frame
+    import polars as pl
+
+    return frame.with_columns(pl.Series(n, own, nan_to_null=True) for n, own in columns.items())
+
+
+def _series(part: Any, predictor: Predictor) -> Any:
+    import pandas as pd
+
+    return pd.Series(predicted(part, predictor), part.index, name=predictor.names[0])
+
+
+def _by_partition(action: Any, frame: Any, predictor: Predictor) -> Any:
+    """The frame's empty template gives the result's, and shows at once if a column is lacking."""
+    task = partial(_on_partition, action, predictor)
+    return frame.map_partitions(task, meta=action(frame._meta, predictor))
+
+
+def _on_partition(action: Any, predictor: Predictor, part: Any, partition_info: Any = None) -> Any:
+    try:
+        return action(part, predictor)
+    except InputError as error:
+        where = f"partition {partition_info['number']}, " if partition_info else ""
+        raise InputError(f"{where}{error}") from None
+
 
 @dataclass(frozen=True)
 class _Values:
     parts: list[Floats]
-    counts: Counts
+    counts: PredictionCounts
 
     def merge(self, other: _Values) -> _Values:
         return _Values(self.parts + other.parts, self.counts.merge(other.counts))
@@ -50,10 +136,10 @@ class _Collecting:
         return fold(_Values([values], counts) for values, counts in map(self.predictor, batches))
 
 
-def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
+def predictions(data: Any, predictor: Predictor) -> tuple[Floats, PredictionCounts]:
     """Formulas x rows, with NaN where a feature is missing."""
     features = predictor.inputs
-    none = np.zeros((len(predictor.formulas), 0)), Counts()
+    none = np.zeros((len(predictor.formulas), 0)), PredictionCounts()
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
     if is_dask(data) or is_spark(data):
@@ -72,7 +158,9 @@ def predictions(data: Any, predictor: Predictor) -> tuple[Floats, Counts]:
 
 def linear_predictions(data: Any, layout: Layout, betas: Floats) -> Floats:
     """Rows x the columns of `betas`."""
-    return predictions(data, Predictor([Formula("", layout, beta) for beta in betas.T]))[0].T
+    return predictions(data, Predictor([PredictionColumn("", layout, beta) for beta in betas.T]))[
+        0
+    ].T
 
 
 def _one_row(data: Any, features: Sequence[Feature]) -> Mapping[Any, Any] | None:

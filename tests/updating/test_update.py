@@ -146,7 +146,7 @@ def test_a_list_of_files_that_would_outgrow_the_footer(nightly, cli, budgets):
         "dcoreset.maths.algebra.factor.Factor:merge",
         "dcoreset.methods.coreset.reduce:plan_sample",
         "dcoreset.maths.sampling.priority.Sampler:sample",
-        "dcoreset.api.update:merge",
+        "dcoreset.updating:merge",
         "os:fsync",
         "os:replace",
     ],

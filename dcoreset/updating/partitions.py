@@ -2,35 +2,113 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
+import posixpath
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from dcoreset.api.update.batches import Batch, Reader
-from dcoreset.api.update.news import News
-from dcoreset.api.update.present import entry
-from dcoreset.api.update.problem import as_stored, columns_read
-from dcoreset.api.update.store import Store
-from dcoreset.api.update.window import residuals, tree_of
-from dcoreset.errors import NoRows
-from dcoreset.methods.coreset.changes import Changes, partition_of
+from dcoreset.api.outputs import check_output
+from dcoreset.errors import InputError, NoRows, Note
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import specs
-from dcoreset.results.coreset import AnyCoreset, Input
+from dcoreset.results import coreset_file
+from dcoreset.results.coreset import AnyCoreset, ReducedFile
 from dcoreset.sources.base import File, Snapshot, describe
 from dcoreset.sources.expressions.syntax import unparse
 from dcoreset.sources.files.folder_keys import trusted_keys
+from dcoreset.storage.location import Location
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.updating.changes import Changes, partition_of
+from dcoreset.updating.problem import as_stored, columns_read
+from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan, reduced_file
+from dcoreset.updating.window import residuals, tree_of
+
+_PART = re.compile(r"[\da-f]{16}-(?P<key>[\da-f]{16})")  # after its partition's digest
 
 # Any other option may change a partition's coreset, and so goes into its name.
 _OF_THE_RUN = "engine address engine_settings threads progress cache_gb storage_options on_change"
 _SPELLED_MANY_WAYS = "target features categorical weights offset loss penalty na_values where"
+
+
+@dataclass(frozen=True)
+class PartitionCache:
+    folder: Location
+    found: Collection[str]  # the names in it when the run began
+
+    @classmethod
+    def beside(cls, output: Location) -> PartitionCache:
+        """Listings pass over a name that starts with a dot, unless it looks like key=value."""
+        above, name = posixpath.split(output.path)
+        folder = output.at(posixpath.join(above, f".{name.replace('=', '%3D')}.parts"))
+        check_output("partition's coreset", folder.at(f"{folder.path}/part"), None, ())
+        return cls(folder, folder.retrying(partial(_names, folder)))
+
+    def parts_of(self, partition: str) -> list[str]:
+        return sorted(name for name in self.found if name.startswith(partition))
+
+    def read(self, name: str) -> Batch | None:
+        """None if it is absent or damaged. Another run may remove it at any time."""
+        if name not in self.found:
+            return None
+        try:
+            data = self._at(name).read()
+            if data.startswith(b"{"):
+                stored = json.loads(data)
+                inputs = [ReducedFile(**each) for each in stored["inputs"]]
+                return Batch(None, inputs, int(stored["rows_dropped"]))
+            coreset = coreset_file.deserialise(data, name)
+        except (InputError, ValueError, LookupError, TypeError):
+            return None
+        return Batch(coreset.with_header(inputs=()), coreset.header.inputs)
+
+    def write(self, name: str, batch: Batch) -> None:
+        """A partition with no usable row is remembered too, as JSON."""
+        if (coreset := batch.coreset) is None:
+            inputs = list(map(vars, batch.inputs))
+            data = json.dumps({"inputs": inputs, "rows_dropped": batch.unusable}).encode()
+        else:
+            data = coreset_file.serialise(coreset.with_header(inputs=batch.inputs))
+        folder = self.folder
+        if not (folder.is_local or folder.stored.fs.async_impl):  # an object store has no folders
+            folder.retrying(partial(folder.fs.makedirs, folder.path, exist_ok=True))
+        self._at(name).replace_contents(data)
+
+    def keep_only(self, keys: Collection[str]) -> Sequence[Note]:
+        """Remove the other parts, and what a crash left of them. Returns a note if that fails.
+
+        What was written since this run began belongs to a run that may know newer files.
+        """
+        for name in self.found:
+            if (part := _PART.search(name)) and part["key"] not in keys:
+                try:
+                    self.folder.retrying(partial(_remove, self._at(name)))
+                except (InputError, OSError) as error:
+                    return [Note(f"old coresets are left in {self.folder}: {error}")]
+        return []
+
+    def _at(self, name: str) -> Location:
+        return self.folder.at(f"{self.folder.path}/{name}")
+
+
+def _names(folder: Location) -> set[str]:
+    folder.fs.invalidate_cache()
+    try:
+        return {posixpath.basename(path) for path in folder.fs.ls(folder.path, detail=False)}
+    except FileNotFoundError:
+        return set()
+
+
+def _remove(file: Location) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        file.fs.rm_file(file.path)
 
 
 @dataclass(frozen=True)
@@ -43,22 +121,24 @@ class _Part:
 
     @cached_property
     def key(self) -> str:
-        return _digest(self.partition, [vars(entry(file)) for file in self.files])
+        return _digest(self.partition, [vars(reduced_file(file)) for file in self.files])
 
     @property
     def name(self) -> str:
         return f"{self.partition}-{self.key}"
 
 
-def by_partition(previous: AnyCoreset | None, reader: Reader, store: Store) -> News:
-    present, options = reader.present, reader.options
-    design = previous.design if previous else reader.design_of(present.files)
-    reader.follow(design)
-    recipe, where = _recipe(design, options, present.snapshots), as_stored(options, design)
+def by_partition(
+    previous: AnyCoreset | None, reducer: BatchReducer, store: PartitionCache
+) -> UpdatePlan:
+    current, options = reducer.current, reducer.options
+    design = previous.design if previous else reducer.design_of(current.files)
+    reducer.follow(design)
+    recipe, where = _recipe(design, options, current.snapshots), as_stored(options, design)
 
     def planned(trusts_keys: bool) -> tuple[list[_Part], list[File]]:
         partitions = defaultdict(list)
-        for file, residual in residuals(present, options, trusts_keys):
+        for file, residual in residuals(current, options, trusts_keys):
             partitions[partition_of(file), residual].append(file)
         parts: list[_Part] = []
         for (partition, residual), files in sorted(partitions.items(), key=lambda p: str(p[0])):
@@ -68,8 +148,8 @@ def by_partition(previous: AnyCoreset | None, reader: Reader, store: Store) -> N
         return parts, [f for part in parts if part.name not in store.found for f in part.files]
 
     parts, unread = planned(trusts_keys=True)
-    if where and not present.table and (unread or not parts or _is_about_others(where, design)):
-        source = reader.look_into(unread or (parts[0].files if parts else present.files)[:1])
+    if where and not current.table and (unread or not parts or _is_about_others(where, design)):
+        source = reducer.look_into(unread or (parts[0].files if parts else current.files)[:1])
         if source and trusted_keys(source, options.where or "") is None:
             parts, unread = planned(trusts_keys=False)
     if where and not parts:
@@ -77,10 +157,10 @@ def by_partition(previous: AnyCoreset | None, reader: Reader, store: Store) -> N
 
     files, keys = [file for part in parts for file in part.files], [part.key for part in parts]
     is_same = previous and not unread and (keys, where) == ([*previous.header.parts], design.where)
-    return News(
+    return UpdatePlan(
         _changes(previous.header.inputs if previous else (), files),
-        None if is_same else _batches(parts, unread, reader, store),
-        list(map(entry, files)),
+        None if is_same else _batches(parts, unread, reducer, store),
+        list(map(reduced_file, files)),
         parts=keys,
     )
 
@@ -90,7 +170,7 @@ def _is_about_others(where: str, design: Design) -> bool:
     return {*tree_of(where).names()} != {*tree_of(design.where or "True").names()}
 
 
-def _stored_and_new(whole: _Part, store: Store) -> Iterator[_Part]:
+def _stored_and_new(whole: _Part, store: PartitionCache) -> Iterator[_Part]:
     """The stored parts that still hold, and one for the other files, such as a late one."""
     files = whole.files
     for name in () if whole.name in store.found else store.parts_of(whole.partition):
@@ -104,15 +184,15 @@ def _stored_and_new(whole: _Part, store: Store) -> Iterator[_Part]:
 
 
 def _batches(
-    parts: Sequence[_Part], unread: Sequence[File], reader: Reader, store: Store
+    parts: Sequence[_Part], unread: Sequence[File], reducer: BatchReducer, store: PartitionCache
 ) -> Iterator[Batch]:
     """A note may hold a count, so it says which partitions it is about."""
     if unread:
-        reader.look_into(unread)
+        reducer.look_into(unread)
     owners = defaultdict(list)
     for part in parts:
         if (batch := store.read(part.name)) is None:
-            batch = reader.reduce(part.files, int(part.key[:8], 16), part.where)
+            batch = reducer.reduce(part.files, int(part.key[:8], 16), part.where)
             store.write(part.name, batch)
         if batch.coreset is not None:
             for note in batch.coreset.input_notes:
@@ -120,9 +200,9 @@ def _batches(
             batch = replace(batch, coreset=replace(batch.coreset, input_notes=()))
         yield batch
     for note, own in owners.items():
-        if note not in reader.notes:
+        if note not in reducer.notes:
             place = own[0] if len(own) == 1 else f"each of {len(own):,} partitions"
-            reader.notes.append(note.reworded(f"{note} (in {place})"))
+            reducer.notes.append(note.reworded(f"{note} (in {place})"))
 
 
 def _recipe(design: Design, options: UpdateOptions, snapshots: Sequence[Snapshot]) -> str:
@@ -155,8 +235,8 @@ def _digest(*facts: Any) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _changes(before: Sequence[Input], files: Sequence[File]) -> Changes:
-    known, now = {each.path: each for each in before}, {entry(file): file for file in files}
+def _changes(before: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
+    known, now = {each.path: each for each in before}, {reduced_file(file): file for file in files}
     paths = {each.path for each in now}
     return Changes(
         [file for each, file in now.items() if each.path not in known],

@@ -14,26 +14,23 @@ from typing import Any
 from dcoreset.api.coreset import Coreset, as_coreset
 from dcoreset.api.inputs import read_coreset
 from dcoreset.api.outputs import check_output
-from dcoreset.api.returning import warn_of
-from dcoreset.api.update.appending import by_appending
-from dcoreset.api.update.batches import Batch, Effort, Reader
-from dcoreset.api.update.partitions import by_partition
-from dcoreset.api.update.present import Present
-from dcoreset.api.update.problem import as_stored, difference
-from dcoreset.api.update.store import Store
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import InputError, NoRows, Note
+from dcoreset.errors import InputError, NoRows, Note, warn_of
 from dcoreset.methods.coreset.baselines import baselines, lost_baselines, rebased
-from dcoreset.methods.coreset.changes import Changes
 from dcoreset.methods.coreset.merge import merge
 from dcoreset.options import MergeOptions, UpdateOptions
 from dcoreset.options.spec import takes_after_two
+from dcoreset.passes.blockwise import all_causes
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
 from dcoreset.results.coreset_file import serialise
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location, PathLike
 from dcoreset.storage.urls import location_of
-from dcoreset.table.dropped import all_causes
+from dcoreset.updating.appending import by_appending
+from dcoreset.updating.changes import Changes
+from dcoreset.updating.partitions import PartitionCache, by_partition
+from dcoreset.updating.problem import as_stored, difference
+from dcoreset.updating.reading import Batch, BatchReducer, CurrentFiles, ReadCounts
 
 _log = logging.getLogger("dcoreset")
 
@@ -42,7 +39,7 @@ _log = logging.getLogger("dcoreset")
 class Update:
     coreset: AnyCoreset
     changes: Changes
-    effort: Effort
+    effort: ReadCounts
 
 
 @takes_after_two(UpdateOptions)
@@ -70,10 +67,10 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
     previous = None if seen is None else read_coreset(output)
     if previous is not None and not previous.header.inputs:
         raise InputError(f"{output} was not made by `update`, so its input files are not known")
-    store = Store.beside(output) if options.on_change == "replace" else None
-    present = Present.of(data, output, options.storage_options)
-    notes, earlier = [*present.notes], previous
-    if previous and (cause := difference(previous, present, options)):
+    store = PartitionCache.beside(output) if options.on_change == "replace" else None
+    current = CurrentFiles.of(data, output, options.storage_options)
+    notes, earlier = [*current.notes], previous
+    if previous and (cause := difference(previous, current, options)):
         if options.on_change != "rebuild":
             raise InputError(
                 f"these are different problems: {output} {cause}. Give the same options, or "
@@ -84,31 +81,31 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
             [*notes, Note(f"rebuild, as the problem changed: {output} {cause}")],
         )
 
-    with Reader(present, options) as reader:
+    with BatchReducer(current, options) as reducer:
         if store:
-            news = by_partition(previous, reader, store)
+            plan = by_partition(previous, reducer, store)
         else:
-            news = by_appending(previous, reader, output)
-        coreset = previous if news.batches is None else _merged(news.batches, earlier, options)
+            plan = by_appending(previous, reducer, output)
+        coreset = previous if plan.batches is None else _merged(plan.batches, earlier, options)
     assert coreset is not None
-    if news.batches is None:
+    if plan.batches is None:
         _log.info("%s is up to date", output)
     else:
         where = as_stored(options, (previous or coreset).design)
         coreset = _of_job(coreset, where, int(options.seed)).with_header(
-            parts=news.parts or coreset.header.parts,
-            inputs=news.inputs,
-            snapshots=present.snapshots,
+            parts=plan.parts or coreset.header.parts,
+            inputs=plan.inputs,
+            snapshots=current.snapshots,
         )
         if not output.replace_if(seen, serialise(coreset)):
             raise StorageError(
                 f"another run updated {output} meanwhile; its result stands. Run again"
             )
         _log.info("wrote %s", output)
-    notes += [*news.notes, *reader.notes, *coreset.input_notes, *lost_baselines(earlier, coreset)]
-    notes += store.keep_only(news.parts or ()) if store else ()
+    notes += [*plan.notes, *reducer.notes, *coreset.input_notes, *lost_baselines(earlier, coreset)]
+    notes += store.keep_only(plan.parts or ()) if store else ()
     return Update(
-        replace(coreset, input_notes=[*dict.fromkeys(notes)]), news.changes, reader.effort
+        replace(coreset, input_notes=[*dict.fromkeys(notes)]), plan.changes, reducer.effort
     )
 
 

@@ -8,8 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 from dcoreset.api.inputs import open_design
-from dcoreset.api.update.present import Present, entry
-from dcoreset.api.update.window import tree_of
 from dcoreset.errors import InputError, NoRows, listing
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.names import matches, may_mean
@@ -20,9 +18,11 @@ from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.expressions.syntax import canonical, unparse
 from dcoreset.table.design import Design, match_columns
 from dcoreset.table.problem import Problem
+from dcoreset.updating.reading import CurrentFiles, reduced_file
+from dcoreset.updating.window import tree_of
 
 
-def difference(previous: AnyCoreset, present: Present, options: UpdateOptions) -> str | None:
+def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptions) -> str | None:
     """Asked even with nothing to merge, since exit status 0 says that the output is this job's."""
     header = previous.header
     design, columns = previous.design, Source(previous.table.schema, ())
@@ -61,8 +61,8 @@ def difference(previous: AnyCoreset, present: Present, options: UpdateOptions) -
     if not (ordinals := {f.name for f in design.features if f.kind == "ordinal"} - {*marked}):
         return None
     known = {*header.inputs}
-    files = [file for file in present.files if entry(file) not in known] or present.files
-    numbers = _numbers(sorted(ordinals), files, present, options)
+    files = [file for file in current.files if reduced_file(file) not in known] or current.files
+    numbers = _numbers(sorted(ordinals), files, current, options)
     return _told("categorical features", categories, categories - numbers)
 
 
@@ -97,12 +97,12 @@ def _markers(markers: Sequence[Marker], design: Design) -> list[str]:
 
 
 def _numbers(
-    names: Sequence[str], files: Sequence[File], present: Present, options: UpdateOptions
+    names: Sequence[str], files: Sequence[File], current: CurrentFiles, options: UpdateOptions
 ) -> set[str]:
     """Only the files say whether these are categories when --categorical does not name them."""
     with suppress(NoRows):
         plain = replace(options, features=names, where=None)
-        found = open_design(present.source(files, options), plain)[1].features
+        found = open_design(current.source(files, options), plain)[1].features
         return {feature.name for feature in found if feature.kind == "number"}
     return set()
 

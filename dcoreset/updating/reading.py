@@ -3,35 +3,86 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 from dcoreset import engines
-from dcoreset.api.inputs import posed, reduced
-from dcoreset.api.update.present import Present, entry
-from dcoreset.errors import NoRows, Note
+from dcoreset.api.inputs import open_problem, reduced
+from dcoreset.api.outputs import is_same
+from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.options import UpdateOptions, as_list
-from dcoreset.results.coreset import AnyCoreset, Input
-from dcoreset.sources.base import File, Source, describe
-from dcoreset.sources.files.readers import FileSplit
+from dcoreset.results.coreset import AnyCoreset, ReducedFile
+from dcoreset.sources.base import File, Snapshot, Source, describe
+from dcoreset.sources.files.listing import list_files
+from dcoreset.sources.files.readers import FileSplit, file_source
+from dcoreset.sources.lakehouse import open_table
+from dcoreset.sources.lakehouse.rows import table_source
+from dcoreset.sources.lakehouse.table import DataFile, Table
+from dcoreset.storage.location import Location, StorageOptions
+from dcoreset.storage.urls import location_of
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.updating.changes import Changes, as_input
 
 _log = logging.getLogger("dcoreset")
 
 
 @dataclass(frozen=True)
+class CurrentFiles:
+    files: Sequence[File]
+    notes: Sequence[Note] = ()
+    table: Table | None = None
+
+    @classmethod
+    def of(cls, data: Any, output: Location, options: StorageOptions) -> CurrentFiles:
+        given = [
+            location_of(each, options) if isinstance(each, str | os.PathLike) else each
+            for each in (data if isinstance(data, list | tuple) and data else [data])
+        ]
+        if table := open_table(given, options):
+            return cls(table.files, table=table)
+        if others := [each for each in given if not isinstance(each, Location)]:
+            raise InputError(
+                f"update follows files, or a Delta Lake or Iceberg table, not a "
+                f"{type(others[0]).__name__}; reduce that, and merge"
+            )
+        files, notes = list_files(given)
+        if blank := [str(file) for file in files if not file.version.size]:
+            notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
+        return cls([f for f in files if f.version.size and not is_same(output, f.location)], notes)
+
+    @property
+    def snapshots(self) -> list[Snapshot]:
+        return [self.table.snapshot] if self.table else []
+
+    def source(self, files: Sequence[File], options: UpdateOptions) -> Source:
+        if self.table:
+            return table_source(self.table, cast(Sequence[DataFile], files), options)
+        if not files:
+            raise NoRows("every input file is empty")
+        return file_source(files, options, next(iter(as_list(options.target)), None))
+
+
+def reduced_file(file: File) -> ReducedFile:
+    """How a coreset remembers a file. A table's file changes when its rows are marked deleted."""
+    plain = as_input(file)
+    return replace(plain, stamp=file.stamp) if isinstance(file, DataFile) else plain
+
+
+@dataclass(frozen=True)
 class Batch:
     coreset: AnyCoreset | None  # None if no row is usable
-    inputs: Sequence[Input] = ()
+    inputs: Sequence[ReducedFile] = ()
     unusable: int = 0  # the rows dropped, where there is no coreset to count them
     why_empty: str | None = None
     is_blank: bool = False  # its files have no rows at all
 
 
 @dataclass
-class Effort:
+class ReadCounts:
     """What this run read."""
 
     files: int = 0
@@ -40,12 +91,12 @@ class Effort:
     passes: int = 0  # the most over any file
 
 
-class Reader(ExitStack):
+class BatchReducer(ExitStack):
     """Holds the engine open from its first batch to its last."""
 
-    def __init__(self, present: Present, options: UpdateOptions) -> None:
+    def __init__(self, current: CurrentFiles, options: UpdateOptions) -> None:
         super().__init__()
-        self.present, self.options, self.effort = present, options, Effort()
+        self.current, self.options, self.effort = current, options, ReadCounts()
         self.notes: list[Note] = []
         self._design: Design | None = None
         self._planned: Source | None = None
@@ -69,7 +120,10 @@ class Reader(ExitStack):
     def design_of(self, files: Sequence[File]) -> Design:
         """Of all the files together, since one partition may hold only one of two classes."""
         problem = Problem.parse(self.options.loss, self.options.penalty)
-        with posed(self._source(files), self.options, problem, rereads=False) as (passes, design):
+        with open_problem(self._source(files), self.options, problem, rereads=False) as (
+            passes,
+            design,
+        ):
             self.notes += passes.notes
             return design
 
@@ -81,7 +135,7 @@ class Reader(ExitStack):
             return None
 
     def reduce(self, files: Sequence[File], seed: int, where: str | None) -> Batch:
-        inputs, effort, source = list(map(entry, files)), self.effort, None
+        inputs, effort, source = list(map(reduced_file, files)), self.effort, None
         classes = self._design.classes if self._design else ()
         try:
             source = self._source(files)
@@ -105,7 +159,7 @@ class Reader(ExitStack):
     def _source(self, files: Sequence[File]) -> Source:
         names = [file.location.identity for file in files]
         if self._planned is None or not all(name in self._splits for name in names):
-            planned = self.present.source(files, self.options)
+            planned = self.current.source(files, self.options)
             if self._planned is None:  # each batch then borrows this session or client
                 self.enter_context(engines.connect(planned, self.options))
             self._planned, self._splits = planned, {name: [] for name in names}
@@ -115,3 +169,12 @@ class Reader(ExitStack):
         if not (splits := [split for name in names for split in self._splits[name]]):
             raise NoRows(f"{describe(files)} has no rows")
         return replace(self._planned, splits=splits, files=files)
+
+
+@dataclass(frozen=True)
+class UpdatePlan:
+    changes: Changes
+    batches: Iterable[Batch] | None  # to merge into the next output; None if it is up to date
+    inputs: Sequence[ReducedFile]  # for the next output to remember
+    notes: Sequence[Note] = ()
+    parts: Sequence[str] | None = None  # the keys of the stored coresets that it is made of

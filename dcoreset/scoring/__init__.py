@@ -1,0 +1,1 @@
+"""Scoring: a model's predictions for any table, and its loss there."""

@@ -1,0 +1,96 @@
+"""--on-change error, keep and rebuild: read the files that are new, and merge them in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dcoreset.errors import InputError, Note
+from dcoreset.results.coreset import AnyCoreset, ReducedFile
+from dcoreset.sources.base import File
+from dcoreset.sources.lakehouse.table import Diverged, Table, appended
+from dcoreset.storage.location import Location
+from dcoreset.updating.changes import Changes, as_input, compare, without_substitutes
+from dcoreset.updating.problem import columns_read
+from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan, reduced_file
+
+
+def by_appending(
+    previous: AnyCoreset | None, reducer: BatchReducer, output: Location
+) -> UpdatePlan:
+    if previous is None:
+        return _afresh(reducer)
+    if table := reducer.current.table:
+        return _of_table(previous, table, reducer, output)
+    if previous.header.snapshots:
+        return _rebuilt(reducer, output, "it follows a table, and these are plain files")
+    return _of_files(previous, reducer, output)
+
+
+def _afresh(
+    reducer: BatchReducer, notes: Sequence[Note] = (), changes: Changes | None = None
+) -> UpdatePlan:
+    files = reducer.current.files
+    batch = reducer.reduce(files, reducer.options.seed, reducer.options.where)
+    return UpdatePlan(replace(changes or Changes(()), new=files), [batch], batch.inputs, notes)
+
+
+def _rebuilt(
+    reducer: BatchReducer, output: Location, cause: str, gone: Sequence[ReducedFile] = ()
+) -> UpdatePlan:
+    """If the options allow it. A table's rewritten rows cannot be told from new ones."""
+    if reducer.options.on_change != "rebuild":
+        raise InputError(
+            f"{output} cannot be extended to the data as it is now: {cause}. Only --on-change "
+            "rebuild or replace goes on from here: they start again from the present rows"
+        )
+    note = Note(f"rebuild, as {output} cannot be extended: {cause}")
+    return _afresh(reducer, [note], Changes((), gone=gone))
+
+
+def _of_files(previous: AnyCoreset, reducer: BatchReducer, output: Location) -> UpdatePlan:
+    changes, notes = compare(previous.header.inputs, reducer.current.files), []
+    if differences := changes.describe():
+        if (policy := reducer.options.on_change) == "error":
+            raise InputError(
+                f"files that are in {output} already differ now ({differences}). "
+                "--on-change rebuild starts again from the present files, and replace follows "
+                "them from now on; --on-change keep leaves the old rows in"
+            )
+        notes.append(Note(f"{policy}, as files differ ({differences})"))
+        if policy == "rebuild":
+            return _afresh(reducer, notes, changes)
+        changes, remarks = without_substitutes(changes)
+        notes += remarks
+    added = _added(previous, changes.new, reducer)
+    if any(batch.is_blank for batch in added):  # a plain file with no rows may yet be filled
+        notes += [Note(f"nothing was added: {batch.why_empty}") for batch in added]
+        changes, added = replace(changes, new=()), []
+    inputs = [*changes.remembered(), *map(as_input, changes.new)]
+    batches = [Batch(previous), *added] if added or changes.substitutes else None
+    return UpdatePlan(changes, batches, inputs, notes)
+
+
+def _of_table(
+    previous: AnyCoreset, table: Table, reducer: BatchReducer, output: Location
+) -> UpdatePlan:
+    header, design = previous.header, previous.design
+    inputs = list(map(reduced_file, table.files))
+    used = columns_read(design, design.where, table.snapshot.columns)
+    used += columns_read(previous.grouping.design, None, ()) if previous.grouping else []
+    try:
+        if len(header.snapshots) != 1:
+            raise Diverged("it was not made from this table alone")
+        known = {each.path: each.stamp for each in header.inputs}
+        new = appended(table, header.snapshots[0], known, used)
+    except Diverged as cause:
+        return _rebuilt(reducer, output, str(cause), sorted({*header.inputs} - {*inputs}, key=str))
+    is_news = new or {*inputs} != {*header.inputs}
+    batches = [Batch(previous), *_added(previous, new, reducer)] if is_news else None
+    return UpdatePlan(Changes(new), batches, inputs)
+
+
+def _added(previous: AnyCoreset, new: Sequence[File], reducer: BatchReducer) -> list[Batch]:
+    reducer.follow(previous.design)
+    seed = reducer.options.seed + len(previous.header.parts)  # each batch needs numbers of its own
+    return [reducer.reduce(new, seed, reducer.options.where)] if new else []
