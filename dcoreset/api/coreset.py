@@ -20,9 +20,9 @@ from dcoreset.options import CovarianceOptions, Losses, Penalties
 from dcoreset.passes.blockwise import stored_note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
-from dcoreset.results.display import html_table
 from dcoreset.results.groups import notes_of
 from dcoreset.results.model import ModelRecord, of_group, with_notes
+from dcoreset.results.summary import html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT
@@ -64,7 +64,7 @@ class CoresetBase:
         return self._record.table.to_pandas()
 
     def to_spark(self, session: Any) -> Any:
-        """A Spark DataFrame, with vector columns as ML vectors. The `weightCol` is `_weight`."""
+        """Make a Spark DataFrame, with vector columns as ML vectors and `_weight` as weights."""
         from dcoreset.results.spark import coreset_frame
 
         return coreset_frame(self._record, session)
@@ -109,7 +109,7 @@ class CoresetBase:
         return as_models(models)
 
     def info(self) -> dict[str, Any]:
-        """What the coreset stands for, and how well."""
+        """Describe what the coreset stands for, and how well."""
         header, weights = self._record.header, self.weights
         record, design = self._record, self._record.design
         snapshots = [
@@ -166,7 +166,7 @@ class Coreset(CoresetBase):
         return len(self._record)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the weights, and of where the rows lie. Needs the `plot` extra."""
+        """Draw the weights, and where the rows lie, in Matplotlib. Needs the `plot` extra."""
         from dcoreset.results.plot import coreset_figure
 
         return coreset_figure(self._record)
@@ -191,7 +191,7 @@ class CoresetGroups(CoresetBase, Groups[Coreset]):
 
 
 def as_coreset(record: AnyCoreset) -> Coreset:
-    """A type checker cannot tell from `by` which of the two comes back, and is shown the usual."""
+    """Wrap a record for the user. A type checker cannot see `by`, so it is shown a Coreset."""
     return (
         cast(Coreset, CoresetGroups(record))
         if isinstance(record, GroupedRecords)

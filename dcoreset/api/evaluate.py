@@ -22,7 +22,7 @@ from dcoreset.passes.sharing import for_each_group
 from dcoreset.results.groups import gathered, left_out
 from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, regressions_of
 from dcoreset.scoring.evaluation import Score, score
-from dcoreset.scoring.unseen import no_model
+from dcoreset.scoring.predictor import no_model
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.storage.location import PathLike
@@ -35,8 +35,9 @@ from dcoreset.table.terms import Terms
 
 @dataclass(frozen=True)
 class Evaluation(Score):
-    """`objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight.
+    """A model's loss on a table, as `evaluate` returns it.
 
+    `objective` is `total_loss` plus the model's penalty. `mean_loss` is per unit of weight.
     `rows_unseen` have a level that the model lacks. They are among `rows` or `rows_dropped`.
     """
 
@@ -45,7 +46,7 @@ class Evaluation(Score):
     group: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON can hold it, with None for an infinite loss."""
+        """Return the fields as JSON can hold them, with None for an infinite loss."""
         facts = {key: value for key, value in vars(self).items() if key != "group" or value}
         return {key: None if value == math.inf else value for key, value in facts.items()}
 
@@ -71,7 +72,7 @@ else:
 def evaluate(
     model: Model | Sequence[Model] | PathLike, data: Any, options: EvaluateOptions
 ) -> Evaluations:
-    """A model's loss on a table, in one pass: an Evaluation, or a list of several.
+    """Measure a model's loss on a table, in one pass. Returns an Evaluation, or a list of them.
 
     A list comes back for two or more models or losses. A list of one model gives one Evaluation.
     The loss and the weights column default to those that the model was fitted with. Models of

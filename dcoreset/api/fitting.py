@@ -35,10 +35,8 @@ from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.sources import open_data
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
-from dcoreset.table.design import Design, match_markers
-from dcoreset.table.features import choose_features
-from dcoreset.table.outcomes import Classes
-from dcoreset.table.terms import Terms
+from dcoreset.table.design import Classes, Design, match_markers
+from dcoreset.table.terms import Terms, choose_features
 
 
 @takes(ReduceOptions)
@@ -91,7 +89,7 @@ def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
 
 @takes(ElementsOptions)
 def core_elements(data: Any, options: ElementsOptions) -> Models:
-    """Least squares from the largest entries of each column, in two passes. Returns a Model.
+    """Estimate least squares from the largest entries of each column, in two passes, as a Model.
 
     With several `blocks`, it is the median of their estimates, and withstands wild rows.
 
@@ -122,7 +120,7 @@ def _returned(
 
 @takes_after_two(DualOptions)
 def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
-    """The y of least l_q norm with A'y = c, where the table is A and q is at least 2.
+    """Find the y of least l_q norm with A'y = c, where the table is A and q is at least 2.
 
     y has an entry for each row, so it is not stored: the result's `y(block)` computes it for any
     rows.

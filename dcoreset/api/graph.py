@@ -19,7 +19,7 @@ from dcoreset.options.spec import takes, takes_after_two
 from dcoreset.passes.blockwise import dropped_notes
 from dcoreset.passes.runner import Passes
 from dcoreset.results.coreset_file import parquet_bytes
-from dcoreset.results.display import html_table
+from dcoreset.results.summary import html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import WEIGHT
@@ -42,7 +42,7 @@ class Sparsifier:
         return self._table[WEIGHT].to_numpy().copy()
 
     def info(self) -> dict[str, Any]:
-        """Counts, and with `check_cuts` the errors on sampled cuts."""
+        """Return the counts of arcs and vertices, and with `check_cuts` the errors on cuts."""
         return dict(self._facts)
 
     def to_arrow(self) -> pa.Table:
@@ -95,7 +95,7 @@ def sparsify_graph(edges: Any, options: GraphOptions) -> Sparsifier:
 
 @takes_after_two(ArcOptions)
 def compare_cuts(edges: Any, sparsifier: Any, options: ArcOptions) -> dict[str, dict[str, float]]:
-    """A sparsifier's relative errors on one-vertex cuts, random halves and neighbourhoods.
+    """Measure a sparsifier's errors on one-vertex cuts, random halves and neighbourhoods.
 
     Examples
     --------

@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from dcoreset.errors import printable, require
-from dcoreset.results.display import rows_text
+from dcoreset.results.summary import rows_text
 from dcoreset.table.grouping import Grouping
 
 T = TypeVar("T")
 
 
 class Groups(Mapping[Any, T]):
+    """A mapping from each group's value to its result."""
+
     _rows_read: int | None = None  # by the run that made them, whether or not in one of them
 
     def __init__(self, grouping: Grouping, items: Mapping[str, T]) -> None:
@@ -55,14 +57,14 @@ class Groups(Mapping[Any, T]):
 
 
 def flat(result: Any) -> list[Any]:
-    """Every model or evaluation in one result, a list of them, or groups of either."""
+    """List every model or evaluation in one result, a list of them, or groups of either."""
     if isinstance(result, Groups):
         return [each for own in result.values() for each in flat(own)]
     return list(result) if isinstance(result, list) else [result]
 
 
 def tidy_table(rows: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]]) -> Any:
-    """From each row's group and figures. A group's column that shares a figure's name is marked."""
+    """Make a frame of each row's group and figures. A clashing column of groups is marked."""
     pd = require("pandas")
     groups, figures = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     groups = groups.rename(columns={name: f"{name} (group)" for name in figures})

@@ -31,26 +31,26 @@ from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arr
 from dcoreset.storage.location import Location
 from dcoreset.table.design import (
     WEIGHT,
+    Classes,
     Design,
     check_own_names,
     match_column,
     match_columns,
     match_markers,
+    signed_classes,
 )
-from dcoreset.table.features import choose_features
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
-from dcoreset.table.outcomes import Classes, signed_classes
 from dcoreset.table.problem import Problem
 from dcoreset.table.reader import RowKeys
-from dcoreset.table.terms import Terms
+from dcoreset.table.terms import Terms, choose_features
 from dcoreset.threads import thread_limit
 
 T = TypeVar("T")
 
 
 def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowKeys, list[Note]]:
-    """The source, what its columns are for, and notes on what was guessed or left out."""
+    """Open the data, and settle its columns' roles. Also gives notes on what was guessed."""
     # A command that lacks some of the roles gets their defaults.
     roles = options if isinstance(options, ReduceOptions) else ReduceOptions()
     of_fit = options if isinstance(options, FitOptions) else FitOptions()
@@ -145,7 +145,7 @@ def open_problem(
     rereads: bool,
     classes: Sequence[Classes] = (),
 ) -> Iterator[tuple[Passes, Design]]:
-    """A table that is ready for a problem's passes. Their notes start with those on the input.
+    """Open a table for a problem's passes, whose notes start with those on the input.
 
     `rereads` says whether a cache would pay. `classes` are those of the text targets, as far as
     they are known already.
@@ -238,7 +238,7 @@ def read_coreset(location: Location) -> AnyCoreset:
 
 
 def fit_problem(options: FitOptions) -> Problem:
-    """The problem of a fit, which may leave its penalty to cross-validation."""
+    """Parse a fit's problem, which may leave its penalty to cross-validation."""
     problem = Problem.parse(options.loss, options.penalty, may_validate=True)
     if options.folds is not None and not problem.auto:
         raise InputError("--folds needs --penalty l1:auto or l2:auto")
@@ -248,7 +248,7 @@ def fit_problem(options: FitOptions) -> Problem:
 
 
 def fold_column(folds: Any) -> Any:
-    """A column's name, or a number for each row. None if the folds are to be random."""
+    """Return the folds as a column's name or a number for each row, or None if they are random."""
     if folds is None or fold_count(folds):
         return None
     is_pairs = isinstance(folds, list | tuple) and not all(map(is_single, folds[:1]))
@@ -266,7 +266,7 @@ def fold_column(folds: Any) -> Any:
 
 
 def match_folds(given: Any, terms: Terms, taken: Sequence[str]) -> tuple[str | None, Sequence[str]]:
-    """The column or the expression that gives the folds, and the real columns behind it."""
+    """Find the column or expression that gives the folds, and the real columns behind it."""
     if (name := match_column(given, terms, "the folds")) is None:
         return None, ()
     if name in taken:

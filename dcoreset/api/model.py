@@ -56,7 +56,7 @@ class Model(ModelRecord):
     """
 
     def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
-        """An array with a value for each row of a table, an array or files.
+        """Predict each row of a table, an array or files, as an array.
 
         It is NaN where a feature is missing. A Dask frame or array gives a lazy series or array.
 
@@ -73,7 +73,7 @@ class Model(ModelRecord):
     def transform(
         self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
     ) -> Any:
-        """A pandas, Polars, Arrow, Dask or Spark frame with the prediction as one more column.
+        """Add the prediction, as one more column, to a pandas, Polars, Arrow, Dask or Spark frame.
 
         A lazy frame stays lazy. `unseen` and `linear` are as in `predict`.
         """
@@ -81,7 +81,7 @@ class Model(ModelRecord):
         return frames.transformed(frame, predictor_of(self._alone(), options, name))
 
     def to_dict(self) -> dict[str, Any]:
-        """The model as its file holds it."""
+        """Return the model as its file holds it."""
         return model_file.to_dict(replace(self))  # which notices a change to `coef` in place
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
@@ -89,7 +89,7 @@ class Model(ModelRecord):
         location_of(path, storage_options).write(model_file.serialise([self.to_dict()]))
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Each coefficient, with its standard error, z, p and interval if the fit has those."""
+        """Tabulate each coefficient, with any standard error, z, p and interval."""
         return summarise(self, level)
 
     def __str__(self) -> str:
@@ -136,7 +136,7 @@ class ModelGroups(Groups[Any]):
         return (*notes_of(self._records()), *left_out(self._grouping, self._reasons))
 
     def to_pandas(self) -> Any:
-        """A row for each group, model and coefficient, with the figures of `Model.summary`."""
+        """Make a row for each group, model and coefficient, with the figures of its summary."""
         about = ("target", "loss", "penalty", "rows", "exact")
         return tidy_table(
             [
@@ -150,7 +150,7 @@ class ModelGroups(Groups[Any]):
         )
 
     def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
-        """As `Model.predict`, with each row's own model. A new group counts as an unseen level."""
+        """Predict each row by its own group's model. A new group counts as an unseen level."""
         predictor = predictor_of(self._records(), PredictorOptions(unseen=unseen, linear=linear))
         if len(predictor.names) > 1:
             raise InputError("each group has several models; `transform` gives a column for each")
@@ -159,7 +159,7 @@ class ModelGroups(Groups[Any]):
     def transform(
         self, frame: Any, *, name: str = PREDICTION, unseen: str = "error", linear: bool = False
     ) -> Any:
-        """As `Model.transform`, with each row's own model."""
+        """Add each row's prediction by its own group's model, as `Model.transform` does."""
         options = PredictorOptions(unseen=unseen, linear=linear)
         return frames.transformed(frame, predictor_of(self._records(), options, name))
 

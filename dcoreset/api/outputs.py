@@ -26,7 +26,7 @@ def check_output(
     inputs: Iterable[Location],
     others: Mapping[str, Location] | None = None,
 ) -> None:
-    """Fail now, rather than after the passes.
+    """Refuse a file to write that is taken or cannot be written, before any pass is spent.
 
     `inputs` are files, folders or globs. `others` are single files, by their roles.
     """
@@ -52,7 +52,7 @@ def check_output(
 def check_folder(
     output: Location, inputs: Iterable[Location], others: Mapping[str, Location] | None = None
 ) -> None:
-    """As `check_output`, for a folder of Parquet files that replace those of an earlier run."""
+    """Refuse a folder for predictions that holds, or lies in, anything but an earlier run's."""
     if output.stored.path != output.path or not output.has_folders:
         raise InputError(f"cannot write a folder at {output}")
     check_suffix(str(output), "Parquet")

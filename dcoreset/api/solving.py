@@ -1,4 +1,4 @@
-"""The public functions that start from coresets."""
+"""The public functions that start from coresets and models."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
 
 @takes(MergeOptions)
 def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Coreset:
-    """One coreset of the union of several coresets' tables. A path may be a glob or a folder.
+    """Merge coresets into one of their tables' union. A path may be a glob or a folder.
 
     Examples
     --------
@@ -77,7 +77,7 @@ def _shared_tables(records: Sequence[AnyCoreset]) -> list[Note]:
 
 
 def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None) -> dict[str, Any]:
-    """What a coreset, or a coreset file, stands for."""
+    """Describe what a coreset, or a coreset file, stands for."""
     return _opened(coreset, storage_options, "info").info()
 
 
@@ -97,7 +97,7 @@ def _location(given: Any, options: StorageOptions, command: str) -> Location:
 
 
 def plot(result: Coreset | Model | Sequence[Model]) -> Any:
-    """A Matplotlib figure. Needs the `plot` extra.
+    """Draw the Matplotlib figure that suits a result. Needs the `plot` extra.
 
     Models of several quantiles give each coefficient against the quantile, with its 95% band.
     A cross-validated model gives its curve, and a coreset its weights and rows.

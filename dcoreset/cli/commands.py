@@ -18,8 +18,7 @@ from dcoreset.errors import Note, ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
 from dcoreset.results import model_file
-from dcoreset.results.display import rows_text, text_table
-from dcoreset.results.summary import model_text
+from dcoreset.results.summary import model_text, rows_text, text_table
 from dcoreset.storage.location import Format, Location
 from dcoreset.storage.urls import location_of
 

@@ -46,7 +46,7 @@ class _Alike(Generic[T]):
 def fit_groups(
     passes: Passes, design: Design, problem: Problem, options: FitOptions, grouping: Grouping
 ) -> tuple[list[ModelRecord], dict[str, str], int]:
-    """The models, why each other group has none, and the number of rows that were read."""
+    """Fit each group. Also returns why any has no model, and the number of rows that were read."""
     budget = GroupBudget(0, 0) if is_from_factor(problem, options) else _budget(design, options)
     found = _run(passes, grouping, budget, _Alike(fit, design, problem, options))
     models = [

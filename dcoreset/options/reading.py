@@ -57,8 +57,7 @@ class ReadOptions(StoreOptions):
         "the thousands separator (default: guess)", choices=(",", ".", " ", "'")
     ).field()
     date_order: str | None = Spec(
-        "how to read a date like 01/02/03 (default: guess)",
-        choices=("dmy", "mdy", "ymd"),
+        "how to read a date like 01/02/03 (default: guess)", choices=("dmy", "mdy", "ymd")
     ).field()
     encoding: str | None = Spec("the encoding (default: guess)").field()
     header: bool = Spec(

@@ -38,7 +38,7 @@ class SplitOffsets:
 
     @classmethod
     def of(cls, splits: Sequence[tuple[int, int, int]]) -> SplitOffsets:
-        """From each split's number, rows read and rows used."""
+        """Build the offsets from each split's number, rows read and rows used."""
         numbers, read, used = np.array(splits, np.int64).reshape(-1, 3).T
         counts = np.zeros((2, numbers.max(initial=0) + 1), np.int64)
         counts[:, numbers] = used, read - used
@@ -48,7 +48,7 @@ class SplitOffsets:
         return int(self.used[:split].sum() + self.dropped[:split].sum())
 
     def usable_rows(self, split: int) -> range:
-        """Their places among all the table's usable rows."""
+        """Return the places of a split's usable rows among all the table's."""
         return range(int(self.used[:split].sum()), int(self.used[: split + 1].sum()))
 
 
@@ -77,6 +77,8 @@ class RowStream:
 
 @dataclass(frozen=True)
 class Tally:
+    """The rows that a pass read and used, and why it dropped the others."""
+
     splits: tuple[tuple[int, int, int], ...]  # each one's number, rows read and rows used
     gaps: Counter[str] = field(default_factory=Counter)
     undefined: Counter[str] = field(default_factory=Counter)
@@ -116,7 +118,7 @@ class Tally:
         return notes + dropped_notes(self.used, self.dropped, self.causes)
 
     def as_one(self, number: int) -> Tally:
-        """Of one split that was read in several parts."""
+        """Count the parts in which one split was read as that one split."""
         return replace(self, splits=((number, self.read, self.used),))
 
     def offsets(self) -> SplitOffsets:
@@ -170,6 +172,8 @@ class FirstPass:
 
 @dataclass(frozen=True)
 class BlockSummary(Generic[S]):
+    """A step's result, with the counts and column totals by which a change in the data shows."""
+
     tally: Tally
     totals: Floats | float
     result: S | None
@@ -234,7 +238,7 @@ class BlockPass(Generic[S]):
 
 
 def dropped_notes(used: int, dropped: int, causes: Mapping[str, int]) -> list[Note]:
-    """One note or none. `causes` counts the rows of each, such as "'gust' is missing"."""
+    """Give a note if over 1% of the rows were dropped. `causes` counts the rows of each cause."""
     if dropped <= _TOLERATED * (read := used + dropped):
         return []
     named = [f"{cause} in {rows:,}" for cause, rows in Counter(causes).most_common(_MOST_CAUSES)]
@@ -245,7 +249,7 @@ def dropped_notes(used: int, dropped: int, causes: Mapping[str, int]) -> list[No
 
 
 def keyless_note(columns: Sequence[str], rows: int, read: int) -> Note:
-    """The note on the rows that lack a value in one of the columns that make the groups."""
+    """Give the note on rows that lack a value in a column that makes the groups."""
     note = f"rows left out as they have no group: {rows:,}"
     if rows <= _TOLERATED * read:
         return Note.info(note)
@@ -253,7 +257,7 @@ def keyless_note(columns: Sequence[str], rows: int, read: int) -> Note:
 
 
 def all_causes(each: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    """The causes of several tables, as those of their union."""
+    """Add up several tables' counts of dropped rows, cause by cause."""
     return dict(sum(map(Counter, each), Counter[str]()))
 
 

@@ -12,6 +12,8 @@ from dcoreset.table.interactions import Dictionary
 
 @dataclass(frozen=True)
 class Keyed(Generic[S]):
+    """Summaries by level. A merge matches the levels by value, and appends the new ones."""
+
     levels: Dictionary
     summaries: Sequence[S]  # one for each level
 

@@ -17,12 +17,7 @@ import pyarrow as pa
 from dcoreset.engines.base import Advance, Engine, Pass, S, fold
 from dcoreset.errors import NoRows, Note, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats, Ints
-from dcoreset.passes.blockwise import (
-    BlockPass,
-    FirstPass,
-    Step,
-    Tally,
-)
+from dcoreset.passes.blockwise import BlockPass, FirstPass, Step, Tally
 from dcoreset.sources.base import NOTE, Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.sources.expressions.values import MISSING, UNDEFINED
@@ -64,26 +59,23 @@ class Passes:
         return BlockPass(step, reader.schema(self.source), reader, self.seed, stream)
 
     def run(self, label: str, job: Pass[S]) -> S:
-        """On the rows that pass the source's filter."""
-        if (where := self.source.where) is None:
-            return self._run(label, job)
-        filtered = self._run(label, Filtering(job, where))
-        if filtered.summary is None or not filtered.kept:
-            empty = where.no_match(self.source.name)
-            raise empty if self.count == 1 else data_changed("the rows are gone")
-        self.notes += filtered.notes() * (self.count == 1)
-        return filtered.summary
-
-    def _run(self, label: str, job: Pass[S]) -> S:
+        """Run any pass on the rows that the source's filter keeps, and take in its notes."""
         self.count += 1
-        total = len(self.source.splits) or 1
+        source, total = self.source, len(self.source.splits) or 1
         with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
-            noted = self.engine.run(CollectingNotes(job), self.source, advance)
-        if noted is None:
-            empty = NoRows(f"{self.source.name} has no rows")
-            raise empty if self.count == 1 else data_changed("the rows are gone")
-        self.notes += sorted(noted.notes.difference(self.source.notes, self.notes))
-        return noted.summary
+            found = self.engine.run(_Reading(job, source.where), source, advance)
+        rows = found.rows if found else Counter[str]()
+        if found is None or found.summary is None or (source.where and not rows["kept"]):
+            if self.count > 1:
+                raise data_changed("the rows are gone")
+            raise (
+                source.where.no_match(source.name)
+                if found and source.where
+                else NoRows(f"{source.name} has no rows")
+            )
+        self.notes += sorted(found.notes.difference(source.notes, self.notes))
+        self.notes += _filter_notes(rows) if source.where and self.count == 1 else []
+        return found.summary
 
     def first(
         self,
@@ -93,7 +85,7 @@ class Passes:
         layout: Layout | None = None,
         origin: Floats | None = None,
     ) -> tuple[S, Tally]:
-        """Unless they are given, each block has its own layout and each split its own origin."""
+        """Run a step in a first pass. A block has its own layout and origin, unless given."""
         job = replace(self._job(step, design, 0), layout=layout, origin=origin)
         summary = self.run(label, job)
         summary.tally.check_any_used(self.source)
@@ -104,7 +96,7 @@ class Passes:
         return summary.result, summary.tally
 
     def again(self, label: str, step: Step[S], first_pass: FirstPass, replay: bool = False) -> S:
-        """A later pass. With `replay`, the rows get the random numbers they had in the first."""
+        """Run a step in a later pass. With `replay`, rows get the first pass's random numbers."""
         job = self._job(step, first_pass.layout.design, 0 if replay else self.count)
         offsets = first_pass.tally.offsets()
         job = replace(job, layout=first_pass.layout, origin=first_pass.origin, offsets=offsets)
@@ -116,108 +108,74 @@ class Passes:
 
 
 @dataclass(frozen=True)
-class Filtered(Generic[S]):
+class _Read(Generic[S]):
+    """A job's summary, with its readers' notes and the filter's counts of rows."""
+
     summary: S | None
-    read: int = 0
-    kept: int = 0
-    missing: int = 0  # the rows on which the filter is so
-    undefined: int = 0
+    notes: frozenset[Note]
+    rows: Counter[str]  # those read and kept, and those where the filter is missing or undefined
 
-    def merge(self, other: Filtered[S]) -> Filtered[S]:
-        return Filtered(
-            fold([self.summary, other.summary]),
-            self.read + other.read,
-            self.kept + other.kept,
-            self.missing + other.missing,
-            self.undefined + other.undefined,
-        )
+    def merge(self, other: _Read[S]) -> _Read[S]:
+        summary = fold([self.summary, other.summary])
+        return _Read(summary, self.notes | other.notes, self.rows + other.rows)
 
-    def notes(self) -> list[Note]:
-        gaps = f"; {self.missing:,} of the others lack a value that it needs" * bool(self.missing)
-        notes: list[Note] = [
-            Note.info(f"the filter kept {self.kept:,} of the {self.read:,} rows read{gaps}")
-        ]
-        if self.undefined:
-            notes.append(
-                Note(f"rows left out as the filter is undefined on them: {self.undefined:,}")
-            )
-        return notes
+
+def _filter_notes(rows: Counter[str]) -> list[Note]:
+    gaps = f"; {rows['missing']:,} of the others lack a value that it needs" * bool(rows["missing"])
+    kept = Note.info(f"the filter kept {rows['kept']:,} of the {rows['read']:,} rows read{gaps}")
+    undefined = Note(f"rows left out as the filter is undefined on them: {rows['undefined']:,}")
+    return [kept, undefined] if rows["undefined"] else [kept]
 
 
 @dataclass(frozen=True)
-class Filtering(Generic[S]):
-    """The job sees only its own columns, and no empty batch. Its errors keep their true rows."""
+class _Reading(Generic[S]):
+    """Wraps a job, to hand it only the rows that pass a filter, and to gather the readers' notes.
+
+    The job sees only its own columns, and no empty batch. Its errors keep their true rows.
+    """
 
     job: Pass[S]
-    where: Filter
+    where: Filter | None
 
     @property
     def schema(self) -> pa.Schema:
         own = self.job.schema
-        return pa.schema([*own, *(f for f in self.where.schema if f.name not in own.names)])
+        more = [f for f in self.where.schema if f.name not in own.names] if self.where else []
+        return pa.schema([*own, *more]) if more else own
 
-    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Filtered[S]:
-        counts, names = Counter[str](), self.job.schema.names
+    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Read[S]:
+        counts, notes, names = Counter[str](), set(), self.job.schema.names
         places: Ints | None = None  # in the latest batch, of the rows that the job has of it
 
         def kept() -> Iterator[pa.RecordBatch]:
             nonlocal places
             for batch in batches:
+                is_arrow = isinstance(batch, pa.RecordBatch)
+                if is_arrow and NOTE in (batch.schema.metadata or {}):
+                    notes.add(Note(batch.schema.metadata[NOTE].decode()))
+                if self.where is None:
+                    yield batch
+                    continue
                 condition = self.where.condition(batch)
                 rows = np.flatnonzero(condition.holds(len(batch)))
                 gaps = np.broadcast_to(condition.gaps, len(batch))
-                counts.update(
-                    read=len(batch),
-                    kept=len(rows),
-                    missing=int(np.count_nonzero(gaps == MISSING)),
-                    undefined=int(np.count_nonzero(gaps == UNDEFINED)),
-                )
+                counts.update(read=len(batch), kept=len(rows), missing=int((gaps == MISSING).sum()))
+                counts.update(undefined=int((gaps == UNDEFINED).sum()))
                 if len(rows):
-                    own = batch.select(names) if isinstance(batch, pa.RecordBatch) else batch
-                    places = rows
+                    own, places = batch.select(names) if is_arrow else batch, rows
                     yield own if len(rows) == len(batch) else own.take(from_numpy(rows))
                     places = None  # a reader counts its own errors' rows
 
         try:
-            return Filtered(self.job.summarise(number, kept()), **counts)
+            return _Read(self.job.summarise(number, kept()), frozenset(notes), counts)
         except RowError as error:
             row = error.row if places is None else int(places[error.row])
             raise RowError(row, error.problem) from None
 
 
-@dataclass(frozen=True)
-class Noted(Generic[S]):
-    summary: S
-    notes: frozenset[Note]
-
-    def merge(self, other: Noted[S]) -> Noted[S]:
-        return Noted(self.summary.merge(other.summary), self.notes | other.notes)
-
-
-@dataclass(frozen=True)
-class CollectingNotes(Generic[S]):
-    job: Pass[S]
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.job.schema
-
-    def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> Noted[S] | None:
-        notes = set()
-
-        def watched() -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                if isinstance(batch, pa.RecordBatch) and NOTE in (batch.schema.metadata or {}):
-                    notes.add(Note(batch.schema.metadata[NOTE].decode()))
-                yield batch
-
-        summary = self.job.summarise(number, watched())
-        return None if summary is None else Noted(summary, frozenset(notes))
-
-
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool) -> Iterator[Advance]:
-    """Yields a function that reports more splits done. Until it is called, the bar pulses."""
+    """Yield a function that reports more splits done. Until it is called, the bar pulses."""
     if not shown:
         yield from _logged(label, logging.DEBUG)
         return

@@ -51,7 +51,7 @@ def for_each_group(
     method: Method[T],
     keys: Collection[str] | None = None,
 ) -> ByGroup[T]:
-    """For the given keys, or else for all that the first pass finds. That pass is then alike."""
+    """Run a method for the given groups, or else for all that its first pass finds."""
     members = Members(passes, method)
     with Crew(members) as crew, _suited(passes, grouping, crew):
         run = _Run(passes, grouping, budget, crew)

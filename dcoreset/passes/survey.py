@@ -20,9 +20,8 @@ from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import FirstPass, Tally
 from dcoreset.passes.runner import Passes
 from dcoreset.table.blocks import Block, typical_values
-from dcoreset.table.design import Design, Feature
+from dcoreset.table.design import Classes, Design, Feature
 from dcoreset.table.layout import Layout
-from dcoreset.table.outcomes import Classes
 from dcoreset.table.records import LazyRecords
 from dcoreset.threads import as_task
 
@@ -84,6 +83,8 @@ def _spaced(z: Matrix, count: float) -> Matrix:
 
 @dataclass(frozen=True)
 class Surveying:
+    """The step of the survey, which summarises the blocks of one split."""
+
     pilot_size: PilotSize | None
     schema: pa.Schema | None = None  # of the records that the pilot keeps, if it does
 
@@ -259,7 +260,7 @@ def _levels(blocks: Iterator[Block], stream: np.random.Generator) -> _Levels:
 
 
 def find_classes(passes: Passes, design: Design, target: str) -> Classes:
-    """The event is the level that sorts last, as "yes" does after "no"."""
+    """Find a text target's two classes, in a pass. The event sorts last, as "yes" does."""
     alone = replace(design, features=(Feature(target, "category"),), targets=(), offset=None)
     levels, _ = passes.first("classes", _levels, replace(alone, keep=(), classes=()))
     if len(levels.found) < 2:

@@ -42,7 +42,7 @@ _CALIBRATION_NOTES = {
 
 @dataclass(frozen=True)
 class Anchoring:
-    """Over the columns of the coreset's factor, and at its origin."""
+    """What a coreset remembers of its calibration, over its factor's columns and origin."""
 
     outcome: Calibration
     anchors: Sequence[Anchor] = ()
@@ -50,7 +50,7 @@ class Anchoring:
     errors: Floats | None = None
 
     def reordered(self, columns: Ints) -> Anchoring:
-        """With its levels in another order."""
+        """Put the columns in another order, as when a baseline changes."""
         anchors = [replace(each, contrast=each.contrast[columns]) for each in self.anchors]
         errors = None if self.errors is None else self.errors[columns]
         return Anchoring(self.outcome, anchors, errors)

@@ -38,7 +38,7 @@ from dcoreset.table.layout import Layout, oldest_version, to_stored
 VERSION = 4
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
-_GROUPS_KEY = b"dcoreset.members"
+_GROUPS_KEY = b"dcoreset.groups"
 _INLINE_CHARACTERS = 1 << 20
 _LONGEST_TEXT = 2**31 - 1  # in a footer. Version 1 kept a list of files of any length there
 
@@ -51,7 +51,7 @@ _ENDING_BYTES = 8  # the footer's length, then PAR1
 
 
 def version_for(coreset: AnyCoreset) -> int:
-    """The oldest version that holds it, so that older readers open what they can.
+    """Return the oldest version that holds a coreset, so that older readers open what they can.
 
     Those of version 1 would take a wide table's factor for a Gram matrix when they merge, and a
     table's files for plain ones when they update.
@@ -153,7 +153,7 @@ def _groups(stored: Sequence[Mapping[str, Any]], table: pa.Table) -> dict[str, C
 
 
 def _to_stored(coreset: AnyCoreset, facts: Mapping[str, Any], triangle: str) -> dict[str, Any]:
-    """`facts` are the file's own keys. The `triangle` is left out if they have a `factor`."""
+    """Write one header, with the file's own `facts`. A `factor` among those has no triangle."""
     own = _as_one(coreset)
     factor = {"form": "root", "origin": own.factor.origin.tolist(), "triangle": triangle}
     stored = {
@@ -188,7 +188,7 @@ def _as_one(coreset: AnyCoreset) -> CoresetRecord:
 
 
 def _from_stored(stored: Mapping[str, Any], table: pa.Table, triangle: str) -> CoresetRecord:
-    """A fault is a ValueError, or whatever a missing or mistyped key raises."""
+    """Read one header. Damage raises a ValueError, or whatever a missing or mistyped key does."""
     if (len(table), _checksum(table, triangle)) != (stored["size"], stored["checksum"]):
         raise ValueError("its rows or weights are not those that were saved")
     layout = Layout.from_dict(stored["design"])
@@ -272,7 +272,10 @@ def _is_long(inputs: Sequence[ReducedFile]) -> bool:
 
 
 def _encoded_inputs(inputs: Sequence[ReducedFile]) -> tuple[Any, bytes]:
-    """What goes in the header, and what goes before the footer."""
+    """Return what the header holds of `update`'s files, and what goes before the footer.
+
+    A long list would burst Parquet's footer, so it lies just before it, where no reader looks.
+    """
     entries = [vars(entry) for entry in inputs]
     if not _is_long(inputs):
         return entries, b""

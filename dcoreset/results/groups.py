@@ -19,7 +19,7 @@ _MOST_NOTES = 20
 
 
 def gathered(grouping: Grouping, notes: Mapping[str, Iterable[Note]]) -> list[Note]:
-    """Each of the groups' notes once, with whose it is."""
+    """Tell each of the groups' notes once, with the groups that it is about."""
     owners: dict[Note, list[str]] = defaultdict(list)
     for key, own in notes.items():
         for note in dict.fromkeys(own):
@@ -47,7 +47,7 @@ def notes_of(models: Sequence[ModelRecord]) -> list[Note]:
 
 
 def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[Note]:
-    """A note for each of the first groups that could not be fitted."""
+    """Give a note for each of the first groups that could not be fitted."""
     if grouping is None:
         return []
     notes = [

@@ -275,7 +275,7 @@ def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:
 
 
 def _column_name(layout: Layout, column: int) -> str:
-    """Even of a baseline."""
+    """Name a column of Z, even if it is a baseline and has no coefficient."""
     names = {place: name for name, place in layout.coefficients.items()}
     if column in names:
         return names[column]
@@ -288,7 +288,7 @@ def _link(loss: AnyLoss | None) -> str:
 
 
 def _intercept(shifted: float, origin: Floats, contrast: Floats) -> float:
-    """Rounded only once: with close columns far from zero, the terms all but cancel."""
+    """Undo the origin, rounding once: close columns far from zero have terms that cancel."""
     if not np.isfinite(contrast).all():
         return math.nan
     terms = (Fraction(a) * Fraction(b) for a, b in zip(origin, contrast, strict=False))

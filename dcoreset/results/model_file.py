@@ -13,14 +13,7 @@ import numpy as np
 from dcoreset.errors import InputError
 from dcoreset.results.coreset_file import check_version
 from dcoreset.results.groups import grouping_from, stored_grouping
-from dcoreset.results.model import (
-    FACTS,
-    FitContext,
-    ModelRecord,
-    beta_of,
-    context_of,
-    of_group,
-)
+from dcoreset.results.model import FACTS, FitContext, ModelRecord, beta_of, context_of, of_group
 from dcoreset.table.layout import Layout, oldest_version
 
 VERSION = 4
@@ -49,7 +42,7 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
 
 
 def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
-    """Of models as `to_dict` gives them."""
+    """Write a line for each model, in the form that `to_dict` gives."""
     return "".join(json.dumps(model) + "\n" for model in models).encode()
 
 

@@ -1,4 +1,4 @@
-"""A picture of a coreset: its weights, and where its rows lie."""
+"""Pictures of a coreset, of quantile fits, and of a cross-validation curve."""
 
 from __future__ import annotations
 
@@ -110,7 +110,7 @@ def _level(model: ModelRecord) -> float:
 
 
 def curve_figure(model: ModelRecord) -> Any:
-    """The whole path, and beside it the part near the least loss."""
+    """Draw a model's whole cross-validation path, and beside it the part near the least loss."""
     if (curve := model.cross_validation) is None:
         raise InputError("this model has no curve to plot; --penalty l1:auto or l2:auto gives one")
     figure = new_figure(11, 4.4)

@@ -1,4 +1,4 @@
-"""Spark DataFrames that dcoreset makes: with predictions added, and from a coreset.
+"""A coreset as a Spark DataFrame.
 
 Both use only what Spark 3.5 and Spark Connect have.
 """

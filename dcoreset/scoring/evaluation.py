@@ -13,14 +13,14 @@ from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.objectives.precision import total_loss
 from dcoreset.maths.objectives.regression import FittedRegression
 from dcoreset.passes.runner import Passes
-from dcoreset.scoring.unseen import Unseen, under_policy
+from dcoreset.scoring.predictor import Unseen, under_policy
 from dcoreset.table.blocks import Block
 from dcoreset.table.layout import Layout
 
 
 @dataclass(frozen=True)
 class Score:
-    """Of one model on a table."""
+    """One model's loss on a table, with the counts of its rows."""
 
     target: str
     loss: str
@@ -46,6 +46,8 @@ class _Totals:
 
 @dataclass(frozen=True)
 class SummingLosses:
+    """The step that sums each of some fits' losses."""
+
     fits: Sequence[FittedRegression]
     product: Callable[[Matrix, Floats], Floats] = matmul  # of the rows and a fit's contrast
 
@@ -84,7 +86,7 @@ class _UnderPolicy:
 def score(
     passes: Passes, layout: Layout, fits: Sequence[FittedRegression], policy: str
 ) -> list[Score]:
-    """`policy` is what an unseen level gets."""
+    """Measure some fits on a table, in one pass. `policy` is what an unseen level gets."""
     step, origin = _UnderPolicy(SummingLosses(fits), policy), np.zeros(layout.dense_width)
     totals, tally = passes.first("evaluate", step, layout.design, layout, origin)
     passes.notes += (notes := totals.unseen.notes(policy))

@@ -1,4 +1,4 @@
-"""Predictions for a table, an array or one row, computed in this process."""
+"""Predictions for data in memory, in the caller's own kind of frame. A lazy one stays lazy."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _TAKEN = "rename it, or give the prediction another name"
 
 
 def predicted(data: Any, predictor: Predictor) -> Any:
-    """The one column of a predictor: an array, or for Dask a lazy series or array."""
+    """Return a predictor's one column: an array, or for Dask a lazy series or array."""
     if is_spark(data) and not isinstance(data, tuple):  # a Row is one
         raise InputError("predict cannot return a Spark column; `transform` adds one to the frame")
     if not is_dask(data):
@@ -137,9 +137,9 @@ class _Collecting:
 
 
 def predictions(data: Any, predictor: Predictor) -> tuple[Floats, PredictionCounts]:
-    """Formulas x rows, with NaN where a feature is missing."""
+    """Predict in this process, as columns x rows, with NaN where a feature is missing."""
     features = predictor.inputs
-    none = np.zeros((len(predictor.formulas), 0)), PredictionCounts()
+    none = np.zeros((len(predictor.columns), 0)), PredictionCounts()
     if (row := _one_row(data, features)) is not None:
         data = {name: _one_value(value) for name, value in row.items()}
     if is_dask(data) or is_spark(data):
@@ -157,7 +157,7 @@ def predictions(data: Any, predictor: Predictor) -> tuple[Floats, PredictionCoun
 
 
 def linear_predictions(data: Any, layout: Layout, betas: Floats) -> Floats:
-    """Rows x the columns of `betas`."""
+    """Multiply any data by coefficients. The result is rows x the columns of `betas`."""
     return predictions(data, Predictor([PredictionColumn("", layout, beta) for beta in betas.T]))[
         0
     ].T

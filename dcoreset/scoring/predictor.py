@@ -13,21 +13,68 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
-from dcoreset.maths.algebra.matrix import Floats, Mask
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.options import PredictorOptions
 from dcoreset.options.reading import Marker
 from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, deviance_of
-from dcoreset.scoring.unseen import Unseen, no_model, under_policy
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
-from dcoreset.table.blocks import encode, slices
+from dcoreset.table.blocks import Block, encode, slices
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.reader import ColumnReader, held_columns
 from dcoreset.table.sparse_parts import UnseenRows
 
+_ADVICE = "; --unseen baseline or --unseen missing lets such rows pass"
+_OUTCOMES = {"baseline": "given the baseline", "missing": "treated as missing"}
+
 PREDICTION = "prediction"
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """The rows that have such a level."""
+
+    rows: int = 0
+    by_feature: Counter[str] = field(default_factory=Counter)
+    examples: Mapping[str, str] = field(default_factory=dict)  # a level for each feature
+
+    @classmethod
+    def of(cls, found: Iterable[tuple[str, UnseenRows]]) -> Unseen:
+        """Count the rows of one batch. Several models may find the same ones."""
+        rows, examples = dict[str, Ints](), dict[str, str]()
+        for name, own in found:
+            rows[name] = np.union1d(rows.get(name, own.rows), own.rows)
+            examples.setdefault(name, own.example)
+        total = len(np.unique(np.concatenate([*rows.values(), []])))
+        return cls(total, Counter({name: len(own) for name, own in rows.items()}), examples)
+
+    def merge(self, other: Unseen) -> Unseen:
+        examples = {**other.examples, **self.examples}
+        return Unseen(self.rows + other.rows, self.by_feature + other.by_feature, examples)
+
+    def notes(self, policy: str) -> list[Note]:
+        return [
+            Note(
+                f"{rows:,} {'row has' if rows == 1 else 'rows have'} an unseen level of {name!r}, "
+                f"such as {self.examples[name]!r}: {_OUTCOMES[policy]}"
+            )
+            for name, rows in self.by_feature.items()
+        ]
+
+
+def under_policy(block: Block, policy: str) -> Block:
+    """Refuse a block's rows of unseen levels, leave them out, or keep them as baselines."""
+    if policy == "error" and (error := block.unseen_level(_ADVICE)):
+        raise error
+    if policy == "missing" and block.unseen:
+        return block.without(np.concatenate([own.rows for own in block.unseen.values()]))
+    return block
+
+
+def no_model(grouping: Grouping, key: str) -> str:
+    return f"the group {grouping.describe(key)} has no model; --unseen missing lets such rows pass"
 
 
 @dataclass(frozen=True)
@@ -42,6 +89,8 @@ class PredictionColumn:
 
 @dataclass(frozen=True)
 class PredictionCounts:
+    """The rows that were scored, and those that got no prediction or had an unseen level."""
+
     rows: int = 0
     missing: int = 0  # the rows that lack a prediction
     unseen: Unseen = field(default_factory=Unseen)
@@ -64,13 +113,15 @@ class PredictionCounts:
 
 @dataclass(frozen=True)
 class Predictor:
-    formulas: Sequence[PredictionColumn]
+    """Turns a batch of rows into a column of predictions for each of some models."""
+
+    columns: Sequence[PredictionColumn]
     unseen: str = "error"
     text: Mapping[str, pa.Field] = field(default_factory=dict)  # the source's: see `bound_to`
 
     @property
     def names(self) -> list[str]:
-        return [formula.name for formula in self.formulas]
+        return [column.name for column in self.columns]
 
     @property
     def designs(self) -> list[Design]:
@@ -79,18 +130,18 @@ class Predictor:
     @property
     def inputs(self) -> tuple[Feature, ...]:
         """The raw columns that it needs, in the order of a bare matrix's columns."""
-        return self.formulas[0].layout.design.inputs
+        return self.columns[0].layout.design.inputs
 
     @property
     def na_values(self) -> tuple[Marker, ...]:
-        """For a reader of text, which parses each column once for all the formulas."""
+        """The values that mean missing. Text is parsed once, so the models must agree on them."""
         first, *others = (design.na_values for design in self.designs)
         if any(other != first for other in others):
             raise InputError("models with different --na-values must predict one at a time")
         return first
 
     def reading(self, na_values: Sequence[Marker], drop_missing: bool) -> Predictor:
-        """With more values that mean missing, and with a missing value allowed or refused."""
+        """Add values that mean missing, and say whether a missing value is allowed."""
 
         def changed(design: Design) -> Design:
             markers = (*design.na_values, *na_values)
@@ -99,19 +150,19 @@ class Predictor:
         return self.with_designs(changed)
 
     def bound_to(self, source: Source) -> Predictor:
-        """Ready to parse the source's text."""
+        """Take in how a source writes its text, so that this can parse it."""
         texts = (ColumnReader.of(design, source).text for design in self.designs)
         return replace(self, text={name: own for text in texts for name, own in text.items()})
 
     def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
-        def changed(formula: PredictionColumn) -> PredictionColumn:
-            layout = formula.layout
-            return replace(formula, layout=replace(layout, design=change(layout.design)))
+        def changed(column: PredictionColumn) -> PredictionColumn:
+            layout = column.layout
+            return replace(column, layout=replace(layout, design=change(layout.design)))
 
-        return replace(self, formulas=list(map(changed, self.formulas)))
+        return replace(self, columns=list(map(changed, self.columns)))
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
-        """The columns to read. If no others are read, there is at least one, to count the rows."""
+        """Return the columns to read. Alone, a predictor reads at least one, to count the rows."""
         fields: dict[str, pa.Field] = {}
         for layout, _ in self._by_layout:
             for own in ColumnReader(layout.design).schema(source):
@@ -126,14 +177,14 @@ class Predictor:
         return in_order(fields.values(), source)
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
-        """Predict a batch, as formulas x rows, with NaN where a feature is missing."""
+        """Predict a batch, as columns x rows, with NaN where a feature is missing."""
         return self.predict(batch, self.text)
 
     def predict(
         self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]
     ) -> tuple[Floats, PredictionCounts]:
-        values, counts = np.full((len(self.formulas), len(batch)), np.nan), PredictionCounts()
-        for part in slices(batch, self.formulas[0].layout.design):
+        values, counts = np.full((len(self.columns), len(batch)), np.nan), PredictionCounts()
+        for part in slices(batch, self.columns[0].layout.design):
             start = counts.rows
             try:
                 counts = counts.merge(self._fill(values[:, start : start + len(part)], part, text))
@@ -155,20 +206,20 @@ class Predictor:
                 continue
             rows = slice(None) if block.used is None else block.used
             for place in places:  # one by one, so that no column's bits depend on the others
-                formula = self.formulas[place]
-                linear = block.rows.z @ formula.beta
+                column = self.columns[place]
+                linear = block.rows.z @ column.beta
                 if unexposed is not None:
                     linear[unexposed[rows]] = -np.inf
-                values[place, rows] = linear if formula.mean is None else formula.mean(linear)
+                values[place, rows] = linear if column.mean is None else column.mean(linear)
         missing = int(np.isnan(values).any(axis=0).sum())
         return PredictionCounts(len(part), missing, Unseen.of(unseen), undefined)
 
     @cached_property
     def _by_layout(self) -> list[tuple[Layout, list[int]]]:
-        """The places of the formulas that share a block."""
+        """The places of the columns that share a block."""
         places: dict[Layout, list[int]] = {}
-        for place, formula in enumerate(self.formulas):
-            places.setdefault(formula.layout, []).append(place)
+        for place, column in enumerate(self.columns):
+            places.setdefault(column.layout, []).append(place)
         return list(places.items())
 
 
@@ -195,7 +246,7 @@ def in_order(fields: Iterable[pa.Field], source: Source) -> pa.Schema:
 
 
 def with_nulls(values: Floats) -> pa.Array:
-    """Null for NaN. `pa.array` would import pandas."""
+    """Wrap floats as an Arrow array with null for NaN, without importing pandas."""
     is_gap = np.isnan(values)
     valid = pa.py_buffer(np.packbits(~is_gap, bitorder="little")) if is_gap.any() else None
     return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)])
@@ -203,14 +254,14 @@ def with_nulls(values: Floats) -> pa.Array:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupPredictor(Predictor):
-    """Its own formulas, those of any one group, give the names and the columns to read."""
+    """Gives each row its own group's models. Its `columns` are any one group's, for names."""
 
     grouping: Grouping
     members: Mapping[str, Predictor]
 
     @property
     def inputs(self) -> tuple[Feature, ...]:
-        own, by = self.formulas[0].layout.design, self.grouping.design
+        own, by = self.columns[0].layout.design, self.grouping.design
         expressions = {**by.expressions, **own.expressions}
         return replace(own, features=own.features + by.features, expressions=expressions).inputs
 
@@ -220,15 +271,15 @@ class GroupPredictor(Predictor):
 
     def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
         members = {key: own.with_designs(change) for key, own in self.members.items()}
-        formulas = next(iter(members.values())).formulas
+        columns = next(iter(members.values())).columns
         grouping = replace(self.grouping, design=change(self.grouping.design))
-        return replace(self, formulas=formulas, grouping=grouping, members=members)
+        return replace(self, columns=columns, grouping=grouping, members=members)
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
         return self.grouping.beside(super().schema(source, False), source)
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
-        values, counts = np.full((len(self.formulas), len(batch)), np.nan), PredictionCounts()
+        values, counts = np.full((len(self.columns), len(batch)), np.nan), PredictionCounts()
         levels, runs = self.grouping.split(batch, self.text)
         found = zip(self.grouping.keys_of(levels), levels.names.to_pylist(), runs, strict=True)
         for key, name, rows in found:
@@ -256,7 +307,7 @@ def predictor_of(
     if not (isinstance(name, str) and name):
         raise InputError(f"the prediction's name must be text, not {name!r}")
 
-    def formula(model: ModelRecord, name: str) -> PredictionColumn:
+    def column(model: ModelRecord, name: str) -> PredictionColumn:
         layout, link = (
             context_of(model).layout.for_targets(()),
             None if options.linear else deviance_of(model),
@@ -269,22 +320,22 @@ def predictor_of(
         raise InputError("every group needs the same models, to fill the same columns")
     names = _names([_about(column) for column in zip(*groups.values(), strict=True)], name)
     members = {
-        k: Predictor(list(map(formula, own, names)), options.unseen) for k, own in groups.items()
+        k: Predictor(list(map(column, own, names)), options.unseen) for k, own in groups.items()
     }
     if grouping is None:
         return members[""]
-    formulas = next(iter(members.values())).formulas
-    return GroupPredictor(formulas, options.unseen, grouping=grouping, members=members)
+    columns = next(iter(members.values())).columns
+    return GroupPredictor(columns, options.unseen, grouping=grouping, members=members)
 
 
 def _kind(model: ModelRecord) -> tuple[Any, ...]:
-    """A threshold or a penalty may have been found for each group."""
+    """What must agree between groups: a threshold or a penalty may have been found for each."""
     loss = model.loss if model.loss.startswith("quantile") else model.loss.partition(":")[0]
     return model.target, loss, context_of(model).layout.for_targets(()).design
 
 
 def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:
-    """Spark, for one, does not tell names apart by their case."""
+    """Refuse a prediction's name that is taken, in any case: Spark does not tell cases apart."""
     names = {name.casefold() for name in predictor.names}
     if clash := next((name for name in taken if name.casefold() in names), None):
         raise InputError(f"there is a column named {clash!r} already; {advice}")
@@ -301,7 +352,7 @@ def _about(column: Sequence[ModelRecord]) -> tuple[str, str, str]:
 
 
 def _names(facts: Sequence[tuple[str, str, str]], stem: str) -> list[str]:
-    """By what tells the columns apart, in characters that need no quoting in SQL."""
+    """Name the columns by what tells them apart, in characters that need no quoting in SQL."""
     telling = [place for place, own in enumerate(zip(*facts, strict=True)) if len(set(own)) > 1]
     names = [
         "_".join([stem, *(word for place in telling for word in re.findall(r"\w+", own[place]))])

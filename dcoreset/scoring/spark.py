@@ -22,7 +22,7 @@ types = require("pyspark.sql.types", "spark")
 
 
 def with_predictions(frame: Any, predictor: Predictor) -> Any:
-    """Through Arrow alone, as in a fit. A pandas UDF would change times and long integers."""
+    """Add predictions by Arrow alone. A pandas UDF would change times and long integers."""
     source, names = spark_source(frame), frame.columns
     used = predictor.schema(source).names
     # Every column makes the trip. The source shows as binary those that may be unable to.

@@ -29,6 +29,8 @@ _DECIMAL = r"^[-+]?(0|[1-9]\d{0,14})?(\.\d*)?([eE][-+]?\d+)?$"
 
 @dataclass(frozen=True)
 class WrittenFiles:
+    """The drafts that some tasks wrote, and the types that any kept columns turned out to need."""
+
     drafts: tuple[Draft, ...] = ()
     counts: PredictionCounts = field(default_factory=PredictionCounts)
     conflicts: Mapping[str, pa.DataType] = field(default_factory=dict)
@@ -41,6 +43,8 @@ class WrittenFiles:
 
 @dataclass(frozen=True)
 class WritingPredictions:
+    """The pass that writes each split's predictions as drafts in a folder."""
+
     schema: pa.Schema
     predictor: Predictor
     kept: KeptColumns
@@ -78,7 +82,7 @@ class WritingPredictions:
 def write_predictions(
     passes: Passes, predictor: Predictor, keep: Sequence[str], folder: Folder
 ) -> tuple[list[str], PredictionCounts]:
-    """The files' names. A kept column whose type was guessed wrongly costs another pass."""
+    """Write predictions and return the files' names. A wrongly guessed kept type costs a pass."""
     source, features = passes.source, predictor.schema(passes.source, is_alone=not keep)
     widened: dict[str, pa.DataType] = {}
     while True:
@@ -104,6 +108,8 @@ class TypeConflict(Exception):
 
 @dataclass(frozen=True)
 class KeptColumns:
+    """The columns that go beside the predictions. Each must have one type in every file."""
+
     read: Sequence[pa.Field]  # beyond what the models read
     written: pa.Schema
     from_text: frozenset[str]
@@ -117,7 +123,7 @@ class KeptColumns:
         features: pa.Schema,
         widened: Mapping[str, pa.DataType],
     ) -> KeptColumns:
-        """`features` are read in any case, and `widened` is what misfits have asked for."""
+        """Choose their types. `features` are read anyway, and `widened` is what conflicts need."""
         kinds = {name: widened.get(name, _guess(source.column(name))) for name in names}
         from_text = frozenset(name for name in names if FROM_TEXT in marks(source.column(name)))
         others = [name for name in names if name not in features.names]
@@ -159,7 +165,7 @@ class KeptColumns:
 
 
 def wider(one: pa.DataType, other: pa.DataType) -> pa.DataType:
-    """Of two types that misfits need."""
+    """Choose, of two types that conflicts need, the one that holds both."""
     return one if one == pa.string() else other
 
 

@@ -17,10 +17,9 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.memory.tables import ArrayBatch
 from dcoreset.table.buffers import BLOCK_VALUES, lease
-from dcoreset.table.design import Design
+from dcoreset.table.design import Design, check_domain
 from dcoreset.table.layout import Layout
 from dcoreset.table.levels import Labels
-from dcoreset.table.outcomes import check_domain
 from dcoreset.table.reader import ColumnReader
 from dcoreset.table.sparse_parts import UnseenRows, read_part, side_by_side
 
@@ -34,6 +33,8 @@ _ROWS = 101
 
 @dataclass(frozen=True)
 class Block:
+    """Some usable rows as numbers, with the batch that they came from."""
+
     rows: Rows  # the dense columns are less `origin`
     layout: Layout
     origin: Floats
@@ -51,14 +52,14 @@ class Block:
         return len(self.rows)
 
     def all_totals(self) -> Floats:
-        """The weighted sum of every column."""
+        """Return the weighted sum of every column, dense or sparse."""
         sparse = self.rows.z.sparse
         if sparse is None:
             return self.totals
         return np.append(self.totals, sparse.tdot(self.rows.weights))
 
     def positions(self, rows: Ints) -> Ints:
-        """Where the given rows are in the batch."""
+        """Return where some of the block's rows are in its batch."""
         return rows if self.used is None else self.used[rows]
 
     def aligned(self, layout: Layout) -> Block:
@@ -84,7 +85,7 @@ class Block:
 
 
 def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
-    """Equal parts of a batch, each the size of a block."""
+    """Cut a batch into equal parts, each the size of a block."""
     rows = min(max(BLOCK_VALUES // (1 + len(design.dense)), _LEAST_ROWS), _MOST_ROWS)
     parts = -(-len(batch) // rows)
     if design.sparse:
@@ -95,7 +96,7 @@ def slices(batch: pa.RecordBatch, design: Design) -> Iterator[pa.RecordBatch]:
 
 
 def origin_for(batch: pa.RecordBatch, reader: ColumnReader, last: Floats | None) -> Floats:
-    """The last block's origin, or typical values of the first usable rows."""
+    """Choose a block's origin: the last block's, or typical values of the first usable rows."""
     design = reader.design
     if last is None:
         zero = np.zeros(1 + len(design.dense))
@@ -166,7 +167,7 @@ def encode(
 def encode_table(
     table: pa.Table, layout: Layout, weights: str | None, origin: Floats | None
 ) -> Block:
-    """A table that is small enough to be one block."""
+    """Make one block of a small table, and refuse any level that the layout lacks."""
     batch = table.combine_chunks().to_batches()[0]
     design = replace(layout.design, weights=weights)
     if origin is None:  # from all the rows: the first ones of a sorted table are not typical
@@ -253,7 +254,10 @@ def _dense_gaps(dense: Floats, totals: Floats, weights: Floats, design: Design) 
 
 
 def typical_values(dense: Floats, design: Design) -> Floats:
-    """A value from the middle of each column. The ones keep theirs, as do a deviance's targets."""
+    """Choose an origin, whose subtraction lets each dense column's spread keep its digits.
+
+    It is a value from the middle of the column. The ones, and a deviance's targets, get zero.
+    """
     origin = np.zeros(dense.shape[1])
     shifted = slice(1, len(origin) - len(design.targets) * (design.domain != "real"))
     if len(some := dense[:: len(dense) // _ROWS + 1, shifted]):
@@ -263,6 +267,6 @@ def typical_values(dense: Floats, design: Design) -> Floats:
 
 
 def safe_origin(origin: Floats, values: Floats) -> Floats:
-    """Zero where the shift would erase some of the values, as that by a fill value does."""
+    """Put zero where an origin would erase some values, as a huge fill value would."""
     least = np.fmin.reduce(np.abs(values, dtype=float), axis=0, initial=np.inf)
     return np.where(np.abs(origin) > _MOST_CANCELLATION * least, 0.0, origin)

@@ -24,7 +24,7 @@ _idle: deque[Floats] = deque(maxlen=8)
 
 
 def lease(values: int) -> Floats:
-    """An array of this many numbers, with arbitrary contents."""
+    """Lend an array of this many numbers, with arbitrary contents."""
     if not _LEAST_VALUES <= values <= BLOCK_VALUES:
         return np.empty(values)
     try:
@@ -38,7 +38,7 @@ def lease(values: int) -> Floats:
 
 
 def return_freed_memory() -> None:
-    """glibc keeps what a thread frees for that thread, where later ones may never find it."""
+    """Give freed memory back. glibc keeps it for its thread, where others may never find it."""
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)

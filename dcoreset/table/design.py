@@ -2,38 +2,105 @@
 
 from __future__ import annotations
 
+import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from unicodedata import normalize
 
+import numpy as np
 import pyarrow as pa
 
-from dcoreset.errors import InputError, listing
+from dcoreset.errors import InputError, RowError, listing
+from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import as_list
 from dcoreset.options.reading import Marker, ReadOptions, na_markers, sorted_markers
 from dcoreset.sources.base import Source
+from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_number, plain
-from dcoreset.sources.columns.marks import (
-    CODE,
-    NUMERIC,
-    marks,
-)
+from dcoreset.sources.columns.marks import CODE, NUMERIC, marks
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.values import as_floats
-from dcoreset.table.outcomes import Classes
 from dcoreset.table.terms import Terms
+
+_NEEDS = {
+    "share": "logistic loss needs two classes, as 0 and 1, booleans or text, or a share from 0 "
+    "to 1. A comparison makes two classes of any column, as in --target 'y > 0'",
+    "count": "a count or an amount cannot be negative",
+    "positive": "tweedie:2 needs values above 0; a lower power allows zeros",
+}
+_SIGNS = ("-1", "1")
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
 INTERCEPT = "(intercept)"  # its name among the coefficients
 
 
 @dataclass(frozen=True)
+class Classes:
+    """A target's two levels, in text or as -1 and 1. The `event` counts as 1, the `other` as 0."""
+
+    target: str
+    other: str
+    event: str
+
+    def numbers(self, column: pa.Array, na_values: Sequence[str]) -> Floats:
+        """Read the target as 0 and 1, with NaN where it is missing."""
+        places, text = labels(column, self.target, na_values)
+        levels = [level and normalize("NFC", level) for level in text.to_pylist()]
+        known = {self.other: 0.0, self.event: 1.0}
+        if (self.other, self.event) == _SIGNS:
+            known |= {level: (1 + sign) / 2 for level in levels if (sign := _sign(level))}
+        values = np.array([*(known.get(level, -1.0) for level in levels), np.nan])[places]
+        if len(strays := np.flatnonzero(values < 0)):
+            raise RowError(
+                int(strays[0]),
+                f"the target {self.target!r} has a third class, {levels[places[strays[0]]]!r}, "
+                f"beside {self.other!r} and {self.event!r}; logistic loss needs two",
+            )
+        return values
+
+
+def _sign(level: str | None) -> int:
+    """1 or -1 for a spelling of those, such as +1 or -1.0, and otherwise 0.
+
+    A reader drops a fraction of three zeros, so those that are left may be thousands.
+    """
+    from dcoreset.sources.text.values import as_number
+
+    if not level or level.endswith((".000", ",000")):
+        return 0
+    number = as_number(level)
+    return (number == 1) - (number == -1)
+
+
+def signed_classes(error: InputError) -> Classes | None:
+    """Return the classes -1 and 1, if `error` is a logistic loss's refusal of a target of -1.
+
+    A cluster hands back only an error's text.
+    """
+    found = re.search(r"the target (['\"].*['\"]) holds -1; logistic", str(error))
+    return Classes(ast.literal_eval(found[1]), *_SIGNS) if found else None
+
+
+def check_domain(values: Floats, domain: Domain, name: str) -> None:
+    """Refuse the first target that lies outside a loss's domain. Missing values pass."""
+    outside = values <= 0 if domain == "positive" else values < 0
+    if domain == "share":
+        outside |= values > 1
+    if outside.any():
+        row = int(outside.argmax())
+        raise RowError(row, f"the target {name!r} holds {values[row]:g}; {_NEEDS[domain]}")
+
+
+@dataclass(frozen=True)
 class Feature:
-    """Its kind is "number", "vector", "category", "ordinal" for a category that sorts as numbers,
+    """One term of a model: a column, an expression or an interaction.
+
+    Its kind is "number", "vector", "category", "ordinal" for a category that sorts as numbers,
     or "slopes" for a number that has a coefficient at each level of a category.
     """
 
@@ -57,6 +124,8 @@ class Feature:
 
 @dataclass(frozen=True)
 class Design:
+    """The roles of a model's columns, which are stored with it. Their levels are in a `Layout`."""
+
     features: tuple[Feature, ...]
     targets: tuple[str, ...]
     weights: str | None = None
@@ -128,7 +197,7 @@ class Design:
         return inputs
 
     def stored_in(self, source: Source, names: Iterable[str]) -> list[str]:
-        """The source's columns that these are read or computed from. A real column wins."""
+        """List the source's columns that these are read or computed from. A real column wins."""
         real = set(source.schema.names)
         lists = (
             self.expressions[n].columns if n in self.expressions and n not in real else [n]
@@ -141,7 +210,7 @@ class Design:
         return replace(self, expressions={**self.expressions, **terms.expressions(names)})
 
     def na_texts(self, name: str) -> list[str]:
-        """What means missing in one column. No value that is computed does."""
+        """List the texts that mean missing in one column. A computed column has none."""
         markers = () if name in self.expressions else self.na_values
         return [marker.text for marker in markers if marker.column in (None, name)]
 
@@ -172,7 +241,7 @@ def check_own_names(design: Design, others: Iterable[str]) -> None:
 
 
 def match_columns(given: Any, source: Source | Terms) -> list[str]:
-    """The columns that the user means, despite case and outer spaces. Commas separate names.
+    """Find the columns that a user means, despite case and outer spaces. Commas separate names.
 
     An expression or an interaction is checked, and keeps its text as its name.
     """
@@ -191,7 +260,7 @@ def match_column(given: Any, source: Source | Terms, role: str) -> str | None:
 
 
 def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
-    """The options' missing values, under the names that the source has for their columns."""
+    """Return the options' missing values, under the source's names for their columns."""
     markers = sorted_markers(
         replace(marker, column=match_column(marker.column, source, "a name in na_values"))
         for marker in na_markers(options)

@@ -19,11 +19,10 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import taken
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.table.design import Design, Feature, match_columns
-from dcoreset.table.features import choose_features
 from dcoreset.table.interactions import Dictionary, crossed, levels_from, sorted_codes, split_name
 from dcoreset.table.levels import Labels, type_for
 from dcoreset.table.reader import ColumnReader
-from dcoreset.table.terms import Terms
+from dcoreset.table.terms import Terms, choose_features
 
 
 @dataclass(frozen=True)

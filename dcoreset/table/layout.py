@@ -21,9 +21,8 @@ from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.options.reading import Marker
 from dcoreset.sources.expressions.expression import Expression
-from dcoreset.table.design import Design, Feature
+from dcoreset.table.design import Classes, Design, Feature
 from dcoreset.table.interactions import baseline_cells, levels_from, sorted_codes, stored_levels
-from dcoreset.table.outcomes import Classes
 
 MAX_COLUMNS = 4_200
 _WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
@@ -45,6 +44,8 @@ def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
 
 @dataclass(frozen=True)
 class Layout:
+    """A design with its levels, which together give each of Z's columns its place."""
+
     design: Design
     levels: tuple[Any, ...]  # for each sparse feature: its Dictionary, or a vector's indices
 
@@ -133,7 +134,7 @@ class Layout:
         return Regression(self.features, self.target(target), loss, penalty, offset=self.offset)
 
     def doubts(self) -> list[Note]:
-        """A note for each category with levels that may be one level, spelled in two ways."""
+        """Give a note for each category whose levels differ only in case or spaces."""
         notes = []
         for feature, levels in self.level_names.items():
             spellings: dict[str, list[str]] = {}
@@ -149,7 +150,7 @@ class Layout:
         return notes
 
     def offset_doubt(self, factor: Factor) -> Note | None:
-        """A note if a loss with a link has an offset that is too wide to be a logarithm."""
+        """Give a note if a loss with a link has an offset that is too wide to be a logarithm."""
         if self.offset is None or self.design.domain == "real":
             return None
         if (spread := factor.deviations[self.offset]) <= _WIDEST_OFFSET:
@@ -160,13 +161,13 @@ class Layout:
         )
 
     def for_targets(self, targets: Sequence[str]) -> Layout:
-        """The same features beside other targets, with no weights or carried columns."""
+        """Keep the features, beside other targets and with no weights or carried columns."""
         design = replace(self.design, targets=tuple(dict.fromkeys(targets)), weights=None, keep=())
         classes = tuple(own for own in design.classes if own.target in targets)
         return Layout(replace(design, drop_missing=True, classes=classes), self.levels)
 
     def within(self, domain: Domain) -> Layout:
-        """For losses that need their targets in this domain."""
+        """Require the targets to lie in a domain, as some losses do."""
         return Layout(replace(self.design, domain=domain), self.levels)
 
     def union(self, other: Layout) -> Layout:
@@ -223,7 +224,7 @@ def _check_sizes(feature: Feature, left: Sequence[Any], right: Sequence[Any]) ->
 
 
 def oldest_version(design: Design) -> int:
-    """Of the formats that hold it. Missing values by column need the second."""
+    """Return the oldest format version that can hold a design. See docs/formats.md."""
     if any(each.as_written for own in design.computed.values() for each in own.operands):
         return 4
     if _later_keys(design) or any(feature.categories for feature in design.sparse):
@@ -283,7 +284,7 @@ def _extent_from(stored: Mapping[str, Any], feature: Feature) -> Any:
 
 
 def _later_keys(design: Design) -> dict[str, Any]:
-    """Those that the third version added, where they are needed."""
+    """The keys that the third version added, where they are needed."""
     keys = {
         "offset": design.offset,
         "classes": list(map(asdict, design.classes)) or None,

@@ -48,7 +48,7 @@ class Records:
         return cls(pa.concat_tables(tables, promote_options="permissive").combine_chunks())
 
     def restored(self, source: Source) -> pa.Table:
-        """With the source's dictionaries back, and text in the types it seemed to have."""
+        """Return the rows with the source's dictionaries, and text in its guessed types."""
         names = self.table.column_names
         columns = [_restored(self.table[name], source.column(name)) for name in names]
         return pa.Table.from_arrays(columns, names=names)
@@ -108,7 +108,7 @@ def _may_separate_thousands(cells: pa.ChunkedArray, field: pa.Field) -> bool:
 
 
 def concatenated(tables: Sequence[pa.Table], design: Design) -> pa.Table:
-    """Several coresets' rows. A carried column that one of them lacks is null there."""
+    """Join several coresets' rows. A carried column that one of them lacks is null there."""
     as_given = {*design.keep, *design.labelled}
     types: dict[str, set[pa.DataType]] = {}
     for field in (field for table in tables for field in table.schema):

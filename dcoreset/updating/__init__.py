@@ -37,6 +37,8 @@ _log = logging.getLogger("dcoreset")
 
 @dataclass(frozen=True)
 class Update:
+    """An up-to-date coreset, with how the files had changed and what was read."""
+
     coreset: AnyCoreset
     changes: Changes
     effort: ReadCounts
@@ -60,7 +62,7 @@ def update(data: Any, output: PathLike, options: UpdateOptions) -> Coreset:
 
 
 def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
-    """Writes only if there is news."""
+    """Bring the coreset at `output` up to date. It is written only if something changed."""
     output.recover()
     if (seen := output.version()) is None:
         output.check_name("Parquet")
@@ -124,7 +126,7 @@ def _of_job(coreset: AnyCoreset, where: str | None, seed: int) -> AnyCoreset:
 def _merged(
     batches: Iterable[Batch], earlier: AnyCoreset | None, options: UpdateOptions
 ) -> AnyCoreset:
-    """As many at once as memory allows, since each round of sampling costs some accuracy."""
+    """Merge as many batches at once as memory allows, since each round costs some accuracy."""
     merging = MergeOptions(size=options.size, seed=options.seed, calibrate=options.calibrate)
     held: dict[str, AnyCoreset] = {}
     notes: list[Note] = []

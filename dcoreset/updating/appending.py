@@ -38,7 +38,7 @@ def _afresh(
 def _rebuilt(
     reducer: BatchReducer, output: Location, cause: str, gone: Sequence[ReducedFile] = ()
 ) -> UpdatePlan:
-    """If the options allow it. A table's rewritten rows cannot be told from new ones."""
+    """Start again, if that is allowed. A table's rewritten rows cannot be told from new ones."""
     if reducer.options.on_change != "rebuild":
         raise InputError(
             f"{output} cannot be extended to the data as it is now: {cause}. Only --on-change "

@@ -26,6 +26,8 @@ _DATED_NAME = re.compile(r"(?<![\da-f])(19|20)\d\d[-_.]?[01]\d")
 
 @dataclass(frozen=True)
 class Changes:
+    """The files that are there now, sorted by how they relate to those that were reduced."""
+
     new: Sequence[File]
     same: Sequence[tuple[ReducedFile, File]] = ()  # as they were at an earlier run
     rewritten: Sequence[tuple[ReducedFile, File]] = ()  # under their old names
@@ -49,7 +51,7 @@ class Changes:
         return "; ".join(f"{kind}: {listing(paths, 3)}" for kind, paths in kinds.items() if paths)
 
     def remembered(self) -> list[ReducedFile]:
-        """What to store about all but the new files. A replaced file's substitute stands for it."""
+        """List what to store of all but the new files. A substitute stands for what it replaced."""
         same = [
             as_input(file)
             for reduced_file, file in self.same
@@ -132,7 +134,7 @@ class _Name:
 
 
 def partition_of(file: File) -> str:
-    """The same for files that tend to come and go together. Its name alone decides, so it stays."""
+    """Name the files that tend to come and go together. Only its path decides, so this stays."""
     if isinstance(file, DataFile):
         return repr(sorted(file.partition.items())) if file.partition else file.location.identity
     name = _Name.of(file.location.identity)

@@ -40,12 +40,18 @@ _SPELLED_MANY_WAYS = "target features categorical weights offset loss penalty na
 
 @dataclass(frozen=True)
 class PartitionCache:
+    """The folder beside the output that holds a coreset for each partition.
+
+    A part's name is a digest of all that it was made from, so a part never changes and is never
+    wrong: it is wanted, or it is not. Losing one costs only the reading.
+    """
+
     folder: Location
     found: Collection[str]  # the names in it when the run began
 
     @classmethod
     def beside(cls, output: Location) -> PartitionCache:
-        """Listings pass over a name that starts with a dot, unless it looks like key=value."""
+        """Open the cache. Listings pass over its dotted name, unless that looks like key=value."""
         above, name = posixpath.split(output.path)
         folder = output.at(posixpath.join(above, f".{name.replace('=', '%3D')}.parts"))
         check_output("partition's coreset", folder.at(f"{folder.path}/part"), None, ())
@@ -55,7 +61,7 @@ class PartitionCache:
         return sorted(name for name in self.found if name.startswith(partition))
 
     def read(self, name: str) -> Batch | None:
-        """None if it is absent or damaged. Another run may remove it at any time."""
+        """Read a part, or return None if it is damaged or gone. Another run may remove it."""
         if name not in self.found:
             return None
         try:
@@ -70,7 +76,7 @@ class PartitionCache:
         return Batch(coreset.with_header(inputs=()), coreset.header.inputs)
 
     def write(self, name: str, batch: Batch) -> None:
-        """A partition with no usable row is remembered too, as JSON."""
+        """Store a part. A partition with no usable row is remembered too, as JSON."""
         if (coreset := batch.coreset) is None:
             inputs = list(map(vars, batch.inputs))
             data = json.dumps({"inputs": inputs, "rows_dropped": batch.unusable}).encode()
@@ -186,7 +192,7 @@ def _stored_and_new(whole: _Part, store: PartitionCache) -> Iterator[_Part]:
 def _batches(
     parts: Sequence[_Part], unread: Sequence[File], reducer: BatchReducer, store: PartitionCache
 ) -> Iterator[Batch]:
-    """A note may hold a count, so it says which partitions it is about."""
+    """Read or reduce each part. A note may hold a count, so it says which parts it is about."""
     if unread:
         reducer.look_into(unread)
     owners = defaultdict(list)

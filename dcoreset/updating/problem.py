@@ -23,7 +23,7 @@ from dcoreset.updating.window import tree_of
 
 
 def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptions) -> str | None:
-    """Asked even with nothing to merge, since exit status 0 says that the output is this job's."""
+    """Say how a job's problem differs from its output's, if it does: even with no new files."""
     header = previous.header
     design, columns = previous.design, Source(previous.table.schema, ())
 
@@ -67,14 +67,14 @@ def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptio
 
 
 def as_stored(options: UpdateOptions, design: Design) -> str | None:
-    """The job's filter, with its columns spelled as in the design's."""
+    """Return the job's filter, with its columns spelled as in the design's."""
     if options.where is None:
         return None
     return canonical(unparse(tree_of(options.where)), names_in(design.where or ""))
 
 
 def columns_read(design: Design, where: str | None, names: Collection[str]) -> list[str]:
-    """Of a table with these `names`: the columns whose values a coreset depends on."""
+    """List the columns, of a table with these `names`, whose values a coreset depends on."""
     used = [name for name in design.columns if name not in design.computed]
     used += (name for each in design.computed.values() for name in each.columns)
     in_filter = tree_of(where).names() if where else []
@@ -82,7 +82,7 @@ def columns_read(design: Design, where: str | None, names: Collection[str]) -> l
 
 
 def _in_one(names: Sequence[str]) -> list[str]:
-    """So that their order counts."""
+    """Join names into one text, so that their order counts."""
     return [",".join(names)] if names else []
 
 

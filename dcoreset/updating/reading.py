@@ -32,6 +32,8 @@ _log = logging.getLogger("dcoreset")
 
 @dataclass(frozen=True)
 class CurrentFiles:
+    """The files that are there now, whether a listing or a table's log names them."""
+
     files: Sequence[File]
     notes: Sequence[Note] = ()
     table: Table | None = None
@@ -67,13 +69,15 @@ class CurrentFiles:
 
 
 def reduced_file(file: File) -> ReducedFile:
-    """How a coreset remembers a file. A table's file changes when its rows are marked deleted."""
+    """Describe a file as a coreset remembers it. Deleting a table's rows changes its file."""
     plain = as_input(file)
     return replace(plain, stamp=file.stamp) if isinstance(file, DataFile) else plain
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The coreset of some files, or why they gave none."""
+
     coreset: AnyCoreset | None  # None if no row is usable
     inputs: Sequence[ReducedFile] = ()
     unusable: int = 0  # the rows dropped, where there is no coreset to count them
@@ -92,7 +96,7 @@ class ReadCounts:
 
 
 class BatchReducer(ExitStack):
-    """Holds the engine open from its first batch to its last."""
+    """Reduces batches of files alike, and holds the engine open from the first to the last."""
 
     def __init__(self, current: CurrentFiles, options: UpdateOptions) -> None:
         super().__init__()
@@ -103,7 +107,7 @@ class BatchReducer(ExitStack):
         self._splits: dict[str, list[FileSplit]] = {}
 
     def follow(self, design: Design) -> None:
-        """A later column must not join the features, nor one day's values change their kinds."""
+        """Keep to a design: a later column must not join the features, nor change their kinds."""
         options, self._design = self.options, design
         names = [feature.name for feature in design.features]
         labels = [
@@ -118,7 +122,7 @@ class BatchReducer(ExitStack):
         )
 
     def design_of(self, files: Sequence[File]) -> Design:
-        """Of all the files together, since one partition may hold only one of two classes."""
+        """Find the design from all the files: a partition may hold only one of two classes."""
         problem = Problem.parse(self.options.loss, self.options.penalty)
         with open_problem(self._source(files), self.options, problem, rereads=False) as (
             passes,
@@ -128,7 +132,7 @@ class BatchReducer(ExitStack):
             return design
 
     def look_into(self, files: Sequence[File]) -> Source | None:
-        """Several batches' files together, so that their text settles on one reading."""
+        """Open several batches' files together, so that their text settles on one reading."""
         try:
             return self._source(files)
         except NoRows:
@@ -173,6 +177,8 @@ class BatchReducer(ExitStack):
 
 @dataclass(frozen=True)
 class UpdatePlan:
+    """What an update has to do, whichever way it follows the data."""
+
     changes: Changes
     batches: Iterable[Batch] | None  # to merge into the next output; None if it is up to date
     inputs: Sequence[ReducedFile]  # for the next output to remember

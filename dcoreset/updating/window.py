@@ -29,7 +29,7 @@ _DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
 
 
 def tree_of(where: str) -> Node:
-    """Text that is no expression may yet be a column's name. If not, reading refuses it."""
+    """Parse a filter. Text that is no expression may yet be a column's name."""
     try:
         return parse(where)
     except InputError:
@@ -39,7 +39,7 @@ def tree_of(where: str) -> Node:
 def residuals(
     current: CurrentFiles, options: UpdateOptions, trusts_keys: bool
 ) -> list[tuple[File, str | None]]:
-    """The files that may have rows to keep, each with the filter for them, or None for all."""
+    """List the files that may have rows to keep, each with its own filter, or None for all."""
     if options.where is None:
         return [(file, None) for file in current.files]
     conditions = _conjuncts(tree_of(options.where))
@@ -111,7 +111,7 @@ def _by_statistics(
     current: CurrentFiles,
     options: UpdateOptions,
 ) -> list[tuple[File, list[Node]]]:
-    """Of a file that lies wholly inside the edge, only the rows with no date are left out."""
+    """Apply a date's bound by the footers. A file inside it loses only its rows with no date."""
     files = [
         file
         for file, own in left

@@ -21,13 +21,15 @@ _BITS = 63  # the other gives the sign
 
 @dataclass(frozen=True)
 class ClusterSums:
+    """The sum of the scores for each cluster's hash."""
+
     keys: Ints  # ascending
     sums: Matrix
     bits: int = _BITS
 
     @classmethod
     def of(cls, hashes: Ints, z: Matrix, factors: Floats) -> ClusterSums:
-        """Of each row times its factor."""
+        """Sum each row, times its factor, by its hash."""
         keys, groups = np.unique(hashes >> np.uint64(1), return_inverse=True)
         signs = 1.0 - 2.0 * (hashes & np.uint64(1))
         return cls(keys, z.summed(groups, factors * signs))
@@ -51,7 +53,7 @@ class ClusterSums:
 
 
 def _stacked(top: Matrix, bottom: Matrix) -> Matrix:
-    """Row by row in memory, or summing them would make another copy."""
+    """Stack row by row in memory, or summing the rows would make another copy."""
     sparse = Matrix.concat([Matrix(own.dense[:, :0], own.sparse) for own in (top, bottom)]).sparse
     return Matrix(np.vstack([top.dense, bottom.dense]), sparse)
 

@@ -133,7 +133,7 @@ class _Table:
         return SANDWICHES[regression.kind](regression, beta, basis, width or math.inf, is_classical)
 
     def finished(self, model: ModelRecord, sandwich: Sandwich, sums: Sums) -> ModelRecord:
-        """The model with its covariance, and with notes on what that lacks or assumes."""
+        """Give a model its covariance, with notes on what that lacks or assumes."""
         if reason := self._why_none(sandwich, sums):
             return with_notes(model, Note(f"no standard errors: {reason}"))
         basis, factor = sandwich.basis, self.factor

@@ -25,6 +25,8 @@ from dcoreset.table.reader import ColumnReader, to_read
 
 @dataclass(frozen=True)
 class Arcs:
+    """Weighted arcs between numbered vertices."""
+
     tails: Ints
     heads: Ints
     weights: Floats
@@ -39,7 +41,7 @@ class Arcs:
         return Arcs(numbers[self.tails], numbers[self.heads], self.weights)
 
     def degrees(self, vertices: int) -> Floats:
-        """2 x vertices: the weight that leaves each vertex, and the weight that enters it."""
+        """Sum the weight that leaves each vertex, and that which enters it, as 2 x vertices."""
         ends = (self.tails, self.heads)
         return np.array([np.bincount(end, self.weights, vertices) for end in ends], float)
 
@@ -66,7 +68,7 @@ class EdgeList:
     design: Design  # of the weights alone
 
     def read(self, batch: pa.RecordBatch) -> tuple[pa.Array, Arcs, Ints]:
-        """The vertices, the arcs and their rows. Loops and zero weights cut nothing, so they go."""
+        """Read vertices, arcs and their rows. Loops and zero weights cut nothing, so they go."""
         block = encode(batch, ColumnReader(self.design), np.zeros(1))
         rows = block.positions(np.arange(len(block)))
         (tails, tail_names), (heads, head_names) = (
@@ -83,7 +85,7 @@ class EdgeList:
         return encoded.dictionary.filter(pa.array(is_used)), renumbered, rows[usable]
 
     def read_among(self, batch: pa.RecordBatch, vertices: pa.Array) -> tuple[Arcs, Ints]:
-        """The arcs, numbered as in `vertices`, and their rows."""
+        """Read the arcs, numbered as in `vertices`, and their rows."""
         names, arcs, rows = self.read(batch)
         numbers = pc.index_in(names, vertices)
         if numbers.null_count:

@@ -196,10 +196,7 @@ def _connectivity_notes(
         "and such cuts exist among its strong components"
     )
     if links is None:
-        return [
-            *notes,
-            Note(f"the graph may not be strongly connected; if it is not, {missed}"),
-        ]
+        return [*notes, Note(f"the graph may not be strongly connected; if it is not, {missed}")]
     condensed = Arcs(*np.divmod(links, count), np.ones(len(links))).adjacency(components.max() + 1)
     strong = connected_components(condensed, connection="strong")[0]
     if strong > pieces:

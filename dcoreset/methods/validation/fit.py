@@ -120,7 +120,7 @@ def _end_notes(curve: dict[str, Any]) -> list[Note]:
 
 
 def lasso_strengths(problem: Centred, rows: int) -> Floats:
-    """At the last, a lone coefficient would move by a hundredth of its standard error."""
+    """Choose a path. At its end, a lone coefficient would move by 1% of its standard error."""
     strongest = 2 * np.abs(problem.y @ problem.x).max(initial=0)
     if not strongest:
         return np.ones(1)
@@ -131,7 +131,7 @@ def lasso_strengths(problem: Centred, rows: int) -> Floats:
 
 
 def ridge_strengths(problem: Centred, rows: int) -> Floats:
-    """Below noise^2 / |b|^2, more ridge always lowers the expected error. End well under that."""
+    """Choose a path that ends well under noise^2 / |b|^2, below which more ridge always helps."""
     if not (problem.y @ problem.x).any():
         return np.ones(1)
     squares, (noise, b) = problem.norms**2, _unpenalised(problem, rows)

@@ -40,18 +40,20 @@ _MOST_VALUES = 200_000_000  # in all the folds' factors: ten folds of the widest
 
 @dataclass(frozen=True)
 class Folds:
+    """Each fold's name, rows and factor."""
+
     names: Sequence[str]
     rows: Sequence[int]
     factors: Sequence[Factor]  # at the survey's origin
     survey: Survey  # of them all together
 
     def training(self) -> Iterator[Factor]:
-        """For each fold, the factor of all the others."""
+        """Yield, for each fold, the factor of all the others."""
         return _complements(self.factors, ())
 
 
 def _complements(factors: Sequence[Factor], outside: Sequence[Factor]) -> Iterator[Factor]:
-    """By halves. Taking a fold away from the whole would be quicker, and would lose digits."""
+    """Join the other factors by halves. Taking a fold from the whole would lose digits."""
     if len(factors) == 1:
         yield from outside
         return
@@ -65,7 +67,7 @@ def _joined(factors: Sequence[Factor]) -> Factor:
 
 
 def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
-    """The folds are the values of the design's column for them, or else `count` random ones."""
+    """Survey each fold: the values of the run's column for them, or else `count` random ones."""
     dealer = _Dealer(passes.keys.folds, count)
     found, tally = passes.first("survey", functools.partial(_survey, dealer), design)
     order = sorted_codes(Feature("fold", "ordinal"), found.folds.levels)
@@ -158,7 +160,7 @@ class _Dealer:
 
 
 def _in_order(rows: Rows, folds: Ints) -> Rows:
-    """One sweep of each column, into memory at hand, costs half of one for each fold."""
+    """Sort rows by fold. One sweep of each column costs half as much as one for each fold."""
     if (folds[:-1] <= folds[1:]).all():
         return rows
     order, dense, sparse = np.argsort(folds, kind="stable"), rows.z.dense, rows.z.sparse

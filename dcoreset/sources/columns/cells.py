@@ -211,7 +211,7 @@ def not_a_number(row: int, name: str, cell: object) -> RowError:
 
 
 def in_digits(level: str) -> str:
-    """Spell a whole float as an integer, in one name or in several that colons join."""
+    """Spell a whole float as an integer is spelled. Arrow writes 1e+10, and -0."""
 
     def spelled(found: re.Match[str]) -> str:
         value = float(found[0])

@@ -10,7 +10,7 @@ _VIEWS = {39: pa.string(), 40: pa.binary()}
 
 
 def plain(kind: pa.DataType) -> pa.DataType:
-    """The type of the values, without their dictionary, view or extension."""
+    """Return the type of a column's values, without their dictionary, view or extension."""
     if types.is_dictionary(kind):
         return plain(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
@@ -26,7 +26,7 @@ def plain(kind: pa.DataType) -> pa.DataType:
 
 
 def has_view(kind: pa.DataType) -> bool:
-    """Arrow cannot take rows of these, and Polars writes all of its text so."""
+    """Whether a type holds views. Arrow cannot take rows of those, and Polars writes text so."""
     if types.is_dictionary(kind):
         return has_view(kind.value_type)
     return kind.id in _VIEWS or any(has_view(field.type) for field in _children(kind))
@@ -51,7 +51,7 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def is_vector(kind: pa.DataType) -> bool:
-    """A list of numbers, or a struct like that of Spark ML's vectors."""
+    """Whether a type is a list of numbers, or a struct like that of Spark ML's vectors."""
     kind = plain(kind)
     if types.is_struct(kind):
         return {"size", "indices", "values"} <= {field.name for field in kind}

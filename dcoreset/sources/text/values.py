@@ -48,7 +48,7 @@ class Notation:
         return self.decimal or ("." if self.dot_by_default else None)
 
     def noted_on(self, field: pa.Field) -> pa.Field:
-        """For whoever parses the column after it has been read as text. `missing` is left out."""
+        """Record this in a field's marks, for whoever parses it later. `missing` is left out."""
         noted = json.dumps([self.decimal, self.dot_by_default, self.date_order])
         return field.with_metadata({**marks(field), NOTATION: noted})
 
@@ -65,7 +65,7 @@ def is_number(cell: str) -> bool:
 
 
 def as_number(cell: str) -> float | None:
-    """By the cell's own marks, and by the dot if they leave it open."""
+    """Read a cell as a number, by its own marks, or by the dot if they leave it open."""
     if not (decimal := decimal_marks(cell)[:1]):
         return None
     digits = re.sub(f"[{_OTHER[decimal]}{_SPACES}]", "", cell)
@@ -73,17 +73,17 @@ def as_number(cell: str) -> float | None:
 
 
 def is_meant_as_number(cell: str) -> bool:
-    """Such as $5, 12% or inf."""
+    """Whether a cell is a number with some decoration, such as $5, 12% or inf."""
     return bool(_DECORATED.fullmatch(cell))
 
 
 def decimal_marks(cell: str) -> str:
-    """The decimal marks under which the cell is a number."""
+    """Return the decimal marks under which a cell is a number."""
     return "." * bool(_NUMBER["."].fullmatch(cell)) + "," * bool(_NUMBER[","].fullmatch(cell))
 
 
 def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = None) -> pa.Array:
-    """`cells` as `field`'s type. A cell that is neither that nor missing raises a RowError."""
+    """Parse text as a field's type. A cell that is neither that nor missing raises a RowError."""
     notation = notation or Notation()
     cells = pc.utf8_trim_whitespace(cells)
     if field.type == pa.string():
@@ -107,13 +107,13 @@ def parse_column(cells: pa.Array, field: pa.Field, notation: Notation | None = N
 
 
 def without_offsets(times: pa.Array) -> pa.Array:
-    """Times in text, less the zone that ends each one or precedes its year."""
+    """Strip from times in text the zone that ends each one, or precedes its year."""
     zone = r"(?i)(:\d\d(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?) ?(?:z|utc|gmt)?(?:[-+]\d\d:?(?:\d\d)?)?"
     return pc.replace_substring_regex(times, zone + r"( \d{4})?\s*$", r"\1\2")
 
 
 def without_zero_fractions(cells: pa.Array, notation: Notation) -> pa.Array:
-    """7.0 is how a column of integers with a gap in it gets written. But 7,000 may not be 7."""
+    """Write 7.0 as 7, since that is how integers with a gap get written. 7,000 may not be 7."""
     fraction = "[.,](?:0?0?|0{4,})"
     if decimal := notation.likely_decimal:
         fraction += f"|[{decimal}]000"
