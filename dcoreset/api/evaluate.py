@@ -26,11 +26,11 @@ from dcoreset.scoring.predictor import no_model
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.storage.location import PathLike
-from dcoreset.table.design import Design, match_column, match_markers
+from dcoreset.table.design import Design
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
-from dcoreset.table.terms import Terms
+from dcoreset.table.terms import Terms, match_column, match_markers
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _opened(
     opened = open_data(data, reading, list(design.targets), options.weights)
     source, own = opened.source, design.weights
     notes, weights = list(source.notes), match_column(opened.weights, source, "the weights")
-    design = design.with_expressions(Terms(source), as_list(weights))
+    design = Terms(source).computing(design, as_list(weights))
     if weights is None and own is not None:
         weights = own if {*design.stored_in(source, [own])} <= {*source.schema.names} else None
         notes.append(

@@ -35,8 +35,8 @@ from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.sources import open_data
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
-from dcoreset.table.design import Classes, Design, match_markers
-from dcoreset.table.terms import Terms, choose_features
+from dcoreset.table.design import Classes, Design
+from dcoreset.table.terms import Terms, choose_features, match_markers
 
 
 @takes(ReduceOptions)
@@ -133,7 +133,7 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
     features, notes = choose_features(terms := Terms(source), options.features, None, (), ())
     markers = match_markers(options, source)
     design = Design(features, (), None, (), False, options.missing == "drop", markers)
-    design = design.with_expressions(terms, design.columns)
+    design = terms.computing(design, design.columns)
     with passes_over(source, options, options.seed, options.cache_gb) as passes:
         result = solve_dual(passes, design, c, options.q)
     warn_of([*source.notes, *notes, *passes.notes])

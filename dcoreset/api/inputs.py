@@ -29,21 +29,12 @@ from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
 from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.storage.location import Location
-from dcoreset.table.design import (
-    WEIGHT,
-    Classes,
-    Design,
-    check_own_names,
-    match_column,
-    match_columns,
-    match_markers,
-    signed_classes,
-)
+from dcoreset.table.design import WEIGHT, Classes, Design, check_own_names, signed_classes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
 from dcoreset.table.problem import Problem
 from dcoreset.table.reader import RowKeys
-from dcoreset.table.terms import Terms, choose_features
+from dcoreset.table.terms import Terms, choose_features, match_column, match_columns, match_markers
 from dcoreset.threads import thread_limit
 
 T = TypeVar("T")
@@ -91,7 +82,7 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
         where=None if source.where is None else str(source.where),
     )
     keys = RowKeys(cluster, folds)
-    design = design.with_expressions(terms, [*design.columns, *keys.names])
+    design = terms.computing(design, [*design.columns, *keys.names])
     check_own_names(design, keys.names)
     notes += _clock_notes(source, design)
     if WEIGHT in source.schema.names and weights is None:

@@ -20,7 +20,7 @@ from dcoreset.sources import open_data
 from dcoreset.storage.folders import claimed
 from dcoreset.storage.location import Location, PathLike
 from dcoreset.storage.urls import location_of
-from dcoreset.table.design import match_markers
+from dcoreset.table.terms import match_markers
 
 
 @dataclass(frozen=True)

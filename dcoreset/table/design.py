@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -17,15 +16,13 @@ from dcoreset.errors import InputError, RowError, listing
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.options import as_list
-from dcoreset.options.reading import Marker, ReadOptions, na_markers, sorted_markers
+from dcoreset.options.reading import Marker
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import labels
-from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.columns.marks import CODE, NUMERIC, marks
 from dcoreset.sources.expressions.expression import Expression
 from dcoreset.sources.expressions.values import as_floats
-from dcoreset.table.terms import Terms
 
 _NEEDS = {
     "share": "logistic loss needs two classes, as 0 and 1, booleans or text, or a share from 0 "
@@ -205,10 +202,6 @@ class Design:
         )
         return list(dict.fromkeys(name for own in lists for name in own))
 
-    def with_expressions(self, terms: Terms, names: Iterable[str]) -> Design:
-        """Add the expressions that compute those of `names` that are not real columns."""
-        return replace(self, expressions={**self.expressions, **terms.expressions(names)})
-
     def na_texts(self, name: str) -> list[str]:
         """List the texts that mean missing in one column. A computed column has none."""
         markers = () if name in self.expressions else self.na_values
@@ -238,33 +231,3 @@ def check_own_names(design: Design, others: Iterable[str]) -> None:
             f"dcoreset writes a column named {listing(sorted(map(str, clashes)))} itself. "
             f"Rename it or, if the table is a coreset, pass --weights {WEIGHT}"
         )
-
-
-def match_columns(given: Any, source: Source | Terms) -> list[str]:
-    """Find the columns that a user means, despite case and outer spaces. Commas separate names.
-
-    An expression or an interaction is checked, and keeps its text as its name.
-    """
-    terms = source if isinstance(source, Terms) else Terms(source)
-    # A tuple may be one name, from a MultiIndex.
-    is_one = isinstance(given, tuple) and column_name(given) in terms.source.schema.names
-    wanted = map(column_name, [given] if is_one else as_list(given))
-    return list(dict.fromkeys(column for name in wanted for column in terms.names(name)))
-
-
-def match_column(given: Any, source: Source | Terms, role: str) -> str | None:
-    names = match_columns(given, source)
-    if len(names) > 1:
-        raise InputError(f"{role} must be one column, not {listing(names)}")
-    return names[0] if names else None
-
-
-def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
-    """Return the options' missing values, under the source's names for their columns."""
-    markers = sorted_markers(
-        replace(marker, column=match_column(marker.column, source, "a name in na_values"))
-        for marker in na_markers(options)
-    )
-    if computed := {marker.column for marker in markers} - {None, *source.schema.names}:
-        raise InputError(f"na_values takes real columns, not {listing(sorted(map(str, computed)))}")
-    return markers

@@ -18,11 +18,11 @@ from dcoreset.options.reading import Marker
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import taken
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.table.design import Design, Feature, match_columns
+from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import Dictionary, crossed, levels_from, sorted_codes, split_name
 from dcoreset.table.levels import Labels, type_for
 from dcoreset.table.reader import ColumnReader
-from dcoreset.table.terms import Terms, choose_features
+from dcoreset.table.terms import Terms, choose_features, match_columns
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Grouping:
         columns = tuple(replace(c, kind="ordinal") if c.name in booleans else c for c in columns)
         cells = Feature(":".join(names), "category", categories=columns)
         design = Design((cells,), (), drop_missing=drop, na_values=markers)
-        design = design.with_expressions(terms, design.columns)
+        design = terms.computing(design, design.columns)
         return cls(design, levels_from({"levels": []}, cells))
 
     @property

@@ -5,20 +5,24 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing, unknown
+from dcoreset.options import as_list
 from dcoreset.options.names import normalised
+from dcoreset.options.reading import Marker, ReadOptions, na_markers, sorted_markers
 from dcoreset.sources.base import Source
+from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.columns.kinds import is_label, is_number, is_vector, plain
 from dcoreset.sources.columns.marks import ASIDE, DOUBT, UNLISTED, marks
 from dcoreset.sources.expressions.expression import Expression, has_operation, split_top_level
 from dcoreset.sources.expressions.syntax import COLUMN, Node, masked, unparse
 from dcoreset.sources.expressions.values import MOMENTS, TEXT, kind_of
-from dcoreset.table.design import PROBABILITY, WEIGHT, Feature, has_numeric_labels, match_columns
+from dcoreset.table.design import PROBABILITY, WEIGHT, Design, Feature, has_numeric_labels
 
 MOST_HINTS = 3
 _MISSPELT = 0.85  # a text this like a column's name is a slip, not a bad expression
@@ -76,6 +80,10 @@ class Terms:
     def expressions(self, names: Iterable[str]) -> dict[str, Expression]:
         """Return the expression of each of these terms that is not a real column."""
         return {name: found for name in names if (found := self.expression(name))}
+
+    def computing(self, design: Design, names: Iterable[str]) -> Design:
+        """Add to a design the expressions of those of `names` that are not real columns."""
+        return replace(design, expressions={**design.expressions, **self.expressions(names)})
 
     def is_text(self, expression: Expression) -> bool:
         return expression.on_no_rows(self.source.schema).kind == TEXT
@@ -241,3 +249,33 @@ def _of_column(source: Source, name: str, categorical: bool) -> Feature:
     if categorical or is_label(kind):
         return Feature(field.name, "ordinal" if has_numeric_labels(field) else "category")
     return Feature(field.name, "number", moment=own if (own := kind_of(kind)) in MOMENTS else None)
+
+
+def match_columns(given: Any, source: Source | Terms) -> list[str]:
+    """Find the columns that a user means, despite case and outer spaces. Commas separate names.
+
+    An expression or an interaction is checked, and keeps its text as its name.
+    """
+    terms = source if isinstance(source, Terms) else Terms(source)
+    # A tuple may be one name, from a MultiIndex.
+    is_one = isinstance(given, tuple) and column_name(given) in terms.source.schema.names
+    wanted = map(column_name, [given] if is_one else as_list(given))
+    return list(dict.fromkeys(column for name in wanted for column in terms.names(name)))
+
+
+def match_column(given: Any, source: Source | Terms, role: str) -> str | None:
+    names = match_columns(given, source)
+    if len(names) > 1:
+        raise InputError(f"{role} must be one column, not {listing(names)}")
+    return names[0] if names else None
+
+
+def match_markers(options: ReadOptions, source: Source) -> tuple[Marker, ...]:
+    """Return the options' missing values, under the source's names for their columns."""
+    markers = sorted_markers(
+        replace(marker, column=match_column(marker.column, source, "a name in na_values"))
+        for marker in na_markers(options)
+    )
+    if computed := {marker.column for marker in markers} - {None, *source.schema.names}:
+        raise InputError(f"na_values takes real columns, not {listing(sorted(map(str, computed)))}")
+    return markers

@@ -16,8 +16,9 @@ from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.expressions.syntax import canonical, unparse
-from dcoreset.table.design import Design, match_columns
+from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
+from dcoreset.table.terms import match_columns
 from dcoreset.updating.reading import CurrentFiles, reduced_file
 from dcoreset.updating.window import tree_of
 

@@ -19,8 +19,9 @@ from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.columns.marks import NUMERIC, marks
 from dcoreset.sources.memory.tables import is_sparse
 from dcoreset.table.blocks import encode
-from dcoreset.table.design import WEIGHT, Design, match_column, match_markers
+from dcoreset.table.design import WEIGHT, Design
 from dcoreset.table.reader import ColumnReader, to_read
+from dcoreset.table.terms import match_column, match_markers
 
 
 @dataclass(frozen=True)
