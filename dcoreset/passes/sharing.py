@@ -52,6 +52,7 @@ def for_each_group(
     keys: Collection[str] | None = None,
 ) -> ByGroup[T]:
     """Run a method for the given groups, or else for all that its first pass finds."""
+    passes.keys = replace(passes.keys, groups=grouping.names)
     members = Members(passes, method)
     with Crew(members) as crew, _suited(passes, grouping, crew):
         run = _Run(passes, grouping, budget, crew)

@@ -23,7 +23,7 @@ from dcoreset.table.blocks import Block, encode, slices
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
-from dcoreset.table.reader import ColumnReader, held_columns
+from dcoreset.table.reader import ColumnReader, RowKeys, held_columns
 from dcoreset.table.sparse_parts import UnseenRows
 
 _ADVICE = "; --unseen baseline or --unseen missing lets such rows pass"
@@ -163,9 +163,12 @@ class Predictor:
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
         """Return the columns to read. Alone, a predictor reads at least one, to count the rows."""
+        return self._schema(source, is_alone, RowKeys())
+
+    def _schema(self, source: Source, is_alone: bool, keys: RowKeys) -> pa.Schema:
         fields: dict[str, pa.Field] = {}
         for layout, _ in self._by_layout:
-            for own in ColumnReader(layout.design).schema(source):
+            for own in ColumnReader(layout.design, keys=keys).schema(source):
                 if fields.setdefault(own.name, own).type != own.type:
                     raise InputError(
                         f"the models read the column {own.name!r} in different ways, "
@@ -276,7 +279,8 @@ class GroupPredictor(Predictor):
         return replace(self, columns=columns, grouping=grouping, members=members)
 
     def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
-        return self.grouping.beside(super().schema(source, False), source)
+        own = self._schema(source, False, RowKeys(groups=self.grouping.names))
+        return self.grouping.beside(own, source)
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
         values, counts = np.full((len(self.columns), len(batch)), np.nan), PredictionCounts()

@@ -128,10 +128,9 @@ class Grouping:
         return replace(self, design=own)
 
     def beside(self, schema: pa.Schema, source: Source) -> pa.Schema:
-        """Add its columns to a schema to read. One that is only carried is read as levels."""
-        own = {each.name: each for each in ColumnReader(self.design).schema(source)}
-        kept = [own.get(f.name, f) if f.type == pa.string() else f for f in schema]
-        return pa.schema([*kept, *(f for name, f in own.items() if name not in schema.names)])
+        """Add its columns to a schema to read, which `RowKeys.groups` must have been given for."""
+        own = ColumnReader(self.design).schema(source)
+        return pa.schema([*schema, *(each for each in own if each.name not in schema.names)])
 
     def split(
         self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]

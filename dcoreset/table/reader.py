@@ -6,7 +6,7 @@ alone: how this source's text is to be parsed, and the columns that key its rows
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Self
@@ -45,6 +45,7 @@ class RowKeys:
 
     cluster: str | None = None  # for standard errors
     folds: str | None = None  # for cross-validation
+    groups: Sequence[str] = ()  # a `Grouping` reads these, so they are not among the `names`
 
     @property
     def names(self) -> list[str]:
@@ -78,7 +79,7 @@ class ColumnReader:
     @cached_property
     def labelled(self) -> frozenset[str]:
         """The columns that are read as levels."""
-        return self.design.labelled.union(self.keys.names)
+        return self.design.labelled.union(self.keys.names, self.keys.groups)
 
     def schema(self, source: Source) -> pa.Schema:
         """Return the columns to read, in the source's order, with the types to parse text to."""
@@ -98,7 +99,7 @@ class ColumnReader:
         operands = {own.name: own for own in sorted(fields, key=lambda own: own.type == LABEL)}
 
         def wanted(name: str) -> pa.Field:
-            if name in operands and name not in self.columns:
+            if name in operands and name not in {*self.columns, *self.labelled}:
                 return operands[name]
             return to_read(source.column(name), name in numeric, name in self.labelled)
 

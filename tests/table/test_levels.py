@@ -193,6 +193,22 @@ def test_padded_text_matches_numbers_only_where_nothing_is_ambiguous(tmp_path):
     assert list(dcoreset.merge(cores).solve().coef) == ["x", "c=1.10"]
 
 
+@pytest.mark.parametrize("spelled", [("1.5", '"1,200.75"'), ('"1,5"', '"1.200,75"')])
+def test_thousands_may_be_separated(spelled, tmp_path):
+    data = table([1.5, 1200.75])
+    rows = (f"{x!r},{spelled[row % 2]}\n" for row, x in enumerate(data["x"].to_pylist()))
+    (tmp_path / "t.csv").write_text("x,c\n" + "".join(rows))
+    model = dcoreset.fit(data, **CATEGORY)
+    assert model.predict(tmp_path / "t.csv") == pytest.approx(least_squares(data, 2))
+
+
+def test_groups_stay_apart_when_an_expression_reads_their_column_as_numbers(tmp_path):
+    pa.csv.write_csv(data := table(["1.1", "1.10"]), path := tmp_path / "t.csv")
+    groups = dcoreset.reduce(path, target="y", features="x * c", by="c").solve()
+    assert list(groups) == list(dcoreset.evaluate(groups, path)) == ["1.1", "1.10"]
+    assert groups.predict(path) == pytest.approx(dcoreset.fit(data, **GROUPS).predict(data))
+
+
 def test_coefficients_are_named_as_their_input_spells_the_level(tmp_path):
     data = table([True, False])
     data.to_pandas().to_csv(tmp_path / "t.csv", index=False)
