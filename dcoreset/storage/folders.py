@@ -146,11 +146,7 @@ class Folder:
         folder.retrying(partial(move, folder.child(draft.name).path, folder.child(name).path))
 
     def _remove(self, names: Iterable[str]) -> None:
-        def remove(name: str) -> None:
-            with contextlib.suppress(FileNotFoundError):
-                self.location.fs.rm_file(self.location.child(name).path)
-
-        _each(lambda name: self.location.retrying(partial(remove, name)), names)
+        _each(partial(remove, self.location), names)
 
 
 @contextlib.contextmanager
@@ -182,6 +178,16 @@ def contents(folder: Location) -> dict[str, int]:
         return {posixpath.basename(path): size for path, size in sizes.items()}
 
     return folder.retrying(look)
+
+
+def remove(folder: Location, name: str) -> None:
+    """Remove a file from a folder, unless it is gone already."""
+
+    def attempt() -> None:
+        with contextlib.suppress(FileNotFoundError):
+            folder.fs.rm_file(folder.child(name).path)
+
+    folder.retrying(attempt)
 
 
 def is_own(name: str) -> bool:

@@ -78,10 +78,8 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
                 f"these are different problems: {output} {cause}. Give the same options, or "
                 "another --output; or start again with --on-change rebuild"
             )
-        previous, notes = (
-            None,
-            [*notes, Note(f"rebuild, as the problem changed: {output} {cause}")],
-        )
+        notes.append(Note(f"rebuild, as the problem changed: {output} {cause}"))
+        previous = None
 
     with BatchReducer(current, options) as reducer:
         if store:
@@ -94,11 +92,9 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
         _log.info("%s is up to date", output)
     else:
         where = as_stored(options, (previous or coreset).design)
-        coreset = _of_job(coreset, where, int(options.seed)).with_header(
-            parts=plan.parts or coreset.header.parts,
-            inputs=plan.inputs,
-            snapshots=current.snapshots,
-        )
+        coreset = _of_job(coreset, where, int(options.seed))
+        parts = plan.parts or coreset.header.parts
+        coreset = coreset.with_header(parts=parts, inputs=plan.inputs, snapshots=current.snapshots)
         if not output.replace_if(seen, serialise(coreset)):
             raise StorageError(
                 f"another run updated {output} meanwhile; its result stands. Run again"
@@ -106,9 +102,8 @@ def updated(data: Any, output: Location, options: UpdateOptions) -> Update:
         _log.info("wrote %s", output)
     notes += [*plan.notes, *reducer.notes, *coreset.input_notes, *lost_baselines(earlier, coreset)]
     notes += store.keep_only(plan.parts or ()) if store else ()
-    return Update(
-        replace(coreset, input_notes=[*dict.fromkeys(notes)]), plan.changes, reducer.effort
-    )
+    coreset = replace(coreset, input_notes=[*dict.fromkeys(notes)])
+    return Update(coreset, plan.changes, reducer.effort)
 
 
 def _of_job(coreset: AnyCoreset, where: str | None, seed: int) -> AnyCoreset:
@@ -140,9 +135,8 @@ def _merged(
         if size > BUDGETS.merged_bytes and len(held) > 1:
             held, size = {"the output": merge([*held.values()], [*held], merging, earlier)}, 0
         held[batch.inputs[0].path if batch.inputs else "the output"] = coreset
-        size += coreset.table.nbytes + sum(
-            own.factor.matrix.nbytes for own in coreset.members.values()
-        )
+        factors = sum(own.factor.matrix.nbytes for own in coreset.members.values())
+        size += coreset.table.nbytes + factors
         notes += coreset.input_notes
     if not held:
         raise NoRows(empty[0] if len(empty) == 1 else "no file has a usable row")

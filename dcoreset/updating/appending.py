@@ -10,9 +10,9 @@ from dcoreset.results.coreset import AnyCoreset, ReducedFile
 from dcoreset.sources.base import File
 from dcoreset.sources.lakehouse.table import Diverged, Table, appended
 from dcoreset.storage.location import Location
-from dcoreset.updating.changes import Changes, as_input, compare, without_substitutes
+from dcoreset.updating.changes import Changes, compare, reduced_file, without_substitutes
 from dcoreset.updating.problem import columns_read
-from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan, reduced_file
+from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan
 
 
 def by_appending(
@@ -66,7 +66,7 @@ def _of_files(previous: AnyCoreset, reducer: BatchReducer, output: Location) -> 
     if any(batch.is_blank for batch in added):  # a plain file with no rows may yet be filled
         notes += [Note(f"nothing was added: {batch.why_empty}") for batch in added]
         changes, added = replace(changes, new=()), []
-    inputs = [*changes.remembered(), *map(as_input, changes.new)]
+    inputs = [*changes.remembered(), *map(reduced_file, changes.new)]
     batches = [Batch(previous), *added] if added or changes.substitutes else None
     return UpdatePlan(changes, batches, inputs, notes)
 

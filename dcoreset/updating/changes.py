@@ -37,9 +37,7 @@ class Changes:
 
     @property
     def changed(self) -> list[File]:
-        unread = [
-            file for reduced_file, file in self.same if reduced_file.stamp.startswith(_UNREAD)
-        ]
+        unread = [file for entry, file in self.same if entry.stamp.startswith(_UNREAD)]
         return [*unread, *(file for _, file in self.rewritten), *self.substitutes]
 
     @property
@@ -52,23 +50,17 @@ class Changes:
 
     def remembered(self) -> list[ReducedFile]:
         """List what to store of all but the new files. A substitute stands for what it replaced."""
-        same = [
-            as_input(file)
-            for reduced_file, file in self.same
-            if not reduced_file.stamp.startswith(_UNREAD)
-        ]
-        unread = map(as_input, self.changed)
+        same = [reduced_file(file) for e, file in self.same if not e.stamp.startswith(_UNREAD)]
+        unread = map(reduced_file, self.changed)
         refilled = {_Name.of(file.location.identity).folder for file in self.substitutes}
-        gone = [
-            reduced_file
-            for reduced_file in self.gone
-            if _Name.of(reduced_file.path).folder not in refilled
-        ]
+        gone = [entry for entry in self.gone if _Name.of(entry.path).folder not in refilled]
         return [*gone, *self.renamed, *same, *(replace(e, stamp=_UNREAD + e.stamp) for e in unread)]
 
 
-def as_input(file: File) -> ReducedFile:
-    return ReducedFile(file.location.identity, file.version.size, file.version.stamp)
+def reduced_file(file: File) -> ReducedFile:
+    """Describe a file as a coreset remembers it. Deleting a table's rows changes its file."""
+    stamp = file.stamp if isinstance(file, DataFile) else file.version.stamp
+    return ReducedFile(file.location.identity, file.version.size, stamp)
 
 
 def compare(reduced: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
@@ -81,8 +73,8 @@ def compare(reduced: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
         alike: bool,
     ) -> Iterator[tuple[ReducedFile, File]]:
         waiting = defaultdict(list)
-        for number, reduced_file in entries.items():
-            waiting[of_entry(reduced_file)].append(number)
+        for number, entry in entries.items():
+            waiting[of_entry(entry)].append(number)
         for place, file in list(unpaired.items()):
             for number in waiting.get(of_file(file), ()):
                 if number in entries and not (alike and _differs(entries[number], file)):
@@ -94,23 +86,21 @@ def compare(reduced: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
     rewritten = [found for name in names for found in pair(path, name, alike=False)]
     # Where a store stamps nothing, an equal size alone is no sign of a renamed file.
     moved = pair(_version, lambda file: file.version.stamp != ":" and file.version, alike=True)
-    renamed = [reduced_file for reduced_file, _ in moved]
+    renamed = [entry for entry, _ in moved]
     return Changes([*unpaired.values()], same, rewritten, renamed, [*entries.values()])
 
 
-def _differs(reduced_file: ReducedFile, file: File) -> bool:
-    return _version(reduced_file).contradicts(file.version)
+def _differs(entry: ReducedFile, file: File) -> bool:
+    return _version(entry).contradicts(file.version)
 
 
-def _version(reduced_file: ReducedFile) -> Version:
-    return Version(reduced_file.size, reduced_file.stamp.removeprefix(_UNREAD))
+def _version(entry: ReducedFile) -> Version:
+    return Version(entry.size, entry.stamp.removeprefix(_UNREAD))
 
 
 def _bare_name(file: File) -> str:
-    location = file.location
-    return (
-        location.url if location.is_local else _LOGIN_OR_QUERY.sub("", without_values(location.url))
-    )
+    url = file.location.url
+    return url if file.location.is_local else _LOGIN_OR_QUERY.sub("", without_values(url))
 
 
 @dataclass(frozen=True)
@@ -168,7 +158,7 @@ def without_substitutes(changes: Changes) -> tuple[Changes, list[Note]]:
             "them that changed or went, which --on-change keep would count twice. "
             "--on-change rebuild starts again; or, if the rows are new, move them to another folder"
         )
-    notes = {
+    texts = {
         "substitute": "not read, as they replace files whose rows are kept: {}",
         "likely new": "read as new, although files beside them changed or went: {}. "
         "If they hold those files' rows, run again with --on-change rebuild",
@@ -176,9 +166,8 @@ def without_substitutes(changes: Changes) -> tuple[Changes, list[Note]]:
     substitutes = sorted_out["substitute"]
     set_apart = set(map(id, substitutes))
     new = [file for file in changes.new if id(file) not in set_apart]
-    return replace(changes, new=new, substitutes=substitutes), [
-        Note(note.format(shown[verdict])) for verdict, note in notes.items() if verdict in shown
-    ]
+    notes = [Note(text.format(shown[kind])) for kind, text in texts.items() if kind in shown]
+    return replace(changes, new=new, substitutes=substitutes), notes
 
 
 def _verdict(

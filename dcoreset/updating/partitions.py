@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import json
 import posixpath
@@ -23,12 +22,13 @@ from dcoreset.results.coreset import AnyCoreset, ReducedFile
 from dcoreset.sources.base import File, Snapshot, describe
 from dcoreset.sources.expressions.syntax import unparse
 from dcoreset.sources.files.folder_keys import trusted_keys
+from dcoreset.storage.folders import contents, remove
 from dcoreset.storage.location import Location
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
-from dcoreset.updating.changes import Changes, partition_of
+from dcoreset.updating.changes import Changes, partition_of, reduced_file
 from dcoreset.updating.problem import as_stored, columns_read
-from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan, reduced_file
+from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan
 from dcoreset.updating.window import residuals, tree_of
 
 _PART = re.compile(r"[\da-f]{16}-(?P<key>[\da-f]{16})")  # after its partition's digest
@@ -54,8 +54,8 @@ class PartitionCache:
         """Open the cache. Listings pass over its dotted name, unless that looks like key=value."""
         above, name = posixpath.split(output.path)
         folder = output.at(posixpath.join(above, f".{name.replace('=', '%3D')}.parts"))
-        check_output("partition's coreset", folder.at(f"{folder.path}/part"), None, ())
-        return cls(folder, folder.retrying(partial(_names, folder)))
+        check_output("partition's coreset", folder.child("part"), None, ())
+        return cls(folder, contents(folder))
 
     def parts_of(self, partition: str) -> list[str]:
         return sorted(name for name in self.found if name.startswith(partition))
@@ -65,7 +65,7 @@ class PartitionCache:
         if name not in self.found:
             return None
         try:
-            data = self._at(name).read()
+            data = self.folder.child(name).read()
             if data.startswith(b"{"):
                 stored = json.loads(data)
                 inputs = [ReducedFile(**each) for each in stored["inputs"]]
@@ -85,7 +85,7 @@ class PartitionCache:
         folder = self.folder
         if not (folder.is_local or folder.stored.fs.async_impl):  # an object store has no folders
             folder.retrying(partial(folder.fs.makedirs, folder.path, exist_ok=True))
-        self._at(name).replace_contents(data)
+        folder.child(name).replace_contents(data)
 
     def keep_only(self, keys: Collection[str]) -> Sequence[Note]:
         """Remove the other parts, and what a crash left of them. Returns a note if that fails.
@@ -95,26 +95,10 @@ class PartitionCache:
         for name in self.found:
             if (part := _PART.search(name)) and part["key"] not in keys:
                 try:
-                    self.folder.retrying(partial(_remove, self._at(name)))
+                    remove(self.folder, name)
                 except (InputError, OSError) as error:
                     return [Note(f"old coresets are left in {self.folder}: {error}")]
         return []
-
-    def _at(self, name: str) -> Location:
-        return self.folder.at(f"{self.folder.path}/{name}")
-
-
-def _names(folder: Location) -> set[str]:
-    folder.fs.invalidate_cache()
-    try:
-        return {posixpath.basename(path) for path in folder.fs.ls(folder.path, detail=False)}
-    except FileNotFoundError:
-        return set()
-
-
-def _remove(file: Location) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        file.fs.rm_file(file.path)
 
 
 @dataclass(frozen=True)
@@ -242,10 +226,8 @@ def _digest(*facts: Any) -> str:
 
 
 def _changes(before: Sequence[ReducedFile], files: Sequence[File]) -> Changes:
-    known, now = {each.path: each for each in before}, {reduced_file(file): file for file in files}
-    paths = {each.path for each in now}
-    return Changes(
-        [file for each, file in now.items() if each.path not in known],
-        rewritten=[(old, file) for e, file in now.items() if (old := known.get(e.path, e)) != e],
-        gone=[each for each in before if each.path not in paths],
-    )
+    known, now = {old.path: old for old in before}, {reduced_file(file): file for file in files}
+    paths = {entry.path for entry in now}
+    new = [file for entry, file in now.items() if entry.path not in known]
+    rewritten = [(old, file) for e, file in now.items() if (old := known.get(e.path, e)) != e]
+    return Changes(new, rewritten=rewritten, gone=[old for old in before if old.path not in paths])

@@ -19,7 +19,8 @@ from dcoreset.sources.expressions.syntax import canonical, unparse
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.table.terms import match_columns
-from dcoreset.updating.reading import CurrentFiles, reduced_file
+from dcoreset.updating.changes import reduced_file
+from dcoreset.updating.reading import CurrentFiles
 from dcoreset.updating.window import tree_of
 
 
@@ -53,10 +54,8 @@ def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptio
     }
     if options.on_change != "replace":  # which reads again the partitions that these bear on
         aspects["filter"] = as_list(design.where), as_list(as_stored(options, design))
-        aspects["missing values"] = (
-            _markers(design.na_values, design),
-            _markers(na_markers(options), design),
-        )
+        had, wanted = design.na_values, na_markers(options)
+        aspects["missing values"] = _markers(had, design), _markers(wanted, design)
     if found := next(filter(None, (_told(name, *pair) for name, pair in aspects.items())), None):
         return found
     if not (ordinals := {f.name for f in design.features if f.kind == "ordinal"} - {*marked}):
@@ -112,6 +111,5 @@ def _told(aspect: str, *pair: Any) -> str | None:
     had, wanted = (sorted({*map(str, values)}) for values in pair)
     if had == wanted:
         return None
-    return (
-        f"has the {aspect} {listing(had) or 'none'}, and this job has {listing(wanted) or 'none'}"
-    )
+    before, now = listing(had) or "none", listing(wanted) or "none"
+    return f"has the {aspect} {before}, and this job has {now}"

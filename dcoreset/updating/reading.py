@@ -12,12 +12,12 @@ from typing import Any, cast
 from dcoreset import engines
 from dcoreset.api.inputs import open_problem, reduced
 from dcoreset.api.outputs import is_same
-from dcoreset.errors import InputError, NoRows, Note, listing
+from dcoreset.errors import InputError, NoRows, Note
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.results.coreset import AnyCoreset, ReducedFile
 from dcoreset.sources.base import File, Snapshot, Source, describe
 from dcoreset.sources.files.listing import list_files
-from dcoreset.sources.files.readers import FileSplit, file_source
+from dcoreset.sources.files.readers import FileSplit, blank_notes, file_source
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.lakehouse.table import DataFile, Table
@@ -25,7 +25,7 @@ from dcoreset.storage.location import Location, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
-from dcoreset.updating.changes import Changes, as_input
+from dcoreset.updating.changes import Changes, reduced_file
 
 _log = logging.getLogger("dcoreset")
 
@@ -52,8 +52,7 @@ class CurrentFiles:
                 f"{type(others[0]).__name__}; reduce that, and merge"
             )
         files, notes = list_files(given)
-        if blank := [str(file) for file in files if not file.version.size]:
-            notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
+        notes += blank_notes(files)
         return cls([f for f in files if f.version.size and not is_same(output, f.location)], notes)
 
     @property
@@ -66,12 +65,6 @@ class CurrentFiles:
         if not files:
             raise NoRows("every input file is empty")
         return file_source(files, options, next(iter(as_list(options.target)), None))
-
-
-def reduced_file(file: File) -> ReducedFile:
-    """Describe a file as a coreset remembers it. Deleting a table's rows changes its file."""
-    plain = as_input(file)
-    return replace(plain, stamp=file.stamp) if isinstance(file, DataFile) else plain
 
 
 @dataclass(frozen=True)
@@ -110,11 +103,7 @@ class BatchReducer(ExitStack):
         """Keep to a design: a later column must not join the features, nor change their kinds."""
         options, self._design = self.options, design
         names = [feature.name for feature in design.features]
-        labels = [
-            feature.name
-            for feature in design.features
-            if feature.kind == "category" and not feature.categories
-        ]
+        labels = [f.name for f in design.features if f.kind == "category" and not f.categories]
         self.options = replace(
             options,
             features=names if options.features is None else options.features,
@@ -124,10 +113,8 @@ class BatchReducer(ExitStack):
     def design_of(self, files: Sequence[File]) -> Design:
         """Find the design from all the files: a partition may hold only one of two classes."""
         problem = Problem.parse(self.options.loss, self.options.penalty)
-        with open_problem(self._source(files), self.options, problem, rereads=False) as (
-            passes,
-            design,
-        ):
+        source = self._source(files)
+        with open_problem(source, self.options, problem, rereads=False) as (passes, design):
             self.notes += passes.notes
             return design
 

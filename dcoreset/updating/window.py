@@ -6,10 +6,10 @@ A rolling window's filter changes every day, but for a file inside it, what is l
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import cast
+from typing import TypeAlias, cast
 
 import pyarrow as pa
 
@@ -17,13 +17,17 @@ from dcoreset.errors import InputError, NoRows
 from dcoreset.options import UpdateOptions
 from dcoreset.options.reading import na_markers
 from dcoreset.sources.base import File, Source
-from dcoreset.sources.columns.fields import source_schema
 from dcoreset.sources.expressions.filter import Filter
 from dcoreset.sources.expressions.syntax import COLUMN, CONSTANT, Node, parse, unparse
 from dcoreset.sources.files.folder_keys import verdict_on_keys
-from dcoreset.sources.lakehouse.table import ColumnMapping, DataFile, Table
+from dcoreset.sources.lakehouse.rows import logged_cells
+from dcoreset.sources.lakehouse.table import DataFile, Table
 from dcoreset.sources.pruning import with_filter
 from dcoreset.updating.reading import CurrentFiles
+
+# Says whether a file's partition makes a condition true, or false. None: its rows decide.
+Judge: TypeAlias = Callable[[File], bool | None]
+Left: TypeAlias = list[tuple[File, list[Node]]]  # each file, with the conditions still to be tested
 
 _DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
 
@@ -43,13 +47,16 @@ def residuals(
     if options.where is None:
         return [(file, None) for file in current.files]
     conditions = _conjuncts(tree_of(options.where))
-    left = [(file, list[Node]()) for file in current.files]
+    left: Left = [(file, []) for file in current.files]
     for condition in conditions:
-        verdicts = _verdicts(condition, [file for file, _ in left], current, options, trusts_keys)
+        if current.table:
+            judge = _by_logged_values(condition, current.table, options)
+        else:
+            judge = _by_keys(condition, options) if trusts_keys else lambda file: None
         left = [
             (file, own if verdict else [*own, condition])
-            for (file, own), verdict in zip(left, verdicts, strict=True)
-            if verdict is not False
+            for file, own in left
+            if (verdict := judge(file)) is not False
         ]
     for edge in filter(_is_edge, conditions):
         left = _by_statistics(edge, left, current, options)
@@ -65,37 +72,23 @@ def _joined(conditions: Sequence[Node]) -> str | None:
     return unparse(Node("and", distinct)) if distinct else None
 
 
-def _verdicts(
-    condition: Node,
-    files: Sequence[File],
-    current: CurrentFiles,
-    options: UpdateOptions,
-    by_keys: bool,
-) -> list[bool | None]:
-    """For each file, whether its partition makes this true, or false. None: its rows decide."""
+def _by_keys(condition: Node, options: UpdateOptions) -> Judge:
     text, markers = unparse(condition), na_markers(options)
-    if current.table:
-        return _by_logged_values(text, cast(Sequence[DataFile], files), current.table, options)
     verdict = cache(lambda keys: verdict_on_keys(text, dict(keys), markers))
-    return [verdict(tuple(file.keys.items())) if by_keys else None for file in files]
+    return lambda file: verdict(tuple(file.keys.items()))
 
 
-def _by_logged_values(
-    text: str, files: Sequence[DataFile], table: Table, options: UpdateOptions
-) -> list[bool | None]:
-    schema = source_schema(pa.schema(column.field for column in table.columns))
-    where, columns = Filter.bind(text, schema, options), {c.name: c for c in table.columns}
-    if not (names := where.schema.names) or not {*names} <= columns.keys():
-        return [None] * len(files)
-    readings = [ColumnMapping(columns[name].field, columns[name].key, None, None) for name in names]
+def _by_logged_values(condition: Node, table: Table, options: UpdateOptions) -> Judge:
+    where = Filter.bind(unparse(condition), table.schema, options)
+    used = [column for column in table.columns if column.name in where.schema.names]
 
-    def verdict(file: DataFile) -> bool | None:
-        if not all(each.key in file.partition for each in readings):
+    def verdict(file: File) -> bool | None:
+        cells = logged_cells(cast(DataFile, file), used)
+        if not cells or len(cells) < len(where.schema):
             return None
-        cells = [each.values(None, file.partition, 1) for each in readings]
-        return bool(where.condition(pa.RecordBatch.from_arrays(cells, names)).holds(1)[0])
+        return bool(where.condition(pa.RecordBatch.from_pydict(cells)).holds(1)[0])
 
-    return list(map(verdict, files))
+    return verdict
 
 
 def _is_edge(condition: Node) -> bool:
@@ -105,12 +98,7 @@ def _is_edge(condition: Node) -> bool:
     return is_bound and bool(_DATE.match(str(sides[CONSTANT])))
 
 
-def _by_statistics(
-    edge: Node,
-    left: Sequence[tuple[File, list[Node]]],
-    current: CurrentFiles,
-    options: UpdateOptions,
-) -> list[tuple[File, list[Node]]]:
+def _by_statistics(edge: Node, left: Left, current: CurrentFiles, options: UpdateOptions) -> Left:
     """Apply a date's bound by the footers. A file inside it loses only its rows with no date."""
     files = [
         file

@@ -148,9 +148,13 @@ def _source(
         ]
     schema = pa.schema([reconciled(fields) for fields in columns.values()])
     notes = _capped_notes((note for _, planned in filled for note in planned.notes), files)
-    if blank := [str(file) for file in files if not file.version.size]:
-        notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
+    notes += blank_notes(files)
     return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
+
+
+def blank_notes(files: Sequence[File]) -> list[Note]:
+    blank = [str(file) for file in files if not file.version.size]
+    return [Note(f"passed over files of zero bytes: {listing(blank, 3)}")] if blank else []
 
 
 def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:

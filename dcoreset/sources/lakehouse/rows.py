@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,29 +11,98 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.errors import NoRows, Note
+from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.options.reading import ReadOptions
 from dcoreset.sources.base import File, Source, damaged
-from dcoreset.sources.columns.fields import Projection, source_schema
+from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.fields import Projection
 from dcoreset.sources.columns.kinds import plain
 from dcoreset.sources.columns.marks import LEVELS, marks
 from dcoreset.sources.expressions.values import Value
 from dcoreset.sources.files.parquet import RowGroups, read_footer, row_groups
 from dcoreset.sources.files.readers import FileSplit, fingerprints, map_files
-from dcoreset.sources.lakehouse.table import (
-    ColumnMapping,
-    DataFile,
-    DeletionVector,
-    Table,
-    map_columns,
-)
+from dcoreset.sources.lakehouse.table import DataFile, DeletionVector, Partition, Table, TableColumn
+
+_FIELD_ID = b"PARQUET:field_id"
+
+
+@dataclass(frozen=True)
+class ColumnMapping:
+    """How to get one of the table's columns from the files of one schema."""
+
+    field: pa.Field
+    key: str
+    default: Any
+    stored_name: str | None
+    children: tuple[ColumnMapping, ...] = ()
+
+    def values(self, stored: pa.Array | None, partition: Partition, rows: int) -> pa.Array:
+        kind = self.field.type
+        if stored is None:
+            value = partition.get(self.key, self.default)
+            if value is None:
+                return pa.nulls(rows, kind)
+            return pa.repeat(pa.scalar(value, kind), rows)
+        if self.children:
+            own = dict(zip((field.name for field in stored.type), stored.flatten(), strict=True))
+            arrays = [c.values(own.get(c.stored_name), partition, rows) for c in self.children]
+            return pa.StructArray.from_arrays(arrays, fields=list(kind), mask=stored.is_null())
+        if _hides_struct(kind):
+            raise InputError(
+                f"the column {self.field.name!r} has structs inside a list or a map, "
+                "which dcoreset does not read from a table; leave it out"
+            )
+        if pa.types.is_dictionary(stored.type) and stored.type.value_type == kind == pa.string():
+            return stored
+        # A file may have nanoseconds where its table has microseconds.
+        return decoded(stored).cast(kind, safe=not pa.types.is_timestamp(kind))
+
+
+def _map_columns(
+    columns: Sequence[TableColumn], stored: Sequence[pa.Field], file: File
+) -> tuple[ColumnMapping, ...]:
+    by_id = {int(marks(field)[_FIELD_ID]): field for field in stored if _FIELD_ID in marks(field)}
+    by_name = {field.name.casefold(): field for field in stored} | {f.name: f for f in stored}
+    if not (by_id or any(column.stored_names for column in columns)):
+        raise InputError(f"{file} has no field ids, and its table knows its columns only by them")
+
+    def find(column: TableColumn) -> pa.Field | None:
+        if column.field_id is not None:
+            if by_id:
+                return by_id.get(column.field_id)
+            return next((field for field in stored if field.name in column.stored_names), None)
+        spellings = (each for name in column.stored_names for each in (name, name.casefold()))
+        return next((by_name[name] for name in spellings if name in by_name), None)
+
+    def mapping(column: TableColumn) -> ColumnMapping:
+        absent = ColumnMapping(column.field, column.key, column.default, None)
+        if (found := find(column)) is None or pa.types.is_null(found.type):
+            return absent
+        if column.children and not pa.types.is_struct(found.type):
+            expected = f"the struct {column.name!r}"
+            raise InputError(f"{file} has {found.type} where its table has {expected}")
+        children = _map_columns(column.children, list(found.type), file) if column.children else ()
+        return replace(absent, stored_name=found.name, children=children)
+
+    found = tuple(map(mapping, columns))
+    claims = Counter(each.stored_name for each in found if each.stored_name is not None)
+    if shared := [name for name, count in claims.items() if count > 1]:
+        names = listing(shared)
+        raise InputError(f"{file} has {names}, a name that its table gives to two columns")
+    return found
+
+
+def _hides_struct(kind: pa.DataType) -> bool:
+    if pa.types.is_map(kind):
+        return _hides_struct(kind.key_type) or _hides_struct(kind.item_type)
+    return pa.types.is_struct(kind) or (kind.num_fields > 0 and _hides_struct(kind.value_type))
 
 
 @dataclass(frozen=True)
 class TableRows:
     groups: RowGroups
     mappings: Sequence[ColumnMapping]  # shared by all the files of one schema
-    partition: Mapping[str, Any]
+    partition: Partition
     deleted: DeletionVector | None  # counted from this split's first row
 
     @property
@@ -85,15 +155,14 @@ class TableRows:
 def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) -> Source:
     """Open some or all of a table's files as a source, under the table's present columns."""
     by_schema: dict[bytes, tuple[ColumnMapping, ...]] = {}
-    schema = source_schema(pa.schema(column.field for column in table.columns))
     files = sorted(files, key=lambda file: file.location.path)
-    wanted, in_filter = _wanted(table, files, schema, options)
+    wanted, in_filter = _wanted(table, files, options)
 
     def plan(data: DataFile) -> list[TableRows]:
         file = File(data.location, data.version)  # tasks have no use for the rest
         footer, stored = read_footer(file)
         if (key := stored.remove_metadata().serialize().to_pybytes()) not in by_schema:
-            by_schema.setdefault(key, map_columns(table.columns, list(stored), file))
+            by_schema.setdefault(key, _map_columns(table.columns, list(stored), file))
         if data.deleted and data.deleted.length > footer.num_rows:
             raise damaged(file, "its table deletes rows that it does not have")
         is_deleted = data.deleted.mask(footer.num_rows) if data.deleted else np.zeros(0, bool)
@@ -119,24 +188,26 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
     notes = [table.snapshot.note]
     if skipped := len(files) - len(wanted):
         notes.append(Note.info(f"the filter skipped {skipped:,} files unread, by their partitions"))
-    return Source(schema, splits, notes, files=files, snapshots=[table.snapshot])
+    return Source(table.schema, splits, notes, files=files, snapshots=[table.snapshot])
 
 
 def _wanted(
-    table: Table, files: Sequence[DataFile], schema: pa.Schema, options: ReadOptions
+    table: Table, files: Sequence[DataFile], options: ReadOptions
 ) -> tuple[Sequence[DataFile], list[str]]:
     """Return the files whose partitions the filter does not rule out, and the columns it uses."""
     if options.where is None:
         return files, []
     from dcoreset.sources.expressions.filter import Filter
 
-    where = Filter.bind(options.where, schema, options)
+    where = Filter.bind(options.where, table.schema, options)
     used = [column for column in table.columns if column.name in where.schema.names]
-
-    def may_match(file: DataFile) -> bool:
-        known = (ColumnMapping(c.field, c.key, None, None) for c in used if c.key in file.partition)
-        return where.may_match({r.field.name: r.values(None, file.partition, 1) for r in known}, {})
-
-    if files and not (files := list(filter(may_match, files))):
+    wanted = [file for file in files if where.may_match(logged_cells(file, used), {})]
+    if files and not wanted:
         raise where.no_match(table.snapshot.table)
-    return files, where.schema.names
+    return wanted, where.schema.names
+
+
+def logged_cells(file: DataFile, columns: Sequence[TableColumn]) -> dict[str, pa.Array]:
+    """Return the one value that the file's partition gives each of these columns, if it does."""
+    known = (ColumnMapping(c.field, c.key, None, None) for c in columns if c.key in file.partition)
+    return {each.field.name: each.values(None, file.partition, 1) for each in known}

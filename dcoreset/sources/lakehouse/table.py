@@ -5,10 +5,9 @@ from __future__ import annotations
 import hashlib
 import re
 import zlib
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,9 +17,8 @@ from numpy.typing import NDArray
 
 from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import File, Snapshot
-from dcoreset.sources.columns.cells import decoded
+from dcoreset.sources.columns.fields import source_schema
 from dcoreset.sources.columns.kinds import plain
-from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.files.readers import map_files
 from dcoreset.storage.faults import StorageError, explained
 from dcoreset.storage.location import Location, StorageOptions, Version
@@ -29,7 +27,6 @@ from dcoreset.storage.urls import location_of
 
 Partition: TypeAlias = Mapping[str, Any]  # a file's partition values, by their columns' keys
 
-_FIELD_ID = b"PARQUET:field_id"
 _LOGGED = "logged:"  # a table never rewrites a file, so its log has no stamp to give
 _AUTHORITY = re.compile(r"([A-Za-z][\w+.-]+):(//[^/]*)?(?=/)")
 _SPELLINGS = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "local": "file"}
@@ -58,80 +55,6 @@ def column_keys(columns: Sequence[TableColumn], prefix: str = "") -> Iterator[tu
     for column in columns:
         yield from column_keys(column.children, f"{prefix}{column.name}.")
     yield from ((prefix + column.name, column.key) for column in columns)
-
-
-@dataclass(frozen=True)
-class ColumnMapping:
-    """How to get one of the table's columns from the files of one schema."""
-
-    field: pa.Field
-    key: str
-    default: Any
-    stored_name: str | None
-    children: tuple[ColumnMapping, ...] = ()
-
-    def values(self, stored: pa.Array | None, partition: Partition, rows: int) -> pa.Array:
-        kind = self.field.type
-        if stored is None:
-            value = partition.get(self.key, self.default)
-            if value is None:
-                return pa.nulls(rows, kind)
-            return pa.repeat(pa.scalar(value, kind), rows)
-        if self.children:
-            own = dict(zip((field.name for field in stored.type), stored.flatten(), strict=True))
-            arrays = [c.values(own.get(c.stored_name), partition, rows) for c in self.children]
-            return pa.StructArray.from_arrays(arrays, fields=list(kind), mask=stored.is_null())
-        if _hides_struct(kind):
-            raise InputError(
-                f"the column {self.field.name!r} has structs inside a list or a map, "
-                "which dcoreset does not read from a table; leave it out"
-            )
-        if pa.types.is_dictionary(stored.type) and stored.type.value_type == kind == pa.string():
-            return stored
-        # A file may have nanoseconds where its table has microseconds.
-        return decoded(stored).cast(kind, safe=not pa.types.is_timestamp(kind))
-
-
-def map_columns(
-    columns: Sequence[TableColumn], stored: Sequence[pa.Field], file: File
-) -> tuple[ColumnMapping, ...]:
-    by_id = {int(marks(field)[_FIELD_ID]): field for field in stored if _FIELD_ID in marks(field)}
-    by_name = {field.name.casefold(): field for field in stored} | {f.name: f for f in stored}
-    if not (by_id or any(column.stored_names for column in columns)):
-        raise InputError(f"{file} has no field ids, and its table knows its columns only by them")
-
-    def find(column: TableColumn) -> pa.Field | None:
-        if column.field_id is not None:
-            if by_id:
-                return by_id.get(column.field_id)
-            return next((field for field in stored if field.name in column.stored_names), None)
-        spellings = (each for name in column.stored_names for each in (name, name.casefold()))
-        return next((by_name[name] for name in spellings if name in by_name), None)
-
-    def mapping(column: TableColumn) -> ColumnMapping:
-        absent = ColumnMapping(column.field, column.key, column.default, None)
-        if (found := find(column)) is None or pa.types.is_null(found.type):
-            return absent
-        if column.children and not pa.types.is_struct(found.type):
-            raise InputError(
-                f"{file} has {found.type} where its table has the struct {column.name!r}"
-            )
-        children = map_columns(column.children, list(found.type), file) if column.children else ()
-        return replace(absent, stored_name=found.name, children=children)
-
-    found = tuple(map(mapping, columns))
-    claims = Counter(each.stored_name for each in found if each.stored_name is not None)
-    if shared := [name for name, count in claims.items() if count > 1]:
-        raise InputError(
-            f"{file} has {listing(shared)}, a name that its table gives to two columns"
-        )
-    return found
-
-
-def _hides_struct(kind: pa.DataType) -> bool:
-    if pa.types.is_map(kind):
-        return _hides_struct(kind.key_type) or _hides_struct(kind.item_type)
-    return pa.types.is_struct(kind) or (kind.num_fields > 0 and _hides_struct(kind.value_type))
 
 
 @dataclass(frozen=True)
@@ -186,6 +109,10 @@ class Table:
     columns: Sequence[TableColumn]
     files: Sequence[DataFile]
     compactions: Callable[[str], Iterator[Compaction]]  # since a version, the oldest first
+
+    @property
+    def schema(self) -> pa.Schema:
+        return source_schema(pa.schema(column.field for column in self.columns))
 
 
 @contextmanager
