@@ -87,16 +87,14 @@ def fit(call: Invocation) -> Outcome:
 
 def evaluate(call: Invocation) -> Outcome:
     found = evaluate_models(call.inputs["model"], call.inputs["data"], **call.options)
-    evaluations = flat(found)
-    results = [each.to_dict() for each in evaluations]
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
     tables = (
         {name: vars(each)[name] for name in shown}
         | {"rows": rows_text(each.rows, each.rows_dropped)}
-        for each in evaluations
+        for each in flat(found)
     )
-    text = "\n\n".join(map(text_table, tables))
-    return _outcome_of_all(found, results, text)
+    results = [each.to_dict() for each in flat(found)]
+    return _outcome_of_all(found, results, "\n\n".join(map(text_table, tables)))
 
 
 def predict(call: Invocation) -> Outcome:
@@ -128,7 +126,7 @@ def update(call: Invocation) -> Outcome:
         "changed_files": [str(file) for file in changes.changed],
         "removed_files": [entry.path for entry in changes.removed],
     }
-    outcome = _described(coreset.as_coreset(done.coreset), {"output": str(call.destination)})
+    outcome = _described(coreset.as_coreset(done.coreset), call)
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
     result = {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
@@ -171,11 +169,12 @@ def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
 
 def _saved(result: Any, call: Invocation) -> Outcome:
     result.save(call.output, call.options.get("storage_options"))
-    return _described(result, {"output": str(call.destination)})
+    return _described(result, call)
 
 
-def _described(result: Any, extra: Mapping[str, Any]) -> Outcome:
-    facts = result.info() | dict(extra)
+def _described(result: Any, call: Invocation) -> Outcome:
+    extra = {"output": str(call.destination)}
+    facts = result.info() | extra
     counts = {"groups": facts.get("groups"), **_counts(facts)}
     shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
     return Outcome([facts | {"notes": list(result.notes)}], "", counts | shown, result.notes)
@@ -195,9 +194,7 @@ def _outcome_of_all(result: Any, results: Sequence[Mapping[str, Any]], text: str
         notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
         return Outcome(results, text, _counts(results[0]), notes)
     counts = [_counts(each) for each in {str(own["group"]): own for own in results}.values()]
-    totals = {
-        name: sum(own[name] or 0 for own in counts) or value for name, value in counts[0].items()
-    }
+    totals = {key: sum(own[key] or 0 for own in counts) or n for key, n in counts[0].items()}
     if result._rows_read is not None:
         totals["rows dropped"] += result._rows_read - totals["rows read"]
         totals["rows read"] = result._rows_read

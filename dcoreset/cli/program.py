@@ -13,7 +13,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import date, datetime
 from decimal import Decimal
@@ -25,7 +25,7 @@ from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError, printable
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.reading import ReadOptions
-from dcoreset.options.spec import Options, Spec, by_topic, specs, unknown_option
+from dcoreset.options.spec import Spec, by_topic, specs, unknown_option
 from dcoreset.storage.redaction import redact
 
 _NO_PATH = re.compile(r"""^--[\w-]+[= ]|\{\s*["'][^"']*["']\s*:""")
@@ -164,9 +164,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        own.add_argument(
-            "--json", action="store_true", help="print one line of JSON for each result"
-        )
+        as_json = "print one line of JSON for each result"
+        own.add_argument("--json", action="store_true", help=as_json)
         return own
 
     for name, command in COMMANDS.items():
@@ -180,31 +179,22 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             purpose = "files, folders, globs or URLs" if many else f"a {key} file"
             own.add_argument(key, nargs="+" if many else None, metavar=key.upper(), help=purpose)
         if command.output is not None:
-            own.add_argument(
-                "-o", "--output", required=required, metavar=place, help="where to save the result"
-            )
-        _add_options(own, command.options, specs(command.options))
+            purpose = "where to save the result"
+            own.add_argument("-o", "--output", required=required, metavar=place, help=purpose)
+        _add_options(own, specs(command.options))
 
-    own = add_command(
-        "run",
-        "run a job file; an option given here takes the place of the job's",
-        "JOB",
-        "conf/nightly.toml --date 2026-01-02",
-    )
+    purpose = "run a job file; an option given here takes the place of the job's"
+    own = add_command("run", purpose, "JOB", "conf/nightly.toml --date 2026-01-02")
     own.add_argument("job", metavar="JOB", help="a TOML file")
-    own.add_argument(
-        "--date", type=_date, metavar="YYYY-MM-DD", help="the job's {date} (default: today)"
-    )
-    plain = [key for key, (spec, _) in specs(UpdateOptions).items() if spec.kind is not dict]
-    _add_options(own, UpdateOptions, plain)  # settings and their secrets stay in the job
+    purpose = "the job's {date} (default: today)"
+    own.add_argument("--date", type=_date, metavar="YYYY-MM-DD", help=purpose)
+    plain = {key: each for key, each in specs(UpdateOptions).items() if each[0].kind is not dict}
+    _add_options(own, plain)  # settings and their secrets stay in the job
     return parser, commands.choices
 
 
-def _add_options(
-    parser: argparse.ArgumentParser, options: type[Options], names: Collection[str]
-) -> None:
-    declared = specs(options)
-    for title, own in by_topic(names).items():
+def _add_options(parser: argparse.ArgumentParser, declared: Mapping[str, tuple[Spec, Any]]) -> None:
+    for title, own in by_topic(declared).items():
         group = parser.add_argument_group(title)
         for key in own:
             _add_option(group, key, *declared[key])

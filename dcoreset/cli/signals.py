@@ -5,9 +5,8 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from types import FrameType
-from typing import Any
 
 from dcoreset.threads import stopping
 
@@ -57,12 +56,9 @@ def undisturbed() -> AbstractContextManager[None]:
 
 @contextmanager
 def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    earlier: dict[int, Any] = {}
-    try:
+    with ExitStack() as stack:
         for number in _STOPPING if threading.current_thread() is threading.main_thread() else ():
             if signal.getsignal(number) is not None:  # one from outside Python cannot be put back
-                earlier[number] = signal.signal(number, handler)
+                theirs = signal.signal(number, handler)
+                stack.callback(signal.signal, number, theirs)
         yield
-    finally:
-        for taken, theirs in earlier.items():
-            signal.signal(taken, theirs)

@@ -271,7 +271,6 @@ def fold_count(folds: Any) -> int | None:
     if not isinstance(folds, numbers.Real):
         return None
     if (count := float(folds)) not in range(2, MAX_FOLDS + 1):
-        raise InputError(
-            f"folds must be a whole number from 2 to {MAX_FOLDS}, or a column, not {count:g}"
-        )
+        allowed = f"a whole number from 2 to {MAX_FOLDS}, or a column"
+        raise InputError(f"folds must be {allowed}, not {count:g}")
     return int(count)

@@ -144,8 +144,4 @@ def sorted_markers(markers: Iterable[Marker]) -> tuple[Marker, ...]:
 
 def markers_of(markers: Iterable[Marker], name: str, names: Collection[str]) -> tuple[str, ...]:
     """Return what means missing in the column `name` of a table with these `names`."""
-    return tuple(
-        marker.text
-        for marker in markers
-        if marker.column is None or may_mean(marker.column, name, names)
-    )
+    return tuple(m.text for m in markers if m.column is None or may_mean(m.column, name, names))

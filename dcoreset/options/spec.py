@@ -45,6 +45,13 @@ C = TypeVar("C")
 D = TypeVar("D")
 R = TypeVar("R")
 
+_ACCEPTED: dict[type, tuple[Any, str]] = {
+    int: (numbers.Integral, "a whole number"),
+    float: (numbers.Real, "a number"),
+    str: (str, "text"),
+    bool: ((bool, np.bool_), "true or false"),
+    dict: (Mapping, "a table of keys and values"),
+}
 _TYPES = {int: "int", float: "float", str: "str", bool: "bool", dict: "dict", list: "str or list"}
 _ARGUMENTS = {
     "data": "A path, glob or URL, or a list of them. Or a pandas, Polars or Arrow table, a Dask or "
@@ -80,17 +87,10 @@ class Spec:
         return dataclasses.field(default=default, metadata={"spec": self}, repr=is_shown)
 
     def check(self, name: str, value: Any) -> None:
-        accepted: dict[type, tuple[Any, str]] = {
-            int: (numbers.Integral, "a whole number"),
-            float: (numbers.Real, "a number"),
-            str: (str, "text"),
-            bool: ((bool, np.bool_), "true or false"),
-            dict: (Mapping, "a table of keys and values"),
-        }
-        types, description = accepted.get(self.kind, (object, ""))
+        types, description = _ACCEPTED.get(self.kind, (object, "text or a list"))
         if not isinstance(value, types) or (isinstance(value, bool) and self.kind is not bool):
             shown = "" if self.kind is dict else f", not {value!r}"
-            raise InputError(f"{name} must be {description or 'text or a list'}{shown}")
+            raise InputError(f"{name} must be {description}{shown}")
         if self.choices and value not in self.choices:
             raise unknown(f"{name} setting", value, self.choices)
         if self.least is not None and not self.least <= value < math.inf:

@@ -76,10 +76,8 @@ def open_data(
     label = next(iter(as_list(target)), None)
     source = _source(data, options, extras, None if label is None else column_name(label))
     if labels := [name for name in extras if names_in(name) != [name]]:
-        note = Note(
-            f"the values given as {listing(labels)} are used as they are; nothing is computed"
-        )
-        source = replace(source, notes=[*source.notes, note])
+        note = f"the values given as {listing(labels)} are used as they are; nothing is computed"
+        source = replace(source, notes=[*source.notes, Note(note)])
     if options.where is not None:
         from dcoreset.sources.pruning import with_filter
 
@@ -121,9 +119,7 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
         return tables.array_source(data, extras)
 
     items = data if isinstance(data, list | tuple) and data else [data]
-    paths = [
-        location_of(each, options.storage_options) if _is_path(each) else each for each in items
-    ]
+    paths = [location_of(p, options.storage_options) if _is_path(p) else p for p in items]
     table = open_table(paths, options.storage_options)
     if not (table or all(map(_is_path, items)) or isinstance(data, Source) or is_spark(data)):
         raise InputError(

@@ -272,10 +272,8 @@ def check_suffix(name: str, written: Format) -> None:
     if written == "Parquet" and suffixes[-1] in _COMPRESSED and set(own) & set(suffixes):
         return  # by custom, this names the compression inside the file
     if suffixes[-1] in _FORMAT_SUFFIXES and suffixes[-1] not in own:
-        raise InputError(
-            f"{name} would hold {written}, which {suffixes[-1]} does not say; "
-            f"end the name with {own[0]}"
-        )
+        problem = f"{name} would hold {written}, which {suffixes[-1]} does not say"
+        raise InputError(f"{problem}; end the name with {own[0]}")
 
 
 class _ReadAhead(io.RawIOBase):
@@ -289,12 +287,6 @@ class _ReadAhead(io.RawIOBase):
 
     def readable(self) -> bool:
         return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self._position
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         if whence == io.SEEK_END:

@@ -78,9 +78,8 @@ def _check_url(url: str) -> None:
                 "percent-encode it (/ as %2F), and write any other @ as %40"
             )
         if ":" in parsed.login and parsed.scheme in _BUCKET_STORES:
-            raise InputError(
-                f"give the keys of {redact_url(url)} in --storage-options, not the URL"
-            )
+            shown = redact_url(url)
+            raise InputError(f"give the keys of {shown} in --storage-options, not the URL")
 
 
 def names_folder(url: str) -> bool:

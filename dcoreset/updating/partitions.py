@@ -147,12 +147,9 @@ def by_partition(
 
     files, keys = [file for part in parts for file in part.files], [part.key for part in parts]
     is_same = previous and not unread and (keys, where) == ([*previous.header.parts], design.where)
-    return UpdatePlan(
-        _changes(previous.header.inputs if previous else (), files),
-        None if is_same else _batches(parts, unread, reducer, store),
-        list(map(reduced_file, files)),
-        parts=keys,
-    )
+    changes = _changes(previous.header.inputs if previous else (), files)
+    batches = None if is_same else _batches(parts, unread, reducer, store)
+    return UpdatePlan(changes, batches, list(map(reduced_file, files)), parts=keys)
 
 
 def _is_about_others(where: str, design: Design) -> bool:

@@ -104,11 +104,9 @@ class BatchReducer(ExitStack):
         options, self._design = self.options, design
         names = [feature.name for feature in design.features]
         labels = [f.name for f in design.features if f.kind == "category" and not f.categories]
-        self.options = replace(
-            options,
-            features=names if options.features is None else options.features,
-            categorical=[*as_list(options.categorical), *labels],
-        )
+        features = names if options.features is None else options.features
+        categorical = [*as_list(options.categorical), *labels]
+        self.options = replace(options, features=features, categorical=categorical)
 
     def design_of(self, files: Sequence[File]) -> Design:
         """Find the design from all the files: a partition may hold only one of two classes."""

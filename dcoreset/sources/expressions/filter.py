@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Self, TypeAlias
 
 import pyarrow as pa
@@ -144,12 +143,10 @@ def _negated(truth_values: TruthValues) -> TruthValues:
 
 
 def _connected(decisive: bool, parts: list[TruthValues]) -> TruthValues:
-    def one(left: bool | None, right: bool | None) -> bool | None:
-        if decisive in (left, right):
-            return decisive
-        return None if None in (left, right) else not decisive
-
-    def both(left: TruthValues, right: TruthValues) -> TruthValues:
-        return frozenset(one(a, b) for a in left for b in right)
-
-    return reduce(both, parts, frozenset({not decisive}))
+    """Join the parts by `and` or `or`: one `decisive` value settles it, whatever is missing."""
+    is_possible = {
+        decisive: any(decisive in part for part in parts),
+        not decisive: all((not decisive) in part for part in parts),
+        None: any(None in part for part in parts) and all(part != {decisive} for part in parts),
+    }
+    return frozenset(value for value, can_be in is_possible.items() if can_be)

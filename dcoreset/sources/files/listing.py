@@ -68,7 +68,8 @@ def list_files(paths: Sequence[Location]) -> tuple[list[File], list[Note]]:
             version = (here.version() if is_vague else None) or Version.of(info)
             folder, name = os.path.split(path)
             key = (real_folder(folder), name) if here.is_local else (here.identity, here.stored.url)
-            files.setdefault(key, File(here.pin(version), version, _hive_keys(here)))
+            keys = _keys_in(redact_url(here.path))  # a URL's login or query may look like a key
+            files.setdefault(key, File(here.pin(version), version, keys))
             below_root.update(_keys_in(path.removeprefix(found.root)))
     if passed_over:
         notes.append(Note.info(f"passed over files that are not tables: {listing(passed_over)}"))
@@ -195,23 +196,14 @@ def _notes_on_named(named: Sequence[Location]) -> list[Note]:
     return [Note(f"read, as they were named, {note}") for note in strays]
 
 
-def _hive_keys(file: Location) -> dict[str, str | None]:
-    """Read a file's key=value folders. A URL's login or query may look like one, but is none."""
-    return _keys_in(redact_url(file.path))
-
-
 def _keys_in(path: str) -> dict[str, str | None]:
-    pairs = (part.partition("=") for part in path.split("/")[:-1] if "=" in part[1:])
-    return {
-        unquote(key): None if value == _HIVE_NULL else unquote(value) for key, _, value in pairs
-    }
+    """Read a file's key=value folders."""
+    pairs = (part.split("=", 1) for part in path.split("/")[:-1] if "=" in part[1:])
+    return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
 def _without_outer_keys(files: list[File], below_root: set[str]) -> list[File]:
     """Drop the keys of the folders above what the user named, unless the files differ in them."""
-    outer = {
-        key
-        for key, value in (files[0].keys if files else {}).items()
-        if key not in below_root and all(file.keys.get(key) == value for file in files)
-    }
+    above = {k: v for k, v in files[0].keys.items() if k not in below_root} if files else {}
+    outer = {key for key in above if all(file.keys.get(key) == above[key] for file in files)}
     return [replace(f, keys={k: v for k, v in f.keys.items() if k not in outer}) for f in files]

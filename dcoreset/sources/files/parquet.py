@@ -193,10 +193,8 @@ def with_declared_keys(source: Source) -> Source:
     schema = pa.schema(declared(field) if field in keys else field for field in source.schema)
     # Dask leaves its keys out of what it notes.
     unsure = [key.name for key in keys if is_number(key.type) and key.name not in origin.described]
-    note = Note(
-        f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
-    )
-    notes = [*source.notes, note] if unsure and origin.described else source.notes
+    note = f"folder keys are read as numbers unless --categorical names them: {listing(unsure)}"
+    notes = [*source.notes, Note(note)] if unsure and origin.described else source.notes
     return replace(source, schema=schema, notes=notes)
 
 

@@ -211,10 +211,7 @@ def _folder_keys(
     filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
 ) -> list[dict[str, KeyColumn]]:
     """Return for each file the keys that it does not hold itself. No filter changes their types."""
-    values = [
-        {name: value for name, value in file.keys.items() if name not in plan.schema.names}
-        for file, plan in filled
-    ]
+    values = [{k: v for k, v in f.keys.items() if k not in plan.schema.names} for f, plan in filled]
     if not any(values):
         return [{}] * len(values)
     from dcoreset.sources.files.folder_keys import infer_keys

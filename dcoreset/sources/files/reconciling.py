@@ -63,9 +63,8 @@ def level_types(columns: Mapping[str, Sequence[pa.Field]]) -> dict[str, pa.DataT
     found = {}
     for name, fields in columns.items():
         types = {plain(field.type) for field in fields} - {pa.null()}
-        if len(types) > 1 and not (
-            any(map(is_label, types)) or all(map(pa.types.is_integer, types))
-        ):
+        are_alike = any(map(is_label, types)) or all(map(pa.types.is_integer, types))
+        if len(types) > 1 and not are_alike:
             found[name] = common_type(types)
     return found
 

@@ -24,9 +24,8 @@ def open_table(data: Sequence[Any], options: StorageOptions) -> Table | None:
     """Open the present snapshot, if the inputs are one table: a Location, or a library's object."""
     if len(data) > 1:
         if any(map(_evident_kind, data)):  # the listing refuses a table's folder
-            raise InputError(
-                "a Delta Lake or Iceberg table must be the only input; reduce each, and merge"
-            )
+            advice = "reduce each, and merge"
+            raise InputError(f"a Delta Lake or Iceberg table must be the only input; {advice}")
         return None
     [given] = data
     kind = _evident_kind(given)

@@ -66,9 +66,7 @@ def _current_metadata(folder: Location) -> Location:
     """
     paths = folder.retrying(lambda: folder.fs.ls(f"{folder.path}/metadata", detail=False))
     names = filter(None, (ICEBERG_METADATA.fullmatch(path.rpartition("/")[2]) for path in paths))
-    found = sorted(
-        (int(name["own"] or name["catalogs"]), bool(name["own"]), name[0]) for name in names
-    )
+    found = sorted((int(m["own"] or m["catalogs"]), bool(m["own"]), m[0]) for m in names)
     if not found:
         raise unreadable(folder, ICEBERG, "it has no metadata file")
     newest = folder.at(f"{folder.path}/metadata/{found[-1][2]}")

@@ -21,15 +21,8 @@ from dcoreset.errors import InputError, listing
 from dcoreset.sources.base import Source, Split
 from dcoreset.sources.columns.fields import Projection, column_name
 from dcoreset.sources.columns.marks import NUMERIC, marked
+from dcoreset.sources.memory import tables
 from dcoreset.sources.memory.objects import check_lengths, is_dask, other_indexes
-from dcoreset.sources.memory.tables import (
-    ArraySplit,
-    PandasSplit,
-    array_schema,
-    as_matrix,
-    as_numbers,
-    pandas_schemas,
-)
 
 _ADVICE = "Add them to the frame with `assign`, and give their names"
 
@@ -49,7 +42,7 @@ Cut: TypeAlias = tuple[Graph, list[Recipe]]
 
 def dask_source(collection: Any, extras: Mapping[str, Any]) -> Source:
     if hasattr(type(collection), "chunks"):
-        return _dask_array_source(as_matrix(collection), extras)
+        return _dask_array_source(tables.as_matrix(collection), extras)
     if not hasattr(type(collection), "divisions"):
         raise InputError(f"cannot read a Dask {type(collection).__name__}; make it a DataFrame")
     frame = collection if collection.ndim == 2 else collection.to_frame("x0")
@@ -83,18 +76,17 @@ def _paired(
 def _frame_split(stored: pa.Schema, number: int, part: Any, extras: Mapping[str, Any]) -> Split:
     """Make a partition's split. Only now does it show whether it fits its targets and weights."""
     if names := other_indexes({"X": part, **extras}):
-        raise InputError(
-            f"{listing(names)} have different indexes in partition {number}. {_ADVICE}"
-        )
+        problem = f"{listing(names)} have different indexes in partition {number}"
+        raise InputError(f"{problem}. {_ADVICE}")
     check_lengths(extras, len(part))
-    return PandasSplit(0, number, part, extras, stored)
+    return tables.PandasSplit(0, number, part, extras, stored)
 
 
 def _dask_frame_source(frame: Any, extras: Mapping[str, Any]) -> Source:
     from dask.dataframe.utils import has_known_categories
 
     templates = {name: np.empty(0, _numeric(values)) for name, values in extras.items()}
-    stored, schema = pandas_schemas(frame._meta, templates)
+    stored, schema = tables.pandas_schemas(frame._meta, templates)
 
     @cache  # every pass gets the same partitions
     def cut(names: tuple[str, ...]) -> Cut:
@@ -165,10 +157,10 @@ def _dask_array_source(matrix: Any, extras: Mapping[str, Any]) -> Source:
         matrix, extras = _sized(matrix), {name: _sized(values) for name, values in extras.items()}
     check_lengths(extras, matrix.shape[0])
     aligned = {name: values.rechunk((matrix.chunks[0],)) for name, values in extras.items()}
-    schema, names = array_schema(matrix._meta, matrix.shape[1], aligned)
+    schema, names = tables.array_schema(matrix._meta, matrix.shape[1], aligned)
     beside = {name: values.to_delayed() for name, values in aligned.items()}
     parts = matrix.to_delayed()[:, 0]
-    cut = _cut(partial(ArraySplit, 0, names=names), parts, beside)
+    cut = _cut(partial(tables.ArraySplit, 0, names=names), parts, beside)
     return Source(schema, range(len(parts)), engine="dask", frame=lambda columns: cut)
 
 
@@ -176,7 +168,7 @@ def _as_dask_array(values: Any, name: str) -> Any:
     import dask.array as da
 
     if not is_dask(values):
-        return da.asarray(as_numbers(values, name))
+        return da.asarray(tables.as_numbers(values, name))
     values = values.astype(_numeric(values))
     return values.to_dask_array() if hasattr(type(values), "divisions") else values
 

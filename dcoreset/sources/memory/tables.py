@@ -82,10 +82,8 @@ def mapping_source(columns: Mapping[Any, Any], extras: Mapping[str, Any]) -> Sou
     arrays = {name: to_arrow(values) for name, values in given.items()}
     check_lengths(arrays, len(next(iter(arrays.values()), ())))
     source = arrow_source(pa.table(arrays), extras)
-    text = {name for name, array in arrays.items() if array.type == pa.string()}
-    fields = (
-        f.with_type(object_type(given[f.name])) if f.name in text else f for f in source.schema
-    )
+    types = {name: object_type(given[name]) for name, a in arrays.items() if a.type == pa.string()}
+    fields = (field.with_type(types.get(field.name, field.type)) for field in source.schema)
     return replace(source, schema=pa.schema(fields))
 
 

@@ -80,9 +80,8 @@ class TextFile:
         with text.open() as stream:
             head = stream.read(4096)
         if b"\0" in head:
-            raise InputError(
-                f"{file} holds NUL bytes: it is not a table in a known format, or needs --encoding"
-            )
+            cause = "it is not a table in a known format, or needs --encoding"
+            raise InputError(f"{file} holds NUL bytes: {cause}")
         return replace(text, start=len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8))
 
     @property
@@ -242,9 +241,8 @@ def _text_encoding(given: str) -> str:
     except (LookupError, ValueError):
         name = None
     if name is None or name in ("idna", "punycode") or name.endswith("escape"):
-        raise InputError(
-            f"unknown encoding {given!r}; --encoding takes a text encoding, such as utf-8 or cp1252"
-        )
+        advice = "--encoding takes a text encoding, such as utf-8 or cp1252"
+        raise InputError(f"unknown encoding {given!r}; {advice}")
     return name
 
 

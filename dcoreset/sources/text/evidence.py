@@ -139,10 +139,8 @@ class Evidence:
         kind = self._type()
         column = marked(pa.field(name, kind), FROM_TEXT)
         if kind == pa.string() and self._has_numbers_among_gaps():
-            doubt = (
-                f"holds numbers among {listing(word[:20] for word in self.words)}; "
-                "list what means missing in --na-values"
-            )
+            words = listing(word[:20] for word in self.words)
+            doubt = f"holds numbers among {words}; list what means missing in --na-values"
             return column.with_metadata({FROM_TEXT: b"", DOUBT: doubt})
         if self.local and pa.types.is_timestamp(kind):
             return marked(column, LOCAL)

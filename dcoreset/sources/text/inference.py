@@ -91,11 +91,9 @@ def _only(choices: Iterable[str | None]) -> str | None:
 def _agreed(notations: Sequence[Notation]) -> Notation:
     """Make the notation that holds for a column in all of its files."""
     decimals, orders = {n.decimal for n in notations}, {n.date_order for n in notations}
-    return Notation(
-        decimals.pop() if len(decimals) == 1 else None,
-        all(notation.likely_decimal == "." for notation in notations),
-        date_order=orders.pop() if len(orders) == 1 else None,
-    )
+    decimal, order = (own.pop() if len(own) == 1 else None for own in (decimals, orders))
+    dot_by_default = all(notation.likely_decimal == "." for notation in notations)
+    return Notation(decimal, dot_by_default, date_order=order)
 
 
 @dataclass

@@ -88,12 +88,9 @@ def _may_be_path(name: str, chunk: bytes) -> bool:
 
 def _with_fields(item: dict[str, Any], depth: int = _DEPTH) -> dict[str, Any]:
     """Add to an object the fields of its own objects, under names such as m.a."""
-    inner = ((key, value) for key, value in item.items() if depth and isinstance(value, dict))
-    fields = {
-        f"{key}.{name}": field
-        for key, value in inner
-        for name, field in _with_fields(value, depth - 1).items()
-    }
+    nested = (key for key, value in item.items() if depth and isinstance(value, dict))
+    inner = ((key, _with_fields(item[key], depth - 1)) for key in nested)
+    fields = {f"{key}.{name}": value for key, own in inner for name, value in own.items()}
     return item | fields | item
 
 
@@ -155,9 +152,7 @@ def _has_only(chunk: bytes, settled: Iterable[str]) -> bool:
     string = nested = r'"(?:[^"\\]|\\.)*"'
     for _ in range(_DEPTH):
         nested = rf'{string}|[\[{{](?:[^"\[\]{{}}]|{nested})*[\]}}]'
-    spellings = {
-        json.dumps(name, ensure_ascii=escaped) for name in settled for escaped in (False, True)
-    }
+    spellings = {json.dumps(key, ensure_ascii=flag) for key in settled for flag in (False, True)}
     keys = "|".join(rf"\Q{key}\E" for key in sorted(spellings) if r"\E" not in key) or '""'
     member = rf'\s*(?:(?:{keys})\s*:(?:[^"\[\]{{}},]|{nested})*|{string}\s*:\s*null\s*)'
     ends = np.array([0, len(chunk)], np.int32)

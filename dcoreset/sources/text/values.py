@@ -129,9 +129,9 @@ def _parse_dates(cells: pa.Array, field: pa.Field, order: str | None) -> pa.Arra
         if moment is None:
             problem = "which is not a date; list it in --na-values if it means missing"
         elif (value := moment.at(order)) is None:
-            problem = (
-                f"which is no date in the order {order}" if order else "which is an ambiguous date"
-            ) + "; set --date-order, write YYYY-MM-DD, or name the column in --categorical"
+            what = f"no date in the order {order}" if order else "an ambiguous date"
+            advice = "set --date-order, write YYYY-MM-DD, or name the column in --categorical"
+            problem = f"which is {what}; {advice}"
         elif moment.time and pa.types.is_date(field.type):
             problem = "but its first values have no time of day; write them all alike"
         elif moment.zoned != zoned and pa.types.is_timestamp(field.type):
@@ -164,9 +164,8 @@ def _late_decimal_mark(cells: pa.Array, name: str, dot_by_default: bool) -> str:
 def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
     decimal = notation.decimal or _late_decimal_mark(cells, name, notation.dot_by_default)
     separators = _OTHER[decimal] + _SPACES
-    valid = pc.match_substring_regex(
-        cells, f"^(?:{_number_pattern(decimal, separators)}|{_INFINITE})$"
-    )
+    pattern = f"^(?:{_number_pattern(decimal, separators)}|{_INFINITE})$"
+    valid = pc.match_substring_regex(cells, pattern)
     if (row := pc.index(valid, False).as_py()) >= 0:
         cell = cells[row].as_py()
         if is_number(cell):

@@ -219,11 +219,8 @@ def _header(
             "like data. Set --no-header, --skip-rows or --delimiter, or mend the header"
         )
     if _starts_with_data(table[top:]) and not _are_positions(table[top:]):
-        note = Note(
-            f"the header of {text.file}, {shown}, looks like data; if it is, set --no-header",
-            "guess",
-        )
-        return _Header(cells, rows[top].end, titles, note)
+        doubt = f"the header of {text.file}, {shown}, looks like data; if it is, set --no-header"
+        return _Header(cells, rows[top].end, titles, Note(doubt, "guess"))
     return _Header(cells, rows[top].end, titles)
 
 

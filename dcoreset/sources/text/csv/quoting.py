@@ -128,9 +128,8 @@ class Syntax:
             return is_plain or self.has_comments or len(cells) == 1
         if not (is_plain and self.numeric):
             return False
-        return 0 in self.numeric or all(
-            cells[place].strip() and not _is_number(cells[place]) for place in self.numeric
-        )
+        is_word = (cells[place].strip() and not _is_number(cells[place]) for place in self.numeric)
+        return 0 in self.numeric or all(is_word)
 
     def _holds_rows(self, joined: bytes) -> bool:
         """Whether the lines that a quote would join look like rows of their own."""

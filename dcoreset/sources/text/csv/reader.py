@@ -15,15 +15,8 @@ from dcoreset.errors import Note, RowError
 from dcoreset.options.reading import ReadOptions, markers_of, na_markers
 from dcoreset.sources.base import FilePlan
 from dcoreset.sources.text.chunks import JOINED, TextFile
+from dcoreset.sources.text.csv import quoting
 from dcoreset.sources.text.csv.dialect import Cells, Dialect, guess_dialect, numeric_columns
-from dcoreset.sources.text.csv.quoting import (
-    LINE_END,
-    SPACE,
-    Syntax,
-    join_cells,
-    records,
-    split_cells,
-)
 from dcoreset.sources.text.evidence import Evidence
 from dcoreset.sources.text.inference import DraftPlan, GuessedSplit
 from dcoreset.sources.text.values import MISSING, Notation, as_number, parse_column
@@ -45,13 +38,9 @@ class CsvSplit(GuessedSplit):
     width: int  # of a usual record; the fields past the names must be empty
 
     @property
-    def syntax(self) -> Syntax:
+    def syntax(self) -> quoting.Syntax:
         assert self.text.syntax is not None
         return self.text.syntax
-
-    @property
-    def delimiter(self) -> str:
-        return self.syntax.delimiter
 
     def scan(self, is_open: Callable[[str], bool]) -> Iterator[Mapping[str, Evidence]]:
         for chunk in self.text.chunks(self.start, self.stop):
@@ -67,7 +56,7 @@ class CsvSplit(GuessedSplit):
         return Evidence.of(dict(counts), self.notations[name].missing)
 
     def is_row(self, record: bytes) -> bool:
-        return bool(record.strip(b' \t\r\n"' + self.delimiter.encode()))
+        return bool(record.strip(b' \t\r\n"' + self.syntax.delimiter.encode()))
 
     def parse(self, chunk: bytes, schema: pa.Schema) -> pa.Table:
         table = self._parse_clean(chunk, schema)
@@ -84,7 +73,7 @@ class CsvSplit(GuessedSplit):
 
     def _parse_clean(self, chunk: bytes, schema: pa.Schema) -> pa.Table | None:
         """Parse by the fast path, or return None if the chunk needs a closer look."""
-        if self.delimiter == SPACE:
+        if self.syntax.delimiter == quoting.SPACE:
             return None
         numeric = {f.name: self.notations[f.name] for f in schema if f.type == pa.float64()}
         decimal = "," if any(n.decimal == "," for n in numeric.values()) else "."
@@ -126,7 +115,7 @@ class CsvSplit(GuessedSplit):
                 use_threads=False,
                 block_size=len(chunk) + 16,
             ),
-            pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=self.syntax.delimiter, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(
                 column_types=kinds,
                 include_columns=list(kinds),
@@ -138,13 +127,14 @@ class CsvSplit(GuessedSplit):
 
     def _tidied(self, chunk: bytes) -> bytes:
         """Drop the chunk's empty rows, and make every record `width` fields wide."""
-        mark, named = self.delimiter.encode(), len(self.names)
-        lines = [line for line in records(chunk, quoted=True) if self.is_row(line)]
-        plain = self.width == named and self.delimiter != SPACE
+        delimiter = self.syntax.delimiter
+        mark, named = delimiter.encode(), len(self.names)
+        lines = [line for line in quoting.records(chunk, quoted=True) if self.is_row(line)]
+        plain = self.width == named and delimiter != quoting.SPACE
         for row, line in enumerate(lines):
             if plain and b'"' not in line and line.count(mark) == named - 1:
                 continue
-            cells = split_cells(line.decode(), self.delimiter)
+            cells = quoting.split_cells(line.decode(), delimiter)
             if self.syntax.allows_strays and len(cells) < named:  # two of them may hide a delimiter
                 cells = [cell.decode().strip() for cell in self.syntax.split(line)]
             if not self.syntax.fits(cells) or any(cells[named:]):
@@ -153,7 +143,7 @@ class CsvSplit(GuessedSplit):
                     f"the row is ragged: it has {len(cells)} fields, not {named}. "
                     "Mend it, or set --delimiter, --quote, --escape, --comment or --skip-rows",
                 )
-            record = join_cells([cell.encode() for cell in cells[:named]], self.delimiter)
+            record = quoting.join_cells([cell.encode() for cell in cells[:named]], delimiter)
             lines[row] = record + mark * (self.width - named) + b"\n"
         return b"".join(lines)
 
@@ -183,7 +173,6 @@ def plan(
     aside = (name for name, own in written if re.fullmatch(r"(Unnamed: \d+)?", own))
 
     text = replace(text, syntax=dialect.syntax, start=text.start + dialect.start)
-    is_complete = complete and not dialect.more_rows
     notes = [*dialect.notes, *[Note(JOINED)] * dialect.joins_lines]
     if _ends_in_totals(text, dialect, sample[dialect.start :] if complete else None):
         notes.append(Note(f"the last row of {text.file} looks like totals; if it is, remove it"))
@@ -191,7 +180,7 @@ def plan(
         names,
         evidence,
         [CsvSplit(text, *span, notations, names, dialect.width) for span in text.ranges()],
-        is_complete,
+        is_complete=complete and not dialect.more_rows,
         aside=frozenset(aside if options.header else ()),
         guesses=dialect.guesses,
         notes=notes,
@@ -202,10 +191,10 @@ def _ends_in_totals(text: TextFile, dialect: Dialect, whole: bytes | None) -> bo
     if whole is not None and not dialect.more_rows:
         rows = [row for row in dialect.rows if len(row) >= len(dialect.names)]
         return bool(rows) and _looks_like_totals(rows[-1], rows[:-1], are_all=True)
-    lines = LINE_END.split(whole or text.tail() or b"")[:0:-1]  # the first may be cut
+    lines = quoting.LINE_END.split(whole or text.tail() or b"")[:0:-1]  # the first may be cut
     for line in filter(bytes.strip, lines):
         record = text.standard(line + b"\n", len(line) + 1).text
-        cells = split_cells(record.decode(errors="replace"), dialect.syntax.delimiter)
+        cells = quoting.split_cells(record.decode(errors="replace"), dialect.syntax.delimiter)
         if any(cells):
             is_row = len(cells) >= len(dialect.names)
             return is_row and _looks_like_totals(cells, dialect.rows, are_all=False)
