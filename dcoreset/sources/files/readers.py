@@ -148,9 +148,13 @@ def _source(
         ]
     schema = pa.schema([reconciled(fields) for fields in columns.values()])
     notes = _capped_notes((note for _, planned in filled for note in planned.notes), files)
-    if blank := [str(file) for file in files if not file.version.size]:
-        notes.append(Note(f"passed over files of zero bytes: {listing(blank, 3)}"))
+    notes += blank_notes(files)
     return Source(schema, splits, notes, headers, listed, label=filled[0][1].label)
+
+
+def blank_notes(files: Sequence[File]) -> list[Note]:
+    blank = [str(file) for file in files if not file.version.size]
+    return [Note(f"passed over files of zero bytes: {listing(blank, 3)}")] if blank else []
 
 
 def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
@@ -207,10 +211,7 @@ def _folder_keys(
     filled: Sequence[tuple[File, FilePlan]], skipped: Sequence[File], options: ReadOptions
 ) -> list[dict[str, KeyColumn]]:
     """Return for each file the keys that it does not hold itself. No filter changes their types."""
-    values = [
-        {name: value for name, value in file.keys.items() if name not in plan.schema.names}
-        for file, plan in filled
-    ]
+    values = [{k: v for k, v in f.keys.items() if k not in plan.schema.names} for f, plan in filled]
     if not any(values):
         return [{}] * len(values)
     from dcoreset.sources.files.folder_keys import infer_keys
