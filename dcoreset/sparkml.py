@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from dcoreset.api.fitting import fit
@@ -24,17 +23,15 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 
 __all__ = ["CoresetRegression", "CoresetRegressionModel"]
 
-_param = partial(Param, Params._dummy())
+
+def _param(name: str, doc: str, convert: Any = TypeConverters.toString) -> Param[Any]:
+    return Param(Params._dummy(), name, doc, convert)
 
 
 class _Predicting(HasPredictionCol, DefaultParamsReadable, DefaultParamsWritable):
     """What the Estimator hands on to its Model."""
 
-    unseen = _param(
-        "unseen",
-        "what a level gets that the model lacks: error, baseline or missing",
-        TypeConverters.toString,
-    )
+    unseen = _param("unseen", "what a level gets that the model lacks: error, baseline or missing")
     linear = _param(
         "linear", "predict the linear predictor, and not the mean", TypeConverters.toBoolean
     )
@@ -80,13 +77,9 @@ class CoresetRegression(Predictor, _Predicting, HasWeightCol, HasFitIntercept, H
     categoricalCols = _param(
         "categoricalCols", "features to treat as categories", TypeConverters.toListString
     )
-    offsetCol = _param(
-        "offsetCol", "a column that is added to the linear predictor", TypeConverters.toString
-    )
-    loss = _param(
-        "loss", "what to minimise, such as quantile:0.9 or logistic", TypeConverters.toString
-    )
-    penalty = _param("penalty", "on the coefficients, such as l1:10", TypeConverters.toString)
+    offsetCol = _param("offsetCol", "a column that is added to the linear predictor")
+    loss = _param("loss", "what to minimise, such as quantile:0.9 or logistic")
+    penalty = _param("penalty", "on the coefficients, such as l1:10")
     size = _param("size", "rows in the coreset", TypeConverters.toInt)
     exact = _param("exact", "find the optimum on the full table", TypeConverters.toBoolean)
 
@@ -143,7 +136,7 @@ class CoresetRegressionModel(Model, _Predicting):
     Get one from `CoresetRegression.fit`, or wrap any `dcoreset.Model`, or a list of them.
     """
 
-    modelJson = _param("modelJson", "the model, as its file holds it", TypeConverters.toString)
+    modelJson = _param("modelJson", "the model, as its file holds it")
 
     def __init__(self, model: Any = None) -> None:
         super().__init__()

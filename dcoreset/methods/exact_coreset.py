@@ -60,21 +60,19 @@ def reduce_exactly(
         plan = plan_sample(survey, problem, options, fits)
     kinks = [_kink(survey, *fit) for fit in fits if fit[0].kind is Kind.KINKED]
     if kinks and plan.anchors is not None:
-        coreset = _with_nearest(passes, survey, problem, plan, kinks, options)
+        plan, drawn = _with_nearest(passes, survey, plan, kinks)
     else:
-        coreset = assemble(passes, survey, problem, plan, sample(passes, survey, plan), options)
+        drawn = sample(passes, survey, plan)
+    coreset = assemble(passes, survey, problem, plan, drawn, options)
 
     known, notes = [], [note for model in optima for note in model.notes if not model.exact]
     for optimum, (regression, _), own in zip(optima, fits, solve(coreset, problem), strict=True):
         if optimum.exact and (excess := _excess(passes, survey, optimum, own)) <= TOLERANCE:
             known.append(optimum_name(survey.layout, regression) | {"objective": optimum.objective})
         elif optimum.exact:
-            notes.append(
-                Note(
-                    f"not exact: {len(coreset):,} rows are too few to hold the optimum of "
-                    f"{optimum.loss}, and their fit is {excess:.1g} above it; give a larger --size"
-                )
-            )
+            cause = f"{len(coreset):,} rows are too few to hold the optimum of {optimum.loss}"
+            gap = f"their fit is {excess:.1g} above it"
+            notes.append(Note(f"not exact: {cause}, and {gap}; give a larger --size"))
     coreset = replace(coreset, optima=known).with_header(passes=passes.count)
     return coreset.with_notes(list(dict.fromkeys(notes)))
 
@@ -131,13 +129,7 @@ class _KeepingNearest:
             return sample.rows, sample.probabilities
         cut = math.sqrt(nearest.threshold * nearest.priorities.min())  # clear of rounding
         far = np.flatnonzero(self.nearness(z) < cut)
-        rest = PrioritySample(
-            sample.rows.take(far),
-            sample.scores[far],
-            sample.priorities[far],
-            sample.size - len(nearest),
-            sample.threshold,
-        ).merge()
+        rest = replace(sample.take(far), size=sample.size - len(nearest)).merge()
         rows = Records.concat([nearest.rows, rest.rows])
         return rows, np.append(np.ones(len(nearest)), rest.probabilities)
 
@@ -148,39 +140,29 @@ def _kink(survey: Survey, regression: Regression, beta: Floats) -> _Kink:
 
 
 def _with_nearest(
-    passes: Passes,
-    survey: Survey,
-    problem: Problem,
-    plan: Plan,
-    kinks: list[_Kink],
-    options: ReduceOptions,
-) -> CoresetRecord:
+    passes: Passes, survey: Survey, plan: Plan, kinks: list[_Kink]
+) -> tuple[Plan, Drawn]:
     """Sample, and keep the nearest rows. If too many lie on a fit, meet the sums on both sides."""
     assert plan.anchors is not None and plan.scores.leverage is not None
-    ones = np.eye(1, survey.layout.width)[0]
+    layout, ones = survey.layout, np.eye(1, survey.layout.width)[0]
     below = [Anchor(Absolute(), kink.contrast - kink.tie * ones) for kink in kinks]
     both = replace(plan, anchors=[*plan.anchors, *below])
-    sampling = Sampling(both, passes.schema(survey.layout.design))
+    sampling = Sampling(both, passes.schema(layout.design))
     count = int(_NEAREST_SHARE * plan.size)
     step = _KeepingNearest(sampling, kinks, plan.scores.leverage.metric, count)
     found = passes.again("sample", step, survey.first_pass)
 
-    layout, table = (
-        survey.layout,
-        coreset_rows(found.sampled.sample.rows, passes.source, survey.layout),
-    )
+    table = coreset_rows(found.sampled.sample.rows, passes.source, layout)
     z = encode_table(table, layout, layout.design.weights, survey.origin).rows.z
     plan = plan if len(found.nearest) else both
     sums = found.sampled.sums[:, : 1 + len(plan.anchors or ())]
-    return assemble(passes, survey, problem, plan, Drawn(*step.joined(found, z), sums), options)
+    return plan, Drawn(*step.joined(found, z), sums)
 
 
 def _excess(passes: Passes, survey: Survey, optimum: ModelRecord, own: ModelRecord) -> float:
     """Measure the excess of the coreset's fit on the table: by a pass, unless the fits agree."""
-    (regression, beta), other = (
-        fitted_regression(optimum, survey.origin),
-        fitted_regression(own, survey.origin)[1],
-    )
+    regression, beta = fitted_regression(optimum, survey.origin)
+    _, other = fitted_regression(own, survey.origin)
     factor, size = survey.factor, optimum.objective
     if regression.kind is Kind.SQUARED:
         perfect = COLLINEAR * float(factor.norms[survey.layout.target(own.target)]) ** 2

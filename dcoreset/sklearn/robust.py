@@ -74,9 +74,8 @@ class HuberRegressor(OnCoreset, Regressor):
 
         def at(log_scale: float) -> Problem:
             scale = float(np.exp(log_scale))
-            return Problem(
-                [losses.Huber(self.epsilon * scale)], [penalties.L2(self.alpha * scale / 2)]
-            )
+            loss, penalty = losses.Huber(self.epsilon * scale), penalties.L2(self.alpha * scale / 2)
+            return Problem([loss], [penalty])
 
         def profile(log_scale: float) -> float:
             [regression] = at(log_scale).regressions(coreset.layout)

@@ -30,7 +30,10 @@ class Metric:
         """Choose the fastest way to the lengths of rows `like` these that is good to 0.1%."""
         if like.codes is not None and transform.shape[1] > like.dense_width:
             return cls._for_codes(transform, like.codes.sizes)
-        return cls._approximate(transform)
+        # Single precision has twice the speed, where it is good enough.
+        norms = np.linalg.norm(transform, axis=1)
+        fits = transform.shape[1] <= 64 and np.abs(np.log10(norms[norms > 0])).max(initial=0) <= 12
+        return cls(transform, bool(fits) and _condition(transform) < _SINGLE_CONDITION)
 
     @classmethod
     def _for_codes(cls, transform: Floats, sizes: tuple[int, ...]) -> Metric:
@@ -45,13 +48,6 @@ class Metric:
         rest = transform[split:] - along[split:] @ directions.T
         squares = np.einsum("ij,ij->i", rest, rest) * (1 + len(sizes) * _ROUNDING)
         return cls(along, across=Crossings.of(sizes, squares, lambda a, b: 2 * rest[a] @ rest[b].T))
-
-    @classmethod
-    def _approximate(cls, transform: Floats) -> Metric:
-        """Use single precision, at twice the speed, where that is good enough."""
-        norms = np.linalg.norm(transform, axis=1)
-        fits = transform.shape[1] <= 64 and np.abs(np.log10(norms[norms > 0])).max(initial=0) <= 12
-        return cls(transform, bool(fits) and _condition(transform) < _SINGLE_CONDITION)
 
     def shifted(self, offset: Floats) -> Metric:
         """Return the metric of z + offset as a function of z, whose column 0 is all ones."""

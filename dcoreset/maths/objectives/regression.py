@@ -155,10 +155,8 @@ class Regression:
         """
         y, fitted = self.targets(rows.z), rows.z @ beta
         sizes, unit, weights = np.abs(y - fitted), precision.typical_size(y), rows.weights
-        rounding = _ON_THE_FIT * float(
-            np.mean(np.abs(precision.evenly_spaced(fitted)).clip(max=1e3 * unit))
-        )
-        rounding += 10 * ROUNDING * precision.typical_terms(rows.z, beta)
+        usual = float(np.mean(np.abs(precision.evenly_spaced(fitted)).clip(max=1e3 * unit)))
+        rounding = _ON_THE_FIT * usual + 10 * ROUNDING * precision.typical_terms(rows.z, beta)
         if off_fit:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
         median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0

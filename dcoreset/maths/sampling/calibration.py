@@ -88,8 +88,7 @@ def calibrate(
     freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
     def solve(outcome: Calibration) -> tuple[Floats, bool]:
-        groups, slack = constraints.aim_of(outcome)
-        features, targets = constraints.features(groups), constraints.targets(groups)
+        features, targets, slack = constraints.aim_of(outcome)
         return _tilt(features, targets, sample.weights, freedom, slack)
 
     for outcome, groups in constraints.attempts.items():
@@ -122,20 +121,16 @@ class Constraints:
         all_of: dict[Calibration, range] = {"full": range(count), "gradient": range(1, count)}
         return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
 
-    def aim_of(self, outcome: Calibration) -> tuple[range, float]:
-        """Return the groups that a calibration with this outcome aimed at, and its slack."""
-        if outcome in self.attempts:
-            return self.attempts[outcome], 0.0
-        groups = next(iter(self.attempts.values()), range(1))
-        # With few rows for each sum, chasing the sums does more harm than good.
-        crowding = 3 * len(groups) * self.z.width / len(self.z)
-        return groups, crowding + crowding**4
-
-    def features(self, groups: range) -> _Features:
-        return _Features(self.z, self.multipliers[groups])
-
-    def targets(self, groups: range) -> Floats:
-        return np.concatenate([self.total_weight, *self.sums[groups]])
+    def aim_of(self, outcome: Calibration) -> tuple[_Features, Floats, float]:
+        """Return the features, targets and slack of a calibration with this outcome."""
+        groups, slack = self.attempts.get(outcome), 0.0
+        if groups is None:
+            groups = next(iter(self.attempts.values()), range(1))
+            # With few rows for each sum, chasing the sums does more harm than good.
+            crowding = 3 * len(groups) * self.z.width / len(self.z)
+            slack = crowding + crowding**4
+        targets = np.concatenate([self.total_weight, *self.sums[groups]])
+        return _Features(self.z, self.multipliers[groups]), targets, slack
 
 
 @dataclass(frozen=True)
@@ -228,9 +223,8 @@ def replicates(
     changes *= spread[:, None] / np.sqrt(REPLICATES)
     if outcome == "none":
         return changes
-    constraints = Constraints.of(sample, known, factor, columns)
-    groups, slack = constraints.aim_of(outcome)
-    x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
+    features, targets, slack = Constraints.of(sample, known, factor, columns).aim_of(outcome)
+    x = features.spelled_out()
     root, free = echelon_cholesky(x.gram(variances := spread**2))
 
     def scores(misses: Floats) -> Floats:

@@ -8,7 +8,6 @@ fixed share, so that rare events are kept however well they are predicted.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +19,8 @@ from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import strata_of
 
 # Shares of a sample: gradient, curvature, Cook's distance, q alone, and the two outcomes.
-FOR_CORESET = (0.25, 0.35, 0.1, 0.0, 0.15, 0.15)
-FOR_CURVATURE = (0.05, 0.6, 0.1, 0.15, 0.05, 0.05)
+FOR_CORESET = np.array([0.25, 0.35, 0.1, 0.0, 0.15, 0.15])
+FOR_CURVATURE = np.array([0.05, 0.6, 0.1, 0.15, 0.05, 0.05])
 _LEAST_CURVATURE = 1e-3  # of the mean: for a direction that the pilot missed, or found separated
 
 
@@ -34,12 +33,7 @@ class Influence:
 
     @classmethod
     def of(
-        cls,
-        regression: Regression,
-        beta: Floats,
-        pilot: Rows,
-        factor: Factor,
-        shares: Sequence[float],
+        cls, regression: Regression, beta: Floats, pilot: Rows, factor: Factor, shares: Floats
     ) -> Influence:
         """Build the scores at the fit `beta`, scaled so that the table's sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
@@ -47,9 +41,9 @@ class Influence:
         floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)
         hessian = Factor.of(pilot.z, pilot.weights * bends, factor.origin).merge(floor)
         whitener = scoring_whitener(hessian.triangle(regression.features), pilot.z)
-        own = cls(regression, beta, Metric.of(whitener, pilot.z), np.array(shares))
+        own = cls(regression, beta, Metric.of(whitener, pilot.z), shares)
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])
-        return replace(own, factors=own.factors / np.where(totals > 0, totals, np.inf))
+        return replace(own, factors=shares / np.where(totals > 0, totals, np.inf))
 
     def __call__(self, z: Matrix) -> Floats:
         scores = np.zeros(len(z))

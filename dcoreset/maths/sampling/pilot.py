@@ -80,9 +80,8 @@ class PilotDraw:
 
     def estimate(self, origin: Floats) -> Rows:
         """Return the rows, less `origin`, and weighted to stand for the whole table."""
-        return Rows(
-            self.rows.z.shifted(self.origin - origin), self.rows.weights / self.probabilities
-        )
+        z = self.rows.z.shifted(self.origin - origin)
+        return Rows(z, self.rows.weights / self.probabilities)
 
     def whole(self) -> PilotDraw:
         """Keep every row, in a copy that no longer holds on to the block they came from."""
@@ -100,10 +99,8 @@ class PilotDraw:
     def _of(self, kept: Ints, chances: Floats) -> PilotDraw:
         earlier = np.broadcast_to(self.probabilities, len(self))[kept]
         probabilities = np.minimum(chances[kept], earlier)
-        records = self.records and self.records.take(kept)
-        return PilotDraw(
-            self.rows.take(kept), self.origin, self.uniforms[kept], probabilities, records
-        )
+        records, rows = self.records and self.records.take(kept), self.rows.take(kept)
+        return PilotDraw(rows, self.origin, self.uniforms[kept], probabilities, records)
 
 
 def merged_pilot(

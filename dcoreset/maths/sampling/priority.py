@@ -41,6 +41,10 @@ class PrioritySample(Generic[R]):
     def probabilities(self) -> Floats:
         return self.scores / np.maximum(self.scores, self.threshold)
 
+    def take(self, kept: Ints) -> PrioritySample[R]:
+        rows, scores, priorities = self.rows.take(kept), self.scores[kept], self.priorities[kept]
+        return PrioritySample(rows, scores, priorities, self.size, self.threshold)
+
     def merge(self, *others: PrioritySample[R]) -> PrioritySample[R]:
         parts = (self, *others)
         rows = self.rows.concat([part.rows for part in parts])
@@ -49,10 +53,9 @@ class PrioritySample(Generic[R]):
         threshold = max(part.threshold for part in parts)
         if len(scores) > self.size:
             threshold = max(threshold, _runner_up(priorities, self.size))
+        joined = PrioritySample(rows, scores, priorities, self.size, threshold)
         kept = np.flatnonzero(priorities > threshold)
-        if len(kept) < len(scores):
-            rows, scores, priorities = rows.take(kept), scores[kept], priorities[kept]
-        return PrioritySample(rows, scores, priorities, self.size, threshold)
+        return joined.take(kept) if len(kept) < len(scores) else joined
 
 
 class Sampler(Generic[R]):
@@ -60,25 +63,20 @@ class Sampler(Generic[R]):
 
     def __init__(self, size: int, floor: float = 0.0) -> None:
         self._size = size
-        self._threshold = floor
+        self.threshold = floor
         self._parts: list[PrioritySample[R]] = []
-
-    @property
-    def threshold(self) -> float:
-        return self._threshold
 
     def offer(self, scores: Floats, uniforms: Floats, take: Callable[[Ints], R]) -> None:
         priorities = scores / uniforms
-        kept = np.flatnonzero(priorities > self._threshold)
+        kept = np.flatnonzero(priorities > self.threshold)
         if len(kept) > self._size:  # spare taking the rows that cannot stay
-            self._threshold = _runner_up(priorities[kept], self._size)
-            kept = kept[priorities[kept] > self._threshold]
-        self._parts.append(
-            PrioritySample(take(kept), scores[kept], priorities[kept], self._size, self._threshold)
-        )
+            self.threshold = _runner_up(priorities[kept], self._size)
+            kept = kept[priorities[kept] > self.threshold]
+        own = PrioritySample(take(kept), scores[kept], priorities[kept], self._size, self.threshold)
+        self._parts.append(own)
         if sum(map(len, self._parts)) > 2 * self._size:
             self._parts = [self.sample()]
-            self._threshold = self._parts[0].threshold
+            self.threshold = self._parts[0].threshold
 
     def sample(self) -> PrioritySample[R]:
         return self._parts[0].merge(*self._parts[1:])

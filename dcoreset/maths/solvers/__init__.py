@@ -8,7 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
@@ -104,22 +104,19 @@ def _simplified(regression: Regression) -> Regression:
 
 
 def _descend(regression: Regression, rows: Rows, factor: Factor, start: Floats | None) -> Solution:
-    basis, redundant = _basis(regression, rows, factor)
+    features = regression.features
+    if regression.penalty is None:
+        triangle = factor.triangle(features)
+        basis = Basis.independent(triangle, rows.z)
+        redundant = np.setdiff1d(features, triangle.independent)
+    else:
+        basis, redundant = _penalised_basis(regression, factor), features[:0]
     if not len(basis):
         return Solution(np.zeros(rows.z.width) if start is None else start, True, redundant)
     descent = Descent(regression, rows, basis)
     if start is None or regression.overflows(rows.z, start):
         start = descent.first_guess()
     return Solution(*descent.run(start), redundant)
-
-
-def _basis(regression: Regression, rows: Rows, factor: Factor) -> tuple[Basis, Ints]:
-    """The directions in which to step, and the features that are redundant."""
-    features = regression.features
-    if regression.penalty is not None:
-        return _penalised_basis(regression, factor), features[:0]
-    triangle = factor.triangle(features)
-    return Basis.independent(triangle, rows.z), np.setdiff1d(features, triangle.independent)
 
 
 def _penalised_basis(regression: Regression, factor: Factor) -> Basis:

@@ -116,9 +116,8 @@ class Descent:
             length, gain = (1.0, np.inf) if is_own_model else self._search(fit, step, moves)
             is_long = gain > _LONG_STEP * fit.size
             residuals = None if is_long else fit.residuals - length * moves
-            fit = self._with_true_zeros(
-                self._at(fit.beta + length * (self._basis @ step), residuals)
-            )
+            beta = fit.beta + length * (self._basis @ step)
+            fit = self._with_true_zeros(self._at(beta, residuals))
             solved = gap <= ACCEPTED_GAP * fit.size + fit.noise
             if is_own_model:
                 retries += 1
@@ -166,8 +165,7 @@ class Descent:
 
     def _with_true_zeros(self, fit: _Fit) -> _Fit:
         """Interior points only approach zero. Set tiny coefficients to it where that is free."""
-        beta, regression = fit.beta, self._regression
-        columns = self._kinked
+        beta, regression, columns = fit.beta, self._regression, self._kinked
         if self._kind is Kind.KINKED and np.mean(self._y == 0) > 0.25:
             columns = regression.features  # the fit may be zero, and pass through those rows
         if not len(columns):
@@ -240,10 +238,8 @@ class Descent:
         if power is None or power > 1:
             return False
         pulled_in = np.abs(fit.residuals) > limit
-        if is_far := bool((pulled_in & (moves * np.sign(fit.residuals) > limit / 2)).any()):
-            self._reach = min(100 * self._reach, 1e6)
-        else:
-            self._reach = 10.0
+        is_far = bool((pulled_in & (moves * np.sign(fit.residuals) > limit / 2)).any())
+        self._reach = min(100 * self._reach, 1e6) if is_far else 10.0
         return is_far
 
     def _floor(self, fit: _Fit) -> float:

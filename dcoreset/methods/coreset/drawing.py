@@ -136,10 +136,7 @@ def sample_reserve(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
         errors = sum_errors(rows, chances, plan.anchors or (), uniform_stream(passes.seed, 2, 0, 0))
     kept, second = draw(scores, uniform_stream(passes.seed, 1), plan.size)
     if len(rows) < min(_SCANT_TIMES * plan.size, survey.tally.used):
-        passes.notes.append(
-            Note(
-                f"one pass kept only {len(rows):,} rows to choose from, as the usable rows lie in "
-                "few of the splits; --passes 2 is more accurate here"
-            )
-        )
+        scant = f"one pass kept only {len(rows):,} rows to choose from"
+        cause = "the usable rows lie in few of the splits"
+        passes.notes.append(Note(f"{scant}, as {cause}; --passes 2 is more accurate here"))
     return Drawn(reserve.records.take(kept), chances[kept] * second, sums, errors)

@@ -103,9 +103,8 @@ def own_error(
     squares = Metric.of(whitener, z)(z)
     widths = np.minimum(_LOCAL_WIDTH * errors + _LOCAL_ROWS * pull * squares, width)
     local = smoothed_curvature(loss, residuals, widths) * is_off
-    whitener = _whitener(
-        regression, rows, beta, local + np.maximum(_WIDE_SHARE, doubts) * (bends - local)
-    )
+    blended = local + np.maximum(_WIDE_SHARE, doubts) * (bends - local)
+    whitener = _whitener(regression, rows, beta, blended)
     found = _stepped(whitener, z.tdot(slopes * changes))
 
     # The table's own optimum may be a flat stretch between two rows, and a fit any point of it.

@@ -44,8 +44,8 @@ class Nearness:
     contrast: Floats
     slopes: tuple[float, float]
     reach: float
-    near_weight: float = 1.0
-    slope_weight: float = 0.0
+    near_weight: float
+    slope_weight: float
 
     @classmethod
     def of(
@@ -59,17 +59,10 @@ class Nearness:
         distances = np.abs(residuals[seen]) / lengths[seen]
         # The pilot's fit passes through `rank` of its rows, which say nothing about the table's.
         distances[np.argsort(distances)[: min(rank, len(distances) // 2)]] = distances.max()
-        near = cls(
-            contrast, slopes, weighted_quantile(distances, pilot.weights[seen], min(share, 1))
-        )
-        totals = (
-            pilot.weights @ part(residuals, lengths)
-            for part in (near, replace(near, near_weight=0.0, slope_weight=1.0))
-        )
-        by_nearness, by_slope = (float(total) or 1.0 for total in totals)
-        return replace(
-            near, near_weight=(1 - _SLOPE_SHARE) / by_nearness, slope_weight=_SLOPE_SHARE / by_slope
-        )
+        reach = weighted_quantile(distances, pilot.weights[seen], min(share, 1))
+        parts = cls(contrast, slopes, reach, 1.0, 0.0), cls(contrast, slopes, reach, 0.0, 1.0)
+        near, sloped = (float(pilot.weights @ part(residuals, lengths)) or 1.0 for part in parts)
+        return cls(contrast, slopes, reach, (1 - _SLOPE_SHARE) / near, _SLOPE_SHARE / sloped)
 
     @property
     def peak(self) -> float:

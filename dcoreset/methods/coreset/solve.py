@@ -39,7 +39,7 @@ _UNSEEN_ROWS = Note.info(
 
 
 def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
-    header, layout = coreset.header, coreset.layout.within(problem.domain)
+    header, layout, size = coreset.header, coreset.layout.within(problem.domain), len(coreset)
     try:
         rows, origin = coreset.rows(layout)
     except RowError as error:
@@ -51,12 +51,9 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
             solution = minimise(regression, rows, origin)
             objective, verdict = _judged(coreset, regression, rows, origin, solution)
             model = model_from(layout, origin, regression, solution, objective, verdict)
-            model = replace(
-                model, passes=header.passes, rows=header.rows, rows_dropped=header.rows_dropped
-            )
-            model = replace(model, size=len(coreset), distortion=coreset.distortion)
-            is_whole = len(coreset) == header.rows
-            if model.exact or is_whole or _is_perfect(regression, rows, solution):
+            model = replace(model, rows=header.rows, rows_dropped=header.rows_dropped)
+            model = replace(model, passes=header.passes, size=size, distortion=coreset.distortion)
+            if model.exact or size == header.rows or _is_perfect(regression, rows, solution):
                 model = with_sampling_errors(model, np.zeros((layout.width, 1)), 0.0)
             elif reason := _no_estimate(coreset, regression, rows, solution):
                 model = with_notes(model, Note.info(f"no `excess`: {reason}"))
@@ -120,14 +117,11 @@ def _no_estimate(
         return "most rows lie exactly on the fit, so it has no density"
     layout = coreset.layout
     # Calibration vouches that a level with no events in the coreset has none in the table.
-    if (separation := solution.separation) and (
-        min(separation.columns) < layout.dense_width or coreset.calibration == "none"
-    ):
+    separation, is_calibrated = solution.separation, coreset.calibration != "none"
+    if separation and (min(separation.columns) < layout.dense_width or not is_calibrated):
         return "the outcomes are separated"
-    if regression.kind is Kind.LINKED and (
-        doubt := layout.within(regression.deviance.domain).offset_doubt(coreset.factor)
-    ):
-        return doubt
+    if regression.kind is Kind.LINKED:
+        return layout.within(regression.deviance.domain).offset_doubt(coreset.factor)
     return None
 
 
@@ -169,8 +163,5 @@ def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Fac
     # The excess falls at least as fast as the size grows.
     assert model.size is not None
     size = min(int(float(f"{2 * model.size * excess / _POOR_EXCESS:.1g}")), model.rows)
-    note = Note(
-        f"the loss is about {excess:.1%} above the least, by the coreset's own estimate. "
-        f"Use --size {size}, or --exact"
-    )
-    return with_notes(model, note)
+    gap = f"the loss is about {excess:.1%} above the least, by the coreset's own estimate"
+    return with_notes(model, Note(f"{gap}. Use --size {size}, or --exact"))

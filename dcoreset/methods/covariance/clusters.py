@@ -13,10 +13,13 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, scrambled
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, scrambled
 from dcoreset.table.blocks import Block
 
 _BITS = 63  # the other gives the sign
+# Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
+_COLLINEAR, _VARYING = 1e-12, 1e-9
+_ENOUGH_ROWS = 4_000
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,40 @@ def _bytes_of(text: pa.Array) -> tuple[Ints, Ints]:
     _, offsets, data = text.buffers()
     edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
     return np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], edges - edges[0]
+
+
+def cluster_moments(z: Matrix, u: Floats) -> Floats:
+    """Sum x^a u^b for each column x, with a and b from 0 to 2. The shape is columns x 3 x 3.
+
+    These find the columns that vary within one cluster alone, whose errors no sandwich can give:
+    the fit zeroes the sum of their slopes there, which leaves no trace of that cluster's noise.
+    Each cluster has its own number u, and without clusters each row is one. A column x that is v
+    everywhere outside the cluster c has (x - v)(u - c) = 0, so 1, x, u and x u are collinear.
+
+    A few rows clear most columns. Only the others need every row.
+    """
+    some = np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)
+    sums = _power_sums(z.take(some), u[some])
+    doubtful = 1 + np.flatnonzero(_least_eigenvalues(sums[1:], 4) < _VARYING)
+    if len(some) < len(z) and len(doubtful):
+        sums[doubtful] = _power_sums(z.select(doubtful), u)
+    return sums
+
+
+def varies_in_one_cluster(sums: Floats) -> Mask:
+    """Mark the columns that vary, but only within one cluster, given `cluster_moments`."""
+    return (_least_eigenvalues(sums, 2) > _VARYING) & (_least_eigenvalues(sums, 4) < _COLLINEAR)
+
+
+def _power_sums(z: Matrix, u: Floats) -> Floats:
+    powers = np.array([np.ones(len(u)), u, u * u]).T
+    plain = np.broadcast_to(powers.sum(axis=0), (z.width, 3))
+    return np.stack([plain, z.tdot(powers), z.squares().tdot(powers)], axis=1)
+
+
+def _least_eigenvalues(sums: Floats, count: int) -> Floats:
+    """Find how near to collinear the first `count` of 1, x, u and x u are, for each column x."""
+    b, a = np.divmod(np.arange(count), 2)
+    gram = sums[:, a[:, None] + a, b[:, None] + b]
+    scale = np.sqrt(np.einsum("jkk->jk", gram)).clip(min=1e-300)
+    return np.linalg.eigvalsh(gram / scale[:, :, None] / scale[:, None, :])[:, 0]

@@ -15,14 +15,8 @@ from dcoreset.maths.algebra.linalg import echelon_cholesky, inverse_upper
 from dcoreset.maths.algebra.matrix import Floats, Mask, Rows
 from dcoreset.maths.objectives.curvature import bandwidth, is_rough
 from dcoreset.maths.sampling.priority import uniform_stream
-from dcoreset.methods.covariance.clusters import ClusterSums
-from dcoreset.methods.covariance.sandwich import (
-    SANDWICHES,
-    Sandwich,
-    SummingSandwiches,
-    Sums,
-    varies_in_one_cluster,
-)
+from dcoreset.methods.covariance.clusters import ClusterSums, varies_in_one_cluster
+from dcoreset.methods.covariance.sandwich import SANDWICHES, Sandwich, SummingSandwiches, Sums
 from dcoreset.options import CovarianceOptions
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
@@ -74,10 +68,8 @@ def with_covariances(
         step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.cluster)
         sums = list(passes.again("covariance", step, survey.first_pass).each)
     with driver_algebra(survey.layout.width):
-        return [
-            replace(table.finished(*each), passes=passes.count)
-            for each in zip(models, sandwiches, sums, strict=True)
-        ]
+        parts = zip(models, sandwiches, sums, strict=True)
+        return [replace(table.finished(*each), passes=passes.count) for each in parts]
 
 
 def with_estimated_covariances(
@@ -89,10 +81,10 @@ def with_estimated_covariances(
     table = _Table(coreset.factor.shifted(origin), header.rows, given, None, options)
     own_weights: Floats | float = 1.0
     if given is not None and not table.are_repeats:
-        is_kept = given != WEIGHT and not coreset.table[given].null_count
-        own_weights = (
-            coreset.column(given) if is_kept else rows.weights * coreset.column(PROBABILITY)
-        )
+        if given != WEIGHT and not coreset.table[given].null_count:
+            own_weights = coreset.column(given)
+        else:
+            own_weights = rows.weights * coreset.column(PROBABILITY)
     sandwiches = [table.sandwich(model, rows) for model in models]
     return [
         table.finished(model, each, each.sums(rows, own_weights, uniform_stream(0)))
@@ -136,7 +128,7 @@ class _Table:
         """Give a model its covariance, with notes on what that lacks or assumes."""
         if reason := self._why_none(sandwich, sums):
             return with_notes(model, Note(f"no standard errors: {reason}"))
-        basis, factor = sandwich.basis, self.factor
+        basis, factor, layout = sandwich.basis, self.factor, context_of(model).layout
         # What the bread would be, were the curvature the same in every row.
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
         bread = even if isinstance(sums.bread, float) else sums.bread
@@ -149,14 +141,12 @@ class _Table:
         lacking = {
             "the outcomes are separated": diverging(model, factor),
             "the loss is flat": own.diagonal() > _FLAT * usual.diagonal(),
-            f"a column varies in one {unit} alone": _resting_on_one(
-                context_of(model).layout, sums.moments
-            ),
+            f"a column varies in one {unit} alone": _resting_on_one(layout, sums.moments),
             "the residuals cancel": found.diagonal() < _ROUNDING * noise * own.diagonal(),
         }
         model = with_covariance(model, found, lacking, self._name(sums))
-        notes = [*self._weight_notes(sandwich, sums), *_cluster_notes(sums.clusters)]
-        return with_notes(model, *notes)
+        notes = self._weight_note(sandwich, sums), _cluster_note(sums.clusters)
+        return with_notes(model, *filter(None, notes))
 
     def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
         if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):
@@ -191,41 +181,36 @@ class _Table:
         kind = "repeats" if self.are_repeats else "sampling weights"
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
-    def _weight_notes(self, sandwich: Sandwich, sums: Sums) -> list[Note]:
+    def _weight_note(self, sandwich: Sandwich, sums: Sums) -> Note | None:
         """Warn where the weights or the targets may not mean what these errors assume."""
         loss = sandwich.regression.loss
         if self.weights is None or sandwich.has_dispersion:
-            return []
+            return None
         if sandwich.is_classical and not self.are_repeats:
-            return [
-                Note(
-                    f"classical {loss} errors take each weight for a number of trials or an "
-                    "exposure, and shrink as the weights grow. For survey weights, use "
-                    "--covariance robust; if they do count trials, say so with --weight-kind "
-                    "repeats"
-                )
-            ]
+            return Note(
+                f"classical {loss} errors take each weight for a number of trials or an exposure, "
+                "and shrink as the weights grow. For survey weights, use --covariance robust; "
+                "if they do count trials, say so with --weight-kind repeats"
+            )
         if self.are_repeats and sums.has_averages and sums.clusters is None:
-            return [
-                Note(
-                    "the target holds shares or rates, and repeats of those lack the noise of the "
-                    "trials behind them. If the weights count trials, these errors are too small: "
-                    "use --weight-kind sampling, or --covariance classical"
-                )
-            ]
-        return []
+            return Note(
+                "the target holds shares or rates, and repeats of those lack the noise of the "
+                "trials behind them. If the weights count trials, these errors are too small: "
+                "use --weight-kind sampling, or --covariance classical"
+            )
+        return None
 
 
-def _cluster_notes(sums: ClusterSums | None) -> list[Note]:
+def _cluster_note(sums: ClusterSums | None) -> Note | None:
     if sums is None:
-        return []
+        return None
     if (count := len(sums.keys)) < _FEW_CLUSTERS:
-        return [Note(f"with only {count} clusters, the standard errors tend to be too small")]
+        return Note(f"with only {count} clusters, the standard errors tend to be too small")
     shared = Note.info(
         f"the clusters were too many to hold, and share {count:,} sums. If they are of like size, "
         f"that moves a standard error by about {(2 * count) ** -0.5:.2%}"
     )
-    return [] if sums.is_exact else [shared]
+    return None if sums.is_exact else shared
 
 
 def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:

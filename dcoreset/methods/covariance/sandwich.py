@@ -12,18 +12,15 @@ import numpy as np
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, smoothed_curvature
 from dcoreset.maths.objectives.deviances import expected_curvature
 from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.methods.covariance.clusters import ClusterSums, cluster_hashes
+from dcoreset.methods.covariance.clusters import ClusterSums, cluster_hashes, cluster_moments
 from dcoreset.table.blocks import Block
 
-# Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
-_COLLINEAR, _VARYING = 1e-12, 1e-9
-_ENOUGH_ROWS = 4_000
 _OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
 
 
@@ -78,9 +75,9 @@ class Sandwich:
         needs_meat = not self.is_classical and hashes is None
         moments: Floats | float = 0.0
         if hashes is not None:
-            moments = _cluster_moments(z, hashes / 2.0**63 - 1)
+            moments = cluster_moments(z, hashes / 2.0**63 - 1)
         elif needs_meat and self.meat_is_from_residuals:
-            moments = _cluster_moments(z, stream.uniform(-1, 1, len(z)))
+            moments = cluster_moments(z, stream.uniform(-1, 1, len(z)))
         return Sums(
             float(weights @ bends),
             float(weights @ squares),
@@ -202,45 +199,6 @@ class SummingSandwiches:
         return found
 
     def _of_block(self, block: Block, stream: np.random.Generator) -> AllSums:
-        rows, hashes = block.rows, None
-        if self.cluster is not None:
-            hashes = cluster_hashes(block, self.cluster)
-        own_weights = 1.0 if self.are_repeats else rows.weights
+        rows, own_weights = block.rows, 1.0 if self.are_repeats else block.rows.weights
+        hashes = None if self.cluster is None else cluster_hashes(block, self.cluster)
         return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])
-
-
-def _cluster_moments(z: Matrix, u: Floats) -> Floats:
-    """Sum x^a u^b for each column x, with a and b from 0 to 2. The shape is columns x 3 x 3.
-
-    These find the columns that vary within one cluster alone, whose errors no sandwich can give:
-    the fit zeroes the sum of their slopes there, which leaves no trace of that cluster's noise.
-    Each cluster has its own number u, and without clusters each row is one. A column x that is v
-    everywhere outside the cluster c has (x - v)(u - c) = 0, so 1, x, u and x u are collinear.
-
-    A few rows clear most columns. Only the others need every row.
-    """
-    some = np.arange(0, len(z), len(z) // _ENOUGH_ROWS + 1)
-    sums = _power_sums(z.take(some), u[some])
-    doubtful = 1 + np.flatnonzero(_least_eigenvalues(sums[1:], 4) < _VARYING)
-    if len(some) < len(z) and len(doubtful):
-        sums[doubtful] = _power_sums(z.select(doubtful), u)
-    return sums
-
-
-def varies_in_one_cluster(sums: Floats) -> Mask:
-    """Mark the columns that vary, but only within one cluster, given `_cluster_moments`."""
-    return (_least_eigenvalues(sums, 2) > _VARYING) & (_least_eigenvalues(sums, 4) < _COLLINEAR)
-
-
-def _power_sums(z: Matrix, u: Floats) -> Floats:
-    powers = np.array([np.ones(len(u)), u, u * u]).T
-    plain = np.broadcast_to(powers.sum(axis=0), (z.width, 3))
-    return np.stack([plain, z.tdot(powers), z.squares().tdot(powers)], axis=1)
-
-
-def _least_eigenvalues(sums: Floats, count: int) -> Floats:
-    """Find how near to collinear the first `count` of 1, x, u and x u are, for each column x."""
-    b, a = np.divmod(np.arange(count), 2)
-    gram = sums[:, a[:, None] + a, b[:, None] + b]
-    scale = np.sqrt(np.einsum("jkk->jk", gram)).clip(min=1e-300)
-    return np.linalg.eigvalsh(gram / scale[:, :, None] / scale[:, None, :])[:, 0]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,8 @@ def core_elements(
     magnitudes = np.maximum(np.abs(lowest), np.abs(highest)) * tally.used
     magnitudes[0], magnitudes[len(raw) - len(design.targets) : len(raw)] = 0, found.target_mass
     summing = SummingElements(cutoffs, origin, rate, options.save_elements is not None)
-    sums = passes.again(
-        "sums", summing, FirstPass(layout, raw, tally, totals, magnitudes), replay=True
-    )
+    first_pass = FirstPass(layout, raw, tally, totals, magnitudes)
+    sums = passes.again("sums", summing, first_pass, replay=True)
 
     if summing.list_elements and passes.was_recut:
         raise data_changed("the rows came in other partitions, so they have no numbers to save")
@@ -84,11 +83,8 @@ def core_elements(
 
     passes.notes += layout.doubts()
     estimator = _Estimator(layout, sums, np.flatnonzero(wanted), options.median, were_redealt)
-    models = [estimator.model(name, origin) for name in design.targets]
-    models = [
-        replace(model, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped)
-        for model in models
-    ]
+    counted = partial(replace, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped)
+    models = [counted(estimator.model(name, origin)) for name in design.targets]
     return models, _element_table(sums, layout, blocks) if summing.list_elements else None
 
 
@@ -136,10 +132,8 @@ class _Estimator:
         blocks, usable = len(self._cross), len(self._solvers)
         if 2 * usable > blocks:
             return
-        absent = (self._cross[:, self._columns, self._columns] == 0).any(axis=0)
-        names = [
-            n for n, column in self._layout.coefficients.items() if column in self._columns[absent]
-        ]
+        absent = self._columns[(self._cross[:, self._columns, self._columns] == 0).any(axis=0)]
+        names = [name for name, column in self._layout.coefficients.items() if column in absent]
         cause = f" ({listing(names, 3)} is constant in some)" if names else ""
         if blocks == 1:
             raise InputError("the kept entries give a singular system; raise --per-column")
@@ -164,9 +158,8 @@ class _Estimator:
         squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
         solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
         model = model_from(layout, origin, regression, solution, squares, Verdict())
-        notes: list[Note] = []
         if drawn < rows:
-            notes.append(Note.info(f"the objective is estimated from {drawn:,} rows"))
+            model = with_notes(model, Note.info(f"the objective is estimated from {drawn:,} rows"))
         reference = _Reference.of(self._tame, regression)
         if axes is None:
             freedom = max(rows - len(columns) - layout.design.intercept, 1)
@@ -177,8 +170,7 @@ class _Estimator:
         else:
             is_biased = reference and reference.differs_from_median(beta, columns, each, axes)
         if reference and (note := reference.note(beta, bool(is_biased))):
-            notes.append(note)
-        model = with_notes(model, *notes)
+            model = with_notes(model, note)
         return model if axes is None else self._with_robustness(model, each - beta[columns])
 
     def _sum_of_squares(self, contrast: Floats) -> float:
@@ -191,9 +183,8 @@ class _Estimator:
         columns, errors = self._columns, np.zeros(self._layout.width)
         inverse = self._solvers[0](np.eye(len(columns)))
         inner = self._sums.inner.toarray()[np.ix_(columns, columns)]
-        errors[columns] = np.sqrt(
-            noise_variance * np.abs(np.sum(inverse @ inner * inverse, axis=1))
-        )
+        diagonal = np.abs(np.sum(inverse @ inner * inverse, axis=1))
+        errors[columns] = np.sqrt(noise_variance * diagonal)
         return errors
 
     def _with_robustness(self, model: ModelRecord, deviations: Floats) -> ModelRecord:
@@ -208,9 +199,8 @@ class _Estimator:
             "singular_blocks": np.setdiff1d(np.arange(blocks), used).tolist(),
         }
         left_out = Note(f"left out {blocks - len(used)} of the {blocks} blocks, as singular")
-        return replace(
-            model, robustness=robustness, notes=model.notes + (left_out,) * (len(used) < blocks)
-        )
+        model = replace(model, robustness=robustness)
+        return with_notes(model, left_out) if len(used) < blocks else model
 
 
 def _solver(matrix: Floats) -> Callable[[Floats], Floats] | None:
@@ -228,14 +218,11 @@ def _solver(matrix: Floats) -> Callable[[Floats], Floats] | None:
 
 
 def _element_table(sums: CoreSums, layout: Layout, blocks: int) -> pa.Table:
-    listed = pa.Table.from_batches(sums.elements).sort_by(
-        [("row", "ascending"), ("cell", "ascending")]
-    )
-    columns, block = np.divmod(listed["cell"].to_numpy(), blocks)
-    names = dict(zip(layout.coefficients.values(), layout.coefficients, strict=True))
-    column = pa.array([names.get(place) for place in range(layout.width)], pa.string()).take(
-        columns
-    )
+    order = [("row", "ascending"), ("cell", "ascending")]
+    listed = pa.Table.from_batches(sums.elements).sort_by(order)
+    places, block = np.divmod(listed["cell"].to_numpy(), blocks)
+    names = {place: name for name, place in layout.coefficients.items()}
+    column = pa.array([names.get(place) for place in range(layout.width)], pa.string()).take(places)
     table = pa.table({"row": listed["row"], "column": column, "value": listed["value"]})
     return table.append_column("block", [block]) if blocks > 1 else table
 

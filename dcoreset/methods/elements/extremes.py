@@ -78,12 +78,6 @@ class Window:
     low: Floats
     high: Floats
 
-    @classmethod
-    def open(cls, wanted: Mask, blocks: int) -> Window:
-        """Make a window that passes every entry of the wanted columns, and none of the others."""
-        high = np.repeat(np.where(wanted, -np.inf, np.inf)[:, None], blocks, axis=1)
-        return cls(-high, high)
-
     def widen(self, dense: Floats, count: int) -> None:
         """With one block, rule out most of some rows' entries without listing them.
 
@@ -121,11 +115,8 @@ class Window:
         at, data = np.repeat(np.arange(len(z)), np.diff(sparse.indptr)), sparse.data
         own = (sparse.indices + z.dense_width) * blocks + row_blocks[at]
         found = (data >= self.high.ravel()[own]) | (data <= self.low.ravel()[own])
-        return (
-            np.append(rows, at[found]),
-            np.append(cells, own[found]),
-            np.append(values, data[found]),
-        )
+        rows, cells = np.append(rows, at[found]), np.append(cells, own[found])
+        return rows, cells, np.append(values, data[found])
 
 
 def _beyond(dense: Floats, low: Floats, high: Floats) -> Mask:
@@ -136,10 +127,8 @@ def _beyond(dense: Floats, low: Floats, high: Floats) -> Mask:
     low, high, values = np.tile(low, repeats), np.tile(high, repeats), dense.reshape(-1)
     found = np.empty(len(values), bool)
     for start in range(0, len(values), len(low)):
-        run = values[start : start + len(low)]
-        np.logical_or(
-            run <= low[: len(run)], run >= high[: len(run)], found[start : start + len(run)]
-        )
+        run, out = values[start : start + len(low)], found[start : start + len(low)]
+        np.logical_or(run <= low[: len(run)], run >= high[: len(run)], out)
     return found.reshape(dense.shape)
 
 
@@ -181,17 +170,13 @@ class Cutoffs:
     ) -> tuple[Ints, Ints, Floats]:
         """Find the rows, cells and values of the core elements among these rows."""
         margin = self.size * (1 - 1e-12) - 1e-12 * np.abs(self.centre)
-        rows, cells, values = Window(self.centre - margin, self.centre + margin).outside(
-            z, row_blocks
-        )
+        window = Window(self.centre - margin, self.centre + margin)
+        rows, cells, values = window.outside(z, row_blocks)
         distances, size = np.abs(values - self.centre.flat[cells]), self.size.flat[cells]
         kept = (distances > size) | ((distances == size) & (keys[rows] >= self.key.flat[cells]))
         zero_rows, zero_cells = self._zeros(z, row_blocks, random)
-        return (
-            np.append(rows[kept], zero_rows),
-            np.append(cells[kept], zero_cells),
-            np.append(values[kept], np.zeros(len(zero_rows))),
-        )
+        rows, cells = np.append(rows[kept], zero_rows), np.append(cells[kept], zero_cells)
+        return rows, cells, np.append(values[kept], np.zeros(len(zero_rows)))
 
     def _zeros(self, z: Matrix, row_blocks: Ints, random: np.random.Generator) -> tuple[Ints, Ints]:
         """Draw the zeros to keep. Places are drawn first, so the cost is in what is kept."""

@@ -97,12 +97,13 @@ class Extremes:
 
 
 def _open_window(layout: Layout, blocks: int) -> Window:
+    """Make a window that passes every entry of the features, and none of the other columns."""
     if blocks * layout.width**2 > _MOST_SUMS:
         most = _MOST_SUMS // layout.width**2
         raise InputError(f"at {layout.width:,} columns, --blocks can be {most} at most")
-    wanted = np.ones(layout.width, bool)
-    wanted[[0, *map(layout.target, layout.design.targets)]] = False
-    return Window.open(wanted, blocks)
+    high = np.full((layout.width, blocks), -np.inf)
+    high[[0, *map(layout.target, layout.design.targets)]] = np.inf
+    return Window(-high, high)
 
 
 @dataclass(frozen=True)
@@ -182,9 +183,8 @@ class SummingElements:
         row_blocks, keys = _assign(block, count, stream)
         rows, cells, values = self.cutoffs.select(z, row_blocks, keys, others)
         touched, places = np.unique(rows, return_inverse=True)
-        core = csr_array(
-            (values - centre.flat[cells], (cells, places)), (centre.size, len(touched))
-        )
+        centred = values - centre.flat[cells]
+        core = csr_array((centred, (cells, places)), (centre.size, len(touched)))
 
         sums = _column_sums(block, row_blocks, count)
         sums[: z.dense_width] -= np.outer(self.origin, sums[0])
@@ -194,11 +194,8 @@ class SummingElements:
             sampled, row_blocks = z.take(drawn), row_blocks[drawn]
         elements = []
         if self.list_elements:
-            listed = {
-                "row": block.first_row + block.positions(rows),
-                "cell": cells,
-                "value": values,
-            }
+            numbers = block.first_row + block.positions(rows)
+            listed = {"row": numbers, "cell": cells, "value": values}
             elements.append(pa.RecordBatch.from_pydict(listed))
         return CoreSums(
             _product(core, z.take(touched).shifted(-self.origin)),

@@ -7,15 +7,11 @@ for the merged rows is optimal for the table.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 
-from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
-
-Merge: TypeAlias = Callable[[Matrix, Ints, Floats], Matrix]  # of rows, their groups and shares
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 
 _MOST_PARTS = 200
 
@@ -79,7 +75,7 @@ class Band:
             rows = band.rows
             sides = rows.z @ self.rule.planes > 0
             cells = sides @ (1 << np.arange(sides.shape[1]))
-            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))), Matrix.summed)
+            band = band._collapsed(np.where(tied, cells, -1 - np.arange(len(tied))), as_means=True)
             lost = float((rows.weights * tied) @ np.abs(rows.z @ self.rule.contrast))
             band = replace(band, lossless=False, lost=band.lost + lost)
         if len(band) <= capacity:
@@ -100,10 +96,14 @@ class Band:
         # A product loses a small column beside a large one, so compare the rows' own bits.
         return self._collapsed(np.concatenate([part.z.hashes() for part in self.parts]))
 
-    def _collapsed(self, keys: Ints, merge: Merge | None = None) -> Band:
-        """One row for each key: the first that has it, unless `merge` makes one of them all."""
+    def _collapsed(self, keys: Ints, as_means: bool = False) -> Band:
+        """One row for each key: the first that has it, or else the weighted mean of them all."""
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
         rows = self.rows
         weights = np.bincount(groups, rows.weights).astype(float)
-        z = merge(rows.z, groups, rows.weights / weights[groups]) if merge else rows.z.take(first)
+        z = (
+            rows.z.summed(groups, rows.weights / weights[groups])
+            if as_means
+            else rows.z.take(first)
+        )
         return replace(self, parts=(Rows(z, weights),), distances=self.distances[first])

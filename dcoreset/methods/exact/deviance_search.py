@@ -8,7 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.linalg import positive_solver
-from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.influence import FOR_CURVATURE, Influence
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
@@ -85,7 +85,9 @@ class DevianceSearch(Search):
         model = regression.corrected(rows, self._beta, measured.pull)
         self._newton = self._by_newton(measured, rows)
         if self._newton is not None:
-            return model, rows, Solution(self._newton.beta, True, self._redundant)
+            moved = np.flatnonzero(self._geometry.whitener.any(axis=1))
+            redundant = np.setdiff1d(regression.features, moved)
+            return model, rows, Solution(self._newton.beta, True, redundant)
         if (step := minimise(model, rows, origin, self._beta)).converged:
             return model, rows, step
         # Too far off for a correction. The sample's own fit is rough, but never wild.
@@ -108,11 +110,6 @@ class DevianceSearch(Search):
         if not gain >= 0:
             return None
         return _Newton(self._beta + basis @ (step + second), gain, float(rest @ second) / 2)
-
-    @property
-    def _redundant(self) -> Ints:
-        features = self._regression.features
-        return np.setdiff1d(features, np.flatnonzero(self._geometry.whitener.any(axis=1)))
 
     def _verdict(self, step: Step, measured: Measurement) -> Refined | None:
         here = step.start

@@ -15,7 +15,7 @@ from dcoreset.maths.objectives.precision import compensated_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import audit, least_squares, minimise
-from dcoreset.maths.solvers.audit import Verdict
+from dcoreset.maths.solvers.audit import Verdict, audited, has_precise_loss
 from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined, is_resolved
 from dcoreset.passes.runner import Passes
@@ -48,27 +48,22 @@ def fit_surveyed(
     with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
-        return problem, _fit_convex(passes, survey, problem.regressions(survey.layout))
+        regressions = problem.regressions(survey.layout)
+        starts = map_fits(lambda each: (each, _start(survey, each)), regressions)
+        if survey.pilot_is_whole and all(start.converged for _, start in starts):
+            return problem, [_from_pilot(passes, survey, *each) for each in starts]
+        ends = zip(starts, refine(passes, survey, starts), strict=True)
+        return problem, [_refined(passes, survey, *start, end) for start, end in ends]
 
 
 def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> ModelRecord:
-    factor, rows = survey.factor, survey.factor.as_rows()
+    factor, rows, ordinary = survey.factor, survey.factor.as_rows(), survey.ordinary_rows
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
     is_precise = audit.has_precise_squares(factor, regression.contrast(solution.beta), spread)
-    verdict = audit.audited(
-        "solved from the factor R", regression, rows, solution, factor, survey.ordinary_rows
-    )
+    verdict = audited("solved from the factor R", regression, rows, solution, factor, ordinary)
     objective = regression.objective(rows, solution.beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_precise)
-
-
-def _fit_convex(passes: Passes, survey: Survey, regressions: list[Regression]) -> list[ModelRecord]:
-    starts = map_fits(lambda each: (each, _start(survey, each)), regressions)
-    if survey.pilot_is_whole and all(start.converged for _, start in starts):
-        return [_from_pilot(passes, survey, *each) for each in starts]
-    ends = refine(passes, survey, starts)
-    return [_refined(passes, survey, *a, end) for a, end in zip(starts, ends, strict=True)]
 
 
 def _start(survey: Survey, regression: Regression) -> Solution:
@@ -88,13 +83,10 @@ def _start(survey: Survey, regression: Regression) -> Solution:
 def _from_pilot(
     passes: Passes, survey: Survey, regression: Regression, solution: Solution
 ) -> ModelRecord:
-    rows, objective = survey.pilot, regression.objective(survey.pilot, solution.beta)
-    verdict = audit.audited(
-        "solved on every row", regression, rows, solution, survey.factor, survey.ordinary_rows
-    )
-    is_precise = verdict.certificate is None or audit.has_precise_loss(
-        regression, rows, solution.beta
-    )
+    rows, beta, ordinary = survey.pilot, solution.beta, survey.ordinary_rows
+    objective = regression.objective(rows, beta)
+    verdict = audited("solved on every row", regression, rows, solution, survey.factor, ordinary)
+    is_precise = verdict.certificate is None or has_precise_loss(regression, rows, beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
@@ -115,9 +107,7 @@ def _refined(
     if len(redundant):  # the pilot may have missed a level
         redundant = np.setdiff1d(features, survey.factor.triangle(features).independent)
     solution = Solution(beta, True, redundant, end.separation)
-    is_precise = verdict.certificate is None or audit.has_precise_loss(
-        regression, survey.pilot, beta
-    )
+    is_precise = verdict.certificate is None or has_precise_loss(regression, survey.pilot, beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 
 
@@ -131,14 +121,12 @@ def _model(
     is_precise: bool,
 ) -> ModelRecord:
     """Record a solution. Unless `objective` is precise, a pass measures it again."""
-    layout = survey.layout
+    layout, tally = survey.layout, survey.tally
     model = model_from(layout, survey.origin, regression, solution, objective, verdict)
     if not is_precise:
         objective = precise_objective(passes, survey, regression, beta_of(model, layout))
         model = model_from(layout, survey.origin, regression, solution, objective, verdict)
-    return replace(
-        model, passes=passes.count, rows=survey.tally.used, rows_dropped=survey.tally.dropped
-    )
+    return replace(model, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped)
 
 
 def precise_objective(

@@ -101,11 +101,9 @@ class Measuring:
 
 class _Collector:
     def __init__(self, candidate: Candidate) -> None:
-        self._candidate = candidate
+        self._candidate, request = candidate, candidate.request
         self._loss, self._gain, self._pull = 0.0, 0.0, np.zeros(len(candidate.contrast))
-        self._sampler = candidate.request and Sampler[Rows](
-            candidate.request.size, candidate.request.floor
-        )
+        self._sampler = request and Sampler[Rows](request.size, request.floor)
         self._band: Band | None = None
         self._hessian: Floats | float = 0.0
 
@@ -121,9 +119,8 @@ class _Collector:
                 scores = bend_scores(loss, rows.weights, residuals, request.reach * lengths)
             if rule := request.band:
                 near = np.flatnonzero(np.abs(residuals) <= rule.radius * lengths + rule.tie)
-                band = Band.of(
-                    rule, rows.take(near), rule.distances(residuals[near], lengths[near])
-                )
+                distances = rule.distances(residuals[near], lengths[near])
+                band = Band.of(rule, rows.take(near), distances)
                 self._band = band if self._band is None else self._band.merge(band)
                 pulls[near] = scores[near] = 0
             self._sampler.offer(scores, draws, rows.take)

@@ -21,17 +21,13 @@ from dcoreset.maths.objectives.regression import FittedRegression, Regression, S
 from dcoreset.methods.exact.band_search import BandSearch
 from dcoreset.methods.exact.deviance_search import DevianceSearch
 from dcoreset.methods.exact.measuring_pass import Measuring
-from dcoreset.methods.exact.search import (
-    SMOOTH_TOLERANCE,
-    Geometry,
-    Refined,
-    Search,
-    Setting,
-    residual_unit,
-)
+from dcoreset.methods.exact.search import Geometry, Refined, Search, Setting, residual_unit
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.threads import map_fits
+
+# This decides a verdict. See docs/exact.md.
+SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
 
 _SEARCHES = {
     Kind.SQUARED: Search,  # only beside other losses: alone, it needs no more than the factor R

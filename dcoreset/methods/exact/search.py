@@ -23,9 +23,6 @@ from dcoreset.passes.survey import Survey
 _LEAST_STIFFNESS = 1e-6  # for a direction that the sample missed
 
 _PATIENCE = 3  # passes
-# This decides a verdict. See docs/exact.md.
-SMOOTH_TOLERANCE = 1e-8  # on the last step's gain, as a share of the deciding rows' loss
-
 _SWAMPED = 100  # times the deciding rows' loss
 
 

@@ -72,9 +72,8 @@ class EdgeList:
         """Read vertices, arcs and their rows. Loops and zero weights cut nothing, so they go."""
         block = encode(batch, ColumnReader(self.design), np.zeros(1))
         rows = block.positions(np.arange(len(block)))
-        (tails, tail_names), (heads, head_names) = (
-            self._vertices(batch, name) for name in (self.source, self.destination)
-        )
+        tails, tail_names = self._vertices(batch, self.source)
+        heads, head_names = self._vertices(batch, self.destination)
         tails, heads = tails[rows], heads[rows]
         encoded = pa.concat_arrays([tail_names, head_names]).fill_null("").dictionary_encode()
         numbers = np.append(encoded.indices.to_numpy(), 0)
@@ -98,6 +97,17 @@ class EdgeList:
         if not self.design.drop_missing and (codes < 0).any():
             raise RowError(int(codes.argmin()), f"the column {name!r} has a missing value")
         return codes, text
+
+
+@dataclass(frozen=True)
+class ArcJob:
+    """A pass over an edge list, which reads only the columns that make the arcs."""
+
+    edges: EdgeList
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.edges.schema
 
 
 def open_edges(data: Any, options: ArcOptions) -> tuple[Source, EdgeList]:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.sampling.priority import uniform_stream
-from dcoreset.methods.graph.arcs import Arcs, EdgeList
+from dcoreset.methods.graph.arcs import ArcJob, Arcs, EdgeList
 from dcoreset.methods.graph.survey import GraphSurvey
 from dcoreset.passes.runner import Passes
 
@@ -38,14 +38,9 @@ class _Capacities:
 
 
 @dataclass(frozen=True)
-class _Measuring:
-    edges: EdgeList
+class _Measuring(ArcJob):
     vertices: pa.Array
     sets: Mask
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.edges.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Capacities | None:
         arcs = (self.edges.read_among(batch, self.vertices)[0] for batch in batches)

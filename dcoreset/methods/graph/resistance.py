@@ -31,9 +31,8 @@ def lewis_embedding(pilot: Arcs, vertices: int, random: np.random.Generator) -> 
     # Each round halves the error's logarithm, so only the last needs many projections.
     rounds = [32] * 6 + [128] if vertices <= 10 * BUDGETS.graph_direct_vertices else [12] * 4 + [32]
     for dimensions in rounds:
-        embedding = _resistance_embedding(
-            replace(pilot, weights=pilot.weights / lengths), vertices, dimensions, random
-        )
+        network = replace(pilot, weights=pilot.weights / lengths)
+        embedding = _resistance_embedding(network, vertices, dimensions, random)
         lengths = np.maximum(distances(embedding, pilot), least)
     return embedding
 

@@ -18,7 +18,7 @@ from dcoreset.errors import InputError, Note, data_changed
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.sampling.calibration import MAX_TILT
 from dcoreset.maths.sampling.priority import PrioritySample, Sampler, uniform_stream, uniforms
-from dcoreset.methods.graph.arcs import Arcs, EdgeList
+from dcoreset.methods.graph.arcs import ArcJob, Arcs, EdgeList
 from dcoreset.methods.graph.resistance import distances, lewis_embedding
 from dcoreset.methods.graph.survey import GraphSurvey
 from dcoreset.options import GraphOptions
@@ -56,8 +56,7 @@ class _Drawn:
 
 
 @dataclass(frozen=True)
-class _Drawing:
-    edges: EdgeList
+class _Drawing(ArcJob):
     vertices: pa.Array
     degrees: Floats
     components: Ints
@@ -65,10 +64,6 @@ class _Drawing:
     size: int
     seed: int
     offsets: SplitOffsets
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.edges.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Drawn | None:
         numbers = RowStream(self.seed, 1, number, self.offsets)
@@ -90,10 +85,9 @@ class _Drawing:
     def _scores(self, arcs: Arcs) -> Floats:
         if self.embedding is None:
             return np.ones(len(arcs))
-        leaving, entering = self.degrees[0, arcs.tails], self.degrees[1, arcs.heads]
-        by_degree = (
-            1 / np.maximum(leaving, arcs.weights) + 1 / np.maximum(entering, arcs.weights)
-        ) / 2
+        leaving = np.maximum(self.degrees[0, arcs.tails], arcs.weights)
+        entering = np.maximum(self.degrees[1, arcs.heads], arcs.weights)
+        by_degree = (1 / leaving + 1 / entering) / 2
         by_lewis = distances(self.embedding, arcs)
         return arcs.weights * ((1 - _DEGREE_SHARE) * by_lewis + _DEGREE_SHARE * by_degree)
 
@@ -129,9 +123,8 @@ def sparsify(
         table = ends.table
     notes = _connectivity_notes(pilot, components, drawn.links, options.undirected)
     if lost := np.count_nonzero(~arcs.degrees(count).any(axis=0)):
-        notes.append(
-            Note(f"{lost:,} of the {count:,} vertices kept no arc; raise --size to keep their cuts")
-        )
+        loss = f"{lost:,} of the {count:,} vertices kept no arc"
+        notes.append(Note(f"{loss}; raise --size to keep their cuts"))
     return table.append_column(WEIGHT, [arcs.weights]), arcs, notes
 
 
@@ -183,12 +176,10 @@ def _with_true_degrees(arcs: Arcs, drawn: _Drawn, undirected: bool) -> Arcs:
 def _connectivity_notes(
     pilot: Arcs, components: Ints, links: Ints | None, undirected: bool
 ) -> list[Note]:
-    count, notes = len(components), []
+    count = len(components)
     pieces = connected_components(pilot.adjacency(count), directed=False)[0]
-    if pieces > 1:
-        notes.append(
-            Note(f"the graph has {pieces:,} separate components; cuts between them stay empty")
-        )
+    apart = f"the graph has {pieces:,} separate components; cuts between them stay empty"
+    notes = [Note(apart)] if pieces > 1 else []
     if undirected:
         return notes
     missed = (
@@ -200,10 +191,7 @@ def _connectivity_notes(
     condensed = Arcs(*np.divmod(links, count), np.ones(len(links))).adjacency(components.max() + 1)
     strong = connected_components(condensed, connection="strong")[0]
     if strong > pieces:
-        notes.append(
-            Note(f"the graph is not strongly connected ({strong:,} strong components): {missed}")
-        )
-    elif pieces > 1:
-        more = "So it is not strongly connected, but each component is, and has the guarantee"
-        notes[0] = notes[0].reworded(f"{notes[0]}. {more}")
-    return notes
+        flaw = f"the graph is not strongly connected ({strong:,} strong components)"
+        return [*notes, Note(f"{flaw}: {missed}")]
+    more = "So it is not strongly connected, but each component is, and has the guarantee"
+    return [Note(f"{apart}. {more}")] if pieces > 1 else []

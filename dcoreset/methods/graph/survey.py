@@ -18,7 +18,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.engines.base import fold
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.maths.sampling.priority import uniform_stream, uniforms
-from dcoreset.methods.graph.arcs import Arcs, EdgeList
+from dcoreset.methods.graph.arcs import ArcJob, Arcs
 from dcoreset.passes.blockwise import Tally
 
 _ARCS_PER_VERTEX = 12
@@ -70,10 +70,8 @@ class GraphSurvey:
     def _thinned(self) -> GraphSurvey:
         certain = _forests(self.arcs, self.ranks, len(self.vertices))
         kept = certain | (self.uniforms <= self._chances())
-        ranks = self.ranks * certain
-        return replace(
-            self, arcs=self.arcs.take(kept), uniforms=self.uniforms[kept], ranks=ranks[kept]
-        )
+        ranks = (self.ranks * certain)[kept]
+        return replace(self, arcs=self.arcs.take(kept), uniforms=self.uniforms[kept], ranks=ranks)
 
 
 def _forests(arcs: Arcs, ranks: Floats, vertices: int) -> Mask:
@@ -100,14 +98,9 @@ def _forest(arcs: Arcs, order: Ints, vertices: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class GraphSurveying:
-    edges: EdgeList
+class GraphSurveying(ArcJob):
     seed: int
     with_pilot: bool = True
-
-    @property
-    def schema(self) -> pa.Schema:
-        return self.edges.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> GraphSurvey | None:
         stream = uniform_stream(self.seed, 0, number)

@@ -125,9 +125,8 @@ def lasso_strengths(problem: Centred, rows: int) -> Floats:
     if not strongest:
         return np.ones(1)
     norms, (noise, _) = problem.norms, _unpenalised(problem, rows)
-    return np.geomspace(
-        strongest, min(0.02 * noise * norms[norms > 0].min(), strongest / 1e3), COUNT
-    )
+    weakest = min(0.02 * noise * norms[norms > 0].min(), strongest / 1e3)
+    return np.geomspace(strongest, weakest, COUNT)
 
 
 def ridge_strengths(problem: Centred, rows: int) -> Floats:

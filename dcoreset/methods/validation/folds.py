@@ -87,20 +87,13 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
         factors = [own for own in moments if isinstance(own, Factor)]
         if not factors:
             grams = [Gram(own.gram, own.origin) for own in moments]
-            first_pass = gram_first_pass(
-                layout, Gram(whole.moments.gram, whole.moments.origin), tally
-            )
+            total = Gram(whole.moments.gram, whole.moments.origin)
+            first_pass = gram_first_pass(layout, total, tally)
             factors = _rooted(passes, dealer, levels, grams, first_pass)
         factor = _joined(factors)
     origin = factor.means * design.intercept  # a shift needs an intercept
-    survey = Survey(
-        layout,
-        factor.shifted(origin),
-        tally,
-        whole.ordinary_rows,
-        Pilot.empty(whole.ordinary_rows),
-        summed=whole.moments,
-    )
+    ordinary, pilot = whole.ordinary_rows, Pilot.empty(whole.ordinary_rows)
+    survey = Survey(layout, factor.shifted(origin), tally, ordinary, pilot, summed=whole.moments)
     return Folds(names, [p.rows for p in parts], [f.shifted(origin) for f in factors], survey)
 
 
@@ -190,18 +183,14 @@ def _survey(dealer: _Dealer, blocks: Iterator[Block], stream: np.random.Generato
 
 
 def _rooted(
-    passes: Passes,
-    dealer: _Dealer,
-    levels: Dictionary,
-    grams: Sequence[Gram],
-    first_pass: FirstPass,
+    passes: Passes, dealer: _Dealer, levels: Dictionary, grams: list[Gram], first_pass: FirstPass
 ) -> list[Factor]:
     """A wide table's factors. If columns are close in any fold, that takes one pass for all."""
-    partials = [partial_root(first_pass.layout, gram) for gram in grams]
+    partials, origin = [partial_root(first_pass.layout, gram) for gram in grams], first_pass.origin
     if not any(own.close.any() for own in partials):
-        return [Factor(own.completed(None), first_pass.origin) for own in partials]
+        return [Factor(own.completed(None), origin) for own in partials]
     contrasts = [own.contrasts if own.close.any() else own.contrasts[:, :0] for own in partials]
-    step = _FindingRemainders(dealer, levels, contrasts)
+    step = functools.partial(dealer.by_fold, step=functools.partial(_remeasure, levels, contrasts))
     found = passes.again("close columns", step, first_pass, replay=True).by_name(levels)
     names = levels.names.to_pylist()
     shifts = (np.abs(found[n].totals - gram.totals) for n, gram in zip(names, grams, strict=True))
@@ -211,9 +200,7 @@ def _rooted(
             "Persist the DataFrame, or name a column in --folds"
         )
     return [
-        Factor(
-            own.completed(found[name].remainders if own.close.any() else None), first_pass.origin
-        )
+        Factor(own.completed(found[name].remainders if own.close.any() else None), origin)
         for name, own in zip(names, partials, strict=True)
     ]
 
@@ -227,16 +214,10 @@ class _Remeasured:
         return _Remeasured(self.remainders.merge(other.remainders), self.totals + other.totals)
 
 
-@dataclass(frozen=True)
-class _FindingRemainders:
-    dealer: _Dealer
-    levels: Dictionary  # the folds
-    contrasts: Sequence[Floats]  # for each, with no columns unless it has close ones
-
-    def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Keyed[_Remeasured]:
-        return self.dealer.by_fold(blocks, stream, self._measure)
-
-    def _measure(self, level: Dictionary, part: Block) -> _Remeasured:
-        z, [code] = part.rows.z, self.levels.find(level)
-        remainders = Remainders.of(z, given_weights(part), self.contrasts[code])
-        return _Remeasured(remainders, z.tdot(part.rows.weights))
+def _remeasure(
+    folds: Dictionary, contrasts: list[Floats], fold: Dictionary, part: Block
+) -> _Remeasured:
+    """Measure one fold's part of a block. A fold without close columns has empty `contrasts`."""
+    z, [code] = part.rows.z, folds.find(fold)
+    remainders = Remainders.of(z, given_weights(part), contrasts[code])
+    return _Remeasured(remainders, z.tdot(part.rows.weights))
