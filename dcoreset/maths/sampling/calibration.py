@@ -71,19 +71,19 @@ def non_squared(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
 class KnownSums:
     """The table's sum of w * multiplier_k * z, for each k. The first multiplier is 1."""
 
-    multipliers: Floats  # on the sample: rows x k
-    sums: Floats  # over the table: columns x k
+    anchors: Sequence[Anchor]  # which give the other multipliers
+    sums: Floats  # columns x k
+    factor: Factor  # the table's
+    columns: Ints  # those whose sums are to be met
 
 
-def calibrate(
-    sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
-) -> tuple[Floats, Calibration]:
+def calibrate(sample: Rows, probabilities: Floats, known: KnownSums) -> tuple[Floats, Calibration]:
     """Find the tilt of each weight, and say how much of `known` the tilted weights meet.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
     """
-    constraints = Constraints.of(sample, known, factor, columns)
+    constraints = Constraints.of(sample.z, known)
     # The less certain a row was, the more it may move: this gives the least added variance.
     freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
@@ -109,10 +109,10 @@ class Constraints:
     total_weight: Floats
 
     @classmethod
-    def of(cls, sample: Rows, known: KnownSums, factor: Factor, columns: Ints) -> Constraints:
-        basis = Basis.independent(factor.triangle(columns), sample.z)
+    def of(cls, z: Matrix, known: KnownSums) -> Constraints:
+        basis = Basis.independent(known.factor.triangle(known.columns), z)
         sums = np.array([basis.tdot(own) for own in known.sums.swapaxes(0, 1)])
-        return cls(basis.image(sample.z), known.multipliers.T, sums, known.sums[:1, 0])
+        return cls(basis.image(z), multipliers(known.anchors, z).T, sums, known.sums[:1, 0])
 
     @property
     def attempts(self) -> dict[Calibration, range]:
@@ -210,8 +210,6 @@ def replicates(
     probabilities: Floats,
     known: KnownSums,
     outcome: Calibration,
-    factor: Factor,
-    columns: Ints,
     stream: np.random.Generator,
 ) -> Floats:
     """Draw changes of the weights, rows x REPLICATES, whose squares sum to a variance.
@@ -223,7 +221,7 @@ def replicates(
     changes *= spread[:, None] / np.sqrt(REPLICATES)
     if outcome == "none":
         return changes
-    features, targets, slack = Constraints.of(sample, known, factor, columns).aim_of(outcome)
+    features, targets, slack = Constraints.of(sample.z, known).aim_of(outcome)
     x = features.spelled_out()
     root, free = echelon_cholesky(x.gram(variances := spread**2))
 

@@ -87,15 +87,13 @@ class _Point:
     def gap(self) -> float:
         return float(self.u @ self.below + self.v @ self.above)
 
-    def reach(self, direction: _Point, together: bool) -> tuple[float, float]:
-        """How far the primal and the dual can go along `direction` and stay positive."""
+    def advanced(self, direction: _Point, together: bool) -> _Point:
+        """Move the primal and the dual as far along `direction` as leaves them positive."""
         primal = -min((direction.u / self.u).min(), (direction.v / self.v).min())
         dual = -min((direction.above / self.above).min(), (direction.below / self.below).min())
         if together:
             primal = dual = max(primal, dual)
-        return _TO_BOUNDARY / max(primal, _TO_BOUNDARY), _TO_BOUNDARY / max(dual, _TO_BOUNDARY)
-
-    def advanced(self, direction: _Point, primal: float, dual: float) -> _Point:
+        primal, dual = (_TO_BOUNDARY / max(rate, _TO_BOUNDARY) for rate in (primal, dual))
         return _Point(
             self.step + primal * direction.step,
             self.u + primal * direction.u,
@@ -137,13 +135,13 @@ def minimise_kinks(
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 
-        predicted = point.advanced(predictor, *point.reach(predictor, has_quadratic)).gap
+        predicted = point.advanced(predictor, has_quadratic).gap
         mu = min(predicted / gap, 1) ** 3 * gap
         corrector = newton.direction(
             mu * u_share - point.u * point.below - predictor.u * predictor.below,
             mu * v_share - point.v * point.above - predictor.v * predictor.above,
         )
-        point = point.advanced(corrector, *point.reach(corrector, has_quadratic))
+        point = point.advanced(corrector, has_quadratic)
     # The gap bounds the error only while u - v = e, which rounding undoes on a very long detour.
     drift = span @ np.abs(best.u - best.v - kinks.residuals + kinks.times(best.step))
     return best.step, float(best_error + drift + _imbalance(kinks, best, gradient, hessian, cap))

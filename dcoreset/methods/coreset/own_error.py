@@ -52,12 +52,10 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
     errors = np.zeros((layout.width, 1 + len(anchoring.anchors), calibration.REPLICATES))
     if anchoring.errors is not None:
         errors[:, 1:] = anchoring.errors
-    known = calibration.KnownSums(calibration.multipliers(anchoring.anchors, rows.z), errors)
+    known = calibration.KnownSums(anchoring.anchors, errors, factor, layout.active)
     # Coresets that are merged must not share their signs.
     stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
-    return calibration.replicates(
-        rows, probabilities, known, anchoring.outcome, factor, layout.active, stream
-    )
+    return calibration.replicates(rows, probabilities, known, anchoring.outcome, stream)
 
 
 def union_anchoring(

@@ -68,11 +68,8 @@ def plan_sample(
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
     scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
     anchors = anchors_at(survey, fits)
-    influences = [
-        Influence.of(regression, beta, survey.pilot, survey.factor, FOR_CORESET)
-        for regression, beta in fits
-        if regression.kind is Kind.LINKED
-    ]
+    linked = (fit for fit in fits if fit[0].kind is Kind.LINKED)
+    influences = [Influence.of(*fit, survey.pilot, survey.factor, FOR_CORESET) for fit in linked]
     scores = replace(scores, near=_nearness(survey, scores, anchors), influences=influences)
     return Plan(size, scores, anchors if options.calibrate else None, _floor(survey, scores, size))
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate, multipliers
+from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate
 from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
 from dcoreset.options import ReduceOptions
@@ -106,9 +106,8 @@ def weigh(
     z, weights = rows.z, rows.weights / probabilities
     outcome: Calibration = "none"
     if plan.anchors is not None:
-        known = KnownSums(multipliers(plan.anchors, z), sums)
-        sample = Rows(z, weights)
-        tilt, outcome = calibrate(sample, probabilities, known, survey.factor, layout.active)
+        known = KnownSums(plan.anchors, sums, survey.factor, layout.active)
+        tilt, outcome = calibrate(Rows(z, weights), probabilities, known)
         weights = weights * tilt
     factor = Factor.of(z, weights, survey.origin)
     return weights, outcome, survey.factor.distortion(factor, layout.active)

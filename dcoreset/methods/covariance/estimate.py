@@ -68,8 +68,8 @@ def with_covariances(
         step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.cluster)
         sums = list(passes.again("covariance", step, survey.first_pass).each)
     with driver_algebra(survey.layout.width):
-        parts = zip(models, sandwiches, sums, strict=True)
-        return [replace(table.finished(*each), passes=passes.count) for each in parts]
+        finished = map(table.finished, models, sandwiches, sums)
+        return [replace(model, passes=passes.count) for model in finished]
 
 
 def with_estimated_covariances(
@@ -86,10 +86,8 @@ def with_estimated_covariances(
         else:
             own_weights = rows.weights * coreset.column(PROBABILITY)
     sandwiches = [table.sandwich(model, rows) for model in models]
-    return [
-        table.finished(model, each, each.sums(rows, own_weights, uniform_stream(0)))
-        for model, each in zip(models, sandwiches, strict=True)
-    ]
+    sums = (each.sums(rows, own_weights, uniform_stream(0)) for each in sandwiches)
+    return list(map(table.finished, models, sandwiches, sums))
 
 
 @dataclass(frozen=True)
@@ -133,10 +131,8 @@ class _Table:
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
         bread = even if isinstance(sums.bread, float) else sums.bread
         inverse = _inverse(bread + even / _FLAT**2)
-        found, own, usual = (
-            basis.expanded(matrix, factor.origin)
-            for matrix in (self._covariance(sandwich, sums, inverse), inverse, _inverse(even))
-        )
+        matrices = self._covariance(sandwich, sums, inverse), inverse, _inverse(even)
+        found, own, usual = (basis.expanded(matrix, factor.origin) for matrix in matrices)
         unit, noise = "cluster" if sums.clusters else "row", self._noise(sandwich, sums)
         lacking = {
             "the outcomes are separated": diverging(model, factor),

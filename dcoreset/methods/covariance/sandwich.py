@@ -78,14 +78,11 @@ class Sandwich:
             moments = cluster_moments(z, hashes / 2.0**63 - 1)
         elif needs_meat and self.meat_is_from_residuals:
             moments = cluster_moments(z, stream.uniform(-1, 1, len(z)))
-        return Sums(
-            float(weights @ bends),
-            float(weights @ squares),
-            self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0,
-            self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0,
-            None if hashes is None else ClusterSums.of(hashes, z, weights * slopes),
-            moments,
-        )
+        bread = self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0
+        meat = self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0
+        clusters = None if hashes is None else ClusterSums.of(hashes, z, weights * slopes)
+        curvature = float(weights @ bends)
+        return Sums(curvature, float(weights @ squares), bread, meat, clusters, moments)
 
     def _terms(self, z: Matrix) -> tuple[Floats, Floats, Floats]:
         """Return each row's slope, squared slope and curvature."""

@@ -197,13 +197,9 @@ class SummingElements:
             numbers = block.first_row + block.positions(rows)
             listed = {"row": numbers, "cell": cells, "value": values}
             elements.append(pa.RecordBatch.from_pydict(listed))
-        return CoreSums(
-            _product(core, z.take(touched).shifted(-self.origin)),
-            core @ core.T if count == 1 else 0,
-            sums,
-            self._moments(sampled.shifted(-self.origin), row_blocks, count),
-            elements,
-        )
+        cross = _product(core, z.take(touched).shifted(-self.origin))
+        moments = self._moments(sampled.shifted(-self.origin), row_blocks, count)
+        return CoreSums(cross, core @ core.T if count == 1 else 0, sums, moments, elements)
 
     def _moments(self, z: Matrix, row_blocks: Ints, blocks: int) -> list[Moments]:
         if blocks == 1:

@@ -100,10 +100,6 @@ class Band:
         """One row for each key: the first that has it, or else the weighted mean of them all."""
         _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
         rows = self.rows
-        weights = np.bincount(groups, rows.weights).astype(float)
-        z = (
-            rows.z.summed(groups, rows.weights / weights[groups])
-            if as_means
-            else rows.z.take(first)
-        )
+        z, weights = rows.z, np.bincount(groups, rows.weights).astype(float)
+        z = z.summed(groups, rows.weights / weights[groups]) if as_means else z.take(first)
         return replace(self, parts=(Rows(z, weights),), distances=self.distances[first])

@@ -77,9 +77,8 @@ def _solve(matrix: Any, rhs: Floats) -> Floats:
         return _factored(matrix)(rhs)
 
     def stacked(function: Callable[[Floats], Floats]) -> LinearOperator:
-        return LinearOperator(
-            (rhs.size,) * 2, lambda v: function(v.reshape(rhs.shape)).ravel(), dtype=float
-        )
+        shape = rhs.size, rhs.size
+        return LinearOperator(shape, lambda v: function(v.reshape(rhs.shape)).ravel(), dtype=float)
 
     operator = stacked(matrix.__matmul__)
     # Both stop at SciPy's own relative tolerance, 1e-5, whose keyword depends on its version.
