@@ -71,25 +71,24 @@ def non_squared(anchors: Sequence[Anchor]) -> list[tuple[int, Anchor]]:
 class KnownSums:
     """The table's sum of w * multiplier_k * z, for each k. The first multiplier is 1."""
 
-    multipliers: Floats  # on the sample: rows x k
-    sums: Floats  # over the table: columns x k
+    anchors: Sequence[Anchor]  # which give the other multipliers
+    sums: Floats  # columns x k
+    factor: Factor  # the table's
+    columns: Ints  # those whose sums are to be met
 
 
-def calibrate(
-    sample: Rows, probabilities: Floats, known: KnownSums, factor: Factor, columns: Ints
-) -> tuple[Floats, Calibration]:
+def calibrate(sample: Rows, probabilities: Floats, known: KnownSums) -> tuple[Floats, Calibration]:
     """Find the tilt of each weight, and say how much of `known` the tilted weights meet.
 
     "gradient" means all but the plain column totals. "partial" means that even those sums were
     out of reach, and the weights were moved part of the way.
     """
-    constraints = Constraints.of(sample, known, factor, columns)
+    constraints = Constraints.of(sample.z, known)
     # The less certain a row was, the more it may move: this gives the least added variance.
     freedom = sample.weights * (1 + _LEAST_FREEDOM - probabilities)
 
     def solve(outcome: Calibration) -> tuple[Floats, bool]:
-        groups, slack = constraints.aim_of(outcome)
-        features, targets = constraints.features(groups), constraints.targets(groups)
+        features, targets, slack = constraints.aim_of(outcome)
         return _tilt(features, targets, sample.weights, freedom, slack)
 
     for outcome, groups in constraints.attempts.items():
@@ -110,10 +109,10 @@ class Constraints:
     total_weight: Floats
 
     @classmethod
-    def of(cls, sample: Rows, known: KnownSums, factor: Factor, columns: Ints) -> Constraints:
-        basis = Basis.independent(factor.triangle(columns), sample.z)
+    def of(cls, z: Matrix, known: KnownSums) -> Constraints:
+        basis = Basis.independent(known.factor.triangle(known.columns), z)
         sums = np.array([basis.tdot(own) for own in known.sums.swapaxes(0, 1)])
-        return cls(basis.image(sample.z), known.multipliers.T, sums, known.sums[:1, 0])
+        return cls(basis.image(z), multipliers(known.anchors, z).T, sums, known.sums[:1, 0])
 
     @property
     def attempts(self) -> dict[Calibration, range]:
@@ -122,20 +121,16 @@ class Constraints:
         all_of: dict[Calibration, range] = {"full": range(count), "gradient": range(1, count)}
         return {k: own for k, own in all_of.items() if 0 < len(own) * self.z.width <= MOST_SUMS}
 
-    def aim_of(self, outcome: Calibration) -> tuple[range, float]:
-        """Return the groups that a calibration with this outcome aimed at, and its slack."""
-        if outcome in self.attempts:
-            return self.attempts[outcome], 0.0
-        groups = next(iter(self.attempts.values()), range(1))
-        # With few rows for each sum, chasing the sums does more harm than good.
-        crowding = 3 * len(groups) * self.z.width / len(self.z)
-        return groups, crowding + crowding**4
-
-    def features(self, groups: range) -> _Features:
-        return _Features(self.z, self.multipliers[groups])
-
-    def targets(self, groups: range) -> Floats:
-        return np.concatenate([self.total_weight, *self.sums[groups]])
+    def aim_of(self, outcome: Calibration) -> tuple[_Features, Floats, float]:
+        """Return the features, targets and slack of a calibration with this outcome."""
+        groups, slack = self.attempts.get(outcome), 0.0
+        if groups is None:
+            groups = next(iter(self.attempts.values()), range(1))
+            # With few rows for each sum, chasing the sums does more harm than good.
+            crowding = 3 * len(groups) * self.z.width / len(self.z)
+            slack = crowding + crowding**4
+        targets = np.concatenate([self.total_weight, *self.sums[groups]])
+        return _Features(self.z, self.multipliers[groups]), targets, slack
 
 
 @dataclass(frozen=True)
@@ -215,8 +210,6 @@ def replicates(
     probabilities: Floats,
     known: KnownSums,
     outcome: Calibration,
-    factor: Factor,
-    columns: Ints,
     stream: np.random.Generator,
 ) -> Floats:
     """Draw changes of the weights, rows x REPLICATES, whose squares sum to a variance.
@@ -228,9 +221,8 @@ def replicates(
     changes *= spread[:, None] / np.sqrt(REPLICATES)
     if outcome == "none":
         return changes
-    constraints = Constraints.of(sample, known, factor, columns)
-    groups, slack = constraints.aim_of(outcome)
-    x, targets = constraints.features(groups).spelled_out(), constraints.targets(groups)
+    features, targets, slack = Constraints.of(sample.z, known).aim_of(outcome)
+    x = features.spelled_out()
     root, free = echelon_cholesky(x.gram(variances := spread**2))
 
     def scores(misses: Floats) -> Floats:

@@ -31,9 +31,8 @@ def lewis_embedding(pilot: Arcs, vertices: int, random: np.random.Generator) -> 
     # Each round halves the error's logarithm, so only the last needs many projections.
     rounds = [32] * 6 + [128] if vertices <= 10 * BUDGETS.graph_direct_vertices else [12] * 4 + [32]
     for dimensions in rounds:
-        embedding = _resistance_embedding(
-            replace(pilot, weights=pilot.weights / lengths), vertices, dimensions, random
-        )
+        network = replace(pilot, weights=pilot.weights / lengths)
+        embedding = _resistance_embedding(network, vertices, dimensions, random)
         lengths = np.maximum(distances(embedding, pilot), least)
     return embedding
 
@@ -78,9 +77,8 @@ def _solve(matrix: Any, rhs: Floats) -> Floats:
         return _factored(matrix)(rhs)
 
     def stacked(function: Callable[[Floats], Floats]) -> LinearOperator:
-        return LinearOperator(
-            (rhs.size,) * 2, lambda v: function(v.reshape(rhs.shape)).ravel(), dtype=float
-        )
+        shape = rhs.size, rhs.size
+        return LinearOperator(shape, lambda v: function(v.reshape(rhs.shape)).ravel(), dtype=float)
 
     operator = stacked(matrix.__matmul__)
     # Both stop at SciPy's own relative tolerance, 1e-5, whose keyword depends on its version.
