@@ -51,7 +51,6 @@ TYPES = {  # by their names in a file
     "duration": pa.duration("us"),  # or a time of day, since midnight
 }
 
-_SPACES = " '\u00a0\u202f\u2019"  # which may separate thousands
 _MICROSECONDS = {"day": 86_400 * 10**6, "s": 10**6, "ms": 10**3, "us": 1}
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d+)?$"  # 1E5 is more likely a code than a number
 _ANY_FLOAT = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -292,13 +291,7 @@ def from_names(names: pa.Array, kind: pa.DataType, text: pa.Field | None = None)
         notation = Notation.of(text)
     if kind != NUMBER:
         return _moments(names, kind, notation.date_order if notation else None)
-    if notation and notation.decimal:
-        separator = rf"[{'.,'.replace(notation.decimal, '')}{_SPACES}]"
-        is_whole = matches(names, rf"^-?\d{{1,3}}({separator}\d{{3}})+([.,]\d*)?$")
-        plain_names = only(names, is_whole | ~matches(names, separator))
-        return _numbers(replaced(replaced(plain_names, separator, ""), ",", "."))
-    is_doubtful = notation is not None and not notation.dot_by_default  # 1.125 may be 1125
-    return _numbers(only(names, ~matches(names, r"\.")) if is_doubtful else names)
+    return _numbers(notation.plain_numbers(names) if notation else names)
 
 
 def _numbers(names: pa.Array) -> pa.Array:

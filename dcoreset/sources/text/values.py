@@ -10,7 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcoreset.errors import RowError
-from dcoreset.sources.columns.cells import all_in_digits, first_uncastable, not_a_number
+from dcoreset.sources.columns.cells import (
+    all_in_digits,
+    first_uncastable,
+    matches,
+    not_a_number,
+    only,
+)
 from dcoreset.sources.columns.marks import LABEL, NOTATION, NUMERIC, marks
 from dcoreset.sources.text.dates import read_moment
 
@@ -51,6 +57,13 @@ class Notation:
         """Record this in a field's marks, for whoever parses it later. `missing` is left out."""
         noted = json.dumps([self.decimal, self.dot_by_default, self.date_order])
         return field.with_metadata({**marks(field), NOTATION: noted})
+
+    def plain_numbers(self, cells: pa.Array) -> pa.Array:
+        """Respell numbers with a dot and no separators. Other or doubtful cells are null."""
+        if self.decimal is None:  # 1.125 may be 1125, unless dots are decimal by default
+            return cells if self.dot_by_default else only(cells, ~matches(cells, r"\."))
+        is_valid = matches(cells, f"^(?:{_NUMBER[self.decimal].pattern})$")
+        return _with_dots(only(cells, is_valid), self.decimal)
 
     @classmethod
     def of(cls, field: pa.Field) -> Notation | None:
@@ -163,8 +176,7 @@ def _late_decimal_mark(cells: pa.Array, name: str, dot_by_default: bool) -> str:
 
 def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
     decimal = notation.decimal or _late_decimal_mark(cells, name, notation.dot_by_default)
-    separators = _OTHER[decimal] + _SPACES
-    pattern = f"^(?:{_number_pattern(decimal, separators)}|{_INFINITE})$"
+    pattern = f"^(?:{_NUMBER[decimal].pattern}|{_INFINITE})$"
     valid = pc.match_substring_regex(cells, pattern)
     if (row := pc.index(valid, False).as_py()) >= 0:
         cell = cells[row].as_py()
@@ -172,6 +184,9 @@ def _parse_numbers(cells: pa.Array, name: str, notation: Notation) -> pa.Array:
             problem = f"the column {name!r} holds {cell!r}, but its decimal mark is {decimal!r}"
             raise RowError(row, f"{problem}; mend it, or set --decimal")
         raise not_a_number(row, name, cell)
-    cells = pc.replace_substring_regex(cells, f"[{separators}]", "")
-    cells = pc.replace_substring(pc.replace_substring(cells, decimal, "."), "\u2212", "-")
-    return cells.cast(pa.float64())
+    return _with_dots(cells, decimal).cast(pa.float64())
+
+
+def _with_dots(cells: pa.Array, decimal: str) -> pa.Array:
+    cells = pc.replace_substring_regex(cells, f"[{_OTHER[decimal]}{_SPACES}]", "")
+    return pc.replace_substring(pc.replace_substring(cells, decimal, "."), "\u2212", "-")
