@@ -51,8 +51,9 @@ class Budgets:
     # Holding results
     driver_bytes: float = math.inf  # the host's and the container's limits apply too
     cluster_values: int = 40_000_000  # in the sums behind clustered standard errors
-    group_sample_values: int = 400_000_000  # in all the groups' samples together
-    group_sorting_bytes: int = 160 * _MIB  # in one task, while it sorts rows into their groups
+    group_sample_values: int = 400_000_000  # in all the groups' results together
+    group_task_bytes: int = 128 * _MIB  # of rows. A larger group is fitted by the whole cluster
+    group_sorting_bytes: int = 64 * _MIB  # in one task, while it sorts rows into their groups
     prediction_file_bytes: int = 64 * _MIB  # a task holds a file's rows until it writes them
     merged_bytes: int = 64 * _MIB  # of coresets at once. A merge needs about a dozen times that
     footer_inputs: int = 20_000  # a longer list of input files is stored outside the footer

@@ -9,9 +9,9 @@ from dcoreset.api.model import Models, as_models, model_records
 from dcoreset.errors import InputError, require, unknown
 from dcoreset.options import PredictorOptions
 from dcoreset.results import model_file
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.grouped_models import AnyModels
 from dcoreset.scoring.frames import transformed
-from dcoreset.scoring.predictor import predictor_of
+from dcoreset.scoring.groups import predictor_of
 
 if not TYPE_CHECKING:
     require("pyspark", "spark")
@@ -142,7 +142,7 @@ class CoresetRegressionModel(Model, _Predicting):
         super().__init__()
         if model is not None:
             records = model_records(model, None, type(self).__name__)
-            self._set(modelJson=model_file.serialise(map(model_file.to_dict, records)).decode())
+            self._set(modelJson=model_file.serialise(model_file.to_dicts(records)).decode())
 
     @property
     def model(self) -> Models:
@@ -156,7 +156,7 @@ class CoresetRegressionModel(Model, _Predicting):
         predictor = predictor_of(self._records(), self._options(), self.getPredictionCol())
         return transformed(dataset, predictor)
 
-    def _records(self) -> list[ModelRecord]:
+    def _records(self) -> AnyModels:
         if not self.isSet("modelJson"):
             raise InputError("this Model is empty; get one from CoresetRegression.fit or load")
         return model_file.deserialise(self._value("modelJson").encode(), "the Spark model")

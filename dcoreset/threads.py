@@ -12,13 +12,15 @@ engine, threads run whole tasks and whole fits, and BLAS gets just one:
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +28,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
+_CGROUPS = Path("/sys/fs/cgroup")
 _THREADED_WIDTH = 1024
 _MOST_FITS = 8  # at once, since each has its own working memory
 
@@ -81,7 +84,23 @@ def driver_thread_count() -> int:
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, within any container's quota of CPU time."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return min(cores, _cpu_quota(_CGROUPS) or cores)
+
+
+@cache
+def _cpu_quota(root: Path) -> int | None:
+    for files in (
+        ("cpu.max",),
+        ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"),
+    ):  # cgroups 2, and 1
+        with suppress(OSError, ValueError):  # no quota is written as "max", or as -1
+            quota, period = map(int, " ".join((root / name).read_text() for name in files).split())
+            return math.ceil(quota / period) if quota > 0 else None
+    return None
 
 
 def stop_if_asked() -> None:

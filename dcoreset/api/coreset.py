@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 import pyarrow as pa
 
 from dcoreset.api.groups import Groups, one_or_list
@@ -20,9 +21,9 @@ from dcoreset.options import CovarianceOptions, Losses, Penalties
 from dcoreset.passes.blockwise import stored_note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
-from dcoreset.results.groups import notes_of
-from dcoreset.results.model import ModelRecord, of_group, with_notes
-from dcoreset.results.summary import html_table
+from dcoreset.results.grouped_models import AnyModels, GroupedModels, map_models, notes_of
+from dcoreset.results.model import ModelRecord, with_notes
+from dcoreset.results.summary import grid_html, html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT
@@ -101,11 +102,13 @@ class CoresetBase:
 
         models = _for_each_member(record, solved)
         warned = {note for own in record.members.values() for note in own.notes}  # by `reduce`
-        news = [replace(m, notes=tuple(n for n in m.notes if n not in warned)) for m in models]
+        news = map_models(
+            lambda m: replace(m, notes=tuple(n for n in m.notes if n not in warned)), models
+        )
         warn_of(notes_of(news))
         if gap := guarantee_gap(header, problem):
             warn_of([gap], GuaranteeWarning)
-            models = [with_notes(model, gap) for model in models]
+            models = map_models(lambda model: with_notes(model, gap), models)
         return as_models(models)
 
     def info(self) -> dict[str, Any]:
@@ -171,6 +174,10 @@ class Coreset(CoresetBase):
 
         return coreset_figure(self._record)
 
+    def _figures(self) -> dict[str, Any]:
+        facts = self.info()
+        return {name: facts[name] for name in ("size", "rows", "rows_dropped", "distortion")}
+
     def __repr__(self) -> str:
         header = self._record.header
         rows = f"{len(self):,} of {header.rows:,} rows ({header.rows_dropped:,} more were dropped)"
@@ -182,9 +189,13 @@ class CoresetGroups(CoresetBase, Groups[Coreset]):
 
     def __init__(self, record: GroupedRecords) -> None:
         CoresetBase.__init__(self, record)
+        codes = np.array([record.grouping.codes[key] for key in record.members])
         Groups.__init__(
-            self, record.grouping, {k: Coreset(own) for k, own in record.members.items()}
+            self, record.grouping, codes, [*map(Coreset, record.members.values())].__getitem__
         )
+
+    def _repr_html_(self) -> str:
+        return CoresetBase._repr_html_(self) + grid_html(*self._grid(), ())
 
     def _rows(self) -> tuple[int, int]:
         return self._record.header.rows, self._record.header.rows_dropped
@@ -201,16 +212,17 @@ def as_coreset(record: AnyCoreset) -> Coreset:
 
 def _for_each_member(
     record: AnyCoreset, solved: Callable[[CoresetRecord], list[ModelRecord]]
-) -> list[ModelRecord]:
-    def of_member(key: str) -> list[ModelRecord]:
-        if (grouping := record.grouping) is None:
-            return solved(record.members[key])
-        try:
-            return [of_group(model, grouping, key) for model in solved(record.members[key])]
-        except InputError as error:
-            raise InputError(f"in the group {grouping.describe(key)}: {error}") from None
+) -> AnyModels:
+    if isinstance(record, CoresetRecord):
+        return solved(record)
 
-    return [model for own in map_fits(of_member, record.members) for model in own]
+    def of_member(key: str) -> tuple[int, list[ModelRecord]]:
+        try:
+            return record.grouping.codes[key], solved(record.members[key])
+        except InputError as error:
+            raise InputError(f"in the group {record.grouping.describe(key)}: {error}") from None
+
+    return GroupedModels.of_codes(record.grouping, dict(map_fits(of_member, record.members)))
 
 
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Coreset:

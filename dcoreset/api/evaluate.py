@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, cast
 
-from dcoreset.api.groups import Groups, flat, one_or_list, tidy_table
+import numpy as np
+
+from dcoreset.api.groups import Groups, flat, one_or_list
 from dcoreset.api.inputs import passes_over
 from dcoreset.api.model import Model, model_records
-from dcoreset.errors import InputError, NoRows, Note, listing, warn_of
+from dcoreset.errors import InputError, NoRows, Note, listing, require, warn_of
 from dcoreset.options import EvaluateOptions, as_list
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import takes_after_two
-from dcoreset.passes.blockwise import keyless_note
-from dcoreset.passes.by_key import GroupBudget
-from dcoreset.passes.members import Method
-from dcoreset.passes.runner import Passes
-from dcoreset.passes.sharing import for_each_group
+from dcoreset.results.grouped_models import AnyModels, GroupedModels, beside_groups
 from dcoreset.results.groups import gathered, left_out
-from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, regressions_of
-from dcoreset.scoring.evaluation import Score, score
-from dcoreset.scoring.predictor import no_model
+from dcoreset.results.model import beta_of, context_of, regressions_of
+from dcoreset.scoring.evaluation import GroupScores, Score, score, score_groups
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
+from dcoreset.sources.columns.cells import taken
 from dcoreset.storage.location import PathLike
 from dcoreset.table.design import Design
 from dcoreset.table.grouping import Grouping
@@ -50,15 +48,49 @@ class Evaluation(Score):
         facts = {key: value for key, value in vars(self).items() if key != "group" or value}
         return {key: None if value == math.inf else value for key, value in facts.items()}
 
+    def _figures(self) -> dict[str, Any]:
+        return {
+            own.name: value for own in fields(Score) if (value := vars(self)[own.name]) is not None
+        }
+
 
 class EvaluationGroups(Groups[Any]):
     """For each group, an Evaluation or a list of them."""
 
-    notes: tuple[Note, ...] = ()
+    def __init__(self, grouping: Grouping, found: GroupScores, notes: Sequence[Note]) -> None:
+        codes = np.array(list(found.scores))
+        keys = taken(grouping.levels.names, codes).to_pylist()
+        each = [
+            one_or_list(
+                [
+                    Evaluation(**vars(s), notes=(*notes, *own), group=grouping.values(key))
+                    for s in scores
+                ]
+            )
+            for key, (scores, own) in zip(keys, found.scores.values(), strict=True)
+        ]
+        super().__init__(grouping, codes, each.__getitem__)
+        by_key = {key: own for key, (_, own) in zip(keys, found.scores.values(), strict=True)}
+        reasons = {key: str(error) for key, error in found.failures.items()}
+        self._notes = (*notes, *gathered(grouping, by_key), *left_out(grouping, reasons))
+        self._rows_read = found.rows_read
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """Each note once, with the groups that it is about."""
+        return self._notes
 
     def to_pandas(self) -> Any:
-        scores = [field.name for field in fields(Score)]
-        return tidy_table([(e.group, {name: vars(e)[name] for name in scores}) for e in flat(self)])
+        """Make a row for each group and evaluation."""
+        pd, each = require("pandas"), flat(self)
+        figures = pd.DataFrame(
+            [{own.name: vars(e)[own.name] for own in fields(Score)} for e in each]
+        )
+        return beside_groups(pd.DataFrame([e.group for e in each]), figures)
+
+    def _rows(self) -> tuple[int, int]:
+        used = sum(flat(self._result(place))[0].rows for place in range(len(self)))
+        return used, self._rows_read - used
 
 
 if TYPE_CHECKING:  # as `Models` is
@@ -82,33 +114,42 @@ def evaluate(
     --------
     >>> dcoreset.evaluate(model, "holdout.parquet").mean_loss
     """
-    grouping, groups = by_key(model_records(model, options.storage_options, "evaluate"))
-    source, design, notes = _opened(_shared_design(groups, options), data, options)
-
-    def scores(passes: Passes, key: str) -> list[Score]:
-        layout = Layout(design, context_of(groups[key][0]).layout.levels)
+    models = model_records(model, options.storage_options, "evaluate")
+    source, design, notes = _opened(_shared_design(models, options), data, options)
+    with passes_over(source, options) as passes:
+        passes.notes += notes
+        if isinstance(models, GroupedModels):
+            found = score_groups(passes, models, design, options.loss, options.unseen)
+            if not found.scores:
+                raise next(
+                    iter(found.failures.values()), NoRows("no row is in a group that has a model")
+                )
+            warn_of((groups := EvaluationGroups(models.grouping, found, passes.notes)).notes)
+            return cast(Evaluations, groups)
+        layout = Layout(design, context_of(models[0]).layout.levels)
         fits = [
             (regression, beta_of(each, layout))
-            for each in groups[key]
+            for each in models
             for regression in regressions_of(each, layout, options.loss)
         ]
         layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
-        return score(passes, layout, fits, options.unseen)
-
-    with passes_over(source, options) as passes:
-        passes.notes += notes
-        if grouping is not None:
-            grouping = grouping.reading(design)
-            return cast(Evaluations, _by_group(passes, grouping, scores, groups, options))
-        found = scores(passes, "")
+        scores = score(passes, layout, fits, options.unseen)
     warn_of(passes.notes)
-    return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in found])
+    return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in scores])
 
 
-def _shared_design(groups: Mapping[str, Sequence[ModelRecord]], options: EvaluateOptions) -> Design:
+def _shared_design(models: AnyModels, options: EvaluateOptions) -> Design:
     """One reading of the table must serve every model. Only groups may differ in their levels."""
-    targets = [model.target for own in groups.values() for model in own]
-    by_group = [[context_of(model).layout for model in own] for own in groups.values()]
+    groups = (
+        [models]
+        if not isinstance(models, GroupedModels)
+        else [
+            [models.templates[kind] for kind in kinds]
+            for kinds in dict.fromkeys(map(tuple, np.split(models.kinds, models.firsts[1:-1])))
+        ]
+    )
+    targets = [model.target for own in groups for model in own]
+    by_group = [[context_of(model).layout for model in own] for own in groups]
     design = by_group[0][0].for_targets(targets).design
     if any(
         each.for_targets(design.targets).design != design or each.level_names != own[0].level_names
@@ -150,46 +191,3 @@ def _opened(
     design = replace(design, weights=weights, drop_missing=options.missing == "drop")
     markers = (*stored, *match_markers(options, source))
     return source, replace(design, na_values=markers), notes
-
-
-def _by_group(
-    passes: Passes,
-    grouping: Grouping,
-    scores: Method[list[Score]],
-    keys: Collection[str],
-    options: EvaluateOptions,
-) -> EvaluationGroups:
-    found = for_each_group(passes, grouping, GroupBudget(0, 0), scores, keys)
-    if strays := {key: rows for key, rows in found.rows.items() if key not in keys}:
-        problem = no_model(grouping, next(iter(strays)))
-        if options.unseen != "missing":
-            raise InputError(problem)
-        passes.notes.append(
-            Note(f"rows left out as their group has no model: {sum(strays.values()):,}")
-        )
-    if not found.results:
-        raise next(iter(found.failures.values()), NoRows("no row is in a group that has a model"))
-    if found.keyless:
-        passes.notes.append(keyless_note(grouping.names, found.keyless, found.read))
-    results = {
-        key: one_or_list(
-            [
-                Evaluation(
-                    **vars(each),
-                    notes=(*passes.notes, *found.notes[key]),
-                    group=grouping.values(key),
-                )
-                for each in own
-            ]
-        )
-        for key, own in found.results.items()
-    }
-    groups = EvaluationGroups(grouping, results)
-    groups._rows_read = found.read
-    groups.notes = (
-        *passes.notes,
-        *gathered(grouping, found.notes),
-        *left_out(grouping, found.reasons),
-    )
-    warn_of(groups.notes)
-    return groups

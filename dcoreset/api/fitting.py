@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, as_coreset
-from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import (
     fit_problem,
     grouping_of,
@@ -22,16 +21,17 @@ from dcoreset.api.inputs import (
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
 from dcoreset.errors import Note, warn_of
-from dcoreset.methods.by_group import fit_groups
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
 from dcoreset.methods.fit import is_from_factor
+from dcoreset.methods.groups import fit_groups
 from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
 from dcoreset.options.spec import takes, takes_after_two
+from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.coreset_file import parquet_bytes
-from dcoreset.results.groups import left_out, notes_of
-from dcoreset.results.model import ModelRecord, context_of
+from dcoreset.results.grouped_models import AnyModels, map_models, notes_of
+from dcoreset.results.model import ModelRecord
 from dcoreset.sources import open_data
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
@@ -78,13 +78,10 @@ def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
     rereads |= options.wants_covariance
     with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
-            models, failures = fit_records(passes, design, problem, options), dict[str, str]()
+            models: AnyModels = fit_records(passes, design, problem, options)
         else:
-            models, failures, rows_read = fit_groups(passes, design, problem, options, grouping)
-    result = _returned(models, passes.notes, failures)
-    if isinstance(result, Groups):
-        result._rows_read = rows_read
-    return result
+            models = fit_groups(passes, design, problem, options, grouping)
+    return _returned(models, passes.notes)
 
 
 @takes(ElementsOptions)
@@ -107,15 +104,15 @@ def core_elements(data: Any, options: ElementsOptions) -> Models:
         models, elements = estimate(passes, design, options)
     if saved:
         saved.write(parquet_bytes(elements))
-    return _returned(models, [*notes, *passes.notes], {})
+    return _returned(models, [*notes, *passes.notes])
 
 
-def _returned(
-    models: Sequence[ModelRecord], input_notes: Sequence[Note], failures: Mapping[str, str]
-) -> Models:
-    models = [replace(m, notes=tuple(dict.fromkeys([*input_notes, *m.notes]))) for m in models]
-    warn_of([*notes_of(models), *left_out(context_of(models[0]).grouping, failures)])
-    return as_models(models, failures)
+def _returned(models: AnyModels, input_notes: Sequence[Note]) -> Models:
+    def noted(model: ModelRecord) -> ModelRecord:
+        return replace(model, notes=tuple(dict.fromkeys([*input_notes, *model.notes])))
+
+    warn_of(notes_of(models := map_models(noted, models)))
+    return as_models(models)
 
 
 @takes_after_two(DualOptions)
@@ -143,4 +140,4 @@ def least_norm(data: Any, c: Any, options: DualOptions) -> LeastNorm:
 def load(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open a saved Coreset or Model. A file of several models gives a list."""
     result = read_result(location_of(path, storage_options))
-    return as_models(result) if isinstance(result, list) else as_coreset(result)
+    return as_coreset(result) if isinstance(result, AnyCoreset) else as_models(result)

@@ -13,15 +13,15 @@ import numpy as np
 from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Note, listing
-from dcoreset.methods.by_group import shrink_groups
 from dcoreset.methods.fit import shrink
+from dcoreset.methods.groups import shrink_groups
 from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list, fold_count
 from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import find_classes
 from dcoreset.results import coreset_file, model_file
-from dcoreset.results.coreset import AnyCoreset
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords
+from dcoreset.results.grouped_models import AnyModels
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import labels
@@ -153,7 +153,11 @@ def open_problem(
             )
         yield passes, design
         spent += isinstance(options, FitOptions) and options.wants_covariance
-        if options.passes == 1 and passes.count - spent > 1:
+        if options.passes == 1 and passes.count - spent > 1 and options.by is not None:
+            passes.notes.append(
+                Note.info("--passes 1 was not enough: counting groups takes a pass")
+            )
+        elif options.passes == 1 and passes.count - spent > 1:
             passes.notes.append(
                 Note("--passes 1 was not enough: some columns, or the target, are nearly collinear")
             )
@@ -216,14 +220,14 @@ def grouping_of(source: Source, design: Design, options: ReduceOptions) -> Group
     return grouping
 
 
-def read_result(location: Location) -> AnyCoreset | list[ModelRecord]:
+def read_result(location: Location) -> AnyCoreset | AnyModels:
     data = location.read()
-    reader = coreset_file if data.startswith(b"PAR1") else model_file
+    reader = model_file if model_file.holds_models(data) else coreset_file
     return reader.deserialise(data, str(location))
 
 
 def read_coreset(location: Location) -> AnyCoreset:
-    if isinstance(result := read_result(location), list):
+    if not isinstance(result := read_result(location), CoresetRecord | GroupedRecords):
         raise InputError(f"{location} is a model, not a coreset")
     return result
 

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
-from dcoreset.api.groups import Groups, flat, one_or_list, tidy_table
+from dcoreset.api.groups import Groups, flat, group_name, one_or_list
 from dcoreset.api.inputs import read_result
 from dcoreset.errors import InputError, Note, printable
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
-from dcoreset.results.groups import left_out, notes_of
-from dcoreset.results.model import ModelRecord, by_key, with_context
+from dcoreset.results.coreset import AnyCoreset
+from dcoreset.results.grouped_models import AnyModels, GroupedModels, collected
+from dcoreset.results.model import ModelRecord, context_of, seal_of, with_context
 from dcoreset.results.summary import Summary, summarise
 from dcoreset.scoring import frames
-from dcoreset.scoring.predictor import PREDICTION, predictor_of
-from dcoreset.storage.location import PathLike, StorageOptions
+from dcoreset.scoring.groups import predictor_of
+from dcoreset.scoring.predictor import PREDICTION
+from dcoreset.storage.location import PathLike, StorageOptions, names_parquet
 from dcoreset.storage.urls import location_of
-from dcoreset.table.grouping import Grouping
+from dcoreset.table.design import INTERCEPT
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -104,14 +106,22 @@ class Model(ModelRecord):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model's file, and a loss that is the user's own."""
-        return _unpickle_model, (model_file.serialise([self.to_dict()]), self._own_loss())
+        return _unpickle_model, (model_file.serialise([self.to_dict()]), _own_loss(self))
 
     def _alone(self) -> list[Model]:
         """Return the model without its group: asked directly, it applies to any rows."""
         return [with_context(self, grouping=None, key="")]
 
-    def _own_loss(self) -> AnyLoss | None:
-        return self._context.loss if self.loss.startswith(CUSTOM) else None
+    def _figures(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {
+            "target": self.target,
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "rows": self.rows,
+        }
+        facts |= {"exact": self.exact, "objective": self.objective, INTERCEPT: self.intercept}
+        named = {f"{n} (term)" if n in facts else n: value for n, value in self.coef.items()}
+        return {name: value for name, value in (facts | named).items() if value is not None}
 
 
 class ModelGroups(Groups[Any]):
@@ -123,31 +133,20 @@ class ModelGroups(Groups[Any]):
         For each group that could not be fitted, the reason.
     """
 
-    def __init__(
-        self, grouping: Grouping, models: Mapping[str, Any], failures: Mapping[str, str]
-    ) -> None:
-        super().__init__(grouping, models)
-        self.failures = {self._name(key): reason for key, reason in failures.items()}
-        self._reasons = dict(failures)  # by key
+    def __init__(self, models: GroupedModels) -> None:
+        super().__init__(models.grouping, models.groups[models.firsts[:-1]], self._models_of)
+        self._columns, self._made = models, dict[int, Any]()
+        names = (group_name([*models.grouping.values(key).values()]) for key in models.failures)
+        self.failures = dict(zip(names, models.failures.values(), strict=True))
 
     @property
     def notes(self) -> tuple[Note, ...]:
         """Each note once, with the groups that it is about."""
-        return (*notes_of(self._records()), *left_out(self._grouping, self._reasons))
+        return tuple(self._records().notes())
 
     def to_pandas(self) -> Any:
         """Make a row for each group, model and coefficient, with the figures of its summary."""
-        about = ("target", "loss", "penalty", "rows", "exact")
-        return tidy_table(
-            [
-                (
-                    model.group,
-                    {**{name: getattr(model, name) for name in about}, "term": term, **row},
-                )
-                for model in flat(self)
-                for term, row in model.summary().rows.items()
-            ]
-        )
+        return self._records().to_pandas()
 
     def predict(self, data: Any, *, unseen: str = "error", linear: bool = False) -> Any:
         """Predict each row by its own group's model. A new group counts as an unseen level."""
@@ -164,18 +163,38 @@ class ModelGroups(Groups[Any]):
         return frames.transformed(frame, predictor_of(self._records(), options, name))
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
-        """Write a line of JSON for each model, atomically."""
-        location_of(path, storage_options).write(self._serialised())
+        """Write one file, atomically: Parquet if its name says so, and else a line of JSON each."""
+        location = location_of(path, storage_options)
+        is_parquet = names_parquet(location.path)
+        location.write(model_file.parquet_of(self._records()) if is_parquet else self._serialised())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own_losses = [model._own_loss() for model in flat(self)]
-        return _unpickle_model, (self._serialised(), own_losses, True, self._reasons)
+        models = self._records()
+        losses = [_own_loss(each) for each in models.templates]
+        own = [losses[kind] for kind in models.kinds.tolist()]
+        return _unpickle_model, (self._serialised(), own, True, dict(models.failures))
 
-    def _records(self) -> list[ModelRecord]:
-        return list(map(replace, flat(self)))
+    def _models_of(self, place: int) -> Any:
+        if place not in self._made:
+            places = range(*self._columns.firsts[place : place + 2])
+            self._made[place] = one_or_list([Model(**vars(self._columns.model(n))) for n in places])
+        return self._made[place]
+
+    def _records(self) -> GroupedModels:
+        """Return the models as they are now: one that was handed out may have a changed `coef`."""
+        made = (model for own in self._made.values() for model in flat(own))
+        if all(seal_of(vars(model)) == context_of(model).seal for model in made):
+            return self._columns
+        edited = cast(GroupedModels, collected(list(map(replace, flat(self)))))
+        return replace(edited, failures=self._columns.failures, rows_read=self._columns.rows_read)
+
+    def _rows(self) -> tuple[int, int]:
+        models, firsts = self._columns, self._columns.firsts[:-1]
+        used, dropped = int(models.rows[firsts].sum()), int(models.rows_dropped[firsts].sum())
+        return used, dropped if models.rows_read is None else models.rows_read - used
 
     def _serialised(self) -> bytes:
-        return model_file.serialise(model.to_dict() for model in flat(self))
+        return model_file.serialise(model_file.to_dicts(self._records()))
 
 
 # Whether one result comes back or a list depends on a text such as "quantile:0.1,0.9", which a type
@@ -188,29 +207,37 @@ else:
     Models = Model | list[Model]
 
 
-def as_models(records: Sequence[ModelRecord], failures: Mapping[str, str] | None = None) -> Models:
-    grouping, found = by_key(records)
-    models = {key: one_or_list([Model(**vars(each)) for each in own]) for key, own in found.items()}
-    return cast(Models, ModelGroups(grouping, models, failures or {}) if grouping else models[""])
+def as_models(records: AnyModels) -> Models:
+    if isinstance(records, GroupedModels):
+        return cast(Models, ModelGroups(records))
+    return one_or_list([Model(**vars(each)) for each in records])
+
+
+def _own_loss(model: ModelRecord) -> AnyLoss | None:
+    return context_of(model).loss if model.loss.startswith(CUSTOM) else None
 
 
 def _unpickle_model(
     data: bytes, own_loss: Any, are_groups: bool = False, failures: Mapping[str, str] | None = None
 ) -> Any:
     """For groups, `own_loss` is a list with each model's, or None if the pickle holds none."""
-    records = model_file.deserialise(data, "the pickle")
+    models = model_file.deserialise(data, "the pickle")
     if not are_groups:
-        return Model(**vars(with_context(records[0], loss=own_loss)))
-    pairs = zip(records, own_loss or [None] * len(records), strict=True)
-    return as_models([with_context(record, loss=loss) for record, loss in pairs], failures)
+        model = models.model(0) if isinstance(models, GroupedModels) else models[0]
+        return Model(**vars(with_context(model, loss=own_loss)))
+    assert isinstance(models, GroupedModels)
+    pairs = zip(models.templates, own_loss or [None] * len(models), strict=True)
+    templates = [with_context(model, loss=loss) if loss else model for model, loss in pairs]
+    return ModelGroups(replace(models, templates=templates, failures=failures or {}))
 
 
-def model_records(given: Any, options: StorageOptions, command: str) -> list[ModelRecord]:
+def model_records(given: Any, options: StorageOptions, command: str) -> AnyModels:
+    """Return the models that a command was given, as objects or as a file."""
+    if isinstance(given, ModelGroups):
+        return given._records()
     if isinstance(given, str | os.PathLike):
-        if isinstance(records := read_result(location_of(given, options)), list):
+        if not isinstance(records := read_result(location_of(given, options)), AnyCoreset):
             return records
-    elif (models := flat(given) if isinstance(given, Groups) else as_list(given)) and all(
-        isinstance(model, Model) for model in models
-    ):
-        return list(map(replace, models))
+    elif (models := as_list(given)) and all(isinstance(model, Model) for model in models):
+        return collected(list(map(replace, models)))
     raise InputError(f"{command} takes a model; `solve` makes one from a coreset")

@@ -14,7 +14,8 @@ from dcoreset.errors import Note, warn_of
 from dcoreset.options import PredictOptions
 from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import takes_after_three
-from dcoreset.scoring.predictor import check_free, predictor_of
+from dcoreset.scoring.groups import predictor_of
+from dcoreset.scoring.predictor import check_free
 from dcoreset.scoring.writing import write_predictions
 from dcoreset.sources import open_data
 from dcoreset.storage.folders import claimed

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
@@ -18,11 +18,13 @@ from dcoreset.errors import Note, ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import Options, build
 from dcoreset.results import model_file
-from dcoreset.results.summary import model_text, rows_text, text_table
-from dcoreset.storage.location import Format, Location
+from dcoreset.results.summary import grid_text, model_text, rows_text, text_table
+from dcoreset.storage.location import Format, Location, names_parquet
 from dcoreset.storage.urls import location_of
 
 # The options that name a file to write: what a message calls it, and its format.
+_MOST_PRINTED = 100  # groups, each in full
+
 WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
     "plot": ("plot", None),
     "save_elements": ("elements file", "Parquet"),
@@ -59,7 +61,7 @@ class Invocation:
 
 @dataclass(frozen=True)
 class Outcome:
-    results: Sequence[Mapping[str, Any]]  # one line of JSON each
+    results: Iterable[Mapping[str, Any]]  # one line of JSON each
     text: str = ""  # the same for a person
     summary: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[Note] = ()
@@ -88,13 +90,12 @@ def fit(call: Invocation) -> Outcome:
 def evaluate(call: Invocation) -> Outcome:
     found = evaluate_models(call.inputs["model"], call.inputs["data"], **call.options)
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
-    tables = (
-        {name: vars(each)[name] for name in shown}
-        | {"rows": rows_text(each.rows, each.rows_dropped)}
-        for each in flat(found)
-    )
-    results = [each.to_dict() for each in flat(found)]
-    return _outcome_of_all(found, results, "\n\n".join(map(text_table, tables)))
+
+    def text_of(each: Any) -> str:
+        rows = rows_text(each.rows, each.rows_dropped)
+        return text_table({name: vars(each)[name] for name in shown} | {"rows": rows})
+
+    return _outcome_of_all(found, [each.to_dict() for each in flat(found)], text_of)
 
 
 def predict(call: Invocation) -> Outcome:
@@ -129,7 +130,12 @@ def update(call: Invocation) -> Outcome:
     outcome = _described(coreset.as_coreset(done.coreset), call)
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
-    result = {**outcome.results[0], **files, "files_read": effort.files, "rows_read": effort.rows}
+    result = {
+        **next(iter(outcome.results)),
+        **files,
+        "files_read": effort.files,
+        "rows_read": effort.rows,
+    }
     summary = {"files read": effort.files, **outcome.summary, **read, **counts}
     return replace(outcome, results=[result], summary=summary)
 
@@ -181,25 +187,35 @@ def _described(result: Any, call: Invocation) -> Outcome:
 
 
 def _fitted(result: Any, call: Invocation) -> Outcome:
-    models: list[model.Model] = flat(result)
-    results = [each.to_dict() for each in models]
-    if call.output is not None:
-        call.destination.write(model_file.serialise(results))
-    return _outcome_of_all(result, results, "\n\n".join(map(model_text, models)))
+    records = model.model_records(result, None, "")
+    if call.output is not None and isinstance(result, Groups):
+        cast(Any, result).save(call.output, call.options.get("storage_options"))
+    elif call.output is not None:
+        call.destination.write(model_file.serialise(model_file.to_dicts(records)))
+    return _outcome_of_all(result, model_file.to_dicts(records), model_text)
 
 
-def _outcome_of_all(result: Any, results: Sequence[Mapping[str, Any]], text: str) -> Outcome:
-    """Sum up models or evaluations. Those of one group have the same counts, so they count once."""
+def _outcome_of_all(
+    result: Any, results: Iterable[Mapping[str, Any]], text_of: Callable[[Any], str]
+) -> Outcome:
+    """Sum up models or evaluations. Many groups are shown as one table, of the first few."""
+    is_many = isinstance(result, Groups) and len(result) > _MOST_PRINTED
+    text = grid_text(*result._grid()) if is_many else "\n\n".join(map(text_of, flat(result)))
     if not isinstance(result, Groups):
         notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
-        return Outcome(results, text, _counts(results[0]), notes)
-    counts = [_counts(each) for each in {str(own["group"]): own for own in results}.values()]
-    totals = {key: sum(own[key] or 0 for own in counts) or n for key, n in counts[0].items()}
-    if result._rows_read is not None:
-        totals["rows dropped"] += result._rows_read - totals["rows read"]
-        totals["rows read"] = result._rows_read
-    summary = {"groups": len(result), **totals, "passes": results[0]["passes"]}
-    return Outcome(results, text, summary, cast(Any, result).notes)
+        return Outcome(results, text, _counts(vars(flat(result)[0])), notes)
+    used, dropped = result._rows()
+    is_lazy = is_many and isinstance(result, model.ModelGroups)
+    firsts = [
+        vars(flat(result._result(place))[0]) for place in range(1 if is_lazy else len(result))
+    ]
+    facts = {
+        name: sum(own.get(name) or 0 for own in firsts) or None
+        for name in ("size", "rows_unseen")
+        if not is_lazy
+    }
+    counts = _counts(facts | {"rows": used, "rows_dropped": dropped, "passes": firsts[0]["passes"]})
+    return Outcome(results, text, {"groups": len(result), **counts}, result.notes)
 
 
 def _without_read_counts(outcome: Outcome) -> Outcome:
@@ -223,6 +239,9 @@ class Command:
     def run(self, call: Invocation) -> Outcome:
         build(self.options, call.options)  # refuse a bad option before anything is opened
         formats = {"output": self.writes, **dict(WRITING_OPTIONS.values())}
+        may_have_groups = call.options.get("by") is not None or self.action is solve
+        if may_have_groups and self.writes == "JSON" and names_parquet(str(call.output)):
+            formats["output"] = "Parquet"
         taken = {"job file": call.job_file} if call.job_file else {}
         for role, path in call.paths_written.items():
             inputs = () if self.replaces_input else map(call.location, call.paths_read)

@@ -63,6 +63,7 @@ class Job:
 
         try:
             outcome = COMMANDS[self.command].run(self.call)
+            outcome = replace(outcome, results=list(outcome.results))
             return outcome, reported(status="done", results=outcome.results, notes=outcome.notes)
         except BaseException as error:
             # If the report cannot be written either, the first failure is the one to hear about.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, Self, TypeAlias, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import pyarrow as pa
 
@@ -26,6 +28,7 @@ class Summary(Protocol):
         """Return the summary of both, where `other` covers later splits."""
 
 
+T = TypeVar("T")
 S = TypeVar("S", bound=Summary)
 S_co = TypeVar("S_co", bound=Summary, covariant=True)
 
@@ -41,9 +44,27 @@ class Pass(Protocol[S_co]):
         """Summarise a split, or return None for no rows. A RowError counts in the latest batch."""
 
 
+Piece: TypeAlias = tuple[int, int, int, bytes]  # its bucket, its split, its turn there, its rows
+Scatter: TypeAlias = Callable[[Iterator[pa.RecordBatch]], Iterator[tuple[int, bytes]]]
+
+
+@dataclass(frozen=True)
+class Shuffle(Generic[S]):
+    """A pass that brings rows together before it summarises them. It must pickle."""
+
+    schema: pa.Schema  # the columns to read
+    buckets: int
+    scatter: Scatter  # cuts a split's batches into pieces, each with the number of its bucket
+    gather: Callable[[Iterable[bytes]], S]  # summarises a bucket's pieces, in the table's order
+    wants_processes: bool  # whether `gather` is long, and holds Python's lock
+
+
 class Engine(Protocol):
     def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
         """Merge the splits' summaries as `fold` does. Report finished splits to `advance`."""
+
+    def shuffle(self, job: Shuffle[S], source: Source, advance: Advance) -> S | None:
+        """Scatter every split, gather each bucket on a worker, and merge those in any order."""
 
 
 def fold(summaries: Iterable[S | None]) -> S | None:
@@ -81,21 +102,36 @@ def summarise_run(job: Pass[S], first: int, splits: Iterable[Split]) -> S | None
 
 
 def summarise(job: Pass[S], number: int, split: Split) -> S | None:
-    def attempt() -> S | None:
+    return read_split(split, job.schema, partial(job.summarise, number))
+
+
+def read_split(
+    split: Split, schema: pa.Schema, consume: Callable[[Iterator[pa.RecordBatch]], T]
+) -> T:
+    """Hand a split's batches to a function, again if a store fails. A RowError gets its place."""
+
+    def attempt() -> T:
         before = 0
 
         def batches() -> Iterator[pa.RecordBatch]:
             nonlocal before
-            for batch in split.batches(job.schema):
+            for batch in split.batches(schema):
                 if len(batch):
                     yield without_views(batch)
                 before += len(batch)
 
         try:
             with as_task():
-                return job.summarise(number, batches())
+                return consume(batches())
         except RowError as error:
             raise InputError(f"{split.locate(before + error.row)}: {error.problem}") from None
 
     head = split.parts[0] if isinstance(split, Chain) else split
     return head.file.location.retrying(attempt) if isinstance(head, FileSplit) else attempt()
+
+
+def scatter_run(job: Shuffle[Any], first: int, splits: Iterable[Split]) -> Iterator[Piece]:
+    """Do one task of a shuffle's first half. Sorting its pieces restores the table's order."""
+    for number, split in enumerate(splits, first):
+        pieces = read_split(split, job.schema, lambda batches: list(job.scatter(batches)))
+        yield from ((bucket, number, turn, data) for turn, (bucket, data) in enumerate(pieces))

@@ -6,18 +6,28 @@ import logging
 import operator
 import pickle
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
+from dcoreset.engines.base import (
+    Advance,
+    Pass,
+    Piece,
+    S,
+    Shuffle,
+    fold,
+    run_length,
+    scatter_run,
+    summarise_run,
+)
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.options.reading import ReadOptions, flat_settings
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import Source, Split
 from dcoreset.sources.memory.dask_collections import Graph, Recipe
 from dcoreset.storage.redaction import redact
 from dcoreset.threads import core_count
@@ -37,12 +47,44 @@ class DaskEngine:
     def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
         if not source.splits:
             return None
-        inputs, recipes = source.frame(job.schema) if source.engine else ({}, self._runs(source))
-        graph, leaves, root = _tree(job, recipes)
+        graph, leaves = self._reading(partial(summarise_run, job), job.schema, source)
+        return self._merged(graph, leaves, source, advance)
+
+    def shuffle(self, job: Shuffle[S], source: Source, advance: Advance) -> S | None:
+        """Use a bag's shuffle, which needs no pandas. It keeps the number of its partitions."""
+        graph, leaves = self._reading(partial(_scatter, job), job.schema, source)
+        name, parts = f"pieces-{uuid.uuid4().hex}", max(len(leaves), job.buckets)
+        graph |= {(name, n): (list, leaves[n] if n < len(leaves) else []) for n in range(parts)}
+        pieces = require("dask.bag", "dask").Bag(graph, name, parts)
+        buckets = pieces.groupby(operator.itemgetter(0), shuffle="tasks")
+        graph, gather = dict(buckets.__dask_graph__()), f"gather-{name}"
+        graph[gather] = shipped(partial(_gather, job.gather), cloudpickle.dumps)
+        calls = [(operator.call, gather, key) for key in buckets.__dask_keys__()]
+        return self._merged(graph, _added(graph, "gather", calls), source, advance)
+
+    def _reading(
+        self, task: Callable[..., Any], schema: Any, source: Source
+    ) -> tuple[Graph, list[Any]]:
+        """Build a task for each run of splits, and return the graph and those tasks' keys.
+
+        All that is ours is pickled already. So Dask neither takes it apart nor shows it in a log.
+        """
+        inputs, recipes = source.frame(schema) if source.engine else ({}, self._runs(source))
+        job = f"job-{uuid.uuid4().hex}"
+        graph = inputs | {job: shipped(partial(_on_splits, task), cloudpickle.dumps)}
+        calls = [(operator.call, job, cloudpickle.dumps(r), *r.needs) for r in recipes]
+        return graph, _added(graph, "summarise", calls)
+
+    def _merged(self, graph: Graph, leaves: list[Any], source: Source, advance: Advance) -> Any:
+        """Merge the results of some tasks in a tree, and compute that."""
+        level, merge = leaves, shipped(fold, cloudpickle.dumps)
+        while len(level) > 1:
+            starts = range(0, len(level), _FAN_IN)
+            level = _added(graph, "merge", [(merge, level[at : at + _FAN_IN]) for at in starts])
         if self.client is None:
-            return (dask.base.get_scheduler() or dask.threaded.get)(inputs | graph, root)
+            return (dask.base.get_scheduler() or dask.threaded.get)(graph, level[0])
         with _plain_errors():
-            return self._on_cluster(inputs | graph, leaves, root, len(source.splits), advance)
+            return self._on_cluster(graph, leaves, level[0], len(source.splits), advance)
 
     def _runs(self, source: Source) -> list[Recipe]:
         splits, threads = source.splits, sum(self.client.nthreads().values())
@@ -71,31 +113,24 @@ class DaskEngine:
             self.client.cancel([merged, *futures])
 
 
-def _tree(job: Pass[Any], recipes: Sequence[Recipe]) -> tuple[Graph, list[Any], Any]:
-    """Build the tasks of a pass. Also return the keys of its leaves, and the key of its root.
-
-    All that is ours is pickled already. So Dask neither takes it apart nor shows it in a log.
-    """
-    token = uuid.uuid4().hex
-    summarise, merge = f"job-{token}", shipped(fold, cloudpickle.dumps)
-    graph: Graph = {summarise: shipped(partial(_summarise, job), cloudpickle.dumps)}
-
-    def added(name: str, tasks: list[Any]) -> list[Any]:
-        keys = [(f"{name}-{token}", place) for place in range(len(graph), len(graph) + len(tasks))]
-        graph.update(zip(keys, tasks, strict=True))
-        return keys
-
-    calls = [(operator.call, summarise, cloudpickle.dumps(r), *r.needs) for r in recipes]
-    level = leaves = added("summarise", calls)
-    while len(level) > 1:
-        starts = range(0, len(level), _FAN_IN)
-        level = added("merge", [(merge, level[start : start + _FAN_IN]) for start in starts])
-    return graph, leaves, level[0]
+def _added(graph: Graph, name: str, tasks: list[Any]) -> list[Any]:
+    """Put tasks in a graph under keys of their own, and return those."""
+    name = f"{name}-{uuid.uuid4().hex}"
+    graph.update(((name, place), task) for place, task in enumerate(tasks))
+    return [(name, place) for place in range(len(tasks))]
 
 
-def _summarise(job: Pass[S], pickled: bytes, *inputs: Any) -> S | None:
+def _on_splits(task: Callable[..., Any], pickled: bytes, *inputs: Any) -> Any:
     recipe = pickle.loads(pickled)
-    return summarise_run(job, recipe.first, recipe.splits(*inputs))
+    return task(recipe.first, recipe.splits(*inputs))
+
+
+def _scatter(job: Shuffle[Any], first: int, splits: Iterable[Split]) -> list[Piece]:
+    return list(scatter_run(job, first, splits))
+
+
+def _gather(gather: Callable[..., S], buckets: Iterable[tuple[int, list[Piece]]]) -> S | None:
+    return fold(gather(piece[-1] for piece in sorted(pieces)) for _, pieces in buckets)
 
 
 @contextmanager

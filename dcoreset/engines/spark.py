@@ -22,7 +22,16 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from dcoreset.engines.base import Advance, Pass, S, fold, run_length, summarise_run
+from dcoreset.engines.base import (
+    Advance,
+    Pass,
+    S,
+    Shuffle,
+    fold,
+    run_length,
+    scatter_run,
+    summarise_run,
+)
 from dcoreset.engines.shipping import shipped
 from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.options.reading import ReadOptions, flat_settings
@@ -55,11 +64,15 @@ _LOOPBACK = {
 _ROW_SCHEMA = "position long, piece long, data binary"
 Row: TypeAlias = tuple[int, int, bytes]
 Task: TypeAlias = Callable[[Any], Iterator[Row]]
+Work: TypeAlias = Callable[..., Iterator[Row]]  # of a run: see `_summarise`
 Report: TypeAlias = Callable[[Iterable[tuple[int, int]]], None]  # each stage's tasks: done, and all
 
 # Spark hands Python 10,000 rows at a time, and neither a value nor a batch may pass 2 GB.
 _PIECE_BYTES = 32 << 10
 _BATCH_ROWS = 1024
+
+# A shuffled row's `piece` has so many bits for its part, and as many above those for its turn.
+_PART_BITS = 20
 
 _GROUP = "spark.jobGroup.id"
 _POLL_SECONDS = 0.5
@@ -70,18 +83,29 @@ class SparkEngine:
     session: Any
 
     def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
-        with warnings.catch_warnings(), _plain_errors():
-            warnings.filterwarnings("ignore", ".*pandas", FutureWarning)
-            summarised = self._of_splits if source.frame is None else self._of_frame
-            summaries, count = summarised(job, source)
-            if count is None or count > _FAN_IN:
-                by_run = summaries.repartition(sql.functions.expr(f"position div {_FAN_IN}"))
-                summaries = _merged(by_run, _FAN_IN)
-            if count is None or count > _COLLECTED:
-                summaries = _merged(summaries.repartition(1), sys.maxsize)
-            with _reporting(self.session, self._context, advance, len(source.splits) or 1):
-                rows = sorted(summaries.collect())
-        return fold(_summaries_in(rows))
+        with _plain_errors():
+            summaries, count = self._reading(partial(_summarise, job), job.schema, source)
+            return self._collected(summaries, count, source, advance)
+
+    def shuffle(self, job: Shuffle[S], source: Source, advance: Advance) -> S | None:
+        with _plain_errors():
+            pieces, _ = self._reading(partial(_scatter, job), job.schema, source)
+            # With a number of partitions given, Spark does not join those that it finds small.
+            buckets = pieces.repartition(job.buckets, "position")
+            summaries = _in_order(buckets, partial(_gather, job.gather))
+            return self._collected(summaries, job.buckets, source, advance)
+
+    def _collected(
+        self, summaries: Any, count: int | None, source: Source, advance: Advance
+    ) -> Any:
+        """Merge so many summaries, on the executors unless they are few."""
+        if count is None or count > _FAN_IN:
+            by_run = summaries.repartition(sql.functions.expr(f"position div {_FAN_IN}"))
+            summaries = _in_order(by_run, partial(_merge, _FAN_IN))
+        if count is None or count > _COLLECTED:
+            summaries = _in_order(summaries.repartition(1), partial(_merge, sys.maxsize))
+        with _reporting(self.session, self._context, advance, len(source.splits) or 1):
+            return fold(_summaries_in(sorted(summaries.collect())))
 
     @property
     def _context(self) -> Any:
@@ -91,14 +115,18 @@ class SparkEngine:
         except (AttributeError, NotImplementedError):
             return None
 
-    def _of_splits(self, job: Pass[Any], source: Source) -> tuple[Any, int]:
+    def _reading(self, work: Work, schema: pa.Schema, source: Source) -> tuple[Any, int | None]:
+        """Make a frame of the rows that `work` gives for each run of splits, and count the runs."""
+        if source.frame is not None:
+            columns = spark_columns(source.frame, schema.names)
+            return _mapped(columns, partial(_on_partition, work)), None
         splits = source.splits
         step = run_length(len(splits), _TASKS_PER_SLOT * self._slots())
         runs = [cloudpickle.dumps(splits[i : i + step]) for i in range(0, len(splits), step)]
         # A run that holds its rows is too large for a task. In the function, it is broadcast.
         large = {position: run for position, run in enumerate(runs) if len(run) > _TASK_BYTES}
         rows = [(position, b"" if position in large else run) for position, run in enumerate(runs)]
-        task = partial(_summarise_runs, job, step, large, len(runs) > _FAN_IN)
+        task = partial(_on_runs, work, step, large, len(runs) > _FAN_IN)
         return self._one_task_each(rows, task), len(runs)
 
     def _one_task_each(self, runs: Sequence[tuple[int, bytes]], task: Task) -> Any:
@@ -112,10 +140,6 @@ class SparkEngine:
         spread = self.session.range(0, count, 1, count).join(table, "id")
         return _mapped(spread, partial(_on_rows, task))
 
-    def _of_frame(self, job: Pass[Any], source: Source) -> tuple[Any, None]:
-        columns = spark_columns(source.frame, job.schema.names)
-        return _mapped(columns, partial(_summarise_partition, job)), None
-
     def _slots(self) -> int:
         if (context := self._context) is not None:
             return context.defaultParallelism
@@ -127,9 +151,8 @@ def _mapped(frame: Any, task: Task) -> Any:
     return frame.mapInArrow(shipped(partial(_as_batches, task), cloudpickle.dumps), _ROW_SCHEMA)
 
 
-def _merged(summaries: Any, fan_in: int) -> Any:
-    in_order = summaries.sortWithinPartitions("position", "piece")
-    return _mapped(in_order, partial(_on_rows, partial(_merge, fan_in)))
+def _in_order(rows: Any, task: Task) -> Any:
+    return _mapped(rows.sortWithinPartitions("position", "piece"), partial(_on_rows, task))
 
 
 def _on_rows(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[Row]:
@@ -137,22 +160,39 @@ def _on_rows(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[Row]:
     return task(row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
 
 
-def _summarise_runs(
-    job: Pass[Any],
+def _on_runs(
+    work: Work,
     step: int,
     large: Mapping[int, bytes],
     is_long: bool,
     runs: Iterable[tuple[int, bytes]],
 ) -> Iterator[Row]:
     for position, run in runs:
-        splits = pickle.loads(run or large[position])
-        compute = partial(summarise_run, job, position * step, splits)
-        yield from _rows_of(position, compute, is_long)
+        yield from work(position, position * step, pickle.loads(run or large[position]), is_long)
 
 
-def _summarise_partition(job: Pass[Any], batches: Iterator[pa.RecordBatch]) -> Iterator[Row]:
+def _on_partition(work: Work, batches: Iterator[pa.RecordBatch]) -> Iterator[Row]:
     number = pyspark.TaskContext.get().partitionId()
-    return _rows_of(number, partial(summarise_run, job, number, [_Partition(0, number, batches)]))
+    return work(number, number, [_Partition(0, number, batches)], False)
+
+
+def _summarise(
+    job: Pass[Any], position: int, first: int, splits: Any, is_long: bool
+) -> Iterator[Row]:
+    return _rows_of(position, partial(summarise_run, job, first, splits), is_long)
+
+
+def _scatter(
+    job: Shuffle[Any], position: int, first: int, splits: Any, is_long: bool
+) -> Iterator[Row]:
+    for bucket, number, turn, data in scatter_run(job, first, splits):
+        yield from _cut(bucket, data, (number << _PART_BITS | turn) << _PART_BITS)
+
+
+def _gather(gather: Callable[..., Any], rows: Iterable[Row]) -> Iterator[Row]:
+    for bucket, own in groupby(rows, lambda row: row[0]):
+        pieces = (parts for _, parts in groupby(own, lambda row: row[1] >> _PART_BITS))
+        yield from _rows_of(bucket, partial(gather, (b"".join(r[2] for r in p) for p in pieces)))
 
 
 def _merge(fan_in: int, rows: Iterable[Row]) -> Iterator[Row]:
@@ -172,7 +212,9 @@ class _Partition(MemorySplit):
 def _plain_errors() -> Iterator[None]:
     """Dig out of Spark's Java trace the errors that have a plain cause."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*pandas", FutureWarning)
+            yield
     except Exception as error:
         trace = str(error)
         if found := re.search(rf"^\s*[\w.]*\b({'|'.join(_RAISED)}): (.+)", trace, re.MULTILINE):
@@ -249,8 +291,11 @@ def _rows_of(position: int, compute: Callable[[], Any], is_long: bool = False) -
         if is_long:
             raise InputError(str(error)) from None
         result = error
-    data = cloudpickle.dumps(result)
-    for piece, start in enumerate(range(0, len(data), _PIECE_BYTES)):
+    yield from _cut(position, cloudpickle.dumps(result))
+
+
+def _cut(position: int, data: bytes, first: int = 0) -> Iterator[Row]:
+    for piece, start in enumerate(range(0, len(data), _PIECE_BYTES), first):
         yield position, piece, data[start : start + _PIECE_BYTES]
 
 

@@ -16,8 +16,7 @@ from dcoreset.engines.base import S, fold
 from dcoreset.errors import NoRows, Note, RowError, data_changed, listing
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.sampling.priority import uniform_stream
-from dcoreset.sources.base import Source
-from dcoreset.table.blocks import Block, encode, origin_for, slices
+from dcoreset.table.blocks import Block, Cause, encode, origin_for, slices
 from dcoreset.table.layout import Layout
 from dcoreset.table.reader import ColumnReader
 
@@ -80,9 +79,7 @@ class Tally:
     """The rows that a pass read and used, and why it dropped the others."""
 
     splits: tuple[tuple[int, int, int], ...]  # each one's number, rows read and rows used
-    gaps: Counter[str] = field(default_factory=Counter)
-    undefined: Counter[str] = field(default_factory=Counter)
-    weightless: int = 0  # rows whose weight is zero
+    lost: Counter[Cause] = field(default_factory=Counter)  # a row may have several causes
 
     @property
     def read(self) -> int:
@@ -97,24 +94,16 @@ class Tally:
         return self.read - self.used
 
     def merge(self, other: Tally) -> Tally:
-        return Tally(
-            self.splits + other.splits,
-            self.gaps + other.gaps,
-            self.undefined + other.undefined,
-            self.weightless + other.weightless,
-        )
+        return Tally(self.splits + other.splits, self.lost + other.lost)
 
     @property
     def causes(self) -> dict[str, int]:
-        """Why rows were dropped, with the rows of each cause. A row may have several."""
-        missing = {f"{name!r} is missing": rows for name, rows in self.gaps.items()}
-        undefined = {f"{name!r} is undefined": rows for name, rows in self.undefined.items()}
-        weightless = {"the weight is zero": self.weightless} if self.weightless else {}
-        return dict(sorted((missing | undefined | weightless).items()))
+        """The rows that were dropped for each cause, as a file holds them."""
+        return dict(sorted((str(cause), rows) for cause, rows in self.lost.items()))
 
     def notes(self) -> list[Note]:
-        undefined = self.undefined.items()
-        notes = [Note(f"rows left out as {name!r} is undefined: {n:,}") for name, n in undefined]
+        undefined = ((cause, n) for cause, n in self.lost.items() if cause.kind == "undefined")
+        notes = [Note(f"rows left out as {cause}: {rows:,}") for cause, rows in undefined]
         return notes + dropped_notes(self.used, self.dropped, self.causes)
 
     def as_one(self, number: int) -> Tally:
@@ -124,16 +113,17 @@ class Tally:
     def offsets(self) -> SplitOffsets:
         return SplitOffsets.of(self.splits)
 
-    def check_any_used(self, source: Source) -> None:
+    def no_rows(self, name: str) -> NoRows:
+        """Make the error for a table that has no usable row."""
         if not self.read:
-            raise NoRows(f"{source.name} has no rows")
-        if not self.used:
-            is_undefined = self.undefined.total() > self.gaps.total()
-            word, counts = ("undefined", self.undefined) if is_undefined else ("missing", self.gaps)
-            worst = [f"{name!r} is {word} in {n:,}" for name, n in counts.most_common(1)]
-            cause = worst[0] if worst else "every weight is zero"
-            message = f"no rows are usable among the {self.read:,} of {source.name}: {cause}"
-            raise NoRows(message, self.dropped)
+            return NoRows(f"{name} has no rows")
+        worst = (
+            f"{own} in {n:,}" for own, n in self.lost.most_common() if own.kind != "weightless"
+        )
+        cause = next(worst, "every weight is zero")
+        return NoRows(
+            f"no rows are usable among the {self.read:,} of {name}: {cause}", self.dropped
+        )
 
     def check_same(self, later: Tally) -> None:
         if (later.read, later.used) != (self.read, self.used):
@@ -200,7 +190,7 @@ class BlockPass(Generic[S]):
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
         # The first pass's numbers belong to the split, and so do those of a pass that replays it.
         numbers = RowStream(self.seed, self.stream, number, self.offsets if self.stream else None)
-        read, used, lost, start = 0, 0, Tally(()), 0
+        read, used, lost, start = 0, 0, Counter[Cause](), 0
         totals: Floats | float = 0.0
 
         def blocks() -> Iterator[Block]:
@@ -212,8 +202,7 @@ class BlockPass(Generic[S]):
                     start = read - batch_start
                     block = self._encode(part, origin, first_row + read)
                     read, used = read + len(part), used + len(block)
-                    if len(block) < len(part):
-                        lost = lost.merge(Tally((), block.gaps, block.undefined, block.weightless))
+                    lost += block.counts_lost()
                     if len(block):
                         origin = block.origin
                         totals = totals + (0.0 if self.offsets is None else block.all_totals())
@@ -227,7 +216,7 @@ class BlockPass(Generic[S]):
             result = None if head is None else self.step(chain([head], usable), numbers.stream)
         except RowError as error:  # it counts from its block, and the engine from the batch
             raise error.after(start) from None
-        return BlockSummary(replace(lost, splits=((number, read, used),)), totals, result)
+        return BlockSummary(Tally(((number, read, used),), lost), totals, result)
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.reader, last) if self.origin is None else self.origin

@@ -6,15 +6,15 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.engines.base import Advance, Engine, Pass, S, fold
+from dcoreset.engines.base import Advance, Engine, Pass, S, Scatter, Shuffle, fold
 from dcoreset.errors import NoRows, Note, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.passes.blockwise import BlockPass, FirstPass, Step, Tally
@@ -60,9 +60,8 @@ class Passes:
 
     def run(self, label: str, job: Pass[S]) -> S:
         """Run any pass on the rows that the source's filter keeps, and take in its notes."""
-        self.count += 1
-        source, total = self.source, len(self.source.splits) or 1
-        with progress_bar(f"pass {self.count}: {label}", total, self.show_progress) as advance:
+        source = self.source
+        with self._progress(label) as advance:
             found = self.engine.run(_Reading(job, source.where), source, advance)
         rows = found.rows if found else Counter[str]()
         if found is None or found.summary is None or (source.where and not rows["kept"]):
@@ -77,6 +76,19 @@ class Passes:
         self.notes += _filter_notes(rows) if source.where and self.count == 1 else []
         return found.summary
 
+    def shuffle(self, label: str, job: Shuffle[S]) -> S | None:
+        """Run a shuffle of the rows that the filter keeps. An earlier pass has checked them."""
+        if (where := self.source.where) is not None:
+            scatter = partial(_scatter_kept, job.scatter, job.schema.names, where)
+            job = replace(job, schema=_with_columns(job.schema, where), scatter=scatter)
+        with self._progress(label) as advance:
+            return self.engine.shuffle(job, self.source, advance)
+
+    def _progress(self, label: str) -> AbstractContextManager[Advance]:
+        self.count += 1
+        total = len(self.source.splits) or 1
+        return progress_bar(f"pass {self.count}: {label}", total, self.show_progress)
+
     def first(
         self,
         label: str,
@@ -88,7 +100,8 @@ class Passes:
         """Run a step in a first pass. A block has its own layout and origin, unless given."""
         job = replace(self._job(step, design, 0), layout=layout, origin=origin)
         summary = self.run(label, job)
-        summary.tally.check_any_used(self.source)
+        if not summary.tally.used:
+            raise summary.tally.no_rows(self.source.name)
         # An earlier pass, such as that for a target's classes, read fewer columns.
         self.notes[:] = [note for note in self.notes if note.kind != "dropped"]
         self.notes += [note for note in summary.tally.notes() if note not in self.notes]
@@ -139,9 +152,7 @@ class _Reading(Generic[S]):
 
     @property
     def schema(self) -> pa.Schema:
-        own = self.job.schema
-        more = [f for f in self.where.schema if f.name not in own.names] if self.where else []
-        return pa.schema([*own, *more]) if more else own
+        return _with_columns(self.job.schema, self.where) if self.where else self.job.schema
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> _Read[S]:
         counts, notes, names = Counter[str](), set(), self.job.schema.names
@@ -171,6 +182,20 @@ class _Reading(Generic[S]):
         except RowError as error:
             row = error.row if places is None else int(places[error.row])
             raise RowError(row, error.problem) from None
+
+
+def _with_columns(schema: pa.Schema, where: Filter) -> pa.Schema:
+    return pa.schema([*schema, *(own for own in where.schema if own.name not in schema.names)])
+
+
+def _scatter_kept(
+    scatter: Scatter, names: list[str], where: Filter, batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[int, bytes]]:
+    def kept(batch: pa.RecordBatch) -> pa.RecordBatch:
+        rows = from_numpy(np.flatnonzero(where.condition(batch).holds(len(batch))))
+        return (batch.select(names) if isinstance(batch, pa.RecordBatch) else batch).take(rows)
+
+    return scatter(filter(len, map(kept, batches)))
 
 
 @contextmanager

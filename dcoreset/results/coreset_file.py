@@ -77,9 +77,10 @@ def serialise(coreset: AnyCoreset) -> bytes:
             _to_stored(own, {"key": key}, _encoded_factor(own.factor))
             for key, own in coreset.members.items()
         ]
+        codes = np.array([coreset.grouping.codes[key] for key in coreset.members])
         footer[_GROUPS_KEY] = json.dumps(groups)
         facts |= {
-            "grouping": stored_grouping(coreset.grouping, coreset.members),
+            "grouping": stored_grouping(coreset.grouping, codes),
             "groups": len(groups),
         }
     stored = json.dumps(_to_stored(coreset, facts, triangle))
@@ -98,11 +99,14 @@ def parquet_bytes(table: pa.Table, footer: Mapping[bytes, str] | None = None) ->
     return sink.getvalue().to_pybytes()
 
 
+def open_parquet(data: bytes) -> pq.ParquetFile:
+    stream = pa.BufferReader(data)
+    return pq.ParquetFile(stream, thrift_string_size_limit=_LONGEST_TEXT, **VERIFY_PAGES)
+
+
 def deserialise(data: bytes, name: str) -> AnyCoreset:
     try:
-        reader = pq.ParquetFile(
-            pa.BufferReader(data), thrift_string_size_limit=_LONGEST_TEXT, **VERIFY_PAGES
-        )
+        reader = open_parquet(data)
         metadata = reader.metadata.metadata or {}
         if _HEADER_KEY not in metadata:
             raise InputError(f"{name} is Parquet but not a coreset; `dcoreset reduce` makes one")

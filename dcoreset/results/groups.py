@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from dcoreset.errors import Note
+from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.results.migrations import current_keys
-from dcoreset.results.model import ModelRecord, by_key
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import levels_from
 from dcoreset.table.layout import design_from, to_stored
@@ -20,55 +17,54 @@ _MOST_NOTES = 20
 
 def gathered(grouping: Grouping, notes: Mapping[str, Iterable[Note]]) -> list[Note]:
     """Tell each of the groups' notes once, with the groups that it is about."""
-    owners: dict[Note, list[str]] = defaultdict(list)
+    whose: dict[Note, tuple[str, int]] = {}
     for key, own in notes.items():
         for note in dict.fromkeys(own):
-            owners[note].append(key)
-    shared = [note for note, keys in owners.items() if len(keys) == len(notes)]
-    own = [note for note, keys in owners.items() if len(keys) < len(notes)]
+            first, count = whose.get(note, (key, 0))
+            whose[note] = first, count + 1
+    return told_once(grouping, whose, len(notes))
 
-    def named(chosen: Iterable[Note]) -> list[Note]:
-        return [note.reworded(f"{_whose(grouping, owners[note])}: {note}") for note in chosen]
 
+def told_once(grouping: Grouping, whose: Mapping[Note, tuple[str, int]], groups: int) -> list[Note]:
+    """Do as `gathered`, given for each note its first group's key and its number of groups."""
+
+    def named(note: Note) -> Note:
+        key, count = whose[note]
+        others = f" and {count - 1:,} more" * (count > 1)
+        return note.reworded(f"in the group {grouping.describe(key)}{others}: {note}")
+
+    shared = [note for note, (_, count) in whose.items() if count == groups]
+    own = [note for note, (_, count) in whose.items() if count < groups]
     # Every group may have its own count of dropped rows. Those must not crowd out the rest.
     others = _few(
-        named(n for n in own if n.kind != "dropped"), "notes are on the groups' own results"
+        [n for n in own if n.kind != "dropped"], named, "notes are on the groups' own results"
     )
-    dropped = _few(
-        named(n for n in own if n.kind == "dropped"), "groups have rows left out", most=3
+    return (
+        shared
+        + others
+        + _few([n for n in own if n.kind == "dropped"], named, "groups have rows left out", 3)
     )
-    return shared + others + dropped
 
 
-def notes_of(models: Sequence[ModelRecord]) -> list[Note]:
-    grouping, found = by_key(models)
-    notes = {key: [note for model in own for note in model.notes] for key, own in found.items()}
-    return gathered(grouping, notes) if grouping else list(dict.fromkeys(notes[""]))
-
-
-def left_out(grouping: Grouping | None, reasons: Mapping[str, str]) -> list[Note]:
+def left_out(grouping: Grouping, reasons: Mapping[str, str]) -> list[Note]:
     """Give a note for each of the first groups that could not be fitted."""
-    if grouping is None:
-        return []
-    notes = [
-        Note(f"the group {grouping.describe(k)} is left out: {why}") for k, why in reasons.items()
-    ]
-    return _few(notes, "groups are left out")
+
+    def note(key: str) -> Note:
+        return Note(f"the group {grouping.describe(key)} is left out: {reasons[key]}")
+
+    return _few(list(reasons), note, "groups are left out")
 
 
-def _few(notes: list[Note], others: str, most: int = _MOST_NOTES) -> list[Note]:
-    more = len(notes) - most
-    return notes if more <= 1 else [*notes[:most], Note(f"{more:,} more {others}")]
+def _few(
+    items: Sequence[Any], note: Callable[[Any], Note], rest: str, most: int = _MOST_NOTES
+) -> list[Note]:
+    if (more := len(items) - most) <= 1:
+        return list(map(note, items))
+    return [*map(note, items[:most]), Note(f"{more:,} more {rest}")]
 
 
-def _whose(grouping: Grouping, keys: Sequence[str]) -> str:
-    others = f" and {len(keys) - 1:,} more" * (len(keys) > 1)
-    return f"in the group {grouping.describe(keys[0])}{others}"
-
-
-def stored_grouping(grouping: Grouping, keys: Iterable[str]) -> dict[str, Any]:
+def stored_grouping(grouping: Grouping, codes: Ints) -> dict[str, Any]:
     """Return a grouping as a file holds it: a design whose one feature has these groups' levels."""
-    codes = np.array([grouping.codes[key] for key in keys], np.intp)
     return to_stored(grouping.design, [grouping.levels.take(codes)])
 
 
@@ -77,4 +73,4 @@ def grouping_from(stored: Mapping[str, Any], keys: Sequence[str]) -> tuple[Group
     design = design_from(stored)
     keys = current_keys(keys, design)
     levels = levels_from(stored["features"][0] | {"levels": keys}, design.features[0])
-    return Grouping(design, levels).with_levels(levels), keys
+    return Grouping(design, levels).knowing(levels)[0], keys

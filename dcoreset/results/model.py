@@ -9,8 +9,7 @@ from __future__ import annotations
 import json
 import math
 import zlib
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, TypeVar
@@ -85,12 +84,12 @@ class ModelRecord:
             fault = f"has no column for {listing(added)}" if added else f"lacks {listing(lost)}"
             raise InputError(f"the model's coefficients do not match its design: it {fault}")
         notes = tuple(own if isinstance(own, Note) else stored_note(own) for own in self.notes)
-        is_edited = context.seal not in (None, _checksum(self))
+        is_edited = context.seal not in (None, seal_of(vars(self)))
         if is_edited or (self.exact and self.certificate is None):
             notes = (*(note for note in notes if note != _EDITED), _EDITED)
             vars(self).update(exact=False, certificate=None, distortion=None)
             vars(self).update(excess=None, sampling_errors=None)
-        vars(self).update(notes=notes, _context=replace(context, seal=_checksum(self)))
+        vars(self).update(notes=notes, _context=replace(context, seal=seal_of(vars(self))))
 
 
 FACTS = [own.name for own in fields(ModelRecord) if own.name != "_context"]
@@ -242,25 +241,12 @@ def regressions_of(model: ModelRecord, layout: Layout, losses: Losses | None) ->
     return [layout.regression(model.target, loss, penalty) for loss in problem.losses]
 
 
-def _checksum(model: ModelRecord) -> int:
-    numbers = [float(value) for value in (model.intercept, model.objective)]
-    coef = sorted((name, float(value)) for name, value in model.coef.items())
-    sealed = [model.target, model.loss, model.penalty, model.certificate, numbers, coef]
-    return zlib.crc32(json.dumps(sealed).encode())
-
-
-def by_key(models: Sequence[M]) -> tuple[Grouping | None, dict[str, list[M]]]:
-    """Sort models by their group's key. Those that have no group come under an empty key."""
-    each = [model._context.grouping for model in models]
-    if len({own and tuple(own.names) for own in each}) > 1:
-        raise InputError("these models are not all for groups of the same columns")
-    if not (groupings := {id(own): own for own in each if own}):
-        return None, {"": list(models)}
-    grouping, keys = Grouping.union(list(groupings.values()))
-    renamed, found = dict(zip(groupings, keys, strict=True)), defaultdict(list)
-    for model, own in zip(models, each, strict=True):
-        found[renamed[id(own)][model._context.key]].append(model)
-    return grouping, dict(found)
+def seal_of(facts: Mapping[str, Any]) -> int:
+    """Compute the checksum of what a model's certificate is about."""
+    numbers = [float(facts[name]) for name in ("intercept", "objective")]
+    coef = sorted((name, float(value)) for name, value in facts["coef"].items())
+    texts = [facts.get(name) for name in ("target", "loss", "penalty", "certificate")]
+    return zlib.crc32(json.dumps([*texts, numbers, coef]).encode())
 
 
 def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:

@@ -1,22 +1,40 @@
-"""The model file: one line of versioned JSON for each model. See docs/formats.md."""
+"""Model files: a line of JSON for each model, or Parquet for groups. See docs/formats.md."""
 
 from __future__ import annotations
 
 import json
 import math
+import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.errors import InputError
-from dcoreset.results.coreset_file import check_version
+from dcoreset.results.coreset_file import check_version, open_parquet, parquet_bytes
+from dcoreset.results.grouped_models import NUMBERS, AnyModels, GroupedModels, collected
 from dcoreset.results.groups import grouping_from, stored_grouping
-from dcoreset.results.model import FACTS, FitContext, ModelRecord, beta_of, context_of, of_group
+from dcoreset.results.model import (
+    FACTS,
+    FitContext,
+    ModelRecord,
+    beta_of,
+    context_of,
+    of_group,
+    seal_of,
+)
+from dcoreset.sources.columns.cells import integers, numbers, taken
 from dcoreset.table.layout import Layout, oldest_version
 
-VERSION = 4
+VERSION, PARQUET_VERSION = 4, 5
+
+_MODELS_KEY = b"dcoreset.models"
+_TEXTS = "target", "loss", "penalty"
+_NOT_SPACE = re.compile(r"\S")
 _MOST_COVARIANCES = 1_000  # coefficients: the matrix is then 23 MB of text
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
@@ -28,17 +46,44 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
         stored["covariance"] = [
             [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
         ]
-    if context.grouping is not None:
-        stored |= {"grouping": stored_grouping(context.grouping, [context.key]), "key": context.key}
-    return stored | {
-        "notes": list(map(str, model.notes)),
-        "design": context.layout.to_dict(),
-        "version": max(
-            oldest_version(context.layout.design),
-            oldest_version(context.grouping.design) if context.grouping else 1,
-        ),
-        "seal": context.seal,
-    }
+    stored |= {"notes": list(map(str, model.notes)), "design": context.layout.to_dict()}
+    stored |= {"version": oldest_version(context.layout.design), "seal": context.seal}
+    if (grouping := context.grouping) is None:
+        return stored
+    own = stored_grouping(grouping, np.array([grouping.codes[context.key]]))
+    version = max(stored["version"], oldest_version(grouping.design))
+    return stored | {"grouping": own, "key": context.key, "version": version}
+
+
+def to_dicts(models: AnyModels) -> Iterator[dict[str, Any]]:
+    """Yield what `to_dict` gives for each model, but without making a record of a group's."""
+    if not isinstance(models, GroupedModels):
+        yield from map(to_dict, models)
+        return
+    templates, stored = (
+        list(map(to_dict, models.templates)),
+        stored_grouping(models.grouping, models.groups),
+    )
+    columns, version = (
+        models.grouping.value_columns(models.groups),
+        oldest_version(models.grouping.design),
+    )
+    for place, key in enumerate(stored["features"][0]["levels"]):
+        own = templates[models.kinds[place]] | models.numbers(place)
+        own |= {"group": {name: values[place] for name, values in columns.items()}, "key": key}
+        own |= {"grouping": _part_of(stored, slice(place, place + 1)), "seal": seal_of(own)}
+        yield own | {"version": max(own["version"], version)}
+
+
+def _part_of(grouping: Mapping[str, Any], some: slice) -> dict[str, Any]:
+    """A stored grouping with only some of its groups."""
+    [feature] = grouping["features"]
+    feature = feature | {"levels": feature["levels"][some]}
+    if "values" in feature:
+        feature["values"] = [
+            own and own | {"values": own["values"][some]} for own in feature["values"]
+        ]
+    return {**grouping, "features": [feature]}
 
 
 def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
@@ -46,14 +91,16 @@ def serialise(models: Iterable[Mapping[str, Any]]) -> bytes:
     return "".join(json.dumps(model) + "\n" for model in models).encode()
 
 
-def deserialise(data: bytes, name: str) -> list[ModelRecord]:
+def deserialise(data: bytes, name: str) -> AnyModels:
     try:
+        if data.startswith(b"PAR1"):
+            return _from_parquet(data, name)
         if stored := list(_json_values(data)):
-            return _in_groups([_from_dict(own, name) for own in stored], stored)
+            return collected(_in_groups([_from_dict(own, name) for own in stored], stored))
         raise ValueError("it is empty")
     except InputError:
         raise
-    except _DAMAGE as error:
+    except (*_DAMAGE, pa.ArrowException, OSError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{name} is damaged, or is not a coreset or a model: {cause}") from None
 
@@ -63,7 +110,7 @@ def _in_groups(models: list[ModelRecord], stored: Sequence[Mapping[str, Any]]) -
     alike: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for place, own in enumerate(stored):
         if "grouping" in own:
-            alike[json.dumps(_with_values(own["grouping"], []))][own["key"]].append(place)
+            alike[json.dumps(_part_of(own["grouping"], slice(0)))][own["key"]].append(place)
     for places in alike.values():
         each = [stored[first]["grouping"] for first, *_ in places.values()]
         grouping, keys = grouping_from(_with_values(each[0], each), list(places))
@@ -86,11 +133,10 @@ def _with_values(grouping: Mapping[str, Any], groups: Sequence[Any]) -> dict[str
 
 def _json_values(data: bytes) -> Iterator[Any]:
     """One value a line, as written, or reformatted over many."""
-    text = data.decode(json.detect_encoding(data))
-    while text := text.lstrip():
-        value, end = json.JSONDecoder().raw_decode(text)
+    text, decoder, end = data.decode(json.detect_encoding(data)), json.JSONDecoder(), 0
+    while start := _NOT_SPACE.search(text, end):
+        value, end = decoder.raw_decode(text, start.start())
         yield value
-        text = text[end:]
 
 
 def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
@@ -107,3 +153,77 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
         raise ValueError("a coefficient is not a finite number")
     layout.target(model.target)
     return model
+
+
+def parquet_of(models: GroupedModels) -> bytes:
+    """Write a row for each model. A template is JSON, in the first row that has it."""
+    kinds, templates = models.kinds, models.templates
+    used, firsts = np.unique(kinds, return_index=True)
+    facts = np.full(len(models), None, object)
+    facts[firsts] = [json.dumps(to_dict(templates[kind])) for kind in used]
+    names = [list(context_of(own).layout.coefficients) for own in templates]
+    terms = pa.array(names, pa.large_list(pa.string())).take(kinds).flatten()
+    own = {
+        **{n: pa.array([vars(t)[n] for t in templates], pa.string()).take(kinds) for n in _TEXTS},
+        "exact": np.array([each.exact for each in templates])[kinds],
+        "coef": pa.MapArray.from_arrays(
+            models.starts.astype(np.int32), terms, pa.array(models.coef)
+        ),
+        **{name: vars(models)[name] for name in NUMBERS},
+        "_template": kinds,
+        "_facts": pa.array(facts, pa.large_string()),
+    }
+    groups = models.grouping.value_columns(models.groups)
+    by = {f"{name} (group)" if name in own else name: _typed(each) for name, each in groups.items()}
+    table = pa.table(by | own | {"_group": np.unique(models.groups, return_inverse=True)[1]})
+    grouping = stored_grouping(models.grouping, models.groups[models.firsts[:-1]])
+    header = json.dumps({"grouping": grouping, "failures": models.failures})
+    stamp = json.dumps({"version": PARQUET_VERSION, "checksum": _checksum(table, header)})
+    return parquet_bytes(table.replace_schema_metadata({"dcoreset": stamp}), {_MODELS_KEY: header})
+
+
+def _typed(values: list[Any]) -> pa.Array:
+    with suppress(pa.ArrowException, OverflowError):
+        return pa.array(values)
+    return pa.array(map(str, values), pa.string())
+
+
+def holds_models(data: bytes) -> bool:
+    """Whether a file is of models, and not a coreset. A damaged one may pass for either."""
+    with suppress(pa.ArrowException, OSError):
+        return not data.startswith(b"PAR1") or _MODELS_KEY in (
+            open_parquet(data).metadata.metadata or ()
+        )
+    return False
+
+
+def _from_parquet(data: bytes, name: str) -> GroupedModels:
+    reader = open_parquet(data)
+    metadata, table = reader.metadata.metadata, reader.read().combine_chunks()
+    stamp, header = json.loads(metadata[b"dcoreset"]), metadata[_MODELS_KEY].decode()
+    check_version(stamp["version"], PARQUET_VERSION, name)
+    if stamp["checksum"] != _checksum(table, header):
+        raise ValueError("its models are not those that were saved")
+    stored = json.loads(header)
+    grouping, _ = grouping_from(stored["grouping"], stored["grouping"]["features"][0]["levels"])
+    kinds = integers(table["_template"].chunk(0))
+    _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
+    facts = taken(table["_facts"].chunk(0), firsts).to_pylist()
+    return GroupedModels(
+        grouping=grouping,
+        groups=integers(table["_group"].chunk(0)),
+        templates=[_from_dict(json.loads(own), name) for own in facts],
+        kinds=kinds,
+        coef=numbers(table["coef"].chunk(0).items, "coef"),
+        failures=stored["failures"],
+        **{own: cast(Any, numbers(table[own].chunk(0), own)) for own in NUMBERS},
+    )
+
+
+def _checksum(table: pa.Table, header: str) -> int:
+    """Of all that is read back: the columns of the groups' values are only for other tools."""
+    arrays = [table[name].chunk(0) for name in (*NUMBERS, "_template", "_group")]
+    checksum = zlib.crc32("".join([header, *table["_facts"].drop_null().to_pylist()]).encode())
+    for array in (*arrays, table["coef"].chunk(0).items):
+        checksum = zlib.crc32(numbers(array, "").astype("<f8").tobytes(), checksum)
+    return checksum

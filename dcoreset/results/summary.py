@@ -62,7 +62,10 @@ def grid_text(heads: Sequence[str], cells: Mapping[str, Sequence[str]]) -> str:
     """Lay out named rows of figures, under `heads` if there are any."""
     if not heads:
         return text_table({name: row[0] for name, row in cells.items()})
-    lines = [["", *heads], *([printable(name), *row] for name, row in cells.items())]
+    lines = [
+        ["", *map(printable, heads)],
+        *([printable(name), *map(printable, row)] for name, row in cells.items()),
+    ]
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join(["", name.ljust(first), *map(str.rjust, row, widths)]).rstrip()

@@ -7,21 +7,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, RowError
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
-from dcoreset.options import PredictorOptions
 from dcoreset.options.reading import Marker
-from dcoreset.results.model import ModelRecord, beta_of, by_key, context_of, deviance_of
+from dcoreset.results.model import ModelRecord
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import from_numpy
 from dcoreset.table.blocks import Block, encode, slices
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.reader import ColumnReader, RowKeys, held_columns
 from dcoreset.table.sparse_parts import UnseenRows
@@ -71,10 +68,6 @@ def under_policy(block: Block, policy: str) -> Block:
     if policy == "missing" and block.unseen:
         return block.without(np.concatenate([own.rows for own in block.unseen.values()]))
     return block
-
-
-def no_model(grouping: Grouping, key: str) -> str:
-    return f"the group {grouping.describe(key)} has no model; --unseen missing lets such rows pass"
 
 
 @dataclass(frozen=True)
@@ -181,29 +174,22 @@ class Predictor:
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
         """Predict a batch, as columns x rows, with NaN where a feature is missing."""
-        return self.predict(batch, self.text)
-
-    def predict(
-        self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]
-    ) -> tuple[Floats, PredictionCounts]:
         values, counts = np.full((len(self.columns), len(batch)), np.nan), PredictionCounts()
         for part in slices(batch, self.columns[0].layout.design):
             start = counts.rows
             try:
-                counts = counts.merge(self._fill(values[:, start : start + len(part)], part, text))
+                counts = counts.merge(self._fill(values[:, start : start + len(part)], part))
             except RowError as error:
                 raise error.after(start) from None
         return values, counts
 
-    def _fill(
-        self, values: Floats, part: pa.RecordBatch, text: Mapping[str, pa.Field]
-    ) -> PredictionCounts:
+    def _fill(self, values: Floats, part: pa.RecordBatch) -> PredictionCounts:
         unseen, undefined = list[tuple[str, UnseenRows]](), Counter[str]()
         for layout, places in self._by_layout:
-            reader = ColumnReader(layout.design, text)
-            batch, unexposed = _with_finite_offsets(part, reader)
+            reader = ColumnReader(layout.design, self.text)
+            batch, unexposed = with_finite_offsets(part, reader)
             block = encode(batch, reader, np.zeros(layout.dense_width), layout)
-            undefined |= block.undefined
+            undefined |= undefined_rows(block)
             unseen += block.unseen.items()
             if not len(block := under_policy(block, self.unseen)):
                 continue
@@ -226,7 +212,12 @@ class Predictor:
         return list(places.items())
 
 
-def _with_finite_offsets(
+def undefined_rows(block: Block) -> Counter[str]:
+    lost = block.counts_lost().items()
+    return Counter({cause.column: rows for cause, rows in lost if cause.kind == "undefined"})
+
+
+def with_finite_offsets(
     batch: pa.RecordBatch, reader: ColumnReader
 ) -> tuple[pa.RecordBatch, Mask | None]:
     """The batch with 0 for each offset of minus infinity, and any rows that had one.
@@ -255,89 +246,6 @@ def with_nulls(values: Floats) -> pa.Array:
     return pa.Array.from_buffers(pa.float64(), len(values), [valid, pa.py_buffer(values)])
 
 
-@dataclass(frozen=True, kw_only=True)
-class GroupPredictor(Predictor):
-    """Gives each row its own group's models. Its `columns` are any one group's, for names."""
-
-    grouping: Grouping
-    members: Mapping[str, Predictor]
-
-    @property
-    def inputs(self) -> tuple[Feature, ...]:
-        own, by = self.columns[0].layout.design, self.grouping.design
-        expressions = {**by.expressions, **own.expressions}
-        return replace(own, features=own.features + by.features, expressions=expressions).inputs
-
-    def bound_to(self, source: Source) -> Predictor:
-        text = ColumnReader.of(self.grouping.design, source).text
-        return replace(self, text={**super().bound_to(source).text, **text})
-
-    def with_designs(self, change: Callable[[Design], Design]) -> Predictor:
-        members = {key: own.with_designs(change) for key, own in self.members.items()}
-        columns = next(iter(members.values())).columns
-        grouping = replace(self.grouping, design=change(self.grouping.design))
-        return replace(self, columns=columns, grouping=grouping, members=members)
-
-    def schema(self, source: Source, is_alone: bool = True) -> pa.Schema:
-        own = self._schema(source, False, RowKeys(groups=self.grouping.names))
-        return self.grouping.beside(own, source)
-
-    def __call__(self, batch: pa.RecordBatch) -> tuple[Floats, PredictionCounts]:
-        values, counts = np.full((len(self.columns), len(batch)), np.nan), PredictionCounts()
-        levels, runs = self.grouping.split(batch, self.text)
-        found = zip(self.grouping.keys_of(levels), levels.names.to_pylist(), runs, strict=True)
-        for key, name, rows in found:
-            if key is not None and key in self.members:
-                try:
-                    part = batch.take(from_numpy(rows))
-                    values[:, rows], own = self.members[key].predict(part, self.text)
-                except RowError as error:
-                    raise RowError(int(rows[error.row]), error.problem) from None
-            elif self.unseen == "missing":
-                by = ",".join(self.grouping.names)
-                own = PredictionCounts(
-                    unseen=Unseen(len(rows), Counter({by: len(rows)}), {by: name})
-                )
-            else:  # groups have no baseline
-                raise RowError(int(rows[0]), no_model(self.grouping, name))
-            counts = counts.merge(own)
-        missing = int(np.isnan(values).any(axis=0).sum())
-        return values, replace(counts, rows=len(batch), missing=missing)
-
-
-def predictor_of(
-    models: Sequence[ModelRecord], options: PredictorOptions, name: str = PREDICTION
-) -> Predictor:
-    if not (isinstance(name, str) and name):
-        raise InputError(f"the prediction's name must be text, not {name!r}")
-
-    def column(model: ModelRecord, name: str) -> PredictionColumn:
-        layout, link = (
-            context_of(model).layout.for_targets(()),
-            None if options.linear else deviance_of(model),
-        )
-        return PredictionColumn(name, layout, beta_of(model, layout), link.mean if link else None)
-
-    grouping, groups = by_key(models)
-    first = next(iter(groups.values()))
-    if any(list(map(_kind, own)) != list(map(_kind, first)) for own in groups.values()):
-        raise InputError("every group needs the same models, to fill the same columns")
-    names = _names([_about(column) for column in zip(*groups.values(), strict=True)], name)
-    members = {
-        k: Predictor(list(map(column, own, names)), options.unseen) for k, own in groups.items()
-    }
-    if grouping is None:
-        return members[""]
-    columns = next(iter(members.values())).columns
-    return GroupPredictor(columns, options.unseen, grouping=grouping, members=members)
-
-
-def _kind(model: ModelRecord) -> tuple[Any, ...]:
-    """What must agree between groups: a threshold or a penalty may have been found for each."""
-    loss = model.loss if model.loss.startswith("quantile") else model.loss.partition(":")[0]
-    return model.target, loss, context_of(model).layout.for_targets(()).design
-
-
 def check_free(predictor: Predictor, taken: Iterable[str], advice: str) -> None:
     """Refuse a prediction's name that is taken, in any case: Spark does not tell cases apart."""
     names = {name.casefold() for name in predictor.names}
@@ -355,8 +263,9 @@ def _about(column: Sequence[ModelRecord]) -> tuple[str, str, str]:
     return column[0].target, shared(losses), shared(penalties)
 
 
-def _names(facts: Sequence[tuple[str, str, str]], stem: str) -> list[str]:
+def column_names(columns: Sequence[Sequence[ModelRecord]], stem: str) -> list[str]:
     """Name the columns by what tells them apart, in characters that need no quoting in SQL."""
+    facts = list(map(_about, columns))
     telling = [place for place, own in enumerate(zip(*facts, strict=True)) if len(set(own)) > 1]
     names = [
         "_".join([stem, *(word for place in telling for word in re.findall(r"\w+", own[place]))])

@@ -265,6 +265,10 @@ class Version:
         return self.size != other.size or (comparable and self.stamp != other.stamp)
 
 
+def names_parquet(path: str) -> bool:
+    return path.lower().endswith(_SUFFIXES["Parquet"])
+
+
 def check_suffix(name: str, written: Format) -> None:
     """Refuse a name that promises another format than the one that is written."""
     suffixes = [suffix.lower() for suffix in PurePosixPath(name).suffixes] or [""]

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +22,10 @@ from dcoreset.table.design import Design, check_domain
 from dcoreset.table.layout import Layout
 from dcoreset.table.levels import Labels
 from dcoreset.table.reader import ColumnReader
-from dcoreset.table.sparse_parts import UnseenRows, read_part, side_by_side
+from dcoreset.table.sparse_parts import Category, UnseenRows, read_part, side_by_side
+
+if TYPE_CHECKING:
+    from dcoreset.table.vectors import Vectors
 
 _RUN_VALUES = 100_000
 _HEAD_ROWS = 100
@@ -29,6 +33,18 @@ _LEAST_ROWS, _MOST_ROWS = 1 << 12, 1 << 17
 
 _MOST_CANCELLATION = 1e6  # a value this many times smaller than the origin loses six digits
 _ROWS = 101
+
+
+class Cause(NamedTuple):
+    """Why a row is unusable."""
+
+    kind: Literal["missing", "undefined", "weightless"]  # log(0), for one, is undefined
+    column: str = ""
+
+    def __str__(self) -> str:
+        return (
+            "the weight is zero" if self.kind == "weightless" else f"{self.column!r} is {self.kind}"
+        )
 
 
 @dataclass(frozen=True)
@@ -42,9 +58,7 @@ class Block:
     batch: pa.RecordBatch  # as it was read, with no derived columns
     first_row: int  # of the batch, in the table
     used: Ints | None  # where the rows are in the batch, unless they are all of it
-    gaps: Counter[str]  # missing values by column
-    undefined: Counter[str] = field(default_factory=Counter)  # such as log(0), likewise
-    weightless: int = 0  # rows whose weight is zero
+    lost: Mapping[Cause, Mask]  # the rows of the batch that are unusable, by cause
     keys: Mapping[str, Labels] = field(default_factory=dict)  # of the batch: see `RowKeys`
     unseen: Mapping[str, UnseenRows] = field(default_factory=dict)  # by feature
 
@@ -61,6 +75,9 @@ class Block:
     def positions(self, rows: Ints) -> Ints:
         """Return where some of the block's rows are in its batch."""
         return rows if self.used is None else self.used[rows]
+
+    def counts_lost(self) -> Counter[Cause]:
+        return +Counter({cause: int(mask.sum()) for cause, mask in self.lost.items()})
 
     def aligned(self, layout: Layout) -> Block:
         """Move to a layout that has its levels. A vector's entry that has no column is dropped."""
@@ -124,6 +141,24 @@ def encode(
     Without a layout, the block has one of the levels in those rows. With one, a level that it
     lacks is treated as a baseline, and the caller decides what to do about `unseen`.
     """
+    block, parts = _checked(batch, reader, origin)
+    design, coded = reader.design, [part.coded(block.used, layout) for part in parts]
+    unseen = {f.name: own.unseen for f, own in zip(design.sparse, coded, strict=True) if own.unseen}
+    rows = Rows(Matrix(block.rows.z.dense, side_by_side(coded)), block.rows.weights)
+    own = Layout(design, tuple(part.levels for part in coded))
+    block = replace(block, rows=rows, layout=own, first_row=first_row, unseen=unseen)
+    return block.aligned(own.checked() if layout is None else layout)
+
+
+def usable_rows(batch: pa.RecordBatch, reader: ColumnReader) -> Block:
+    """Make a block of the dense columns alone, unshifted. Every column is checked all the same."""
+    return _checked(batch, reader, np.zeros(1 + len(reader.design.dense)))[0]
+
+
+def _checked(
+    batch: pa.RecordBatch, reader: ColumnReader, origin: Floats
+) -> tuple[Block, list[Category | Vectors]]:
+    """Return a block of the usable rows' dense columns, and the sparse ones, yet to be coded."""
     design, raw, (batch, undefined) = reader.design, batch, reader.derive(batch, reader.columns)
     if undefined and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in undefined.items())
@@ -148,20 +183,20 @@ def encode(
             row, f"the column {name!r} has a missing value; --missing drop skips such rows"
         )
 
-    used, zeros = None, 0 if design.weights is None else len(weights) - np.count_nonzero(weights)
-    if gaps or zeros:
-        used = np.flatnonzero(~reduce(np.logical_or, gaps.values(), weights == 0))
+    lost = {
+        Cause("missing", name): mask & ~undefined.get(name, np.False_)
+        for name, mask in gaps.items()
+    }
+    lost |= {Cause("undefined", name): mask for name, mask in undefined.items()}
+    if design.weights is not None and not weights.all():
+        lost[Cause("weightless")] = weights == 0
+    used = None
+    if lost:
+        used = np.flatnonzero(~reduce(np.logical_or, lost.values()))
         dense, weights = Matrix(dense).take(used).dense, weights[used]
         totals = np.dot(weights, dense)
-    coded = [part.coded(used, layout) for part in parts]
-    unseen = {f.name: own.unseen for f, own in zip(design.sparse, coded, strict=True) if own.unseen}
-    counts = Counter({name: int(mask.sum()) for name, mask in gaps.items()})
-    faults = Counter({name: int(mask.sum()) for name, mask in undefined.items()})
-    rows = Rows(Matrix(dense, side_by_side(coded)), weights)
-    own = Layout(design, tuple(part.levels for part in coded))
-    lost = counts - faults, faults, int(zeros)
-    block = Block(rows, own, origin, totals, raw, first_row, used, *lost, keys, unseen)
-    return block if layout is None else block.aligned(layout)
+    rows, layout = Rows(Matrix(dense), weights), Layout(design.without_sparse, ())
+    return Block(rows, layout, origin, totals, raw, 0, used, lost, keys), parts
 
 
 def encode_table(

@@ -6,13 +6,10 @@ zeroed afresh. That took a twentieth of a pass.
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
 import weakref
 from collections import deque
 
 import numpy as np
-import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.algebra.tiles import aligned_empty
@@ -35,10 +32,3 @@ def lease(values: int) -> Floats:
     leased = np.frombuffer(memory.data, count=values)
     weakref.finalize(leased, _idle.append, memory)
     return leased
-
-
-def return_freed_memory() -> None:
-    """Give freed memory back. glibc keeps it for its thread, where others may never find it."""
-    pa.default_memory_pool().release_unused()
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)

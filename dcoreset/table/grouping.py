@@ -61,19 +61,21 @@ class Grouping:
         """Each known group's place among the levels, by its key."""
         return {key: code for code, key in enumerate(self.levels.names.to_pylist())}
 
-    def with_levels(self, levels: Dictionary) -> Grouping:
-        """Take these as the known groups. A column in which 1.1 and 1.10 both occur is text."""
+    def knowing(self, levels: Dictionary) -> tuple[Grouping, Ints]:
+        """Take these as the known groups, and also return the order that they are put in.
 
-        def checked(column: Feature, names: Sequence[str]) -> Feature:
-            is_clear = len({_value(name, column) for name in names}) == len(names)
-            return column if is_clear else replace(column, kind="category")
-
-        names = (own.names.to_pylist() for own, _ in levels.factors)
-        cells = replace(
-            self.feature, categories=tuple(map(checked, self.feature.categories, names))
+        A column in which 1.1 and 1.10 both occur is text.
+        """
+        pairs = zip(self.feature.categories, levels.factors, strict=True)
+        columns = (
+            replace(each, kind="category")
+            if each.kind == "ordinal" and own.repeats_a_number()
+            else each
+            for each, (own, _) in pairs
         )
-        design = replace(self.design, features=(cells,))
-        return Grouping(design, levels.take(sorted_codes(cells, levels)))
+        cells = replace(self.feature, categories=tuple(columns))
+        order = sorted_codes(cells, levels)
+        return Grouping(replace(self.design, features=(cells,)), levels.take(order)), order
 
     @staticmethod
     def union(groupings: Sequence[Grouping]) -> tuple[Grouping, list[dict[str, str]]]:
@@ -86,12 +88,22 @@ class Grouping:
             levels, codes = levels.union(own.levels)
             names = taken(levels.names, codes).to_pylist()
             keys.append(dict(zip(own.codes, names, strict=True)))
-        return first.with_levels(levels), keys
+        return first.knowing(levels)[0], keys
 
     def values(self, key: str) -> dict[str, Any]:
         """Return a group's value in each column: a number or a boolean if it is one, else text."""
         pairs = zip(self.feature.categories, split_name(key, self.feature), strict=True)
         return {column.name: _value(name, column) for column, name in pairs}
+
+    def value_columns(self, codes: Ints) -> dict[str, list[Any]]:
+        """Return what `values` does for many groups, by column."""
+        columns = {}
+        for column, (levels, places) in zip(
+            self.feature.categories, self.levels.factors, strict=True
+        ):
+            values = [_value(name, column) for name in levels.names.to_pylist()]
+            columns[column.name] = [values[place] for place in places[codes].tolist()]
+        return columns
 
     def describe(self, key: str) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.values(key).items())
@@ -99,14 +111,13 @@ class Grouping:
     def ordered(self, keys: Iterable[str]) -> list[str]:
         return sorted(keys, key=self.codes.__getitem__)
 
-    def key_of(self, values: Sequence[Any]) -> str | None:
-        """Find the known group that has these values, in whatever type they are given."""
+    def code_of(self, values: Sequence[Any]) -> int:
+        """Find the known group that has these values, in any type, or return -1."""
         with suppress(pa.ArrowException, InputError, OverflowError):
             columns = [Labels.read(pa.array([value]), "", ()) for value in values]
             if len(columns) == len(self.names) and all(own.codes[0] >= 0 for own in columns):
-                [code] = self.levels.find(crossed(columns, None)[0])
-                return None if code < 0 else self.levels.names[code].as_py()
-        return None
+                return int(self.levels.find(crossed(columns, None)[0])[0])
+        return -1
 
     def column(self, name: str, kind: pa.DataType) -> pa.Array:
         """Return each known group's value in one column: of this type, or else as text."""
@@ -118,7 +129,7 @@ class Grouping:
             return own.names
         with suppress(pa.ArrowException):
             if own.is_numeric:
-                return pa.array([self.values(key)[name] for key in self.codes])
+                return pa.array(self.value_columns(np.arange(len(own)))[name])
             return own.values.cast(kind)
         return own.names
 
@@ -132,10 +143,10 @@ class Grouping:
         own = ColumnReader(self.design).schema(source)
         return pa.schema([*schema, *(each for each in own if each.name not in schema.names)])
 
-    def split(
+    def code_rows(
         self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]
-    ) -> tuple[Dictionary, Sequence[Ints]]:
-        """Return a batch's groups, and each one's rows in order. Rows with no group are in none."""
+    ) -> tuple[Dictionary, Ints]:
+        """Return a batch's groups, and each row's code among them, or -1 if it has no group."""
         reader = ColumnReader(self.design, text)
         batch, _ = reader.derive(batch, self.design.columns)
         columns = [reader.labels(batch, name) for name in self.names]
@@ -146,10 +157,16 @@ class Grouping:
                 raise RowError(int(is_missing.argmax()), problem)
         used = np.flatnonzero(~lacking) if (lacking := reduce(np.logical_or, gaps)).any() else None
         levels, table, places = crossed(columns, used)
-        codes = table.astype(np.int16 if len(levels) < 2**15 else np.intp)[places]  # sorts by radix
-        order = np.argsort(codes, kind="stable")
-        runs = np.split(order if used is None else used[order], np.cumsum(np.bincount(codes)))
-        return levels, runs[:-1]
+        if used is None:
+            return levels, table[places]
+        codes = np.full(len(batch), -1)
+        codes[used] = table[places]
+        return levels, codes
+
+    def known_codes(self, batch: pa.RecordBatch, text: Mapping[str, pa.Field]) -> Ints:
+        """Return each row's code among the known groups, or -1."""
+        levels, codes = self.code_rows(batch, text)
+        return np.append(self.levels.find(levels), -1)[codes]
 
     def keys_of(self, levels: Dictionary) -> list[str | None]:
         """Return the key of each of these groups, or None if it is not known."""
@@ -157,10 +174,22 @@ class Grouping:
         return [keys[code] for code in self.levels.find(levels).tolist()]
 
 
+def rows_by_code(codes: Ints, count: int) -> Sequence[Ints]:
+    """List the rows of each code from 0 up to `count`, in order. Those with -1 are in none."""
+    order = np.argsort(
+        codes.astype(np.int16) if count < 2**15 else codes, kind="stable"
+    )  # by radix
+    return np.split(order, np.bincount(codes + 1, minlength=count + 1).cumsum())[1:-1]
+
+
 def _value(name: str, column: Feature) -> Any:
     if column.kind == "ordinal":
         with suppress(ValueError):
-            value = json.loads(name)
+            value = (
+                int(name)
+                if name.isdecimal() and name.isascii() and name[0] != "0"
+                else json.loads(name)
+            )
             if isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
                 return value
     return name

@@ -69,7 +69,7 @@ class Cells:
     def find_codes(self, codes: Sequence[Ints]) -> Ints:
         """Find cells that are given by their codes in each of these columns, where -1 is none."""
         both = np.hstack([self.codes, np.array(codes, np.intp)]) + 1
-        distinct, numbers = _combinations(list(both), [len(own) + 1 for own in self.columns])
+        distinct, numbers = combinations_of(list(both), [len(own) + 1 for own in self.columns])
         table = np.full(distinct.shape[1], -1)
         table[numbers[: len(self)]] = np.arange(len(self))
         return table[numbers[len(self) :]]
@@ -103,12 +103,12 @@ def crossed(columns: Sequence[Labels], rows: Ints | None) -> tuple[Dictionary, I
         return columns[0].among(rows)
     levels, tables, places = zip(*(column.among(rows) for column in columns), strict=True)
     codes = [table[own] for table, own in zip(tables, places, strict=True)]
-    distinct, cells = _combinations(codes, list(map(len, levels)))
+    distinct, cells = combinations_of(codes, list(map(len, levels)))
     return Cells(levels, distinct), np.arange(distinct.shape[1]), cells
 
 
-def _combinations(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
-    """The distinct combinations, as columns x combinations, and which of them each row has."""
+def combinations_of(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
+    """Find the distinct combinations of codes, as columns x combinations, and number the rows."""
     distinct: Ints = np.zeros((0, 1), np.intp)
     numbers: Ints = np.zeros(len(codes[0]), np.intp)
     for own, size in zip(codes, sizes, strict=True):

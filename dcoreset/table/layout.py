@@ -49,9 +49,11 @@ class Layout:
     design: Design
     levels: tuple[Any, ...]  # for each sparse feature: its Dictionary, or a vector's indices
 
-    def __post_init__(self) -> None:
+    def checked(self) -> Layout:
+        """Refuse a layout that is too wide to fit a model on."""
         counts = {name: len(own) for name, own in self.levels_by_name.items()}
         check_width(counts, len(self.design.numeric))
+        return self
 
     @property
     def dense_width(self) -> int:
@@ -171,6 +173,10 @@ class Layout:
         return Layout(replace(self.design, domain=domain), self.levels)
 
     def union(self, other: Layout) -> Layout:
+        return self.with_levels_of(other).checked()
+
+    def with_levels_of(self, other: Layout) -> Layout:
+        """Join the levels of both, however many they come to."""
         if other.levels == self.levels:
             return self
         pairs = zip(self.design.sparse, self.levels, other.levels, strict=True)
@@ -196,7 +202,7 @@ class Layout:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
-        return cls(*from_stored(stored))
+        return cls(*from_stored(stored)).checked()
 
 
 def _union(feature: Feature, left: Any, right: Any) -> Any:

@@ -139,6 +139,11 @@ class Levels:
             return by_name[np.argsort(sort_keys(self.names, is_ordinal)[by_name], kind="stable")]
         return by_name
 
+    def repeats_a_number(self) -> bool:
+        """Whether two levels are one number, spelled in two ways."""
+        values = self._values_as(NUMBER)
+        return _unique(values).null_count > values.null_count
+
     @property
     def is_numeric(self) -> bool:
         return self.values.type == NUMBER

@@ -2,6 +2,7 @@
 
 import pickle
 import pkgutil
+from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from unittest import mock
@@ -9,7 +10,7 @@ from unittest import mock
 import cloudpickle
 import numpy as np
 
-from dcoreset.engines.base import fold, run_length, summarise_run
+from dcoreset.engines.base import fold, run_length, scatter_run, summarise_run
 
 CLUSTERS = {"dask": "dask_client", "spark": "spark"}  # each one's fixture
 
@@ -34,6 +35,14 @@ class Unruly:
             results[first] = _shipped(summarise_run(*_shipped((job, first, splits))))
         return fold(results[first] for first in firsts)
 
+    def shuffle(self, job, source, advance):
+        job, buckets = _shipped(job), defaultdict(list)
+        for first in self._random.permutation(len(source.splits)).tolist():
+            for piece in scatter_run(job, first, _shipped(source.splits[first : first + 1])):
+                buckets[piece[0]].append(piece)
+        advance(len(source.splits))
+        return fold(_shipped(job.gather(p[-1] for p in sorted(own))) for own in buckets.values())
+
 
 @contextmanager
 def unruly_cluster():
@@ -56,6 +65,10 @@ class _Intercepted:
     def run(self, job, source, advance):
         self.started += 1
         return self.engine.run(job, self.step_in(self.started, source), advance)
+
+    def shuffle(self, job, source, advance):
+        self.started += 1
+        return self.engine.shuffle(job, self.step_in(self.started, source), advance)
 
 
 def _intercepting(name, step_in):

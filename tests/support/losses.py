@@ -41,3 +41,15 @@ class Fatal(LogCosh):
             except FileExistsError:
                 pass
         return super().value(r)
+
+
+@dataclass
+class AlwaysFatal(LogCosh):
+    """Kills every worker process that calls it."""
+
+    driver: int
+
+    def value(self, r):
+        if os.getpid() != self.driver:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().value(r)

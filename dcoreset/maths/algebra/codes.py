@@ -226,6 +226,10 @@ class Codes:
         }
         return Codes.of(sizes, [coded[category] for category in range(len(sizes))])
 
+    def by_category(self) -> Iterator[Ints]:
+        """Yield each row's column, among all the levels, for one category after another."""
+        return (_look_up(levels, cells) for group, cells in self._each for levels in group.levels)
+
     def tocsr(self) -> csr_array:
         from scipy.sparse import csr_array
 

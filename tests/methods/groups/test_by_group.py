@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import threading
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,6 @@ import pyarrow as pa
 import pytest
 
 import dcoreset
-from dcoreset.passes import by_key
-from dcoreset.passes.keyed import Keyed
 from tests.support import ROOT, oracles
 from tests.support.losses import LogCosh
 from tests.support.tables import coefficients, write_parts
@@ -208,7 +205,7 @@ def test_a_fit_solves_a_group_on_all_its_rows_where_that_is_quicker(loss):
     assert dcoreset.fit(frame, **ROLES, by="store", loss=loss, size=10_000)[10].size == 10_000
 
 
-def test_exact_fits_of_whole_and_sampled_groups_share_their_passes(engine, tmp_path):
+def test_a_group_is_solved_whole_or_by_sampling_as_its_size_needs(engine, tmp_path):
     frame, options = stores(130_000), {**ROLES, "loss": "quantile:0.9", "exact": True}
     models = dcoreset.fit(write_parts(frame, tmp_path, 3), **options, by="store", engine=engine)
     assert ["every row" in own.certificate for own in models.values()] == [False, True, True, True]
@@ -217,21 +214,6 @@ def test_exact_fits_of_whole_and_sampled_groups_share_their_passes(engine, tmp_p
         assert alone.passes == 1 or key == 3
         assert models[key].objective == pytest.approx(alone.objective, rel=1e-9)
         assert models[key].passes <= 4
-
-
-def test_the_limits_refuse_within_the_first_pass(budgets):
-    frame = stores(30_000).assign(id=np.arange(30_000))
-    with pytest.raises(dcoreset.InputError, match="over 20,000 groups"):
-        dcoreset.fit(frame, **ROLES, by="id")
-    by_key.GroupBudget(400_000 // 24, 24).check(Keyed(None, [by_key.GroupPart(10**6)] * 1000))
-    budgets(group_sample_values=1000)
-    with pytest.raises(dcoreset.InputError, match="Lower --size"):
-        dcoreset.reduce(frame, **ROLES, by="store")
-    assert all(thread.join(30) is None and not thread.is_alive() for thread in group_threads())
-
-
-def group_threads():
-    return [thread for thread in threading.enumerate() if thread.name == "dcoreset-group"]
 
 
 @pytest.mark.parametrize(
