@@ -6,25 +6,28 @@ import itertools
 import json
 import os
 import resource
+import socket
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import psutil
 import pyarrow as pa
 
 import dcoreset
-from benchmarks.measure import in_process
+from benchmarks.measure import REPEATS, in_process
 from benchmarks.rivals import TRIP_CATEGORIES, TRIP_NUMBERS
 
 QUANTILE: dict[str, Any] = {"target": "y", "loss": "quantile:0.75", "size": 20_000}
+BY_ZONE: dict[str, Any] = {"target": "y", "features": list(TRIP_NUMBERS), "by": "zone"}
 SEEDS = itertools.count()  # a new one for each run, so that no engine can reuse a result
 
 
 @contextmanager
-def warm(engine: str, memory: str = "1g") -> Iterator[Any]:
+def warm(engine: str, memory: str = "1g", master: str = "local[2]") -> Iterator[Any]:
     if engine == "dask":
         from distributed import Client
 
@@ -42,7 +45,7 @@ def warm(engine: str, memory: str = "1g") -> Iterator[Any]:
         "spark.ui.enabled": "false",
         "spark.driver.memory": memory,
     }
-    with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
+    with SparkSession.builder.master(master).config(map=settings).getOrCreate() as session:
         yield session
 
 
@@ -140,7 +143,58 @@ def driver_memory(engine: str, table: str) -> dict[str, float]:
         return peaks
 
 
+def driver_share(engine: str, table: str) -> dict[str, float]:
+    """What the driver does in an exact quantile fit for each zone of the trips table.
+
+    The driver is this process, with Dask's scheduler, and the JVM that schedules Spark's tasks.
+    """
+    received, recv_into = [], socket.socket.recv_into
+
+    def counted(own: socket.socket, *arguments: Any) -> int:
+        received.append(size := recv_into(own, *arguments))
+        return size
+
+    def cpu_seconds() -> tuple[float, float]:
+        """Those of the driver, and those of every process."""
+        own = psutil.Process()
+        driver = [own, *(child for child in own.children() if child.name() == "java")]
+        everyone = [own, *own.children(recursive=True)]
+        return (
+            sum(sum(each.cpu_times()[:2]) for each in driver),
+            sum(sum(each.cpu_times()[:4]) for each in everyone),
+        )
+
+    with warm(engine, master="local-cluster[2,1,1024]"):
+        dcoreset.fit(table, **BY_ZONE, engine=engine)
+        before, started = cpu_seconds(), time.perf_counter()
+        with mock.patch.object(socket.socket, "recv_into", counted):
+            models = dcoreset.fit(table, **BY_ZONE, loss="quantile:0.9", exact=True, engine=engine)
+        driver, everyone = (now - then for now, then in zip(cpu_seconds(), before, strict=True))
+        return {
+            "groups": len(models),
+            "seconds": time.perf_counter() - started,
+            "share": driver / everyone,
+            "bytes": sum(received),
+        }
+
+
+def spark_scoring(table: str) -> dict[str, float]:
+    """Score the trips table's DataFrame with one model, and with one for each zone."""
+    models: dict[str, Any] = {
+        "pooled": dcoreset.fit(table, target="y", features=TRIP_NUMBERS),
+        "by zone": dcoreset.fit(table, **BY_ZONE),
+    }
+    with warm("spark", memory="4g") as spark:
+        frame = spark.read.parquet(table)
+        actions = {
+            name: lambda model=model: model.transform(frame).agg({"prediction": "sum"}).collect()
+            for name, model in models.items()
+        }
+        actions["pooled"]()
+        return in_process(actions, repeats=min(REPEATS, 3))
+
+
 if __name__ == "__main__":
     tasks: dict[str, Any] = {"dask": dask_speed, "spark": spark_speed, "memory": driver_memory}
-    tasks["logistic"] = spark_logistic
+    tasks |= {"logistic": spark_logistic, "share": driver_share, "scoring": spark_scoring}
     print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cProfile
 import pstats
+import sys
 from collections.abc import Iterator
 
 import dcoreset
@@ -76,4 +77,53 @@ def groups() -> Iterator[str]:
     yield f"pandas and pyqreg2, one run: {rival}; {ratio:.1f} x by zone, exact"
 
 
-SECTIONS = (logistic, mllib, errors, groups)
+_TO_PANDAS = """
+import sys, dcoreset
+models = dcoreset.fit(sys.argv[1], target="y", features="discount,emails", by="customer")
+models.to_pandas()
+print(len(models))
+"""
+
+
+def orders() -> Iterator[str]:
+    """Least squares for each of very many groups, against Polars with polars-ds."""
+    table, output = tables.orders(), tables.DATA / "models.parquet"
+    options = ("--target", "y", "--features", "discount,emails", "--by", "product", "-o", output)
+    ours = {
+        "product": module("dcoreset", "fit", table, *options, "--json"),
+        "customer": [sys.executable, "-c", _TO_PANDAS, str(table)],
+    }
+    for key, command in ours.items():
+        commands = {"ours": command, "Polars": module("benchmarks.rivals", "polars", table, key)}
+        own, rival = side_by_side(commands).values()
+        yield f"{rival.printed:,} groups by {key}: {own}; {own.ratio(rival)} x Polars, {rival}"
+
+
+def shuffles() -> Iterator[str]:
+    """The driver's part in 3,000 exact quantile fits, in one run."""
+    table = tables.trips(3000)
+    stored = sum(file.stat().st_size for file in table.iterdir())
+    for engine in ("dask", "spark"):
+        found = once(module("benchmarks.clusters", "share", engine, table)).printed
+        work = f"the driver does {found['share']:.0%} of the CPU work"
+        received = f"receives {found['bytes'] / stored:.1%} of the files' {stored / 1e6:.0f} MB"
+        yield f"{engine}, {found['groups']} groups: {found['seconds']:.0f} s; {work}, {received}"
+
+
+def lookup() -> Iterator[str]:
+    """Scoring with 3,000 models, against one pooled model."""
+    table, commands = tables.trips(3000), {}
+    for name, by in (("pooled", ()), ("by zone", ("--by=zone",))):
+        model, features = tables.DATA / f"{name}.json", ",".join(TRIP_NUMBERS)
+        options = ("--target", "y", "--features", features, *by, "-o", model, "--json")
+        once(module("dcoreset", "fit", table, *options))
+        output = ("-o", tables.DATA / f"scores {name}", "--json")
+        commands[name] = module("dcoreset", "predict", model, table, *output)
+    pooled, by_zone = side_by_side(commands).values()
+    yield f"predict: {by_zone}; {by_zone.ratio(pooled)} x pooled"
+    seconds = once(module("benchmarks.clusters", "scoring", table)).printed
+    ratio = seconds["by zone"] / seconds["pooled"]
+    yield f"transform on Spark: {seconds['by zone']:.1f} s; {ratio:.2f} x pooled"
+
+
+SECTIONS = (logistic, mllib, errors, groups, orders, shuffles, lookup)

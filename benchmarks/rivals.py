@@ -71,6 +71,18 @@ def groupby(folder: str) -> dict[str, float]:
     return {"objective": objective}
 
 
+def polars(folder: str, key: str) -> int:
+    """Least squares for each group of the orders table. Returns the number of groups."""
+    import polars as pl
+    from polars_ds import lin_reg
+
+    fit = lin_reg("discount", "emails", target="y", add_bias=True)
+    rows = pl.scan_parquet(f"{folder}/*.parquet")
+    if key == "customer":  # `lin_reg` fails if a group has fewer rows than coefficients
+        rows = rows.filter(pl.len().over(key) >= 3)
+    return len(rows.group_by(key).agg(fit).collect())
+
+
 def csv_stream(path: str) -> int:
     import pyarrow.csv
 
@@ -78,5 +90,5 @@ def csv_stream(path: str) -> int:
 
 
 if __name__ == "__main__":
-    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, groupby)}
-    print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](sys.argv[2])))
+    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, groupby, polars)}
+    print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](*sys.argv[2:])))

@@ -87,6 +87,26 @@ def _month_of_trips(month: int, zones: int, rows: int) -> pa.Table:
     return pa.table(columns)
 
 
+def orders() -> Path:
+    """10 million orders. A few of the 20,000 products have most; 490,000 customers have 20 each."""
+
+    def write(folder: Path) -> None:
+        shop, rows = np.random.default_rng(0), 1_000_000
+        shares = shop.lognormal(size=500_000), np.arange(1.0, 20_001) ** -0.9
+        names = pa.array([f"item {number:05}" for number in shop.permutation(20_000)])
+        for month in range(10):
+            random = np.random.default_rng([2, month])
+            customer, product = (random.choice(len(s), rows, p=s / s.sum()) for s in shares)
+            discount, emails = random.uniform(0, 0.4, rows).round(3), random.poisson(1.2, rows)
+            spend = 3 + np.sin(product) + discount + emails / 30 + random.standard_t(5, rows)
+            columns = {"customer": customer, "product": names.take(product), "y": spend.round(2)}
+            table = pa.table({"discount": discount, "emails": emails, **columns})
+            path = folder / f"part-{month:02}.parquet"
+            pq.write_table(table, path, row_group_size=2 * ROW_GROUP, store_schema=False)
+
+    return cached("orders-10", write)
+
+
 def repeated(times: int) -> Path:
     """The standard table several times over, as hard links, so that it stays in the page cache."""
 

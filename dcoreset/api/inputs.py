@@ -142,6 +142,7 @@ def open_problem(
     they are known already.
     """
     source, design, keys, notes = open_design(data, options)
+    rereads |= options.by is not None  # only the first pass shows whether groups need a second
     with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
         passes.keys = keys
         passes.notes += notes
@@ -154,9 +155,7 @@ def open_problem(
         yield passes, design
         spent += isinstance(options, FitOptions) and options.wants_covariance
         if options.passes == 1 and passes.count - spent > 1 and options.by is not None:
-            passes.notes.append(
-                Note.info("--passes 1 was not enough: counting groups takes a pass")
-            )
+            passes.notes.append(Note.info("--passes 1 was not enough: the groups need more passes"))
         elif options.passes == 1 and passes.count - spent > 1:
             passes.notes.append(
                 Note("--passes 1 was not enough: some columns, or the target, are nearly collinear")

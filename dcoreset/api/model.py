@@ -24,6 +24,7 @@ from dcoreset.scoring.predictor import PREDICTION
 from dcoreset.storage.location import PathLike, StorageOptions, names_parquet
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import INTERCEPT
+from dcoreset.table.grouping import Grouping
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -133,11 +134,19 @@ class ModelGroups(Groups[Any]):
         For each group that could not be fitted, the reason.
     """
 
-    def __init__(self, models: GroupedModels) -> None:
+    def __init__(
+        self,
+        grouping: Grouping,
+        models: GroupedModels | Mapping[str, Any],
+        failures: Mapping[str, str],
+    ) -> None:
+        if not isinstance(models, GroupedModels):
+            models = cast(GroupedModels, collected([m for v in models.values() for m in flat(v)]))
         super().__init__(models.grouping, models.groups[models.firsts[:-1]], self._models_of)
-        self._columns, self._made = models, dict[int, Any]()
-        names = (group_name([*models.grouping.values(key).values()]) for key in models.failures)
-        self.failures = dict(zip(names, models.failures.values(), strict=True))
+        self._columns, self._made = replace(models, failures=failures), dict[int, Any]()
+        self.failures = {
+            group_name([*grouping.values(key).values()]): why for key, why in failures.items()
+        }
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -209,7 +218,7 @@ else:
 
 def as_models(records: AnyModels) -> Models:
     if isinstance(records, GroupedModels):
-        return cast(Models, ModelGroups(records))
+        return cast(Models, ModelGroups(records.grouping, records, records.failures))
     return one_or_list([Model(**vars(each)) for each in records])
 
 
@@ -228,7 +237,7 @@ def _unpickle_model(
     assert isinstance(models, GroupedModels)
     pairs = zip(models.templates, own_loss or [None] * len(models), strict=True)
     templates = [with_context(model, loss=loss) if loss else model for model, loss in pairs]
-    return ModelGroups(replace(models, templates=templates, failures=failures or {}))
+    return ModelGroups(models.grouping, replace(models, templates=templates), failures or {})
 
 
 def model_records(given: Any, options: StorageOptions, command: str) -> AnyModels:

@@ -22,9 +22,9 @@ from dcoreset.results.summary import grid_text, model_text, rows_text, text_tabl
 from dcoreset.storage.location import Format, Location, names_parquet
 from dcoreset.storage.urls import location_of
 
-# The options that name a file to write: what a message calls it, and its format.
 _MOST_PRINTED = 100  # groups, each in full
 
+# The options that name a file to write: what a message calls it, and its format.
 WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
     "plot": ("plot", None),
     "save_elements": ("elements file", "Parquet"),

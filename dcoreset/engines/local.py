@@ -49,8 +49,11 @@ class LocalEngine:
         def store(batches: Iterator[pa.RecordBatch]) -> list[tuple[int, int, int]]:
             stored = []
             for bucket, data in job.scatter(batches):
-                with lock:
-                    stored.append((bucket, file.tell(), file.write(data)))
+                with lock, _naming_the_disk():
+                    start, rest = file.tell(), memoryview(data)
+                    while rest:  # a write that fills the disk is cut short, and the next one fails
+                        rest = rest[file.write(rest) :]
+                stored.append((bucket, start, len(data)))
             return stored
 
         def load(bucket: int) -> Callable[[], S]:
@@ -58,7 +61,7 @@ class LocalEngine:
                 pieces = [(file.seek(start), file.read(size))[1] for start, size in extents[bucket]]
             return partial(job.gather, pieces)
 
-        with tempfile.TemporaryFile(prefix="dcoreset-") as file:
+        with tempfile.TemporaryFile(buffering=0, prefix="dcoreset-") as file:
             with self._thread_pool() as pool:
                 tasks = (partial(read_split, split, job.schema, store) for split in source.splits)
                 for bucket, *extent in chain.from_iterable(
@@ -113,15 +116,25 @@ class LocalEngine:
         pool = require("loky").ProcessPoolExecutor(
             self.threads,
             timeout=_IDLE_SECONDS,
-            initializer=partial(
-                signal.signal, signal.SIGINT, signal.SIG_IGN
-            ),  # that is the driver's
+            initializer=partial(signal.signal, signal.SIGINT, signal.SIG_IGN),  # left to the driver
             env=dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"),
         )
         try:
             yield pool
         finally:
             pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _naming_the_disk() -> Iterator[None]:
+    """Keep a failed write to the temporary folder from passing for a failed read of the input."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot sort the groups' rows in {tempfile.gettempdir()}: {error.strerror}. "
+            "Set TMPDIR to a folder with room for the table's used columns"
+        ) from None
 
 
 def _can_send(work: Any) -> bool:

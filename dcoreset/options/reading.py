@@ -34,7 +34,9 @@ class ReadOptions(StoreOptions):
     engine_settings: Mapping[str, Any] | None = Spec(
         "Spark or Dask configuration, for a session or client that dcoreset starts", dict, "JSON"
     ).field()
-    threads: int | None = Spec("cores to use on this host (default: all)", int, least=1).field()
+    threads: int | None = Spec(
+        "cores to use on this host (default: all it may use)", int, least=1
+    ).field()
     progress: bool = Spec("show a progress bar for each pass", bool).field(False)
     missing: str = Spec("what to do with an incomplete row", choices=("drop", "error")).field(
         "drop"

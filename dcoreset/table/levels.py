@@ -237,8 +237,10 @@ class Labels:
         Rows are many, so whoever renumbers the levels need only change the table.
         """
         places = self.codes if rows is None else self.codes[rows]
-        present = np.flatnonzero(np.bincount(places, minlength=1))
-        levels = self.dictionary.take(present)
+        is_present = np.zeros(len(self.dictionary), bool)
+        is_present[places] = True
+        present = np.flatnonzero(is_present)
+        levels = self.dictionary if is_present.all() else self.dictionary.take(present)
         firsts = positions_among(levels.identities, levels.identities)
         is_first = firsts == np.arange(len(present))
         table = np.zeros(len(self.dictionary), np.intp)

@@ -46,6 +46,21 @@ def undisturbed(data):
 
 
 @pytest.fixture(scope="module")
+def shops(tmp_path_factory):
+    """Shop 0 holds half the table."""
+    frame = heavy_tailed(4000).assign(shop=lambda f: f.index % 2 * (f.index % 13))
+    return write_parts(frame, tmp_path_factory.mktemp("shops"), 4)
+
+
+def assert_each_is_its_own_fit(models, shops):
+    assert list(models) == list(range(13))
+    for shop, model in models.items():
+        options = {"target": "y", "features": list(model.coef)[1:], "where": f"shop == {shop}"}
+        alone = dcoreset.fit(shops, **options, loss=LogCosh(), exact=True)
+        assert model.objective == pytest.approx(alone.objective, 1e-9)
+
+
+@pytest.fixture(scope="module")
 def submit(tmp_path_factory, store):
     """spark-submit, on a standalone master with two worker processes."""
     with services(tmp_path_factory.mktemp("spark"), "spark-master", "spark-worker") as ports:
@@ -74,10 +89,12 @@ def test_spark_submit_runs_the_job(submit, lake):
 
 
 @pytest.mark.slow
-def test_a_killed_spark_executor_changes_nothing(submit, data, undisturbed, tmp_path):
-    submit("tests/support/kill_executor.py", data, tmp_path / "core", tmp_path / "victim")
+def test_a_killed_spark_executor_changes_nothing(submit, data, shops, undisturbed, tmp_path):
+    submit("tests/support/kill_executor.py", data, shops, tmp_path / "core", tmp_path / "victim")
     assert (tmp_path / "victim").read_text().isdigit()
     assert dcoreset.load(tmp_path / "core").to_arrow() == undisturbed
+    assert (tmp_path / "victim-groups").read_text().isdigit()
+    assert_each_is_its_own_fit(dcoreset.load(tmp_path / "core-groups.json"), shops)
     assert (tmp_path / "victim-scoring").read_text().isdigit()
     dcoreset.predict(dcoreset.fit(data, target="y"), data, tmp_path / "scores")
     assert files(tmp_path / "core-scores") == files(tmp_path / "scores")
@@ -92,6 +109,15 @@ def test_a_killed_dask_worker_changes_nothing(dask_client, data, undisturbed, tm
     core = dcoreset.reduce(data, target="y", loss=loss, size=500, engine="dask")
     assert int((tmp_path / "victim").read_text()) in workers
     assert core.to_arrow() == undisturbed
+    dask_client.wait_for_workers(2, timeout=60)
+
+
+@pytest.mark.slow
+def test_a_killed_dask_worker_changes_no_group(dask_client, shops, tmp_path):
+    loss = Fatal(str(tmp_path / "victim"), os.getpid())
+    models = dcoreset.fit(shops, target="y", by="shop", loss=loss, exact=True, engine="dask")
+    assert (tmp_path / "victim").read_text().isdigit()
+    assert_each_is_its_own_fit(models, shops)
     dask_client.wait_for_workers(2, timeout=60)
 
 
@@ -123,6 +149,8 @@ by_address = dcoreset.reduce(data, **options, engine="spark", address=address)
 frame = SparkSession.builder.remote(address).getOrCreate().read.parquet(data)
 print(by_address.to_arrow() == dcoreset.reduce(data, **options).to_arrow())
 print(dcoreset.reduce(frame, **options).info()["rows"], frame.count())
+halves = dcoreset.fit(frame.withColumn("half", frame.y > 0), **options, by="half")
+assert sum(model.rows for model in halves.values()) == frame.count()
 
 from pyspark.ml import Pipeline, PipelineModel
 from dcoreset.sparkml import CoresetRegression

@@ -1,6 +1,7 @@
 """Groups are fitted on the workers, and those too large for a task on the whole cluster."""
 
 import os
+import tempfile
 import threading
 
 import dask.dataframe as dd
@@ -95,6 +96,13 @@ def test_a_killed_process_costs_only_time(tmp_path):
 def test_processes_that_keep_dying_are_named():
     with pytest.raises(OSError, match="worker processes died 3 times"):
         dcoreset.fit(shops(), **ROLES, by="shop", loss=AlwaysFatal(os.getpid()), threads=2)
+
+
+def test_a_full_temporary_folder_is_named(monkeypatch):
+    with open("/dev/full", "r+b", buffering=0) as full:
+        monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: full)
+        with pytest.raises(dcoreset.InputError, match=r"No space left on device\. Set TMPDIR"):
+            dcoreset.fit(shops(), **EXACT, by="shop")
 
 
 def test_the_limits_refuse_in_the_first_pass(budgets, monkeypatch):
