@@ -77,26 +77,25 @@ def groups() -> Iterator[str]:
     yield f"pandas and pyqreg2, one run: {rival}; {ratio:.1f} x by zone, exact"
 
 
-_TO_PANDAS = """
+_BY_KEY = """
 import sys, dcoreset
-models = dcoreset.fit(sys.argv[1], target="y", features="discount,emails", by="customer")
-models.to_pandas()
+table, key, output = sys.argv[1:]
+models = dcoreset.fit(table, target="y", features="discount,emails", by=key)
+models.save(output) if key == "product" else models.to_pandas()
 print(len(models))
 """
 
 
 def orders() -> Iterator[str]:
-    """Least squares for each of very many groups, against Polars with polars-ds."""
+    """Least squares by product, saved, and by customer, as a DataFrame, against polars-ds."""
     table, output = tables.orders(), tables.DATA / "models.parquet"
-    options = ("--target", "y", "--features", "discount,emails", "--by", "product", "-o", output)
-    ours = {
-        "product": module("dcoreset", "fit", table, *options, "--json"),
-        "customer": [sys.executable, "-c", _TO_PANDAS, str(table)],
-    }
-    for key, command in ours.items():
-        commands = {"ours": command, "Polars": module("benchmarks.rivals", "polars", table, key)}
+    for key in ("product", "customer"):
+        commands = {
+            "ours": [sys.executable, "-c", _BY_KEY, str(table), key, str(output)],
+            "Polars": module("benchmarks.rivals", "polars", table, key),
+        }
         own, rival = side_by_side(commands).values()
-        yield f"{rival.printed:,} groups by {key}: {own}; {own.ratio(rival)} x Polars, {rival}"
+        yield f"{own.printed:,} groups by {key}: {own}; {own.ratio(rival)} x Polars, {rival}"
 
 
 def shuffles() -> Iterator[str]:
