@@ -98,7 +98,10 @@ class Levels:
         """Return the code that each of `other`'s levels has here, or -1 if it has none."""
         if other == self:
             return np.arange(len(self))
-        codes = positions_among(other.names, self.names)
+        return self._by_value(other, positions_among(other.names, self.names))
+
+    def _by_value(self, other: Levels, codes: Ints) -> Ints:
+        """Correct the codes that `other`'s names have here, wherever the values say otherwise."""
         kind = _shared_type(self, other)
         if kind is None or not len(self) or (codes.min(initial=0) >= 0 and kind == NUMBER):
             return codes
@@ -113,14 +116,15 @@ class Levels:
         """Append the levels that only `other` has. Also returns the code of each of its levels."""
         if other == self or not len(self):
             return other, np.arange(len(other))
-        codes = self.find(other)
+        by_name = positions_among(other.names, self.names)
+        codes = self._by_value(other, by_name.copy())
         # Levels that `other` keeps apart stay apart, even if they are one number.
         is_shared = np.bincount(codes + 1)[codes + 1] > 1
-        codes[is_shared & (positions_among(other.names, self.names) != codes)] = -1
+        codes[is_shared & (by_name != codes)] = -1
         if not len(fresh := np.flatnonzero(codes < 0)):
             return replace(self, as_written=self.as_written and other.as_written), codes
         new, kind = other.take(fresh), _shared_type(self, other) or pa.null()
-        if (namesakes := positions_among(new.names, self.names)).max() >= 0:
+        if (namesakes := by_name[fresh]).max() >= 0:
             name = self.names[namesakes.max()].as_py()
             raise InputError(f"two different levels are both written {name!r}; write them alike")
         codes[fresh] = len(self) + np.arange(len(fresh))

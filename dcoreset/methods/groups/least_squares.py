@@ -74,24 +74,26 @@ class GroupMoments:
         """Pool by the formula of "Algorithms for computing the sample variance"."""
         counts, codes = self.counts.joined(other.counts)
         _check_memory(len(counts.levels), len(self.origin))
-        weights, origin, means, products = (
-            np.concatenate(
-                [own, np.zeros((*own.shape[:-1], len(counts.levels) - own.shape[-1]))], -1
-            )
-            for own in (self.weights, self.origin, self.means, self.products)
-        )
-        before = weights[codes]
-        origin[:, codes] = start = np.where(before > 0, origin[:, codes], other.origin)
-        shift = (other.origin - start) + (other.means - means[:, codes])
-        weights[codes] = total = before + other.weights
-        share = np.divide(other.weights, total, out=np.zeros(len(codes)), where=total > 0)
-        means[:, codes] += shift * share
-        products[:, :, codes] += other.products + shift[:, None] * (shift * before * share)
-        return GroupMoments(counts, weights, origin, means, products)
+        one, two = self._placed(np.arange(len(self.weights)), counts), other._placed(codes, counts)
+        weights = one.weights + two.weights
+        origin = np.where(one.weights > 0, one.origin, two.origin)
+        shift = (two.origin - origin) + (two.means - one.means)
+        share = np.divide(two.weights, weights, out=np.zeros(len(weights)), where=weights > 0)
+        between = shift[:, None] * (shift * one.weights * share)
+        products = one.products + (two.products + between)
+        return GroupMoments(counts, weights, origin, one.means + shift * share, products)
 
     def take(self, codes: Ints) -> GroupMoments:
         arrays = self.weights, self.origin, self.means, self.products
-        return GroupMoments(self.counts.take(codes), *(own[..., codes] for own in arrays))
+        return GroupMoments(self.counts.take(codes), *(own.take(codes, -1) for own in arrays))
+
+    def _placed(self, codes: Ints, counts: GroupSums) -> GroupMoments:
+        """Move the groups to these codes among the groups of `counts`. The rest get zeros."""
+        sources = np.full(len(counts.levels), len(codes))
+        sources[codes] = np.arange(len(codes))
+        arrays = self.weights, self.origin, self.means, self.products
+        padded = (np.concatenate([own, np.zeros((*own.shape[:-1], 1))], -1) for own in arrays)
+        return GroupMoments(counts, *(own.take(sources, -1) for own in padded))
 
 
 def _check_memory(groups: int, columns: int) -> None:
