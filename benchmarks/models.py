@@ -112,14 +112,14 @@ def shuffles() -> Iterator[str]:
 def lookup() -> Iterator[str]:
     """Scoring with 3,000 models, against one pooled model."""
     table, commands = tables.trips(3000), {}
-    for name, by in (("pooled", ()), ("by zone", ("--by=zone",))):
-        model, features = tables.DATA / f"{name}.json", ",".join(TRIP_NUMBERS)
-        options = ("--target", "y", "--features", features, *by, "-o", model, "--json")
-        once(module("dcoreset", "fit", table, *options))
-        output = ("-o", tables.DATA / f"scores {name}", "--json")
+    for name in ("pooled.json", "zones.json", "zones.parquet"):
+        model, by = tables.DATA / name, ["--by=zone"] * name.startswith("zones")
+        once(_fit(table, "y", "--features", ",".join(TRIP_NUMBERS), *by, "-o", model))
+        output = ("-o", tables.DATA / f"scores-{name.replace('.', '-')}", "--json")
         commands[name] = module("dcoreset", "predict", model, table, *output)
-    pooled, by_zone = side_by_side(commands).values()
-    yield f"predict: {by_zone}; {by_zone.ratio(pooled)} x pooled"
+    found = side_by_side(commands)
+    for name, each in found.items():
+        yield f"predict with {name}: {each}; {each.ratio(found['pooled.json'])} x pooled"
     seconds = once(module("benchmarks.clusters", "scoring", table)).printed
     ratio = seconds["by zone"] / seconds["pooled"]
     yield f"transform on Spark: {seconds['by zone']:.1f} s; {ratio:.2f} x pooled"

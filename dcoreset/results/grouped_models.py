@@ -13,7 +13,7 @@ import numpy as np
 from dcoreset.errors import InputError, Note, require
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.results.groups import left_out, told_once
-from dcoreset.results.model import ModelRecord, context_of, with_context
+from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.results.summary import summarise
 from dcoreset.table.grouping import Grouping, rows_by_code
 
@@ -180,8 +180,9 @@ def beside_groups(groups: Any, figures: Any) -> Any:
 
 
 def _ungrouped(model: ModelRecord) -> ModelRecord:
-    is_alone = model.group is None
-    return model if is_alone else replace(with_context(model, grouping=None, key=""), group=None)
+    if model.group is None:
+        return model
+    return replace(model, group=None, _context=replace(context_of(model), grouping=None, key=""))
 
 
 def _terms(model: ModelRecord) -> Iterable[str]:

@@ -84,12 +84,13 @@ class ModelRecord:
             fault = f"has no column for {listing(added)}" if added else f"lacks {listing(lost)}"
             raise InputError(f"the model's coefficients do not match its design: it {fault}")
         notes = tuple(own if isinstance(own, Note) else stored_note(own) for own in self.notes)
-        is_edited = context.seal not in (None, seal_of(vars(self)))
-        if is_edited or (self.exact and self.certificate is None):
+        seal = seal_of(vars(self))
+        if context.seal not in (None, seal) or (self.exact and self.certificate is None):
             notes = (*(note for note in notes if note != _EDITED), _EDITED)
             vars(self).update(exact=False, certificate=None, distortion=None)
             vars(self).update(excess=None, sampling_errors=None)
-        vars(self).update(notes=notes, _context=replace(context, seal=seal_of(vars(self))))
+            seal = seal_of(vars(self))
+        vars(self).update(notes=notes, _context=replace(context, seal=seal))
 
 
 FACTS = [own.name for own in fields(ModelRecord) if own.name != "_context"]

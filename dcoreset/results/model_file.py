@@ -9,6 +9,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -139,9 +140,14 @@ def _json_values(data: bytes) -> Iterator[Any]:
         yield value
 
 
+@lru_cache(1)  # one model of a file after another tends to have the same columns
+def _layout_from(design: str) -> Layout:
+    return Layout.from_dict(json.loads(design))
+
+
 def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     check_version(stored["version"], VERSION, name)
-    layout = Layout.from_dict(stored["design"])
+    layout = _layout_from(json.dumps(stored["design"]))
     values = {key: stored[key] for key in FACTS if key in stored}
     if "covariance" in values:
         values["covariance"] = np.array(values["covariance"], float)
