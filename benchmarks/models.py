@@ -72,9 +72,6 @@ def groups() -> Iterator[str]:
     for name, each in found.items():
         unit = "pooled" if name in ("pooled", "by zone") else "pooled, exact"
         yield f"{name}: {each}; {each.ratio(found[unit])} x {unit}"
-    rival = once(module("benchmarks.rivals", "groupby", table))
-    ratio = rival.seconds / found["by zone, exact"].seconds
-    yield f"pandas and pyqreg2, one run: {rival}; {ratio:.1f} x by zone, exact"
 
 
 _BY_KEY = """

@@ -56,21 +56,6 @@ def glum(folder: str) -> dict[str, float]:
     return {"objective": float(np.sum(np.logaddexp(0, e) - y * e))}
 
 
-def groupby(folder: str) -> dict[str, float]:
-    """A quantile model for each zone of the trips table."""
-    import pandas as pd
-    from pyqreg import QuantReg
-
-    frame, objective = pd.read_parquet(folder).dropna(), 0.0
-    levels = [name for name in TRIP_CATEGORIES if name != "zone"]
-    for _, rows in frame.groupby("zone"):
-        columns = pd.get_dummies(rows[[*TRIP_NUMBERS, *levels]], columns=levels, drop_first=True)
-        x, y = np.asfortranarray(columns.assign(one=1), float), rows.y.to_numpy()
-        r = y - x @ QuantReg(y.copy(), x).fit_preproc_ipm(0.9, np.random.default_rng(0))
-        objective += float(r @ (0.9 - (r < 0)))
-    return {"objective": objective}
-
-
 def polars(folder: str, key: str) -> int:
     """Least squares for each group of the orders table. Returns the number of groups."""
     import polars as pl
@@ -90,5 +75,5 @@ def csv_stream(path: str) -> int:
 
 
 if __name__ == "__main__":
-    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, groupby, polars)}
+    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, polars)}
     print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](*sys.argv[2:])))

@@ -55,7 +55,7 @@ def shops(tmp_path_factory):
 def assert_each_is_its_own_fit(models, shops):
     assert list(models) == list(range(13))
     for shop, model in models.items():
-        options = {"target": "y", "features": list(model.coef)[1:], "where": f"shop == {shop}"}
+        options = {"target": "y", "features": "x0,x1,x2,x3", "where": f"shop == {shop}"}
         alone = dcoreset.fit(shops, **options, loss=LogCosh(), exact=True)
         assert model.objective == pytest.approx(alone.objective, 1e-9)
 
