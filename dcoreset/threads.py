@@ -93,10 +93,8 @@ def core_count() -> int:
 
 @cache
 def _cpu_quota(root: Path) -> int | None:
-    for files in (
-        ("cpu.max",),
-        ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"),
-    ):  # cgroups 2, and 1
+    """Read the quota, in cores, where cgroups version 2 or version 1 has it."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):  # no quota is written as "max", or as -1
             quota, period = map(int, " ".join((root / name).read_text() for name in files).split())
             return math.ceil(quota / period) if quota > 0 else None

@@ -130,12 +130,8 @@ def update(call: Invocation) -> Outcome:
     outcome = _described(coreset.as_coreset(done.coreset), call)
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
-    result = {
-        **next(iter(outcome.results)),
-        **files,
-        "files_read": effort.files,
-        "rows_read": effort.rows,
-    }
+    [facts] = outcome.results
+    result = {**facts, **files, "files_read": effort.files, "rows_read": effort.rows}
     summary = {"files read": effort.files, **outcome.summary, **read, **counts}
     return replace(outcome, results=[result], summary=summary)
 

@@ -61,14 +61,10 @@ def to_dicts(models: AnyModels) -> Iterator[dict[str, Any]]:
     if not isinstance(models, GroupedModels):
         yield from map(to_dict, models)
         return
-    templates, stored = (
-        list(map(to_dict, models.templates)),
-        stored_grouping(models.grouping, models.groups),
-    )
-    columns, version = (
-        models.grouping.value_columns(models.groups),
-        oldest_version(models.grouping.design),
-    )
+    templates = list(map(to_dict, models.templates))
+    stored = stored_grouping(models.grouping, models.groups)
+    columns = models.grouping.value_columns(models.groups)
+    version = oldest_version(models.grouping.design)
     for place, key in enumerate(stored["features"][0]["levels"]):
         own = templates[models.kinds[place]] | models.numbers(place)
         own |= {"group": {name: values[place] for name, values in columns.items()}, "key": key}

@@ -56,10 +56,8 @@ class GroupMoments:
         if design.offset is not None:
             x = np.vstack([x[:split], x[split + 1 :] - x[split]])
         given = given_weights(block)
-        weights, origin = (
-            np.bincount(codes, given, groups).astype(float),
-            np.zeros((len(x), groups)),
-        )
+        weights = np.bincount(codes, given, groups).astype(float)
+        origin = np.zeros((len(x), groups))
         means, centred = np.zeros_like(origin), np.empty(x.shape)
         for column, own, mean, out in zip(x, origin, means, centred, strict=True):
             own[codes] = column
