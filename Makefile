@@ -8,7 +8,8 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text \
-	tests/api/test_scoring.py tests/api/test_spark_frames.py tests/test_sparkml.py \
+	tests/scoring/test_scoring.py tests/scoring/test_groups.py tests/api/test_spark_frames.py \
+	tests/test_sparkml.py \
 	tests/sources/expressions tests/api/test_where.py tests/methods/groups
 # These measure statistics, or sweep inputs, and call nothing that the others do not.
 TOO_LONG = widest or unbiased or section_5 or random_tables or flights
