@@ -152,8 +152,10 @@ def test_an_edited_parquet_file_is_refused(tmp_path):
 
 
 def test_the_stored_parquet_format_opens():
-    """It is of `shops(200, 4)`."""
-    models, frame = dcoreset.load(ROOT / "tests/fixtures/model-v5-groups.parquet"), shops(200, 4)
+    """It is of these rows. They are not drawn, since NumPy's versions draw differently."""
+    n = np.arange(200)
+    frame = pd.DataFrame({"shop": n % 4, "a": n % 7, "b": n % 11, "y": n * n % 23})
+    models = dcoreset.load(ROOT / "tests/fixtures/model-v5-groups.parquet")
     assert_as_if_alone(models, frame, **ROLES)
 
 
