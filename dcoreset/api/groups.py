@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -70,12 +71,13 @@ class Groups(Mapping[Any, T]):
         return heads, cells | ({f"and {rest:,} more groups": [""] * len(heads)} if rest else {})
 
     @property
+    @abstractmethod
     def notes(self) -> tuple[Note, ...]:
-        raise NotImplementedError
+        """Each note once, with the groups that it is about."""
 
+    @abstractmethod
     def _rows(self) -> tuple[int, int]:
         """Count the rows that were used and dropped, in all the groups together."""
-        raise NotImplementedError
 
 
 class Results(list[T]):
