@@ -31,7 +31,9 @@ def _param(name: str, doc: str, convert: Any = TypeConverters.toString) -> Param
 class _Predicting(HasPredictionCol, DefaultParamsReadable, DefaultParamsWritable):
     """What the Estimator hands on to its Model."""
 
-    unseen = _param("unseen", "what a level gets that the model lacks: error, baseline or missing")
+    unseen = _param(
+        "unseen", "what a level gets that the model lacks: error, baseline, average or missing"
+    )
     linear = _param(
         "linear", "predict the linear predictor, and not the mean", TypeConverters.toBoolean
     )

@@ -14,10 +14,11 @@ from dcoreset.api.model import Models, as_models
 from dcoreset.errors import GuaranteeWarning, InputError, Note, printable, require, warn_of
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import CUSTOM
+from dcoreset.methods.coreset.baselines import as_chosen
 from dcoreset.methods.coreset.sizes import guarantee_gap
 from dcoreset.methods.coreset.solve import solve as solve_record
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
-from dcoreset.options import CovarianceOptions, Losses, Penalties
+from dcoreset.options import Baselines, CovarianceOptions, Losses, Penalties
 from dcoreset.passes.blockwise import stored_note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
@@ -26,6 +27,7 @@ from dcoreset.results.model import ModelRecord, with_notes
 from dcoreset.results.summary import grid_html, html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
+from dcoreset.table.baselines import parse_baselines
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.problem import Problem
 from dcoreset.threads import map_fits
@@ -79,13 +81,14 @@ class CoresetBase:
         loss: Losses | None = None,
         penalty: Penalties | None = None,
         *,
+        baseline: Baselines | None = None,
         covariance: str | None = None,
         weight_kind: str = "sampling",
     ) -> Models:
         """Fit on these rows alone: a Model, or a list for several targets, losses or penalties.
 
-        The loss and the penalty default to the coreset's own. `penalty="none"` removes it.
-        `covariance` asks for standard errors, as far as these rows can estimate them.
+        The loss, the penalty and the baselines default to the coreset's own. `penalty="none"`
+        removes it. `covariance` asks for standard errors, as far as these rows can estimate them.
         """
         record, header = self._record, self._record.header
         built = record.given_problem or header
@@ -96,7 +99,11 @@ class CoresetBase:
         if covariance is not None:
             check_has_covariance(problem)
 
+        choice = None if baseline is None else parse_baselines(baseline, record.design)
+        problem.check_baselines(replace(record.design, baselines=choice or record.design.baselines))
+
         def solved(own: CoresetRecord) -> list[ModelRecord]:
+            own = as_chosen(own, choice) if choice else own
             models = solve_record(own, replace(problem, scales=own.scales))
             return models if covariance is None else with_estimated_covariances(own, models, errors)
 

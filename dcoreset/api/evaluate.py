@@ -18,7 +18,7 @@ from dcoreset.options.reading import na_markers
 from dcoreset.options.spec import takes_after_two
 from dcoreset.results.grouped_models import AnyModels, GroupedModels, beside_groups
 from dcoreset.results.groups import gathered, left_out
-from dcoreset.results.model import beta_of, context_of, regressions_of
+from dcoreset.results.model import context_of
 from dcoreset.scoring.evaluation import GroupScores, Score, score, score_groups
 from dcoreset.sources import open_data
 from dcoreset.sources.base import Source
@@ -27,7 +27,6 @@ from dcoreset.storage.location import PathLike
 from dcoreset.table.design import Design
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
-from dcoreset.table.problem import Problem
 from dcoreset.table.terms import Terms, match_column, match_markers
 
 
@@ -126,14 +125,7 @@ def evaluate(
                 )
             warn_of((groups := EvaluationGroups(models.grouping, found, passes.notes)).notes)
             return cast(Evaluations, groups)
-        layout = Layout(design, context_of(models[0]).layout.levels)
-        fits = [
-            (regression, beta_of(each, layout))
-            for each in models
-            for regression in regressions_of(each, layout, options.loss)
-        ]
-        layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
-        scores = score(passes, layout, fits, options.unseen)
+        scores = score(passes, models, design, options.loss, options.unseen)
     warn_of(passes.notes)
     return one_or_list([Evaluation(**vars(each), notes=tuple(passes.notes)) for each in scores])
 
@@ -152,7 +144,7 @@ def _shared_design(models: AnyModels, options: EvaluateOptions) -> Design:
     by_group = [[context_of(model).layout for model in own] for own in groups]
     design = by_group[0][0].for_targets(targets).design
     if any(
-        each.for_targets(design.targets).design != design or each.level_names != own[0].level_names
+        each.for_targets(design.targets).design != design or _names(each) != _names(own[0])
         for own in by_group
         for each in own
     ):
@@ -169,6 +161,11 @@ def _shared_design(models: AnyModels, options: EvaluateOptions) -> Design:
         )
     expressions = {name: own for each in designs for name, own in each.expressions.items()}
     return replace(design, weights=weights[0], expressions=expressions)
+
+
+def _names(layout: Layout) -> list[Any]:
+    """Each category's names, or each vector's indices."""
+    return [getattr(own, "names", own) for own in layout.levels]
 
 
 def _opened(

@@ -29,6 +29,7 @@ from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
 from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.storage.location import Location
+from dcoreset.table.baselines import parse_baselines
 from dcoreset.table.design import WEIGHT, Classes, Design, check_own_names, signed_classes
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
@@ -81,6 +82,7 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
         offset,
         where=None if source.where is None else str(source.where),
     )
+    design = replace(design, baselines=parse_baselines(roles.baseline, design))
     keys = RowKeys(cluster, folds)
     design = terms.computing(design, [*design.columns, *keys.names])
     check_own_names(design, keys.names)
@@ -142,6 +144,7 @@ def open_problem(
     they are known already.
     """
     source, design, keys, notes = open_design(data, options)
+    problem.check_baselines(design)
     rereads |= options.by is not None  # only the first pass shows whether groups need a second
     with passes_over(source, options, options.seed, options.cache_gb * rereads) as passes:
         passes.keys = keys

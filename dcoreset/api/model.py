@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
+import pyarrow as pa
+
 from dcoreset.api.groups import Groups, flat, group_name, one_or_list
 from dcoreset.api.inputs import read_result
 from dcoreset.errors import InputError, Note, printable
@@ -16,7 +18,7 @@ from dcoreset.options import PredictorOptions, as_list
 from dcoreset.results import model_file
 from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.grouped_models import AnyModels, GroupedModels, collected
-from dcoreset.results.model import ModelRecord, context_of, seal_of, with_context
+from dcoreset.results.model import ModelRecord, context_of, effects_table, seal_of, with_context
 from dcoreset.results.summary import Summary, summarise
 from dcoreset.scoring import frames
 from dcoreset.scoring.groups import predictor_of
@@ -65,7 +67,7 @@ class Model(ModelRecord):
 
         Parameters
         ----------
-        unseen : {'error', 'baseline', 'missing'}, default 'error'
+        unseen : {'error', 'baseline', 'average', 'missing'}, default 'error'
             What a level gets that the model lacks. A warning counts such rows.
         linear : bool, default False
             Give the linear predictor, and not the mean that a loss's link makes of it.
@@ -82,6 +84,14 @@ class Model(ModelRecord):
         """
         options = PredictorOptions(unseen=unseen, linear=linear)
         return frames.transformed(frame, predictor_of(self._alone(), options, name))
+
+    def effects(self) -> pa.Table:
+        """Tabulate the effects of the absorbed categories, by `column`, `level` and `effect`.
+
+        A row's linear predictor is the intercept, plus its features times `coef`, plus its levels'
+        effects. The table is empty if nothing was absorbed.
+        """
+        return effects_table(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model as its file holds it."""

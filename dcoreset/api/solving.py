@@ -36,6 +36,7 @@ def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
     return _opened(coreset, options.storage_options, "solve").solve(
         options.loss,
         options.penalty,
+        baseline=options.baseline,
         covariance=options.covariance,
         weight_kind=options.weight_kind,
     )

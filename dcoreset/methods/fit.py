@@ -39,7 +39,7 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
         if problem.is_squared:
             check_size(options.size, len(survey.layout.features))
     else:
-        may_solve_whole = not passes.has_all_rows and problem.convex and not _is_sized(options)
+        may_solve_whole = not passes.has_all_rows and problem.convex and not options.is_sized
         whole_values = BUDGETS.whole_table_values * may_solve_whole
         survey = survey_for(passes, design, problem, options, whole_values)
         if may_solve_whole and survey.pilot_is_whole:
@@ -49,12 +49,6 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
             refusal = (_NOT_CONVEX,) * options.exact
             models = [replace(m, notes=m.notes + refusal) for m in solve(coreset, coreset.problem)]
     return with_covariances(passes, survey, models, options) if options.wants_covariance else models
-
-
-def _is_sized(options: FitOptions) -> bool:
-    """Whether the user asked for a certain kind of coreset."""
-    is_usual = options.size is None and options.epsilon is None and options.passes > 1
-    return not is_usual or options.method == "uniform"
 
 
 def shrink(

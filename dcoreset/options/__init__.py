@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from dcoreset.options.spec import Options, Spec
 Names: TypeAlias = str | Sequence[str]
 Losses: TypeAlias = str | AnyLoss | Sequence[str | AnyLoss]
 Penalties: TypeAlias = str | Penalty | Sequence[str | Penalty]
+Baselines: TypeAlias = str | Sequence[str] | Mapping[str, Any]
 
 
 _WEIGHTS = Spec("the column or expression of row weights", list, "W")
@@ -43,6 +44,13 @@ _PENALTY = Spec(
     "a penalty on the coefficients: l2:L, l1:L, l1-squared:L (L may be a list), "
     "lp:P,L, elastic-net:L1,L2; in fit, l1:auto and l2:auto cross-validate L",
     list,
+)
+
+_BASELINE = Spec(
+    "the level of a category that has no coefficient: first (the default), frequent, or "
+    "COL=LEVEL; with a penalty, 'none' gives every level one",
+    list,
+    "RULE",
 )
 
 DEFAULT_FOLDS = 5
@@ -88,6 +96,7 @@ class SizedOptions(Options):
 class ReduceOptions(SizedOptions, ColumnOptions):
     loss: Losses = _LOSS.field("squared")
     penalty: Penalties | None = _PENALTY.field()
+    baseline: Baselines | None = _BASELINE.field()
     weights: Any = _WEIGHTS.field()
     offset: Any = Spec(
         "a column to add to the linear predictor, such as log(exposure)", list, "COL"
@@ -111,6 +120,12 @@ class ReduceOptions(SizedOptions, ColumnOptions):
             other = "--method uniform" if self.epsilon is None else "--epsilon"
             raise InputError(f"--passes 1 does not work with {other}; give it a --size alone")
 
+    @property
+    def is_sized(self) -> bool:
+        """Whether the user asked for a certain kind of coreset."""
+        is_usual = self.size is None and self.epsilon is None and self.passes > 1
+        return not is_usual or self.method == "uniform"
+
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceOptions(Options):
@@ -126,21 +141,38 @@ class CovarianceOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(CovarianceOptions, ReduceOptions):
+    absorb: Names | None = Spec(
+        "categories whose effects are fitted, never penalised, and left out of the coefficients",
+        list,
+        "A,B",
+    ).field()
     folds: Any = Spec(
         "for l1:auto and l2:auto: how many random folds (default: 5), or the column of folds",
         list,
         "K",
     ).field()
     cluster: Any = Spec(
-        "give standard errors that allow for dependence among rows with the same value here",
+        "give standard errors that allow for dependence among the rows that share a value of "
+        "this column, or of either of two",
         list,
-        "COL",
+        "A[,B]",
     ).field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cluster is not None and self.covariance == "classical":
             raise InputError("--cluster gives robust errors, so it cannot go with classical ones")
+        if self.absorb is None:
+            return
+        if not isinstance(self.absorb, str | int | list | tuple):
+            raise InputError("absorb takes the names of columns; put the categories in the table")
+        if self.by is not None:
+            raise InputError("--absorb does not work with --by; fit each group with --where")
+        if self.is_sized:
+            raise InputError(
+                "--absorb fits the whole table in several passes, so it takes no --size, "
+                "--epsilon, --method uniform or --passes 1"
+            )
 
     @property
     def wants_covariance(self) -> bool:
@@ -151,6 +183,7 @@ class FitOptions(CovarianceOptions, ReduceOptions):
 class SolveOptions(CovarianceOptions, StoreOptions):
     loss: Losses | None = _LOSS.field()
     penalty: Penalties | None = _PENALTY.field()
+    baseline: Baselines | None = _BASELINE.field()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,8 +194,9 @@ class InfoOptions(StoreOptions):
 
 
 _UNSEEN = Spec(
-    "what a level gets that the model lacks: an error, the baseline's effect, or no prediction",
-    choices=("error", "baseline", "missing"),
+    "what a level gets that the model lacks: an error, the baseline's effect, its column's "
+    "average effect, or no prediction",
+    choices=("error", "baseline", "average", "missing"),
 )
 
 
@@ -205,6 +239,10 @@ class UpdateOptions(ReduceOptions):
         super().__post_init__()
         if self.exact:
             raise InputError("update cannot be --exact: a merge moves the optimum. Use reduce")
+        if isinstance(self.baseline, Mapping) or "=" in str(self.baseline):
+            raise InputError(
+                "update cannot name a baseline, which a day's rows may lack. Give it to solve"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -257,7 +295,7 @@ def as_list(value: Any) -> list[Any]:
 def named_columns(options: ReadOptions) -> tuple[list[str], bool]:
     """Return the columns that the options name, and whether the run may use others as well."""
     roles = "features source destination target categorical weights offset cluster by keep folds"
-    given = {role: getattr(options, role, None) for role in roles.split()}
+    given = {role: getattr(options, role, None) for role in [*roles.split(), "absorb"]}
     names = [str(name) for value in given.values() for name in as_list(value)]
     return names, given["features"] is None and given["source"] is None
 

@@ -25,8 +25,8 @@ _ELSEWHERE = {
 }
 
 _TOPICS = {
-    "the problem": "target features loss penalty folds where by categorical weights offset "
-    "intercept q",
+    "the problem": "target features loss penalty folds where by absorb categorical baseline "
+    "weights offset intercept q",
     "the graph": "source destination undirected",
     "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
     "seed calibrate method",

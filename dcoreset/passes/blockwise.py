@@ -185,6 +185,7 @@ class BlockPass(Generic[S]):
     layout: Layout | None = None
     origin: Floats | None = None
     offsets: SplitOffsets | None = None  # known from the second pass on
+    takes_any_width: bool = False  # whether the step can do with a block too wide to factor
 
     def summarise(self, number: int, batches: Iterator[pa.RecordBatch]) -> BlockSummary[S]:
         first_row = 0 if self.offsets is None else self.offsets.first_row(number)
@@ -221,6 +222,8 @@ class BlockPass(Generic[S]):
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.reader, last) if self.origin is None else self.origin
         block = encode(part, self.reader, origin, self.layout, first_row)
+        if self.layout is None and not self.takes_any_width:
+            block.layout.checked()
         if self.offsets is not None and (problem := block.unseen_level()):
             raise data_changed(problem.problem)
         return block

@@ -96,9 +96,11 @@ class Passes:
         design: Design,
         layout: Layout | None = None,
         origin: Floats | None = None,
+        takes_any_width: bool = False,
     ) -> tuple[S, Tally]:
         """Run a step in a first pass. A block has its own layout and origin, unless given."""
-        job = replace(self._job(step, design, 0), layout=layout, origin=origin)
+        job = self._job(step, design, 0)
+        job = replace(job, layout=layout, origin=origin, takes_any_width=takes_any_width)
         summary = self.run(label, job)
         if not summary.tally.used:
             raise summary.tally.no_rows(self.source.name)

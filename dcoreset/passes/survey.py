@@ -19,13 +19,14 @@ from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
 from dcoreset.maths.sampling.priority import uniforms
 from dcoreset.passes.blockwise import FirstPass, Tally
 from dcoreset.passes.runner import Passes
+from dcoreset.table.baselines import with_chosen_baselines
 from dcoreset.table.blocks import Block, typical_values
-from dcoreset.table.design import Classes, Design, Feature
+from dcoreset.table.design import BaselineChoice, Classes, Design, Feature
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import LazyRecords
 from dcoreset.threads import as_task
 
-_ORDINARY_ROWS = 64  # enough to tell what most rows are like
+ORDINARY_ROWS = 64  # enough to tell what most rows are like
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class PartialSurvey:
     @classmethod
     def of(cls, block: Block, pilot_size: PilotSize | None = None) -> PartialSurvey:
         moments = moments_of(block.rows.z, given_weights(block), block.origin)
-        ordinary_rows = _spaced(block.rows.z, _ORDINARY_ROWS).shifted(block.origin)
+        ordinary_rows = spaced_rows(block.rows.z, ORDINARY_ROWS).shifted(block.origin)
         return cls(block.layout, moments, len(block), ordinary_rows, pilot_size)
 
     def aligned(self, layout: Layout) -> PartialSurvey:
@@ -61,7 +62,8 @@ class PartialSurvey:
         layout = self.layout.union(other.layout)
         left, right, rows = self.aligned(layout), other.aligned(layout), self.rows + other.rows
         ordinary_rows = [
-            _spaced(part.ordinary_rows, _ORDINARY_ROWS * part.rows / rows) for part in (left, right)
+            spaced_rows(part.ordinary_rows, ORDINARY_ROWS * part.rows / rows)
+            for part in (left, right)
         ]
         moments, pilots = merged(left.moments, right.moments), left.pilots + right.pilots
         both = PartialSurvey(
@@ -77,7 +79,8 @@ class PartialSurvey:
             return merged_pilot(self.pilots, self.moments, size, self.rows)
 
 
-def _spaced(z: Matrix, count: float) -> Matrix:
+def spaced_rows(z: Matrix, count: float) -> Matrix:
+    """Take about so many of the rows, evenly spaced."""
     return z.take(np.linspace(0, len(z) - 1, min(round(count), len(z))).astype(np.intp))
 
 
@@ -161,10 +164,21 @@ def take_survey(
     reserve_size: PilotSize | None = None,
 ) -> Survey:
     schema = reserve_size and passes.schema(design)
-    pilot_size = pilot_size and _stratified(pilot_size, design)
-    reserve_size = reserve_size and _stratified(reserve_size, design)
+    pilot_size, reserve_size = stratified(pilot_size, design), stratified(reserve_size, design)
     found, tally = passes.first("survey", Surveying(reserve_size or pilot_size, schema), design)
-    layout, factor = found.layout, found.moments
+    return completed_survey(passes, found, tally, pilot_size, reserve_size)
+
+
+def completed_survey(
+    passes: Passes,
+    found: PartialSurvey,
+    tally: Tally,
+    pilot_size: PilotSize | None,
+    reserve_size: PilotSize | None = None,
+) -> Survey:
+    """Do the driver's share of the survey, on the summary of all the rows."""
+    found = found.aligned(with_chosen_baselines(found.layout, found.moments.totals))
+    design, layout, factor = found.layout.design, found.layout, found.moments
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
@@ -185,7 +199,9 @@ def take_survey(
 def _final_pilot(found: PartialSurvey, size: PilotSize, design: Design) -> tuple[Pilot, Floats]:
     """Return the pilot and the origin that it is shifted to. A shift needs an intercept."""
     draw = large = found.pilot(size)
-    usual = _stratified(PilotSize(whole_values=size.whole_values), design)
+    usual = PilotSize(
+        whole_values=size.whole_values, strata=size.strata, is_bounded=size.is_bounded
+    )
     table = large.rows.z, found.rows
     if size.of(*table) > usual.of(*table) and not usual.keeps_all(*table):
         draw = replace(found, pilots=(large,)).pilot(usual)
@@ -194,9 +210,9 @@ def _final_pilot(found: PartialSurvey, size: PilotSize, design: Design) -> tuple
     return Pilot(rows.z, rows.weights, draw.probabilities, larger), origin
 
 
-def _stratified(size: PilotSize, design: Design) -> PilotSize:
+def stratified(size: PilotSize | None, design: Design) -> PilotSize | None:
     strata = 0 if design.domain == "real" else len(design.targets)
-    return replace(size, strata=strata, is_bounded=design.domain == "share")
+    return size and replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
 def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
@@ -211,7 +227,9 @@ def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Fa
 
 
 def partial_root(layout: Layout, gram: Gram) -> PartialRoot:
-    return PartialRoot.of(gram.gram, layout.active, _counts(layout))
+    """Factor the columns that would be active with baselines, since they span the others."""
+    with_baselines = replace(layout, design=replace(layout.design, baselines=BaselineChoice()))
+    return PartialRoot.of(gram.gram, with_baselines.active, _counts(layout))
 
 
 def gram_first_pass(layout: Layout, gram: Gram, tally: Tally) -> FirstPass:

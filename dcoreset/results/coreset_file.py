@@ -33,9 +33,10 @@ from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.old_arrow import CHECKSUM_PAGES, VERIFY_PAGES
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
-from dcoreset.table.layout import Layout, oldest_version, to_stored
+from dcoreset.table.layout import Layout
+from dcoreset.table.stored_design import oldest_version, to_stored
 
-VERSION = 4
+VERSION = 6  # there was no 5: see docs/formats.md
 _HEADER_KEY = b"dcoreset"
 _FACTOR_KEY = b"dcoreset.factor"
 _GROUPS_KEY = b"dcoreset.groups"

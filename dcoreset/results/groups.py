@@ -10,7 +10,7 @@ from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.results.migrations import current_keys
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import levels_from
-from dcoreset.table.layout import design_from, to_stored
+from dcoreset.table.stored_design import design_from, to_stored
 
 _MOST_NOTES = 20
 

@@ -15,18 +15,21 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Mask
 from dcoreset.maths.objectives.deviances import Deviance
 from dcoreset.maths.objectives.losses import AnyLoss
+from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import FittedRegression, Regression, Separation, Solution
 from dcoreset.maths.objectives.spelling import CUSTOM
 from dcoreset.maths.solvers.audit import Verdict
 from dcoreset.options import Losses
 from dcoreset.passes.blockwise import stored_note
-from dcoreset.table.design import INTERCEPT
+from dcoreset.sources.columns.cells import from_numpy, from_texts, taken
+from dcoreset.table.design import INTERCEPT, BaselineChoice
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
@@ -46,6 +49,8 @@ class FitContext:
     grouping: Grouping | None = None
     key: str = ""  # of its group
     seal: int | None = field(default=None, compare=False)  # the checksum when it was fitted
+    effects: Floats | None = field(default=None, compare=False)  # of the absorbed levels
+    mean_effects: Mapping[str, float] | None = field(default=None, compare=False)  # by feature
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +94,7 @@ class ModelRecord:
             notes = (*(note for note in notes if note != _EDITED), _EDITED)
             vars(self).update(exact=False, certificate=None, distortion=None)
             vars(self).update(excess=None, sampling_errors=None)
+            context = replace(context, mean_effects=None)
             seal = seal_of(vars(self))
         vars(self).update(notes=notes, _context=replace(context, seal=seal))
 
@@ -116,14 +122,19 @@ def model_from(
     solution: Solution,
     objective: float,
     verdict: Verdict,
+    weights: Floats,
 ) -> ModelRecord:
-    """Put a solution over the shifted columns of Z in the user's terms."""
-    beta, columns = solution.beta, layout.coefficients
-    notes = []
-    if redundant := [name for name, column in columns.items() if column in solution.redundant]:
-        notes.append(
-            Note(f"constant or collinear with earlier columns, so given 0: {listing(redundant)}")
-        )
+    """Put a solution over the shifted columns of Z in the user's terms.
+
+    `weights` has each column's weighted sum of squares, which for a level is its rows' weight.
+    """
+    beta, columns, design = solution.beta, layout.coefficients, layout.design
+    notes, is_redundant = [], set(solution.redundant.tolist())
+    if redundant := [name for name, column in columns.items() if column in is_redundant]:
+        others = "earlier columns" + " or the absorbed effects" * bool(design.absorbed)
+        notes.append(Note(f"constant or collinear with {others}, so given 0: {listing(redundant)}"))
+    if regression.penalty is not None and design.baselines == BaselineChoice():
+        notes += _baseline_notes(layout, regression.penalty)
     if solution.separation:
         notes.append(_separation(layout, solution.separation.columns))
     if not regression.convex:
@@ -135,18 +146,35 @@ def model_from(
     if verdict.doubt is not None:
         notes.append(Note(f"not exact: {verdict.doubt}; this is the best fit that was found"))
     separation = solution.separation and solution.separation.unshifted(origin)
+    effects = beta[layout.absorbed] if design.absorbed else None
+    means = {
+        f.name: float(weights[own] @ beta[own] / (weights[own].sum() or 1.0))
+        for f, own in zip(design.sparse, layout.spans.values(), strict=True)
+        if f.kind != "vector"
+    }
     return ModelRecord(
         target=layout.target_name(regression.target),
         intercept=_intercept(beta[0], origin, regression.contrast(beta)),
-        coef={name: float(beta[column]) + 0.0 for name, column in columns.items()},
+        coef=dict(zip(columns, (beta[list(columns.values())] + 0.0).tolist(), strict=True)),
         objective=float(objective),
         exact=verdict.certificate is not None,
         certificate=verdict.certificate,
         loss=str(regression.loss),
         penalty=None if regression.penalty is None else str(regression.penalty),
         notes=tuple(notes),
-        _context=FitContext(layout, regression.loss, separation),
+        _context=FitContext(
+            layout, regression.loss, separation, effects=effects, mean_effects=means
+        ),
     )
+
+
+def _baseline_notes(layout: Layout, penalty: Penalty) -> list[Note]:
+    names = [f.name for f in layout.design.sparse if layout.baselines(f).any()]
+    note = Note.info(
+        f"the penalty pulls the levels of {listing(names)} towards the first, so the predictions "
+        "depend on which that is. --baseline none treats every level alike"
+    )
+    return [note] if names and penalty.value(np.ones(1)) else []
 
 
 def of_group(model: ModelRecord, grouping: Grouping, key: str) -> ModelRecord:
@@ -211,7 +239,38 @@ def beta_of(model: ModelRecord, layout: Layout | None = None) -> Floats:
     beta[list(columns.values())] = [model.coef[name] for name in columns]
     if layout.offset is not None:
         beta[layout.offset] = 1
+    if model._context.effects is not None:
+        beta[layout.absorbed] = model._context.effects
     return beta
+
+
+def effects_table(model: ModelRecord) -> pa.Table:
+    layout, effects = model._context.layout, model._context.effects
+    names = [name for name in layout.levels_by_name if name in layout.design.absorbed]
+    levels = [layout.levels_by_name[name].names for name in names]
+    columns = taken(from_texts(names), np.arange(len(names)).repeat(list(map(len, levels))))
+    arrays = (
+        columns,
+        pa.chunked_array(levels, pa.string()),
+        from_numpy(np.zeros(0) if effects is None else effects),
+    )
+    return pa.Table.from_arrays(arrays, ["column", "level", "effect"])
+
+
+def unseen_effects(model: ModelRecord, policy: str) -> Mapping[str, float]:
+    """Give the effect of each feature's unseen levels, where that is not simply its baseline's."""
+    design, means = model._context.layout.design, model._context.mean_effects
+    features = [own for own in design.sparse if own.kind != "vector"]
+    if policy == "baseline":
+        return {own.name: 0.0 for own in features if design.has_every_level(own)}
+    if policy != "average" or not features:
+        return {}
+    if means is None:
+        raise InputError(
+            "--unseen average needs the model's mean effects, which it lacks: it was edited, or "
+            "saved by an earlier dcoreset. Fit it again, or use --unseen baseline"
+        )
+    return means
 
 
 def fitted_regression(model: ModelRecord, origin: Floats) -> FittedRegression:
@@ -245,9 +304,14 @@ def regressions_of(model: ModelRecord, layout: Layout, losses: Losses | None) ->
 def seal_of(facts: Mapping[str, Any]) -> int:
     """Compute the checksum of what a model's certificate is about."""
     numbers = [float(facts[name]) for name in ("intercept", "objective")]
-    coef = sorted((name, float(value)) for name, value in facts["coef"].items())
     texts = [facts.get(name) for name in ("target", "loss", "penalty", "certificate")]
-    return zlib.crc32(json.dumps([*texts, numbers, coef]).encode())
+    coef, context = facts["coef"], facts.get("_context")
+    if context is None or not context.layout.is_packed:
+        pairs = sorted((name, float(value)) for name, value in coef.items())
+        return zlib.crc32(json.dumps([*texts, numbers, pairs]).encode())
+    values = np.fromiter(map(coef.__getitem__, context.layout.coefficients), "<f8", len(coef))
+    effects = np.asarray(() if context.effects is None else context.effects, "<f8")
+    return zlib.crc32(b"".join([json.dumps([*texts, numbers]).encode(), values.data, effects.data]))
 
 
 def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:

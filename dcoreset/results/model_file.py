@@ -28,10 +28,12 @@ from dcoreset.results.model import (
     of_group,
     seal_of,
 )
-from dcoreset.sources.columns.cells import integers, numbers, taken
-from dcoreset.table.layout import Layout, oldest_version
+from dcoreset.sources.columns.cells import from_numpy, integers, numbers, taken
+from dcoreset.table.layout import Layout
+from dcoreset.table.levels import pack, unpack
+from dcoreset.table.stored_design import oldest_version
 
-VERSION, PARQUET_VERSION = 4, 5
+VERSION, PARQUET_VERSION = 6, 5
 
 _MODELS_KEY = b"dcoreset.models"
 _TEXTS = "target", "loss", "penalty"
@@ -48,7 +50,11 @@ def to_dict(model: ModelRecord) -> dict[str, Any]:
             [None if math.isnan(v) else v for v in row] for row in matrix.tolist()
         ]
     stored |= {"notes": list(map(str, model.notes)), "design": context.layout.to_dict()}
-    stored |= {"version": oldest_version(context.layout.design), "seal": context.seal}
+    stored |= {"mean_effects": dict(context.mean_effects)} if context.mean_effects else {}
+    if context.effects is not None:
+        stored["effects"] = pack({"effect": from_numpy(context.effects)})
+    version = oldest_version(context.layout.design, context.layout.is_packed)
+    stored |= {"version": version, "seal": context.seal}
     if (grouping := context.grouping) is None:
         return stored
     own = stored_grouping(grouping, np.array([grouping.codes[context.key]]))
@@ -68,7 +74,8 @@ def to_dicts(models: AnyModels) -> Iterator[dict[str, Any]]:
     for place, key in enumerate(stored["features"][0]["levels"]):
         own = templates[models.kinds[place]] | models.numbers(place)
         own |= {"group": {name: values[place] for name, values in columns.items()}, "key": key}
-        own |= {"grouping": _part_of(stored, slice(place, place + 1)), "seal": seal_of(own)}
+        seal = seal_of(own | {"_context": context_of(models.templates[models.kinds[place]])})
+        own |= {"grouping": _part_of(stored, slice(place, place + 1)), "seal": seal}
         yield own | {"version": max(own["version"], version)}
 
 
@@ -147,8 +154,12 @@ def _from_dict(stored: Mapping[str, Any], name: str) -> ModelRecord:
     values = {key: stored[key] for key in FACTS if key in stored}
     if "covariance" in values:
         values["covariance"] = np.array(values["covariance"], float)
+    effects = numbers(unpack(stored["effects"])["effect"], "") if layout.design.absorbed else None
+    if (means := stored.get("mean_effects")) is not None:
+        means = {f.name: float(means[f.name]) for f in layout.design.sparse if f.kind != "vector"}
+    context = FitContext(layout, seal=stored.get("seal"), effects=effects, mean_effects=means)
     try:
-        model = ModelRecord(**values, _context=FitContext(layout, seal=stored.get("seal")))
+        model = ModelRecord(**values, _context=context)
     except InputError as error:
         raise ValueError(error) from None
     if not np.isfinite(beta_of(model, layout)).all():

@@ -23,7 +23,7 @@ from dcoreset.passes.blockwise import Tally, keyless_note
 from dcoreset.passes.census import Census, GroupSums, on_some_rows
 from dcoreset.passes.runner import Passes
 from dcoreset.results.grouped_models import GroupedModels
-from dcoreset.results.model import beta_of, context_of, regressions_of
+from dcoreset.results.model import ModelRecord, beta_of, context_of, regressions_of, unseen_effects
 from dcoreset.scoring.groups import Coefficients, by_turn, rows_with_models
 from dcoreset.scoring.predictor import Unseen, under_policy
 from dcoreset.table.blocks import Block, usable_rows
@@ -66,6 +66,7 @@ class SummingLosses:
 
     fits: Sequence[FittedRegression]
     product: Callable[[Matrix, Floats], Floats] = matmul  # of the rows and a fit's contrast
+    unseen_effects: Sequence[Mapping[str, float]] = ()  # of each fit, if levels may be unseen
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> _Totals:
         weight, losses = 0.0, np.zeros(len(self.fits))
@@ -74,6 +75,8 @@ class SummingLosses:
             weight += float(block.totals[0])
             for place, (regression, beta) in enumerate(self.fits):
                 residuals = self.product(z, regression.contrast(beta))
+                if block.unseen and (effects := self.unseen_effects[place]):
+                    residuals -= block.unseen_shifts(beta, effects)
                 losses[place] += total_loss(regression.loss_on(z), weights, residuals)
         return _Totals(weight, losses)
 
@@ -100,10 +103,21 @@ class _UnderPolicy:
 
 
 def score(
-    passes: Passes, layout: Layout, fits: Sequence[FittedRegression], policy: str
+    passes: Passes,
+    models: Sequence[ModelRecord],
+    design: Design,
+    losses: Losses | None,
+    policy: str,
 ) -> list[Score]:
-    """Measure some fits on a table, in one pass. `policy` is what an unseen level gets."""
-    step, origin = _UnderPolicy(SummingLosses(fits), policy), np.zeros(layout.dense_width)
+    """Measure some models on a table, in one pass. `policy` is what an unseen level gets."""
+    layout, fits, effects = Layout(design, context_of(models[0]).layout.levels), [], []
+    for model in models:
+        for regression in regressions_of(model, layout, losses):
+            fits.append((regression, beta_of(model, layout)))
+            effects.append(unseen_effects(model, policy))
+    layout = layout.within(Problem([regression.loss for regression, _ in fits]).domain)
+    step = _UnderPolicy(SummingLosses(fits, unseen_effects=effects), policy)
+    origin = np.zeros(layout.dense_width)
     totals, tally = passes.first("evaluate", step, layout.design, layout, origin)
     judged = [(regression, regression.regulariser(beta)) for regression, beta in fits]
     scores, notes = _scores(passes.source.name, layout, judged, totals, tally, policy)
@@ -240,7 +254,7 @@ def score_groups(
     judges = list(map(regressions_of, models.templates, layouts, repeat(losses)))
     design = replace(design, domain=Problem([r.loss for own in judges for r in own]).domain)
     census = Census.of(passes, design, models.grouping.reading(design))
-    turns = [_turn(models, places, judges, design) for places in by_turn(models)]
+    turns = [_turn(models, places, judges, design, policy) for places in by_turn(models)]
     found = passes.run("evaluate", _SummingByGroup(census, turns, policy))
     sums, scores, failures = found.sums, {}, {}
     if found.strays:
@@ -274,9 +288,13 @@ def score_groups(
 
 
 def _turn(
-    models: GroupedModels, places: Ints, judges: Sequence[list[Regression]], design: Design
+    models: GroupedModels,
+    places: Ints,
+    judges: Sequence[list[Regression]],
+    design: Design,
+    policy: str,
 ) -> _Turn:
-    table = Coefficients.of(models, places)
+    table = Coefficients.of(models, places, policy)
     own = replace(table.layout.design, na_values=design.na_values, domain=design.domain)
     distinct, numbers = dict[Any, tuple[int, list[Regression]]](), np.full(len(table.layouts), -1)
     kinds = [

@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 from dcoreset.options import PredictorOptions, as_list
 from dcoreset.passes.census import on_some_rows
 from dcoreset.results.grouped_models import AnyModels, GroupedModels
-from dcoreset.results.model import ModelRecord, beta_of, context_of, deviance_of
+from dcoreset.results.model import ModelRecord, beta_of, context_of, deviance_of, unseen_effects
 from dcoreset.scoring.predictor import (
     PREDICTION,
     PredictionColumn,
@@ -48,15 +48,20 @@ class Coefficients:
     layouts: Ints  # by the group's code, or -1 if it has no model
     starts: Ints  # likewise, in `betas`
     betas: Floats  # each model's over its own layout, and then a zero
+    unseen_effects: Mapping[int, Mapping[str, float]]  # by the group's code, if it has any
 
     @classmethod
-    def of(cls, models: GroupedModels, places: Ints) -> Coefficients:
+    def of(cls, models: GroupedModels, places: Ints, policy: str) -> Coefficients:
         """Take the models at these places, which are of different groups and of one design."""
         count, distinct = len(models.grouping.levels), dict[Any, tuple[int, Layout]]()
         layouts, starts, betas, end = np.full(count + 1, -1), np.zeros(count + 1, np.intp), [], 0
+        effects = dict[int, Mapping[str, float]]()
         for rows in filter(len, rows_by_code(models.kinds[places], len(models.templates))):
             own = places[rows]
-            layout = context_of(models.templates[models.kinds[own[0]]]).layout.for_targets(())
+            layout = context_of(template := models.templates[models.kinds[own[0]]]).layout
+            layout = layout.for_targets(())
+            if shared := unseen_effects(template, policy):
+                effects |= dict.fromkeys(models.groups[own].tolist(), shared)
             names = tuple(map(tuple, layout.level_names.values()))
             layouts[models.groups[own]], layout = distinct.setdefault(
                 names, (len(distinct), layout)
@@ -74,9 +79,8 @@ class Coefficients:
             is_vector += [f.kind == "vector" for f, own in whole.level_names.items() for _ in own]
             table = np.array([whole.positions_in(own) for own in each], np.int32)
             table = np.where((table < 0) & is_vector, [[own.width] for own in each], table)
-        return cls(
-            whole, [own.levels for own in each], table, layouts, starts, np.concatenate(betas)
-        )
+        levels = [own.levels for own in each]
+        return cls(whole, levels, table, layouts, starts, np.concatenate(betas), effects)
 
     def linear(
         self, batch: pa.RecordBatch, codes: Ints, text: Mapping[str, pa.Field], policy: str
@@ -99,7 +103,8 @@ class Coefficients:
         for code, own in zip(found.tolist(), rows_by_code(numbers, len(found)), strict=True):
             layout = replace(self.layout, levels=self.levels[self.layouts[code]])
             beta = self.betas[self.starts[code] :][: layout.width]
-            alone = Predictor([PredictionColumn("", layout, beta)], policy, text)
+            column = PredictionColumn("", layout, beta, None, self.unseen_effects.get(code, {}))
+            alone = Predictor([column], policy, text)
             [values[unsure[own]]], counts = on_some_rows(batch, unsure[own], alone)
             unseen[code] = counts.unseen
         return values, unseen, undefined_rows(block)
@@ -205,7 +210,8 @@ def predictor_of(models: AnyModels, options: PredictorOptions, name: str = PREDI
     def column(model: ModelRecord, name: str) -> PredictionColumn:
         layout = context_of(model).layout.for_targets(())
         link = None if options.linear else deviance_of(model)
-        return PredictionColumn(name, layout, beta_of(model, layout), link.mean if link else None)
+        beta, effects = beta_of(model, layout), unseen_effects(model, options.unseen)
+        return PredictionColumn(name, layout, beta, link.mean if link else None, effects)
 
     if not isinstance(models, GroupedModels):
         names = column_names([[model] for model in models], name)
@@ -214,7 +220,7 @@ def predictor_of(models: AnyModels, options: PredictorOptions, name: str = PREDI
     kinds = [[models.templates[kind] for kind in np.unique(models.kinds[own])] for own in turns]
     if len(turns[-1]) < len(turns[0]) or any(len({*map(_kind, own)}) > 1 for own in kinds):
         raise InputError("every group needs the same models, to fill the same columns")
-    tables = [Coefficients.of(models, places) for places in turns]
+    tables = [Coefficients.of(models, places, options.unseen) for places in turns]
     firsts = map(column, (own[0] for own in kinds), column_names(kinds, name))
     columns = [replace(own, layout=table.layout) for own, table in zip(firsts, tables, strict=True)]
     return GroupPredictor(columns, options.unseen, grouping=models.grouping, tables=tables)

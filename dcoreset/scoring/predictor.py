@@ -23,8 +23,12 @@ from dcoreset.table.layout import Layout
 from dcoreset.table.reader import ColumnReader, RowKeys, held_columns
 from dcoreset.table.sparse_parts import UnseenRows
 
-_ADVICE = "; --unseen baseline or --unseen missing lets such rows pass"
-_OUTCOMES = {"baseline": "given the baseline", "missing": "treated as missing"}
+_ADVICE = "; --unseen average, --unseen baseline or --unseen missing lets such rows pass"
+_OUTCOMES = {
+    "baseline": "given the baseline",
+    "average": "given the average effect",
+    "missing": "treated as missing",
+}
 
 PREDICTION = "prediction"
 
@@ -62,7 +66,7 @@ class Unseen:
 
 
 def under_policy(block: Block, policy: str) -> Block:
-    """Refuse a block's rows of unseen levels, leave them out, or keep them as baselines."""
+    """Refuse a block's rows of unseen levels, leave them out, or keep them for stand-ins."""
     if policy == "error" and (error := block.unseen_level(_ADVICE)):
         raise error
     if policy == "missing" and block.unseen:
@@ -78,6 +82,7 @@ class PredictionColumn:
     layout: Layout  # with no targets or weights
     beta: Floats
     mean: Callable[[Floats], Floats] | None = None  # of the linear predictor, unless it is that
+    unseen_effects: Mapping[str, float] = field(default_factory=dict)  # by feature
 
 
 @dataclass(frozen=True)
@@ -197,6 +202,8 @@ class Predictor:
             for place in places:  # one by one, so that no column's bits depend on the others
                 column = self.columns[place]
                 linear = block.rows.z @ column.beta
+                if block.unseen and column.unseen_effects:
+                    linear += block.unseen_shifts(column.beta, column.unseen_effects)
                 if unexposed is not None:
                     linear[unexposed[rows]] = -np.inf
                 values[place, rows] = linear if column.mean is None else column.mean(linear)

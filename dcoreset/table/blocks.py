@@ -93,6 +93,15 @@ class Block:
         totals = np.dot(left.weights, left.z.dense)
         return replace(self, rows=left, totals=totals, used=self.positions(kept))
 
+    def unseen_shifts(self, beta: Floats, effects: Mapping[str, float]) -> Floats:
+        """Find what to add to z . beta, so that these features' unseen levels get these effects."""
+        shifts = np.zeros(len(self))
+        for name in sorted(self.unseen.keys() & effects.keys()):
+            own, given = self.unseen[name], beta[self.layout.spans[name]]
+            rows = own.rows if self.used is None else np.searchsorted(self.used, own.rows)
+            shifts[rows] += (effects[name] - given[own.stand_ins]) * own.slopes
+        return shifts
+
     def unseen_level(self, advice: str = "") -> RowError | None:
         """Describe a row that has a level that the layout lacks, if there is one."""
         for name, own in self.unseen.items():
@@ -147,7 +156,7 @@ def encode(
     rows = Rows(Matrix(block.rows.z.dense, side_by_side(coded)), block.rows.weights)
     own = Layout(design, tuple(part.levels for part in coded))
     block = replace(block, rows=rows, layout=own, first_row=first_row, unseen=unseen)
-    return block.aligned(own.checked() if layout is None else layout)
+    return block if layout is None else block.aligned(layout)
 
 
 def usable_rows(batch: pa.RecordBatch, reader: ColumnReader) -> Block:

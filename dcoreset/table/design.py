@@ -120,6 +120,14 @@ class Feature:
 
 
 @dataclass(frozen=True)
+class BaselineChoice:
+    """Which level of each category the user wants to have no coefficient."""
+
+    rule: str | None = None  # "first", "frequent" or "none". Unless it is given, the first
+    levels: tuple[tuple[str, str], ...] = ()  # a category's name and its level, against the rule
+
+
+@dataclass(frozen=True)
 class Design:
     """The roles of a model's columns, which are stored with it. Their levels are in a `Layout`."""
 
@@ -135,6 +143,8 @@ class Design:
     domain: Domain = field(default="real", compare=False)  # the targets', as the losses need it
     expressions: Mapping[str, Expression] = field(default_factory=dict, compare=False)  # by name
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
+    baselines: BaselineChoice = BaselineChoice()
+    absorbed: tuple[str, ...] = ()  # the features whose levels have effects, not coefficients
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -151,6 +161,15 @@ class Design:
     @cached_property
     def sparse(self) -> tuple[Feature, ...]:
         return tuple(feature for feature in self.features if feature.kind != "number")
+
+    @cached_property
+    def categories(self) -> tuple[Feature, ...]:
+        """The features that are one column's levels."""
+        return tuple(own for own in self.sparse if own.kind != "vector" and not own.categories)
+
+    def has_every_level(self, feature: Feature) -> bool:
+        """Whether the user asked that none of a feature's levels be a baseline."""
+        return feature.name in self.absorbed or self.baselines.rule == "none"
 
     @cached_property
     def without_sparse(self) -> Design:

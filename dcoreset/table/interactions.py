@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from dcoreset.maths.algebra.matrix import Ints, Mask
-from dcoreset.sources.columns.cells import from_texts, replaced, taken
+from dcoreset.sources.columns.cells import from_numpy, from_texts, integers, replaced, taken
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.levels import Labels, Levels
+from dcoreset.table.levels import Labels, Levels, pack, unpack
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)
 _FEW_CELLS = 1 << 16  # so many can be counted, with no sorting
@@ -127,7 +127,9 @@ def _distinct(codes: Ints, bound: int) -> tuple[Ints, Ints]:
 
 def sorted_codes(feature: Feature, levels: Dictionary) -> Ints:
     """Return the codes of a feature's levels in order: cells go by their first column first."""
-    pairs = zip(feature.categories or [feature], levels.factors, strict=True)
+    if isinstance(levels, Levels):
+        return levels.order((feature.categories or [feature])[0].kind == "ordinal")
+    pairs = zip(feature.categories, levels.factors, strict=True)
     ranks = [np.argsort(own.order(each.kind == "ordinal"))[codes] for each, (own, codes) in pairs]
     return np.lexsort(ranks[::-1])
 
@@ -182,8 +184,21 @@ def stored_levels(levels: Dictionary) -> dict[str, Any]:
     return {"levels": levels.names.to_pylist()} | ({"values": values} if any(values) else {})
 
 
+def packed_levels(levels: Dictionary) -> dict[str, Any]:
+    """Do as `stored_levels`, in a form that needs no Python object for a level."""
+    packed = {"packed": [own.packed() for own, _ in levels.factors]}
+    if not isinstance(levels, Cells):
+        return packed
+    return packed | {"cells": pack({str(j): from_numpy(c) for j, c in enumerate(levels.codes)})}
+
+
 def levels_from(stored: Mapping[str, Any], feature: Feature) -> Dictionary:
-    """Read what `stored_levels` gave. A file that has no values holds its levels as written."""
+    """Read stored or packed levels. A file that has no values holds its levels as written."""
+    if "packed" in stored:
+        packed = tuple(map(Levels.unpacked, stored["packed"]))
+        if "cells" not in stored:
+            return packed[0]
+        return Cells(packed, np.array(list(map(integers, unpack(stored["cells"]).values()))))
     count, names = len(feature.categories) or 1, stored["levels"]
     values = stored.get("values", [None] * count)
     if count == 1:

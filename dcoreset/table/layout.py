@@ -6,40 +6,38 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dcoreset.errors import InputError, Note, listing
+from dcoreset.maths.algebra.codes import spans
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Ints, Mask
 from dcoreset.maths.objectives.deviances import Domain
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.options.reading import Marker
-from dcoreset.sources.expressions.expression import Expression
-from dcoreset.table.design import Classes, Design, Feature
-from dcoreset.table.interactions import baseline_cells, levels_from, sorted_codes, stored_levels
+from dcoreset.sources.columns.cells import positions_among, taken
+from dcoreset.table.design import Design, Feature
+from dcoreset.table.interactions import Dictionary, baseline_cells, sorted_codes
+from dcoreset.table.stored_design import from_stored, to_stored
 
-MAX_COLUMNS = 4_200
+MAX_COLUMNS = 4_200  # for the methods that factor Z
 _WIDEST_OFFSET = 10  # as a standard deviation: typical rows' means then differ 20,000 times
 
 
 def check_width(columns_by_name: Mapping[str, int], numeric: int = 0) -> None:
-    total = numeric + sum(columns_by_name.values())
-    if total <= MAX_COLUMNS:
-        return
-    limit = f"the limit is {MAX_COLUMNS:,} design columns in all"
-    widest = max(columns_by_name, key=columns_by_name.__getitem__, default=None)
-    if widest is None or columns_by_name[widest] < numeric:
-        raise InputError(f"there are {total:,} features, and {limit}; choose some with --features")
-    raise InputError(
-        f"the column {widest!r} has at least {columns_by_name[widest]:,} levels or entries, and "
-        f"{limit}. If it is an ID, leave it out of --features; --keep carries it along"
-    )
+    """Refuse more numeric features than any method takes, beside so many of each vector's."""
+    if (total := numeric + sum(columns_by_name.values())) > MAX_COLUMNS:
+        widest = max(columns_by_name, key=columns_by_name.__getitem__, default=None)
+        within = f", with the entries of {widest!r}" if widest else ""
+        raise InputError(
+            f"there are {total:,} features{within}, and the limit is {MAX_COLUMNS:,} design "
+            "columns in all; choose some with --features"
+        )
 
 
 @dataclass(frozen=True)
@@ -50,10 +48,30 @@ class Layout:
     levels: tuple[Any, ...]  # for each sparse feature: its Dictionary, or a vector's indices
 
     def checked(self) -> Layout:
-        """Refuse a layout that is too wide to fit a model on."""
-        counts = {name: len(own) for name, own in self.levels_by_name.items()}
-        check_width(counts, len(self.design.numeric))
-        return self
+        """Refuse a layout that is too wide to factor."""
+        if not self.is_too_wide:
+            return self
+        sizes = dict(zip(self.design.sparse, self.sizes, strict=True))
+        vectors = {own.name: size for own, size in sizes.items() if own.kind == "vector"}
+        check_width(vectors, len(self.design.numeric))
+        widest = max((own for own in sizes if own.kind != "vector"), key=sizes.__getitem__)
+        raise InputError(
+            f"the column {widest.name!r} has at least {sizes[widest]:,} levels, and a coreset, a "
+            f"quantile, cross-validation or a standard error for each level needs {MAX_COLUMNS:,} "
+            "design columns or fewer in all. `fit` takes millions of levels with a smooth loss "
+            "(squared, huber, logistic, poisson or tweedie), no --size, and no penalty or l1, l2 "
+            "or elastic-net. There, --absorb gives standard errors for the other features. Or "
+            "use --by, for a model of each level"
+        )
+
+    @property
+    def is_too_wide(self) -> bool:
+        return len(self.design.numeric) + sum(self.sizes) > MAX_COLUMNS
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether a file holds the levels in Arrow's form, as they may be very many."""
+        return self.is_too_wide or bool(self.design.absorbed)
 
     @property
     def dense_width(self) -> int:
@@ -72,10 +90,24 @@ class Layout:
     def levels_by_name(self) -> dict[str, Any]:
         return {f.name: own for f, own in zip(self.design.sparse, self.levels, strict=True)}
 
+    @property
+    def spans(self) -> dict[str, slice]:
+        """The columns of each sparse feature, by its name."""
+        return dict(
+            zip(self.levels_by_name, spans([self.dense_width, *self.sizes])[1:], strict=True)
+        )
+
+    @property
+    def absorbed(self) -> Mask:
+        """The columns of the absorbed levels."""
+        marks = [False, *(name in self.design.absorbed for name in self.levels_by_name)]
+        return np.repeat(marks, [self.dense_width, *self.sizes])
+
     @cached_property
     def level_names(self) -> dict[Feature, Sequence[Any]]:
-        """The names of each sparse feature's levels, or a vector's indices."""
-        pairs = zip(self.design.sparse, self.levels, strict=True)
+        """The names of the levels that are not absorbed, or a vector's indices, by feature."""
+        each = zip(self.design.sparse, self.levels, strict=True)
+        pairs = ((f, own) for f, own in each if f.name not in self.design.absorbed)
         return {f: own if f.kind == "vector" else own.names.to_pylist() for f, own in pairs}
 
     def target(self, name: str) -> int:
@@ -97,26 +129,28 @@ class Layout:
     def coefficients(self) -> dict[str, int]:
         """The column of each named coefficient, in the order of the features."""
         dense = {name: 1 + place for place, name in enumerate(self.design.dense)}
-        start, columns = self.dense_width, []
-        for feature in self.design.features:
+        columns = []
+        for feature in (f for f in self.design.features if f.name not in self.design.absorbed):
             if feature.kind == "number":
                 columns.append((feature.name, dense[feature.name]))
                 continue
-            own = self.level_names[feature]
+            own, start = self.level_names[feature], self.spans[feature.name].start
             form = "{}[{}]" if feature.kind == "vector" else "{}={}"
-            baselines = self._baselines(feature)
+            baselines = self.baselines(feature).tolist()
             columns += [
                 (form.format(feature.name, level), start + place)
                 for place, level in enumerate(own)
                 if not baselines[place]
             ]
-            start += len(own)
         if len(by_name := dict(columns)) < len(columns):
             twice = next(name for name, column in columns if by_name[name] != column)
             raise InputError(f"two coefficients would both be named {twice!r}; rename a column")
         return by_name
 
-    def _baselines(self, feature: Feature) -> Mask:
+    def baselines(self, feature: Feature) -> Mask:
+        """Mark those of a sparse feature's levels whose effect is 0, by definition."""
+        if self.design.has_every_level(feature):
+            return np.zeros(len(self.levels_by_name[feature.name]), bool)
         if feature.categories:
             return baseline_cells(feature, self.design, self.levels_by_name)
         has_one = self.design.intercept and feature.kind != "vector"
@@ -138,11 +172,8 @@ class Layout:
     def doubts(self) -> list[Note]:
         """Give a note for each category whose levels differ only in case or spaces."""
         notes = []
-        for feature, levels in self.level_names.items():
-            spellings: dict[str, list[str]] = {}
-            for level in levels if feature.kind != "vector" else ():
-                spellings.setdefault(level.strip().casefold(), []).append(level)
-            if alike := [level for own in spellings.values() if len(own) > 1 for level in own]:
+        for feature, levels in zip(self.design.sparse, self.levels, strict=True):
+            if feature.kind != "vector" and (alike := _spelled_alike(levels)):
                 notes.append(
                     Note(
                         f"levels of {feature.name!r} differ only in case or outer spaces, "
@@ -194,15 +225,31 @@ class Layout:
         return np.concatenate(positions)
 
     def level_at(self, column: int) -> tuple[Feature, Any]:
-        levels = [(feature, name) for feature, own in self.level_names.items() for name in own]
-        return levels[column - self.dense_width]
+        """Return a sparse column's feature, and its level's name or its index in a vector."""
+        feature = next(f for f in self.design.sparse if column < self.spans[f.name].stop)
+        levels, code = self.levels_by_name[feature.name], column - self.spans[feature.name].start
+        return feature, levels[code] if feature.kind == "vector" else levels.names[code].as_py()
 
     def to_dict(self) -> dict[str, Any]:
-        return to_stored(self.design, self.levels)
+        return to_stored(self.design, self.levels, self.is_packed)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Layout:
-        return cls(*from_stored(stored)).checked()
+        layout = cls(*from_stored(stored))
+        is_packed = any("packed" in feature for feature in stored["features"])
+        return layout if is_packed else layout.checked()
+
+
+def _spelled_alike(levels: Dictionary) -> list[str]:
+    """List the names that are the same as another but for case and outer spaces."""
+    if all(own.spellings is None for own, _ in levels.factors):
+        return []
+    import pyarrow.compute as pc
+
+    keys = pc.utf8_lower(pc.utf8_trim_whitespace(levels.names))
+    firsts = positions_among(keys, keys)
+    alike = np.flatnonzero(np.bincount(firsts)[firsts] > 1)
+    return taken(levels.names, alike[np.argsort(firsts[alike], kind="stable")]).to_pylist()
 
 
 def _union(feature: Feature, left: Any, right: Any) -> Any:
@@ -227,86 +274,3 @@ def _check_sizes(feature: Feature, left: Sequence[Any], right: Sequence[Any]) ->
         raise InputError(
             f"the column {feature.name!r} has vectors of {len(left)} and of {len(right)} values"
         )
-
-
-def oldest_version(design: Design) -> int:
-    """Return the oldest format version that can hold a design. See docs/formats.md."""
-    if any(each.as_written for own in design.computed.values() for each in own.operands):
-        return 4
-    if _later_keys(design) or any(feature.categories for feature in design.sparse):
-        return 3
-    return 2 if any(marker.column is not None for marker in design.na_values) else 1
-
-
-def to_stored(design: Design, levels: Sequence[Any] = ()) -> dict[str, Any]:
-    extents: dict[Feature, dict[str, Any]] = {feature: {"levels": []} for feature in design.sparse}
-    extents |= {f: _stored_extent(f, own) for f, own in zip(design.sparse, levels, strict=False)}
-    return {
-        "features": [_stored_feature(each) | extents.get(each, {}) for each in design.features],
-        "targets": list(design.targets),
-        "weights": design.weights,
-        "keep": list(design.keep),
-        "intercept": design.intercept,
-        "na_values": [marker.to_stored() for marker in design.na_values],
-        **({} if design.where is None else {"where": design.where}),
-        **_later_keys(design),
-    }
-
-
-def design_from(stored: Mapping[str, Any]) -> Design:
-    return Design(
-        tuple(map(_feature_from, stored["features"])),
-        tuple(stored["targets"]),
-        stored["weights"],
-        tuple(stored["keep"]),
-        stored["intercept"],
-        na_values=tuple(map(Marker.from_stored, stored["na_values"])),
-        offset=stored.get("offset"),
-        classes=tuple(Classes(**own) for own in stored.get("classes", ())),
-        domain=stored.get("domain", "real"),
-        expressions={
-            name: Expression.from_stored(own) for name, own in stored.get("expressions", {}).items()
-        },
-        where=stored.get("where"),
-    )
-
-
-def from_stored(stored: Mapping[str, Any]) -> tuple[Design, tuple[Any, ...]]:
-    design = design_from(stored)
-    sparse = (feature for feature in stored["features"] if feature["kind"] != "number")
-    return design, tuple(map(_extent_from, sparse, design.sparse))
-
-
-def _stored_extent(feature: Feature, levels: Any) -> dict[str, Any]:
-    if feature.kind != "vector":
-        return stored_levels(levels)
-    return {"size": len(levels)} if isinstance(levels, range) else {"levels": list(levels)}
-
-
-def _extent_from(stored: Mapping[str, Any], feature: Feature) -> Any:
-    if feature.kind != "vector":
-        return levels_from(stored, feature)
-    return range(stored["size"]) if "size" in stored else tuple(stored["levels"])
-
-
-def _later_keys(design: Design) -> dict[str, Any]:
-    """The keys that the third version added, where they are needed."""
-    keys = {
-        "offset": design.offset,
-        "classes": list(map(asdict, design.classes)) or None,
-        "domain": None if design.domain == "real" else design.domain,
-        "expressions": {n: own.to_stored() for n, own in design.computed.items()} or None,
-    }
-    return {key: value for key, value in keys.items() if value is not None}
-
-
-def _stored_feature(feature: Feature) -> dict[str, Any]:
-    categories = list(map(_stored_feature, feature.categories))
-    extras = {"numbers": list(feature.numbers), "categories": categories, "moment": feature.moment}
-    return {"name": feature.name, "kind": feature.kind} | {k: v for k, v in extras.items() if v}
-
-
-def _feature_from(stored: Mapping[str, Any]) -> Feature:
-    categories = tuple(map(_feature_from, stored.get("categories", ())))
-    numbers = tuple(stored.get("numbers", ()))
-    return Feature(stored["name"], stored["kind"], numbers, categories, stored.get("moment"))

@@ -10,6 +10,7 @@ Each operation is a few Arrow or NumPy calls, with no Python object for a level.
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import re
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.sources.columns.cells import (
     all_in_digits,
     characters,
+    dictionary_of,
     from_numpy,
     from_texts,
     integers,
@@ -39,6 +41,7 @@ from dcoreset.sources.columns.cells import (
     taken,
 )
 from dcoreset.sources.columns.kinds import is_number, plain
+from dcoreset.table.lookup import Lookup, bits
 
 _PADDED = r"^\+|^-?0\d|[.,]\d*0$"  # a number's spelling that says more than its value does
 
@@ -63,7 +66,7 @@ _NANOSECONDS = re.compile(r":\d\d[.,]\d{6}0*[1-9]")
 class Levels:
     """A dictionary of levels. Rows refer to it by integer codes."""
 
-    names: pa.Array  # distinct strings
+    spellings: pa.Array | None  # distinct strings. None: whole numbers, which their digits name
     values: pa.Array  # of one of `TYPES`, and null where a level is only text
     as_written: bool = True  # whether they came as text, in which a number's spelling counts
 
@@ -72,8 +75,18 @@ class Levels:
         """Make levels that are plain text."""
         return cls(from_texts(names), pa.nulls(len(names)))
 
+    @cached_property
+    def names(self) -> pa.Array:
+        if self.spellings is None:
+            return self.values.cast(pa.int64()).cast(pa.string())
+        return self.spellings
+
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave behind what was cached."""
+        return Levels, (self.spellings, self.values, self.as_written)
 
     def __hash__(self) -> int:
         return len(self)
@@ -82,8 +95,8 @@ class Levels:
         return self is other or (
             isinstance(other, Levels)
             and self.as_written == other.as_written
-            and self.names.equals(other.names)
             and self.values.equals(other.values)
+            and (_are_whole(self, other) or self.names.equals(other.names))
         )
 
     @property
@@ -92,13 +105,25 @@ class Levels:
         return ((self, np.arange(len(self))),)
 
     def take(self, codes: Ints) -> Levels:
-        return Levels(taken(self.names, codes), taken(self.values, codes), self.as_written)
+        spellings = None if self.spellings is None else taken(self.spellings, codes)
+        return Levels(spellings, taken(self.values, codes), self.as_written)
 
     def find(self, other: Levels) -> Ints:
         """Return the code that each of `other`'s levels has here, or -1 if it has none."""
         if other == self:
             return np.arange(len(self))
-        return self._by_value(other, positions_among(other.names, self.names))
+        if _are_whole(self, other):
+            return self._lookup(NUMBER)(other.values)
+        return self._by_value(other, self._lookup(None)(other.names))
+
+    def _lookup(self, kind: pa.DataType | None, as_written: bool = False) -> Lookup:
+        """Index the values as this type, or else the names: once, for all the blocks of a pass."""
+        lookups = vars(self).setdefault("_lookups", {})
+        if (kind, as_written) not in lookups:
+            known = self.names if kind is None else self._keys(kind, as_written)
+            is_distinct = kind is None or self.spellings is None
+            lookups[kind, as_written] = Lookup(known if is_distinct else _unique(known))
+        return lookups[kind, as_written]
 
     def _by_value(self, other: Levels, codes: Ints) -> Ints:
         """Correct the codes that `other`'s names have here, wherever the values say otherwise."""
@@ -106,16 +131,21 @@ class Levels:
         if kind is None or not len(self) or (codes.min(initial=0) >= 0 and kind == NUMBER):
             return codes
         as_written = self.as_written and other.as_written
-        own, theirs = self._keys(kind, as_written), other._keys(kind, as_written)
+        theirs = other._keys(kind, as_written)
         # One name can stand for two values, as 60 does in seconds and in milliseconds.
-        namesakes = taken(own, codes.clip(0))
-        is_other = (_bits(namesakes) != _bits(theirs)) & ~nulls(namesakes) & ~nulls(theirs)
-        return np.where((codes < 0) | is_other, positions_among(theirs, _unique(own)), codes)
+        namesakes = self.take(codes.clip(0))._keys(kind, as_written)
+        is_other = (bits(namesakes) != bits(theirs)) & ~nulls(namesakes) & ~nulls(theirs)
+        return np.where((codes < 0) | is_other, self._lookup(kind, as_written)(theirs), codes)
 
     def union(self, other: Levels) -> tuple[Levels, Ints]:
         """Append the levels that only `other` has. Also returns the code of each of its levels."""
         if other == self or not len(self):
             return other, np.arange(len(other))
+        if _are_whole(self, other):
+            fresh = np.flatnonzero((codes := positions_among(other.values, self.values)) < 0)
+            codes[fresh] = len(self) + np.arange(len(fresh))
+            values = pa.concat_arrays([self.values, taken(other.values, fresh)])
+            return replace(self, values=values), codes
         by_name = positions_among(other.names, self.names)
         codes = self._by_value(other, by_name.copy())
         # Levels that `other` keeps apart stay apart, even if they are one number.
@@ -134,6 +164,8 @@ class Levels:
 
     def order(self, is_ordinal: bool) -> Ints:
         """Return the codes sorted by name, but with bins, or an ordinal's numbers, rising first."""
+        if is_ordinal and self.spellings is None:
+            return np.argsort(numbers(self.values, ""))
         import pyarrow.compute as pc
 
         by_name = integers(pc.array_sort_indices(self.names))
@@ -196,6 +228,31 @@ class Levels:
             from_texts(names), only(from_numpy(values).cast(kind), is_known), stored["as_written"]
         )
 
+    def packed(self) -> dict[str, Any]:
+        """Return the form in which a file holds very many levels: Arrow's, not a list."""
+        names = {} if self.spellings is None else {"name": self.spellings}
+        return {"as_written": self.as_written, "arrow": pack({"value": self.values, **names})}
+
+    @classmethod
+    def unpacked(cls, stored: Mapping[str, Any]) -> Self:
+        columns = unpack(stored["arrow"])
+        return cls(columns.get("name"), columns["value"], stored["as_written"])
+
+
+def pack(columns: Mapping[str, pa.Array]) -> str:
+    """Write columns as text for a JSON file: a compressed Arrow stream, in base 64."""
+    batch = pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+    sink, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(sink, batch.schema, options=options) as writer:
+        writer.write_batch(batch)
+    return base64.b64encode(sink.getvalue()).decode()
+
+
+def unpack(text: str) -> dict[str, pa.Array]:
+    [batch] = pa.ipc.open_stream(base64.b64decode(text, validate=True))
+    batch.validate(full=True)
+    return dict(zip(batch.schema.names, batch.columns, strict=True))
+
 
 def _shared_type(one: Levels, other: Levels) -> pa.DataType | None:
     """The type in which to compare two dictionaries' values. Plain text takes the other's."""
@@ -205,8 +262,9 @@ def _shared_type(one: Levels, other: Levels) -> pa.DataType | None:
     return next(iter(kinds), None)
 
 
-def _bits(values: pa.Array) -> Ints:
-    return integers(values.cast(pa.int64()) if values.type == pa.bool_() else values.view("int64"))
+def _are_whole(one: Levels, other: Levels) -> bool:
+    """Whether both are whole numbers, as IDs often are. Those need no names to be matched."""
+    return one.spellings is None and other.spellings is None
 
 
 def _unique(values: pa.Array) -> pa.Array:
@@ -227,6 +285,10 @@ class Labels:
         cls, column: pa.Array, name: str, na_values: Sequence[str], text: pa.Field | None = None
     ) -> Self:
         """Read a column. If it is from a text file, `text` has the type that it seemed to have."""
+        if pa.types.is_integer(column.type) and not na_values and text is None:
+            codes, values = dictionary_of(column)
+            if np.abs(whole := numbers(values, name).astype(float)).max(initial=0) < 2**53:
+                return cls(codes, Levels(None, from_numpy(whole), False))
         codes, names, values = labels_and_values(column, name, na_values)
         names = normalised(names)
         if type_for(values.type) != pa.null():
@@ -245,7 +307,9 @@ class Labels:
         is_present[places] = True
         present = np.flatnonzero(is_present)
         levels = self.dictionary if is_present.all() else self.dictionary.take(present)
-        firsts = positions_among(levels.identities, levels.identities)
+        firsts: Ints = np.arange(len(levels))
+        if levels.spellings is not None:
+            firsts = positions_among(levels.identities, levels.identities)
         is_first = firsts == np.arange(len(present))
         table = np.zeros(len(self.dictionary), np.intp)
         table[present] = (is_first.cumsum() - 1)[firsts]

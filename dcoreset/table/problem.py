@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeGuard, TypeVar
 
+import numpy as np
+
 from dcoreset.errors import InputError, Note
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.deviances import DEVIANCES, Deviance, Domain
@@ -24,6 +26,7 @@ from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
 from dcoreset.maths.solvers import median_fits
 from dcoreset.options import as_list
+from dcoreset.table.design import Design
 from dcoreset.table.layout import Layout
 
 T = TypeVar("T", bound=Spelled)
@@ -80,6 +83,18 @@ class Problem:
             raise InputError("logistic and tweedie:2 need different targets; fit them apart")
         strictest: tuple[Domain, ...] = ("share", "positive", "count")
         return next((domain for domain in strictest if domain in domains), "real")
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether any of the penalties has some strength."""
+        return bool(self.auto) or any(own.value(np.ones(1)) for own in self.penalties)
+
+    def check_baselines(self, design: Design) -> None:
+        if design.baselines.rule == "none" and not self.is_penalised:
+            raise InputError(
+                "--baseline none needs a penalty, such as l2:1: without one, a category's levels "
+                "and the intercept cannot be told apart. Or choose --baseline first"
+            )
 
     def row_weight(self, p: float) -> float:
         """Return an L for which L sum(|b|^p) is within every one of the penalties."""

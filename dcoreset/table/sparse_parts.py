@@ -17,7 +17,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Mask
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import Dictionary, crossed, sorted_codes, stand_ins
-from dcoreset.table.layout import Layout, check_width
+from dcoreset.table.layout import Layout
 from dcoreset.table.levels import Labels
 from dcoreset.table.reader import ColumnReader
 
@@ -31,6 +31,8 @@ class UnseenRows:
 
     rows: Ints
     example: str  # the first such row's level
+    stand_ins: Ints  # the code that each was given instead
+    slopes: Floats | float  # what each has in that column
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,10 @@ class Category:
         levels, table, places = crossed(self.columns, used)
         slopes = self.slopes if used is None or self.slopes is None else self.slopes[used]
         if layout is None:
-            check_width({self.feature.name: len(levels)})
             order = sorted_codes(self.feature, levels)
-            return Coded(levels.take(order), _renumbered(table, np.argsort(order)), places, slopes)
+            ranks = np.empty_like(order)
+            ranks[order] = np.arange(len(order))
+            return Coded(levels.take(order), _renumbered(table, ranks), places, slopes)
         known = layout.levels_by_name[self.feature.name]
         if (codes := known.find(levels)).min(initial=0) >= 0:
             return Coded(known, _renumbered(table, codes), places, slopes)
@@ -88,7 +91,9 @@ class Category:
         if not len(rows := np.flatnonzero(is_unseen if slopes is None else is_unseen * slopes)):
             return coded
         example = levels.names[table[places[rows[0]]]].as_py()
-        return replace(coded, unseen=UnseenRows(rows if used is None else used[rows], example))
+        given = coded.table[places[rows]], 1.0 if slopes is None else slopes[rows]
+        unseen = UnseenRows(rows if used is None else used[rows], example, *given)
+        return replace(coded, unseen=unseen)
 
 
 def _renumbered(table: Ints, codes: Ints) -> Ints:

@@ -16,6 +16,7 @@ from dcoreset.results.coreset import AnyCoreset
 from dcoreset.sources.base import File, Source
 from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.expressions.syntax import canonical, unparse
+from dcoreset.table.baselines import parse_baselines
 from dcoreset.table.design import Design
 from dcoreset.table.problem import Problem
 from dcoreset.table.terms import match_columns
@@ -49,6 +50,10 @@ def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptio
         "offset": (as_list(design.offset), named(options.offset)),
         "groups by": (_in_one(by), _in_one(named(options.by))),
         "intercept setting": ([design.intercept], [bool(options.intercept)]),
+        "baseline setting": tuple(
+            ["none" if rule == "none" else "first"]
+            for rule in (design.baselines.rule, parse_baselines(options.baseline, design).rule)
+        ),
         "loss": (stored.losses, asked.losses),
         "penalty": (stored.penalties, asked.penalties),
     }

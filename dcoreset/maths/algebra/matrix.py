@@ -14,7 +14,16 @@ from dcoreset.maths.algebra import Floats, Ints, Mask, tiles
 from dcoreset.maths.algebra.codes import Codes
 from dcoreset.maths.algebra.compressed import Compressed
 
-__all__ = ["Floats", "Ints", "Mask", "Matrix", "Rows", "scrambled", "weighted_quantile"]
+__all__ = [
+    "Floats",
+    "Ints",
+    "Mask",
+    "Matrix",
+    "Rows",
+    "mixed_bits",
+    "scrambled",
+    "weighted_quantile",
+]
 
 _CHUNK_VALUES = 1 << 20  # the largest dense temporary
 
@@ -164,9 +173,13 @@ class Matrix:
 
 
 def scrambled(values: Floats | Ints, columns: Ints) -> Ints:
-    """Hash each value's bits and its column, by SplitMix64's output function."""
+    """Hash each value's bits and its column."""
     bits = np.add(values, 0.0, dtype=float).view(np.uint64)
-    bits += columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed_bits(bits + columns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+
+
+def mixed_bits(bits: Ints) -> Ints:
+    """Map unsigned 64-bit integers to others that look random, by SplitMix64's output function."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
     return bits ^ bits >> np.uint64(31)

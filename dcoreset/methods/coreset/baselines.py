@@ -14,6 +14,8 @@ import numpy as np
 from dcoreset.errors import Note
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord
 from dcoreset.results.groups import gathered
+from dcoreset.table.baselines import led_by, with_chosen_baselines
+from dcoreset.table.design import BaselineChoice
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.interactions import Dictionary, sorted_codes
 from dcoreset.table.layout import Layout
@@ -52,14 +54,30 @@ def with_baselines(layout: Layout, wanted: Baselines) -> Layout:
     levels, has_one = list(layout.levels), _firsts(layout).keys() & wanted.keys()
     for place, (feature, own) in enumerate(zip(layout.design.sparse, layout.levels, strict=True)):
         if feature.name in has_one and (first := _code(wanted[feature.name], own)) >= 0:
-            order = sorted_codes(feature, own)
-            levels[place] = own.take(np.append(first, order[order != first]))
+            levels[place] = led_by(feature, own, first)
     return replace(layout, levels=tuple(levels))
 
 
 def rebased(coreset: CoresetRecord, wanted: Baselines) -> CoresetRecord:
     """Reorder a coreset's columns so that it has the wanted baselines."""
-    layout = with_baselines(coreset.layout, wanted)
+    return _in_layout(coreset, with_baselines(coreset.layout, wanted))
+
+
+def as_chosen(coreset: CoresetRecord, choice: BaselineChoice) -> CoresetRecord:
+    """Give a coreset other baselines than it was made with. Its factor has every level."""
+    own = coreset.layout
+    layout = Layout(replace(own.design, baselines=choice), own.levels)
+    if choice.rule == "first":
+        pairs = zip(own.design.sparse, own.levels, strict=True)
+        levels = (
+            each if f.kind == "vector" else each.take(sorted_codes(f, each)) for f, each in pairs
+        )
+        layout = replace(layout, levels=tuple(levels))
+    totals = coreset.factor.totals[layout.positions_in(own)]
+    return _in_layout(coreset, with_chosen_baselines(layout, totals))
+
+
+def _in_layout(coreset: CoresetRecord, layout: Layout) -> CoresetRecord:
     positions = coreset.layout.positions_in(layout)
     anchoring = coreset.anchoring and coreset.anchoring.reordered(np.argsort(positions))
     factor = coreset.factor.spread(positions, layout.width)

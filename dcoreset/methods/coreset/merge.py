@@ -32,7 +32,7 @@ from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.expressions.values import MOMENTS
 from dcoreset.sources.files.reconciling import common_type
 from dcoreset.table.blocks import encode_table
-from dcoreset.table.design import PROBABILITY, WEIGHT, Design
+from dcoreset.table.design import PROBABILITY, WEIGHT, BaselineChoice, Design
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import Layout
 from dcoreset.table.records import Records, united_rows
@@ -45,8 +45,12 @@ def merge(
     options: MergeOptions,
     earlier: AnyCoreset | None,
 ) -> AnyCoreset:
-    """Merge coresets, group by group if they have groups. The baselines of `earlier` are kept."""
+    """Merge coresets, group by group if they have groups.
+
+    The baselines of `earlier` are kept, or else those of the first coreset whose were chosen.
+    """
     check_mergeable(coresets, names)
+    earlier = earlier or next((c for c in coresets if c.design.baselines != BaselineChoice()), None)
     header, design = _combined(coresets, options)
     notes = _filter_notes(coresets)
     if not (groupings := [own.grouping for own in coresets if own.grouping]):
@@ -249,6 +253,7 @@ def _aspects(coreset: AnyCoreset) -> dict[str, object]:
         "time zones": sorted({zone for each in expressions for zone in each.clocks}),
         "missing values": sorted(set(map(str, design.na_values))),
         "intercept setting": design.intercept,
+        "baselines": "none" if design.baselines.rule == "none" else "one for each category",
         "loss": sorted(header.losses),
         "penalty": sorted(header.penalties),
     }

@@ -46,11 +46,11 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
         raise InputError(f"in the coreset, {error.problem}") from None
     problem, models = problem.with_scales(layout, rows, origin), []
     with driver_algebra(layout.width):
-        changes = cache(partial(replicate_weights, coreset))
+        changes, weights = cache(partial(replicate_weights, coreset)), coreset.factor.norms**2
         for regression in problem.regressions(layout):
             solution = minimise(regression, rows, origin)
             objective, verdict = _judged(coreset, regression, rows, origin, solution)
-            model = model_from(layout, origin, regression, solution, objective, verdict)
+            model = model_from(layout, origin, regression, solution, objective, verdict, weights)
             model = replace(model, rows=header.rows, rows_dropped=header.rows_dropped)
             model = replace(model, passes=header.passes, size=size, distortion=coreset.distortion)
             if model.exact or size == header.rows or _is_perfect(regression, rows, solution):

@@ -10,11 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, scrambled
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 from dcoreset.table.blocks import Block
+from dcoreset.table.lookup import text_hashes
 
 _BITS = 63  # the other gives the sign
 # Least eigenvalues: below the first, vectors are collinear; above the second, plainly not.
@@ -65,22 +65,7 @@ def cluster_hashes(block: Block, column: str) -> Ints:
     """Return the hash of each row's cluster, which is the same in any block."""
     labels = block.keys[column]
     codes = labels.codes if block.used is None else labels.codes[block.used]
-    return _text_hashes(labels.dictionary.identities)[codes]
-
-
-def _text_hashes(text: pa.Array) -> Ints:
-    """64 bits for each string: the scrambled sum of a random number for each byte in its place."""
-    values, edges = _bytes_of(text)
-    places = np.arange(len(values)) - np.repeat(edges[:-1], np.diff(edges))
-    totals = np.append(np.uint64(0), np.cumsum(scrambled(values, places)))
-    return totals[edges[1:]] - totals[edges[:-1]]
-
-
-def _bytes_of(text: pa.Array) -> tuple[Ints, Ints]:
-    """All the strings' bytes, and the edges between strings."""
-    _, offsets, data = text.buffers()
-    edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
-    return np.frombuffer(data or b"", np.uint8)[edges[0] : edges[-1]], edges - edges[0]
+    return text_hashes(labels.dictionary.identities)[codes]
 
 
 def cluster_moments(z: Matrix, u: Floats) -> Floats:

@@ -42,7 +42,7 @@ _TIED = 1e-9  # of the residuals' deviation: a bandwidth that is only the solver
 
 
 def check_has_covariance(problem: Problem) -> None:
-    if problem.auto or any(penalty.value(np.ones(1)) for penalty in problem.penalties):
+    if problem.is_penalised:
         raise InputError(
             "standard errors need a fit with no penalty: a penalty biases the coefficients, "
             "so intervals around them would not cover the truth"

@@ -157,7 +157,8 @@ class _Estimator:
         rows, drawn = round(self._sums.sums[0].sum()), round(self._sampled.totals[0])
         squares = self._sum_of_squares(regression.contrast(beta)) * rows / drawn
         solution = Solution(beta, True, np.setdiff1d(regression.penalised, columns))
-        model = model_from(layout, origin, regression, solution, squares, Verdict())
+        weights = np.abs(self._sums.sums.sum(axis=1))
+        model = model_from(layout, origin, regression, solution, squares, Verdict(), weights)
         if drawn < rows:
             model = with_notes(model, Note.info(f"the objective is estimated from {drawn:,} rows"))
         reference = _Reference.of(self._tame, regression)

@@ -31,20 +31,24 @@ def fit_exactly(
     passes: Passes, design: Design, problem: Problem
 ) -> tuple[Survey, Problem, list[ModelRecord]]:
     """Find the optimum of a convex or squared problem. Also returns the problem with its scales."""
-    if problem.is_squared:
-        survey = take_survey(passes, design, None)
-        regressions = problem.regressions(survey.layout)
-        return survey, problem, [fit_squared(passes, survey, each) for each in regressions]
-    is_kinked = bool(problem.kinks)
-    pilot_size = PilotSize(for_band=is_kinked, whole_values=BUDGETS.whole_table_values * is_kinked)
-    survey = take_survey(passes, design, pilot_size)
+    survey = take_survey(passes, design, exact_pilot_size(problem))
     return survey, *fit_surveyed(passes, survey, problem)
+
+
+def exact_pilot_size(problem: Problem) -> PilotSize | None:
+    if problem.is_squared:
+        return None
+    is_kinked = bool(problem.kinks)
+    return PilotSize(for_band=is_kinked, whole_values=BUDGETS.whole_table_values * is_kinked)
 
 
 def fit_surveyed(
     passes: Passes, survey: Survey, problem: Problem
 ) -> tuple[Problem, list[ModelRecord]]:
-    """Do as `fit_exactly` for a convex problem, from a survey that has a pilot."""
+    """Do as `fit_exactly`, from a survey that has a pilot unless the loss is squared."""
+    if problem.is_squared:
+        regressions = problem.regressions(survey.layout)
+        return problem, [fit_squared(passes, survey, each) for each in regressions]
     with driver_algebra(survey.layout.width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
@@ -121,11 +125,11 @@ def _model(
     is_precise: bool,
 ) -> ModelRecord:
     """Record a solution. Unless `objective` is precise, a pass measures it again."""
-    layout, tally = survey.layout, survey.tally
-    model = model_from(layout, survey.origin, regression, solution, objective, verdict)
+    layout, tally, weights = survey.layout, survey.tally, survey.factor.norms**2
+    model = model_from(layout, survey.origin, regression, solution, objective, verdict, weights)
     if not is_precise:
         objective = precise_objective(passes, survey, regression, beta_of(model, layout))
-        model = model_from(layout, survey.origin, regression, solution, objective, verdict)
+        model = model_from(layout, survey.origin, regression, solution, objective, verdict, weights)
     return replace(model, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped)
 
 

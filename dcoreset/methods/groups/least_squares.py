@@ -179,6 +179,6 @@ def _templates(design: Design, is_zero: Mask, counts: GroupSums) -> tuple[list[M
     for code in np.unique(kinds, return_index=True)[1].tolist():
         solution = Solution(origin, True, 1 + np.flatnonzero(is_zero[:, code]))
         for regression in Problem([Squared()]).regressions(layout):
-            model = model_from(layout, origin, regression, solution, 0.0, verdict)
+            model = model_from(layout, origin, regression, solution, 0.0, verdict, np.zeros(0))
             templates.append(replace(model, notes=(*counts.tally(code).notes(), *model.notes)))
     return templates, kinds

@@ -27,6 +27,7 @@ from dcoreset.passes.survey import (
     gram_first_pass,
     partial_root,
 )
+from dcoreset.table.baselines import with_chosen_baselines
 from dcoreset.table.blocks import Block
 from dcoreset.table.buffers import lease
 from dcoreset.table.design import Design, Feature
@@ -79,6 +80,7 @@ def survey_folds(passes: Passes, design: Design, count: int) -> Folds:
     if dealer.column is None and len(names) < count:
         passes.notes.append(Note(f"too few rows for {count} folds, so there are {len(names)}"))
     whole = functools.reduce(PartialSurvey.merge, parts)
+    whole = whole.aligned(with_chosen_baselines(whole.layout, whole.moments.totals))
     dealer.check(len(parts), layout := whole.layout)
     parts = [part.aligned(layout) for part in parts]
     passes.notes += layout.doubts()

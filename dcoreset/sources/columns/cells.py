@@ -154,7 +154,7 @@ def labels_and_values(
     if pa.types.is_null(column.type):
         return np.full(len(column), -1), from_texts([]), from_texts([])
     try:
-        codes, values = _dictionary(column)
+        codes, values = dictionary_of(column)
         text = values if values.type == pa.string() else values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"the column {name!r} cannot be read as categories: {error}") from None
@@ -167,8 +167,8 @@ def labels_and_values(
     return places, spellings[-1], values
 
 
-def _dictionary(column: pa.Array) -> tuple[Ints, pa.Array]:
-    """Each row's position among some values, or -1 if it is null."""
+def dictionary_of(column: pa.Array) -> tuple[Ints, pa.Array]:
+    """Return each row's position among some values, or -1 if it is null, and those values."""
     if pa.types.is_integer(column.type) and len(column) and not column.null_count:
         whole = _view(column)
         least, most = int(whole.min()), int(whole.max())
