@@ -48,6 +48,12 @@ class Budgets:
     band_rows: int = 15_000  # a band has room for at least so many
     band_values: int = 16_000_000
 
+    # Many levels
+    factored_levels: float = 500  # times the cube root of the splits. More get the sparse method
+    newton_passes: int = 60  # for one fit
+    level_pairs: int = 50_000_000  # on the driver. With more, each product with them is a pass
+    border_values: int = 20_000_000  # the absorbed levels, times those that are solved as dense
+
     # Holding results
     driver_bytes: float = math.inf  # the host's and the container's limits apply too
     cluster_values: int = 40_000_000  # in the sums behind clustered standard errors

@@ -75,7 +75,7 @@ def fit(data: Any, options: FitOptions) -> Models:
 def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
     problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
-    rereads |= options.wants_covariance
+    rereads |= options.wants_covariance or options.absorb is not None
     with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
         if (grouping := grouping_of(passes.source, design, options)) is None:
             models: AnyModels = fit_records(passes, design, problem, options)

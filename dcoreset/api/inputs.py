@@ -35,7 +35,14 @@ from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
 from dcoreset.table.problem import Problem
 from dcoreset.table.reader import RowKeys
-from dcoreset.table.terms import Terms, choose_features, match_column, match_columns, match_markers
+from dcoreset.table.terms import (
+    Terms,
+    choose_features,
+    match_column,
+    match_columns,
+    match_markers,
+    with_absorbed,
+)
 from dcoreset.threads import thread_limit
 
 T = TypeVar("T")
@@ -59,15 +66,12 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
     if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
-    cluster = match_column(opened.cluster, terms, "the cluster")
-    if cluster is not None and len(terms.factors(cluster)) > 1:
-        raise InputError(  # it would be computed as a product, which many pairs share
-            f"the cluster cannot be an interaction, as {cluster!r} is. Give each pair "
-            "a number of its own, as in 'firm * 10000 + year'"
-        )
+    clusters, absorbed = _match_clusters(opened.cluster, terms), match_columns(of_fit.absorb, terms)
     folds, behind = match_folds(opened.folds, terms, taken)
-    aside = [*keep, *as_list(cluster), *behind, *match_columns(roles.by, terms)]
+    aside = [*keep, *clusters, *behind, *match_columns(roles.by, terms)]
+    aside += (factor for name in absorbed for factor in terms.factors(name))
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
+    features = with_absorbed(terms, features, absorbed, taken)
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
     check_width({}, len(features))
@@ -81,9 +85,10 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
         match_markers(options, source),
         offset,
         where=None if source.where is None else str(source.where),
+        absorbed=tuple(absorbed),
     )
     design = replace(design, baselines=parse_baselines(roles.baseline, design))
-    keys = RowKeys(cluster, folds)
+    keys = RowKeys(clusters, folds)
     design = terms.computing(design, [*design.columns, *keys.names])
     check_own_names(design, keys.names)
     notes += _clock_notes(source, design)
@@ -92,6 +97,18 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
             Note(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
         )
     return source, design, keys, [*source.notes, *notes]
+
+
+def _match_clusters(given: Any, terms: Terms) -> list[str]:
+    if len(names := match_columns(given, terms)) > 2:
+        raise InputError(f"errors can be clustered by one column or two, not by {listing(names)}")
+    for name in names:
+        if len(terms.factors(name)) > 1:
+            raise InputError(  # it would be computed as a product, which many pairs share
+                f"the cluster cannot be an interaction, as {name!r} is. Give each pair "
+                "a number of its own, as in 'firm * 10000 + year'"
+            )
+    return names
 
 
 def _clock_notes(source: Source, design: Design) -> list[Note]:

@@ -6,15 +6,17 @@ from dataclasses import replace
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError, Note
-from dcoreset.methods.coreset.planning import check_size
+from dcoreset.methods.coreset.planning import check_size, pilot_size
 from dcoreset.methods.coreset.reduce import reduce, reduce_surveyed, survey_for
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_covariances
-from dcoreset.methods.exact.fit import fit_exactly, fit_surveyed
+from dcoreset.methods.exact.fit import exact_pilot_size, fit_surveyed
 from dcoreset.methods.exact_coreset import reduce_exactly
+from dcoreset.methods.sparse.inventory import survey_or_inventory
 from dcoreset.methods.validation.fit import fit_validated
 from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.runner import Passes
+from dcoreset.passes.survey import Survey, take_survey
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.table.design import Design
@@ -30,25 +32,54 @@ def is_from_factor(problem: Problem, options: FitOptions) -> bool:
 def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -> list[ModelRecord]:
     if options.wants_covariance:
         check_has_covariance(problem)
+    if design.absorbed and (name := problem.unsuited_to_sparse):
+        raise InputError(
+            f"--absorb does not work with {name}. It takes squared, huber, logistic, poisson or "
+            "tweedie loss, with no penalty or with l1, l2 or elastic-net of a given strength"
+        )
     if problem.auto:
         return fit_validated(passes, design, problem, options)
     if options.exact and options.passes == 1 and not problem.is_squared:
         raise InputError("--exact needs more than --passes 1, except for squared loss")
-    if is_from_factor(problem, options) or (options.exact and problem.convex):
-        survey, _, models = fit_exactly(passes, design, problem)
+    is_exact = is_from_factor(problem, options) or (options.exact and problem.convex)
+    may_solve_whole = not passes.has_all_rows and problem.convex and not options.is_sized
+    whole_values = BUDGETS.whole_table_values * may_solve_whole
+    pilot, survey = (
+        exact_pilot_size(problem) if is_exact else pilot_size(problem, whole_values),
+        None,
+    )
+    if _may_be_sparse(design, problem, options, is_exact):
+        if isinstance(found := survey_or_inventory(passes, design, pilot), Survey):
+            survey = found
+        else:
+            from dcoreset.methods.sparse.fit import fit_sparse  # which needs SciPy
+
+            if models := fit_sparse(passes, *found, problem, options):
+                return models
+    if is_exact:
+        survey = survey or take_survey(passes, design, pilot)
         if problem.is_squared:
             check_size(options.size, len(survey.layout.features))
     else:
-        may_solve_whole = not passes.has_all_rows and problem.convex and not options.is_sized
-        whole_values = BUDGETS.whole_table_values * may_solve_whole
-        survey = survey_for(passes, design, problem, options, whole_values)
-        if may_solve_whole and survey.pilot_is_whole:
-            _, models = fit_surveyed(passes, survey, problem)
-        else:
-            coreset = reduce_surveyed(passes, survey, problem, options)
-            refusal = (_NOT_CONVEX,) * options.exact
-            models = [replace(m, notes=m.notes + refusal) for m in solve(coreset, coreset.problem)]
+        survey = survey or survey_for(passes, design, problem, options, whole_values)
+    if is_exact or (may_solve_whole and survey.pilot_is_whole):
+        _, models = fit_surveyed(passes, survey, problem)
+    else:
+        coreset = reduce_surveyed(passes, survey, problem, options)
+        refusal = (_NOT_CONVEX,) * options.exact
+        models = [replace(m, notes=m.notes + refusal) for m in solve(coreset, coreset.problem)]
     return with_covariances(passes, survey, models, options) if options.wants_covariance else models
+
+
+def _may_be_sparse(design: Design, problem: Problem, options: FitOptions, is_exact: bool) -> bool:
+    """Whether the sparse method gives what was asked for, should the levels be many."""
+    if design.absorbed:
+        return True
+    has_levels = any(feature.kind != "vector" for feature in design.sparse)
+    is_free = options.passes > 1 and (is_exact or not options.is_sized)
+    return (
+        has_levels and is_free and not options.wants_covariance and not problem.unsuited_to_sparse
+    )
 
 
 def shrink(

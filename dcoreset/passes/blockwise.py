@@ -140,7 +140,7 @@ class FirstPass:
     layout: Layout
     origin: Floats
     tally: Tally
-    totals: Floats
+    totals: Floats  # of all the columns, or of the dense ones
     magnitudes: Floats  # bounds on the sum of absolute values in each column
 
     @property
@@ -206,7 +206,7 @@ class BlockPass(Generic[S]):
                     lost += block.counts_lost()
                     if len(block):
                         origin = block.origin
-                        totals = totals + (0.0 if self.offsets is None else block.all_totals())
+                        totals = totals + (0.0 if self.offsets is None else self._totals(block))
                         numbers.reserve(len(block))
                         yield block
                 start = 0
@@ -218,6 +218,10 @@ class BlockPass(Generic[S]):
         except RowError as error:  # it counts from its block, and the engine from the batch
             raise error.after(start) from None
         return BlockSummary(Tally(((number, read, used),), lost), totals, result)
+
+    def _totals(self, block: Block) -> Floats:
+        """Sum the columns that are checked. Very many levels would cost more than the rows."""
+        return block.totals if self.takes_any_width else block.all_totals()
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.reader, last) if self.origin is None else self.origin

@@ -115,7 +115,8 @@ class Passes:
         job = self._job(step, first_pass.layout.design, 0 if replay else self.count)
         offsets = first_pass.tally.offsets()
         job = replace(job, layout=first_pass.layout, origin=first_pass.origin, offsets=offsets)
-        summary = self.run(label, job)
+        is_wide = len(first_pass.totals) < first_pass.layout.width
+        summary = self.run(label, replace(job, takes_any_width=is_wide))
         first_pass.check(summary.tally, np.asarray(summary.totals))
         self.was_recut |= summary.tally.splits != first_pass.tally.splits
         assert summary.result is not None

@@ -131,7 +131,7 @@ def model_from(
     beta, columns, design = solution.beta, layout.coefficients, layout.design
     notes, is_redundant = [], set(solution.redundant.tolist())
     if redundant := [name for name, column in columns.items() if column in is_redundant]:
-        others = "earlier columns" + " or the absorbed effects" * bool(design.absorbed)
+        others = "earlier columns" + " or a category's levels" * layout.is_packed
         notes.append(Note(f"constant or collinear with {others}, so given 0: {listing(redundant)}"))
     if regression.penalty is not None and design.baselines == BaselineChoice():
         notes += _baseline_notes(layout, regression.penalty)
@@ -186,7 +186,7 @@ def diverging(model: ModelRecord, factor: Factor) -> Mask:
     """Mark the columns of Z whose coefficients rest on separated rows alone."""
     if (separation := model._context.separation) is None:
         return np.zeros(factor.width, bool)
-    terms = np.abs(separation.loose) * factor.unshifted_norms[:, None]
+    terms = np.abs(separation.loose) * factor.unshifted_norms[: len(separation.loose), None]
     return (terms > _NO_PART * terms.max(axis=0)).any(axis=1)
 
 
@@ -200,7 +200,8 @@ def with_covariance(
     model: ModelRecord, covariance: Floats, lacking: Mapping[str, Mask], kind: str
 ) -> ModelRecord:
     """Add a covariance over Z's columns, and any sampling error. `lacking` says where none is."""
-    has_none, notes = (covariance.diagonal() <= 0) & (beta_of(model) == 0), []
+    variances, notes = covariance.diagonal(), []
+    has_none = np.isnan(variances) | (variances <= 0) & (beta_of(model)[: len(variances)] == 0)
     for reason, columns in lacking.items():
         marked = _by_name(model, 1.0 * (columns & ~has_none))
         if names := [name for name, is_marked in marked.items() if is_marked]:
@@ -317,7 +318,8 @@ def seal_of(facts: Mapping[str, Any]) -> int:
 def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:
     if columns == (0,):
         return Note("no finite optimum, so not exact: every row has the same outcome")
-    names = listing(_column_name(layout, column) for column in columns)
+    named = {column: name for name, column in layout.coefficients.items()}
+    names = listing(named.get(column) or _level_name(layout, column) for column in columns)
     return Note(
         f"no finite optimum, so not exact: the outcomes are separated by {names}, as when a level "
         "has no events. Those coefficients stand for infinity; a penalty, such as --penalty l2:1, "
@@ -325,11 +327,8 @@ def _separation(layout: Layout, columns: tuple[int, ...]) -> Note:
     )
 
 
-def _column_name(layout: Layout, column: int) -> str:
-    """Name a column of Z, even if it is a baseline and has no coefficient."""
-    names = {place: name for name, place in layout.coefficients.items()}
-    if column in names:
-        return names[column]
+def _level_name(layout: Layout, column: int) -> str:
+    """Name a column of Z that has no coefficient: a baseline, or an absorbed level."""
     feature, level = layout.level_at(column)
     return f"{feature.name}={level}"
 

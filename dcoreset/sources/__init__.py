@@ -70,7 +70,7 @@ def open_data(
     roles = {"weight": weights, "offset": offset, "cluster": cluster, "fold": folds}
     for role, given in roles.items():
         if not is_names(given, data):
-            roles[role] = _add_column(extras, role, given)
+            roles[role] = _add_columns(extras, role, given)
     if not is_dask(data):
         extras = {name: v.compute() if is_dask(v) else v for name, v in extras.items()}
     label = next(iter(as_list(target)), None)
@@ -147,17 +147,17 @@ def _is_stored(value: Any) -> bool:
     return _is_path(value) or library(value) in ("deltalake", "pyiceberg")
 
 
-def _add_column(extras: dict[str, Any], role: str, values: Any) -> str:
-    """Add a role's values to `extras`. Return their name: the role's, unless a target has that."""
-    column, *more = as_columns(values)
-    if more:
+def _add_columns(extras: dict[str, Any], role: str, values: Any) -> list[str]:
+    """Add a role's values to `extras`. Return their names: the role's, unless that is taken."""
+    columns, name = as_columns(values), role
+    if len(columns) > 1 and role != "cluster":
         shown = "the weights" if role == "weight" else f"the {role}"
         raise InputError(f"{shown} must be a column's name or one number for each row")
-    name = role
-    while name in extras:
-        name += "_"
-    extras[name] = column
-    return name
+    for column in columns:
+        while name in extras:
+            name += "_"
+        extras[name] = column
+    return list(extras)[-len(columns) :]
 
 
 def _named_columns(response: Any, names: list[Any]) -> dict[str, Any]:

@@ -184,8 +184,7 @@ def _checked(
     missing = zip(design.sparse, (part.missing for part in parts), strict=True)
     gaps |= {feature.name: mask for feature, mask in missing if mask.any()}
     keys = {name: reader.labels(batch, name) for name in reader.keys.names}
-    if (cluster := reader.keys.cluster) and (unknown := keys[cluster].codes < 0).any():
-        gaps[cluster] = unknown
+    gaps |= {name: gap for name in reader.keys.clusters if (gap := keys[name].codes < 0).any()}
     if gaps and not design.drop_missing:
         row, name = min((int(mask.argmax()), name) for name, mask in gaps.items())
         raise RowError(

@@ -144,7 +144,7 @@ class Design:
     expressions: Mapping[str, Expression] = field(default_factory=dict, compare=False)  # by name
     where: str | None = field(default=None, compare=False)  # that chose the rows; only a record
     baselines: BaselineChoice = BaselineChoice()
-    absorbed: tuple[str, ...] = ()  # the features whose levels have effects, not coefficients
+    absorbed: tuple[str, ...] = ()  # the last features, whose levels have effects, not coefficients
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from dcoreset.maths.algebra.matrix import Ints, Mask
 from dcoreset.sources.columns.cells import from_numpy, from_texts, integers, replaced, taken
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.levels import Labels, Levels, pack, unpack
+from dcoreset.table.lookup import Lookup
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)
 _FEW_CELLS = 1 << 16  # so many can be counted, with no sorting
@@ -29,6 +31,10 @@ class Cells:
 
     def __len__(self) -> int:
         return self.codes.shape[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave behind what was cached."""
+        return Cells, (self.columns, self.codes)
 
     def __hash__(self) -> int:
         return len(self)
@@ -68,11 +74,18 @@ class Cells:
 
     def find_codes(self, codes: Sequence[Ints]) -> Ints:
         """Find cells that are given by their codes in each of these columns, where -1 is none."""
+        sizes = [len(own) + 1 for own in self.columns]
+        if math.prod(sizes) < 2**63:
+            return self._lookup(_numbered(np.array(codes, np.intp), sizes))
         both = np.hstack([self.codes, np.array(codes, np.intp)]) + 1
-        distinct, numbers = combinations_of(list(both), [len(own) + 1 for own in self.columns])
+        distinct, numbers = combinations_of(list(both), sizes)
         table = np.full(distinct.shape[1], -1)
         table[numbers[: len(self)]] = np.arange(len(self))
         return table[numbers[len(self) :]]
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(_numbered(self.codes, [len(own) + 1 for own in self.columns]))
 
     def union(self, other: Cells) -> tuple[Cells, Ints]:
         """Append the cells that only `other` has. Also returns the code of each of its cells."""
@@ -82,6 +95,11 @@ class Cells:
         fresh = np.flatnonzero(codes < 0)
         codes[fresh] = len(self) + np.arange(len(fresh))
         return Cells(columns, np.hstack([self.codes, theirs[:, fresh]])), codes
+
+
+def _numbered(codes: Ints, sizes: Sequence[int]) -> pa.Array:
+    """Give each combination of codes, which may be -1, a number of its own."""
+    return from_numpy(np.ravel_multi_index(tuple(codes + 1), sizes))
 
 
 class Dictionary(Protocol):

@@ -51,9 +51,8 @@ class Layout:
         """Refuse a layout that is too wide to factor."""
         if not self.is_too_wide:
             return self
+        self.check_numbers()
         sizes = dict(zip(self.design.sparse, self.sizes, strict=True))
-        vectors = {own.name: size for own, size in sizes.items() if own.kind == "vector"}
-        check_width(vectors, len(self.design.numeric))
         widest = max((own for own in sizes if own.kind != "vector"), key=sizes.__getitem__)
         raise InputError(
             f"the column {widest.name!r} has at least {sizes[widest]:,} levels, and a coreset, a "
@@ -63,6 +62,15 @@ class Layout:
             "or elastic-net. There, --absorb gives standard errors for the other features. Or "
             "use --by, for a model of each level"
         )
+
+    def check_numbers(self) -> None:
+        """Refuse more numbers and vectors' entries than any method takes."""
+        check_width(self.vector_sizes, len(self.design.numeric))
+
+    @property
+    def vector_sizes(self) -> dict[str, int]:
+        sizes = zip(self.design.sparse, self.sizes, strict=True)
+        return {feature.name: size for feature, size in sizes if feature.kind == "vector"}
 
     @property
     def is_too_wide(self) -> bool:
@@ -199,6 +207,13 @@ class Layout:
         classes = tuple(own for own in design.classes if own.target in targets)
         return Layout(replace(design, drop_missing=True, classes=classes), self.levels)
 
+    def without_absorbed(self) -> Layout:
+        """Leave out the absorbed levels, which are the last columns."""
+        if not (count := len(self.design.absorbed)):
+            return self
+        design = replace(self.design, features=self.design.features[:-count], absorbed=())
+        return Layout(design, self.levels[:-count])
+
     def within(self, domain: Domain) -> Layout:
         """Require the targets to lie in a domain, as some losses do."""
         return Layout(replace(self.design, domain=domain), self.levels)
@@ -211,7 +226,7 @@ class Layout:
         if other.levels == self.levels:
             return self
         pairs = zip(self.design.sparse, self.levels, other.levels, strict=True)
-        return Layout(self.design, tuple(_union(*pair) for pair in pairs))
+        return Layout(self.design, tuple(united(*pair) for pair in pairs))
 
     def positions_in(self, other: Layout) -> Ints:
         """Return where each column is in `other`, or -1 if it is not there."""
@@ -252,7 +267,8 @@ def _spelled_alike(levels: Dictionary) -> list[str]:
     return taken(levels.names, alike[np.argsort(firsts[alike], kind="stable")]).to_pylist()
 
 
-def _union(feature: Feature, left: Any, right: Any) -> Any:
+def united(feature: Feature, left: Any, right: Any) -> Any:
+    """Join two sets of a feature's levels, or of a vector's indices, in order."""
     _check_sizes(feature, left, right)
     if left == right or not (left and right):
         return left or right

@@ -54,6 +54,8 @@ TYPES = {  # by their names in a file
     "duration": pa.duration("us"),  # or a time of day, since midnight
 }
 
+_SAMPLED = 1_000
+_MOST_GAP = 10  # between whole numbers, on average, for which a table by value is worth its memory
 _MICROSECONDS = {"day": 86_400 * 10**6, "s": 10**6, "ms": 10**3, "us": 1}
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d+)?$"  # 1E5 is more likely a code than a number
 _ANY_FLOAT = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -113,8 +115,23 @@ class Levels:
         if other == self:
             return np.arange(len(self))
         if _are_whole(self, other):
-            return self._lookup(NUMBER)(other.values)
+            if self._places is None:
+                return self._lookup(NUMBER)(other.values)
+            before, places = self._places
+            offsets = (numbers(other.values, "") - before).astype(np.intp)
+            return places.take(offsets, mode="clip").astype(np.intp)
         return self._by_value(other, self._lookup(None)(other.names))
+
+    @cached_property
+    def _places(self) -> tuple[float, Ints] | None:
+        """For whole numbers that lie close: one below them, and the code of each from it on."""
+        values = numbers(self.values, "")
+        if not len(self) or np.ptp(values) > _MOST_GAP * len(self):
+            return None
+        offsets = (values - (before := values.min() - 1)).astype(np.intp)
+        places = np.full(offsets.max() + 2, -1, np.int32)
+        places[offsets] = np.arange(len(self))
+        return before, places
 
     def _lookup(self, kind: pa.DataType | None, as_written: bool = False) -> Lookup:
         """Index the values as this type, or else the names: once, for all the blocks of a pass."""
@@ -162,10 +179,23 @@ class Levels:
         names = pa.concat_arrays([self.names, new.names])
         return Levels(names, values, self.as_written and other.as_written), codes
 
+    def sorted_union(self, other: Levels) -> tuple[Levels, Ints] | None:
+        """Merge two runs of whole numbers, and give the new codes of both. None for other levels.
+
+        If both are in order, that is several times as quick as `union`.
+        """
+        if not _are_whole(self, other):
+            return None
+        values = np.append(numbers(self.values, ""), numbers(other.values, ""))
+        values = values[order := np.argsort(values, kind="stable")]
+        is_new, codes = np.append(True, values[1:] != values[:-1]), np.empty_like(order)
+        codes[order] = np.cumsum(is_new) - 1
+        return replace(self, values=from_numpy(values[is_new])), codes
+
     def order(self, is_ordinal: bool) -> Ints:
         """Return the codes sorted by name, but with bins, or an ordinal's numbers, rising first."""
         if is_ordinal and self.spellings is None:
-            return np.argsort(numbers(self.values, ""))
+            return np.argsort(numbers(self.values, ""), kind="stable")
         import pyarrow.compute as pc
 
         by_name = integers(pc.array_sort_indices(self.names))
@@ -286,7 +316,8 @@ class Labels:
     ) -> Self:
         """Read a column. If it is from a text file, `text` has the type that it seemed to have."""
         if pa.types.is_integer(column.type) and not na_values and text is None:
-            codes, values = dictionary_of(column)
+            is_varied = _is_varied(column)
+            codes, values = (np.arange(len(column)), column) if is_varied else dictionary_of(column)
             if np.abs(whole := numbers(values, name).astype(float)).max(initial=0) < 2**53:
                 return cls(codes, Levels(None, from_numpy(whole), False))
         codes, names, values = labels_and_values(column, name, na_values)
@@ -307,13 +338,22 @@ class Labels:
         is_present[places] = True
         present = np.flatnonzero(is_present)
         levels = self.dictionary if is_present.all() else self.dictionary.take(present)
-        firsts: Ints = np.arange(len(levels))
-        if levels.spellings is not None:
-            firsts = positions_among(levels.identities, levels.identities)
-        is_first = firsts == np.arange(len(present))
         table = np.zeros(len(self.dictionary), np.intp)
+        if levels.spellings is None:
+            values, table[present] = np.unique(numbers(levels.values, ""), return_inverse=True)
+            return replace(levels, values=from_numpy(values)), table, places
+        firsts = positions_among(levels.identities, levels.identities)
+        is_first = firsts == np.arange(len(present))
         table[present] = (is_first.cumsum() - 1)[firsts]
         return levels if is_first.all() else levels.take(np.flatnonzero(is_first)), table, places
+
+
+def _is_varied(column: pa.Array) -> bool:
+    """Whether whole numbers seldom repeat, so that to find the distinct ones would save nothing."""
+    if column.null_count or len(column) < 10 * _SAMPLED:
+        return False
+    some = integers(column)[:: len(column) // _SAMPLED]
+    return len(np.unique(some)) > 0.9 * len(some)
 
 
 def type_for(kind: pa.DataType) -> pa.DataType:

@@ -23,25 +23,40 @@ class Lookup:
 
     def __call__(self, values: pa.Array) -> Ints:
         """Return each value's position among the known ones, or -1 if it is null or not there."""
-        if len(self.known) <= len(values) + _FEW or self._sorted is None:
+        is_text = values.type == pa.string()
+        if len(self.known) <= _FEW + len(values) * is_text:
             return positions_among(values, self.known)
-        (known, places), keys = self._sorted, _keys(values)
-        order, found = np.argsort(keys), np.empty(len(values), np.intp)
-        found[order] = np.searchsorted(known, keys[order]).clip(max=len(known) - 1)
-        positions = np.where((known[found] == keys) & ~nulls(values), places[found], -1)
-        if values.type != pa.string():
+        (known, table), keys = self._table, _keys(values)
+        slots = _slots(keys, table)
+        positions = table.take(slots, mode="clip").astype(np.intp)
+        others = np.flatnonzero((known.take(positions, mode="clip") != keys) & (positions >= 0))
+        while len(others):
+            slots[others] += 1
+            positions[others] = found = table.take(slots[others], mode="wrap")
+            others = others[(known[found] != keys[others]) & (found >= 0)]
+        positions[nulls(values)] = -1
+        if not is_text:
             return positions
         matched = np.flatnonzero(positions >= 0)  # by their hashes, so far
         is_sure = taken(self.known, positions[matched]).equals(taken(values, matched))
         return positions if is_sure else positions_among(values, self.known)
 
     @cached_property
-    def _sorted(self) -> tuple[Ints, Ints] | None:
-        """The keys in order, and their positions. None if two share a key, or all are null."""
-        places = np.flatnonzero(~nulls(self.known))
-        order = np.argsort(keys := _keys(self.known)[places])
-        keys = keys[order]
-        return (keys, places[order]) if len(keys) and (keys[1:] != keys[:-1]).all() else None
+    def _table(self) -> tuple[Ints, Ints]:
+        """The keys, and a hash table of their positions. One whose slot is taken tries the next."""
+        keys, waiting = _keys(self.known), np.flatnonzero(~nulls(self.known))
+        table = np.full(2 << len(keys).bit_length(), -1, np.int32)
+        slots = _slots(keys[waiting], table)
+        while len(waiting):
+            is_free = table[slots] < 0
+            table[slots[is_free]] = waiting[is_free]
+            left = np.flatnonzero(table[slots] != waiting)
+            waiting, slots = waiting[left], (slots[left] + 1) % len(table)
+        return keys, table
+
+
+def _slots(keys: Ints, table: Ints) -> Ints:
+    return mixed_bits(keys.view(np.uint64)).view(np.int64) & len(table) - 1
 
 
 def _keys(values: pa.Array) -> Ints:

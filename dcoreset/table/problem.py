@@ -15,13 +15,14 @@ from dcoreset.maths.objectives.losses import (
     LOSSES,
     Absolute,
     AnyLoss,
+    Huber,
     Kind,
     Thresholded,
     check_power,
     kind_of,
     kink_slopes,
 )
-from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty
+from dcoreset.maths.objectives.penalties import PENALTIES, Auto, Penalty, net_strengths
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.objectives.spelling import Spelled, parse_spelled
 from dcoreset.maths.solvers import median_fits
@@ -88,6 +89,16 @@ class Problem:
     def is_penalised(self) -> bool:
         """Whether any of the penalties has some strength."""
         return bool(self.auto) or any(own.value(np.ones(1)) for own in self.penalties)
+
+    @property
+    def unsuited_to_sparse(self) -> str | None:
+        """The first loss or penalty that the method for many levels cannot fit, if there is one."""
+        kinds = (Kind.SQUARED, Kind.LINKED)
+        losses = (
+            own for own in self.losses if kind_of(own) not in kinds and type(own) is not Huber
+        )
+        penalties = (own for own in self.penalties if net_strengths(own) is None)
+        return next(map(str, [*losses, *penalties]), None)
 
     def check_baselines(self, design: Design) -> None:
         if design.baselines.rule == "none" and not self.is_penalised:

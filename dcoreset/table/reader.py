@@ -43,13 +43,13 @@ _SECONDS = {DATE: 86_400.0, TIMESTAMP: 1.0}  # in the unit that each counts in
 class RowKeys:
     """The columns, real or computed, that sort a run's rows but are no part of its model."""
 
-    cluster: str | None = None  # for standard errors
+    clusters: Sequence[str] = ()  # one or two, for standard errors
     folds: str | None = None  # for cross-validation
     groups: Sequence[str] = ()  # a `Grouping` reads these, so they are not among the `names`
 
     @property
     def names(self) -> list[str]:
-        return [*as_list(self.cluster), *as_list(self.folds)]
+        return [*self.clusters, *as_list(self.folds)]
 
 
 def text_fields(source: Source, names: Collection[str]) -> dict[str, pa.Field]:

@@ -18,7 +18,7 @@ from dcoreset.sources.columns.cells import numbers
 from dcoreset.table.design import Design, Feature
 from dcoreset.table.interactions import Dictionary, crossed, sorted_codes, stand_ins
 from dcoreset.table.layout import Layout
-from dcoreset.table.levels import Labels
+from dcoreset.table.levels import Labels, Levels
 from dcoreset.table.reader import ColumnReader
 
 if TYPE_CHECKING:
@@ -74,14 +74,20 @@ class Category:
 
         A level that the layout lacks gets a baseline's code, and is reported.
         """
-        levels, table, places = crossed(self.columns, used)
         slopes = self.slopes if used is None or self.slopes is None else self.slopes[used]
+        known: Any = layout and layout.levels_by_name[self.feature.name]
+        if isinstance(known, Levels):  # most often it has them all, and repeats do no harm
+            [column] = self.columns
+            if (codes := known.find(column.dictionary)).min(initial=0) >= 0:
+                return Coded(
+                    known, codes, column.codes[slice(None) if used is None else used], slopes
+                )
+        levels, table, places = crossed(self.columns, used)
         if layout is None:
             order = sorted_codes(self.feature, levels)
             ranks = np.empty_like(order)
             ranks[order] = np.arange(len(order))
             return Coded(levels.take(order), _renumbered(table, ranks), places, slopes)
-        known = layout.levels_by_name[self.feature.name]
         if (codes := known.find(levels)).min(initial=0) >= 0:
             return Coded(known, _renumbered(table, codes), places, slopes)
         instead = np.where(codes < 0, stand_ins(levels, self.feature, layout.levels_by_name), codes)

@@ -46,9 +46,10 @@ def to_stored(
 
 
 def design_from(stored: Mapping[str, Any]) -> Design:
+    features = tuple(map(_feature_from, stored["features"]))
     baselines = stored.get("baselines", {"rule": None, "levels": {}})
     return Design(
-        tuple(map(_feature_from, stored["features"])),
+        features,
         tuple(stored["targets"]),
         stored["weights"],
         tuple(stored["keep"]),

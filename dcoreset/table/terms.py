@@ -183,6 +183,19 @@ def choose_features(
     return features, notes
 
 
+def with_absorbed(
+    terms: Terms, features: Sequence[Feature], absorbed: Sequence[str], taken: Sequence[str]
+) -> tuple[Feature, ...]:
+    """Put the absorbed categories after the other features, in place of any of the same name."""
+    if both := [name for name in absorbed if name in taken]:
+        raise InputError(
+            f"{listing(both)} cannot be absorbed if it is the target, weights or offset"
+        )
+    as_levels = {factor for name in absorbed for factor in terms.factors(name)}
+    others = (feature for feature in features if feature.name not in absorbed)
+    return *others, *(_feature(terms, name, as_levels) for name in absorbed)
+
+
 def _defaults(
     source: Source, free: Sequence[str], categories: Collection[str]
 ) -> tuple[list[str], list[Note]]:

@@ -82,11 +82,35 @@ class _Group:
     members: tuple[int, ...]
     sizes: tuple[int, ...]  # the number of levels in each member
     strides: tuple[int, ...]
-    codes: Ints  # members x cells: the level within its category
-    levels: Ints  # the same, among all the levels
+    starts: tuple[int, ...]  # each member's first level, among all the levels
 
     def __len__(self) -> int:
-        return self.codes.shape[1]
+        return math.prod(self.sizes)
+
+    @functools.cached_property
+    def codes(self) -> Ints:
+        """Members x cells: the level within its category."""
+        return (
+            np.arange(len(self)) // np.array(self.strides)[:, None] % np.array(self.sizes)[:, None]
+        )
+
+    @functools.cached_property
+    def levels(self) -> Ints:
+        """Members x cells: the level among all the levels."""
+        return self.codes + np.array(self.starts)[:, None]
+
+    @property
+    def span(self) -> slice | None:
+        """The levels, if there is one member. It may have millions, and then needs no tables."""
+        return slice(self.starts[0], self.starts[0] + len(self)) if len(self.members) == 1 else None
+
+    def codes_of(self, place: int, cells: Ints) -> Ints:
+        """Find the codes that some cells have in the member at this place."""
+        return cells if self.span else _look_up(self.codes[place], cells)
+
+    def by_cell(self, by_level: Any) -> Any:
+        """Add up the values of each cell's levels."""
+        return by_level[self.span] if self.span else by_level[self.levels].sum(axis=0)
 
     @functools.cached_property
     def inner_pairs(self) -> dict[tuple[int, int], Ints]:
@@ -96,6 +120,9 @@ class _Group:
 
     def sum_by_level(self, by_cell: Floats, out: Floats) -> None:
         """Fill the members' levels in `out`, from a row of `by_cell` for each of its columns."""
+        if self.span:
+            out[self.span] = by_cell.T
+            return
         cells, levels, starts = self._runs
         out[levels] = np.add.reduceat(by_cell.take(cells, axis=1, mode="clip"), starts, axis=1).T
 
@@ -117,12 +144,9 @@ def _groups(sizes: tuple[int, ...]) -> tuple[_Group, ...]:
             fused.append([category])
 
     def group(members: list[int]) -> _Group:
-        counts = np.array([sizes[member] for member in members])
-        strides = np.cumprod([1, *counts[:-1]])
-        codes = np.arange(counts.prod()) // strides[:, None] % counts[:, None]
-        starts = np.array([sum(sizes[:member]) for member in members])
-        levels = codes + starts[:, None]
-        return _Group(tuple(members), tuple(counts), tuple(strides), codes, levels)
+        counts = tuple(sizes[member] for member in members)
+        strides = tuple(math.prod(counts[:place]) for place in range(len(members)))
+        return _Group(tuple(members), counts, strides, tuple(sum(sizes[:own]) for own in members))
 
     return tuple(group(sorted(members)) for members in fused)
 
@@ -158,7 +182,7 @@ class Codes:
         if self.chosen is not None:
             other, given = np.zeros((sum(self.sizes), *other.shape[1:]), other.dtype), other
             other[self.chosen] = given
-        return _total(_look_up(other[g.levels].sum(axis=0), cells) for g, cells in self._each)
+        return _total(_look_up(g.by_cell(other), cells) for g, cells in self._each)
 
     def add_product(self, other: Floats, to: Floats) -> None:
         """Add the transpose of `self @ other` to `to`."""
@@ -199,7 +223,7 @@ class Codes:
 
         def by_cell(group: _Group) -> Floats:
             inner = (form.pairs[pair].take(at) for pair, at in group.inner_pairs.items())
-            return form.diagonal[group.levels].sum(axis=0) + sum(inner)
+            return group.by_cell(form.diagonal) + sum(inner)
 
         total = _total(_look_up(by_cell(group), cells) for group, cells in self._each)
         for pair, at in self._outer_pairs():
@@ -230,13 +254,19 @@ class Codes:
         """Yield each row's column, among all the levels, for one category after another."""
         return (_look_up(levels, cells) for group, cells in self._each for levels in group.levels)
 
+    def codes_in(self, span: slice) -> Ints:
+        """Return each row's code in the category that has these levels."""
+        group, cells = next(own for own in self._each if span.start in own[0].starts)
+        return group.codes_of(group.starts.index(span.start), cells)
+
     def tocsr(self) -> csr_array:
         from scipy.sparse import csr_array
 
         count = len(self.sizes)
         levels = np.empty((len(self), count), np.int32)
         for group, cells in self._each:
-            levels[:, group.members] = group.levels.T.take(cells, axis=0)
+            own = cells[:, None] + group.starts[0] if group.span else group.levels.T.take(cells, 0)
+            levels[:, group.members] = own
         parts = np.ones(levels.size), levels.ravel(), count * np.arange(len(self) + 1)
         whole = csr_array(parts, shape=(len(self), sum(self.sizes)))
         return whole if self.chosen is None else whole[:, self.chosen]
@@ -273,10 +303,7 @@ class Codes:
     def _outer_pairs(self) -> Iterator[tuple[tuple[int, int], Ints]]:
         """For two categories in different groups, each row's place in their table of pairs."""
         decoded = [
-            [
-                (member, cells if len(group.members) == 1 else _look_up(codes, cells))
-                for member, codes in zip(group.members, group.codes, strict=True)
-            ]
+            [(member, group.codes_of(place, cells)) for place, member in enumerate(group.members)]
             for group, cells in (self._each if len(self.cells) > 1 else ())
         ]
         for one, other in combinations(decoded, 2):

@@ -47,6 +47,13 @@ class Deviance(AnyLoss, ABC):
     @abstractmethod
     def given(self, y: Floats) -> GivenTargets: ...
 
+    def common_move(self, newton: Floats) -> Floats:
+        """Correct the Newton step for a move that some rows share, as a level's rows do.
+
+        Far from its optimum that step may be huge. Unless a loss knows better, it stays under 2.
+        """
+        return newton / (1 + np.abs(newton) / 2)
+
 
 def on_rows(loss: AnyLoss, z: Matrix, target: int | None) -> Loss:
     """Return the loss as a function of these rows' residuals. A deviance's target is unshifted."""
@@ -214,6 +221,11 @@ class _LogLink(Deviance):
 
     def given(self, y: Floats) -> GivenTargets:
         return _Compound(y, self.p)
+
+    def common_move(self, newton: Floats) -> Floats:
+        """Find the best move itself: the log of the sum of y m^(1 - p) over that of m^(2 - p)."""
+        rising = np.maximum(1 - (self.p - 1) * newton, 1e-3)  # that last sum, over the curvature
+        return np.log1p(np.maximum(newton / rising, 1e-3 - 1))
 
 
 @dataclass(frozen=True)

@@ -198,6 +198,15 @@ class Auto(Penalty):
         raise self.refusal()
 
 
+def net_strengths(penalty: Penalty | None) -> tuple[float, float] | None:
+    """Write a penalty as an elastic net's l1 and l2, or give None if it is no such penalty."""
+    if isinstance(penalty, ElasticNet):
+        return penalty.l1, penalty.l2
+    if isinstance(penalty, _Power) and penalty.is_own_model:
+        return penalty.row_weight(1), penalty.row_weight(2)
+    return (0.0, 0.0) if penalty is None else None
+
+
 def safe_curvature(secant: Floats, newton: Floats, slope: Floats, force: Floats) -> Floats:
     """Choose a curvature between Newton's and the secant's, f'(x)/x, for terms that flatten out.
 

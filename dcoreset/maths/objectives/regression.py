@@ -15,7 +15,7 @@ from dcoreset.maths.objectives.losses import AnyLoss, Kind, Loss, kind_of
 from dcoreset.maths.objectives.penalties import LocalPenalty, Penalty
 from dcoreset.maths.objectives.precision import ROUNDING, total_loss
 
-_GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
+GAUSSIAN_MEDIAN = 0.6744897501960817  # of a standard Gaussian's size
 _ON_THE_FIT = 1e-10  # a residual this small beside the fitted values is the solver's error
 
 
@@ -160,7 +160,7 @@ class Regression:
         if off_fit:
             weights = weights * ((sizes > rounding) & (sizes <= precision.horizon(unit, fitted)))
         median = weighted_quantile(sizes, weights, 0.5) if weights.any() else 0.0
-        return median / _GAUSSIAN_MEDIAN if median > rounding else 0.0
+        return median / GAUSSIAN_MEDIAN if median > rounding else 0.0
 
 
 FittedRegression: TypeAlias = tuple[Regression, Floats]  # a regression, and a fit of it

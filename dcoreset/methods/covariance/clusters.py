@@ -7,12 +7,13 @@ products unbiased: this is the sketch of "Finding frequent items in data streams
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcoreset.budgets import BUDGETS
-from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
+from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix, mixed_bits
 from dcoreset.table.blocks import Block
 from dcoreset.table.lookup import text_hashes
 
@@ -61,11 +62,17 @@ def _stacked(top: Matrix, bottom: Matrix) -> Matrix:
     return Matrix(np.vstack([top.dense, bottom.dense]), sparse)
 
 
-def cluster_hashes(block: Block, column: str) -> Ints:
-    """Return the hash of each row's cluster, which is the same in any block."""
-    labels = block.keys[column]
-    codes = labels.codes if block.used is None else labels.codes[block.used]
-    return text_hashes(labels.dictionary.identities)[codes]
+def cluster_hashes(block: Block, columns: Sequence[str]) -> list[Ints]:
+    """Hash each row's cluster in each column, and in two columns together, alike in any block."""
+    rows = slice(None) if block.used is None else block.used
+    each = (block.keys[name] for name in columns)
+    hashes = [text_hashes(own.dictionary.identities)[own.codes[rows]] for own in each]
+    return hashes if len(hashes) < 2 else [*hashes, mixed_bits(mixed_bits(hashes[0]) + hashes[1])]
+
+
+def cluster_numbers(hashes: Ints) -> Floats:
+    """Give each cluster a number of its own, from -1 to 1."""
+    return hashes / 2.0**63 - 1
 
 
 def cluster_moments(z: Matrix, u: Floats) -> Floats:

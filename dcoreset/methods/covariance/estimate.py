@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,13 +59,15 @@ def with_covariances(
 ) -> list[ModelRecord]:
     """Give each model its covariance. That takes one more pass, unless R has all that it needs."""
     design = survey.layout.design
-    table = _Table(survey.factor, survey.tally.used, design.weights, passes.keys.cluster, options)
+    table = FittedTable(
+        survey.factor, survey.tally.used, design.weights, passes.keys.clusters, options
+    )
     sandwiches = [table.sandwich(model, survey.pilot.largest) for model in models]
     if all(each.is_classical and each.bread_is_in_factor for each in sandwiches):
         weight = float(survey.factor.totals[0])
-        sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0, None) for model in models]
+        sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0) for model in models]
     else:
-        step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.cluster)
+        step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.clusters)
         sums = list(passes.again("covariance", step, survey.first_pass).each)
     with driver_algebra(survey.layout.width):
         finished = map(table.finished, models, sandwiches, sums)
@@ -78,7 +80,7 @@ def with_estimated_covariances(
     """Give each model its covariance, from a coreset's estimates of the table's sums."""
     header, given = coreset.header, coreset.design.weights
     rows, origin = coreset.rows(context_of(models[0]).layout)
-    table = _Table(coreset.factor.shifted(origin), header.rows, given, None, options)
+    table = FittedTable(coreset.factor.shifted(origin), header.rows, given, (), options)
     own_weights: Floats | float = 1.0
     if given is not None and not table.are_repeats:
         if given != WEIGHT and not coreset.table[given].null_count:
@@ -91,12 +93,15 @@ def with_estimated_covariances(
 
 
 @dataclass(frozen=True)
-class _Table:
+class FittedTable:
+    """What turns a sandwich's sums into a covariance: the table's size, and the conventions."""
+
     factor: Factor
     rows: int
     weights: str | None
-    cluster: str | None
+    clusters: Sequence[str]
     options: CovarianceOptions
+    effects: int = 0  # the absorbed ones that count as coefficients. With any, fixest is followed
 
     @property
     def are_repeats(self) -> bool:
@@ -126,30 +131,35 @@ class _Table:
         """Give a model its covariance, with notes on what that lacks or assumes."""
         if reason := self._why_none(sandwich, sums):
             return with_notes(model, Note(f"no standard errors: {reason}"))
-        basis, factor, layout = sandwich.basis, self.factor, context_of(model).layout
+        basis, factor = sandwich.basis, self.factor
+        layout = context_of(model).layout.without_absorbed()
         # What the bread would be, were the curvature the same in every row.
         even = basis.gram(factor.as_rows().z, None) * (sums.curvature / factor.totals[0])
         bread = even if isinstance(sums.bread, float) else sums.bread
         inverse = _inverse(bread + even / _FLAT**2)
         matrices = self._covariance(sandwich, sums, inverse), inverse, _inverse(even)
-        found, own, usual = (basis.expanded(matrix, factor.origin) for matrix in matrices)
+        named = slice(layout.width)
+        found, own, usual = (basis.expanded(each, factor.origin)[named, named] for each in matrices)
+        if self.effects:  # the intercept is only their mean
+            found[0, 0] = own[0, 0] = np.nan
         unit, noise = "cluster" if sums.clusters else "row", self._noise(sandwich, sums)
         lacking = {
-            "the outcomes are separated": diverging(model, factor),
+            "the outcomes are separated": diverging(model, factor)[named],
             "the loss is flat": own.diagonal() > _FLAT * usual.diagonal(),
             f"a column varies in one {unit} alone": _resting_on_one(layout, sums.moments),
+            "the two-way variance is negative": (found.diagonal() < 0) & (len(self.clusters) > 1),
             "the residuals cancel": found.diagonal() < _ROUNDING * noise * own.diagonal(),
         }
         model = with_covariance(model, found, lacking, self._name(sums))
-        notes = self._weight_note(sandwich, sums), _cluster_note(sums.clusters)
+        notes = self._weight_note(sandwich, sums), *_cluster_notes(sums.clusters)
         return with_notes(model, *filter(None, notes))
 
     def _why_none(self, sandwich: Sandwich, sums: Sums) -> str | None:
         if sandwich.bandwidth == math.inf and is_rough(sandwich.regression.loss):
             return "most rows lie exactly on the fit, so it has no density"
-        if self.draws <= len(sandwich.basis) or not sums.curvature > 0:
+        if self.draws <= len(sandwich.basis) + self.effects or not sums.curvature > 0:
             return "there are too few rows for the coefficients"
-        if sums.clusters and len(sums.clusters.keys) < 2:
+        if any(len(own.keys) < 2 for own in sums.clusters):
             return "all the rows are in one cluster"
         return sandwich.flaw(sums, self.factor)
 
@@ -161,19 +171,29 @@ class _Table:
         return weight * (sums.squares / sums.curvature if sandwich.has_dispersion else 1.0)
 
     def _covariance(self, sandwich: Sandwich, sums: Sums, inverse: Floats) -> Floats:
-        draws, freedom = self.draws, self.draws - len(inverse)
+        draws, freedom = self.draws, self.draws - len(inverse) - self.effects
         if sandwich.is_classical:
-            return sandwich.classical(inverse, sums, self.factor.totals[0], freedom)
-        if sums.clusters is None:
-            return inverse @ sums.meat @ inverse * sandwich.correction(draws, freedom)
-        count, meat = len(sums.clusters.keys), sandwich.basis.gram(sums.clusters.sums, None)
-        return inverse @ meat @ inverse * (count / (count - 1) * (draws - 1) / freedom)
+            found = sandwich.classical(inverse, sums, self.factor.totals[0], freedom)
+            is_adjusted = self.effects and not sandwich.has_dispersion
+            return found * (draws - 1) / freedom if is_adjusted else found
+        if not sums.clusters:
+            correction = draws / freedom if self.effects else sandwich.correction(draws, freedom)
+            return inverse @ sums.meat @ inverse * correction
+        counts = np.array([len(own.keys) for own in sums.clusters])
+        if self.effects:
+            counts[:] = counts.min()
+        # Rows that share both clusters are in both sums, so they are taken off once.
+        factors = counts / (counts - 1) * [1, 1, -1][: len(counts)]
+        meats = [sandwich.basis.gram(own.sums, None) for own in sums.clusters]
+        return inverse @ np.tensordot(factors, meats, 1) @ inverse * ((draws - 1) / freedom)
 
     def _name(self, sums: Sums) -> str:
         name = self.options.covariance or "robust"
-        if sums.clusters is not None:
-            count = f"{'over ' * (not sums.clusters.is_exact)}{len(sums.clusters.keys):,}"
-            name = f"clustered by {self.cluster!r} ({count} clusters)"
+        if sums.clusters:
+            name = "clustered by " + " and ".join(
+                f"{column!r} ({'over ' * (not own.is_exact)}{len(own.keys):,} clusters)"
+                for column, own in zip(self.clusters, sums.clusters, strict=False)
+            )
         kind = "repeats" if self.are_repeats else "sampling weights"
         return name if self.weights is None else f"{name}, with the weights as {kind}"
 
@@ -188,7 +208,7 @@ class _Table:
                 "and shrink as the weights grow. For survey weights, use --covariance robust; "
                 "if they do count trials, say so with --weight-kind repeats"
             )
-        if self.are_repeats and sums.has_averages and sums.clusters is None:
+        if self.are_repeats and sums.has_averages and not sums.clusters:
             return Note(
                 "the target holds shares or rates, and repeats of those lack the noise of the "
                 "trials behind them. If the weights count trials, these errors are too small: "
@@ -197,26 +217,24 @@ class _Table:
         return None
 
 
-def _cluster_note(sums: ClusterSums | None) -> Note | None:
-    if sums is None:
-        return None
-    if (count := len(sums.keys)) < _FEW_CLUSTERS:
-        return Note(f"with only {count} clusters, the standard errors tend to be too small")
-    shared = Note.info(
-        f"the clusters were too many to hold, and share {count:,} sums. If they are of like size, "
-        f"that moves a standard error by about {(2 * count) ** -0.5:.2%}"
-    )
-    return None if sums.is_exact else shared
+def _cluster_notes(each: Sequence[ClusterSums]) -> Iterator[Note]:
+    if each and (count := min(len(own.keys) for own in each)) < _FEW_CLUSTERS:
+        yield Note(f"with only {count} clusters, the standard errors tend to be too small")
+    if count := min((len(own.keys) for own in each if not own.is_exact), default=0):
+        yield Note.info(
+            f"the clusters were too many to hold, and share {count:,} sums. If they are of like "
+            f"size, that moves a standard error by about {(2 * count) ** -0.5:.2%}"
+        )
 
 
-def _resting_on_one(layout: Layout, moments: Floats | float) -> Mask:
+def _resting_on_one(layout: Layout, moments: Sequence[Floats]) -> Mask:
     """The coefficients that rest on the noise of one cluster or row.
 
     A baseline's noise is in the intercept and in every other level of its category.
     """
-    if isinstance(moments, float):
-        return np.zeros(layout.width, bool)
-    resting, dense = varies_in_one_cluster(moments), layout.dense_width
+    resting, dense = np.zeros(layout.width, bool), layout.dense_width
+    for own in moments:
+        resting |= varies_in_one_cluster(own[: layout.width])
     resting[1 + len(layout.design.numeric) : dense] = False  # the offset and the targets
     owners = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
     baselines = np.setdiff1d(np.flatnonzero(resting), layout.features)

@@ -18,7 +18,12 @@ from dcoreset.maths.objectives.deviances import expected_curvature
 from dcoreset.maths.objectives.losses import Kind, kink_slopes
 from dcoreset.maths.objectives.precision import ROUNDING
 from dcoreset.maths.objectives.regression import Regression
-from dcoreset.methods.covariance.clusters import ClusterSums, cluster_hashes, cluster_moments
+from dcoreset.methods.covariance.clusters import (
+    ClusterSums,
+    cluster_hashes,
+    cluster_moments,
+    cluster_numbers,
+)
 from dcoreset.table.blocks import Block
 
 _OVERFLOWING = 1e100  # as a mean over the rows, of a curvature or a squared slope
@@ -32,8 +37,8 @@ class Sums:
     squares: float  # of w s^2, and for a Tweedie loss's classical errors, of w s^2 / v
     bread: Floats | float  # of w v x x'
     meat: Floats | float  # of w^2 s^2 x x', or with one w if the weights are repeats
-    clusters: ClusterSums | None  # of w s x, in place of the meat
-    moments: Floats | float = 0.0  # that show the columns which are confined to one cluster
+    clusters: Sequence[ClusterSums] = ()  # of w s x, in place of the meat: see `cluster_hashes`
+    moments: Sequence[Floats] = ()  # that show the columns which are confined to one cluster
     has_averages: bool = False  # whether a share or a count is not a whole number
 
     def merge(self, other: Sums) -> Sums:
@@ -42,8 +47,8 @@ class Sums:
             self.squares + other.squares,
             self.bread + other.bread,
             self.meat + other.meat,
-            self.clusters and other.clusters and self.clusters.merge(other.clusters),
-            self.moments + other.moments,
+            list(map(ClusterSums.merge, self.clusters, other.clusters)),
+            list(map(np.add, self.moments, other.moments)),
             self.has_averages or other.has_averages,
         )
 
@@ -66,21 +71,19 @@ class Sandwich:
         rows: Rows,
         own_weights: Floats | float,
         stream: np.random.Generator,
-        hashes: Ints | None = None,
+        hashes: Sequence[Ints] = (),
     ) -> Sums:
         """Sum over some rows, each of which is its weight over `own_weights` independent draws."""
         z, weights = rows.z, rows.weights
         slopes, squares, bends = self._terms(z)
         needs_bread = not (self.is_classical or self.bread_is_in_factor)
-        needs_meat = not self.is_classical and hashes is None
-        moments: Floats | float = 0.0
-        if hashes is not None:
-            moments = cluster_moments(z, hashes / 2.0**63 - 1)
-        elif needs_meat and self.meat_is_from_residuals:
-            moments = cluster_moments(z, stream.uniform(-1, 1, len(z)))
+        needs_meat = not self.is_classical and not hashes
+        moments = [cluster_moments(z, cluster_numbers(own)) for own in hashes[:2]]
+        if needs_meat and self.meat_is_from_residuals:
+            moments = [cluster_moments(z, stream.uniform(-1, 1, len(z)))]
         bread = self.basis.gram(z, weights * np.maximum(bends, 0)) if needs_bread else 0.0
         meat = self.basis.gram(z, weights * own_weights * squares) if needs_meat else 0.0
-        clusters = None if hashes is None else ClusterSums.of(hashes, z, weights * slopes)
+        clusters = [ClusterSums.of(own, z, weights * slopes) for own in hashes]
         curvature = float(weights @ bends)
         return Sums(curvature, float(weights @ squares), bread, meat, clusters, moments)
 
@@ -141,7 +144,7 @@ class _LinkedSandwich(Sandwich):
         rows: Rows,
         own_weights: Floats | float,
         stream: np.random.Generator,
-        hashes: Ints | None = None,
+        hashes: Sequence[Ints] = (),
     ) -> Sums:
         regression, z, weights = self.regression, rows.z, rows.weights
         if not self.is_classical:
@@ -154,7 +157,7 @@ class _LinkedSandwich(Sandwich):
         pearson, is_used = np.zeros(len(z)), (bends > 0) & self.has_dispersion
         with np.errstate(over="ignore"):
             total = float(weights @ np.divide(squares, bends, out=pearson, where=is_used))
-        return Sums(float(weights @ bends), total, self.basis.gram(z, weights * bends), 0.0, None)
+        return Sums(float(weights @ bends), total, self.basis.gram(z, weights * bends), 0.0)
 
     @property
     def has_dispersion(self) -> bool:
@@ -188,7 +191,7 @@ class AllSums:
 class SummingSandwiches:
     sandwiches: Sequence[Sandwich]
     are_repeats: bool
-    cluster: str | None
+    clusters: Sequence[str]
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> AllSums:
         found = fold(self._of_block(block, stream) for block in blocks)
@@ -197,5 +200,5 @@ class SummingSandwiches:
 
     def _of_block(self, block: Block, stream: np.random.Generator) -> AllSums:
         rows, own_weights = block.rows, 1.0 if self.are_repeats else block.rows.weights
-        hashes = None if self.cluster is None else cluster_hashes(block, self.cluster)
+        hashes = cluster_hashes(block, self.clusters)
         return AllSums([each.sums(rows, own_weights, stream, hashes) for each in self.sandwiches])

@@ -132,7 +132,7 @@ def test_repeated_indices_add_up_and_nan_is_missing():
     [
         ({"v": [[1.0, 2], [3.0]], "y": [1, 2]}, "row 2.*1 values, after 2"),
         ({"v": [[1.0], [np.inf]], "y": [1, 2]}, "row 2.*infinite"),
-        ((csr_array((2, 10**6)), [1, 2]), "'x' has at least 1,000,000"),
+        ((csr_array((2, 10**6)), [1, 2]), "1,000,000 features, with the entries of 'x'"),
         ("1 1:2\n2 1:x\n", r"row 2 \(line 2\).*'x' is not a number"),
         ("1 1:2\n2 7\n", "row 2.*'7' is not index:value"),
     ],
