@@ -19,7 +19,7 @@ from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.algebra.pairs import LevelSums
 from dcoreset.maths.objectives.deviances import Logistic, Poisson
-from dcoreset.maths.objectives.losses import Kind
+from dcoreset.maths.objectives.losses import Kind, Squared
 from dcoreset.methods.covariance.clusters import cluster_hashes, cluster_numbers
 from dcoreset.methods.covariance.estimate import FittedTable
 from dcoreset.methods.covariance.sandwich import SANDWICHES, Sandwich, Sums
@@ -82,17 +82,15 @@ def with_absorbed_covariance(
     count, clusters = arrangement.count, tuple(search.passes.keys.clusters)
     is_classical, are_repeats = options.covariance == "classical", options.weight_kind == "repeats"
     left_out = thin.spent | thin.alone & (not are_repeats)
-    if left_out.all() or not len(search.own):
+    if left_out.all() or not len(search.directions.own):
         return with_notes(model, Note("no standard errors: the effects leave nothing to estimate"))
-    is_canonical = regression.kind is Kind.SQUARED or isinstance(
-        regression.loss, Logistic | Poisson
-    )
-    if is_classical and not is_canonical:
+    if is_classical and not isinstance(regression.loss, Squared | Logistic | Poisson):
         search.refit_directions(beta)
-    levels, border = np.split(search.directions, [count])
-    mixed = np.vstack([border, np.eye(len(search.own) + 1, len(search.own))])
-    basis = Basis(mixed, np.zeros(0, np.intp), np.zeros(len(search.own), bool))
-    narrow = np.concatenate([beta[count:], np.zeros(len(search.own)), [1.0]])
+    levels, border = np.split(search.directions.vectors, [count])
+    width = border.shape[1]
+    mixed = np.vstack([border, np.eye(width + 1, width)])
+    basis = Basis(mixed, np.zeros(0, np.intp), np.zeros(width, bool))
+    narrow = np.concatenate([beta[count:], np.zeros(width), [1.0]])
     sandwich = SANDWICHES[regression.kind](regression, narrow, basis, math.inf, is_classical)
     if is_classical and regression.kind is Kind.SQUARED and search.point.found.misses:
         sums, factor = _known(search, model.objective, len(narrow))
@@ -114,7 +112,7 @@ def _known(search: Search, squares: float, width: int) -> tuple[Sums, Factor]:
     """Do without the pass, for classical least squares: the directions are orthogonal already."""
     origin, weight = search.first_pass.origin, float(search.first_pass.totals[0])
     norms = np.sqrt(_padded(np.array([weight]), width))
-    norms[-1 - len(search.own) :] = np.sqrt([*search.curvatures / 2, squares])
+    norms[-1 - len(search.directions.own) :] = np.sqrt([*search.directions.curvatures / 2, squares])
     return Sums(2 * weight, 4 * squares, 0.0, 0.0), Factor(np.diag(norms), _padded(origin, width))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -39,41 +39,44 @@ def fit_sparse(
     problem: Problem,
     options: FitOptions,
 ) -> list[ModelRecord] | None:
-    """Fit each target, loss and penalty. A path of penalties starts each fit from the last.
+    """Fit each target, loss and penalty.
 
-    Returns None if some levels are collinear and a factor is possible, which can tell which.
+    Returns None if some columns are collinear and a factor is possible, which can tell which.
     """
-    layout, models = inventory.layout, []
+    layout, tally, models = inventory.layout, first_pass.tally, []
     may_factor = not (layout.is_too_wide or layout.design.absorbed)
     with as_task():
-        for target, loss in product(layout.design.targets, problem.losses):
-            regression = Regression(
-                np.zeros(0, np.intp), layout.target(target), loss, offset=layout.offset
-            )
-            search = None
-            for penalty in list[Penalty | None](problem.penalties) or [None]:
-                strengths = net_strengths(penalty) or (0.0, 0.0)
-                if search is None or search.arrangement.is_penalised != any(strengths):
-                    search, arrangement = (
-                        None,
-                        Arrangement.of(layout, any(strengths), options.wants_covariance),
-                    )
-                    _check_memory(arrangement)
-                    search = Search(passes, inventory, first_pass, arrangement, regression)
-                optimum = search.optimum(*strengths)
-                loose = [] if optimum.flight is not None else _loose_features(search, inventory)
-                if may_factor and (loose or len(_redundant(search))):
-                    return None
-                model = with_notes(
-                    _model(search, inventory, optimum, penalty), *_loose_notes(search, loose)
-                )
-                if options.wants_covariance:
-                    model = with_absorbed_covariance(search, optimum.beta, model, options)
-                models.append(model)
-    tally = first_pass.tally
-    return [
-        replace(m, passes=passes.count, rows=tally.used, rows_dropped=tally.dropped) for m in models
-    ]
+        for search, penalty, optimum in _optima(passes, inventory, first_pass, problem, options):
+            loose = [] if optimum.flight is not None else _loose_features(search, inventory)
+            if may_factor and (loose or len(_redundant(search))):
+                return None
+            model = _model(search, inventory, optimum, penalty, _loose_notes(search, loose))
+            if options.wants_covariance:
+                model = with_absorbed_covariance(search, optimum.beta, model, options)
+            models.append(model)
+    counts = {"passes": passes.count, "rows": tally.used, "rows_dropped": tally.dropped}
+    return [replace(model, **counts) for model in models]  # type: ignore[arg-type]
+
+
+def _optima(
+    passes: Passes,
+    inventory: Inventory,
+    first_pass: FirstPass,
+    problem: Problem,
+    options: FitOptions,
+) -> Iterator[tuple[Search, Penalty | None, Optimum]]:
+    """Solve the problems in order. In a path of penalties, each starts from the last one's pass."""
+    layout, unlisted = inventory.layout, np.zeros(0, np.intp)
+    for target, loss in product(layout.design.targets, problem.losses):
+        regression = Regression(unlisted, layout.target(target), loss, offset=layout.offset)
+        search = None
+        for penalty in list[Penalty | None](problem.penalties) or [None]:
+            l1, l2 = net_strengths(penalty) or (0.0, 0.0)
+            if not (search and search.arrangement.is_penalised and (l1 or l2)):
+                arrangement = Arrangement.of(layout, bool(l1 or l2), options.wants_covariance)
+                _check_memory(arrangement)
+                search = Search(passes, inventory, first_pass, arrangement, regression)
+            yield search, penalty, search.optimum(l1, l2)
 
 
 def _check_memory(arrangement: Arrangement) -> None:
@@ -88,7 +91,11 @@ def _check_memory(arrangement: Arrangement) -> None:
 
 
 def _model(
-    search: Search, inventory: Inventory, optimum: Optimum, penalty: Penalty | None
+    search: Search,
+    inventory: Inventory,
+    optimum: Optimum,
+    penalty: Penalty | None,
+    notes: Iterable[Note],
 ) -> ModelRecord:
     arrangement, thin, regression = search.arrangement, search.thin, search.regression
     count, beta = arrangement.count, optimum.beta.copy()
@@ -101,6 +108,7 @@ def _model(
     beta[count] += shift
     separation = _separation(search, optimum, weights)
     solution = Solution(arrangement.in_z(beta), True, _redundant(search), separation)
+    solution.beta[solution.redundant] = 0  # from within rounding of it
     model = model_from(
         arrangement.layout,
         search.first_pass.origin,
@@ -110,14 +118,14 @@ def _model(
         Verdict() if separation else optimum.verdict,
         arrangement.in_z(weights),
     )
-    return with_notes(model, *thin.notes(arrangement, inventory.rows))
+    return with_notes(model, *thin.notes(arrangement, inventory.rows), *notes)
 
 
 def _redundant(search: Search) -> Ints:
     """The columns of Z whose directions were dropped."""
     arrangement = search.arrangement
     places = arrangement.count + np.flatnonzero(arrangement.free[arrangement.count :])
-    return arrangement.columns[np.setdiff1d(places, search.own)]
+    return arrangement.columns[np.setdiff1d(places, search.directions.own)]
 
 
 def _separation(search: Search, optimum: Optimum, weights: Floats) -> Separation | None:

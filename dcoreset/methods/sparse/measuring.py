@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,6 +53,7 @@ class _Rows:
     """Some rows at a fit."""
 
     z: Matrix
+    origin: Floats
     entries: Entries
     border: Floats
     weights: Floats  # zero for the rows of levels that have no events
@@ -85,7 +86,9 @@ class Position:
                     weights = weights * is_live
                     products *= is_live
                 loss = self.regression.loss_on(z)
-                yield _Rows(z, entries, border, weights, loss, products[0], products[2:])
+                yield _Rows(
+                    z, block.origin, entries, border, weights, loss, products[0], products[2:]
+                )
 
     def curvatures(self, rows: _Rows) -> Floats:
         kind, r = self.regression.kind, rows.residuals
@@ -111,29 +114,32 @@ class Measurement:
 
     loss: float
     deciding: float  # the part of the loss that a change of fit could remove
-    rounding: float  # what rounding the fitted values could add to it
-    misses: int  # the rows whose residual is more than rounding
-    change: float  # of Huber's loss since the last fit, row by row
     pull: Floats
     corner: Floats
-    residual_sizes: Floats | float  # a histogram
-    fleeing: float  # the last step's largest move of a row towards an outcome that it has
-    moving: float  # its largest other move
     reach: Floats  # the largest size of a level's entry, and of each border column
+    # With no link:
+    rounding: float = 0.0  # what rounding the fitted values could add to the loss
+    misses: int = 0  # the rows whose residual is more than rounding
+    # For Huber's loss:
+    change: float = 0.0  # since the last fit, summed row by row
+    residual_sizes: Any = 0.0  # a histogram
+    # With a link:
+    fleeing: float = 0.0  # the last step's largest move of a row whose loss falls for ever that way
+    moving: float = 0.0  # its largest other move
 
     def merge(self, other: Measurement) -> Measurement:
         return Measurement(
             self.loss + other.loss,
             self.deciding + other.deciding,
+            self.pull + other.pull,
+            self.corner + other.corner,
+            np.maximum(self.reach, other.reach),
             self.rounding + other.rounding,
             self.misses + other.misses,
             self.change + other.change,
-            self.pull + other.pull,
-            self.corner + other.corner,
             self.residual_sizes + other.residual_sizes,
             max(self.fleeing, other.fleeing),
             max(self.moving, other.moving),
-            np.maximum(self.reach, other.reach),
         )
 
     @property
@@ -168,11 +174,30 @@ class Measuring:
     """The step that sums all that Newton's method needs at a fit."""
 
     position: Position
-    vectors: Vectors  # the last step, the terms' sizes, the levels in no histogram, the directions
-    unit: float  # the targets' typical size, if a row can be too far to count
+    vectors: Vectors
+    unit: float  # the targets' typical size, unless the loss has a link
     most_pairs: int
     wants_counts: bool
     wants_sizes: bool
+
+    @classmethod
+    def of(
+        cls,
+        position: Position,
+        last_move: Floats,
+        directions: Floats,
+        unit: float,
+        most_pairs: int,
+        wants_counts: bool,
+        unsized: Mask | None,
+    ) -> Measuring:
+        """Make the step. Given `unsized` levels, it takes the sizes of other rows' residuals."""
+        count, (terms, skipped) = position.arrangement.count, np.zeros((2, len(last_move)))
+        if position.regression.kind is not Kind.LINKED:
+            terms[:count] = np.abs(position.contrast[:count])
+        skipped[:count] = 0 if unsized is None else unsized
+        vectors = position.with_vectors(last_move, terms, skipped, *directions.T)
+        return cls(position, vectors, unit, most_pairs, wants_counts, unsized is not None)
 
     def __call__(self, blocks: Iterator[Block], stream: np.random.Generator) -> Measured:
         with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows is taken back
@@ -182,56 +207,46 @@ class Measuring:
 
     def _of_rows(self, rows: _Rows) -> Measured:
         entries, weights, loss, r = rows.entries, rows.weights, rows.loss, rows.residuals
-        (moves, terms, is_alone), x = rows.products[:3], rows.products[3:]
+        (moves, terms, is_skipped), x = rows.products[:3], rows.products[3:]
         slopes, bends = weights * loss.derivative(r), self.position.curvatures(rows)
-        columns = [slopes, *(bent := bends * x)]
-        deciding = total = precision.total_loss(loss, weights, r)
-        change, counts = 0.0, None
-        sizes: Any = 0.0
-        if self.position.regression.kind is Kind.SMOOTH:
+        columns, regression = [slopes, *(bent := bends * x)], self.position.regression
+        total, largest = precision.total_loss(loss, weights, r), np.abs(rows.border).max(axis=0)
+        reach = np.append(1.0 if entries.values is None else np.abs(entries.values).max(), largest)
+        found = Measurement(total, total, x @ slopes, bent @ x.T, reach)
+        if isinstance(loss, GivenTargets):
+            flees, sizes = loss.at_edge & ((moves > 0) == (loss.y > 0)), np.abs(moves)
+            found = replace(found, fleeing=(sizes * flees).max(), moving=(sizes * ~flees).max())
+        elif regression.kind is Kind.SQUARED:
+            found = self._with_rounding(found, rows, terms, bends)
+        else:
             columns.append(weights * _secants(rows))
-            fitted = self.position.regression.targets(rows.z) - r
-            deciding = precision.deciding_loss(
-                loss, weights, r, precision.horizon(self.unit, fitted)
-            )
+            decides = np.abs(r) <= precision.horizon(self.unit, regression.targets(rows.z) - r)
             change = -float(weights @ precision.loss_changes(loss, r, -moves))
+            found = replace(
+                found, deciding=precision.total_loss(loss, weights, r * decides), change=change
+            )
+            found = self._with_rounding(found, rows, terms, bends * decides)
         if self.wants_sizes:
-            bins = np.abs(r).view(np.int64) >> _BIN_BITS
-            sizes = np.bincount(bins, weights * (is_alone == 0), 1 << 63 - _BIN_BITS)
-        if self.wants_counts:
-            counts = LevelSums.of(entries, counted_columns(entries, loss, weights > 0))
-        entry_sizes, coefficients = np.abs(rows.border), np.abs(self.position.contrast)
-        terms = np.abs(terms) + entry_sizes @ coefficients[self.position.arrangement.count :]
-        rounding = precision.ROUNDING * terms
-        measurement = Measurement(
-            total,
-            deciding,
-            float(bends @ rounding**2),
-            int(np.count_nonzero(np.abs(r) > 1e3 * rounding)),
-            change,
-            x @ slopes,
-            bent @ x.T,
-            sizes,
-            *_largest_moves(loss, moves),
-            np.append(
-                1.0 if entries.values is None else np.abs(entries.values).max(),
-                entry_sizes.max(axis=0),
-            ),
-        )
-        by_level, diagonal = (
+            bins, kept = np.abs(r).view(np.int64) >> _BIN_BITS, weights * (is_skipped == 0)
+            found = replace(found, residual_sizes=np.bincount(bins, kept, 1 << 63 - _BIN_BITS))
+        counted = counted_columns(entries, loss, weights > 0) if self.wants_counts else None
+        return Measured(
+            found,
             LevelSums.of(entries, np.array(columns)),
             LevelSums.of(entries.squares(), bends[None]),
+            PairSums.of(entries, bends, self.most_pairs),
+            None if counted is None else LevelSums.of(entries, counted),
         )
-        pairs = PairSums.of(entries, bends, self.most_pairs)
-        return Measured(measurement, by_level, diagonal, pairs, counts)
 
-
-def _largest_moves(loss: Loss, moves: Floats) -> tuple[float, float]:
-    """Find the largest move of a row whose loss falls for ever that way, and of any other row."""
-    if not isinstance(loss, GivenTargets):
-        return 0.0, 0.0
-    flees, sizes = loss.at_edge & ((moves > 0) == (loss.y > 0)), np.abs(moves)
-    return float((sizes * flees).max()), float((sizes * ~flees).max())
+    def _with_rounding(
+        self, found: Measurement, rows: _Rows, terms: Floats, bends: Floats
+    ) -> Measurement:
+        """Measure the residuals' rounding, from the sizes of all their terms before any shift."""
+        sizes = np.abs(self.position.contrast[self.position.arrangement.count :])
+        shifts = self.unit + np.abs(rows.origin) @ sizes[: len(rows.origin)]
+        rounding = precision.ROUNDING * (np.abs(terms) + np.abs(rows.border) @ sizes + shifts)
+        misses = int(np.count_nonzero(np.abs(rows.residuals) > 1e3 * rounding))
+        return replace(found, rounding=float(bends @ rounding**2), misses=misses)
 
 
 @dataclass(frozen=True)

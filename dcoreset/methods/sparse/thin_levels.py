@@ -69,6 +69,8 @@ class ThinLevels:
 
         A row's level from an earlier round must outweigh all that it has from later ones.
         """
+        if not self.spent.any():
+            return np.zeros(len(self.rounds))
         far, zero = 100.0, loss.given(np.zeros(1))
         while zero.value(np.array([far / 2])) > _NO_LOSS:
             far *= 2
