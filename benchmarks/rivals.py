@@ -56,6 +56,33 @@ def glum(folder: str) -> dict[str, float]:
     return {"objective": float(np.sum(np.logaddexp(0, e) - y * e))}
 
 
+def claims(folder: str, penalty: str) -> dict[str, float]:
+    """glum's Poisson regression on the policies table, under `l1:S` or `l2:S`."""
+    from glum import GeneralizedLinearRegressor
+    from scipy.special import kl_div
+
+    frame = pq.read_table(folder, read_dictionary=["postcode", "vehicle"]).to_pandas()
+    y, offset = frame.pop("claims").to_numpy(float), np.log(frame.pop("exposure").to_numpy())
+    power, strength = int(penalty[1]), float(penalty[3:])
+    model = GeneralizedLinearRegressor(
+        family="poisson", alpha=power * strength / len(y), l1_ratio=2 - power
+    )
+    loss = kl_div(y, model.fit(frame, y, offset=offset).predict(frame, offset=offset)).sum()
+    return {"objective": float(loss + strength * np.sum(np.abs(model.coef_) ** power))}
+
+
+def pyfixest(folder: str, target: str, loss: str) -> dict[str, Any]:
+    """Three fixed effects on the orders table, with classical errors, and no copy of the data."""
+    from pyfixest import feols, fepois
+
+    names = [target, "discount", "emails", "customer", "product", "day"]
+    frame = pq.read_table(folder, columns=names, read_dictionary=["product"]).to_pandas()
+    formula = f"{target} ~ discount + emails | customer + product + day"
+    fit = feols if loss == "squared" else fepois
+    model = fit(formula, frame, vcov="iid", copy_data=False, store_data=False, lean=True)
+    return {"coef": model.coef().to_dict(), "standard_errors": model.se().to_dict()}
+
+
 def polars(folder: str, key: str) -> int:
     """Least squares for each group of the orders table. Returns the number of groups."""
     import polars as pl
@@ -75,5 +102,7 @@ def csv_stream(path: str) -> int:
 
 
 if __name__ == "__main__":
-    rivals: dict[str, Any] = {own.__name__: own for own in (pyqreg, huber, glum, polars)}
+    rivals: dict[str, Any] = {
+        own.__name__: own for own in (pyqreg, huber, glum, claims, pyfixest, polars)
+    }
     print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](*sys.argv[2:])))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import dcoreset
-from benchmarks import models, tables
+from benchmarks import many_levels, models, tables
 from benchmarks.measure import REPEATS, Measured, in_process, module, once, side_by_side
 from benchmarks.validation import lasso
 
@@ -226,7 +226,7 @@ _ON_ONE_HOST = (coreset, trips, driver, levels, exact, scale, csv, gzip, sparse,
 SECTIONS = {
     section.__name__: section for section in (*_ON_ONE_HOST, scoring, lasso, dask, spark, splits)
 }
-SECTIONS |= {section.__name__: section for section in models.SECTIONS}
+SECTIONS |= {section.__name__: section for section in (*models.SECTIONS, *many_levels.SECTIONS)}
 
 if __name__ == "__main__":
     if strays := set(sys.argv[1:]) - set(SECTIONS):

@@ -94,17 +94,44 @@ def orders() -> Path:
         shop, rows = np.random.default_rng(0), 1_000_000
         shares = shop.lognormal(size=500_000), np.arange(1.0, 20_001) ** -0.9
         names = pa.array([f"item {number:05}" for number in shop.permutation(20_000)])
+        tastes = shop.normal(0, 0.5, 500_000)
         for month in range(10):
             random = np.random.default_rng([2, month])
             customer, product = (random.choice(len(s), rows, p=s / s.sum()) for s in shares)
             discount, emails = random.uniform(0, 0.4, rows).round(3), random.poisson(1.2, rows)
             spend = 3 + np.sin(product) + discount + emails / 30 + random.standard_t(5, rows)
             columns = {"customer": customer, "product": names.take(product), "y": spend.round(2)}
+            day = np.sort(random.integers(30 * month, 30 * month + 30, rows))
+            linear = tastes[customer] + 0.7 * np.sin(product) + 0.3 * np.cos(day) + discount
+            columns |= {"day": day, "units": random.poisson(np.exp(linear + emails / 30))}
+            columns["spend"] = (spend + linear).round(2)
             table = pa.table({"discount": discount, "emails": emails, **columns})
             path = folder / f"part-{month:02}.parquet"
             pq.write_table(table, path, row_group_size=2 * ROW_GROUP, store_schema=False)
 
-    return cached("orders-10", write)
+    return cached("orders-10-days", write)
+
+
+def policies() -> Path:
+    """2 million motor policies with rare claims, in 3,000 postcodes and with 900 vehicles."""
+
+    def write(folder: Path) -> None:
+        random, rows = np.random.default_rng(3), 2_000_000
+        age, bonus = random.integers(18, 90, rows), 50 + random.geometric(0.1, rows)
+        exposure = random.uniform(0.01, 1.3, rows).clip(max=1).round(3)
+        columns: dict[str, Any] = {"age": age, "bonus": bonus, "exposure": exposure}
+        rate = exposure * np.exp(-3.2 - 0.006 * age + 0.02 * bonus) * random.gamma(2, 0.5, rows)
+        for name, levels in (("postcode", 3000), ("vehicle", 900)):
+            shares = random.lognormal(0, 1.2, levels)
+            codes = random.choice(levels, rows, p=shares / shares.sum())
+            columns[name] = pa.array([f"{name} {code}" for code in range(levels)]).take(codes)
+            rate *= random.lognormal(0, 0.25, levels)[codes]
+        table = pa.table(columns | {"claims": random.poisson(rate)})
+        pq.write_table(
+            table, folder / "policies.parquet", row_group_size=ROW_GROUP, store_schema=False
+        )
+
+    return cached("policies-2", write)
 
 
 def repeated(times: int) -> Path:

@@ -102,7 +102,7 @@ class Arrangement:
     def whole(self) -> list[Feature]:
         """The plain features that span the ones, and are solved for with all their levels free.
 
-        Holding one level at zero would make the system ill-conditioned. `normalised` does it last.
+        Holding one level at zero would make the system ill-conditioned, so that is done last.
         """
         return [own for own in self.plain if self.layout.baselines(own).sum() <= 1]
 
@@ -116,15 +116,15 @@ class Arrangement:
             free[layout.spans[feature.name]] = ~layout.baselines(feature) | (feature in self.whole)
         return free[self.columns]
 
-    def normalised(self, effects: Floats, weights: Floats) -> tuple[Floats, float]:
+    def with_baselines(self, beta: Floats, weights: Floats) -> Floats:
         """Shift each whole feature's effects, so that its baseline or else its mean is zero.
 
-        Also returns what that adds to the intercept. With no intercept, nothing is shifted.
+        The intercept takes that up, if `beta` goes beyond the levels. With none, nothing shifts.
         """
-        effects, total = effects.copy(), 0.0
+        beta = beta.copy()
         for feature in self.whole if self.layout.design.intercept else ():
             own, baseline = self.spans[feature], self.layout.baselines(feature)
             shares = baseline if baseline.any() else weights[own] / (weights[own].sum() or 1.0)
-            effects[own] -= (centre := float(shares @ effects[own]))
-            total += centre
-        return effects, total
+            beta[own] -= (centre := float(shares @ beta[own]))
+            beta[self.count : self.count + 1] += centre
+        return beta

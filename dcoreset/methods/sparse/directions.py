@@ -55,18 +55,21 @@ class Directions:
         placed[:count] += moves[:count]
         return placed
 
-    def turned(self, remainders: Remainders, fit: Floats) -> tuple[Directions, Floats]:
+    def turned(self, remainders: Remainders, *fits: Floats) -> tuple[Directions, list[Floats]]:
         """Replace the directions by their remainders, and drop those that are nothing.
 
-        A dropped one moves no row. Also returns the move along those that gives their own
-        coefficients in `fit` the value zero.
+        A dropped one moves no row. So each of `fits` is moved along it, until its column has zero.
         """
         before, left = remainders.squares_before, remainders.squares
-        vectors, undoing = self.in_places(remainders.moves), np.zeros(len(fit))
+        vectors, moved = self.in_places(remainders.moves), list(fits)
         is_kept = np.maximum(left, _GRAM_ROUNDING * before) > self.noise
         for j in np.flatnonzero(~is_kept):
-            undoing -= (fit + undoing)[self.own[j]] * vectors[:, j]
+            moved = [fit - fit[self.own[j]] * vectors[:, j] for fit in moved]
             vectors -= np.outer(vectors[:, j], vectors[self.own[j]])
         are_known = bool((left * MOST_CANCELLATION >= before)[is_kept].all())
         own, noise = self.own[is_kept], self.noise[is_kept]
-        return Directions(vectors[:, is_kept], own, left[is_kept], noise, are_known), undoing
+        return Directions(vectors[:, is_kept], own, left[is_kept], noise, are_known), moved
+
+    def for_good(self) -> Directions:
+        """Drop no more. A curvature that fades from now on is that of separated rows."""
+        return replace(self, noise=np.full(len(self.own), -1.0))

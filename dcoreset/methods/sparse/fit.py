@@ -102,13 +102,11 @@ def _model(
     weights = inventory.squares[arrangement.columns]
     weights[:count] *= ~thin.spent
     if isinstance(regression.loss, Deviance):
-        far = thin.infinities(regression.loss, len(arrangement.plain))
+        far = thin.infinities(regression.loss, len(arrangement.plain), search.reach(beta))
         beta[:count] = np.where(thin.spent, far, beta[:count])
-    beta, shift = arrangement.normalised(beta, weights)
-    beta[count] += shift
+    beta = arrangement.with_baselines(beta, weights)
     separation = _separation(search, optimum, weights)
     solution = Solution(arrangement.in_z(beta), True, _redundant(search), separation)
-    solution.beta[solution.redundant] = 0  # from within rounding of it
     model = model_from(
         arrangement.layout,
         search.first_pass.origin,
@@ -134,7 +132,7 @@ def _separation(search: Search, optimum: Optimum, weights: Floats) -> Separation
     moves: Floats = np.zeros(len(optimum.beta))
     if optimum.flight is not None:
         reach = search.point.found.reach
-        moves = arrangement.normalised(optimum.flight, weights)[0]
+        moves = arrangement.with_baselines(optimum.flight, weights)
         sizes = np.abs(moves) * np.append(np.full(count, reach[0]), reach[1:])
         moves *= sizes > 1e-4 * sizes.max()
     is_named = ~arrangement.layout.absorbed[arrangement.columns[:count]]
@@ -153,7 +151,7 @@ def _loose_features(search: Search, inventory: Inventory) -> list[str]:
         return []
     weights = inventory.squares[arrangement.columns[:count]] * ~search.thin.spent
     marks = undetermined(
-        search.point.hessian, arrangement.free, lambda own: arrangement.normalised(own, weights)[0]
+        search.point.hessian, arrangement.free, lambda own: arrangement.with_baselines(own, weights)
     )
     return [feature.name for feature, own in arrangement.spans.items() if marks[own].any()]
 

@@ -21,6 +21,7 @@ from dcoreset.passes.blockwise import FirstPass
 from dcoreset.passes.runner import Passes
 from dcoreset.table.blocks import Block
 
+_SPENT = 1e-8  # a row with less curvature has no loss to speak of, whichever way it moves
 _BIN_BITS = 47  # the rest of a float's bits make bins that are 2 or 3% wide
 
 
@@ -214,7 +215,8 @@ class Measuring:
         reach = np.append(1.0 if entries.values is None else np.abs(entries.values).max(), largest)
         found = Measurement(total, total, x @ slopes, bent @ x.T, reach)
         if isinstance(loss, GivenTargets):
-            flees, sizes = loss.at_edge & ((moves > 0) == (loss.y > 0)), np.abs(moves)
+            is_idle = ((moves > 0) == (loss.y > 0)) | (bends < _SPENT * weights)
+            flees, sizes = loss.at_edge & is_idle, np.abs(moves)
             found = replace(found, fleeing=(sizes * flees).max(), moving=(sizes * ~flees).max())
         elif regression.kind is Kind.SQUARED:
             found = self._with_rounding(found, rows, terms, bends)

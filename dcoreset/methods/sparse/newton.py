@@ -29,6 +29,7 @@ from dcoreset.passes.runner import Passes
 _TOLERANCE = 1e-9  # of the deciding loss, for the last step's gain
 _SMALL_MOVE = 1e-3  # of a linear predictor: the last step leaves about its square
 _FLIGHT = 0.1  # a separated row moves about 1 in every step, while the others stand still
+_SLIGHT_DAMPING = 0.01
 _MOST_BLUR = 2e-5  # of the deciding loss, for roundings 20 times the usual
 _LAST_BLEND, _LEAST_BLEND = 1e-2, 1e-4
 _MOST_RESCALINGS = 8
@@ -84,7 +85,7 @@ class Search:
         self._measure(start := self._start(inventory, offsets=-targets), 0 * start)
         if not math.isfinite(first_loss := self.point.found.loss):
             raise overflow()
-        self._least_loss = ROUNDING * first_loss if self._is_linked else 0.0  # it may fall for ever
+        self._first_loss = first_loss if self._is_linked else 0.0  # from which it may fall for ever
         curvatures = self.point.hessian.corner.diagonal()
         self.directions = self.directions.with_noise(curvatures, inventory, arrangement.columns)
 
@@ -94,18 +95,19 @@ class Search:
         is_held = ~arrangement.layout.absorbed[arrangement.columns] & (arrangement.columns > 0)
         strengths = Strengths(l1 * is_held, l2 * is_held)
         while True:
-            beta, found = self.point.beta, self.point.found
-            penalty = strengths.change(0 * beta, beta)
+            found, penalty = self.point.found, strengths.at(self.point.beta)
             step, move = self._step(strengths, size := found.deciding + penalty)
+            beta = self.point.beta
             end = Optimum(beta + move, max(found.loss + penalty - step.gain, 0.0), _BY_NEWTON)
             is_settled = step.is_solved and self._is_settled()
             if is_settled and self._is_solved_at_once(step, end.objective):
                 return replace(end, verdict=_BY_EQUATIONS)
-            is_near = is_settled and step.gain <= _TOLERANCE * size + self._rounding()
-            if is_near and found.fleeing > max(_FLIGHT, 1e6 * found.moving):
+            if self._is_separated(step, move, move * is_held * (l1 + l2 > 0)):
                 return replace(end, verdict=Verdict(), flight=move)
-            is_last = self._measured >= last_pass or not step.is_solved
-            if is_near and (is_last or not self._is_linked or self._reach(move) <= _SMALL_MOVE):
+            is_near = is_settled and step.gain <= _TOLERANCE * size + self._rounding()
+            is_stuck = not step.is_solved and step.gain <= _TOLERANCE * size
+            is_last = self._measured >= last_pass or is_stuck
+            if is_near and (is_last or not self._is_linked or self.reach(move) <= _SMALL_MOVE):
                 is_blurred = found.misses and found.rounding > _MOST_BLUR * size
                 return replace(end, verdict=UNRESOLVED) if is_blurred else end
             if is_last:
@@ -170,7 +172,8 @@ class Search:
         pulls, curvatures = own.downhill(start, point.pull)[:count], point.hessian.of_levels
         lone = self._lone_moves(pulls)
         damping = np.divide(pulls, lone, out=np.zeros(count), where=lone != 0) - curvatures
-        damping[damping <= 1e-12 * curvatures] = 0
+        # Slight damping helps a level little, and would hold back the moves that levels share.
+        damping[damping <= curvatures * (_SLIGHT_DAMPING if self._is_linked else 1)] = 0
         is_trusted = arrangement.is_penalised or directions.are_known
         may_be_rough = is_trusted and self.regression.kind is not Kind.SQUARED
         model = Quadratic(
@@ -187,8 +190,11 @@ class Search:
             move[: arrangement.sizes[0]] += shortfall[: arrangement.sizes[0]]
         if step.remainders is None:
             return step, move
-        self.directions, undoing = directions.turned(step.remainders, point.beta + move)
-        return step, move + undoing
+        self.directions, (beta, move) = directions.turned(step.remainders, point.beta, move)
+        self.point = replace(point, beta=beta)
+        if self._is_settled():
+            self.directions = self.directions.for_good()
+        return step, move
 
     def _lone_moves(self, pulls: Floats) -> Floats:
         """Find how far each level should move, were it the only one to. Newton may overshoot.
@@ -246,12 +252,21 @@ class Search:
         is_resolved = self.point.found.rounding < _TOLERANCE**2 * objective
         return self.regression.kind is Kind.SQUARED and is_precise and is_resolved
 
+    def _is_separated(self, step: Step, move: Floats, held_move: Floats) -> bool:
+        """Whether only rows with no loss left are still moving, and no penalty will stop them."""
+        found = self.point.found
+        is_fleeing = found.fleeing > max(_FLIGHT, 1e6 * found.moving)
+        is_spent = step.gain <= _TOLERANCE * max(found.loss, 1e-3 * self._first_loss)
+        if not (is_fleeing and is_spent and self.thin.is_complete):
+            return False
+        return self.reach(move) > _FLIGHT and self.reach(held_move) <= _SMALL_MOVE
+
     def _rounding(self) -> float:
         """The gain that rounding alone could show."""
-        return self.point.found.rounding + self._least_loss
+        return self.point.found.rounding + ROUNDING * self._first_loss
 
-    def _reach(self, move: Floats) -> float:
-        """Bound the move of any row's linear predictor."""
+    def reach(self, move: Floats) -> float:
+        """Bound what a move does to any row's linear predictor."""
         by_feature = (np.abs(move[own]).max() for own in self.arrangement.spans.values())
         sizes = np.append(sum(by_feature), np.abs(move[self.arrangement.count :]))
         return float(self.point.found.reach @ sizes)

@@ -64,10 +64,11 @@ class ThinLevels:
             self.rounds, is_plain & (rows > 0) & (left == 0), live_rows, singletons, True
         )
 
-    def infinities(self, loss: Deviance, categories: int) -> Floats:
+    def infinities(self, loss: Deviance, categories: int, others: float) -> Floats:
         """Choose effects for the levels with no events, so far out that their rows have no loss.
 
-        A row's level from an earlier round must outweigh all that it has from later ones.
+        Each must outweigh a row's finite terms, which `others` bounds, and all the levels that it
+        has from later rounds.
         """
         if not self.spent.any():
             return np.zeros(len(self.rounds))
@@ -75,7 +76,7 @@ class ThinLevels:
         while zero.value(np.array([far / 2])) > _NO_LOSS:
             far *= 2
         rounds = np.abs(self.rounds) if loss.domain == "share" else np.ones(1)
-        return np.sign(self.rounds) * far * float(categories) ** (rounds.max() - rounds)
+        return np.sign(self.rounds) * (far + others) * float(categories) ** (rounds.max() - rounds)
 
     def notes(self, arrangement: Arrangement, rows: int) -> list[Note]:
         def by_feature(marks: Mask) -> str:
