@@ -106,14 +106,14 @@ class Model(ModelRecord):
         return summarise(self, level)
 
     def __str__(self) -> str:
-        return str(self.summary())
+        return str(summarise(self, is_for_show=True))
 
     def __repr__(self) -> str:
         penalty, exact = f", penalty {self.penalty}" * bool(self.penalty), ", exact" * self.exact
         return printable(f"<Model of {self.target!r}: {self.loss} loss{penalty}{exact}>")
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return summarise(self, is_for_show=True)._repr_html_()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the model's file, and a loss that is the user's own."""

@@ -84,8 +84,9 @@ class ModelRecord:
     def __post_init__(self) -> None:
         """Take back what was certified, if this is an edited copy."""
         context = self._context
-        if self.coef.keys() != (named := context.layout.coefficients.keys()):
-            added, lost = sorted(self.coef.keys() - named), sorted(named - self.coef.keys())
+        names = context.layout.coefficient_names
+        if list(self.coef) != names and self.coef.keys() != set(names):
+            added, lost = sorted(self.coef.keys() - names), sorted(names - self.coef.keys())
             fault = f"has no column for {listing(added)}" if added else f"lacks {listing(lost)}"
             raise InputError(f"the model's coefficients do not match its design: it {fault}")
         notes = tuple(own if isinstance(own, Note) else stored_note(own) for own in self.notes)
@@ -128,9 +129,9 @@ def model_from(
 
     `weights` has each column's weighted sum of squares, which for a level is its rows' weight.
     """
-    beta, columns, design = solution.beta, layout.coefficients, layout.design
-    notes, is_redundant = [], set(solution.redundant.tolist())
-    if redundant := [name for name, column in columns.items() if column in is_redundant]:
+    beta, design, notes = solution.beta, layout.design, []
+    names, columns = layout.coefficient_names, layout.coefficient_columns
+    if redundant := [names[j] for j in np.flatnonzero(np.isin(columns, solution.redundant))]:
         others = "earlier columns" + " or a category's levels" * layout.is_packed
         notes.append(Note(f"constant or collinear with {others}, so given 0: {listing(redundant)}"))
     if regression.penalty is not None and design.baselines == BaselineChoice():
@@ -155,7 +156,7 @@ def model_from(
     return ModelRecord(
         target=layout.target_name(regression.target),
         intercept=_intercept(beta[0], origin, regression.contrast(beta)),
-        coef=dict(zip(columns, (beta[list(columns.values())] + 0.0).tolist(), strict=True)),
+        coef=dict(zip(names, (beta[columns] + 0.0).tolist(), strict=True)),
         objective=float(objective),
         exact=verdict.certificate is not None,
         certificate=verdict.certificate,
@@ -233,16 +234,26 @@ def _by_name(model: ModelRecord, values: Floats) -> dict[str, float]:
 
 
 def beta_of(model: ModelRecord, layout: Layout | None = None) -> Floats:
-    """Return the coefficients of a layout's unshifted columns, with 1 for an offset."""
+    """Return the coefficients of a layout's unshifted columns, with 1 for an offset.
+
+    A `layout` other than the model's own must have the same features and levels.
+    """
     layout = layout or model._context.layout
-    beta, columns = np.zeros(layout.width), layout.coefficients
+    beta = np.zeros(layout.width)
     beta[0] = model.intercept
-    beta[list(columns.values())] = [model.coef[name] for name in columns]
+    beta[layout.coefficient_columns] = _in_order(model.coef, model._context.layout)
     if layout.offset is not None:
         beta[layout.offset] = 1
     if model._context.effects is not None:
         beta[layout.absorbed] = model._context.effects
     return beta
+
+
+def _in_order(coef: Mapping[str, float], layout: Layout) -> Floats:
+    """List the coefficients in the layout's order, which they have unless they were edited."""
+    names = layout.coefficient_names
+    values = coef.values() if list(coef) == names else map(coef.__getitem__, names)
+    return np.fromiter(values, "<f8", len(names))
 
 
 def effects_table(model: ModelRecord) -> pa.Table:
@@ -310,7 +321,7 @@ def seal_of(facts: Mapping[str, Any]) -> int:
     if context is None or not context.layout.is_packed:
         pairs = sorted((name, float(value)) for name, value in coef.items())
         return zlib.crc32(json.dumps([*texts, numbers, pairs]).encode())
-    values = np.fromiter(map(coef.__getitem__, context.layout.coefficients), "<f8", len(coef))
+    values = _in_order(coef, context.layout)
     effects = np.asarray(() if context.effects is None else context.effects, "<f8")
     return zlib.crc32(b"".join([json.dumps([*texts, numbers]).encode(), values.data, effects.data]))
 

@@ -6,12 +6,14 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from statistics import NormalDist
 from typing import Any
 
 from dcoreset.errors import InputError, Note, printable, require
-from dcoreset.results.model import ModelRecord
+from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.table.design import INTERCEPT
+from dcoreset.table.layout import MAX_COLUMNS, Layout
 
 _MOST_HTML_ROWS = 60
 _LEFT = 'style="text-align: left"'
@@ -122,13 +124,14 @@ class Summary:
         return [key.replace("_", " ") for key in keys], cells
 
 
-def summarise(model: ModelRecord, level: float = 0.95) -> Summary:
+def summarise(model: ModelRecord, level: float = 0.95, is_for_show: bool = False) -> Summary:
+    """Tabulate a model. One that is only to be shown leaves out all but a few of very many rows."""
     if not 0 < level < 1:
         raise InputError(f"the level must lie strictly between 0 and 1, not {level}")
     reach = NormalDist().inv_cdf((1 + level) / 2)
     errors, sampling = model.standard_errors or {}, model.sampling_errors or {}
-    rows = {}
-    for name, value in {INTERCEPT: model.intercept, **model.coef}.items():
+    rows, shown = {}, _MOST_HTML_ROWS - 2 if is_for_show and len(model.coef) > MAX_COLUMNS else None
+    for name, value in [(INTERCEPT, model.intercept), *islice(model.coef.items(), shown)]:
         rows[name] = row = {"estimate": value}
         if (error := errors.get(name)) is not None:
             z = value / error if error else math.nan
@@ -137,15 +140,16 @@ def summarise(model: ModelRecord, level: float = 0.95) -> Summary:
         if name in sampling and not model.exact:
             row["sampling_error"] = sampling[name]
     kind = "Exact fit" if model.exact else "Fit"
-    return Summary(f"{kind} of {model.target}", _facts(model, level), rows, model.notes)
+    cut = f"the first {shown} of {len(model.coef):,} coefficients" if shown else None
+    return Summary(f"{kind} of {model.target}", _facts(model, level, cut), rows, model.notes)
 
 
 def model_text(model: ModelRecord) -> str:
     """Return a model's summary as text, without its notes."""
-    return summarise(model)._text()
+    return summarise(model, is_for_show=True)._text()
 
 
-def _facts(model: ModelRecord, level: float) -> dict[str, Any]:
+def _facts(model: ModelRecord, level: float, shown: str | None) -> dict[str, Any]:
     is_estimate = bool(model.size and not model.exact)
     has_excess = is_estimate and model.excess is not None
     errors = model.covariance_type and model.covariance_type + "; plus sampling" * has_excess
@@ -154,15 +158,22 @@ def _facts(model: ModelRecord, level: float) -> dict[str, Any]:
         "group": model.group,
         "target": model.target,
         "rows": rows_text(model.rows, model.rows_dropped),
+        "absorbed": _absorbed(context_of(model).layout),
         "loss": model.loss,
         "penalty": model.penalty,
         **curve_facts(model.cross_validation),
         "objective": f"{model.objective:.12g}" + " (an estimate)" * is_estimate,
         "exact": f"yes: {model.certificate}" if model.exact else "no",
+        "shown": shown,
         "errors": errors,
         "intervals": f"{100 * level:g}%" if model.standard_errors else None,
         **{name.replace("_", " "): value for name, value in (model.robustness or {}).items()},
     }
+
+
+def _absorbed(layout: Layout) -> str | None:
+    levels = layout.levels_by_name
+    return ", ".join(f"{n} ({len(levels[n]):,} levels)" for n in layout.design.absorbed) or None
 
 
 def curve_facts(curve: Mapping[str, Any] | None) -> dict[str, str]:

@@ -5,9 +5,11 @@ Levels are not known beforehand. Each block has its own layout, and merging take
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -135,25 +137,35 @@ class Layout:
 
     @cached_property
     def coefficients(self) -> dict[str, int]:
-        """The column of each named coefficient, in the order of the features."""
-        dense = {name: 1 + place for place, name in enumerate(self.design.dense)}
-        columns = []
-        for feature in (f for f in self.design.features if f.name not in self.design.absorbed):
+        """The column of each named coefficient."""
+        return dict(zip(self.coefficient_names, self.coefficient_columns.tolist(), strict=True))
+
+    @cached_property
+    def coefficient_columns(self) -> Ints:
+        """The columns that have a named coefficient, in the order of the features."""
+        dense = {name: [1 + place] for place, name in enumerate(self.design.numeric)}
+        columns = (
+            dense.get(own.name) or self.spans[own.name].start + np.flatnonzero(~self.baselines(own))
+            for own in self.without_absorbed().design.features
+        )
+        return np.concatenate([np.zeros(0, np.intp), *columns])
+
+    @cached_property
+    def coefficient_names(self) -> list[str]:
+        names = []
+        for feature in self.without_absorbed().design.features:
             if feature.kind == "number":
-                columns.append((feature.name, dense[feature.name]))
+                names.append(feature.name)
                 continue
-            own, start = self.level_names[feature], self.spans[feature.name].start
-            form = "{}[{}]" if feature.kind == "vector" else "{}={}"
-            baselines = self.baselines(feature).tolist()
-            columns += [
-                (form.format(feature.name, level), start + place)
-                for place, level in enumerate(own)
-                if not baselines[place]
-            ]
-        if len(by_name := dict(columns)) < len(columns):
-            twice = next(name for name, column in columns if by_name[name] != column)
+            own = compress(self.level_names[feature], (~self.baselines(feature)).tolist())
+            start, end = (
+                (f"{feature.name}[", "]") if feature.kind == "vector" else (f"{feature.name}=", "")
+            )
+            names += [f"{start}{level}{end}" for level in own]
+        if len(set(names)) < len(names):
+            [(twice, _)] = Counter(names).most_common(1)
             raise InputError(f"two coefficients would both be named {twice!r}; rename a column")
-        return by_name
+        return names
 
     def baselines(self, feature: Feature) -> Mask:
         """Mark those of a sparse feature's levels whose effect is 0, by definition."""
@@ -167,7 +179,9 @@ class Layout:
     @property
     def features(self) -> Ints:
         """The columns that have a coefficient, the intercept included, ascending."""
-        return np.array([0] * self.design.intercept + sorted(self.coefficients.values()), np.intp)
+        return np.append(
+            np.zeros(int(self.design.intercept), np.intp), np.sort(self.coefficient_columns)
+        )
 
     @property
     def active(self) -> Ints:
