@@ -60,8 +60,9 @@ def reduce(data: Any, options: ReduceOptions) -> Coreset:
 def fit(data: Any, options: FitOptions) -> Models:
     """Fit a linear model: on a coreset, or with `exact` on the full table.
 
-    Squared loss is always exact, in one pass. Returns a Model, or a list of them for several
-    targets, losses or penalties. With `by`, it returns a mapping from each group to those.
+    Squared loss is always exact, and so is a smooth loss with very many levels. Returns a Model,
+    or a list of them for several targets, losses or penalties. With `by`, it returns a mapping
+    from each group to those.
 
     Examples
     --------

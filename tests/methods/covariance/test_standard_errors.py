@@ -81,6 +81,33 @@ def test_clusters_that_span_the_splits(engine, tmp_path):
         assert (model.rows_dropped, model.covariance_type[-14:]) == (120, "(300 clusters)")
 
 
+def test_two_way_clusters(engine, tmp_path):
+    frame, x = firms("tweedie:2", 6000)
+    frame["year"] = np.random.default_rng(0).integers(0, 40, len(frame))
+    groups = frame[["code", "year"]].to_numpy(int)
+    expected = sm.OLS(frame.y, x).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    model = dcoreset.fit(
+        write_parts(frame, tmp_path, 3), **ROLES, cluster="firm,year", engine=engine
+    )
+    np.testing.assert_allclose(errors(model), expected.bse, 1e-8)
+    assert model.covariance_type.endswith("(300 clusters) and 'year' (40 clusters)")
+    np.testing.assert_allclose(errors(dcoreset.fit(frame, **ROLES, cluster=groups)), expected.bse)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "huber:0.5", "quantile:0.7"])
+def test_a_clustering_within_another_adds_nothing(loss):
+    frame = firms("tweedie:2", 3000)[0].assign(region=lambda own: own.code // 6)
+    options = {**ROLES, "loss": loss, "exact": True}
+    one, both = (dcoreset.fit(frame, **options, cluster=own) for own in ("region", "firm,region"))
+    np.testing.assert_allclose(errors(both), errors(one))
+
+
+def test_a_negative_two_way_variance_gives_no_error():
+    a, b = np.divmod(np.arange(64), 8)
+    model = dcoreset.fit({"y": (-1.0) ** (a + b), "a": a, "b": b}, target="y", cluster="a,b")
+    assert not model.standard_errors and "variance is negative" in " ".join(model.notes)
+
+
 def test_two_spellings_of_an_accent_are_one_cluster():
     frame = firms("poisson", 2000)[0]
     accented = frame.firm + np.where(np.arange(len(frame)) % 2, "\u00e9", "e\u0301")
