@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.gram import Gram, Moments, merged, moments_of, widened
+from dcoreset.maths.algebra.gram import Gram, LevelGram, Moments, merged, moments_of, widened
+from dcoreset.maths.algebra.level_factor import LevelFactor
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
 from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
@@ -182,7 +183,7 @@ def completed_survey(
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
-        factor = _wide_factor(passes, layout, Gram(factor.gram, factor.origin), tally)
+        factor = _wide_factor(passes, layout, factor, tally)
     passes.notes += filter(None, [layout.offset_doubt(factor)])
     reserve = found.pilot(reserve_size) if reserve_size else None
     if reserve is not None:
@@ -215,8 +216,17 @@ def stratified(size: PilotSize | None, design: Design) -> PilotSize | None:
     return size and replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
-def _wide_factor(passes: Passes, layout: Layout, gram: Gram, tally: Tally) -> Factor:
+def _wide_factor(passes: Passes, layout: Layout, moments: Moments, tally: Tally) -> Factor:
     """Factor a wide table's Gram matrix. That takes a pass if some columns are nearly collinear."""
+    if isinstance(moments, LevelGram):
+        bordered, is_counted = moments.bordered, layout.design.weights is None
+
+        def is_zero(combination: Floats) -> bool:  # whole numbers do not round
+            return is_counted and not (bordered @ combination).any()
+
+        if factor := LevelFactor.checked(bordered, layout.sizes, moments.origin, is_zero):
+            return factor
+    gram = Gram(moments.gram, moments.origin)
     partial, remainders = partial_root(layout, gram), None
     if partial.close.any():
         first_pass = gram_first_pass(layout, gram, tally)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths.algebra.bordered import Bordered, Symmetric, eliminated
 from dcoreset.maths.algebra.factor import Triangle
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
@@ -38,23 +39,18 @@ class Basis:
     @classmethod
     def sparse(cls, triangle: Triangle) -> Basis:
         """Build a basis of the independent columns, with only the close ones replaced."""
-        return cls._of(triangle, np.zeros(0, np.intp))
+        return cls._of(triangle, with_dependent=False)
 
     @classmethod
     def complete(cls, triangle: Triangle) -> Basis:
         """Build a basis of all the triangle's columns: a penalty tells collinear ones apart."""
-        return cls._of(triangle, np.setdiff1d(np.arange(len(triangle.columns)), triangle.pivots))
+        return cls._of(triangle, with_dependent=True)
 
     @classmethod
-    def _of(cls, triangle: Triangle, dependent: Ints) -> Basis:
-        r, pivots, steps = triangle.r, triangle.pivots, np.arange(triangle.rank)
-        is_close = np.abs(r[steps, pivots]) < _CLOSE * np.linalg.norm(r, axis=0)[pivots]
-        replaced = np.append(pivots[is_close], dependent)
-        explained = r[:, replaced]
-        explained[steps[is_close], np.arange(is_close.sum())] = 0
-        mixed = -triangle.solve(explained) if len(replaced) else np.zeros((triangle.width, 0))
-        mixed[triangle.columns[replaced], np.arange(len(replaced))] = 1
-        return cls(mixed, np.sort(triangle.independent[~is_close]), np.isin(replaced, dependent))
+    def _of(cls, triangle: Triangle, with_dependent: bool) -> Basis:
+        replaced, mixed = triangle.remainders(_CLOSE, with_dependent)
+        columns = triangle.columns if with_dependent else triangle.independent
+        return cls(mixed, np.setdiff1d(columns, replaced), ~np.isin(replaced, triangle.independent))
 
     def __len__(self) -> int:
         return self.mixed.shape[1] + len(self.plain)
@@ -71,6 +67,14 @@ class Basis:
     def congruent(self, matrix: Floats) -> Floats:
         """Compute N' matrix N, for a symmetric matrix."""
         return self.tdot(self.tdot(matrix).T)
+
+    def of_diagonal(self, diagonal: Floats, like: Matrix) -> Symmetric:
+        """Compute N' diag(diagonal) N, in the form of the Gram matrix of rows `like` the image."""
+        if (is_level := eliminated(like)) is None:
+            return self.congruent(np.diag(diagonal))
+        count = self.mixed.shape[1]
+        plain = Bordered.zeros(is_level[count:]).with_diagonal(diagonal[self.plain])
+        return plain.led_by(self.tdot(diagonal[:, None] * self.mixed)) if count else plain
 
     def expanded(self, covariance: Floats, origin: Floats) -> Floats:
         """Turn a step's covariance into that of the coefficients, with `origin` undone."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class Triangle:
         solution[self.independent] = solve_upper(self.r[:, self.pivots], rhs)
         return solution
 
+    def solve_transposed(self, values: Floats) -> Floats:
+        """Compute R'^-1 values, from rows over all of Z's columns. Dependent ones are not read."""
+        return solve_upper(self.r[:, self.pivots], values[self.independent], transposed=True)
+
     def as_rows(self) -> Rows:
         """Return a few rows of Z that have the same sums of squares as the whole table."""
         z = np.zeros((self.rank, self.width))
@@ -61,6 +65,25 @@ class Triangle:
         whitener = np.zeros((self.width, self.rank))
         whitener[self.independent] = inverse_upper(self.r[:, self.pivots])
         return whitener
+
+    def inverse_diagonal(self) -> Floats:
+        """Return the diagonal of (R'R)^-1, over all of Z's columns."""
+        return np.sum(self.whitener() ** 2, axis=1)
+
+    def remainders(self, share: float, with_dependent: bool) -> tuple[Ints, Floats]:
+        """Find the columns of which the earlier ones explain all but `share`.
+
+        Also returns, as a column for each, the combination that leaves only what is unexplained.
+        """
+        r, pivots, steps = self.r, self.pivots, np.arange(self.rank)
+        is_close = np.abs(r[steps, pivots]) < share * np.linalg.norm(r, axis=0)[pivots]
+        dependent = np.setdiff1d(np.arange(len(self.columns) * with_dependent), pivots)
+        close = np.append(pivots[is_close], dependent)
+        explained = r[:, close]
+        explained[steps[is_close], np.arange(is_close.sum())] = 0
+        mixed = -self.solve(explained) if len(close) else np.zeros((self.width, 0))
+        mixed[self.columns[close], np.arange(len(close))] = 1
+        return self.columns[close], mixed
 
     def dependences(self) -> dict[int, Floats]:
         """Map each collinear column to the combination of columns that is zero."""
@@ -160,11 +183,16 @@ class Factor:
 
     def merge(self, other: Factor) -> Factor:
         """Return the factor of both tables' rows, at this one's origin."""
-        return replace(self, matrix=qr_triangle(self.matrix, other.shifted(self.origin).matrix))
+        return Factor(qr_triangle(self.matrix, other.shifted(self.origin).matrix), self.origin)
 
     def with_ridge(self, ridge: Floats) -> Factor:
         """Return the factor of Z'WZ + diag(ridge)."""
-        return self.merge(replace(self, matrix=np.diag(np.sqrt(ridge)))) if ridge.any() else self
+        return self.merge(Factor(np.diag(np.sqrt(ridge)), self.origin)) if ridge.any() else self
+
+    def beside(self, share: float, z: Matrix, weights: Floats) -> Factor:
+        """Return the factor of some of this table's rows, plus a `share` of the whole table."""
+        own = Factor(np.sqrt(share) * self.matrix, self.origin)
+        return Factor.of(z, weights, self.origin).merge(own)
 
     def triangle(self, columns: Ints) -> Triangle:
         # A column is known only to the rounding of its values before they were shifted.

@@ -7,13 +7,22 @@ digits, which is enough for scores. `remainders.py` wins the rest back for answe
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
 
+from dcoreset.maths.algebra.bordered import (
+    Bordered,
+    Symmetric,
+    gram_of,
+    largest_category,
+    plus_diagonal,
+)
 from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Factor, Triangle
-from dcoreset.maths.algebra.linalg import WIDE, echelon_cholesky
+from dcoreset.maths.algebra.level_factor import LevelTriangle
+from dcoreset.maths.algebra.linalg import GRAM_NOISE, WIDE, echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 
 
@@ -49,9 +58,6 @@ class Gram:
         gram[np.ix_(positions, positions)] = self.gram
         return Gram(gram, self.origin)
 
-    def with_ridge(self, ridge: Floats) -> Gram:
-        return Gram(self.gram + np.diag(ridge), self.origin) if ridge.any() else self
-
     def triangle(self, columns: Ints) -> Triangle:
         r, pivots = echelon_cholesky(self.gram[np.ix_(columns, columns)])
         return Triangle(r, pivots, columns, len(self.gram))
@@ -79,6 +85,21 @@ class LevelGram:
     @property
     def gram(self) -> Floats:
         return self.crossings.bordered(self.corner.gram, self.sums)
+
+    @property
+    def bordered(self) -> Bordered:
+        """The same matrix, with the largest category ready to be eliminated."""
+        sizes, pairs, split = self.crossings.sizes, self.crossings.pairs, len(self.origin)
+        is_level, largest = largest_category(split, sizes), int(np.argmax(sizes))
+        others, own = [c for c in range(len(sizes)) if c != largest], is_level[split:]
+        tables = (pairs[largest, c] if largest < c else pairs[c, largest].T for c in others)
+        inner = {
+            (a, b): pairs[others[a], others[b]] for a, b in combinations(range(len(others)), 2)
+        }
+        rest = Crossings(tuple(sizes[c] for c in others), self.crossings.diagonal[~own], inner)
+        corner = rest.bordered(self.corner.gram, self.sums[~own])
+        border = np.hstack([self.sums[own], *tables])
+        return Bordered.of(is_level, self.crossings.diagonal[own], border, corner)
 
     @property
     def totals(self) -> Floats:
@@ -125,7 +146,16 @@ def rough_triangle(z: Matrix, weights: Floats, ridge: Floats, columns: Ints) -> 
     """Factor Z'WZ + diag(ridge) over `columns`, with enough digits for scores."""
     if z.width <= WIDE:
         return Factor.of(z, weights).with_ridge(ridge).triangle(columns)
-    return Gram(z.gram(weights), np.zeros(z.dense_width)).with_ridge(ridge).triangle(columns)
+    gram = gram_of(z, weights)
+    return triangle_of(plus_diagonal(gram, ridge) if ridge.any() else gram, columns)
+
+
+def triangle_of(gram: Symmetric, columns: Ints | None = None) -> Triangle:
+    """Factor a Gram matrix, for a use to which it is all one which collinear column goes."""
+    columns = np.arange(len(gram)) if columns is None else columns
+    if isinstance(gram, Bordered):
+        return LevelTriangle(gram, columns, GRAM_NOISE)
+    return Gram(gram, np.zeros(0)).triangle(columns)
 
 
 def widened(moments: Moments, like: Matrix, positions: Ints, sizes: tuple[int, ...]) -> Moments:

@@ -12,14 +12,16 @@ from functools import partial
 
 import numpy as np
 
+from dcoreset.maths.algebra import WIDE as WIDE
+from dcoreset.maths.algebra.bordered import Bordered, Symmetric
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.threads import stop_if_asked
 
-WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128
 _NUMPY_WIDTH = 1024  # SciPy can reuse a factorisation, but its BLAS threads fight with NumPy's
 _SECOND_RIDGE = 1e-13
-_GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
+GRAM_NOISE = 1e-11  # a pivot below this share of its diagonal entry is rounding error
+_RADIUS_ERROR, _LEAST_RADIUS = 1e-6, 1e-10  # relative, and absolute
 
 
 def qr_triangle(*parts: Floats) -> Floats:
@@ -62,9 +64,9 @@ def _triangular(root: Floats) -> Floats:
     return r
 
 
-def echelon_cholesky(gram: Floats) -> tuple[Floats, Ints]:
-    """Find an echelon R with R'R = gram, and its independent columns."""
-    noise = _GRAM_NOISE * gram.diagonal()
+def echelon_cholesky(gram: Floats, noise: Floats | None = None) -> tuple[Floats, Ints]:
+    """Find an echelon R with R'R = gram, and its columns whose squared pivots are above `noise`."""
+    noise = GRAM_NOISE * gram.diagonal() if noise is None else noise
     try:
         r = np.linalg.cholesky(gram).T
         if (r.diagonal() ** 2 > noise).all():
@@ -107,12 +109,37 @@ def inverse_upper(r: Floats) -> Floats:
     return inverse
 
 
-def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
+def is_diagonal(matrix: Floats) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
+def spectral_radius(times: Callable[[Floats], Floats], size: int) -> float:
+    """Find the largest size of a symmetric map's eigenvalues by Lanczos's method, rounded up."""
+    start = np.random.default_rng(0).standard_normal(size)
+    basis, diagonal, below = start[None] / np.linalg.norm(start), [], list[float]()
+    while True:
+        image = times(basis[-1])
+        diagonal.append(float(basis[-1] @ image))
+        for _ in range(2):
+            image -= (basis @ image) @ basis
+        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
+        below.append(float(np.linalg.norm(image)))
+        # An eigenvalue lies within its error of each end. The larger end's must be small.
+        sizes, errors = np.abs(values[[0, -1]]), below[-1] * np.abs(vectors[-1, [0, -1]])
+        radius = float((sizes + errors).max())
+        if not radius > (1 + _RADIUS_ERROR) * sizes.max() + _LEAST_RADIUS or len(basis) == size:
+            return radius
+        basis = np.vstack([basis, image / below[-1]])
+
+
+def positive_solver(matrix: Symmetric) -> Callable[[Floats], Floats]:
     """Factor a positive semi-definite matrix, with a ridge at the level of rounding error."""
     stop_if_asked()
     diagonal = matrix.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     pivot = 1 + 2e-15 * np.sqrt(len(matrix))
+    if isinstance(matrix, Bordered):
+        return _bordered_solver(matrix.with_diagonal(pivot / scale**2), scale[~matrix.is_level])
     if (levels := _diagonal_run(matrix)).stop == 0:
         scaled = matrix * scale * scale[:, None]
         scaled.flat[:: len(matrix) + 1] = pivot
@@ -129,6 +156,27 @@ def positive_solver(matrix: Floats) -> Callable[[Floats], Floats]:
         found[rest] = solve(found[rest] - cross @ found[levels] / pivot)
         found[levels] = (found[levels] - found[rest] @ cross) / pivot
         return scale * found
+
+    return solution
+
+
+def _bordered_solver(matrix: Bordered, scale: Floats) -> Callable[[Floats], Floats]:
+    """Eliminate the levels, and factor the other columns in units of `scale`."""
+    scaled, is_level = matrix.complement * scale * scale[:, None], matrix.is_level
+    try:
+        r = np.linalg.cholesky(scaled).T
+    except np.linalg.LinAlgError:
+        solve = _lu_solver(scaled)
+    else:
+
+        def solve(rhs: Floats, /) -> Floats:
+            return solve_upper(r, solve_upper(r, rhs, transposed=True))
+
+    def solution(rhs: Floats) -> Floats:
+        found, levels = np.empty(len(rhs)), rhs[is_level] / matrix.pivots
+        others = scale * solve(scale * (rhs[~is_level] - matrix.border.T @ levels))
+        found[~is_level], found[is_level] = others, levels - matrix.border @ others / matrix.pivots
+        return found
 
     return solution
 

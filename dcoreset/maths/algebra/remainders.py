@@ -15,7 +15,7 @@ import numpy as np
 from dcoreset.maths.algebra.linalg import inverse_upper, qr_triangle, solve_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
-_APART = 1e-6  # a pivot with this share of its diagonal entry keeps 10 digits
+APART = 1e-6  # a pivot with this share of its diagonal entry keeps 10 digits
 _WHOLE_NUMBER = 1e-9  # a coefficient this near one, in units of its column, is taken to be it
 _ROUNDING = 1e-14
 
@@ -105,12 +105,12 @@ def _standing_apart(scaled: Floats) -> tuple[Ints, Floats]:
     """Pick columns that stand well apart, and factor them. `scaled` has a unit diagonal."""
     with contextlib.suppress(np.linalg.LinAlgError):  # usually all do, and SciPy is not needed
         r = np.linalg.cholesky(scaled).T
-        is_likely = (r.diagonal() ** 2 > _APART).all()
-        if is_likely and (np.sum(inverse_upper(r) ** 2, axis=1) < 1 / _APART).all():
+        is_likely = (r.diagonal() ** 2 > APART).all()
+        if is_likely and (np.sum(inverse_upper(r) ** 2, axis=1) < 1 / APART).all():
             return np.arange(len(r)), r
     from scipy.linalg import lapack
 
-    _, order, rank, _ = lapack.dpstrf(scaled, tol=_APART)
+    _, order, rank, _ = lapack.dpstrf(scaled, tol=APART)
     kept = np.sort(order[:rank] - 1)
     return kept, np.linalg.cholesky(scaled[np.ix_(kept, kept)]).T
 

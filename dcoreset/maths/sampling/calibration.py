@@ -13,13 +13,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.bordered import Bordered, Symmetric, eliminated, gram_of, principal
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.linalg import echelon_cholesky, positive_solver, solve_upper
+from dcoreset.maths.algebra.gram import triangle_of
+from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
@@ -33,6 +35,7 @@ _OFFSET = np.log((1 - _LOW) / (_HIGH - 1))  # makes the tilt 1 at 0
 # A certain row moves only if no other can meet a sum. One far out in a tail would otherwise take
 # up much of the tilt, which bends the loss wrongly away from the anchor and shows in no replicate.
 _LEAST_FREEDOM = 1e-10
+_MET = 1e-12  # the squared miss of a sum that counts as met, as a share of its variance
 MOST_SUMS = 4_500
 _MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
 
@@ -158,8 +161,11 @@ class _Features:
         np.multiply(self.multipliers[:, None], columns, out=parts)
         return Matrix(dense.T)
 
-    def gram(self, weights: Floats) -> Floats:
+    def gram(self, weights: Floats) -> Symmetric:
         count, width = len(self.multipliers), self.z.width
+        if count == 1 and eliminated(self.z) is not None:
+            own = gram_of(self.z, weights * self.multipliers[0] ** 2)
+            return cast(Bordered, own).led_by(self.tdot(weights)[:, None])
         gram = np.zeros((1 + count * width,) * 2)
         gram[0] = gram[:, 0] = self.tdot(weights)
         places = [slice(1 + k * width, 1 + (k + 1) * width) for k in range(count)]
@@ -177,12 +183,19 @@ def _tilt(
 ) -> tuple[Floats, bool]:
     """Find the tilt, and say whether it meets every target. A `slack` prices a miss instead."""
     initial = x.gram(weights * freedom)
-    free, ridge = echelon_cholesky(initial)[1], slack * initial
+    free, ridge = np.sort(triangle_of(initial).independent), slack * initial
 
     def dual(multipliers: Floats) -> float:
         t = freedom * (x @ multipliers)
         area = _LOW * t + (_HIGH - _LOW) / _STEEPNESS * np.logaddexp(0, _STEEPNESS * t + _OFFSET)
         return float(weights / freedom @ area + (ridge @ multipliers / 2 - targets) @ multipliers)
+
+    def is_out_of_reach(mixture: Floats) -> bool:
+        """Whether every tilt within the bounds falls short of this mixture of the targets."""
+        scores, allowed = x @ mixture, np.abs(mixture) @ np.sqrt(_MET * initial.diagonal())
+        return bool(
+            weights @ np.maximum(_LOW * scores, _HIGH * scores) + allowed < targets @ mixture
+        )
 
     multipliers = np.zeros(len(targets))
     for _ in range(30):
@@ -191,9 +204,11 @@ def _tilt(
         gradient = x.tdot(weights * tilt) - targets + ridge @ multipliers
         if (gradient**2 <= 1e-20 * initial.diagonal())[free].all():
             break
+        if not slack and is_out_of_reach(multipliers):
+            break
         slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
         step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
-        step[free] = -positive_solver(hessian[np.ix_(free, free)])(gradient[free])
+        step[free] = -positive_solver(principal(hessian, free))(gradient[free])
         value = dual(multipliers)
         ceiling = value + 1e-13 * abs(value)
         lengths = (0.5**k for k in range(12))
@@ -202,7 +217,7 @@ def _tilt(
             break
         multipliers = multipliers + length * step
     miss = x.tdot(weights * tilt) - targets
-    return tilt, bool((miss**2 <= 1e-12 * initial.diagonal()).all())
+    return tilt, bool((miss**2 <= _MET * initial.diagonal()).all())
 
 
 def replicates(
@@ -223,12 +238,12 @@ def replicates(
         return changes
     features, targets, slack = Constraints.of(sample.z, known).aim_of(outcome)
     x = features.spelled_out()
-    root, free = echelon_cholesky(x.gram(variances := spread**2))
+    triangle = triangle_of(x.gram(variances := spread**2))
 
     def scores(misses: Floats) -> Floats:
         """Return what calibration would take from the changes, before the variances scale it."""
         steps = np.zeros_like(misses)
-        steps[free] = solve_upper(root[:, free], solve_upper(root[:, free], misses[free], True))
+        steps[:] = triangle.solve(triangle.solve_transposed(misses))
         return x @ (steps / (1 + slack))
 
     # Calibration fits a row's own error, as a regression fits its own residuals. Undo that.

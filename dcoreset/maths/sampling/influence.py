@@ -38,8 +38,7 @@ class Influence:
         """Build the scores at the fit `beta`, scaled so that the table's sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
-        floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)
-        hessian = Factor.of(pilot.z, pilot.weights * bends, factor.origin).merge(floor)
+        hessian = factor.beside(_LEAST_CURVATURE, pilot.z, pilot.weights * bends)
         whitener = scoring_whitener(hessian.triangle(regression.features), pilot.z)
         own = cls(regression, beta, Metric.of(whitener, pilot.z), shares)
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
@@ -24,16 +25,16 @@ def minimise(
     """Minimise a regression over `rows`, whose dense columns are less `origin`."""
     regression = _simplified(regression)
     if regression.kind is Kind.SQUARED and regression.linear is None:
-        return least_squares(regression, Factor.of(rows.z, rows.weights, origin))
+        return least_squares(regression, factor_of(rows.z, rows.weights, origin))
     if regression.kind is Kind.LINKED and regression.linear is None:
         return _least_deviance(regression, rows, origin, start)
     if start is not None or regression.convex:
-        return _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
+        return _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start)
     if regression.loss.convex:
         start = minimise(replace(regression, penalty=None), rows, origin).beta
         return minimise(regression, rows, origin, start)
     ends = [
-        _descend(regression, rows, Factor.of(rows.z, weights, origin), beta)
+        _descend(regression, rows, factor_of(rows.z, weights, origin), beta)
         for beta, weights in median_fits(regression, rows, origin)
     ]
     return min(ends, key=lambda end: regression.change(rows, ends[0].beta, end.beta))
@@ -44,7 +45,7 @@ def _least_deviance(
 ) -> Solution:
     if start is None and not regression.convex:
         start = minimise(replace(regression, penalty=L2(1.0)), rows, origin).beta
-    found = _descend(regression, rows, Factor.of(rows.z, rows.weights, origin), start)
+    found = _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start)
     if not (spent := spent_rows(regression, rows, found.beta)).any():
         return found
     if separation := find_separation(regression, rows, found.beta, spent, found.redundant):
@@ -53,7 +54,7 @@ def _least_deviance(
         return found
     # Far out, a row with a wild feature keeps a curvature that stalls Newton's method.
     rest = rows.take(np.flatnonzero(~spent))
-    beta = _descend(regression, rest, Factor.of(rest.z, rest.weights, origin), found.beta).beta
+    beta = _descend(regression, rest, factor_of(rest.z, rest.weights, origin), found.beta).beta
     return replace(found, beta=beta) if regression.change(rows, found.beta, beta) < 0 else found
 
 
@@ -81,7 +82,7 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
     """Minimise squared loss, with any penalty, over all the rows that `factor` describes."""
     regression = _simplified(regression)
     assert regression.target is not None
-    features = regression.features
+    features, factor = regression.features, Factor(factor.matrix, factor.origin)
     if regression.offset is not None:
         matrix = factor.matrix.copy()
         matrix[:, regression.target] -= matrix[:, regression.offset]

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
-from dcoreset.maths.algebra.linalg import positive_solver
-from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
+from dcoreset.maths.algebra.bordered import Symmetric, gram_of, plus_diagonal, zeros_for
+from dcoreset.maths.algebra.linalg import is_diagonal, positive_solver
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import Deviance, Tethered, constant_fit, overflow
 from dcoreset.maths.objectives.losses import Kind
@@ -97,8 +98,8 @@ class Descent:
     def _fitted_to(self, y: Floats) -> Floats:
         """The least-squares coefficients."""
         x, weights = self._x, self._rows.weights
-        gram = x.gram(weights)
-        solve = positive_solver(gram + 1e-10 * np.diag(gram.diagonal()))
+        gram = gram_of(x, weights)
+        solve = positive_solver(plus_diagonal(gram, 1e-10 * gram.diagonal()))
         return self._basis @ solve(x.tdot(weights * y))
 
     def run(self, beta: Floats) -> tuple[Floats, bool]:
@@ -193,14 +194,13 @@ class Descent:
         regression, basis, x, weights = self._regression, self._basis, self._x, self._rows.weights
         beta, r, penalised = fit.beta, fit.residuals, regression.penalised
         gradient, l1 = self._linear.copy(), 0 * beta
-        hessian: Floats = np.zeros((x.width, x.width))
+        hessian = zeros_for(x)
         if regression.penalty is not None:
             floor = 1e-12 * self._coefficient_units(fit)[penalised]
             local = regression.penalty.local(beta[penalised], floor, self._penalty_force)
-            slopes, bends = 0 * beta, np.zeros((len(beta), len(beta)))
+            slopes = 0 * beta
             slopes[penalised], l1[penalised] = local.gradient, local.l1
-            bends[np.ix_(penalised, penalised)] = local.hessian
-            gradient, hessian = gradient + basis.tdot(slopes), basis.congruent(bends)
+            gradient, hessian = gradient + basis.tdot(slopes), self._in_basis(local.hessian)
         enough = (ACCEPTED_GAP * fit.size + fit.noise) / 10
         kinked = self._kinked = np.flatnonzero(l1)
         residuals, low, high = -beta[kinked], -l1[kinked], l1[kinked]
@@ -216,9 +216,10 @@ class Descent:
             slope = self._loss.derivative(r)
             curvature = self._curvature(fit, slope)
             gradient -= x.tdot(weights * slope)
-            hessian += x.gram(weights * curvature)
+            hessian = hessian + gram_of(x, weights * curvature)
             if len(kinked):
-                kinks = Kinks(Matrix(np.zeros((0, x.width))), basis, kinked, residuals, low, high)
+                no_rows = x.take(slice(0))
+                kinks = Kinks(no_rows, basis, kinked, residuals, low, high)
                 step, gap = minimise_kinks(kinks, gradient, hessian, fit.size, enough)
             else:
                 step, gap = -positive_solver(hessian)(gradient), 0.0
@@ -226,6 +227,17 @@ class Descent:
         if regression.penalty is not None:
             self._penalty_force = local.gradient + local.hessian @ (basis @ step)[penalised]
         return step, gap
+
+    def _in_basis(self, hessian: Floats) -> Symmetric:
+        """Convert the penalty's Hessian, which is diagonal for most, to the basis."""
+        penalised, width = self._regression.penalised, self._rows.z.width
+        if is_diagonal(hessian):
+            diagonal = np.zeros(width)
+            diagonal[penalised] = hessian.diagonal()
+            return self._basis.of_diagonal(diagonal, self._x)
+        bends = np.zeros((width, width))
+        bends[np.ix_(penalised, penalised)] = hessian
+        return self._basis.congruent(bends)
 
     def _model_size(self, fit: _Fit) -> float:
         """The objective of a kinked loss, with the far rows pulled in as the model has them."""

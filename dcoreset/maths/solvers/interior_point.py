@@ -15,10 +15,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
+from operator import add
 
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.bordered import Symmetric, gram_of
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 
@@ -52,12 +54,12 @@ class Kinks:
             return product
         return product + self.basis.tdot(self._scattered(values))
 
-    def gram(self, weights: Floats) -> Floats:
+    def gram(self, weights: Floats) -> Symmetric:
         x, own = self.x, weights[: len(self.x)]
         runs = x.runs(1 if x.sparse is not None else 256)
-        gram = reduce(np.add, (x.take(run).gram(own[run]) for run in runs))
+        gram = reduce(add, (gram_of(x.take(run), own[run]) for run in runs))
         if self.coordinates.size:
-            gram += self.basis.congruent(np.diag(self._scattered(weights)))
+            gram = gram + self.basis.of_diagonal(self._scattered(weights), x)
         return gram
 
     def take(self, rows: Ints) -> Kinks:
@@ -104,7 +106,7 @@ class _Point:
 
 
 def minimise_kinks(
-    kinks: Kinks, gradient: Floats, hessian: Floats, rest: float, enough: float
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, rest: float, enough: float
 ) -> tuple[Floats, float]:
     """Find the best step, and a bound on how far its objective is above the least.
 
@@ -147,7 +149,9 @@ def minimise_kinks(
     return best.step, float(best_error + drift + _imbalance(kinks, best, gradient, hessian, cap))
 
 
-def _imbalance(kinks: Kinks, point: _Point, gradient: Floats, hessian: Floats, cap: float) -> float:
+def _imbalance(
+    kinks: Kinks, point: _Point, gradient: Floats, hessian: Symmetric, cap: float
+) -> float:
     """Bound what the dual's infeasibility may hide. The last Newton system is too skewed to say."""
     if not (rows := len(kinks.x)):
         return 0.0
@@ -183,7 +187,7 @@ def _start(kinks: Kinks, gradient: Floats, slack: Floats) -> _Point:
 class _NewtonSystem:
     """The optimality conditions, linearised at `point` and reduced to the step alone."""
 
-    def __init__(self, kinks: Kinks, point: _Point, hessian: Floats, infeasible: Floats) -> None:
+    def __init__(self, kinks: Kinks, point: _Point, hessian: Symmetric, infeasible: Floats) -> None:
         self._kinks, self._point, self._infeasible = kinks, point, infeasible
         self._u_rate, self._v_rate = point.u / point.below, point.v / point.above
         self._weights = 1 / (self._u_rate + self._v_rate)

@@ -8,7 +8,7 @@ than the penalty holds it. Every move lowers the objective, so this ends, and at
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Centred:
         matrix = factor.matrix.copy()
         matrix[:, regression.target] = matrix @ regression.contrast(np.zeros(factor.width))
         columns = np.append(regression.features, regression.target)
-        triangle = replace(factor, matrix=matrix).triangle(columns)
+        triangle = Factor(matrix, factor.origin).triangle(columns)
         r, means = triangle.r, np.zeros(len(columns))
         if columns[0] == 0:
             r, means = r[1:, 1:], r[0, 1:] / r[0, 0]

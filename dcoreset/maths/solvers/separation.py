@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Rows
 from dcoreset.maths.objectives.regression import Regression, Separation
 
@@ -44,7 +44,7 @@ def find_separation(
     if spent.all():
         return Separation(_largest_terms(rows, beta, free), everywhere)
     rest = rows.take(np.flatnonzero(~spent))
-    if not (dependences := Factor.of(rest.z).triangle(free).dependences()):
+    if not (dependences := factor_of(rest.z).triangle(free).dependences()):
         return None
     loose = np.column_stack(list(dependences.values()))
     columns = _separating(regression, rows.take(np.flatnonzero(spent)), rest, loose, free)

@@ -14,7 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcoreset.maths.algebra.gram import Gram
+from dcoreset.maths.algebra.bordered import Symmetric
+from dcoreset.maths.algebra.gram import triangle_of
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -35,7 +36,7 @@ _PROBES = 8  # random directions, which give a row's length to about a quarter
 
 
 def minimise_many(
-    kinks: Kinks, gradient: Floats, hessian: Floats, enough: float
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, enough: float
 ) -> tuple[Floats, float]:
     """Do as `minimise_kinks`, on as few rows as give a bound that is `enough`."""
     near_rows = _ROWS_PER_COLUMN * len(gradient) + _LEAST_ROWS
@@ -55,7 +56,7 @@ def minimise_many(
 
 
 def _minimise_held(
-    kinks: Kinks, is_free: Mask, gradient: Floats, hessian: Floats, enough: float
+    kinks: Kinks, is_free: Mask, gradient: Floats, hessian: Symmetric, enough: float
 ) -> tuple[Floats, float]:
     slopes = np.where(kinks.residuals < 0, kinks.low, kinks.high) * ~is_free
     free = kinks.take(np.flatnonzero(is_free))
@@ -68,7 +69,7 @@ def _minimise_held(
 
 
 def smoothed_minimum(
-    kinks: Kinks, gradient: Floats, hessian: Floats, near_rows: int
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, near_rows: int
 ) -> tuple[Floats, Floats]:
     """Find a step near the optimum, and for each row a length in proportion to its error."""
     residuals, step = kinks.residuals, np.zeros(len(gradient))
@@ -121,7 +122,7 @@ def _line_search(
     return length
 
 
-def _lengths(kinks: Kinks, curvature: Floats) -> Floats:
-    triangle = Gram(curvature, np.zeros(0)).triangle(np.arange(len(curvature)))
+def _lengths(kinks: Kinks, curvature: Symmetric) -> Floats:
+    triangle = triangle_of(curvature)
     probes = triangle.solve(np.random.default_rng(0).standard_normal((triangle.rank, _PROBES)))
     return np.sqrt(sum(kinks.times(probe) ** 2 for probe in probes.T)) + 1e-150

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.linalg import echelon_cholesky
+from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of
+from dcoreset.maths.algebra.linalg import echelon_cholesky, is_diagonal
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.curvature import ON_THE_FIT, bandwidth, is_rough, smoothed_curvature
@@ -136,10 +137,15 @@ def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -
     positive, weights = np.maximum(bends, 0), rows.weights
     # A loss that is not convex bends both ways. Its positive part is scaled to the true total.
     positive *= max(float(weights @ bends), 0) / (weights @ positive or 1.0)
-    hessian, free = Factor.of(rows.z, weights * positive), regression.features
+    hessian, free = factor_of(rows.z, weights * positive), regression.features
     if regression.penalty is not None:
         penalised, local = regression.penalised, regression.local_penalty(beta)
-        root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
-        hessian = hessian.merge(root.spread(penalised, len(beta)))
+        if isinstance(hessian, LevelFactor) and is_diagonal(local.hessian):
+            hessian = hessian.with_ridge(
+                np.bincount(penalised, local.hessian.diagonal(), len(beta))
+            )
+        else:
+            root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
+            hessian = hessian.merge(root.spread(penalised, len(beta)))
         free = np.setdiff1d(free, penalised[(beta[penalised] == 0) & (local.l1 > 0)])
     return hessian.triangle(free).whitener()

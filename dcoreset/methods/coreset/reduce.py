@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate
 from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
@@ -109,7 +109,7 @@ def weigh(
         known = KnownSums(plan.anchors, sums, survey.factor, layout.active)
         tilt, outcome = calibrate(Rows(z, weights), probabilities, known)
         weights = weights * tilt
-    factor = Factor.of(z, weights, survey.origin)
+    factor = factor_of(z, weights, survey.origin)
     return weights, outcome, survey.factor.distortion(factor, layout.active)
 
 

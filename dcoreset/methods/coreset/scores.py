@@ -213,7 +213,7 @@ def leverage(factor: Factor, columns: Ints, ridge: Floats, like: Matrix) -> tupl
     triangle = factor.with_ridge(ridge).triangle(columns)
     dimension = float(triangle.rank)
     if ridge.any():
-        dimension -= float(ridge @ np.sum(triangle.whitener() ** 2, axis=1))
+        dimension -= float(ridge @ triangle.inverse_diagonal())
     metric = Metric(scoring_whitener(triangle, like))
     return Rung(metric, Lp(2), max(dimension, 1e-12)), dimension
 
