@@ -258,10 +258,15 @@ def _check_unedited(stored: Mapping[str, Any], coreset: CoresetRecord) -> None:
 
 
 def _encoded_factor(factor: Factor) -> str:
-    square, triangle = np.zeros((factor.width, factor.width)), qr_triangle(factor.matrix)
-    square[: len(triangle)] = triangle
-    upper = square[~np.tri(factor.width, k=-1, dtype=bool)]
-    return base64.b64encode(upper.astype("<f8").tobytes()).decode()
+    rows, width = factor.matrix, factor.width
+    if len(rows) > width or any(row[:place].any() for place, row in enumerate(rows)):
+        rows = qr_triangle(rows)
+    missing = width - len(rows)
+    upper = [
+        *(row[place:] for place, row in enumerate(rows)),
+        np.zeros(missing * (missing + 1) // 2),
+    ]
+    return base64.b64encode(np.concatenate(upper, dtype="<f8").data).decode()
 
 
 def _decoded_factor(triangle: str, stored: Mapping[str, Any], width: int) -> Factor:

@@ -7,8 +7,7 @@ digits, which is enough for scores. `remainders.py` wins the rest back for answe
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -19,11 +18,14 @@ from dcoreset.maths.algebra.bordered import (
     largest_category,
     plus_diagonal,
 )
-from dcoreset.maths.algebra.codes import Crossings
+from dcoreset.maths.algebra.codes import Crossings, spans
 from dcoreset.maths.algebra.factor import Factor, Triangle
 from dcoreset.maths.algebra.level_factor import LevelTriangle
 from dcoreset.maths.algebra.linalg import GRAM_NOISE, WIDE, echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -65,18 +67,34 @@ class Gram:
 
 @dataclass(frozen=True)
 class LevelGram:
-    """Z'WZ for a table with categories, in memory that is linear in a large one's levels."""
+    """Z'WZ for a table with categories, in memory that follows the pairs of levels that occur."""
 
     corner: Gram  # of the dense columns
     sums: Floats  # levels x dense columns
-    crossings: Crossings
+    pairs: csr_array  # levels x levels, above the diagonal: the weight of the rows that have both
+    sizes: tuple[int, ...]  # the number of levels in each category
+
+    @classmethod
+    def of(cls, corner: Gram, sums: Floats, crossings: Crossings) -> LevelGram:
+        from scipy.sparse import csr_array
+
+        levels, none = spans(crossings.sizes), np.zeros(0, np.intp)
+        entries = [(np.zeros(0), none, none)]
+        for (a, b), table in crossings.pairs.items():
+            rows, columns = np.divmod(np.flatnonzero(table != 0), table.shape[1])
+            entries.append(
+                (table[rows, columns], levels[a].start + rows, levels[b].start + columns)
+            )
+        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        return cls(corner, sums, csr_array((weights, places), (len(sums),) * 2), crossings.sizes)
 
     @classmethod
     def cut(cls, whole: Factor, sizes: tuple[int, ...]) -> LevelGram:
         gram, split = whole.gram, len(whole.origin)
         inner = gram[split:, split:]
         crossings = Crossings.of(sizes, inner.diagonal(), lambda rows, own: inner[rows, own])
-        return cls(Gram(gram[:split, :split], whole.origin), gram[split:, :split], crossings)
+        return cls.of(Gram(gram[:split, :split], whole.origin), gram[split:, :split], crossings)
 
     @property
     def origin(self) -> Floats:
@@ -84,22 +102,23 @@ class LevelGram:
 
     @property
     def gram(self) -> Floats:
-        return self.crossings.bordered(self.corner.gram, self.sums)
+        return self._whole.toarray()
 
     @property
     def bordered(self) -> Bordered:
         """The same matrix, with the largest category ready to be eliminated."""
-        sizes, pairs, split = self.crossings.sizes, self.crossings.pairs, len(self.origin)
-        is_level, largest = largest_category(split, sizes), int(np.argmax(sizes))
-        others, own = [c for c in range(len(sizes)) if c != largest], is_level[split:]
-        tables = (pairs[largest, c] if largest < c else pairs[c, largest].T for c in others)
-        inner = {
-            (a, b): pairs[others[a], others[b]] for a, b in combinations(range(len(others)), 2)
-        }
-        rest = Crossings(tuple(sizes[c] for c in others), self.crossings.diagonal[~own], inner)
-        corner = rest.bordered(self.corner.gram, self.sums[~own])
-        border = np.hstack([self.sums[own], *tables])
-        return Bordered.of(is_level, self.crossings.diagonal[own], border, corner)
+        is_level = largest_category(len(self.origin), self.sizes)
+        others = self._whole[:, np.flatnonzero(~is_level)].sorted_indices()
+        border, corner = others[np.flatnonzero(is_level)], others[np.flatnonzero(~is_level)]
+        return Bordered(is_level, self.squares[is_level], border, corner.toarray())
+
+    @property
+    def _whole(self) -> csr_array:
+        from scipy.sparse import bmat, csr_array, dia_array
+
+        inner = self.pairs + self.pairs.T + dia_array((self.sums[:, 0], 0), self.pairs.shape)
+        parts = [[self.corner.gram, self.sums.T], [self.sums, inner]]
+        return csr_array(bmat([list(map(csr_array, row)) for row in parts], format="csr"))
 
     @property
     def totals(self) -> Floats:
@@ -107,22 +126,25 @@ class LevelGram:
 
     @property
     def squares(self) -> Floats:
-        return np.append(self.corner.squares, self.crossings.diagonal)
+        return np.append(self.corner.squares, self.sums[:, 0])
 
     def __add__(self, other: LevelGram) -> LevelGram:
         other = other.shifted(self.origin)
-        crossings = self.crossings + other.crossings
-        return LevelGram(self.corner + other.corner, self.sums + other.sums, crossings)
+        parts = self.corner + other.corner, self.sums + other.sums, self.pairs + other.pairs
+        return LevelGram(*parts, self.sizes)
 
     def shifted(self, origin: Floats) -> LevelGram:
         sums = self.sums + np.outer(self.sums[:, 0], self.origin - origin)
-        return LevelGram(self.corner.shifted(origin), sums, self.crossings)
+        return LevelGram(self.corner.shifted(origin), sums, self.pairs, self.sizes)
 
     def spread(self, positions: Ints, sizes: tuple[int, ...]) -> LevelGram:
-        split = len(self.origin)
-        places, sums = positions[split:] - split, np.zeros((sum(sizes), split))
+        split, count = len(self.origin), sum(sizes)
+        places, sums = (positions[split:] - split).astype(np.int32), np.zeros((count, split))
         sums[places] = self.sums
-        return LevelGram(self.corner, sums, self.crossings.spread(places, sizes))
+        rows, lengths = self.pairs[np.argsort(places)], np.zeros(count + 1, np.int32)
+        lengths[1 + places] = np.diff(self.pairs.indptr)
+        parts = rows.data, places[rows.indices], np.cumsum(lengths, dtype=np.int32)
+        return LevelGram(self.corner, sums, type(rows)(parts, (count, count)), sizes)
 
     def triangle(self, columns: Ints) -> Triangle:
         return Gram(self.gram, self.origin).triangle(columns)
@@ -139,7 +161,7 @@ def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None =
     if z.codes is None:
         return Gram(z.gram(weights), origin)
     corner = Gram(Matrix(z.dense).gram(weights), origin)
-    return LevelGram(corner, *z.codes.moments(z.dense, weights))
+    return LevelGram.of(corner, *z.codes.moments(z.dense, weights))
 
 
 def rough_triangle(z: Matrix, weights: Floats, ridge: Floats, columns: Ints) -> Triangle:

@@ -8,7 +8,9 @@ and they alone decide which columns are collinear: the later ones, whatever is e
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -31,6 +33,7 @@ from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 from dcoreset.maths.algebra.remainders import APART
 
 _CLEAR = 1e-9  # a pivot with this share of its diagonal entry keeps enough digits for a step
+_ROUNDING = 1e-14  # of R, as a share of the terms of a combination
 _NO_ENTRY = 1e-9  # in a combination of levels, whose entries are about 1
 _NEAR = 10  # a shift that makes a column longer than this many times brings it close to the ones
 
@@ -161,6 +164,35 @@ class _ExactTriangle(LevelTriangle):
         return combinations
 
 
+@dataclass(frozen=True)
+class LevelWhitener:
+    """A `LevelTriangle`'s whitener, which multiplies as that matrix would without being built."""
+
+    triangle: LevelTriangle
+    is_transposed: bool = False
+
+    __array_ufunc__ = None  # so that an array on the left defers to `__rmatmul__`
+
+    def __matmul__(self, other: Floats) -> Floats:
+        return (self.triangle.solve_transposed if self.is_transposed else self.triangle.solve)(
+            other
+        )
+
+    def __rmatmul__(self, other: Floats) -> Floats:
+        return (self.T @ other.T).T
+
+    @property
+    def T(self) -> LevelWhitener:
+        return LevelWhitener(self.triangle, not self.is_transposed)
+
+
+Whitener: TypeAlias = Floats | LevelWhitener
+
+
+def whitener_of(triangle: Triangle) -> Whitener:
+    return LevelWhitener(triangle) if isinstance(triangle, LevelTriangle) else triangle.whitener()
+
+
 class LevelFactor(Factor):
     """A factor that works from Z'WZ with the largest category eliminated, wherever it can."""
 
@@ -179,7 +211,7 @@ class LevelFactor(Factor):
     ) -> LevelFactor | None:
         """Build the factor, or None if squaring has cost digits.
 
-        `is_zero` must say, with no rounding, whether Z times some whole numbers is zero.
+        `is_zero` says whether Z times some whole numbers is zero, and not merely small.
         """
         squares, split, null = gram.diagonal(), len(gram) - sum(sizes), {}
         if not (np.isfinite(squares).all() and squares[:split].all()):
@@ -205,12 +237,13 @@ class LevelFactor(Factor):
         null = _ending_at(self._null, np.arange(self.width))
         later = _ExactTriangle(self.bordered, np.arange(self.width), null)
         null = null if later.is_clear and later.is_apart else self._null
-        columns = np.setdiff1d(np.flatnonzero(self.norms), list(null))
-        own = echelon_cholesky(principal(self.bordered, columns).toarray())[0]
-        root = np.zeros((len(own), self.width))
-        root[:, columns] = own
+        dropped = np.union1d(np.flatnonzero(self.norms == 0), list(null)).astype(np.intp)
+        gram = self.gram  # with unit columns in place of those, which saves two copies
+        gram[dropped], gram[:, dropped], gram[dropped, dropped] = 0, 0, 1
+        root = echelon_cholesky(gram)[0]
+        root[:, dropped] = 0
         if null:
-            root[:, list(null)] = -root @ np.column_stack(list(null.values()))
+            root[:, list(null)] = root @ -np.column_stack(list(null.values()))
         return root
 
     @property
@@ -285,6 +318,24 @@ def factor_of(z: Matrix, weights: Floats | None = None, origin: Floats | None = 
     assert isinstance(gram, Bordered)
     found = LevelFactor.checked(gram, z.codes.sizes, origin, lambda c: not (given * (z @ c)).any())
     return found or Factor.of(z, weights, origin)
+
+
+def with_levels_eliminated(factor: Factor, like: Matrix) -> Factor:
+    """Speed up a factor of rows `like` these that is held as R, as one from a file is."""
+    if (
+        isinstance(factor, LevelFactor)
+        or like.codes is None
+        or (is_level := eliminated(like)) is None
+    ):
+        return factor
+    r, norms = factor.matrix, factor.norms
+    others = r.T @ r.compress(~is_level, axis=1)
+    gram = Bordered.of(is_level, norms[is_level] ** 2, others[is_level], others[~is_level])
+
+    def is_zero(combination: Floats) -> bool:
+        return bool(np.linalg.norm(r @ combination) <= _ROUNDING * (np.abs(combination) @ norms))
+
+    return LevelFactor.checked(gram, like.codes.sizes, factor.origin, is_zero) or factor
 
 
 def _ending_at(null: dict[int, Floats], columns: Ints) -> dict[int, Floats]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Triangle
+from dcoreset.maths.algebra.level_factor import LevelWhitener, Whitener
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.tiles import single_squares
 
@@ -26,8 +27,13 @@ class Metric:
     across: Crossings | None = None  # what the levels add in directions that `transform` lacks
 
     @classmethod
-    def of(cls, transform: Floats, like: Matrix) -> Metric:
+    def of(cls, transform: Whitener, like: Matrix) -> Metric:
         """Choose the fastest way to the lengths of rows `like` these that is good to 0.1%."""
+        if isinstance(transform, LevelWhitener):
+            if like.codes is None:
+                return cls(transform.triangle.whitener())
+            entries, rest = transform.triangle.split_whitener()
+            return cls._for_codes(rest, like.codes.sizes, entries[like.dense_width :] ** 2)
         if like.codes is not None and transform.shape[1] > like.dense_width:
             return cls._for_codes(transform, like.codes.sizes)
         # Single precision has twice the speed, where it is good enough.
@@ -36,17 +42,20 @@ class Metric:
         return cls(transform, bool(fits) and _condition(transform) < _SINGLE_CONDITION)
 
     @classmethod
-    def _for_codes(cls, transform: Floats, sizes: tuple[int, ...]) -> Metric:
+    def _for_codes(
+        cls, transform: Floats, sizes: tuple[int, ...], own: Floats | float = 0.0
+    ) -> Metric:
         """Split off the few directions of the dense columns. The rest is a few lookups.
 
         Only the levels' part is squared beforehand, so close numeric columns lose no digits. Its
         rounding is covered by a margin, so that no row is taken for shorter than it is.
+        `own` is each level's squared length in a further direction, which no other column has.
         """
         split = len(transform) - sum(sizes)
         directions = np.linalg.qr(transform[:split].T)[0]
         along = transform @ directions
         rest = transform[split:] - along[split:] @ directions.T
-        squares = np.einsum("ij,ij->i", rest, rest) * (1 + len(sizes) * _ROUNDING)
+        squares = np.einsum("ij,ij->i", rest, rest) * (1 + len(sizes) * _ROUNDING) + own
         return cls(along, across=Crossings.of(sizes, squares, lambda a, b: 2 * rest[a] @ rest[b].T))
 
     def shifted(self, offset: Floats) -> Metric:

@@ -9,6 +9,7 @@ import numpy as np
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.level_factor import factor_of
+from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
@@ -18,18 +19,27 @@ from dcoreset.maths.solvers.outliers import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
 from dcoreset.threads import fit_pool
 
+_PILOT_SLACK = 0.02  # of a uniform sample's excess loss, which is about its columns over its rows
+
 
 def minimise(
-    regression: Regression, rows: Rows, origin: Floats | None = None, start: Floats | None = None
+    regression: Regression,
+    rows: Rows,
+    origin: Floats | None = None,
+    start: Floats | None = None,
+    slack: float = 0.0,
 ) -> Solution:
-    """Minimise a regression over `rows`, whose dense columns are less `origin`."""
+    """Minimise a regression over `rows`, whose dense columns are less `origin`.
+
+    The objective may be left above its least by about the share `slack`.
+    """
     regression = _simplified(regression)
     if regression.kind is Kind.SQUARED and regression.linear is None:
         return least_squares(regression, factor_of(rows.z, rows.weights, origin))
     if regression.kind is Kind.LINKED and regression.linear is None:
-        return _least_deviance(regression, rows, origin, start)
+        return _least_deviance(regression, rows, origin, start, slack)
     if start is not None or regression.convex:
-        return _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start)
+        return _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start, slack)
     if regression.loss.convex:
         start = minimise(replace(regression, penalty=None), rows, origin).beta
         return minimise(regression, rows, origin, start)
@@ -40,12 +50,20 @@ def minimise(
     return min(ends, key=lambda end: regression.change(rows, ends[0].beta, end.beta))
 
 
+def fit_pilot(
+    regression: Regression, pilot: Rows, origin: Floats, start: Floats | None = None
+) -> Solution:
+    """Fit a sample. A wide table's steps are costly, so stop well within the sampling error."""
+    error = len(regression.features) / len(pilot) if pilot.z.width > WIDE else 0.0
+    return minimise(regression, pilot, origin, start, _PILOT_SLACK * error)
+
+
 def _least_deviance(
-    regression: Regression, rows: Rows, origin: Floats | None, start: Floats | None
+    regression: Regression, rows: Rows, origin: Floats | None, start: Floats | None, slack: float
 ) -> Solution:
     if start is None and not regression.convex:
         start = minimise(replace(regression, penalty=L2(1.0)), rows, origin).beta
-    found = _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start)
+    found = _descend(regression, rows, factor_of(rows.z, rows.weights, origin), start, slack)
     if not (spent := spent_rows(regression, rows, found.beta)).any():
         return found
     if separation := find_separation(regression, rows, found.beta, spent, found.redundant):
@@ -54,7 +72,9 @@ def _least_deviance(
         return found
     # Far out, a row with a wild feature keeps a curvature that stalls Newton's method.
     rest = rows.take(np.flatnonzero(~spent))
-    beta = _descend(regression, rest, factor_of(rest.z, rest.weights, origin), found.beta).beta
+    beta = _descend(
+        regression, rest, factor_of(rest.z, rest.weights, origin), found.beta, slack
+    ).beta
     return replace(found, beta=beta) if regression.change(rows, found.beta, beta) < 0 else found
 
 
@@ -104,7 +124,9 @@ def _simplified(regression: Regression) -> Regression:
     return regression
 
 
-def _descend(regression: Regression, rows: Rows, factor: Factor, start: Floats | None) -> Solution:
+def _descend(
+    regression: Regression, rows: Rows, factor: Factor, start: Floats | None, slack: float = 0.0
+) -> Solution:
     features = regression.features
     if regression.penalty is None:
         triangle = factor.triangle(features)
@@ -114,7 +136,7 @@ def _descend(regression: Regression, rows: Rows, factor: Factor, start: Floats |
         basis, redundant = _penalised_basis(regression, factor), features[:0]
     if not len(basis):
         return Solution(np.zeros(rows.z.width) if start is None else start, True, redundant)
-    descent = Descent(regression, rows, basis)
+    descent = Descent(regression, rows, basis, slack)
     if start is None or regression.overflows(rows.z, start):
         start = descent.first_guess()
     return Solution(*descent.run(start), redundant)

@@ -12,9 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcoreset.maths.algebra.bordered import gram_of, plus_diagonal, principal
 from dcoreset.maths.algebra.factor import COLLINEAR, Factor
+from dcoreset.maths.algebra.level_factor import Whitener, whitener_of
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
@@ -24,6 +27,7 @@ _NEAR = 1e-7  # of a typical residual. Within it, a row may take any slope of th
 _MOST_BLUR = 2e-8  # the share of the deciding rows' loss that rounding the fit may add
 _MEAN_ROUNDING = 5e-17  # of a product of two doubles
 _ROUNDS = 8
+_RIDGE = 1e-12  # of the trace, for directions in which no row is loose
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def audited(
     """Run both checks on a solution over `rows`, whose loss is the table's own."""
     if solution.separation or not (regression.convex and solution.converged):
         return Verdict()
-    beta, whitener = solution.beta, factor.triangle(regression.features).whitener()
+    beta, whitener = solution.beta, whitener_of(factor.triangle(regression.features))
     if not is_resolved(regression, factor, ordinary, rows, beta):
         return UNRESOLVED
     size = regression.deciding_loss(rows, beta) + regression.penalty_at(beta)
@@ -61,7 +65,7 @@ def audited(
 
 
 def is_balanced(
-    regression: Regression, rows: Rows, beta: Floats, whitener: Floats, size: float
+    regression: Regression, rows: Rows, beta: Floats, whitener: Whitener, size: float
 ) -> bool:
     """Whether the slopes balance, or else no step along their imbalance really gains.
 
@@ -109,7 +113,7 @@ def _penalty_slopes(regression: Regression, beta: Floats) -> tuple[Floats, Float
 
 
 def _least_imbalance(
-    imbalance: Floats, loose: Rows, holds: Floats, whitener: Floats, settled: float
+    imbalance: Floats, loose: Rows, holds: Floats, whitener: Whitener, settled: float
 ) -> Floats:
     """Return the imbalance that the loose rows and the zero coefficients cannot cancel.
 
@@ -125,10 +129,7 @@ def _least_imbalance(
         if left @ left <= settled or not is_free.any():
             break
         room = limits * is_free
-        gram = whitener.T @ (loose.z.gram(room[: len(loose)]) + np.diag(room[len(loose) :]))
-        gram = gram @ whitener
-        solve = positive_solver(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
-        step = whitener @ solve(imbalance)
+        step = _balancing_step(loose.z, room, whitener, imbalance)
         amounts = room * np.concatenate([loose.z @ step, step])
         left, is_spent = imbalance - summed(amounts), np.abs(amounts) > limits
         if not is_spent.any():
@@ -136,6 +137,23 @@ def _least_imbalance(
         imbalance = imbalance - summed(np.where(is_spent, np.sign(amounts) * limits, 0))
         is_free, left = is_free & ~is_spent, imbalance
     return left * (left @ left > settled)
+
+
+def _balancing_step(z: Matrix, room: Floats, whitener: Whitener, imbalance: Floats) -> Floats:
+    """Find the step whose moves, of rows and then coefficients, times `room` cancel `imbalance`."""
+    of_rows, of_columns = np.split(room, [len(z)])
+    if isinstance(whitener, np.ndarray):
+        gram = whitener.T @ (z.gram(of_rows) + np.diag(of_columns)) @ whitener
+        solve = positive_solver(gram + _RIDGE * np.trace(gram) * np.eye(len(gram)))
+        return whitener @ solve(imbalance)
+    # The same system, but not whitened, which would fill in the block of levels.
+    table, free = whitener.triangle.gram, np.sort(whitener.triangle.independent)
+    probes = whitener.triangle.projected_whitener()
+    trace = of_rows @ Metric(probes)(z) + of_columns @ np.sum(probes**2, axis=1)
+    gram = plus_diagonal(gram_of(z, of_rows), of_columns) + _RIDGE * float(trace) * table
+    step = np.zeros(z.width)
+    step[free] = positive_solver(principal(gram, free))((table @ (whitener @ imbalance))[free])
+    return step
 
 
 def is_resolved(

@@ -31,6 +31,7 @@ _LONG_STEP = 1e-3  # after a larger gain, the residuals are computed afresh
 
 _HOPELESS_GAP = 1e-5  # of the objective that a model starts from
 _LONGEST_MOVE = 1e4  # of a linear predictor, where its loss is a straight line
+_STALLED_MOVE = 0.5  # each step moves the row that stalls it by about 1
 _MAX_ROUNDS = 500
 _TETHERED_ROUNDS = 50  # a model that needs more is too far from its anchor to be of use
 _MAX_RETRIES = 4  # of a model whose solution is short of the accepted gap
@@ -49,11 +50,13 @@ class _Fit:
 class Descent:
     """Minimises a regression over some rows, by steps in the coordinates of `basis`."""
 
-    def __init__(self, regression: Regression, rows: Rows, basis: Basis) -> None:
+    def __init__(
+        self, regression: Regression, rows: Rows, basis: Basis, slack: float = 0.0
+    ) -> None:
         self._regression, self._rows, self._basis = regression, rows, basis
         self._x, self._y = basis.image(rows.z), regression.targets(rows.z)
         self._loss, self._unit = regression.loss_on(rows.z), regression.unit(rows.z)
-        self._kind = regression.kind
+        self._kind, self._slack = regression.kind, slack
         linear = regression.linear
         self._linear = np.zeros(len(basis)) if linear is None else basis.tdot(linear)
         self._kinked: Ints = np.zeros(0, dtype=np.intp)
@@ -110,7 +113,7 @@ class Descent:
         for _ in range(_TETHERED_ROUNDS if isinstance(self._loss, Tethered) else _MAX_ROUNDS):
             step, gap = self._step(fit)
             moves = self._x @ step
-            if is_own_model and not gap <= _HOPELESS_GAP * self._model_size(fit):
+            if is_own_model and not gap <= (_HOPELESS_GAP + self._slack) * self._model_size(fit):
                 return fit.beta + self._basis @ step, False  # most likely it has no minimum
             if self._went_too_far(fit, moves):
                 gap, retries = np.inf, 0
@@ -119,7 +122,7 @@ class Descent:
             residuals = None if is_long else fit.residuals - length * moves
             beta = fit.beta + length * (self._basis @ step)
             fit = self._with_true_zeros(self._at(beta, residuals))
-            solved = gap <= ACCEPTED_GAP * fit.size + fit.noise
+            solved = gap <= max(ACCEPTED_GAP, 2 * self._slack) * fit.size + fit.noise
             if is_own_model:
                 retries += 1
                 if solved or retries > _MAX_RETRIES:
@@ -129,11 +132,19 @@ class Descent:
                 continue
             is_perfect = fit.size <= fit.noise
             least = _NEWTON_GAIN if kind is Kind.LINKED else IDLE_GAIN
+            if self._slack and not self._may_be_stalled(step):
+                least = self._slack
             idle = idle + 1 if gain <= least * fit.size + is_perfect * fit.noise else 0
             is_newton = kind in (Kind.SQUARED, Kind.LINKED) and length == 1 and solved
             if idle >= (1 if is_newton else 3):
                 return fit.beta, solved
         return fit.beta, False
+
+    def _may_be_stalled(self, step: Floats) -> bool:
+        """Whether a wild feature may hold a deviance back, so that a small gain says nothing."""
+        numbers = self._rows.z.dense[:, 1:]
+        moves = numbers @ (self._basis @ step)[1 : 1 + numbers.shape[1]]
+        return self._kind is Kind.LINKED and bool(np.abs(moves).max() > _STALLED_MOVE)
 
     def _at(self, beta: Floats, residuals: Floats | None = None) -> _Fit:
         """Describe a fit. Given residuals keep their rounding, so the descent cannot chase it."""
@@ -201,7 +212,7 @@ class Descent:
             slopes = 0 * beta
             slopes[penalised], l1[penalised] = local.gradient, local.l1
             gradient, hessian = gradient + basis.tdot(slopes), self._in_basis(local.hessian)
-        enough = (ACCEPTED_GAP * fit.size + fit.noise) / 10
+        enough, slack = (ACCEPTED_GAP * fit.size + fit.noise) / 10, self._slack * fit.size
         kinked = self._kinked = np.flatnonzero(l1)
         residuals, low, high = -beta[kinked], -l1[kinked], l1[kinked]
 
@@ -211,7 +222,7 @@ class Descent:
             low = np.concatenate([weights * sides[0], low])
             high = np.concatenate([weights * sides[1], high])
             kinks = Kinks(x, basis, kinked, residuals, low, high)
-            step, gap = minimise_many(kinks, gradient, hessian, enough)
+            step, gap = minimise_many(kinks, gradient, hessian, enough, slack)
         else:
             slope = self._loss.derivative(r)
             curvature = self._curvature(fit, slope)
@@ -220,7 +231,7 @@ class Descent:
             if len(kinked):
                 no_rows = x.take(slice(0))
                 kinks = Kinks(no_rows, basis, kinked, residuals, low, high)
-                step, gap = minimise_kinks(kinks, gradient, hessian, fit.size, enough)
+                step, gap = minimise_kinks(kinks, gradient, hessian, fit.size, enough, slack)
             else:
                 step, gap = -positive_solver(hessian)(gradient), 0.0
             self._loss_force = slope - curvature * (x @ step)

@@ -106,11 +106,17 @@ class _Point:
 
 
 def minimise_kinks(
-    kinks: Kinks, gradient: Floats, hessian: Symmetric, rest: float, enough: float
+    kinks: Kinks,
+    gradient: Floats,
+    hessian: Symmetric,
+    rest: float,
+    enough: float,
+    slack: float = 0.0,
 ) -> tuple[Floats, float]:
     """Find the best step, and a bound on how far its objective is above the least.
 
     `rest` is the size of the other terms. The search goes on while the bound is over `enough`.
+    It stops early once the bound is under `slack`.
     """
     span, has_quadratic = kinks.high - kinks.low, bool(hessian.any())
     pulls = span * np.abs(kinks.residuals)
@@ -133,7 +139,7 @@ def minimise_kinks(
         error = gap + abs(float(infeasible @ predictor.step))
         if error < best_error:
             best, best_error = point, error
-        target = min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf)
+        target = max(min(_TARGET_GAP * (size + 1e-3 * initial), enough or np.inf), slack / 2)
         if not (error > target and 1e-3 * target < gap < 1e30 * initial):
             break
 

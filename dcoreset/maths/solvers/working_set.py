@@ -36,7 +36,7 @@ _PROBES = 8  # random directions, which give a row's length to about a quarter
 
 
 def minimise_many(
-    kinks: Kinks, gradient: Floats, hessian: Symmetric, enough: float
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, enough: float, slack: float = 0.0
 ) -> tuple[Floats, float]:
     """Do as `minimise_kinks`, on as few rows as give a bound that is `enough`."""
     near_rows = _ROWS_PER_COLUMN * len(gradient) + _LEAST_ROWS
@@ -48,21 +48,30 @@ def minimise_many(
             distances = np.abs(there.residuals) / lengths
         while _WORTHWHILE * size <= rows and np.isfinite(distances).all():
             is_free = distances <= np.partition(distances, size)[size]
-            step, gap = _minimise_held(there, is_free, gradient + hessian @ start, hessian, enough)
-            if gap <= enough:
+            step, gap = _minimise_held(
+                there, is_free, gradient + hessian @ start, hessian, enough, slack
+            )
+            if gap <= max(enough, slack):
                 return start + step, gap
             size = _GROWTH * int(is_free.sum())
-    return minimise_kinks(kinks, gradient, hessian, 0.0, enough)
+    return minimise_kinks(kinks, gradient, hessian, 0.0, enough, slack)
 
 
 def _minimise_held(
-    kinks: Kinks, is_free: Mask, gradient: Floats, hessian: Symmetric, enough: float
+    kinks: Kinks,
+    is_free: Mask,
+    gradient: Floats,
+    hessian: Symmetric,
+    enough: float,
+    slack: float = 0.0,
 ) -> tuple[Floats, float]:
     slopes = np.where(kinks.residuals < 0, kinks.low, kinks.high) * ~is_free
     free = kinks.take(np.flatnonzero(is_free))
     if free.x.width <= _DENSE_WIDTH:
         free = replace(free, x=Matrix(free.x.toarray()))
-    step, gap = minimise_kinks(free, gradient - kinks.tdot(slopes), hessian, 0.0, enough / 2)
+    step, gap = minimise_kinks(
+        free, gradient - kinks.tdot(slopes), hessian, 0.0, enough / 2, slack / 2
+    )
     moved = kinks.residuals - kinks.times(step)
     crossed = np.flatnonzero(slopes * moved < 0)
     return step, gap + float((kinks.high - kinks.low)[crossed] @ np.abs(moved[crossed]))

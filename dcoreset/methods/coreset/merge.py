@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import with_levels_eliminated
 from dcoreset.maths.algebra.matrix import Ints
 from dcoreset.maths.sampling.priority import draw, uniform_stream
 from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, with_baselines
@@ -146,7 +147,8 @@ def _resampled(
     block = encode_table(table, layout, WEIGHT, None if design.intercept else factor.origin)
     factor, union = factor.shifted(block.origin), block.rows
     tally, pilot = Tally(((0, len(table), len(table)),)), Pilot(union.z, union.weights)
-    survey = Survey(layout, factor, tally, union.z.shifted(block.origin), pilot)
+    quick = with_levels_eliminated(factor, union.z)
+    survey = Survey(layout, quick, tally, union.z.shifted(block.origin), pilot)
     problem = replace(coresets[0].problem, scales={}).with_scales(layout, union, factor.origin)
     sized = SizedOptions(size=header.wanted_size, calibrate=options.calibrate)
     plan = plan_sample(survey, problem, sized)

@@ -14,7 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of
+from dcoreset.maths.algebra.level_factor import (
+    LevelFactor,
+    Whitener,
+    factor_of,
+    whitener_of,
+    with_levels_eliminated,
+)
 from dcoreset.maths.algebra.linalg import echelon_cholesky, is_diagonal
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
@@ -53,6 +59,7 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
     errors = np.zeros((layout.width, 1 + len(anchoring.anchors), calibration.REPLICATES))
     if anchoring.errors is not None:
         errors[:, 1:] = anchoring.errors
+    factor = with_levels_eliminated(factor, rows.z)
     known = calibration.KnownSums(anchoring.anchors, errors, factor, layout.active)
     # Coresets that are merged must not share their signs.
     stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
@@ -127,12 +134,12 @@ def _width(regression: Regression, rows: Rows, beta: Floats) -> float:
     return max(found, 0.1 * scale / math.sqrt(len(rows))) or 1.0
 
 
-def _stepped(whitener: Floats, gradients: Floats) -> OwnError:
+def _stepped(whitener: Whitener, gradients: Floats) -> OwnError:
     steps = whitener.T @ gradients
     return OwnError(whitener @ steps, float(np.sum(steps**2)) / 2)
 
 
-def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Floats:
+def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -> Whitener:
     """Whiten the objective's Hessian, over the coefficients that no penalty holds at zero."""
     positive, weights = np.maximum(bends, 0), rows.weights
     # A loss that is not convex bends both ways. Its positive part is scaled to the true total.
@@ -148,4 +155,4 @@ def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -
             root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
             hessian = hessian.merge(root.spread(penalised, len(beta)))
         free = np.setdiff1d(free, penalised[(beta[penalised] == 0) & (local.l1 > 0)])
-    return hessian.triangle(free).whitener()
+    return whitener_of(hessian.triangle(free))

@@ -22,7 +22,7 @@ from dcoreset.maths.sampling.calibration import Anchor
 from dcoreset.maths.sampling.influence import FOR_CORESET, Influence
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.sampling.priority import likely_floor, safe_floor
-from dcoreset.maths.solvers import least_squares, minimise
+from dcoreset.maths.solvers import fit_pilot, least_squares
 from dcoreset.methods.coreset.scores import (
     Nearness,
     Rung,
@@ -102,7 +102,7 @@ def _pilot_fit(survey: Survey, regression: Regression) -> Floats:
     if regression.kind is Kind.SQUARED:
         return least_squares(regression, survey.factor).beta
     pilot = survey.pilot.largest if regression.kind is Kind.KINKED else survey.pilot
-    return minimise(regression, pilot, survey.origin).beta
+    return fit_pilot(regression, pilot, survey.origin).beta
 
 
 def _nearness(survey: Survey, scores: Scores, anchors: Sequence[Anchor]) -> list[Nearness]:

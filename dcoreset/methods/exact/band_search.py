@@ -18,7 +18,7 @@ from dcoreset.maths.objectives.losses import kink_slopes
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import affordable_rows
 from dcoreset.maths.sampling.priority import PrioritySample, weighted
-from dcoreset.maths.solvers import minimise
+from dcoreset.maths.solvers import fit_pilot, minimise
 from dcoreset.methods.exact.band import BandRule
 from dcoreset.methods.exact.measuring_pass import Measurement, RowRequest, bend_scores
 from dcoreset.methods.exact.search import Refined, Search, Setting, Step
@@ -40,7 +40,7 @@ class BandSearch(Search):
         self._tie = _TIE * self._scale + 100 * precision.ROUNDING * terms
         self._budget = BUDGETS.band_values / (2 if setting.is_shared else 1)
         if large := pilot.larger:
-            closer = minimise(regression, large, self._survey.origin, start.beta)
+            closer = fit_pilot(regression, large, self._survey.origin, start.beta)
             self._beta = closer.beta if closer.converged else start.beta
             self._distance *= math.sqrt(len(pilot) / len(large))
             self._evidence = large
@@ -98,7 +98,7 @@ class BandSearch(Search):
         random, norms = np.random.default_rng(0), survey.factor.norms
         fingerprint = random.standard_normal(len(norms)) / np.where(norms, norms, 1)
         bits = max(int(math.log2(capacity)) - 2, 1)
-        planes = whitener @ random.standard_normal((whitener.shape[1], bits))
+        planes = whitener @ random.standard_normal((self._geometry.rank, bits))
         return BandRule(contrast, self._slopes, radius, self._tie, capacity, fingerprint, planes)
 
     def _share_within_error(self, sample: Rows, lengths: Floats) -> float:

@@ -85,8 +85,7 @@ class DevianceSearch(Search):
         model = regression.corrected(rows, self._beta, measured.pull)
         self._newton = self._by_newton(measured, rows)
         if self._newton is not None:
-            moved = np.flatnonzero(self._geometry.whitener.any(axis=1))
-            redundant = np.setdiff1d(regression.features, moved)
+            redundant = np.setdiff1d(regression.features, self._geometry.independent)
             return model, rows, Solution(self._newton.beta, True, redundant)
         if (step := minimise(model, rows, origin, self._beta)).converged:
             return model, rows, step

@@ -11,10 +11,11 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.deviances import overflow
+from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.precision import compensated_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
-from dcoreset.maths.solvers import audit, least_squares, minimise
+from dcoreset.maths.solvers import audit, fit_pilot, least_squares, minimise
 from dcoreset.maths.solvers.audit import Verdict, audited, has_precise_loss
 from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined, is_resolved
@@ -73,7 +74,8 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
 def _start(survey: Survey, regression: Regression) -> Solution:
     """Fit the pilot. By chance, fill values may take over a level there, but not in the table."""
     pilot, unit = survey.pilot, regression.unit(survey.pilot.z)
-    start = minimise(regression, pilot, survey.origin)
+    is_final = survey.pilot_is_whole or regression.kind is Kind.LINKED  # as to any separation
+    start = (minimise if is_final else fit_pilot)(regression, pilot, survey.origin)
     if survey.pilot_is_whole or not unit or is_resolved(survey, regression, start.beta):
         return start
     dense, y = pilot.z.dense.copy(), regression.targets(pilot.z)

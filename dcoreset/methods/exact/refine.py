@@ -15,7 +15,6 @@ import numpy as np
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.linalg import WIDE
-from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import FittedRegression, Regression, Solution
 from dcoreset.methods.exact.band_search import BandSearch
@@ -44,7 +43,7 @@ def refine(
     tolerance: float = SMOOTH_TOLERANCE,
 ) -> list[Refined]:
     geometry = _geometry(survey, [(regression, start.beta) for regression, start in starts])
-    metric = Metric.of(geometry.whitener, survey.ordinary_rows)
+    metric = geometry.metric
     setting = Setting(survey, geometry, tolerance, is_shared=len(starts) > 1)
     going = searches = map_fits(lambda each: _SEARCHES[each[0].kind](setting, *each), starts)
     while going and passes.count < BUDGETS.exact_passes:
@@ -60,7 +59,7 @@ def refine(
 
 def _geometry(survey: Survey, starts: Sequence[FittedRegression]) -> Geometry:
     """Choose the lengths. A kinked loss bends least among noisy rows, so is least certain there."""
-    geometry = Geometry.of(survey.factor.triangle(survey.layout.features))
+    geometry = Geometry.of(survey.factor.triangle(survey.layout.features), survey.ordinary_rows)
     if survey.layout.width > WIDE or all(each.kind is not Kind.KINKED for each, _ in starts):
         return geometry
     sample = survey.pilot.largest

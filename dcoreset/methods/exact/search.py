@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.factor import Triangle
-from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
+from dcoreset.maths.algebra.level_factor import LevelTriangle, Whitener, whitener_of
+from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives import precision
 from dcoreset.maths.objectives.losses import Loss
@@ -33,33 +35,44 @@ class Geometry:
     A step s is |root s| long, and a row z is |z whitener| long.
     """
 
-    root: Floats
-    whitener: Floats
+    root: Floats | LevelTriangle
+    whitener: Whitener
+    independent: Ints  # the columns that a step may move
+    like: Matrix  # some of the table's rows
 
     @classmethod
-    def of(cls, triangle: Triangle) -> Geometry:
-        return cls(triangle.as_rows().z.dense, triangle.whitener())
+    def of(cls, triangle: Triangle, like: Matrix) -> Geometry:
+        root = triangle if isinstance(triangle, LevelTriangle) else triangle.as_rows().z.dense
+        return cls(root, whitener_of(triangle), triangle.independent, like)
 
     @property
     def rank(self) -> int:
-        return len(self.root)
+        return len(self.independent)
+
+    @cached_property
+    def metric(self) -> Metric:
+        return Metric.of(self.whitener, self.like)
 
     def stiffened(self, sample: Rows, stiffness: Floats) -> Geometry:
         """Make steps count as longer where the rows are stiff, and those rows as shorter.
 
         The bound holds in any geometry, but is tight in that of the loss's own curvature.
         """
+        assert isinstance(self.root, np.ndarray) and isinstance(self.whitener, np.ndarray)
         weights = sample.weights * stiffness / np.average(stiffness, weights=sample.weights)
         gram = Matrix(sample.z @ self.whitener).gram(weights)
         upper = np.linalg.cholesky(gram + _LEAST_STIFFNESS * np.eye(self.rank)).T
-        return Geometry(upper @ self.root, self.whitener @ np.linalg.inv(upper))
+        return replace(self, root=upper @ self.root, whitener=self.whitener @ np.linalg.inv(upper))
 
     def distance(self, step: Floats) -> float:
+        if isinstance(self.root, LevelTriangle):
+            return float(np.linalg.norm(self.root.solve_transposed(self.root.gram @ step)))
         return float(np.linalg.norm(self.root @ step))
 
     def lengths(self, z: Matrix) -> Floats:
         """Measure each row's length, to 0.1%."""
-        return np.sqrt(Metric.of(self.whitener, z)(z))
+        is_alike = (z.codes is None) == (self.like.codes is None)
+        return np.sqrt((self.metric if is_alike else Metric.of(self.whitener, z))(z))
 
 
 @dataclass(frozen=True)
