@@ -6,6 +6,7 @@ only the other columns are left to factor. Nothing here is as large as the whole
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
@@ -36,6 +37,13 @@ class Bordered:
     @classmethod
     def of(cls, is_level: Mask, pivots: Floats, border: Floats, corner: Floats) -> Bordered:
         return cls(is_level, pivots, _sparse(border), corner)
+
+    @classmethod
+    def cut(cls, whole: csr_array, is_level: Mask) -> Bordered:
+        """Split a sparse matrix, whose levels are taken not to touch each other."""
+        others = whole[:, np.flatnonzero(~is_level)].sorted_indices()
+        border, corner = others[np.flatnonzero(is_level)], others[np.flatnonzero(~is_level)]
+        return cls(is_level, whole.diagonal()[is_level], border, corner.toarray())
 
     @classmethod
     def zeros(cls, is_level: Mask) -> Bordered:
@@ -85,12 +93,10 @@ class Bordered:
 
     def led_by(self, columns: Floats) -> Bordered:
         """Put some more columns, which are given whole, and their rows before all the others."""
-        from scipy.sparse import hstack
-
         count = columns.shape[1]
         levels, others = columns[count:][self.is_level], columns[count:][~self.is_level]
         corner = np.block([[columns[:count], others.T], [others, self.corner]])
-        border = _sparse(hstack([_sparse(levels), self.border], format="csr"))
+        border = joined([[levels, self.border]])
         return Bordered(
             np.append(np.zeros(count, bool), self.is_level), self.pivots, border, corner
         )
@@ -102,6 +108,13 @@ class Bordered:
         first += np.outer(first[:, 0], offset)
         first[:count] += np.outer(offset, first[0])
         return principal(self, np.arange(count, len(self))).led_by(first)
+
+    def tocsr(self) -> csr_array:
+        levels = np.arange(len(self.pivots))
+        diagonal = _sparse((self.pivots, (levels, levels)))
+        whole = joined([[self.corner, self.border.T], [self.border, diagonal]])
+        order = np.argsort(np.argsort(self.is_level, kind="stable"))
+        return whole[order][:, order]
 
     def toarray(self) -> Floats:
         levels, others = np.flatnonzero(self.is_level), np.flatnonzero(~self.is_level)
@@ -171,8 +184,6 @@ def gram_of(z: Matrix, weights: Floats) -> Symmetric:
     """Compute Z' diag(weights) Z, in the form that is quickest to factor."""
     if eliminated(z) is None:
         return z.gram(weights)
-    from scipy.sparse import hstack
-
     codes, split = cast(Codes, z.sparse), z.dense_width
     whole, parts, largest = replace(codes, chosen=None), spans(codes.sizes), np.argmax(codes.sizes)
     # Sum for every level, and only then drop those that have no column.
@@ -182,13 +193,20 @@ def gram_of(z: Matrix, weights: Floats) -> Symmetric:
     for place, column in enumerate(z.dense.T):
         sums[:, place] = np.bincount(levels, weights * column, count)
     tables = (_sparse((weights, (levels, rows)), (count, len(own))) for own, rows in coded)
-    border = _sparse(hstack([_sparse(sums), *tables], format="csr"))
+    border = joined([[sums, *tables]])
     rest = Codes.of([len(own) for own, _ in coded], coded) if coded else None
     corner, pivots = Matrix(z.dense, rest).gram(weights), np.bincount(levels, weights, count)
     gram = Bordered(largest_category(split, codes.sizes), pivots.astype(float), border, corner)
     if codes.chosen is None:
         return gram
     return principal(gram, np.append(np.arange(split), split + codes.chosen))
+
+
+def joined(blocks: Sequence[Sequence[Any]]) -> csr_array:
+    """Join rows of dense or sparse blocks into one sparse matrix."""
+    from scipy.sparse import bmat
+
+    return _sparse(bmat([list(map(_sparse, row)) for row in blocks], format="csr"))
 
 
 def _ranks(category: slice, width: int) -> Ints:

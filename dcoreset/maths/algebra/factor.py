@@ -54,6 +54,10 @@ class Triangle:
         """Compute R'^-1 values, from rows over all of Z's columns. Dependent ones are not read."""
         return solve_upper(self.r[:, self.pivots], values[self.independent], transposed=True)
 
+    def divide(self, values: Floats) -> Floats:
+        """Compute (R'R)^-1 values, over the independent columns."""
+        return self.solve(self.solve_transposed(values))
+
     def as_rows(self) -> Rows:
         """Return a few rows of Z that have the same sums of squares as the whole table."""
         z = np.zeros((self.rank, self.width))
@@ -200,6 +204,10 @@ class Factor:
         noise[: len(self.origin)] += 1e-15 * np.abs(self.origin) * np.sqrt(self.totals[0])
         r, pivots = echelon_qr(self.matrix[:, columns], noise[columns])
         return Triangle(r, pivots, columns, self.width)
+
+    def rough_triangle(self, columns: Ints) -> Triangle:
+        """Do as `triangle`, for scores and estimates: close columns need keep only a few digits."""
+        return self.triangle(columns)
 
     def distortion(self, sample: Factor, columns: Ints) -> float:
         """Find the largest relative error of `sample` in any sum of squares over `columns`."""

@@ -15,12 +15,13 @@ from dcoreset.maths.algebra.bordered import (
     Bordered,
     Symmetric,
     gram_of,
+    joined,
     largest_category,
     plus_diagonal,
 )
 from dcoreset.maths.algebra.codes import Crossings, spans
 from dcoreset.maths.algebra.factor import Factor, Triangle
-from dcoreset.maths.algebra.level_factor import LevelTriangle
+from dcoreset.maths.algebra.level_triangle import LevelTriangle
 from dcoreset.maths.algebra.linalg import GRAM_NOISE, WIDE, echelon_cholesky
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix
 
@@ -79,7 +80,7 @@ class LevelGram:
         from scipy.sparse import csr_array
 
         levels, none = spans(crossings.sizes), np.zeros(0, np.intp)
-        entries = [(np.zeros(0), none, none)]
+        entries: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), none, none)]
         for (a, b), table in crossings.pairs.items():
             rows, columns = np.divmod(np.flatnonzero(table != 0), table.shape[1])
             entries.append(
@@ -107,18 +108,14 @@ class LevelGram:
     @property
     def bordered(self) -> Bordered:
         """The same matrix, with the largest category ready to be eliminated."""
-        is_level = largest_category(len(self.origin), self.sizes)
-        others = self._whole[:, np.flatnonzero(~is_level)].sorted_indices()
-        border, corner = others[np.flatnonzero(is_level)], others[np.flatnonzero(~is_level)]
-        return Bordered(is_level, self.squares[is_level], border, corner.toarray())
+        return Bordered.cut(self._whole, largest_category(len(self.origin), self.sizes))
 
     @property
     def _whole(self) -> csr_array:
-        from scipy.sparse import bmat, csr_array, dia_array
+        from scipy.sparse import dia_array
 
         inner = self.pairs + self.pairs.T + dia_array((self.sums[:, 0], 0), self.pairs.shape)
-        parts = [[self.corner.gram, self.sums.T], [self.sums, inner]]
-        return csr_array(bmat([list(map(csr_array, row)) for row in parts], format="csr"))
+        return joined([[self.corner.gram, self.sums.T], [self.sums, inner]])
 
     @property
     def totals(self) -> Floats:
@@ -161,6 +158,7 @@ def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None =
     if z.codes is None:
         return Gram(z.gram(weights), origin)
     corner = Gram(Matrix(z.dense).gram(weights), origin)
+    weights = np.ones(len(z)) if weights is None else weights  # counts would be copied to floats
     return LevelGram.of(corner, *z.codes.moments(z.dense, weights))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Triangle
-from dcoreset.maths.algebra.level_factor import LevelWhitener, Whitener
+from dcoreset.maths.algebra.level_triangle import LevelWhitener, Whitener
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.tiles import single_squares
 

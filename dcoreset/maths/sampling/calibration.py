@@ -10,21 +10,30 @@ first order. The spread of any weighted sum over the replicates is that sum's sa
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
-from dcoreset.maths.algebra.bordered import Bordered, Symmetric, eliminated, gram_of, principal
+from dcoreset.maths.algebra.bordered import (
+    eliminated,
+    gram_of,
+    joined,
+    principal,
+)
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import triangle_of
+from dcoreset.maths.algebra.level_triangle import stacked_solver
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Calibration = Literal["full", "gradient", "partial", "none"]
 
@@ -161,11 +170,11 @@ class _Features:
         np.multiply(self.multipliers[:, None], columns, out=parts)
         return Matrix(dense.T)
 
-    def gram(self, weights: Floats) -> Symmetric:
+    def gram(self, weights: Floats) -> Floats | csr_array:
+        """Compute the Gram matrix, which is sparse if the rows have levels to eliminate."""
         count, width = len(self.multipliers), self.z.width
-        if count == 1 and eliminated(self.z) is not None:
-            own = gram_of(self.z, weights * self.multipliers[0] ** 2)
-            return cast(Bordered, own).led_by(self.tdot(weights)[:, None])
+        if eliminated(self.z) is not None:
+            return self._sparse_gram(weights)
         gram = np.zeros((1 + count * width,) * 2)
         gram[0] = gram[:, 0] = self.tdot(weights)
         places = [slice(1 + k * width, 1 + (k + 1) * width) for k in range(count)]
@@ -177,13 +186,38 @@ class _Features:
             gram[places[a], places[b]] = gram[places[b], places[a]] = part
         return gram
 
+    def _sparse_gram(self, weights: Floats) -> csr_array:
+        blocks, groups = {}, range(len(self.multipliers))
+        for a, b in combinations_with_replacement(groups, 2):
+            signed = weights * self.multipliers[a] * self.multipliers[b]
+            part: Any = gram_of(self.z, np.maximum(signed, 0))
+            if (signed < 0).any():
+                part = part + -1 * gram_of(self.z, np.maximum(-signed, 0))
+            blocks[a, b] = blocks[b, a] = part.tocsr()
+        first, inner = (
+            self.tdot(weights)[None],
+            joined([[blocks[a, b] for b in groups] for a in groups]),
+        )
+        return joined([[first[:, :1], first[:, 1:]], [first[:, 1:].T, inner]])
+
+    def factored(
+        self, gram: Floats | csr_array, columns: Ints | None = None
+    ) -> tuple[Ints, Callable[[Floats], Floats]]:
+        """Factor their Gram matrix. Returns the independent columns, and a solver on those."""
+        columns = np.arange(gram.shape[0]) if columns is None else columns
+        if (is_level := eliminated(self.z)) is None:
+            triangle = triangle_of(gram, columns)
+            return triangle.independent, triangle.divide
+        starts = 1 + self.z.width * np.arange(len(self.multipliers))
+        return stacked_solver(gram, starts[:, None] + np.flatnonzero(is_level), columns)
+
 
 def _tilt(
     x: _Features, targets: Floats, weights: Floats, freedom: Floats, slack: float
 ) -> tuple[Floats, bool]:
     """Find the tilt, and say whether it meets every target. A `slack` prices a miss instead."""
     initial = x.gram(weights * freedom)
-    free, ridge = np.sort(triangle_of(initial).independent), slack * initial
+    free, ridge = x.factored(initial)[0], slack * initial
 
     def dual(multipliers: Floats) -> float:
         t = freedom * (x @ multipliers)
@@ -208,7 +242,10 @@ def _tilt(
             break
         slope = (_HIGH - _LOW) * _STEEPNESS * logistic * (1 - logistic)
         step, hessian = 0 * multipliers, x.gram(weights * freedom * slope) + ridge
-        step[free] = -positive_solver(principal(hessian, free))(gradient[free])
+        if isinstance(hessian, np.ndarray):
+            step[free] = -positive_solver(principal(hessian, free))(gradient[free])
+        else:
+            step -= x.factored(hessian, free)[1](gradient)
         value = dual(multipliers)
         ceiling = value + 1e-13 * abs(value)
         lengths = (0.5**k for k in range(12))
@@ -238,12 +275,12 @@ def replicates(
         return changes
     features, targets, slack = Constraints.of(sample.z, known).aim_of(outcome)
     x = features.spelled_out()
-    triangle = triangle_of(x.gram(variances := spread**2))
+    _, solve = features.factored(x.gram(variances := spread**2))
 
     def scores(misses: Floats) -> Floats:
         """Return what calibration would take from the changes, before the variances scale it."""
         steps = np.zeros_like(misses)
-        steps[:] = triangle.solve(triangle.solve_transposed(misses))
+        steps[:] = solve(misses)
         return x @ (steps / (1 + slack))
 
     # Calibration fits a row's own error, as a regression fits its own residuals. Undo that.

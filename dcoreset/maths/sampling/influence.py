@@ -39,7 +39,7 @@ class Influence:
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
         hessian = factor.beside(_LEAST_CURVATURE, pilot.z, pilot.weights * bends)
-        whitener = scoring_whitener(hessian.triangle(regression.features), pilot.z)
+        whitener = scoring_whitener(hessian.rough_triangle(regression.features), pilot.z)
         own = cls(regression, beta, Metric.of(whitener, pilot.z), shares)
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])
         return replace(own, factors=shares / np.where(totals > 0, totals, np.inf))

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.level_factor import factor_of
+from dcoreset.maths.algebra.level_factor import ExactTriangle, LevelFactor, factor_of
 from dcoreset.maths.algebra.linalg import WIDE
-from dcoreset.maths.algebra.matrix import Floats, Rows
+from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
@@ -19,6 +19,7 @@ from dcoreset.maths.solvers.outliers import inlier_weights
 from dcoreset.maths.solvers.separation import find_separation, spent_rows
 from dcoreset.threads import fit_pool
 
+_WILD = 100
 _PILOT_SLACK = 0.02  # of a uniform sample's excess loss, which is about its columns over its rows
 
 
@@ -35,7 +36,10 @@ def minimise(
     """
     regression = _simplified(regression)
     if regression.kind is Kind.SQUARED and regression.linear is None:
-        return least_squares(regression, factor_of(rows.z, rows.weights, origin))
+        factor = factor_of(rows.z, rows.weights, origin)
+        if isinstance(factor, LevelFactor) and regression.convex:  # the rows are sparser than R
+            return _descend(regression, rows, factor, None)
+        return least_squares(regression, factor)
     if regression.kind is Kind.LINKED and regression.linear is None:
         return _least_deviance(regression, rows, origin, start, slack)
     if start is not None or regression.convex:
@@ -72,10 +76,19 @@ def _least_deviance(
         return found
     # Far out, a row with a wild feature keeps a curvature that stalls Newton's method.
     rest = rows.take(np.flatnonzero(~spent))
+    if slack and not _reaches_beyond(rows, rest, regression.features):
+        return found
     beta = _descend(
         regression, rest, factor_of(rest.z, rest.weights, origin), found.beta, slack
     ).beta
     return replace(found, beta=beta) if regression.change(rows, found.beta, beta) < 0 else found
+
+
+def _reaches_beyond(rows: Rows, rest: Rows, features: Ints) -> bool:
+    """Whether a numeric feature has values in `rows` that dwarf all those in `rest`."""
+    numbers = features[features < rows.z.dense_width]
+    whole, part = (np.abs(own.z.dense[:, numbers]).max(axis=0) for own in (rows, rest))
+    return bool((whole > _WILD * part).any())
 
 
 def median_fits(
@@ -102,6 +115,8 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
     """Minimise squared loss, with any penalty, over all the rows that `factor` describes."""
     regression = _simplified(regression)
     assert regression.target is not None
+    if isinstance(factor, LevelFactor) and (found := _by_elimination(regression, factor)):
+        return found
     features, factor = regression.features, Factor(factor.matrix, factor.origin)
     if regression.offset is not None:
         matrix = factor.matrix.copy()
@@ -114,6 +129,20 @@ def least_squares(regression: Regression, factor: Factor) -> Solution:
     if regression.penalty is None or not triangle.rank:
         return Solution(beta, True, np.setdiff1d(features, x_part.independent))
     return _descend(regression, triangle.as_rows(), factor, None if regression.convex else beta)
+
+
+def _by_elimination(regression: Regression, factor: LevelFactor) -> Solution | None:
+    """Solve the normal equations of plain or ridge least squares, if that keeps enough digits."""
+    ridge, features = np.zeros(factor.width), regression.features
+    if isinstance(regression.penalty, L2):
+        ridge[regression.penalised] = regression.penalty.strength
+    elif regression.penalty is not None:
+        return None
+    triangle = factor.with_ridge(ridge).rough_triangle(features)
+    if not (isinstance(triangle, ExactTriangle) and triangle.keeps_digits):
+        return None
+    beta = triangle.divide(factor.times(regression.contrast(np.zeros(factor.width))))
+    return Solution(beta, True, np.setdiff1d(features, triangle.independent))
 
 
 def _simplified(regression: Regression) -> Regression:

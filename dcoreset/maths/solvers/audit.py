@@ -14,7 +14,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.bordered import gram_of, plus_diagonal, principal
 from dcoreset.maths.algebra.factor import COLLINEAR, Factor
-from dcoreset.maths.algebra.level_factor import Whitener, whitener_of
+from dcoreset.maths.algebra.level_triangle import Whitener, whitener_of
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric

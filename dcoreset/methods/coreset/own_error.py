@@ -14,13 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.level_factor import (
-    LevelFactor,
-    Whitener,
-    factor_of,
-    whitener_of,
-    with_levels_eliminated,
-)
+from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of, with_levels_eliminated
+from dcoreset.maths.algebra.level_triangle import Whitener, whitener_of
 from dcoreset.maths.algebra.linalg import echelon_cholesky, is_diagonal
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.algebra.metric import Metric
@@ -155,4 +150,4 @@ def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -
             root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
             hessian = hessian.merge(root.spread(penalised, len(beta)))
         free = np.setdiff1d(free, penalised[(beta[penalised] == 0) & (local.l1 > 0)])
-    return whitener_of(hessian.triangle(free))
+    return whitener_of(hessian.rough_triangle(free))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.maths.algebra.factor import Triangle
-from dcoreset.maths.algebra.level_factor import LevelTriangle, Whitener, whitener_of
+from dcoreset.maths.algebra.level_triangle import LevelTriangle, Whitener, whitener_of
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.algebra.metric import Metric
 from dcoreset.maths.objectives import precision
