@@ -13,7 +13,7 @@ import pyarrow as pa
 from dcoreset.errors import InputError, listing
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.gram import Gram, LevelGram, Moments, merged, moments_of, widened
-from dcoreset.maths.algebra.level_factor import LevelFactor
+from dcoreset.maths.algebra.level_factor import LevelFactor, with_levels_eliminated
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix, Rows
 from dcoreset.maths.algebra.remainders import PartialRoot, Remainders
 from dcoreset.maths.sampling.pilot import PilotDraw, PilotSize, merged_pilot
@@ -183,7 +183,7 @@ def completed_survey(
     passes.notes += layout.doubts()
     summed = None if isinstance(factor, Factor) else factor
     if not isinstance(factor, Factor):
-        factor = _wide_factor(passes, layout, factor, tally)
+        factor = _wide_factor(passes, found, tally)
     passes.notes += filter(None, [layout.offset_doubt(factor)])
     reserve = found.pilot(reserve_size) if reserve_size else None
     if reserve is not None:
@@ -216,15 +216,17 @@ def stratified(size: PilotSize | None, design: Design) -> PilotSize | None:
     return size and replace(size, strata=strata, is_bounded=design.domain == "share")
 
 
-def _wide_factor(passes: Passes, layout: Layout, moments: Moments, tally: Tally) -> Factor:
+def _wide_factor(passes: Passes, found: PartialSurvey, tally: Tally) -> Factor:
     """Factor a wide table's Gram matrix. That takes a pass if some columns are nearly collinear."""
+    layout, moments = found.layout, found.moments
     if isinstance(moments, LevelGram):
-        bordered, is_counted = moments.bordered, layout.design.weights is None
+        bordered = moments.bordered
 
-        def is_zero(combination: Floats) -> bool:  # whole numbers do not round
-            return is_counted and not (bordered @ combination).any()
+        def are_zero(combinations: Floats, _: Floats) -> bool:  # whole numbers do not round
+            is_whole = not (combinations % 1).any() and not combinations[~_counts(layout)].any()
+            return is_whole and not (bordered @ combinations).any()
 
-        if factor := LevelFactor.checked(bordered, layout.sizes, moments.origin, is_zero):
+        if factor := LevelFactor.checked(bordered, layout.sizes, moments.origin, are_zero):
             return factor
     gram = Gram(moments.gram, moments.origin)
     partial, remainders = partial_root(layout, gram), None
@@ -233,7 +235,8 @@ def _wide_factor(passes: Passes, layout: Layout, moments: Moments, tally: Tally)
         remainders = passes.again(
             "close columns", _FindingRemainders(partial.contrasts), first_pass
         )
-    return Factor(partial.completed(remainders), gram.origin)
+    whole = Factor(partial.completed(remainders), gram.origin)
+    return with_levels_eliminated(whole, found.ordinary_rows)
 
 
 def partial_root(layout: Layout, gram: Gram) -> PartialRoot:

@@ -9,17 +9,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from dcoreset.maths.algebra.bordered import (
-    Bordered,
-    principal,
-)
+from dcoreset.maths.algebra.bordered import Bordered, principal
 from dcoreset.maths.algebra.factor import Triangle
-from dcoreset.maths.algebra.linalg import (
-    GRAM_NOISE,
-    echelon_cholesky,
-    inverse_upper,
-    solve_upper,
-)
+from dcoreset.maths.algebra.linalg import GRAM_NOISE, echelon_cholesky, inverse_upper, solve_upper
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.maths.algebra.remainders import APART
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
 from dcoreset.maths.algebra.factor import Factor
-from dcoreset.maths.algebra.level_factor import ExactTriangle, LevelFactor, factor_of
+from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of
 from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
+from dcoreset.maths.algebra.remainders import APART
 from dcoreset.maths.objectives.losses import Absolute, Kind
 from dcoreset.maths.objectives.penalties import L2
 from dcoreset.maths.objectives.regression import Regression, Solution
@@ -139,9 +140,11 @@ def _by_elimination(regression: Regression, factor: LevelFactor) -> Solution | N
     elif regression.penalty is not None:
         return None
     triangle = factor.with_ridge(ridge).rough_triangle(features)
-    if not (isinstance(triangle, ExactTriangle) and triangle.keeps_digits):
+    y = regression.contrast(np.zeros(factor.width))
+    beta = triangle.divide(factor.times(y))
+    is_perfect = factor.sum_of_squares(y - beta) <= APART * factor.sum_of_squares(y)
+    if is_perfect or not triangle.keeps_digits:
         return None
-    beta = triangle.divide(factor.times(regression.contrast(np.zeros(factor.width))))
     return Solution(beta, True, np.setdiff1d(features, triangle.independent))
 
 

@@ -19,6 +19,8 @@ def table(is_nested=False):
         levels[0], levels[2] = levels[1] % 6, levels[1] // 22
     pairs = list(zip(SIZES, levels, strict=True))
     dense = np.c_[np.ones(ROWS), random.standard_normal((ROWS, 2))]
+    if is_nested:  # a number that describes the levels
+        dense[:, 2] = 1e3 * random.standard_normal(SIZES[1])[levels[1]]
     z = Matrix(dense, Codes.of(SIZES, [(np.arange(size), own) for size, own in pairs]))
     full = np.hstack([dense, *(np.eye(size)[own] for size, own in pairs)])
     return z, full, random.uniform(0.5, 2, ROWS)
@@ -49,7 +51,7 @@ def test_the_later_collinear_column_goes_whichever_category_is_eliminated(is_nes
     assert sorted(triangle.independent) == sorted(expected)
     assert triangle.dependences().keys() == {*columns} - {*expected}
     for column, combination in triangle.dependences().items():
-        assert combination[column] == 1 and np.abs(full @ combination).max() < 1e-12
+        assert combination[column] == 1 and np.abs(full @ combination).max() < 1e-11
     assert "matrix" not in vars(factor)
 
 
@@ -57,11 +59,11 @@ def test_the_later_collinear_column_goes_whichever_category_is_eliminated(is_nes
 @pytest.mark.parametrize("shift", [0.0, 0.5, 1e7])
 def test_an_eliminated_factor_describes_the_rows_as_r_does(is_nested, shift):
     z, full, weights = table(is_nested)
-    origin, ridge = np.array([0, shift, 0]), np.append(0, np.ones(z.width - 1))
+    origin, ridge = np.array([0, shift, shift]), np.append(0, np.ones(z.width - 1))
     factor, plain = (f(z, weights).shifted(origin) for f in (factor_of, Factor.of))
     for name in ("totals", "norms", "unshifted_norms", "means", "deviations"):
         np.testing.assert_allclose(getattr(factor, name), getattr(plain, name), 1e-7, 1e-7)
-    full[:, 1] -= shift
+    full[:, 1:3] -= shift
     gram, scale = full.T @ (weights[:, None] * full), np.outer(plain.norms + 1, plain.norms + 1)
     for own, expected in [(factor, gram), (factor.with_ridge(ridge), gram + np.diag(ridge))]:
         assert np.abs((own.matrix.T @ own.matrix - expected) / scale).max() < 1e-12
@@ -71,7 +73,17 @@ def test_an_eliminated_factor_describes_the_rows_as_r_does(is_nested, shift):
     assert factor.with_ridge(ridge).triangle(columns).rank == z.width
 
 
-@pytest.mark.parametrize("kind", ["close", "by level", "zero", "rare"])
+def test_r_keeps_its_digits_when_the_first_and_last_levels_are_very_light():
+    z, full, weights = table(is_nested=True)
+    weights *= np.where(full[:, [3, -1]].any(axis=1), 1e-12, 1)
+    factor, gram = factor_of(z, weights), full.T @ (weights[:, None] * full)
+    norms = np.sqrt(gram.diagonal()) + 1e-100
+    assert np.abs((factor.matrix.T @ factor.matrix - gram) / norms / norms[:, None]).max() < 1e-9
+    columns = np.delete(np.arange(z.width), 3)
+    assert sorted(factor.triangle(columns).independent) == earliest_independent(full, columns)
+
+
+@pytest.mark.parametrize("kind", ["close", "nearly by level", "zero", "rare"])
 def test_columns_that_squaring_would_blur_are_left_to_the_rows(kind):
     z, full, weights = table(is_nested=kind == "rare")
     if kind == "rare":  # one light row is all that keeps the categories from being nested
@@ -79,7 +91,8 @@ def test_columns_that_squaring_would_blur_are_left_to_the_rows(kind):
         weights = np.append(weights, 1e-14)
     else:
         close = z.dense[:, 1] + 1e-7 * z.dense[:, 2]
-        z.dense[:, 2] = {"close": close, "by level": full[:, 20] / 3, "zero": 0}[kind]
+        nearly = full[:, 20] / 3 + 1e-10 * z.dense[:, 2]
+        z.dense[:, 2] = {"close": close, "nearly by level": nearly, "zero": 0}[kind]
     factor = factor_of(z, weights)
     assert type(factor) is type(with_levels_eliminated(factor, z)) is Factor
 

@@ -70,6 +70,30 @@ def test_an_exact_quantile_matches_the_linear_programme(frame, budgets, rows):
     assert model.exact and model.objective == pytest.approx(least, rel=1e-8)
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("loss", ["squared", "poisson", "absolute"])
+def test_a_category_alone_gives_each_level_its_own_fit(frame, loss, intercept):
+    part = frame[:3000].assign(n=lambda own: own["n"] + 1)
+    given = {"target": "n", "features": "zone", "loss": loss, "intercept": intercept}
+    fitted = part.groupby("zone")["n"].transform("median" if loss == "absolute" else "mean")
+    for model in (dcoreset.fit(part, exact=True, **given), dcoreset.reduce(part, **given).solve()):
+        found, expected = (np.abs(own - part["n"]) for own in (model.predict(part), fitted))
+        assert found.sum() == pytest.approx(expected.sum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("is_perfect", [False, True])
+def test_a_number_that_describes_the_levels_takes_the_last_ones_place(frame, is_perfect):
+    random = np.random.default_rng(0)
+    zones = frame["zone"].str[1:].astype(int)
+    frame = frame.assign(x=random.standard_normal(270)[zones], w=random.uniform(1, 2, len(frame)))
+    frame = frame.assign(y=np.sin(zones)) if is_perfect else frame
+    model = dcoreset.fit(frame, target="y", features=FEATURES, weights="w")
+    (x, beta), roots = written_out(frame, model), np.sqrt(frame["w"].to_numpy())
+    expected = np.linalg.lstsq(x[:, :-1] * roots[:, None], frame["y"] * roots, rcond=None)[0]
+    assert model.exact and model.coef["zone=z269"] == 0
+    np.testing.assert_allclose(beta[:-1], expected, atol=1e-8)
+
+
 def test_a_saved_coreset_gives_the_same_fit_and_error(frame, tmp_path):
     core = dcoreset.reduce(frame, target="n", features=FEATURES, loss="poisson", size=4000)
     core.save(tmp_path / "core.parquet")
