@@ -8,7 +8,12 @@ import numpy as np
 
 from dcoreset.maths.algebra.codes import Crossings
 from dcoreset.maths.algebra.factor import Triangle
-from dcoreset.maths.algebra.level_triangle import LevelWhitener, Whitener
+from dcoreset.maths.algebra.level_triangle import (
+    LevelTriangle,
+    LevelWhitener,
+    Whitener,
+    whitener_of,
+)
 from dcoreset.maths.algebra.matrix import Floats, Matrix
 from dcoreset.maths.algebra.tiles import single_squares
 
@@ -81,6 +86,12 @@ def scoring_whitener(triangle: Triangle, like: Matrix) -> Floats:
     """Return a transform that gives rows about their leverage: exactly, where that is as cheap."""
     is_cheap = like.codes is not None and triangle.rank <= _CHEAP_INVERSE
     return triangle.whitener() if is_cheap else triangle.projected_whitener()
+
+
+def scoring_metric(triangle: Triangle, like: Matrix) -> Metric:
+    """Give rows about their leverage: exactly, if eliminating levels has left few columns."""
+    is_cheap = isinstance(triangle, LevelTriangle) and len(triangle.tail) <= _CHEAP_INVERSE
+    return Metric.of(whitener_of(triangle) if is_cheap else scoring_whitener(triangle, like), like)
 
 
 def stretch(transform: Floats, other: Floats) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
-from dcoreset.maths.algebra.metric import Metric, scoring_whitener
+from dcoreset.maths.algebra.metric import Metric, scoring_metric
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import strata_of
 
@@ -39,8 +39,8 @@ class Influence:
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
         hessian = factor.beside(_LEAST_CURVATURE, pilot.z, pilot.weights * bends)
-        whitener = scoring_whitener(hessian.rough_triangle(regression.features), pilot.z)
-        own = cls(regression, beta, Metric.of(whitener, pilot.z), shares)
+        metric = scoring_metric(hessian.rough_triangle(regression.features), pilot.z)
+        own = cls(regression, beta, metric, shares)
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])
         return replace(own, factors=shares / np.where(totals > 0, totals, np.inf))
 

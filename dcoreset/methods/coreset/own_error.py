@@ -143,9 +143,9 @@ def _whitener(regression: Regression, rows: Rows, beta: Floats, bends: Floats) -
     if regression.penalty is not None:
         penalised, local = regression.penalised, regression.local_penalty(beta)
         if isinstance(hessian, LevelFactor) and is_diagonal(local.hessian):
-            hessian = hessian.with_ridge(
-                np.bincount(penalised, local.hessian.diagonal(), len(beta))
-            )
+            ridge = np.zeros(len(beta))
+            ridge[penalised] = local.hessian.diagonal()
+            hessian = hessian.with_ridge(ridge)
         else:
             root = Factor(echelon_cholesky(local.hessian)[0], hessian.origin)
             hessian = hessian.merge(root.spread(penalised, len(beta)))
