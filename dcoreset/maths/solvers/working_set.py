@@ -38,7 +38,7 @@ _PROBES = 8  # random directions, which give a row's length to about a quarter
 def minimise_many(
     kinks: Kinks, gradient: Floats, hessian: Symmetric, enough: float, slack: float = 0.0
 ) -> tuple[Floats, float]:
-    """Do as `minimise_kinks`, on as few rows as give a bound that is `enough`."""
+    """Do as `minimise_kinks`, on as few rows as give a bound under `enough` or `slack`."""
     near_rows = _ROWS_PER_COLUMN * len(gradient) + _LEAST_ROWS
     size, rows = _MARGIN * near_rows, len(kinks.residuals)
     if _WORTHWHILE * size <= rows:
