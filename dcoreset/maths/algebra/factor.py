@@ -129,6 +129,11 @@ class Factor:
         return self.matrix.shape[1]
 
     @property
+    def factored_width(self) -> int:
+        """The number of columns that a factorisation's cost is cubic in."""
+        return self.width
+
+    @property
     def gram(self) -> Floats:
         return self.matrix.T @ self.matrix
 

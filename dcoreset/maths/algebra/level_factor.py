@@ -108,6 +108,10 @@ class LevelFactor(Factor):
         return len(self.bordered)
 
     @property
+    def factored_width(self) -> int:
+        return len(self.bordered.corner)
+
+    @property
     def gram(self) -> Floats:
         return self.bordered.toarray()
 

@@ -42,7 +42,7 @@ def survey_for(
 def reduce_surveyed(
     passes: Passes, survey: Survey, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
-    with driver_algebra(survey.layout.width):
+    with driver_algebra(survey.factor.factored_width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
@@ -68,7 +68,7 @@ def assemble(
     probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
-    with driver_algebra(survey.layout.width):
+    with driver_algebra(survey.factor.factored_width):
         weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         losses=tuple(map(str, problem.losses)),

@@ -50,7 +50,7 @@ def fit_surveyed(
     if problem.is_squared:
         regressions = problem.regressions(survey.layout)
         return problem, [fit_squared(passes, survey, each) for each in regressions]
-    with driver_algebra(survey.layout.width):
+    with driver_algebra(survey.factor.factored_width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         regressions = problem.regressions(survey.layout)
