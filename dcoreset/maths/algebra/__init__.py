@@ -8,5 +8,3 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
-
-WIDE = 256  # beyond this many columns, cubic costs decide the choice of method

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
-from dcoreset.maths.algebra import WIDE
 from dcoreset.maths.algebra.codes import Codes, spans
 from dcoreset.maths.algebra.matrix import Floats, Ints, Mask, Matrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_WHOLE_WIDTH = 512  # up to here, factoring every column takes less time than importing SciPy
 _BLAS_DENSITY = 0.05  # above this, a dense product of the border beats a sparse one
 
 
@@ -165,9 +165,13 @@ def largest_category(dense_width: int, sizes: tuple[int, ...]) -> Mask:
     return np.repeat(is_largest, [dense_width, *sizes])
 
 
+def is_worth_eliminating(width: int) -> bool:
+    return width > _WHOLE_WIDTH
+
+
 def eliminated(z: Matrix) -> Mask | None:
     """Mark the levels that are worth eliminating from Z'WZ. None if it is best held whole."""
-    if z.width <= WIDE or not isinstance(codes := z.sparse, Codes):
+    if not is_worth_eliminating(z.width) or not isinstance(codes := z.sparse, Codes):
         return None
     is_level = largest_category(0, codes.sizes)
     is_level = is_level if codes.chosen is None else is_level[codes.chosen]

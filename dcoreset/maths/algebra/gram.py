@@ -15,6 +15,7 @@ from dcoreset.maths.algebra.bordered import (
     Bordered,
     Symmetric,
     gram_of,
+    is_worth_eliminating,
     joined,
     largest_category,
     plus_diagonal,
@@ -91,7 +92,7 @@ class LevelGram:
         return cls(corner, sums, csr_array((weights, places), (len(sums),) * 2), crossings.sizes)
 
     @classmethod
-    def cut(cls, whole: Factor, sizes: tuple[int, ...]) -> LevelGram:
+    def cut(cls, whole: Factor | Gram, sizes: tuple[int, ...]) -> LevelGram:
         gram, split = whole.gram, len(whole.origin)
         inner = gram[split:, split:]
         crossings = Crossings.of(sizes, inner.diagonal(), lambda rows, own: inner[rows, own])
@@ -155,7 +156,7 @@ def moments_of(z: Matrix, weights: Floats | None = None, origin: Floats | None =
     if z.width <= WIDE:
         return Factor.of(z, weights, origin)
     origin = np.zeros(z.dense_width) if origin is None else origin
-    if z.codes is None:
+    if z.codes is None or not is_worth_eliminating(z.width):
         return Gram(z.gram(weights), origin)
     corner = Gram(Matrix(z.dense).gram(weights), origin)
     weights = np.ones(len(z)) if weights is None else weights  # counts would be copied to floats
@@ -181,11 +182,11 @@ def triangle_of(gram: Symmetric, columns: Ints | None = None) -> Triangle:
 def widened(moments: Moments, like: Matrix, positions: Ints, sizes: tuple[int, ...]) -> Moments:
     """Move the moments of rows `like` these to more levels, as `Matrix.spread` moves the rows."""
     width = like.dense_width + sum(sizes)
-    if isinstance(moments, Factor) and width > WIDE:
-        if like.codes is None:
-            moments = Gram(moments.gram, moments.origin)
-        else:
+    if like.codes is not None and is_worth_eliminating(width):
+        if not isinstance(moments, LevelGram):
             moments = LevelGram.cut(moments, like.codes.sizes)
+    elif isinstance(moments, Factor) and width > WIDE:
+        moments = Gram(moments.gram, moments.origin)
     if isinstance(moments, LevelGram):
         return moments.spread(positions, sizes)
     return moments.spread(positions, width)

@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from dcoreset.maths.algebra import WIDE as WIDE
 from dcoreset.maths.algebra.bordered import Bordered, Symmetric
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.threads import stop_if_asked
 
+WIDE = 256  # beyond this many columns, cubic costs decide the choice of method
 _PANEL = 128
 _NUMPY_WIDTH = 1024  # SciPy can reuse a factorisation, but its BLAS threads fight with NumPy's
 _SECOND_RIDGE = 1e-13

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from dcoreset.maths.algebra.basis import Basis
+from dcoreset.maths.algebra.bordered import is_worth_eliminating
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of
-from dcoreset.maths.algebra.linalg import WIDE
 from dcoreset.maths.algebra.matrix import Floats, Ints, Rows
 from dcoreset.maths.algebra.remainders import APART
 from dcoreset.maths.objectives.losses import Absolute, Kind
@@ -59,7 +59,7 @@ def fit_pilot(
     regression: Regression, pilot: Rows, origin: Floats, start: Floats | None = None
 ) -> Solution:
     """Fit a sample. A wide table's steps are costly, so stop well within the sampling error."""
-    error = len(regression.features) / len(pilot) if pilot.z.width > WIDE else 0.0
+    error = len(regression.features) / len(pilot) if is_worth_eliminating(pilot.z.width) else 0.0
     return minimise(regression, pilot, origin, start, _PILOT_SLACK * error)
 
 

@@ -11,6 +11,7 @@ from dcoreset.maths.algebra.linalg import positive_solver, spectral_radius
 from dcoreset.maths.algebra.matrix import Matrix
 from dcoreset.maths.algebra.metric import Metric
 from tests.support.tables import coded
+from tests.support.wide import early_elimination  # noqa: F401
 
 ROWS = 2500
 SIZES = [(300,), (300, 3), (7, 280, 40), (150, 150)]

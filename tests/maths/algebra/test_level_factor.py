@@ -6,6 +6,7 @@ from dcoreset.maths.algebra.codes import Codes
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.level_factor import LevelFactor, factor_of, with_levels_eliminated
 from dcoreset.maths.algebra.matrix import Matrix
+from tests.support.wide import early_elimination  # noqa: F401
 
 ROWS, SIZES = 2000, (6, 262, 12)
 

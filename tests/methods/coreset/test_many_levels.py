@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, eye, hstack
 import dcoreset
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.solvers import descent
+from tests.support.wide import early_elimination  # noqa: F401
 
 FEATURES = "x,make,zone"
 
