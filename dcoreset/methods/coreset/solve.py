@@ -10,6 +10,7 @@ import numpy as np
 
 from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
+from dcoreset.maths.algebra.bordered import eliminated
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.losses import Kind
@@ -45,7 +46,8 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
     except RowError as error:
         raise InputError(f"in the coreset, {error.problem}") from None
     problem, models = problem.with_scales(layout, rows, origin), []
-    with driver_algebra(layout.width):
+    is_level = eliminated(rows.z)
+    with driver_algebra(layout.width if is_level is None else int((~is_level).sum())):
         changes, weights = cache(partial(replicate_weights, coreset)), coreset.factor.norms**2
         for regression in problem.regressions(layout):
             solution = minimise(regression, rows, origin)
