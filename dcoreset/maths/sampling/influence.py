@@ -14,7 +14,7 @@ import numpy as np
 
 from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.matrix import Floats, Matrix, Rows
-from dcoreset.maths.algebra.metric import Metric, scoring_whitener
+from dcoreset.maths.algebra.metric import Metric, scoring_metric
 from dcoreset.maths.objectives.regression import Regression
 from dcoreset.maths.sampling.pilot import strata_of
 
@@ -38,10 +38,9 @@ class Influence:
         """Build the scores at the fit `beta`, scaled so that the table's sum to about 1."""
         bends = regression.loss_on(pilot.z).curvature(regression.residuals(pilot.z, beta))
         bends /= np.average(bends, weights=pilot.weights) or 1.0
-        floor = replace(factor, matrix=np.sqrt(_LEAST_CURVATURE) * factor.matrix)
-        hessian = Factor.of(pilot.z, pilot.weights * bends, factor.origin).merge(floor)
-        whitener = scoring_whitener(hessian.triangle(regression.features), pilot.z)
-        own = cls(regression, beta, Metric.of(whitener, pilot.z), shares)
+        hessian = factor.beside(_LEAST_CURVATURE, pilot.z, pilot.weights * bends)
+        metric = scoring_metric(hessian.rough_triangle(regression.features), pilot.z)
+        own = cls(regression, beta, metric, shares)
         totals = np.array([pilot.weights @ part for part in own._parts(pilot.z)])
         return replace(own, factors=shares / np.where(totals > 0, totals, np.inf))
 

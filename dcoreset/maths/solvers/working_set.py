@@ -14,7 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcoreset.maths.algebra.gram import Gram
+from dcoreset.maths.algebra.bordered import Symmetric
+from dcoreset.maths.algebra.gram import triangle_of
 from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Mask, Matrix
 from dcoreset.maths.solvers.interior_point import Kinks, minimise_kinks
@@ -35,9 +36,9 @@ _PROBES = 8  # random directions, which give a row's length to about a quarter
 
 
 def minimise_many(
-    kinks: Kinks, gradient: Floats, hessian: Floats, enough: float
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, enough: float, slack: float = 0.0
 ) -> tuple[Floats, float]:
-    """Do as `minimise_kinks`, on as few rows as give a bound that is `enough`."""
+    """Do as `minimise_kinks`, on as few rows as give a bound under `enough` or `slack`."""
     near_rows = _ROWS_PER_COLUMN * len(gradient) + _LEAST_ROWS
     size, rows = _MARGIN * near_rows, len(kinks.residuals)
     if _WORTHWHILE * size <= rows:
@@ -47,28 +48,37 @@ def minimise_many(
             distances = np.abs(there.residuals) / lengths
         while _WORTHWHILE * size <= rows and np.isfinite(distances).all():
             is_free = distances <= np.partition(distances, size)[size]
-            step, gap = _minimise_held(there, is_free, gradient + hessian @ start, hessian, enough)
-            if gap <= enough:
+            step, gap = _minimise_held(
+                there, is_free, gradient + hessian @ start, hessian, enough, slack
+            )
+            if gap <= max(enough, slack):
                 return start + step, gap
             size = _GROWTH * int(is_free.sum())
-    return minimise_kinks(kinks, gradient, hessian, 0.0, enough)
+    return minimise_kinks(kinks, gradient, hessian, 0.0, enough, slack)
 
 
 def _minimise_held(
-    kinks: Kinks, is_free: Mask, gradient: Floats, hessian: Floats, enough: float
+    kinks: Kinks,
+    is_free: Mask,
+    gradient: Floats,
+    hessian: Symmetric,
+    enough: float,
+    slack: float = 0.0,
 ) -> tuple[Floats, float]:
     slopes = np.where(kinks.residuals < 0, kinks.low, kinks.high) * ~is_free
     free = kinks.take(np.flatnonzero(is_free))
     if free.x.width <= _DENSE_WIDTH:
         free = replace(free, x=Matrix(free.x.toarray()))
-    step, gap = minimise_kinks(free, gradient - kinks.tdot(slopes), hessian, 0.0, enough / 2)
+    step, gap = minimise_kinks(
+        free, gradient - kinks.tdot(slopes), hessian, 0.0, enough / 2, slack / 2
+    )
     moved = kinks.residuals - kinks.times(step)
     crossed = np.flatnonzero(slopes * moved < 0)
     return step, gap + float((kinks.high - kinks.low)[crossed] @ np.abs(moved[crossed]))
 
 
 def smoothed_minimum(
-    kinks: Kinks, gradient: Floats, hessian: Floats, near_rows: int
+    kinks: Kinks, gradient: Floats, hessian: Symmetric, near_rows: int
 ) -> tuple[Floats, Floats]:
     """Find a step near the optimum, and for each row a length in proportion to its error."""
     residuals, step = kinks.residuals, np.zeros(len(gradient))
@@ -121,7 +131,7 @@ def _line_search(
     return length
 
 
-def _lengths(kinks: Kinks, curvature: Floats) -> Floats:
-    triangle = Gram(curvature, np.zeros(0)).triangle(np.arange(len(curvature)))
+def _lengths(kinks: Kinks, curvature: Symmetric) -> Floats:
+    triangle = triangle_of(curvature)
     probes = triangle.solve(np.random.default_rng(0).standard_normal((triangle.rank, _PROBES)))
     return np.sqrt(sum(kinks.times(probe) ** 2 for probe in probes.T)) + 1e-150

@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate
 from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
@@ -42,7 +42,7 @@ def survey_for(
 def reduce_surveyed(
     passes: Passes, survey: Survey, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
-    with driver_algebra(survey.layout.width):
+    with driver_algebra(survey.factor.factored_width):
         problem = problem.with_scales(survey.layout, survey.pilot, survey.origin)
         passes.notes += problem.notes
         plan = plan_sample(survey, problem, options)
@@ -68,7 +68,7 @@ def assemble(
     probabilities = drawn.probabilities
     if options.method == "uniform":
         probabilities = np.full(len(table), len(table) / survey.tally.used)
-    with driver_algebra(survey.layout.width):
+    with driver_algebra(survey.factor.factored_width):
         weights, calibration, distortion = weigh(table, probabilities, drawn.sums, survey, plan)
     header = Header(
         losses=tuple(map(str, problem.losses)),
@@ -109,7 +109,7 @@ def weigh(
         known = KnownSums(plan.anchors, sums, survey.factor, layout.active)
         tilt, outcome = calibrate(Rows(z, weights), probabilities, known)
         weights = weights * tilt
-    factor = Factor.of(z, weights, survey.origin)
+    factor = factor_of(z, weights, survey.origin)
     return weights, outcome, survey.factor.distortion(factor, layout.active)
 
 
