@@ -10,7 +10,8 @@ OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
 	tests/sources/files tests/sources/memory tests/sources/text \
 	tests/scoring/test_scoring.py tests/scoring/test_groups.py tests/api/test_spark_frames.py \
 	tests/test_sparkml.py \
-	tests/sources/expressions tests/api/test_where.py tests/methods/groups
+	tests/sources/expressions tests/api/test_where.py tests/methods/groups \
+	tests/methods/sparse tests/table/test_lookup.py tests/maths/algebra/test_bordered.py
 # These measure statistics, or sweep inputs, and call nothing that the others do not.
 TOO_LONG = widest or unbiased or section_5 or random_tables or flights
 # These make their data with Spark 4's calls, or need what the oldest stack lacks.

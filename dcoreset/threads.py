@@ -4,8 +4,8 @@ BLAS rounds a sum differently on each number of threads. So that a seed gives th
 engine, threads run whole tasks and whole fits, and BLAS gets just one:
 
 - A task, or a merge of tasks' summaries, has one BLAS thread wherever it runs: `as_task`.
-- So has the driver's algebra, up to 1,024 columns. A wider table gains too much from BLAS's own
-  threads to do without them, and its fits are too large to run at once: `driver_algebra`.
+- So has the driver's algebra, if it factors at most 1,024 columns. More gain too much from BLAS's
+  own threads to do without them, and such fits are too large to run at once: `driver_algebra`.
 - Fits that do not depend on each other run side by side, since their order changes nothing. At
   most 8 do, and no more than `--threads` or the cores: `map_fits`, `fit_pool` and `thread_limit`.
 """
@@ -53,7 +53,7 @@ def as_task() -> Iterator[None]:
 
 
 def driver_algebra(width: int) -> AbstractContextManager[None]:
-    """Run the driver's algebra on a table of `width` columns."""
+    """Run the driver's algebra where it factors `width` columns."""
     return as_task() if width <= _THREADED_WIDTH else thread_limit(1)
 
 

@@ -48,21 +48,6 @@ class Crossings:
         both = combinations(enumerate(spans(sizes)), 2)
         return cls(sizes, diagonal, {(a, b): part(rows, own) for (a, rows), (b, own) in both})
 
-    def __add__(self, other: Crossings) -> Crossings:
-        pairs = {pair: table + other.pairs[pair] for pair, table in self.pairs.items()}
-        return Crossings(self.sizes, self.diagonal + other.diagonal, pairs)
-
-    def spread(self, positions: Ints, sizes: tuple[int, ...]) -> Crossings:
-        """Move level j to `positions[j]`, in categories of these sizes. New levels get zeros."""
-        moves = zip(spans(self.sizes), spans(sizes), strict=True)
-        places = [positions[old] - new.start for old, new in moves]
-        diagonal, pairs = np.zeros(sum(sizes)), {}
-        diagonal[positions] = self.diagonal
-        for (a, b), table in self.pairs.items():
-            pairs[a, b] = np.zeros((sizes[a], sizes[b]))
-            pairs[a, b][np.ix_(places[a], places[b])] = table
-        return Crossings(sizes, diagonal, pairs)
-
     def bordered(self, corner: Floats, sums: Floats) -> Floats:
         """Build the full matrix, led by the dense columns' `corner` and `sums` by level."""
         split, levels = len(corner), spans(self.sizes)

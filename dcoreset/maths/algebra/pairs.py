@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import starmap
-from operator import iadd
+from operator import add, iadd
 from typing import ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -93,23 +93,27 @@ class Pairs:
 
     @classmethod
     def of(cls, entries: Entries, curvatures: Floats) -> Pairs:
-        first, others = entries.sizes[0], sum(entries.sizes[1:])
-        levels, values = entries.levels, entries.values
-        levels[1:] -= first
+        codes, values, others = entries.codes, entries.values, sum(entries.sizes[1:])
+        starts = [0, *(own.start for own in spans(entries.sizes[1:]))]
 
         def table(place: int, height: int) -> csr_array:
-            """The pairs of one category with all the later ones."""
-            columns = levels[place + 1 :]
-            products = (
-                curvatures if values is None else curvatures * values[place] * values[place + 1 :]
+            """The pairs of one category with all the later ones. A row's lie side by side."""
+            shape = len(curvatures), len(codes) - 1 - place
+            rows, columns, data = (
+                np.empty(shape, np.int32),
+                np.empty(shape, np.int32),
+                np.empty(shape),
             )
-            data, rows = (
-                np.broadcast_to(own, columns.shape).ravel() for own in (products, levels[place])
-            )
-            return csr_array((data, (rows, columns.ravel())), (height, others))
+            for j, later in enumerate(range(place + 1, len(codes))):
+                np.add(codes[place], starts[place], out=rows[:, j])
+                np.add(codes[later], starts[later], out=columns[:, j])
+                data[:, j] = (
+                    curvatures if values is None else curvatures * values[place] * values[later]
+                )
+            return csr_array((data.ravel(), (rows.ravel(), columns.ravel())), (height, others))
 
-        inner = (table(place, others) for place in range(1, len(levels) - 1))
-        return cls(table(0, first), sum(inner, csr_array((others, others))))
+        inner = [table(place, others) for place in range(1, len(codes) - 1)]
+        return cls(table(0, entries.sizes[0]), reduce(add, inner or [csr_array((others, others))]))
 
     def __len__(self) -> int:
         return self.outer.nnz + self.inner.nnz
@@ -195,7 +199,7 @@ class LevelSums(_Deferred[Floats]):
 class PairSums(_Deferred[Pairs | None]):
     """The sum of the rows' curvatures for each pair of levels, or None if there are too many."""
 
-    rows_per_level = 4
+    rows_per_level = 1.5
 
     most_pairs: int
 

@@ -77,14 +77,15 @@ class _SummingNarrow:
 def with_absorbed_covariance(
     search: Search, beta: Floats, model: ModelRecord, options: CovarianceOptions
 ) -> ModelRecord:
-    """Give a model the covariance of its coefficients, in one more pass. `beta` is its fit."""
+    """Give a model the covariance of its coefficients, in a pass or two. `beta` is its fit."""
     arrangement, thin, regression = search.arrangement, search.thin, search.regression
     count, clusters = arrangement.count, tuple(search.passes.keys.clusters)
     is_classical, are_repeats = options.covariance == "classical", options.weight_kind == "repeats"
     left_out = thin.spent | thin.alone & (not are_repeats)
     if left_out.all() or not len(search.directions.own):
         return with_notes(model, Note("no standard errors: the effects leave nothing to estimate"))
-    if is_classical and not isinstance(regression.loss, Squared | Logistic | Poisson):
+    is_canonical = isinstance(regression.loss, Squared | Logistic | Poisson)
+    if is_classical and not is_canonical:
         search.refit_directions(beta)
     levels, border = np.split(search.directions.vectors, [count])
     width = border.shape[1]
@@ -92,7 +93,8 @@ def with_absorbed_covariance(
     basis = Basis(mixed, np.zeros(0, np.intp), np.zeros(width, bool))
     narrow = np.concatenate([beta[count:], np.zeros(width), [1.0]])
     sandwich = SANDWICHES[regression.kind](regression, narrow, basis, math.inf, is_classical)
-    if is_classical and regression.kind is Kind.SQUARED and search.point.found.misses:
+    is_perfect = regression.kind is Kind.SQUARED and not search.point.found.misses
+    if is_classical and is_canonical and model.exact and not (is_perfect or are_repeats):
         sums, factor = _known(search, model.objective, len(narrow))
         rows, by_level = thin.live_rows - thin.singletons, 1.0 - left_out[None]
     else:
@@ -109,7 +111,10 @@ def with_absorbed_covariance(
 
 
 def _known(search: Search, squares: float, width: int) -> tuple[Sums, Factor]:
-    """Do without the pass, for classical least squares: the directions are orthogonal already."""
+    """Do without the pass, for classical errors where the search has the curvature that they need.
+
+    The directions are orthogonal, so the narrow table stands as a diagonal. `squares` is the loss.
+    """
     origin, weight = search.first_pass.origin, float(search.first_pass.totals[0])
     norms = np.sqrt(_padded(np.array([weight]), width))
     norms[-1 - len(search.directions.own) :] = np.sqrt([*search.directions.curvatures / 2, squares])
