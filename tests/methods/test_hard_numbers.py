@@ -113,3 +113,15 @@ def test_no_intercept_keeps_every_level_and_rows_of_zeros():
     assert dcoreset.fit(frame, target="y", features="g", intercept=False).coef == pytest.approx(
         {"g=a": 2, "g=b": 6}
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_huge_coefficients_that_cancel_do_not_pass_for_a_perfect_fit(seed):
+    """With no intercept, the last level is collinear, and its tiny weight hides that from R."""
+    random = np.random.default_rng(seed)
+    a, b = random.integers(30, size=3000), random.integers(9, size=3000)
+    table = {"a": a, "b": b, "y": random.normal(size=3000), "w": np.where(b == 8, 1e-10, 1)}
+    options = {"target": "y", "categorical": "a,b", "weights": "w", "loss": "quantile:0.8"}
+    plain, model = (dcoreset.fit(table, **options, exact=True, intercept=i) for i in (True, False))
+    assert plain.exact
+    assert not model.exact or model.objective == pytest.approx(plain.objective, rel=1e-7)

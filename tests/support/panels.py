@@ -99,6 +99,9 @@ def least_loss(x, y, spec, l1=0.0, l2=0.0, weights=1.0, offset=0.0):
         total = np.sum(weights * values) + np.sum(l1 * (up + down) + l2 * b**2)
         return total, np.append(scale * (l1 + pull), scale * (l1 - pull))
 
-    start, tight = np.zeros(2 * x.shape[1]), {"ftol": 1e-16, "gtol": 1e-9, "maxcor": 30}
-    bounds = [(0, None)] * len(start)
-    return minimize(value_and_gradient, start, jac=True, bounds=bounds, options=tight).fun
+    parts, tight = np.zeros(2 * x.shape[1]), {"ftol": 1e-16, "gtol": 1e-9, "maxcor": 30}
+    bounds = [(0, None)] * len(parts)
+    for _ in range(4):  # a line search that fails ends a run early
+        found = minimize(value_and_gradient, parts, jac=True, bounds=bounds, options=tight)
+        parts = found.x
+    return found.fun

@@ -26,6 +26,7 @@ TOLERANCE = 1e-8  # of the deciding rows' loss: a tenth of what `exact` promises
 _NEAR = 1e-7  # of a typical residual. Within it, a row may take any slope of the loss nearby
 _MOST_BLUR = 2e-8  # the share of the deciding rows' loss that rounding the fit may add
 _MEAN_ROUNDING = 5e-17  # of a product of two doubles
+_MOST_ROUNDING = 0.1  # of the targets' spread: a fit that misses by more is not a perfect one
 _ROUNDS = 8
 _RIDGE = 1e-12  # of the trace, for directions in which no row is loose
 
@@ -187,7 +188,7 @@ def is_resolved(
         return True
     if regression.kind is Kind.LINKED:  # or else the fit must be perfect
         return size <= regression.rounding_loss(sample, precision.typical_terms(sample.z, beta))
-    return not _share_left(ordinary, origin, regression.target, contrast)
+    return not _share_left(ordinary, origin, regression.target, contrast, _MOST_ROUNDING)
 
 
 def has_precise_loss(regression: Regression, sample: Rows, beta: Floats) -> bool:
@@ -219,8 +220,13 @@ def _intercept_size(origin: Floats, contrast: Floats) -> float:
     return abs(float(contrast[0] - origin @ contrast[: len(origin)]))
 
 
-def _share_left(ordinary: Matrix, origin: Floats, column: int, combination: Floats) -> float:
-    """Find the share of the rows that have `column` on which a combination is not zero."""
+def _share_left(
+    ordinary: Matrix, origin: Floats, column: int, combination: Floats, most: float = math.inf
+) -> float:
+    """Find the share of the rows that have `column` on which a combination is not zero.
+
+    Rounding excuses no more than `most` times the column's spread, however large the terms are.
+    """
     combination = combination.copy()
     combination[0] -= origin @ combination[: len(origin)]
     values = ordinary @ np.eye(1, ordinary.width, column)[0]
@@ -228,5 +234,6 @@ def _share_left(ordinary: Matrix, origin: Floats, column: int, combination: Floa
         return 0.0
     spread = precision.typical_size(values - np.median(values))
     allowed = 100 * precision.ROUNDING * precision.term_sizes(ordinary, combination)
+    allowed = np.minimum(allowed, most * spread) if spread else allowed
     is_left = np.abs(ordinary @ combination) > allowed + 10 * COLLINEAR * spread
     return float(np.mean(is_left[filled]))

@@ -27,7 +27,7 @@ from dcoreset.results.model import ModelRecord, model_from, with_notes
 from dcoreset.table.problem import Problem
 from dcoreset.threads import as_task
 
-_COPIES = 10  # of a number for each level and each border column, that the driver holds at once
+_COPIES = 15  # of a number for each level and each border column, that the driver holds at once
 _NAME_BYTES = 400  # for each named coefficient
 _MOST_BLAMED = 50
 
