@@ -52,6 +52,7 @@ class Budgets:
     factored_levels: float = 500  # times the cube root of the splits. More get the sparse method
     newton_passes: int = 60  # for one fit
     level_pairs: int = 50_000_000  # on the driver. With more, each product with them is a pass
+    product_passes: int = 1_000  # of that kind, for one target and loss
     border_values: int = 20_000_000  # the absorbed levels, times those that are solved as dense
 
     # Holding results

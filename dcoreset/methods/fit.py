@@ -44,10 +44,8 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
     is_exact = is_from_factor(problem, options) or (options.exact and problem.convex)
     may_solve_whole = not passes.has_all_rows and problem.convex and not options.is_sized
     whole_values = BUDGETS.whole_table_values * may_solve_whole
-    pilot, survey = (
-        exact_pilot_size(problem) if is_exact else pilot_size(problem, whole_values),
-        None,
-    )
+    pilot = exact_pilot_size(problem) if is_exact else pilot_size(problem, whole_values)
+    survey = None
     if _may_be_sparse(design, problem, options, is_exact):
         if isinstance(found := survey_or_inventory(passes, design, pilot), Survey):
             survey = found
@@ -76,10 +74,9 @@ def _may_be_sparse(design: Design, problem: Problem, options: FitOptions, is_exa
     if design.absorbed:
         return True
     has_levels = any(feature.kind != "vector" for feature in design.sparse)
-    is_free = options.passes > 1 and (is_exact or not options.is_sized)
-    return (
-        has_levels and is_free and not options.wants_covariance and not problem.unsuited_to_sparse
-    )
+    needs_factor = options.passes == 1 or options.wants_covariance
+    needs_coreset = options.is_sized and not is_exact
+    return has_levels and not (needs_factor or needs_coreset or problem.unsuited_to_sparse)
 
 
 def shrink(

@@ -176,7 +176,10 @@ class _Lasso:
             rhs = self.pull_at(b) - 2 * self.strengths.l2 * b
             rhs[held] += stiffness * wanted - (slacks[1] - slacks[0]) / 2
             added[held] = self.added[held] + stiffness
-            move = hessian.solve(rhs[:, None], free, added[:, None], _TIGHT * size)[0][:, 0]
+            solved, is_solved = hessian.solve(rhs[:, None], free, added[:, None], _TIGHT * size)
+            if not is_solved:
+                break
+            move = solved[:, 0]
             dual = sides * stiffness * (move[held] - wanted)
             growth = aims + shares * dual
             length = 1 / max(1.0, np.max(-growth / parts) / 0.99, np.max(dual / slacks) / 0.99)

@@ -66,9 +66,7 @@ class _SummingNarrow:
             rows = Rows(z, block.rows.weights[run][kept])
             own_weights = 1.0 if self.are_repeats else rows.weights
             sums = self.sandwich.sums(rows, own_weights, stream, [own[run][kept] for own in hashes])
-            factor = Factor.of(
-                z, rows.weights, np.pad(block.origin, (0, z.width - len(block.origin)))
-            )
+            factor = Factor.of(z, rows.weights, _padded(block.origin, z.width))
             numbers = [cluster_numbers(own[run]) for own in hashes[:2]]
             columns = np.array([is_kept, *(is_kept * u**p for u in numbers for p in (1, 2))], float)
             yield _Found(sums, factor, len(kept), LevelSums.of(entries, columns))
@@ -98,10 +96,9 @@ def with_absorbed_covariance(
         sums, factor = _known(search, model.objective, len(narrow))
         rows, by_level = thin.live_rows - thin.singletons, 1.0 - left_out[None]
     else:
-        vectors = [_padded(own, len(beta)) for own in (1.0 * left_out, *levels.T, beta[:count])]
-        step = _SummingNarrow(
-            arrangement, Vectors.of(count, vectors), sandwich, are_repeats, clusters
-        )
+        parts = 1.0 * left_out, *levels.T, beta[:count]
+        vectors = Vectors.of(count, [_padded(own, len(beta)) for own in parts])
+        step = _SummingNarrow(arrangement, vectors, sandwich, are_repeats, clusters)
         found = search.passes.again("covariance", step, search.first_pass)
         sums, factor, rows = found.sums, found.factor, found.rows
         by_level = found.by_level.total()

@@ -47,15 +47,15 @@ def fit_sparse(
     may_factor = not (layout.is_too_wide or layout.design.absorbed)
     with as_task():
         for search, penalty, optimum in _optima(passes, inventory, first_pass, problem, options):
-            loose = [] if optimum.flight is not None else _loose_features(search, inventory)
+            loose = _loose_features(search, inventory) if optimum.verdict.certificate else []
             if may_factor and (loose or len(_redundant(search))):
                 return None
             model = _model(search, inventory, optimum, penalty, _loose_notes(search, loose))
             if options.wants_covariance:
                 model = with_absorbed_covariance(search, optimum.beta, model, options)
             models.append(model)
-    counts = {"passes": passes.count, "rows": tally.used, "rows_dropped": tally.dropped}
-    return [replace(model, **counts) for model in models]  # type: ignore[arg-type]
+    used, dropped = tally.used, tally.dropped
+    return [replace(own, passes=passes.count, rows=used, rows_dropped=dropped) for own in models]
 
 
 def _optima(

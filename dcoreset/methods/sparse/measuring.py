@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -269,12 +269,15 @@ class _Multiplying:
 class StreamedPairs:
     """Stands in for the pairs of levels when they are too many to hold. Each product is a pass."""
 
-    most_steps: ClassVar[int] = 200
-
     passes: Passes
     first_pass: FirstPass
     position: Position
     diagonal: Floats
+    last_pass: int  # after which solves give up
+
+    @property
+    def most_steps(self) -> int:
+        return max((self.last_pass - self.passes.count) // 2, 0)
 
     def to_first(self, others: Floats) -> Floats:
         first = np.zeros((self.position.arrangement.sizes[0], others.shape[1]))

@@ -76,6 +76,7 @@ class Search:
         self.thin = ThinLevels.unknown(arrangement, inventory.rows)
         self._is_linked = regression.kind is Kind.LINKED
         self._most_pairs = int(min(BUDGETS.level_pairs, memory_limit() / _PAIR_BYTES))
+        self._last_product = passes.count + BUDGETS.product_passes
         self._blend, self._rescalings, self._measured = 1.0, 0, 0
         targets = regression.targets(inventory.ordinary_rows.shifted(-first_pass.origin))
         self._unit = 0.0 if self._is_linked else typical_size(targets)
@@ -105,8 +106,8 @@ class Search:
             if self._is_separated(step, move, move * is_held * (l1 + l2 > 0)):
                 return replace(end, verdict=Verdict(), flight=move)
             is_near = is_settled and step.gain <= _TOLERANCE * size + self._rounding()
-            is_stuck = not step.is_solved and step.gain <= _TOLERANCE * size
-            is_last = self._measured >= last_pass or is_stuck
+            is_stuck = step.gain <= _TOLERANCE * size or not self.point.hessian.pairs.most_steps
+            is_last = self._measured >= last_pass or (is_stuck and not step.is_solved)
             if is_near and (is_last or not self._is_linked or self.reach(move) <= _SMALL_MOVE):
                 is_blurred = found.misses and found.rounding > _MOST_BLUR * size
                 return replace(end, verdict=UNRESOLVED) if is_blurred else end
@@ -158,7 +159,9 @@ class Search:
         [diagonal], pairs = sums.diagonal.total(), cast(OffDiagonal | None, sums.pairs.total())
         if pairs is None:
             self._most_pairs = 0
-            pairs = StreamedPairs(self.passes, self.first_pass, position, diagonal)
+            pairs = StreamedPairs(
+                self.passes, self.first_pass, position, diagonal, self._last_product
+            )
         pull, cross, secants = np.vsplit(sums.by_level.total(), [1, 1 + vectors.shape[1]])
         found, corner = sums.measurement, sums.measurement.corner
         hessian = Hessian(arrangement.sizes[0], diagonal, pairs, cross.T, (corner + corner.T) / 2)

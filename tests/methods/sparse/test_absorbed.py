@@ -163,6 +163,30 @@ def test_singletons_and_levels_with_no_events_are_counted_and_change_nothing(err
     assert np.asarray(model.predict(extra)) == pytest.approx(extra["count"].to_numpy(), abs=1e-6)
 
 
+@pytest.mark.parametrize("errors", [{"covariance": "robust"}, {"cluster": "firm,year"}])
+def test_a_split_of_singletons_alone(budgets, errors):
+    options = {"target": "y", **ABSORBED, **errors}
+    plain, lone = (
+        dcoreset.fit(FRAME, **options),
+        FRAME[:1000].assign(firm=lambda own: own.x.astype(str)),
+    )
+    budgets(split_rows=500)
+    model = dcoreset.fit(pd.concat([lone, FRAME]), **options)
+    assert model.standard_errors == pytest.approx(plain.standard_errors)
+
+
+def test_weights_as_repeats_and_no_intercept():
+    frame = FRAME.assign(w=1 + FRAME.index % 3)
+    options = {"target": "count", "loss": "poisson", "covariance": "classical", **ABSORBED}
+    weighted = dcoreset.fit(frame, **options, weights="w", weight_kind="repeats")
+    repeated = frame.loc[frame.index.repeat(frame.w)]
+    assert weighted.standard_errors == pytest.approx(
+        dcoreset.fit(repeated, **options).standard_errors
+    )
+    bare = dcoreset.fit(repeated, **options, intercept=False)
+    assert bare.intercept == 0 and bare.predict(frame) == pytest.approx(weighted.predict(frame))
+
+
 def test_one_outcome_in_a_level_can_hide_another():
     extra = FRAME[:4].assign(
         firm=["no", "no", "f00001", "f00002"], year=[1990, 2001, 1990, 1990], won=[0, 0, 1, 1]

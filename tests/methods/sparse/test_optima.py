@@ -140,6 +140,27 @@ def test_a_solve_that_runs_out_of_passes_is_not_exact(budgets):
     assert model.objective == pytest.approx(dcoreset.evaluate(model, FRAME).objective)
 
 
+@pytest.mark.parametrize("penalty", [None, "l1:0.01"])
+def test_a_solve_that_runs_out_of_products_is_not_exact(budgets, penalty):
+    budgets(level_pairs=10, product_passes=20)
+    model = dcoreset.fit(movers(), target="y", features="x", absorb="worker,firm", penalty=penalty)
+    assert not model.exact and noted(model, "no certificate") and model.passes < 40
+
+
+def test_a_weak_lasso_on_nested_categories():
+    frame = FRAME.assign(sector=FRAME.firm.str[:5])
+    model = dcoreset.fit(
+        frame, target="y", features="x,firm,sector", penalty="l1:0.001", baseline="none"
+    )
+    x = dummies(frame, ["x"], ["firm", "sector"], every_level=True)
+    b = pd.Series({"(intercept)": model.intercept, **model.coef})[x.columns]
+    pull = (2 * x.T @ (frame.y - x @ b)).drop("(intercept)")
+    assert is_sparse(model) and abs(pull).max() < 0.001 + 1e-7
+    assert pull[b != 0].to_numpy() == pytest.approx(
+        0.001 * np.sign(b[pull.index][b != 0]), abs=1e-7
+    )
+
+
 def test_counts_over_many_orders_of_magnitude():
     random, code = np.random.default_rng(1), FRAME.firm.str[1:].astype(int)
     frame = FRAME.assign(x=random.lognormal(0, 1.2, len(FRAME)))
