@@ -7,30 +7,30 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from dcoreset.api.coreset import Coreset, CoresetGroups, _unpickle_coreset
-from dcoreset.api.evaluate import evaluate
-from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
-from dcoreset.api.model import Model, ModelGroups, _unpickle_model
-from dcoreset.api.predict import predict
-from dcoreset.api.solving import info, merge, plot, solve
 from dcoreset.errors import GuaranteeWarning, InputError, ResultWarning
-from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
-from dcoreset.maths.objectives.losses import (
-    Absolute,
-    Clipped,
-    Gamma,
-    Huber,
-    Loss,
-    Lp,
-    Quantile,
-    Squared,
-    Tukey,
-)
-from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, LpPenalty
 
 if TYPE_CHECKING:
+    from dcoreset.api.coreset import Coreset, CoresetGroups
+    from dcoreset.api.evaluate import evaluate
+    from dcoreset.api.fitting import core_elements, fit, least_norm, load, reduce
     from dcoreset.api.graph import compare_cuts, sparsify_graph
+    from dcoreset.api.model import Model, ModelGroups
+    from dcoreset.api.predict import predict
+    from dcoreset.api.solving import info, merge, plot, solve
     from dcoreset.cli.job import run
+    from dcoreset.maths.objectives.deviances import Logistic, Poisson, Tweedie
+    from dcoreset.maths.objectives.losses import (
+        Absolute,
+        Clipped,
+        Gamma,
+        Huber,
+        Loss,
+        Lp,
+        Quantile,
+        Squared,
+        Tukey,
+    )
+    from dcoreset.maths.objectives.penalties import L1, L2, ElasticNet, L1Squared, LpPenalty
     from dcoreset.updating import update
 
 __version__ = "0.3.0"
@@ -77,21 +77,34 @@ __all__ = [
     "update",
 ]
 
-# A pickle names the function that opens it. Named from here, that is free to move.
-_unpickle_coreset.__module__ = _unpickle_model.__module__ = __name__
-
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-# These load on first use. The graph functions import much of SciPy.
-_LAZY = {
-    "compare_cuts": "api.graph",
-    "sparsify_graph": "api.graph",
-    "update": "updating",
-    "run": "cli.job",
+# Each name loads its module on first use, so that a command or a worker imports only what it needs.
+_MODULES = {
+    name: module
+    for module, names in {
+        "api.coreset": "Coreset CoresetGroups _unpickle_coreset",
+        "api.evaluate": "evaluate",
+        "api.fitting": "core_elements fit least_norm load reduce",
+        "api.graph": "compare_cuts sparsify_graph",
+        "api.model": "Model ModelGroups _unpickle_model",
+        "api.predict": "predict",
+        "api.solving": "info merge plot solve",
+        "cli.job": "run",
+        "maths.objectives.deviances": "Logistic Poisson Tweedie",
+        "maths.objectives.losses": "Absolute Clipped Gamma Huber Loss Lp Quantile Squared Tukey",
+        "maths.objectives.penalties": "L1 L2 ElasticNet L1Squared LpPenalty",
+        "updating": "update",
+    }.items()
+    for name in names.split()
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"dcoreset.{_LAZY[name]}"), name)
-    raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"dcoreset.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

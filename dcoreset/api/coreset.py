@@ -238,3 +238,6 @@ def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Core
     record = map_members(record, lambda key, own: replace(own, given_problem=problem))
     record = record.with_notes(list(map(stored_note, notes)))
     return as_coreset(replace(record, given_problem=problem))
+
+
+_unpickle_coreset.__module__ = "dcoreset"  # by which a pickle names it, so that it is free to move

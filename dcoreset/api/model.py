@@ -260,3 +260,6 @@ def model_records(given: Any, options: StorageOptions, command: str) -> AnyModel
     elif (models := as_list(given)) and all(isinstance(model, Model) for model in models):
         return collected(list(map(replace, models)))
     raise InputError(f"{command} takes a model; `solve` makes one from a coreset")
+
+
+_unpickle_model.__module__ = "dcoreset"  # by which a pickle names it, so that it is free to move

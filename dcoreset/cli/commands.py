@@ -1,262 +1,34 @@
-"""The commands that the command line and job files share: what each takes, does and gives back."""
+"""The commands, and what each takes and writes. Help needs only this, so it imports little."""
 
 from __future__ import annotations
 
 import logging
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model, solving
-from dcoreset.api.evaluate import evaluate as evaluate_models
-from dcoreset.api.groups import Groups, flat
-from dcoreset.api.outputs import check_folder, check_output
-from dcoreset.api.predict import predict as write_predictions
-from dcoreset.errors import Note, ResultWarning
-from dcoreset.options import as_list
-from dcoreset.options.spec import Options, build
-from dcoreset.results import model_file
-from dcoreset.results.summary import grid_text, model_text, rows_text, text_table
-from dcoreset.storage.location import Format, Location, names_parquet
-from dcoreset.storage.urls import location_of
-
-_MOST_PRINTED = 100  # groups, each in full
-
-# The options that name a file to write: what a message calls it, and its format.
-WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
-    "plot": ("plot", None),
-    "save_elements": ("elements file", "Parquet"),
-}
+from dcoreset.options.spec import Options
 
 log = logging.getLogger("dcoreset")
-
-
-@dataclass(frozen=True)
-class Invocation:
-    inputs: Mapping[str, Any]  # by the names in `Command.inputs`
-    output: str | None
-    options: Mapping[str, Any]
-    job_file: Location | None = None
-
-    @property
-    def paths_read(self) -> list[str]:
-        return [path for value in self.inputs.values() for path in as_list(value)]
-
-    @property
-    def paths_written(self) -> dict[str, str]:
-        """The paths that the command will write, by what a message calls them."""
-        paths = {role: self.options.get(key) for key, (role, _) in WRITING_OPTIONS.items()}
-        return {role: p for role, p in {"output": self.output, **paths}.items() if p is not None}
-
-    def location(self, url: str) -> Location:
-        return location_of(url, self.options.get("storage_options"))
-
-    @property
-    def destination(self) -> Location:
-        assert self.output is not None
-        return self.location(self.output)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    results: Iterable[Mapping[str, Any]]  # one line of JSON each
-    text: str = ""  # the same for a person
-    summary: Mapping[str, Any] = field(default_factory=dict)
-    notes: Sequence[Note] = ()
-
-    def write_log(self, seconds: float) -> None:
-        for note in self.notes:
-            log.log(logging.INFO if note.severity == "info" else logging.WARNING, "note: %s", note)
-        if self.summary:
-            for line in text_table({**self.summary, "time": f"{seconds:.2f} s"}).splitlines():
-                log.info("%s", line)
-
-
-def reduce(call: Invocation) -> Outcome:
-    return _saved(fitting.reduce(call.inputs["data"], **call.options), call)
-
-
-def solve(call: Invocation) -> Outcome:
-    models = solving.solve(call.inputs["coreset"], **call.options)
-    return _without_read_counts(_fitted(models, call))
-
-
-def fit(call: Invocation) -> Outcome:
-    return _fitted(fitting.fit(call.inputs["data"], **call.options), call)
-
-
-def evaluate(call: Invocation) -> Outcome:
-    found = evaluate_models(call.inputs["model"], call.inputs["data"], **call.options)
-    shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
-
-    def text_of(each: Any) -> str:
-        rows = rows_text(each.rows, each.rows_dropped)
-        return text_table({name: vars(each)[name] for name in shown} | {"rows": rows})
-
-    return _outcome_of_all(found, [each.to_dict() for each in flat(found)], text_of)
-
-
-def predict(call: Invocation) -> Outcome:
-    assert call.output is not None
-    done = write_predictions(call.inputs["model"], call.inputs["data"], call.output, **call.options)
-    summary = {
-        "rows written": done.rows,
-        "rows with no prediction": done.rows_missing,
-        "rows with an unseen level": done.rows_unseen or None,
-        "columns": done.columns,
-        "output": done.output,
-    }
-    return Outcome([done.to_dict()], "", summary, done.notes)
-
-
-def merge(call: Invocation) -> Outcome:
-    merged = solving.merge(call.inputs["coresets"], **call.options)
-    return _without_read_counts(_saved(merged, call))
-
-
-def update(call: Invocation) -> Outcome:
-    from dcoreset.updating import updated
-
-    options = build(defined.UpdateOptions, call.options)
-    done = updated(call.inputs["data"], call.destination, options)
-    changes, effort = done.changes, done.effort
-    files = {
-        "new_files": [str(file) for file in changes.new],
-        "changed_files": [str(file) for file in changes.changed],
-        "removed_files": [entry.path for entry in changes.removed],
-    }
-    outcome = _described(coreset.as_coreset(done.coreset), call)
-    read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
-    counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
-    [facts] = outcome.results
-    result = {**facts, **files, "files_read": effort.files, "rows_read": effort.rows}
-    summary = {"files read": effort.files, **outcome.summary, **read, **counts}
-    return replace(outcome, results=[result], summary=summary)
-
-
-def elements(call: Invocation) -> Outcome:
-    return _fitted(fitting.core_elements(call.inputs["data"], **call.options), call)
-
-
-def graph(call: Invocation) -> Outcome:
-    from dcoreset.api.graph import sparsify_graph
-
-    return _saved(sparsify_graph(call.inputs["data"], **call.options), call)
-
-
-def info(call: Invocation) -> Outcome:
-    options, plot = call.options.get("storage_options"), call.options.get("plot")
-    result = fitting.load(call.inputs["coreset"], storage_options=options)
-    if plot:
-        from dcoreset.results.plot import picture
-
-        location = call.location(plot)
-        location.write(picture(solving.plot(result), location.path.rpartition(".")[2]))
-    if not isinstance(result, coreset.CoresetBase):
-        return _without_read_counts(_fitted(result, call))
-    return Outcome([result.info()], text_table(result.info()), notes=result.notes)
-
-
-def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "rows read": facts["rows"] + facts["rows_dropped"],
-        "rows dropped": facts["rows_dropped"],
-        "rows with an unseen level": facts.get("rows_unseen") or None,
-        "rows kept": facts.get("size"),
-        "passes": facts["passes"],
-    }
-
-
-def _saved(result: Any, call: Invocation) -> Outcome:
-    result.save(call.output, call.options.get("storage_options"))
-    return _described(result, call)
-
-
-def _described(result: Any, call: Invocation) -> Outcome:
-    extra = {"output": str(call.destination)}
-    facts = result.info() | extra
-    counts = {"groups": facts.get("groups"), **_counts(facts)}
-    shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
-    return Outcome([facts | {"notes": list(result.notes)}], "", counts | shown, result.notes)
-
-
-def _fitted(result: Any, call: Invocation) -> Outcome:
-    records = model.model_records(result, None, "")
-    if call.output is not None and isinstance(result, Groups):
-        cast(Any, result).save(call.output, call.options.get("storage_options"))
-    elif call.output is not None:
-        call.destination.write(model_file.serialise(model_file.to_dicts(records)))
-    return _outcome_of_all(result, model_file.to_dicts(records), model_text)
-
-
-def _outcome_of_all(
-    result: Any, results: Iterable[Mapping[str, Any]], text_of: Callable[[Any], str]
-) -> Outcome:
-    """Sum up models or evaluations. Many groups are shown as one table, of the first few."""
-    is_many = isinstance(result, Groups) and len(result) > _MOST_PRINTED
-    text = grid_text(*result._grid()) if is_many else "\n\n".join(map(text_of, flat(result)))
-    if not isinstance(result, Groups):
-        notes = list(dict.fromkeys(note for each in flat(result) for note in each.notes))
-        return Outcome(results, text, _counts(vars(flat(result)[0])), notes)
-    used, dropped = result._rows()
-    is_lazy = is_many and isinstance(result, model.ModelGroups)
-    firsts = [
-        vars(flat(result._result(place))[0]) for place in range(1 if is_lazy else len(result))
-    ]
-    facts = {
-        name: sum(own.get(name) or 0 for own in firsts) or None
-        for name in ("size", "rows_unseen")
-        if not is_lazy
-    }
-    counts = _counts(facts | {"rows": used, "rows_dropped": dropped, "passes": firsts[0]["passes"]})
-    return Outcome(results, text, {"groups": len(result), **counts}, result.notes)
-
-
-def _without_read_counts(outcome: Outcome) -> Outcome:
-    """Drop the counts of earlier reductions, for a command that read no table."""
-    earlier = ("rows read", "rows dropped", "passes")
-    return replace(outcome, summary={k: v for k, v in outcome.summary.items() if k not in earlier})
 
 
 @dataclass(frozen=True)
 class Command:
     help: str
     example: str
-    action: Callable[[Invocation], Outcome]
     options: type[Options]
     inputs: Sequence[str]  # "data" and "coresets" are lists of paths, the others one path
     output: Literal["required", "optional"] | None = None
-    writes: Format | None = "JSON"
+    writes: Literal["Parquet", "JSON"] | None = "JSON"
     replaces_input: bool = False
     writes_folder: bool = False
-
-    def run(self, call: Invocation) -> Outcome:
-        build(self.options, call.options)  # refuse a bad option before anything is opened
-        formats = {"output": self.writes, **dict(WRITING_OPTIONS.values())}
-        may_have_groups = call.options.get("by") is not None or self.action is solve
-        if may_have_groups and self.writes == "JSON" and names_parquet(str(call.output)):
-            formats["output"] = "Parquet"
-        taken = {"job file": call.job_file} if call.job_file else {}
-        for role, path in call.paths_written.items():
-            inputs = () if self.replaces_input else map(call.location, call.paths_read)
-            location = call.location(path)
-            if self.writes_folder:
-                check_folder(location, inputs, taken)
-            else:
-                check_output(role, location, formats[role], inputs, taken)
-            taken[role] = location
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
-            return self.action(call)
 
 
 COMMANDS = {
     "reduce": Command(
         "shrink a table to a weighted coreset, in two passes",
         "trips/ --target minutes --loss quantile:0.9 --size 5000 -o core.parquet",
-        reduce,
         defined.ReduceOptions,
         ["data"],
         "required",
@@ -265,7 +37,6 @@ COMMANDS = {
     "solve": Command(
         "fit on a coreset, without the table",
         "core.parquet --penalty l1:1,10,100 -o models.json",
-        solve,
         defined.SolveOptions,
         ["coreset"],
         "optional",
@@ -273,7 +44,6 @@ COMMANDS = {
     "fit": Command(
         "fit a model: on a coreset, or exactly on the full table",
         "trips/ --target minutes --features distance,zone --loss huber --exact",
-        fit,
         defined.FitOptions,
         ["data"],
         "optional",
@@ -281,14 +51,12 @@ COMMANDS = {
     "evaluate": Command(
         "measure a model's loss on a table",
         "model.json holdout.parquet",
-        evaluate,
         defined.EvaluateOptions,
         ["model", "data"],
     ),
     "predict": Command(
         "write a model's predictions for a table, as a folder of Parquet files",
         "model.json trips/ --keep trip_id -o scores/",
-        predict,
         defined.PredictOptions,
         ["model", "data"],
         "required",
@@ -297,7 +65,6 @@ COMMANDS = {
     "merge": Command(
         "merge coresets into one of the union of their tables",
         "january.parquet february.parquet -o winter.parquet",
-        merge,
         defined.MergeOptions,
         ["coresets"],
         "required",
@@ -307,7 +74,6 @@ COMMANDS = {
     "update": Command(
         "reduce only the new files, and merge them in",
         "trips/ --target minutes --loss quantile:0.9 -o all.parquet",
-        update,
         defined.UpdateOptions,
         ["data"],
         "required",
@@ -317,7 +83,6 @@ COMMANDS = {
     "elements": Command(
         "estimate least squares by core-elements, or its median-of-means",
         "trips/ --target minutes --per-column 3000 --blocks 21",
-        elements,
         defined.ElementsOptions,
         ["data"],
         "optional",
@@ -325,7 +90,6 @@ COMMANDS = {
     "graph": Command(
         "shrink an edge list to a cut sparsifier",
         "routes.csv --from origin --to dest --size 20000 -o small.parquet",
-        graph,
         defined.GraphOptions,
         ["data"],
         "required",
@@ -334,7 +98,6 @@ COMMANDS = {
     "info": Command(
         "describe a coreset or a model",
         "core.parquet --plot core.png",
-        info,
         defined.InfoOptions,
         ["coreset"],
     ),

@@ -15,7 +15,8 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from dcoreset.api.outputs import check_output, check_outside
-from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, WRITING_OPTIONS, Invocation, Outcome, log
+from dcoreset.cli.actions import WRITING_OPTIONS, Invocation, Outcome, run_command
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, log
 from dcoreset.cli.signals import reason, stoppable, undisturbed
 from dcoreset.errors import InputError, WrongType, unknown
 from dcoreset.options import UpdateOptions, as_list
@@ -62,7 +63,7 @@ class Job:
             return json.loads(text)
 
         try:
-            outcome = COMMANDS[self.command].run(self.call)
+            outcome = run_command(self.command, self.call)
             outcome = replace(outcome, results=list(outcome.results))
             return outcome, reported(status="done", results=outcome.results, notes=outcome.notes)
         except BaseException as error:

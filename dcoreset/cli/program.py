@@ -20,7 +20,7 @@ from decimal import Decimal
 from typing import Any, NoReturn
 
 from dcoreset import __version__
-from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, Invocation, log
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, log
 from dcoreset.cli.signals import Terminated, reason, stoppable
 from dcoreset.errors import InputError, printable
 from dcoreset.options import UpdateOptions, as_list
@@ -37,20 +37,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if getattr(sys, name) is None:  # it was closed before the process started
             setattr(sys, name, io.StringIO())
     given = parse(sys.argv[1:] if arguments is None else arguments)
-    if arguments is None:  # the process is ours: spare the collector the modules, now and at exit
-        gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with _logging_to_stderr():
         try:
             with stoppable():
-                return _run(given)
+                return _run(given, is_alone=arguments is None)
         except (KeyboardInterrupt, Terminated) as stop:
             log.error("%s", reason(stop))
             return stop.status if isinstance(stop, Terminated) else 1
 
 
-def _run(given: dict[str, Any]) -> int:
+def _run(given: dict[str, Any], is_alone: bool) -> int:
+    """Run a parsed command. `is_alone` says that the process is ours, and not some program's."""
+    with _without_collector() if is_alone else contextlib.nullcontext():
+        from dcoreset.cli import actions  # and with it the library, which help has no use for
+
     name, as_json, started = given.pop("command"), given.pop("json"), time.monotonic()
     if sys.stderr.isatty() and (name == "run" or issubclass(COMMANDS[name].options, ReadOptions)):
         given.setdefault("progress", True)
@@ -64,7 +66,9 @@ def _run(given: dict[str, Any]) -> int:
             outcome, _ = job.run()
         else:
             inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
-            outcome = COMMANDS[name].run(Invocation(inputs, given.pop("output", None), given))
+            outcome = actions.run_command(
+                name, actions.Invocation(inputs, given.pop("output", None), given)
+            )
     except (InputError, OSError, MemoryError) as error:
         log.error("error: %s", redact(reason(error), in_force))
         return 2 if isinstance(error, InputError) else 1
@@ -72,6 +76,17 @@ def _run(given: dict[str, Any]) -> int:
     text = "\n".join(map(json.dumps, outcome.results)) if as_json else outcome.text
     is_set_apart = not as_json and bool(outcome.summary) and sys.stdout.isatty()
     return _printed("\n" * is_set_apart + text) if text else 0
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Keep the garbage collector off what is made here, now and at exit: modules leave none."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _printed(text: str) -> int:
