@@ -20,6 +20,10 @@ class Budgets:
     split_rows: int = 1 << 17
     batch_bytes: int = 32 * _MIB
     first_retry_seconds: float = 0.25  # each later wait is twice as long
+    fetched_bytes: int = 256 * _MIB  # of a store's bytes, still encoded, for the split being read
+    ahead_bytes: int = 128 * _MIB  # the same for the splits after it, for each core
+    least_splits: int = 64  # small files are joined only while about so many splits are left
+    joined_bytes: int = 16 * _MIB  # of small files in one split
 
     # Reading text
     text_split_bytes: int = 32 * _MIB
@@ -31,7 +35,6 @@ class Budgets:
     parquet_streamed_bytes: int = 128 * _MIB  # a larger split is read piece by piece
     parquet_column_bytes: int = 3 * _MIB  # a streamed column holds a page and a dictionary, twice
     parquet_held_bytes: int = 192 * _MIB  # of a split that is too wide to stream
-    parquet_fetched_bytes: int = 256 * _MIB  # of a store's bytes, still encoded, in one task
 
     # Sampling
     pilot_rows: int = 8_000  # at least

@@ -27,6 +27,7 @@ from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.columns.kinds import is_label, plain
 from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
+from dcoreset.sources.joining import with_small_files_joined
 from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.storage.location import Location
 from dcoreset.table.baselines import parse_baselines
@@ -143,7 +144,7 @@ def passes_over(
         decoded_once(source, cache_gb * is_local) as source,
         thread_limit(options.threads),
     ):
-        yield Passes(engine, source, int(seed), options.progress)
+        yield Passes(engine, with_small_files_joined(source), int(seed), options.progress)
 
 
 @contextmanager

@@ -9,9 +9,10 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import pyarrow as pa
 
+from dcoreset.engines.read_ahead import read_ahead
 from dcoreset.errors import InputError, RowError
-from dcoreset.sources.base import Chain, Source, Split
-from dcoreset.sources.files.readers import FileSplit
+from dcoreset.sources.base import Source, Split
+from dcoreset.sources.files.readers import file_splits
 from dcoreset.sources.old_arrow import without_views
 from dcoreset.threads import as_task
 
@@ -98,7 +99,8 @@ def run_length(splits: int, tasks: int) -> int:
 
 def summarise_run(job: Pass[S], first: int, splits: Iterable[Split]) -> S | None:
     """Do one task: summarise consecutive splits, numbered from `first`, and merge the results."""
-    return fold(summarise(job, number, split) for number, split in enumerate(splits, first))
+    with read_ahead(run := list(splits), job.schema) as take:
+        return fold(summarise(job, first + place, take(place)) for place in range(len(run)))
 
 
 def summarise(job: Pass[S], number: int, split: Split) -> S | None:
@@ -126,12 +128,14 @@ def read_split(
         except RowError as error:
             raise InputError(f"{split.locate(before + error.row)}: {error.problem}") from None
 
-    head = split.parts[0] if isinstance(split, Chain) else split
-    return head.file.location.retrying(attempt) if isinstance(head, FileSplit) else attempt()
+    head = next(file_splits([split]), None)
+    return attempt() if head is None else head.file.location.retrying(attempt)
 
 
 def scatter_run(job: Shuffle[Any], first: int, splits: Iterable[Split]) -> Iterator[Piece]:
     """Do one task of a shuffle's first half. Sorting its pieces restores the table's order."""
-    for number, split in enumerate(splits, first):
-        pieces = read_split(split, job.schema, lambda batches: list(job.scatter(batches)))
-        yield from ((bucket, number, turn, data) for turn, (bucket, data) in enumerate(pieces))
+    with read_ahead(run := list(splits), job.schema) as take:
+        for place in range(len(run)):
+            pieces = read_split(take(place), job.schema, lambda batches: list(job.scatter(batches)))
+            for turn, (bucket, data) in enumerate(pieces):
+                yield bucket, first + place, turn, data

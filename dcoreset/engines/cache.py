@@ -11,12 +11,12 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
 import pyarrow as pa
 
-from dcoreset.sources.base import Source, Split
+from dcoreset.sources.base import Fetch, FilePart, Source
 from dcoreset.sources.files.readers import FileSplit
 
 _FREE_SHARE = 0.5  # of the temporary folder's free space
@@ -56,17 +56,36 @@ class _BatchFile:
 
 
 @dataclass
-class _CachedSplit:
-    """A split that stores its batches the first time that it is read to the end."""
+class _Stored:
+    """Which columns of a split are in the cache, and where."""
 
-    inner: Split
-    store: _BatchFile
     schema: pa.Schema | None = None
     extents: tuple[Extent, ...] = ()
 
+    def has(self, schema: pa.Schema) -> bool:
+        return self.schema is not None and self.schema.equals(schema, check_metadata=True)
+
+
+@dataclass(frozen=True)
+class _CachedSplit:
+    """A split that stores its batches the first time that it is read to the end."""
+
+    inner: FilePart
+    store: _BatchFile
+    stored: _Stored = field(default_factory=_Stored)
+
+    @property
+    def rows(self) -> int:
+        return getattr(self.inner, "rows", 0)
+
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> _CachedSplit:
+        if self.stored.has(schema):
+            return self
+        return replace(self, inner=self.inner.fetched(schema, fetch))
+
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        if self.schema is not None and self.schema.equals(schema, check_metadata=True):
-            yield from map(self.store.get, self.extents)
+        if self.stored.has(schema):
+            yield from map(self.store.get, self.stored.extents)
             return
         extents: list[Extent] | None = []
         for batch in self.inner.batches(schema):
@@ -75,7 +94,7 @@ class _CachedSplit:
                 extents = None if extent is None else [*extents, extent]
             yield batch
         if extents is not None:
-            self.schema, self.extents = schema, tuple(extents)
+            self.stored.schema, self.stored.extents = schema, tuple(extents)
 
     def locate(self, row: int) -> str:
         return self.inner.locate(row)

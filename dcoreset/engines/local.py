@@ -22,9 +22,10 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from dcoreset.engines.base import Advance, Pass, S, Shuffle, fold, read_split, summarise
+from dcoreset.engines.read_ahead import read_ahead
 from dcoreset.errors import ClusterError, InputError, require
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import Source, Split
 from dcoreset.threads import as_task, core_count
 
 T = TypeVar("T")
@@ -38,9 +39,21 @@ class LocalEngine:
     threads: int
 
     def run(self, job: Pass[S], source: Source, advance: Advance) -> S | None:
-        tasks = (partial(summarise, job, *each) for each in enumerate(source.splits))
-        with self._thread_pool() as pool:
-            return fold(self._in_order(pool, tasks, partial(advance, 1)))
+        with self._each_split(partial(summarise, job), source, job.schema, advance) as summaries:
+            return fold(summaries)
+
+    @contextmanager
+    def _each_split(
+        self, work: Callable[[int, Split], T], source: Source, schema: pa.Schema, advance: Advance
+    ) -> Iterator[Iterator[T]]:
+        """Apply `work` to each split and its number, on the threads. Yield the results in order."""
+        with self._thread_pool() as pool, read_ahead(source.splits, schema, self.threads) as take:
+
+            def task(number: int) -> T:
+                return work(number, take(number))
+
+            tasks = (partial(task, number) for number in range(len(source.splits)))
+            yield self._in_order(pool, tasks, partial(advance, 1))
 
     def shuffle(self, job: Shuffle[S], source: Source, advance: Advance) -> S | None:
         """Write the pieces to a temporary file that has no name, and hand each bucket its own."""
@@ -56,18 +69,18 @@ class LocalEngine:
                 stored.append((bucket, start, len(data)))
             return stored
 
+        def scatter(number: int, split: Split) -> list[tuple[int, int, int]]:
+            return read_split(split, job.schema, store)
+
         def load(bucket: int) -> Callable[[], S]:
             with lock:
                 pieces = [(file.seek(start), file.read(size))[1] for start, size in extents[bucket]]
             return partial(job.gather, pieces)
 
         with tempfile.TemporaryFile(buffering=0, prefix="dcoreset-") as file:
-            with self._thread_pool() as pool:
-                tasks = (partial(read_split, split, job.schema, store) for split in source.splits)
-                for bucket, *extent in chain.from_iterable(
-                    self._in_order(pool, tasks, partial(advance, 0.2))
-                ):
-                    extents[bucket].append((extent[0], extent[1]))
+            with self._each_split(scatter, source, job.schema, lambda n: advance(n / 5)) as stored:
+                for bucket, start, size in chain.from_iterable(stored):
+                    extents[bucket].append((start, size))
             tick = partial(advance, 0.8 * len(source.splits) / job.buckets)
             return fold(self._gathered(job, load, tick))
 

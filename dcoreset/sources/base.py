@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 import pyarrow as pa
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dcoreset.sources.expressions.filter import Filter
 
 NOTE = b"dcoreset note"  # in a batch's metadata: what its reader has to tell the user
+SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
 
 
 class Split(Protocol):
@@ -39,6 +40,17 @@ class File:
 
     def __str__(self) -> str:
         return str(self.location)
+
+
+# Told which of a file's bytes will be read. It gives back the file, to be read from their download.
+Fetch: TypeAlias = Callable[[Iterable[range]], File]
+
+
+class FilePart(Split, Protocol):
+    """A split of one file, as its format's reader cuts it."""
+
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> Self:
+        """Call `fetch` with the bytes that hold these columns, and read from what it returns."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +115,7 @@ class FilePlan:
     """What a reader makes of one file. A file with no rows has no splits."""
 
     schema: pa.Schema
-    splits: Sequence[Split]
+    splits: Sequence[FilePart]
     notes: Sequence[Note] = ()
     label: str | None = None
     is_text: bool = False  # so that every reading has to parse it

@@ -10,6 +10,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path, PurePosixPath
@@ -22,6 +23,7 @@ from fsspec.implementations.local import LocalFileSystem
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
 from dcoreset.storage import replacing
+from dcoreset.storage.download import Download, DownloadedFile
 from dcoreset.storage.faults import StorageError, explained, from_storage, with_errno, wrong_option
 from dcoreset.storage.redaction import Url, redact_url, without_values
 
@@ -68,6 +70,7 @@ class Location:
     within: Location | None = None  # the archive that holds it, or what it is a cache of
     meant_as_folder: bool = field(default=False, compare=False)
     pinned: Version | None = field(default=None, compare=False)  # as a listing found it
+    download: Download | None = field(default=None, compare=False, repr=False)  # of that version
 
     def at(self, path: str) -> Location:
         """Return another path on the same file system."""
@@ -168,10 +171,27 @@ class Location:
 
         return self.retrying(look)
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether a read costs no request: the file is local, or is read from a download."""
+        return self.is_local or (self.download is not None and self.download.is_started)
+
     def open(self) -> pa.NativeFile:
+        if self.download and self.download.is_started and self.pinned:
+            return pa.PythonFile(DownloadedFile(self.download, self.pinned.size, self._open), "r")
+        return self._open()
+
+    def _open(self) -> pa.NativeFile:
         if self.is_local:
             return pa.OSFile(self.path)
-        return pa.PythonFile(_ReadAhead(with_errno(self._stream)()), mode="r")
+        return pa.PythonFile(_Buffered(with_errno(self._stream)()), mode="r")
+
+    def read_range(self, wanted: range) -> bytes:
+        if self.is_flat and not self.checks_reads:  # to open the file would ask for its size
+            return self.fs.cat_file(self.path, start=wanted.start, end=wanted.stop)
+        with closing(self._stream()) as stream:
+            stream.seek(wanted.start)
+            return stream.read(len(wanted))
 
     def _stream(self) -> Any:
         return self.fs.open(self.path, "rb", cache_type="none")
@@ -280,7 +300,7 @@ def check_suffix(name: str, written: Format) -> None:
         raise InputError(f"{problem}; end the name with {own[0]}")
 
 
-class _ReadAhead(io.RawIOBase):
+class _Buffered(io.RawIOBase):
     """A stream whose small reads come from a buffer, which grows while they follow one another."""
 
     def __init__(self, stream: Any) -> None:

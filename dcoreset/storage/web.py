@@ -53,9 +53,9 @@ class WebLocation(Location):
     def info(self) -> dict[str, Any]:
         return self._answer().info
 
-    def open(self) -> pa.NativeFile:
+    def _open(self) -> pa.NativeFile:
         copy = self._answer().copy
-        return super().open() if copy is None else pa.BufferReader(copy)
+        return super()._open() if copy is None else pa.BufferReader(copy)
 
     def _stream(self) -> Any:
         size = (self.pinned or Version.of(self.info())).size

@@ -61,7 +61,7 @@ def test_a_gzip_file_of_4_mb(lake, counted):
 
 @pytest.mark.parametrize(("held", "most"), [(10**9, 4), (4 << 20, 16)])
 def test_a_huge_row_group_comes_in_large_pieces(lake, counted, budgets, held, most):
-    budgets(parquet_streamed_bytes=0, parquet_column_bytes=0, parquet_fetched_bytes=held)
+    budgets(parquet_streamed_bytes=0, parquet_column_bytes=0, fetched_bytes=held)
     heavy_tailed(150_000).to_parquet(url := f"{lake}/t.parquet")
     core, requests = counted(url)
     assert core.info()["rows"] == 150_000

@@ -27,7 +27,7 @@ from dcoreset.methods.coreset.sizes import default_size
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey
 from dcoreset.sources.base import Source
-from dcoreset.sources.files.readers import FileSplit
+from dcoreset.sources.files.readers import file_splits
 from dcoreset.table.blocks import Block
 from dcoreset.table.records import LazyRecords, Records
 from dcoreset.threads import as_task
@@ -118,9 +118,9 @@ def _split_share(source: Source) -> float:
         return 1.0
     if not source.files:
         return 2 / max(len(source.splits), 1)
-    files = [split.file for split in source.splits if isinstance(split, FileSplit)]
-    splits = Counter(map(id, files))
-    sizes = [file.version.size / splits[id(file)] for file in files]
+    files = [[part.file for part in file_splits([split])] for split in source.splits]
+    parts = Counter(id(file) for own in files for file in own)
+    sizes = [sum(file.version.size / parts[id(file)] for file in own) for own in files]
     return max(sizes) / sum(sizes)
 
 

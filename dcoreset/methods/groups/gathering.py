@@ -27,6 +27,7 @@ from dcoreset.passes.census import Census, GroupSums
 from dcoreset.passes.runner import Passes
 from dcoreset.sources.base import Source, chained
 from dcoreset.sources.columns.cells import from_numpy, integers
+from dcoreset.sources.joining import joined_batches
 from dcoreset.table.grouping import rows_by_code
 from dcoreset.threads import as_task, stop_if_asked, thread_limit
 
@@ -185,31 +186,6 @@ def _fit_bucket(method: GroupMethod[T], most_bytes: float, pieces: Iterable[byte
             check_held(nbytes, len(outcomes), most_bytes)
     rows = sum(len(split.batch) for splits in held.values() for split in splits)
     return _Gathered(outcomes, rows, nbytes, most_bytes)
-
-
-def joined_batches(
-    batches: Iterable[pa.RecordBatch], names: list[str] | None, most_bytes: float
-) -> Iterator[pa.RecordBatch]:
-    """Join runs of batches of one schema, or each group would get only a few rows at a time.
-
-    A matrix's batch first becomes an Arrow one, of the columns with these `names`.
-    """
-
-    def joined() -> list[pa.RecordBatch]:
-        table = pa.Table.from_batches(run).unify_dictionaries().combine_chunks()
-        run.clear()
-        return table.to_batches()
-
-    run, size = list[pa.RecordBatch](), 0
-    for batch in batches:
-        if not isinstance(batch, pa.RecordBatch):
-            batch = pa.RecordBatch.from_arrays(list(map(batch.column, names or ())), names)
-        if run and (batch.schema != run[0].schema or size > most_bytes):
-            yield from joined()
-        size = batch.nbytes + (size if run else 0)
-        run.append(batch)
-    if run:
-        yield from joined()
 
 
 def result_budget() -> float:

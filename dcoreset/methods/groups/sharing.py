@@ -26,7 +26,6 @@ from dcoreset.methods.groups.gathering import (
     GroupMethod,
     Outcome,
     check_held,
-    joined_batches,
     longer_splits,
     result_budget,
 )
@@ -36,6 +35,7 @@ from dcoreset.passes.keyed import Keyed
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import PartialSurvey
 from dcoreset.sources.columns.cells import from_numpy
+from dcoreset.sources.joining import joined_batches
 from dcoreset.table.grouping import rows_by_code
 from dcoreset.threads import as_task, map_fits
 

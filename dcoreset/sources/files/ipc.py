@@ -5,13 +5,13 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan, readable_types
+from dcoreset.sources.base import Fetch, File, FilePlan, readable_types
 from dcoreset.sources.columns.fields import Projection, hide_pandas_types, source_schema
 
 _TRAILER_BYTES = 10  # the footer's length, then ARROW1
@@ -22,6 +22,10 @@ class RecordBatches:
     file: File
     numbers: range | None  # None for the stream format
     footer: bytes = b""  # to read in place of the file's own
+
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> RecordBatches:
+        """Name no bytes, as Arrow does not say where a batch lies. A small file comes whole."""
+        return replace(self, file=fetch([]))
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         with _opened(self.file, self.footer) as stream:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyarrow import orc
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan
+from dcoreset.sources.base import Fetch, File, FilePlan
 from dcoreset.sources.columns.fields import Projection, source_schema
 from dcoreset.sources.columns.marks import marks
 from dcoreset.sources.old_arrow import cast
@@ -20,6 +20,10 @@ from dcoreset.sources.old_arrow import cast
 class Stripes:
     file: File
     numbers: range
+
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> Stripes:
+        """Name no bytes, as Arrow does not say where a stripe lies. A small file comes whole."""
+        return replace(self, file=fetch([]))
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.file.location.open() as stream:

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import base64
 import json
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate, groupby
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,7 @@ from dcoreset.budgets import BUDGETS
 from dcoreset.errors import Note, listing
 from dcoreset.options.names import matches
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, FilePlan, Source, readable_types
+from dcoreset.sources.base import SMALL_BYTES, Fetch, File, FilePlan, Source, readable_types
 from dcoreset.sources.columns.fields import Column, PandasMetadata, Projection, source_schema
 from dcoreset.sources.columns.kinds import is_number, plain
 from dcoreset.sources.columns.marks import ASIDE, FROM_TEXT, LEVELS, marked, marks
@@ -34,10 +35,11 @@ from dcoreset.storage.location import Location, Version
 
 _SWEEPS = 3  # at most, since each decodes all of the split
 _LEAST_BUFFER = 1 << 16
-_SMALL_BYTES = 4 << 20  # a store sends so much in about the time that another request would take
 # These releases resize a stream's buffer wrongly, and then refuse a valid file or overrun memory.
 _CAN_BUFFER = int(pa.__version__.partition(".")[0]) not in range(17, 23)
 _NANOSECONDS = {"milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
+
+Footer: TypeAlias = tuple[pq.FileMetaData, pa.Schema]  # with the schema that it holds
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class RowGroups:
     first_row: int
     rows: int
     bounds: Sequence[GroupBounds] = ()  # of the columns in a filter, until it has been applied
+    footer: Footer | None = None  # once it has been fetched ahead
 
     def pruned(self, may_match: Callable[[Mapping[str, Value]], bool]) -> list[RowGroups]:
         """Return the runs of groups that their bounds do not rule out."""
@@ -61,8 +64,17 @@ class RowGroups:
             start, first_row = stop, first_row + rows
         return runs
 
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> RowGroups:
+        if self.file.version.size <= SMALL_BYTES:
+            return replace(self, file=fetch([]))
+        footer, stored = _shared_footer(self.file)
+        leaves = _leaves_of(stored, Projection.of(stored, schema.names).columns)
+        groups = map(footer.row_group, self.groups)
+        chunks = (group.column(leaf) for group in groups for own in leaves for leaf in own)
+        return replace(self, file=fetch(map(_bytes_of, chunks)), footer=(footer, stored))
+
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        location = self.file.location
+        is_at_hand = self.file.location.is_at_hand
         with self._opened() as (stream, footer, stored):
             # pyarrow takes a dotted name for a path into a struct, so ask by column number.
             projection = Projection.of(stored, schema.names)
@@ -77,12 +89,12 @@ class RowGroups:
                 stream,
                 metadata=footer,
                 buffer_size=buffer,
-                pre_buffer=not (buffer or location.is_local),
+                pre_buffer=not (buffer or is_at_hand),
                 read_dictionary=_coded_leaves(stored, schema) or None,
                 coerce_int96_timestamp_unit="us",
                 **VERIFY_PAGES,
             )
-            if streamed or (location.is_local and size > BUDGETS.parquet_held_bytes):
+            if streamed or (is_at_hand and size > BUDGETS.parquet_held_bytes):
                 rows = max(self.rows * BUDGETS.batch_bytes // size, 1)
                 if streamed:
                     pieces = reader.reader.iter_batches(rows, self.groups, together, False)
@@ -92,7 +104,7 @@ class RowGroups:
                 yield from map(projection.apply, pieces)
                 return
             # One column at a time, the decoder's buffers stay in cache. A store wants one request.
-            requests = leaves if location.is_local else [together]
+            requests = leaves if is_at_hand else [together]
             parts = [reader.reader.read_row_groups(self.groups, own, False) for own in requests]
         names = [name for part in parts for name in part.column_names]
         table = pa.Table.from_arrays([column for part in parts for column in part.columns], names)
@@ -120,10 +132,10 @@ class RowGroups:
         """Open the file with its footer. A store's small file comes whole, in one request."""
         location, version = self.file.location, self.file.version
         with location.open() as stream:
-            if location.is_local or version.size > _SMALL_BYTES:
-                yield stream, *_cached_footer(location, version)
+            if location.is_local or version.size > SMALL_BYTES:
+                yield stream, *(self.footer or _shared_footer(self.file))
             else:
-                whole = pa.BufferReader(stream.read(version.size))
+                whole = pa.BufferReader(stream.read_buffer(version.size))
                 yield whole, *_parse_footer(whole)
 
     def _buffer_size(
@@ -136,7 +148,7 @@ class RowGroups:
             # Through a small buffer, a local file's pages are still in cache when they are decoded.
             return max(streamed * BUDGETS.batch_bytes // max(len(leaves), 1) // 4, _LEAST_BUFFER)
         chunks = (group.column(leaf) for group in groups for leaf in leaves)
-        fetched = BUDGETS.parquet_fetched_bytes
+        fetched = BUDGETS.fetched_bytes
         if streamed and sum(chunk.total_compressed_size for chunk in chunks) > fetched:
             return min(max(fetched // len(leaves), _LEAST_BUFFER), BUDGETS.batch_bytes // 2)
         return 0
@@ -178,8 +190,7 @@ def with_declared_keys(source: Source) -> Source:
     first = getattr(next(iter(source.splits), None), "inner", None)
     if not (isinstance(first, RowGroups) and first.file.keys):
         return source
-    location, version = first.file.location, first.file.version
-    footer, _ = location.retrying(lambda: _cached_footer(location, version))
+    footer, _ = first.file.location.retrying(lambda: _shared_footer(first.file))
     origin = PandasMetadata.of(pa.schema([], footer.metadata))
 
     def declared(field: pa.Field) -> pa.Field:
@@ -198,18 +209,26 @@ def with_declared_keys(source: Source) -> Source:
     return replace(source, schema=schema, notes=notes)
 
 
-def read_footer(file: File) -> tuple[pq.FileMetaData, pa.Schema]:
+def read_footer(file: File) -> Footer:
     with file.location.open() as stream, readable_types(file):
         return _parse_footer(stream)
 
 
+def _shared_footer(file: File) -> Footer:
+    """Read a footer once for all of a file's splits, even if they ask for it at the same time."""
+    lock, found = _footer_slot(file.location, file.version)
+    with lock:
+        if not found:
+            found.append(read_footer(file))
+    return found[0]
+
+
 @lru_cache(maxsize=32)
-def _cached_footer(location: Location, version: Version) -> tuple[pq.FileMetaData, pa.Schema]:
-    with location.open() as stream:
-        return _parse_footer(stream)
+def _footer_slot(location: Location, version: Version) -> tuple[threading.Lock, list[Footer]]:
+    return threading.Lock(), []
 
 
-def _parse_footer(stream: pa.NativeFile) -> tuple[pq.FileMetaData, pa.Schema]:
+def _parse_footer(stream: pa.NativeFile) -> Footer:
     # `footer.schema` would make a reference cycle, and thousands of footers would pile up.
     reader = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
     return reader.metadata, reader.schema_arrow
@@ -274,6 +293,12 @@ def _leaves_of(stored: pa.Schema, columns: Sequence[Column]) -> list[list[int]]:
             stop = start + _leaf_count(kind)
         leaves.setdefault(column.path[0], set()).update(range(start, stop))
     return [sorted(own) for own in leaves.values()]
+
+
+def _bytes_of(chunk: pq.ColumnChunkMetaData) -> range:
+    """Find a column chunk in its file. Some writers give an absent page the offset 0."""
+    start = min(filter(None, [chunk.dictionary_page_offset, chunk.data_page_offset]), default=0)
+    return range(start, start + chunk.total_compressed_size)
 
 
 def _coded_leaves(stored: pa.Schema, wanted: pa.Schema) -> list[int]:

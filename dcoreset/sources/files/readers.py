@@ -9,6 +9,7 @@ import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, TypeVar
@@ -17,11 +18,24 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, NoRows, Note, data_changed, listing
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import NOTE, File, FilePlan, Source, Split, damaged, describe, is_damage
+from dcoreset.sources.base import (
+    NOTE,
+    SMALL_BYTES,
+    Chain,
+    File,
+    FilePart,
+    FilePlan,
+    Source,
+    Split,
+    damaged,
+    describe,
+    is_damage,
+)
 from dcoreset.sources.columns.marks import FROM_TEXT, LEVELS, marks
 from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.reconciling import level_types, reconciled, retyped
 from dcoreset.sources.old_arrow import append_column
+from dcoreset.storage.download import Download, requests_for
 
 if TYPE_CHECKING:
     from dcoreset.sources.files.folder_keys import KeyColumn
@@ -60,17 +74,19 @@ class FileSplit:
     """A reader's split, with the file's partition keys added and its version checked."""
 
     file: File
-    inner: Split
+    inner: FilePart
     keys: Mapping[str, KeyColumn]
     fingerprint: bytes | None = None  # by which a worker knows its own copy of a local file
     is_text: bool = False
     stand_in: Sequence[pa.Field] = ()  # a column to count the rows by, if only keys are wanted
     level_types: Mapping[str, pa.DataType] | None = None  # for the columns in which files differ
+    download: Download | None = None  # from which `inner` reads
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-        note = check_unchanged(self.file, self.fingerprint)
+        is_checked = self.download is not None and self.download.found_unchanged()
+        note = None if is_checked else check_unchanged(self.file, self.fingerprint)
         keyed = [field for field in schema if field.name in self.keys]
-        own = [field for field in schema if field not in keyed]
+        own = self._stored(schema)
         levels = {field.name for field in own if LEVELS in marks(field)}
         types = {name: kind for name, kind in (self.level_types or {}).items() if name in levels}
         try:
@@ -87,6 +103,41 @@ class FileSplit:
 
     def locate(self, row: int) -> str:
         return self.inner.locate(row)
+
+    def _stored(self, schema: pa.Schema) -> list[pa.Field]:
+        return [field for field in schema if field.name not in self.keys]
+
+    def with_download(self, schema: pa.Schema) -> FileSplit:
+        """Return the split as it reads these columns from a download, which is yet to start."""
+        file, location = self.file, self.file.location.pin(self.file.version)
+        if location.is_local or location.within is not None:  # an archive or a cache reads its way
+            return self
+        download = Download(location.read_range, partial(check_unchanged, file, None))
+
+        def fetch(wanted: Iterable[range]) -> File:
+            if not location.serves_ranges():
+                return file
+            is_small = file.version.size <= SMALL_BYTES
+            download.requests = requests_for([range(file.version.size)] if is_small else wanted)
+            return replace(file, location=replace(location, download=download))
+
+        inner = self.inner.fetched(pa.schema(self._stored(schema) or self.stand_in), fetch)
+        return replace(self, inner=inner, download=download)
+
+
+def file_splits(splits: Iterable[Split]) -> Iterator[FileSplit]:
+    """Yield those of the splits that are in files, and the parts of any that are chains."""
+    for split in splits:
+        if isinstance(split, Chain):
+            yield from file_splits(split.parts)
+        elif isinstance(split, FileSplit):
+            yield split
+
+
+def with_downloads(split: Split, schema: pa.Schema) -> Split:
+    if isinstance(split, Chain):
+        return replace(split, parts=[with_downloads(part, schema) for part in split.parts])
+    return split.with_download(schema) if isinstance(split, FileSplit) else split
 
 
 def file_source(files: Sequence[File], options: ReadOptions, label: str | None) -> Source:
@@ -278,7 +329,7 @@ class Provenance:
 
     @classmethod
     def of(cls, source: Source) -> Provenance:
-        read = (split.file for split in source.splits if isinstance(split, FileSplit))
+        read = (split.file for split in file_splits(source.splits))
         names = dict.fromkeys(
             f"{file.location.identity} {file.version.size} {file.version.stamp}" for file in read
         )

@@ -13,7 +13,7 @@ import pyarrow as pa
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError, NoRows, Note, listing
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import File, Source, damaged
+from dcoreset.sources.base import Fetch, File, Source, damaged
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.fields import Projection
 from dcoreset.sources.columns.kinds import plain
@@ -117,28 +117,29 @@ class TableRows:
         masks = (DeletionVector.of(mask[run.first_row - start :][: run.rows]) for run in runs)
         return [replace(self, groups=r, deleted=m) for r, m in zip(runs, masks, strict=True)]
 
-    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> TableRows:
+        held = _held(self._wanted(schema)[1], schema)
+        return replace(self, groups=self.groups.fetched(held, fetch)) if held.names else self
+
+    def _wanted(self, schema: pa.Schema) -> tuple[Projection, list[ColumnMapping]]:
+        """Find the table's columns that a pass needs, and how to get its own from them."""
         projection = Projection.of(pa.schema(each.field for each in self.mappings), schema.names)
         by_name = {mapping.field.name: mapping for mapping in self.mappings}
-        wanted, names = [by_name[name] for name in projection.roots], projection.roots
+        return projection, [by_name[name] for name in projection.roots]
+
+    def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+        projection, wanted = self._wanted(schema)
+        names = projection.roots
         live = None if self.deleted is None else pa.array(~self.deleted.mask(self.groups.rows))
         start = 0
-        for rows, stored in self._stored(wanted, schema):
+        for rows, stored in self._stored(_held(wanted, schema)):
             arrays = [r.values(stored.get(r.stored_name), self.partition, rows) for r in wanted]
             batch = projection.apply(pa.RecordBatch.from_arrays(arrays, names))
             yield batch if live is None else batch.filter(live.slice(start, rows))
             start += rows
 
-    def _stored(
-        self, wanted: Sequence[ColumnMapping], schema: pa.Schema
-    ) -> Iterator[tuple[int, Mapping[str | None, pa.Array]]]:
+    def _stored(self, held: pa.Schema) -> Iterator[tuple[int, Mapping[str | None, pa.Array]]]:
         """Yield, batch by batch, the number of rows and the wanted columns that the file holds."""
-        levels = {field.name: marks(field) for field in schema if LEVELS in marks(field)}
-        held = pa.schema(
-            pa.field(each.stored_name, each.field.type, metadata=levels.get(each.field.name))
-            for each in wanted
-            if each.stored_name is not None
-        )
         if not held.names:
             rows, step = self.groups.rows, BUDGETS.split_rows
             yield from ((min(step, rows - at), {}) for at in range(0, rows, step))
@@ -150,6 +151,16 @@ class TableRows:
         if self.deleted is not None:
             row = int(np.flatnonzero(~self.deleted.mask(self.groups.rows))[row])
         return self.groups.locate(row)
+
+
+def _held(wanted: Sequence[ColumnMapping], schema: pa.Schema) -> pa.Schema:
+    """Make the schema of those wanted columns that a file holds, under the file's own names."""
+    levels = {field.name: marks(field) for field in schema if LEVELS in marks(field)}
+    return pa.schema(
+        pa.field(each.stored_name, each.field.type, metadata=levels.get(each.field.name))
+        for each in wanted
+        if each.stored_name is not None
+    )
 
 
 def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) -> Source:

@@ -12,13 +12,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 
 from dcoreset.budgets import BUDGETS
 from dcoreset.errors import InputError
-from dcoreset.sources.base import NOTE, File, damaged
+from dcoreset.sources.base import NOTE, Fetch, File, damaged
 from dcoreset.sources.text.csv.quoting import LINE_END, StandardText, Syntax, records, standardise
 
 JOINED = "quotes join lines: some cells hold line ends. If each line is a row, set --quote none"
@@ -277,6 +277,12 @@ class TextSplit(ABC):
 
     def is_row(self, record: bytes) -> bool:
         return not record.isspace()
+
+    def fetched(self, schema: pa.Schema, fetch: Fetch) -> Self:
+        """Fetch the range, and on each side of it the bytes in which a record's end is sought."""
+        size, margin = self.text.file.version.size, BUDGETS.text_record_bytes
+        wanted = range(max(self.start - margin, 0), min((self.stop or size) + margin, size))
+        return replace(self, text=replace(self.text, file=fetch([wanted])))
 
     def batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         for chunk in self.text.chunks(self.start, self.stop):
