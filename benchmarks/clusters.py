@@ -20,6 +20,7 @@ import pyarrow as pa
 import dcoreset
 from benchmarks.measure import REPEATS, in_process
 from benchmarks.rivals import TRIP_CATEGORIES, TRIP_NUMBERS
+from dcoreset.cli import main
 
 QUANTILE: dict[str, Any] = {"target": "y", "loss": "quantile:0.75", "size": 20_000}
 BY_ZONE: dict[str, Any] = {"target": "y", "features": list(TRIP_NUMBERS), "by": "zone"}
@@ -194,7 +195,19 @@ def spark_scoring(table: str) -> dict[str, float]:
         return in_process(actions, repeats=min(REPEATS, 3))
 
 
+def command_seconds(engine: str, *arguments: str) -> list[float]:
+    """Time each run of a command, after a first one that warms the workers."""
+
+    def run() -> None:
+        if main(arguments):
+            raise SystemExit("the command failed")
+
+    with warm(engine):
+        return [in_process({"run": run}, repeats=1)["run"] for _ in range(1 + REPEATS)][1:]
+
+
 if __name__ == "__main__":
     tasks: dict[str, Any] = {"dask": dask_speed, "spark": spark_speed, "memory": driver_memory}
     tasks |= {"logistic": spark_logistic, "share": driver_share, "scoring": spark_scoring}
+    tasks["command"] = command_seconds
     print(json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

@@ -22,7 +22,7 @@ REPEATS = int(os.environ.get("DCORESET_BENCHMARK_REPEATS", "5"))
 class Measured:
     seconds: float
     gigabytes: float  # peak resident memory, with that of any child processes
-    printed: Any  # the last line of output, as JSON
+    printed: Any  # the last line of output, parsed if it is JSON
     rounds: Sequence[float] = ()  # the seconds of each run, if there were several
 
     def ratio(self, unit: Measured) -> str:
@@ -49,7 +49,8 @@ def once(command: Sequence[str]) -> Measured:
         err.seek(0)
         if launcher.wait():
             raise SystemExit(f"{' '.join(command)} failed:\n{err.read().decode()[-3000:]}")
-        *_, printed, usage = map(json.loads, out.read().splitlines()[-2:])
+        last, usage = out.read().splitlines()[-2:]
+    printed, usage = json.loads(last) if last[:1] in b"[{0123456789" else last, json.loads(usage)
     return Measured(usage[0], max(usage[1] / 1e6, together / 1e9), printed)
 
 

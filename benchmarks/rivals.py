@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -101,8 +102,21 @@ def csv_stream(path: str) -> int:
     return sum(map(len, pyarrow.csv.open_csv(Path(path))))
 
 
+def dataset_scan(url: str, requests: str) -> int:
+    """Read every column from S3 with so many requests at a time, and do nothing else."""
+    import pyarrow.dataset
+    import pyarrow.fs
+
+    pyarrow.set_io_thread_count(int(requests))
+    store = pyarrow.fs.S3FileSystem(
+        endpoint_override=os.environ["AWS_ENDPOINT_URL"], region=os.environ["AWS_DEFAULT_REGION"]
+    )
+    table = pyarrow.dataset.dataset(url.removeprefix("s3://"), filesystem=store)
+    return sum(map(len, table.to_batches(fragment_readahead=int(requests))))
+
+
 if __name__ == "__main__":
     rivals: dict[str, Any] = {
-        own.__name__: own for own in (pyqreg, huber, glum, claims, pyfixest, polars)
+        own.__name__: own for own in (pyqreg, huber, glum, claims, pyfixest, polars, dataset_scan)
     }
     print(json.dumps({**rivals, "csv": csv_stream}[sys.argv[1]](*sys.argv[2:])))

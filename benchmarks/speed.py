@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import compileall
+import os
 import statistics
+import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -13,6 +15,7 @@ import numpy as np
 import dcoreset
 from benchmarks import many_levels, models, tables
 from benchmarks.measure import REPEATS, Measured, in_process, module, once, side_by_side
+from benchmarks.paced_store import BUCKET, paced_store
 from benchmarks.validation import lasso
 
 Lines = Iterator[str]
@@ -30,7 +33,7 @@ TRIP_FITS = {
 OUTPUT = tables.DATA / "output.parquet"
 
 
-def command(name: str, table: Path, *options: object) -> list[str]:
+def command(name: str, table: Path | str, *options: object) -> list[str]:
     return module("dcoreset", name, table, "--target", "y", *options, "--json")
 
 
@@ -66,6 +69,76 @@ def trips() -> Lines:
     table = tables.trips()
     commands = {name: command("fit", table, *TRIPS, *how) for name, how in TRIP_FITS.items()}
     yield from against("bare scan", side_by_side({"bare scan": scan(table), **commands}))
+
+
+def small_files() -> Lines:
+    for name in ("least squares", "coreset fit"):
+        both = {"10 files": tables.trips(), "400 files": tables.daily_trips()}
+        commands = {n: command("fit", table, *TRIPS, *TRIP_FITS[name]) for n, table in both.items()}
+        yield from (f"{name}, {line}" for line in against("10 files", side_by_side(commands)))
+
+
+def store() -> Lines:
+    """Dask and Spark are warm, and timed inside the process."""
+    cases = [
+        (tables.parquet(), (), CORESET),
+        (tables.daily_trips(), TRIPS, TRIP_FITS["coreset fit"]),
+    ]
+    with paced_store(tables.DATA):
+        for table, features, sampled in cases:
+            url = f"s3://{BUCKET}/{table.name}/"
+            commands = {
+                "scan, 8 requests": module("benchmarks.rivals", "dataset_scan", url, 8),
+                "scan, 16 requests": module("benchmarks.rivals", "dataset_scan", url, 16),
+                "least squares": command("fit", url, *features),
+                "coreset fit": command("fit", url, *features, *sampled),
+            }
+            found = side_by_side(commands)
+            for engine in ("dask", "spark"):
+                fit = command("fit", url, *features, "--engine", engine)[3:]
+                warm = once(module("benchmarks.clusters", "command", engine, *fit))
+                seconds = statistics.median(warm.printed)
+                found[f"least squares, {engine}"] = Measured(
+                    seconds, warm.gigabytes, "", warm.printed
+                )
+            yield table.name
+            yield from against("scan, 8 requests", found)
+
+
+def earlier() -> Lines:
+    """Against the commit in DCORESET_BENCHMARK_COMMIT. A fit's loss is taken on the whole table."""
+    commit = os.environ.get("DCORESET_BENCHMARK_COMMIT", "d4fb2fc")
+
+    def unpack(folder: Path) -> None:
+        archive = subprocess.check_output(["git", "archive", commit, "dcoreset"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder, quiet=1)
+
+    then = f"import sys; sys.path.insert(0, {str(tables.cached(commit, unpack))!r}); "
+
+    def both(*arguments: object) -> dict[str, list[str]]:
+        program = "from dcoreset.cli import main; sys.exit(main())"
+        starts = {"now": "import sys; ", commit: then}
+        return {
+            name: [sys.executable, "-c", start + program, *map(str, arguments)]
+            for name, start in starts.items()
+        }
+
+    model = tables.DATA / "model.json"
+    cases = [(tables.parquet(), CORESET), (tables.trips(), (*TRIPS, *TRIP_FITS["coreset fit"]))]
+    for table, options in cases:
+        fit = "fit", table, "--target", "y", *options, "--json"
+        yield table.name
+        yield from against("now", side_by_side(both(*fit)))
+        least = once(command("fit", table, *options, "--exact")).printed["objective"]
+        excess: dict[str, list[float]] = {"now": [], commit: []}
+        for seed in range(REPEATS):
+            for name, each in both(*fit, "--seed", seed, "-o", model).items():
+                once(each)
+                excess[name].append(dcoreset.evaluate(model, table).objective / least - 1)
+        yield from (f"{n}: median excess {statistics.median(own):.2e}" for n, own in excess.items())
+    yield "--version"
+    yield from against("now", side_by_side(both("--version"), 3 * REPEATS))
 
 
 def scoring() -> Lines:
@@ -226,6 +299,7 @@ _ON_ONE_HOST = (coreset, trips, driver, levels, exact, scale, csv, gzip, sparse,
 SECTIONS = {
     section.__name__: section for section in (*_ON_ONE_HOST, scoring, lasso, dask, spark, splits)
 }
+SECTIONS |= {section.__name__: section for section in (small_files, store, earlier)}
 SECTIONS |= {section.__name__: section for section in (*models.SECTIONS, *many_levels.SECTIONS)}
 
 if __name__ == "__main__":

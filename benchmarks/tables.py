@@ -59,6 +59,17 @@ def trips(zones: int = 260) -> Path:
     return cached(f"trips-{zones}", write)
 
 
+def daily_trips() -> Path:
+    """The same rows as `trips`, in 400 files."""
+
+    def write(folder: Path) -> None:
+        for number, batch in enumerate(pq.read_table(trips()).combine_chunks().to_batches(25_000)):
+            table = pa.Table.from_batches([batch])
+            pq.write_table(table, folder / f"day-{number:03}.parquet", store_schema=False)
+
+    return cached("trips-daily", write)
+
+
 def _month_of_trips(month: int, zones: int, rows: int) -> pa.Table:
     city, random = np.random.default_rng(0), np.random.default_rng([1, month])
 
