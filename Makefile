@@ -4,7 +4,8 @@ SHARED ?= -n 2 --dist loadgroup
 OPTIMA = tests/fixtures/optima.txt
 
 OLDEST_TESTS = tests/engines/test_engines.py tests/engines/test_elastic.py \
-	tests/engines/test_cache.py tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
+	tests/engines/test_cache.py tests/sources/test_joining.py \
+	tests/api/test_coreset.py tests/maths/algebra/test_matrix.py \
 	tests/methods/coreset/test_reduce.py tests/methods/coreset/test_one_pass.py \
 	tests/methods/test_robust.py tests/methods/elements tests/methods/graph \
 	tests/sources/files tests/sources/memory tests/sources/text \

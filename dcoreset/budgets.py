@@ -22,6 +22,7 @@ class Budgets:
     first_retry_seconds: float = 0.25  # each later wait is twice as long
     fetched_bytes: int = 256 * _MIB  # of a store's bytes, still encoded, for the split being read
     ahead_bytes: int = 128 * _MIB  # the same for the splits after it, for each core
+    large_remote_bytes: int = 1_000_000_000  # from here, the user is told of an idle cluster
     least_splits: int = 64  # small files are joined only while about so many splits are left
     joined_bytes: int = 16 * _MIB  # of small files in one split
 

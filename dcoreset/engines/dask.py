@@ -177,6 +177,14 @@ def connect(source: Source, options: ReadOptions) -> Iterator[DaskEngine]:
         yield DaskEngine(client)
 
 
+def is_open() -> bool:
+    """Whether the caller has a client. Unlike `get_client`, this never makes one."""
+    try:
+        return distributed.default_client().status == "running"
+    except ValueError:
+        return False
+
+
 def _loopback_cluster(threads: int) -> Any:
     """Start a cluster of threads. Processes would rerun a script that has no `__main__` guard."""
     return distributed.LocalCluster(

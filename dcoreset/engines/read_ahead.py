@@ -34,10 +34,12 @@ def read_ahead(
         return
     requests = min(_REQUESTS_PER_CORE * cores, _MOST_REQUESTS)
     pool = ThreadPoolExecutor(requests, thread_name_prefix="dcoreset-fetch")
+    window = _Window(splits, schema, pool, 2 * requests, cores * BUDGETS.ahead_bytes)
     try:
-        yield _Window(splits, schema, pool, 2 * requests, cores * BUDGETS.ahead_bytes).take
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # an error must not wait for the store
+        yield window.take
+    finally:  # an error or an interrupt must not wait for the store
+        pool.shutdown(wait=False, cancel_futures=True)
+        window.abandoned.set()
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class _Window:
         self._preparing: deque[tuple[int, Future[_Prepared]]] = deque(islice(self._later, length))
         self._started: dict[int, _Prepared] = {}
         self._lock = threading.Lock()
+        self.abandoned = threading.Event()
 
     def take(self, place: int) -> Split:
         with self._lock:
@@ -93,4 +96,4 @@ class _Window:
         self._preparing.extend(islice(self._later, 1))
         self._started[place] = prepared.result()
         for download in self._started[place].downloads:
-            download.start(self._pool)
+            download.start(self._pool, self.abandoned)

@@ -246,6 +246,14 @@ def connect(source: Source, options: ReadOptions) -> Iterator[SparkEngine]:
         session.stop()
 
 
+def is_open() -> bool:
+    """Whether the caller has a session. This never makes one."""
+    try:
+        return sql.SparkSession.active() is not None
+    except RuntimeError:
+        return False
+
+
 def _running_session() -> Any:
     try:
         return sql.SparkSession.active()

@@ -20,7 +20,6 @@ from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
 from dcoreset.sources.files.readers import file_source
 from dcoreset.sources.lakehouse import open_table
-from dcoreset.sources.lakehouse.rows import table_source
 from dcoreset.sources.memory import tables
 from dcoreset.sources.memory.dask_collections import dask_source
 from dcoreset.sources.memory.objects import (
@@ -129,6 +128,8 @@ def _source(data: Any, options: ReadOptions, extras: dict[str, Any], label: str 
     if extras:
         raise InputError("with this kind of data, give the target and the weights as column names")
     if table:
+        from dcoreset.sources.lakehouse.rows import table_source
+
         return table_source(table, table.files, options)
     if is_spark(data):
         return spark_source(data)

@@ -7,9 +7,10 @@ there were no download. So faults are retried and reported in one place, by the 
 from __future__ import annotations
 
 import io
+import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import CancelledError, Executor, Future, wait
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -39,7 +40,7 @@ def requests_for(wanted: Iterable[range]) -> list[range]:
 class Download:
     """Some requests for one file's bytes, and then a check that the file has not changed."""
 
-    fetch: Callable[[range], bytes]
+    fetch: Callable[[range, threading.Event], bytes]
     check: Callable[[], object]  # which raises if it has
     requests: list[range] = field(default_factory=list)  # in the file's order
     _answers: list[Future[bytes]] = field(default_factory=list)
@@ -52,27 +53,29 @@ class Download:
     def is_started(self) -> bool:
         return bool(self._answers)
 
-    def start(self, pool: Executor) -> None:
-        *first, last = self.requests or [range(0)]
-        others = [pool.submit(self.fetch, request) for request in first]
-        self._answers = [*others, pool.submit(self._finish, last, others)]
+    def start(self, pool: Executor, abandoned: threading.Event) -> None:
+        def finish() -> bytes:
+            data = self.fetch(last, abandoned) if last else b""
+            wait(others)
+            self.check()
+            return data
 
-    def _finish(self, last: range, others: list[Future[bytes]]) -> bytes:
-        data = self.fetch(last) if last else b""
-        wait(others)
-        self.check()
-        return data
+        *first, last = self.requests or [range(0)]
+        others = [pool.submit(self.fetch, request, abandoned) for request in first]
+        self._answers = [*others, pool.submit(finish)]
 
     def found_unchanged(self) -> bool:
         """Wait for the bytes, and say whether the file was still the same once they had come."""
-        return self.is_started and self._answers[-1].exception() is None
+        return self.is_started and not _failed(self._answers[-1])
 
     def bytes_in(self, wanted: range) -> bytes | memoryview | None:
         """Wait for a range of the file. Return None unless all of it was fetched."""
         first = max(bisect_right(self.requests, wanted.start, key=lambda own: own.start) - 1, 0)
         parts, position = [], wanted.start
         for request, answer in zip(self.requests[first:], self._answers[first:], strict=False):
-            if position == wanted.stop or position not in request or answer.exception():
+            if position == wanted.stop or position not in request or _failed(answer):
+                break
+            if len(answer.result()) != len(request):  # the store sent some other range
                 break
             start, stop = position - request.start, wanted.stop - request.start
             parts.append(memoryview(answer.result())[start:stop])
@@ -80,6 +83,13 @@ class Download:
         if position < wanted.stop:
             return None
         return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
+def _failed(answer: Future[bytes]) -> bool:
+    """Wait for an answer. If it was abandoned, so is whoever waits."""
+    if isinstance(error := answer.exception(), CancelledError):
+        raise CancelledError
+    return error is not None
 
 
 class DownloadedFile(io.RawIOBase):

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import asyncio
 import hashlib
 import io
 import os
 import posixpath
 import random
 import re
+import threading
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import wait
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -32,6 +35,7 @@ StorageOptions: TypeAlias = Mapping[str, Any] | None
 T = TypeVar("T")
 
 _ATTEMPTS = 4
+_POLL_SECONDS = 0.1
 _JITTER = random.SystemRandom()  # never seeded: tasks that failed together must not retry together
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az"}
 _STAMPS = (
@@ -186,12 +190,20 @@ class Location:
             return pa.OSFile(self.path)
         return pa.PythonFile(_Buffered(with_errno(self._stream)()), mode="r")
 
-    def read_range(self, wanted: range) -> bytes:
-        if self.is_flat and not self.checks_reads:  # to open the file would ask for its size
-            return self.fs.cat_file(self.path, start=wanted.start, end=wanted.stop)
-        with closing(self._stream()) as stream:
-            stream.seek(wanted.start)
-            return stream.read(len(wanted))
+    def read_range(self, wanted: range, abandoned: threading.Event) -> bytes:
+        """Fetch some bytes in one request. A cloud store's is cut short once it is `abandoned`."""
+        if not self.fs.async_impl:
+            with closing(self._stream()) as stream:
+                stream.seek(wanted.start)
+                return stream.read(len(wanted))
+        answer = asyncio.run_coroutine_threadsafe(self._get(wanted), self.fs.loop)
+        while not wait([answer], _POLL_SECONDS).done:
+            if abandoned.is_set() and answer.cancel():
+                break
+        return answer.result()
+
+    async def _get(self, wanted: range) -> bytes:
+        return await self.fs._cat_file(self.path, start=wanted.start, end=wanted.stop)
 
     def _stream(self) -> Any:
         return self.fs.open(self.path, "rb", cache_type="none")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,16 @@ from dcoreset.errors import data_changed
 from dcoreset.storage.location import Location, Version
 
 _OVERTAKEN = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
+_CONNECTIONS = 64  # botocore's own 10 would hold back the requests that are made ahead
 
 
 @dataclass(frozen=True)
 class S3Location(Location):
+    def __post_init__(self) -> None:
+        """Widen a client that is yet to connect. As an option, it would make another client."""
+        if "max_pool_connections" not in (settings := self.fs.config_kwargs):
+            self.fs.config_kwargs = {**settings, "max_pool_connections": _CONNECTIONS}
+
     @property
     def checks_reads(self) -> bool:
         return self.pinned is not None
@@ -53,16 +60,23 @@ class S3Location(Location):
         bucket, key, version = self.fs.split_path(self.path)
         return {"Bucket": bucket, "Key": key, **({"VersionId": version} if version else {})}
 
-    async def _get(self, start: int, stop: int) -> tuple[bytes, Version]:
-        """Fetch a range and its version. s3fs would ask for the size first, or hide the version."""
-        request = {**self._address(), **self.fs.req_kw, "Range": f"bytes={start}-{stop - 1}"}
-        response = await self.fs._call_s3("get_object", **request)
-        size = int(response["ContentRange"].rpartition("/")[2])
-        stamp = {"ETag": response["ETag"]} if "ETag" in response else {}
+    async def _get(self, wanted: range) -> bytes:
+        """Fetch a range of the pinned version. s3fs would ask for the size, or hide the version."""
+        assert self.pinned is not None
+        changed = data_changed(f"{self} was rewritten or removed")
+        request = {**self._address(), **self.fs.req_kw, "Range": f"bytes={wanted[0]}-{wanted[-1]}"}
         try:
-            return await response["Body"].read(), Version.of({"size": size, **stamp})
-        finally:
-            response["Body"].close()
+            response = await self.fs._call_s3("get_object", **request)
+        except OSError as error:
+            if _code(error) not in ("NoSuchKey", "InvalidRange"):
+                raise
+            raise changed from None
+        with closing(response["Body"]) as body:
+            size = int(response["ContentRange"].rpartition("/")[2])
+            stamp = {"ETag": response["ETag"]} if "ETag" in response else {}
+            if Version.of({"size": size, **stamp}).contradicts(self.pinned):
+                raise changed
+            return await body.read()
 
 
 class _Object(io.RawIOBase):
@@ -80,14 +94,7 @@ class _Object(io.RawIOBase):
         stop = end if size < 0 else min(start + size, end)
         if stop <= start:
             return b""
-        try:
-            data, found = sync(location.fs.loop, location._get, start, stop)
-        except OSError as error:
-            if _code(error) not in ("NoSuchKey", "InvalidRange"):
-                raise
-            found = None
-        if found is None or found.contradicts(self._version):
-            raise data_changed(f"{location} was rewritten or removed")
+        data = sync(location.fs.loop, location._get, range(start, stop))
         self._position = stop
         return data
 

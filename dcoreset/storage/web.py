@@ -61,6 +61,11 @@ class WebLocation(Location):
         size = (self.pinned or Version.of(self.info())).size
         return self.fs.open(self.path, "rb", cache_type="none", size=size, headers=self._headers())
 
+    async def _get(self, wanted: range) -> bytes:
+        return await self.fs._cat_file(
+            self.path, wanted.start, wanted.stop, headers=self._headers()
+        )
+
     def _headers(self) -> dict[str, str]:
         return {**self.fs.kwargs.get("headers", {}), "Accept-Encoding": "identity"}
 

@@ -6,10 +6,11 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
+from typing import TypeVar
 from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
@@ -17,6 +18,8 @@ import pyarrow.parquet as pq
 
 from dcoreset.errors import InputError, listing
 from dcoreset.storage.location import Location
+
+T = TypeVar("T")
 
 _SPARK_LOG, _PARQUET_SUMMARY, _ICEBERG_LOG = "_spark_metadata", "_metadata", "metadata"
 DELTA, ICEBERG, HUDI = "a Delta Lake", "an Iceberg", "a Hudi"
@@ -63,13 +66,9 @@ def find_manifests(root: Location, paths: Iterable[str]) -> list[Manifest]:
         # A store has just listed the folders below, and remembers. One above may be huge.
         if folder in below and not root.is_local:
             return _names(root.at(folder))
-        return [name for name in _MARKERS if _exists(root.at(posixpath.join(folder, name)))]
+        return _present(root.at(folder), _MARKERS)
 
-    if root.fs.async_impl:
-        with ThreadPoolExecutor(16) as pool:
-            marked = list(pool.map(markers, folders))
-    else:
-        marked = list(map(markers, folders))
+    marked = _together(root, markers, folders)
 
     manifests = []
     for folder, names in zip(folders, marked, strict=True):
@@ -111,7 +110,7 @@ def table_kind(folder: Location) -> str | None:
             return None
     except _ABSENT:
         return None
-    return _table_kind(folder, [name for name in _TABLE_LOGS if _exists(folder.child(name))])
+    return _table_kind(folder, _present(folder, list(_TABLE_LOGS)))
 
 
 def _table_kind(folder: Location, names: Collection[str]) -> str | None:
@@ -203,6 +202,19 @@ def _names(folder: Location, absent: tuple[type[OSError], ...] = _ABSENT) -> lis
         return [posixpath.basename(p.rstrip("/")) for p in folder.fs.ls(folder.path, detail=False)]
     except absent:
         return []
+
+
+def _present(folder: Location, names: Sequence[str]) -> list[str]:
+    """Return those of the names that are in a folder, without listing it."""
+    return list(compress(names, _together(folder, lambda n: _exists(folder.child(n)), names)))
+
+
+def _together(where: Location, look: Callable[[str], T], paths: Sequence[str]) -> list[T]:
+    """Make some look-ups: at once in a store, which is slow to answer each."""
+    if not where.fs.async_impl:
+        return list(map(look, paths))
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(look, paths))
 
 
 def _exists(location: Location) -> bool:

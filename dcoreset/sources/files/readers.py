@@ -217,7 +217,7 @@ def map_files(files: Sequence[F], action: Callable[[F], T]) -> list[T]:
         except Exception as error:
             raise damaged(file, error) if is_damage(error) else error from None
 
-    with ThreadPoolExecutor(2 if files and files[0].location.is_local else 16) as pool:
+    with ThreadPoolExecutor(2 if files and files[0].location.is_local else 32) as pool:
         return list(pool.map(lambda file: file.location.retrying(lambda: look(file)), files))
 
 
