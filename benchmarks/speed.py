@@ -131,11 +131,12 @@ def earlier() -> Lines:
         yield table.name
         yield from against("now", side_by_side(both(*fit)))
         least = once(command("fit", table, *options, "--exact")).printed["objective"]
+        scoring = module("dcoreset", "evaluate", model, table, "--json")
         excess: dict[str, list[float]] = {"now": [], commit: []}
         for seed in range(REPEATS):
             for name, each in both(*fit, "--seed", seed, "-o", model).items():
                 once(each)
-                excess[name].append(dcoreset.evaluate(model, table).objective / least - 1)
+                excess[name].append(once(scoring).printed["objective"] / least - 1)
         yield from (f"{n}: median excess {statistics.median(own):.2e}" for n, own in excess.items())
     yield "--version"
     yield from against("now", side_by_side(both("--version"), 3 * REPEATS))

@@ -108,6 +108,13 @@ def stop_if_asked() -> None:
 
 
 @cache
+def blas_has_small_products() -> bool:
+    """Whether BLAS multiplies small general matrices unpacked, as OpenBLAS does with AVX-512."""
+    kernels = {library.get("architecture") for library in _controller().info()}
+    return not kernels.isdisjoint({"SkylakeX", "Cooperlake", "SapphireRapids"})
+
+
+@cache
 def _controller() -> ThreadpoolController:
     # Once for each process: glibc keeps freed memory for reuse up to the size of the largest block
     # it has seen freed. Without this one, every temporary would be faulted in afresh.

@@ -25,7 +25,6 @@ from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
 from dcoreset.methods.fit import is_from_factor
-from dcoreset.methods.groups import fit_groups
 from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
 from dcoreset.options.spec import takes, takes_after_two
 from dcoreset.results.coreset import AnyCoreset
@@ -81,6 +80,8 @@ def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
         if (grouping := grouping_of(passes.source, design, options)) is None:
             models: AnyModels = fit_records(passes, design, problem, options)
         else:
+            from dcoreset.methods.groups import fit_groups
+
             models = fit_groups(passes, design, problem, options, grouping)
     return _returned(models, passes.notes)
 

@@ -14,7 +14,6 @@ from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.methods.fit import shrink
-from dcoreset.methods.groups import shrink_groups
 from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list, fold_count
 from dcoreset.options.reading import ReadOptions
 from dcoreset.passes.runner import Passes
@@ -226,6 +225,8 @@ def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> A
         if (grouping := grouping_of(passes.source, design, options)) is None:
             record: AnyCoreset = shrink(passes, design, problem, options)
         else:
+            from dcoreset.methods.groups import shrink_groups
+
             record = shrink_groups(passes, design, problem, options, grouping)
     return record.with_notes(passes.notes)
 

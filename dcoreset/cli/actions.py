@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+import dcoreset
 from dcoreset import options as defined
-from dcoreset.api import coreset, fitting, model, solving
-from dcoreset.api.evaluate import evaluate as evaluate_models
+from dcoreset.api import coreset, model
 from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
-from dcoreset.api.predict import predict as write_predictions
 from dcoreset.cli.commands import COMMANDS, log
 from dcoreset.errors import Note, ResultWarning
 from dcoreset.options import as_list
@@ -74,20 +73,20 @@ class Outcome:
 
 
 def reduce(call: Invocation) -> Outcome:
-    return _saved(fitting.reduce(call.inputs["data"], **call.options), call)
+    return _saved(dcoreset.reduce(call.inputs["data"], **call.options), call)
 
 
 def solve(call: Invocation) -> Outcome:
-    models = solving.solve(call.inputs["coreset"], **call.options)
+    models = dcoreset.solve(call.inputs["coreset"], **call.options)
     return _without_read_counts(_fitted(models, call))
 
 
 def fit(call: Invocation) -> Outcome:
-    return _fitted(fitting.fit(call.inputs["data"], **call.options), call)
+    return _fitted(dcoreset.fit(call.inputs["data"], **call.options), call)
 
 
 def evaluate(call: Invocation) -> Outcome:
-    found = evaluate_models(call.inputs["model"], call.inputs["data"], **call.options)
+    found = dcoreset.evaluate(call.inputs["model"], call.inputs["data"], **call.options)
     shown = ("group", "target", "loss", "penalty", "objective", "total_loss", "mean_loss")
 
     def text_of(each: Any) -> str:
@@ -99,7 +98,7 @@ def evaluate(call: Invocation) -> Outcome:
 
 def predict(call: Invocation) -> Outcome:
     assert call.output is not None
-    done = write_predictions(call.inputs["model"], call.inputs["data"], call.output, **call.options)
+    done = dcoreset.predict(call.inputs["model"], call.inputs["data"], call.output, **call.options)
     summary = {
         "rows written": done.rows,
         "rows with no prediction": done.rows_missing,
@@ -111,7 +110,7 @@ def predict(call: Invocation) -> Outcome:
 
 
 def merge(call: Invocation) -> Outcome:
-    merged = solving.merge(call.inputs["coresets"], **call.options)
+    merged = dcoreset.merge(call.inputs["coresets"], **call.options)
     return _without_read_counts(_saved(merged, call))
 
 
@@ -136,23 +135,21 @@ def update(call: Invocation) -> Outcome:
 
 
 def elements(call: Invocation) -> Outcome:
-    return _fitted(fitting.core_elements(call.inputs["data"], **call.options), call)
+    return _fitted(dcoreset.core_elements(call.inputs["data"], **call.options), call)
 
 
 def graph(call: Invocation) -> Outcome:
-    from dcoreset.api.graph import sparsify_graph
-
-    return _saved(sparsify_graph(call.inputs["data"], **call.options), call)
+    return _saved(dcoreset.sparsify_graph(call.inputs["data"], **call.options), call)
 
 
 def info(call: Invocation) -> Outcome:
     options, plot = call.options.get("storage_options"), call.options.get("plot")
-    result = fitting.load(call.inputs["coreset"], storage_options=options)
+    result = dcoreset.load(call.inputs["coreset"], storage_options=options)
     if plot:
         from dcoreset.results.plot import picture
 
         location = call.location(plot)
-        location.write(picture(solving.plot(result), location.path.rpartition(".")[2]))
+        location.write(picture(dcoreset.plot(result), location.path.rpartition(".")[2]))
     if not isinstance(result, coreset.CoresetBase):
         return _without_read_counts(_fitted(result, call))
     return Outcome([result.info()], text_table(result.info()), notes=result.notes)

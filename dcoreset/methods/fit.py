@@ -11,9 +11,7 @@ from dcoreset.methods.coreset.reduce import reduce, reduce_surveyed, survey_for
 from dcoreset.methods.coreset.solve import solve
 from dcoreset.methods.covariance.estimate import check_has_covariance, with_covariances
 from dcoreset.methods.exact.fit import exact_pilot_size, fit_surveyed
-from dcoreset.methods.exact_coreset import reduce_exactly
 from dcoreset.methods.sparse.inventory import survey_or_inventory
-from dcoreset.methods.validation.fit import fit_validated
 from dcoreset.options import FitOptions, ReduceOptions
 from dcoreset.passes.runner import Passes
 from dcoreset.passes.survey import Survey, take_survey
@@ -38,6 +36,8 @@ def fit(passes: Passes, design: Design, problem: Problem, options: FitOptions) -
             "tweedie loss, with no penalty or with l1, l2 or elastic-net of a given strength"
         )
     if problem.auto:
+        from dcoreset.methods.validation.fit import fit_validated
+
         return fit_validated(passes, design, problem, options)
     if options.exact and options.passes == 1 and not problem.is_squared:
         raise InputError("--exact needs more than --passes 1, except for squared loss")
@@ -83,5 +83,7 @@ def shrink(
     passes: Passes, design: Design, problem: Problem, options: ReduceOptions
 ) -> CoresetRecord:
     if options.exact:
+        from dcoreset.methods.exact_coreset import reduce_exactly
+
         return reduce_exactly(passes, design, problem, options)
     return reduce(passes, design, problem, options)

@@ -221,7 +221,7 @@ class BlockPass(Generic[S]):
 
     def _totals(self, block: Block) -> Floats:
         """Sum the columns that are checked. Very many levels would cost more than the rows."""
-        return block.totals if self.takes_any_width else block.all_totals()
+        return block.totals if self.takes_any_width else block.all_totals
 
     def _encode(self, part: pa.RecordBatch, last: Floats | None, first_row: int) -> Block:
         origin = origin_for(part, self.reader, last) if self.origin is None else self.origin

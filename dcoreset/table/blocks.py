@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -65,8 +65,9 @@ class Block:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @cached_property
     def all_totals(self) -> Floats:
-        """Return the weighted sum of every column, dense or sparse."""
+        """The weighted sum of every column, dense or sparse."""
         sparse = self.rows.z.sparse
         if sparse is None:
             return self.totals
@@ -201,7 +202,7 @@ def _checked(
     used = None
     if lost:
         used = np.flatnonzero(~reduce(np.logical_or, lost.values()))
-        dense, weights = Matrix(dense).take(used).dense, weights[used]
+        dense, weights = Matrix(dense).take(used).dense, weights.take(used, mode="clip")
         totals = np.dot(weights, dense)
     rows, layout = Rows(Matrix(dense), weights), Layout(design.without_sparse, ())
     return Block(rows, layout, origin, totals, raw, 0, used, lost, keys), parts

@@ -15,11 +15,10 @@ import pyarrow as pa
 from dcoreset.maths.algebra.matrix import Ints, Mask
 from dcoreset.sources.columns.cells import from_numpy, from_texts, integers, replaced, taken
 from dcoreset.table.design import Design, Feature
-from dcoreset.table.levels import Labels, Levels, pack, unpack
+from dcoreset.table.levels import Labels, Levels, distinct, pack, unpack
 from dcoreset.table.lookup import Lookup
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)
-_FEW_CELLS = 1 << 16  # so many can be counted, with no sorting
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +77,8 @@ class Cells:
         if math.prod(sizes) < 2**63:
             return self._lookup(_numbered(np.array(codes, np.intp), sizes))
         both = np.hstack([self.codes, np.array(codes, np.intp)]) + 1
-        distinct, numbers = combinations_of(list(both), sizes)
-        table = np.full(distinct.shape[1], -1)
+        found, numbers = combinations_of(list(both), sizes)
+        table = np.full(found.shape[1], -1)
         table[numbers[: len(self)]] = np.arange(len(self))
         return table[numbers[len(self) :]]
 
@@ -121,26 +120,19 @@ def crossed(columns: Sequence[Labels], rows: Ints | None) -> tuple[Dictionary, I
         return columns[0].among(rows)
     levels, tables, places = zip(*(column.among(rows) for column in columns), strict=True)
     codes = [table[own] for table, own in zip(tables, places, strict=True)]
-    distinct, cells = combinations_of(codes, list(map(len, levels)))
-    return Cells(levels, distinct), np.arange(distinct.shape[1]), cells
+    found, cells = combinations_of(codes, list(map(len, levels)))
+    return Cells(levels, found), np.arange(found.shape[1]), cells
 
 
 def combinations_of(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     """Find the distinct combinations of codes, as columns x combinations, and number the rows."""
-    distinct: Ints = np.zeros((0, 1), np.intp)
+    cells: Ints = np.zeros((0, 1), np.intp)
     numbers: Ints = np.zeros(len(codes[0]), np.intp)
     for own, size in zip(codes, sizes, strict=True):
-        found, numbers = _distinct(numbers * size + own, distinct.shape[1] * size)
+        found, numbers = distinct(numbers * size + own)
         earlier, last = np.divmod(found, max(size, 1))
-        distinct = np.vstack([distinct[:, earlier], last])
-    return distinct, numbers
-
-
-def _distinct(codes: Ints, bound: int) -> tuple[Ints, Ints]:
-    if bound > _FEW_CELLS:
-        return np.unique(codes, return_inverse=True)
-    is_present = np.bincount(codes, minlength=bound) > 0
-    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[codes]
+        cells = np.vstack([cells[:, earlier], last])
+    return cells, numbers
 
 
 def sorted_codes(feature: Feature, levels: Dictionary) -> Ints:

@@ -16,7 +16,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pyarrow as pa
@@ -55,6 +55,7 @@ TYPES = {  # by their names in a file
 }
 
 _SAMPLED = 1_000
+_TENS = 10 ** np.arange(17, dtype=np.int64)  # a whole level is below the last
 _MOST_GAP = 10  # between whole numbers, on average, for which a table by value is worth its memory
 _MICROSECONDS = {"day": 86_400 * 10**6, "s": 10**6, "ms": 10**3, "us": 1}
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d+)?$"  # 1E5 is more likely a code than a number
@@ -180,22 +181,23 @@ class Levels:
         return Levels(names, values, self.as_written and other.as_written), codes
 
     def sorted_union(self, other: Levels) -> tuple[Levels, Ints] | None:
-        """Merge two runs of whole numbers, and give the new codes of both. None for other levels.
+        """Merge two sets of whole numbers, and give the new codes of both. None for other levels.
 
-        If both are in order, that is several times as quick as `union`.
+        If they lie close or are in order, that is several times as quick as `union`.
         """
         if not _are_whole(self, other):
             return None
-        values = np.append(numbers(self.values, ""), numbers(other.values, ""))
-        values = values[order := np.argsort(values, kind="stable")]
-        is_new, codes = np.append(True, values[1:] != values[:-1]), np.empty_like(order)
-        codes[order] = np.cumsum(is_new) - 1
-        return replace(self, values=from_numpy(values[is_new])), codes
+        both = np.append(numbers(self.values, ""), numbers(other.values, ""))
+        values, codes = distinct(both.astype(np.int64), kind="stable")
+        return replace(self, values=from_numpy(values.astype(float))), codes
 
     def order(self, is_ordinal: bool) -> Ints:
         """Return the codes sorted by name, but with bins, or an ordinal's numbers, rising first."""
         if is_ordinal and self.spellings is None:
             return np.argsort(numbers(self.values, ""), kind="stable")
+        if self.spellings is None and (values := numbers(self.values, "")).min(initial=0) >= 0:
+            digits = np.searchsorted(_TENS, whole := values.astype(np.int64), "right").clip(1)
+            return np.lexsort([digits, whole * _TENS[-digits]])  # as their digits would sort
         import pyarrow.compute as pc
 
         by_name = integers(pc.array_sort_indices(self.names))
@@ -327,25 +329,47 @@ class Labels:
         kind = pa.null() if text is None else type_for(text.type)
         return cls(codes, Levels(names, from_names(names, kind, text)))
 
+    def codes_of(self, rows: Ints | None) -> Ints:
+        """Return the codes of these rows, or with None of all."""
+        return self.codes if rows is None else self.codes.take(rows, mode="clip")
+
     def among(self, rows: Ints | None) -> tuple[Levels, Ints, Ints]:
         """Find the distinct levels of these rows, which have no missing value. None means all.
 
         Also returns a table and each row's place in it, where the table gives codes of the levels.
         Rows are many, so whoever renumbers the levels need only change the table.
         """
-        places = self.codes if rows is None else self.codes[rows]
+        places = self.codes_of(rows)
         is_present = np.zeros(len(self.dictionary), bool)
         is_present[places] = True
         present = np.flatnonzero(is_present)
         levels = self.dictionary if is_present.all() else self.dictionary.take(present)
         table = np.zeros(len(self.dictionary), np.intp)
         if levels.spellings is None:
-            values, table[present] = np.unique(numbers(levels.values, ""), return_inverse=True)
-            return replace(levels, values=from_numpy(values)), table, places
+            values, table[present] = distinct(numbers(levels.values, "").astype(np.int64))
+            return replace(levels, values=from_numpy(values.astype(float))), table, places
         firsts = positions_among(levels.identities, levels.identities)
         is_first = firsts == np.arange(len(present))
         table[present] = (is_first.cumsum() - 1)[firsts]
         return levels if is_first.all() else levels.take(np.flatnonzero(is_first)), table, places
+
+
+def distinct(whole: Ints, kind: Literal["stable"] | None = None) -> tuple[Ints, Ints]:
+    """Sort the distinct whole numbers, and give each of `whole` its place among them.
+
+    Numbers that lie close need no sort. For others, a "stable" one is quick on runs in order.
+    """
+    if len(whole) and whole.max() - (least := whole.min()) < _MOST_GAP * len(whole):
+        is_present = np.zeros((offsets := whole - least).max() + 1, bool)
+        is_present[offsets] = True
+        present, places = np.flatnonzero(is_present), np.empty(len(is_present), np.int32)
+        places[present] = np.arange(len(present), dtype=np.int32)
+        return present + least, places.take(offsets, mode="clip").astype(np.intp)
+    ordered = whole[order := np.argsort(whole, kind=kind)]
+    is_new, places = np.ones(len(whole), bool), np.empty_like(order)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
 
 
 def _is_varied(column: pa.Array) -> bool:

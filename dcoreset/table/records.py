@@ -31,7 +31,11 @@ class Records:
 
     @classmethod
     def of(cls, batch: pa.RecordBatch, rows: Ints, schema: pa.Schema) -> Records:
-        batch = batch.take(from_numpy(rows))
+        batch = (
+            taken(batch, rows)
+            if isinstance(batch, pa.RecordBatch)
+            else batch.take(from_numpy(rows))
+        )
         if getattr(batch, "schema", None) == schema and not any(
             plain(t) != t for t in schema.types
         ):
@@ -40,7 +44,7 @@ class Records:
         return cls(pa.Table.from_arrays(columns, names=schema.names))
 
     def take(self, rows: Ints) -> Records:
-        return Records(self.table.take(from_numpy(rows)))
+        return Records(taken(self.table, rows))
 
     @classmethod
     def concat(cls, parts: Sequence[Records]) -> Records:

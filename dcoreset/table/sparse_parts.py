@@ -79,9 +79,7 @@ class Category:
         if isinstance(known, Levels):  # most often it has them all, and repeats do no harm
             [column] = self.columns
             if (codes := known.find(column.dictionary)).min(initial=0) >= 0:
-                return Coded(
-                    known, codes, column.codes[slice(None) if used is None else used], slopes
-                )
+                return Coded(known, codes, column.codes_of(used), slopes)
         levels, table, places = crossed(self.columns, used)
         if layout is None:
             order = sorted_codes(self.feature, levels)

@@ -204,6 +204,15 @@ def test_a_local_run_imports_nothing_heavy(tmp_path, levels):
     assert subprocess.check_output([sys.executable, "-c", script, data], text=True) == "set()\n"
 
 
+@pytest.mark.parametrize("arguments", ["--version", "fit --help"])
+def test_help_imports_no_reader(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "dcoreset", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "dcoreset.options" in imported
+    assert not imported & {"pyarrow", "fsspec", "dcoreset.api"}
+
+
 @pytest.mark.parametrize("command", [*COMMANDS, "run"])
 def test_help_has_an_example_that_parses(cli, command):
     page = cli(command, "--help").out

@@ -299,3 +299,17 @@ def test_any_number_of_unseen_levels_can_be_scored(features):
     assert dcoreset.evaluate(model, new, unseen="baseline").rows_unseen == 6000
     with pytest.raises(dcoreset.InputError, match="unseen level 'new 0"):
         model.predict(new)
+
+
+@pytest.mark.parametrize("spread", [1, 300, 10**6, 2**53])
+@pytest.mark.parametrize("has_negatives", [False, True])
+def test_whole_numbers_are_told_apart_and_sort_as_their_names(spread, has_negatives):
+    random = np.random.default_rng(0)
+    whole = random.integers(-spread * has_negatives, spread, 12_000) // 10 ** random.integers(
+        5, size=12_000
+    )
+    levels, table, places = Labels.read(pa.array(whole), "id", ()).among(None)
+    names = levels.names.to_pylist()
+    assert names == [str(own) for own in sorted({*whole.tolist()})]
+    assert [names[code] for code in table[places]] == [str(own) for own in whole]
+    assert [names[code] for code in levels.order(is_ordinal=False)] == sorted(names)

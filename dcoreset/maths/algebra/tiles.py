@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from dcoreset.threads import blas_has_small_products
+
 TILE = 512
 _MOST_COLUMNS = 40
 _CACHE_LINE = 64
@@ -33,6 +35,8 @@ def gram(dense: NDArray[Any]) -> NDArray[Any]:
     whole = rows - rows % TILE
     tiles = dense[:whole].T.reshape(width, -1, TILE).transpose(1, 0, 2)
     product = dense[whole:].T @ dense[whole:]
+    if not blas_has_small_products():
+        return product + (tiles @ tiles.transpose(0, 2, 1)).sum(axis=0)
     # Leaving out a column keeps NumPy from choosing the symmetric routine.
     product[1:] += (tiles[:, 1:] @ tiles.transpose(0, 2, 1)).sum(axis=0)
     product[0] = product[:, 0]

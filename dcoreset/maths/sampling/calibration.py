@@ -10,7 +10,7 @@ first order. The spread of any weighted sum over the replicates is that sum's sa
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any, Literal
@@ -31,6 +31,7 @@ from dcoreset.maths.algebra.linalg import positive_solver
 from dcoreset.maths.algebra.matrix import Floats, Ints, Matrix, Rows
 from dcoreset.maths.objectives.deviances import on_rows
 from dcoreset.maths.objectives.losses import AnyLoss, Kind, kind_of
+from dcoreset.threads import map_fits
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -49,6 +50,7 @@ MOST_SUMS = 4_500
 _MOST_SPELLED, _MOST_SPELLED_VALUES = 200, 4_000_000
 
 REPLICATES = 64  # a standard error is then good to 9%
+_REPLICATE_PARTS = 8  # which are summed side by side
 _MOST_LEVERAGE = 0.8
 
 
@@ -159,6 +161,9 @@ class _Features:
     def tdot(self, values: Floats) -> Floats:
         sums = (self.z.tdot((values.T * own).T) for own in self.multipliers)
         return np.concatenate([values.sum(axis=0, keepdims=True), *sums])
+
+    def take(self, rows: slice) -> _Features:
+        return _Features(self.z.take(rows), self.multipliers[:, rows])
 
     def spelled_out(self) -> _Features | Matrix:
         """Form one dense matrix, if that is small: its products with many columns are quicker."""
@@ -277,20 +282,23 @@ def replicates(
     x = features.spelled_out()
     _, solve = features.factored(x.gram(variances := spread**2))
 
-    def scores(misses: Floats) -> Floats:
-        """Return what calibration would take from the changes, before the variances scale it."""
-        steps = np.zeros_like(misses)
-        steps[:] = solve(misses)
-        return x @ (steps / (1 + slack))
+    def scores(aims: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Yield what calibration would take from the changes, before the variances scale it.
+
+        It comes in runs of rows, which stay in the cache.
+        """
+        misses = np.hstack(map_fits(x.tdot, np.hsplit(changes, _REPLICATE_PARTS))) - aims
+        steps = np.ascontiguousarray(solve(misses)) / (1 + slack)
+        return ((run, x.take(run) @ steps) for run in sample.z.runs(8 * REPLICATES))
 
     # Calibration fits a row's own error, as a regression fits its own residuals. Undo that.
-    fitted = scores(x.tdot(changes))
-    taken = variances * np.einsum("ij,ij->i", fitted, fitted)  # as shares of the row's variance
-    left = 1 - 2 * np.einsum("ij,ij->i", changes, fitted) + taken
-    changes /= (1 - np.minimum(taken / (taken + left), _MOST_LEVERAGE))[:, None]
-    fitted = scores(x.tdot(changes) - targets)
-    fitted *= variances[:, None]
-    return np.subtract(changes, fitted, out=changes)
+    for run, fitted in scores(np.zeros(1)):
+        taken = variances[run] * np.einsum("ij,ij->i", fitted, fitted)  # of the row's variance
+        left = 1 - 2 * np.einsum("ij,ij->i", changes[run], fitted) + taken
+        changes[run] /= (1 - np.minimum(taken / (taken + left), _MOST_LEVERAGE))[:, None]
+    for run, fitted in scores(targets):
+        changes[run] -= fitted * variances[run, None]
+    return changes
 
 
 def sum_errors(

@@ -75,7 +75,7 @@ class Sampling:
             sampler.offer(scores(rows, needed=sampler.threshold * draws), draws, take)
             if plan.anchors is not None:
                 pulls = (rows.z.tdot(rows.weights * a.row_slopes(rows.z)) for a in plan.anchors)
-                sums = sums + np.column_stack([block.all_totals(), *pulls])
+                sums = sums + np.column_stack([block.all_totals, *pulls])
         return Sampled(sampler.sample(), sums)
 
 

@@ -38,7 +38,7 @@ def _block_sums(z: Matrix, row_blocks: Ints, blocks: int) -> Floats:
 
 def _column_sums(block: Block, row_blocks: Ints, blocks: int) -> Floats:
     if blocks == 1:
-        return block.all_totals()[:, None].copy()
+        return block.all_totals[:, None].copy()
     return _block_sums(block.rows.z, row_blocks, blocks)
 
 

@@ -8,7 +8,9 @@ from dcoreset.maths.algebra.metric import Metric
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("shape", [(0, 3), (511, 1), (512, 2), (1500, 64), (60_001, 22)])
-def test_tiled_products_equal_the_plain_ones(shape, order):
+@pytest.mark.parametrize("has_small_products", [False, True])
+def test_tiled_products_equal_the_plain_ones(shape, order, has_small_products, monkeypatch):
+    monkeypatch.setattr(tiles, "blas_has_small_products", lambda: has_small_products)
     random = np.random.default_rng(0)
     dense = np.asarray(random.random(shape), order=order)
     transform = random.random((shape[1], 5))
