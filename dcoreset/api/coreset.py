@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,26 +10,19 @@ import pyarrow as pa
 
 from dcoreset.api.groups import Groups, one_or_list
 from dcoreset.api.model import Models, as_models
-from dcoreset.errors import GuaranteeWarning, InputError, Note, printable, require, warn_of
+from dcoreset.api.remodelling import models_of
+from dcoreset.errors import Note, printable, require
 from dcoreset.maths.algebra.matrix import Floats
 from dcoreset.maths.objectives.spelling import CUSTOM
-from dcoreset.methods.coreset.baselines import as_chosen
-from dcoreset.methods.coreset.sizes import guarantee_gap
-from dcoreset.methods.coreset.solve import solve as solve_record
-from dcoreset.methods.covariance.estimate import check_has_covariance, with_estimated_covariances
-from dcoreset.options import Baselines, CovarianceOptions, Losses, Penalties
+from dcoreset.options import Baselines, Losses, Names, Penalties, SolveOptions
 from dcoreset.passes.blockwise import stored_note
 from dcoreset.results import coreset_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords, map_members
-from dcoreset.results.grouped_models import AnyModels, GroupedModels, map_models, notes_of
-from dcoreset.results.model import ModelRecord, with_notes
-from dcoreset.results.summary import grid_html, html_table
+from dcoreset.results.summary import first_rows_html, grid_html, html_table
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
-from dcoreset.table.baselines import parse_baselines
 from dcoreset.table.design import PROBABILITY, WEIGHT
 from dcoreset.table.problem import Problem
-from dcoreset.threads import map_fits
 
 
 class CoresetBase:
@@ -81,42 +73,36 @@ class CoresetBase:
         loss: Losses | None = None,
         penalty: Penalties | None = None,
         *,
+        target: Names | None = None,
+        features: Names | None = None,
+        categorical: Names | None = None,
+        offset: str | None = None,
+        where: str | None = None,
+        by: Names | None = None,
         baseline: Baselines | None = None,
         covariance: str | None = None,
         weight_kind: str = "sampling",
     ) -> Models:
-        """Fit on these rows alone: a Model, or a list for several targets, losses or penalties.
+        """Fit without the table: a Model, or a list for several targets, losses or penalties.
 
-        The loss, the penalty and the baselines default to the coreset's own. `penalty="none"`
-        removes it. `covariance` asks for standard errors, as far as these rows can estimate them.
+        Each part of the problem defaults to the coreset's own, and `penalty="none"` removes that.
+        Terms may use any of its columns. Least squares among the surveyed ones is exact, and any
+        other fit has its `excess` and `sampling_errors`. `covariance` asks for standard errors.
         """
-        record, header = self._record, self._record.header
-        built = record.given_problem or header
-        problem = Problem.parse(
-            built.losses if loss is None else loss, built.penalties if penalty is None else penalty
+        options = SolveOptions(
+            loss=loss,
+            penalty=penalty,
+            target=target,
+            features=features,
+            categorical=categorical,
+            offset=offset,
+            where=where,
+            by=by,
+            baseline=baseline,
+            covariance=covariance,
+            weight_kind=weight_kind,
         )
-        errors = CovarianceOptions(covariance=covariance, weight_kind=weight_kind)
-        if covariance is not None:
-            check_has_covariance(problem)
-
-        choice = None if baseline is None else parse_baselines(baseline, record.design)
-        problem.check_baselines(replace(record.design, baselines=choice or record.design.baselines))
-
-        def solved(own: CoresetRecord) -> list[ModelRecord]:
-            own = as_chosen(own, choice) if choice else own
-            models = solve_record(own, replace(problem, scales=own.scales))
-            return models if covariance is None else with_estimated_covariances(own, models, errors)
-
-        models = _for_each_member(record, solved)
-        warned = {note for own in record.members.values() for note in own.notes}  # by `reduce`
-        news = map_models(
-            lambda m: replace(m, notes=tuple(n for n in m.notes if n not in warned)), models
-        )
-        warn_of(notes_of(news))
-        if gap := guarantee_gap(header, problem):
-            warn_of([gap], GuaranteeWarning)
-            models = map_models(lambda model: with_notes(model, gap), models)
-        return as_models(models)
+        return as_models(models_of(self._record, options))
 
     def info(self) -> dict[str, Any]:
         """Describe what the coreset stands for, and how well."""
@@ -134,7 +120,7 @@ class CoresetBase:
             "rows": header.rows,
             "rows_dropped": header.rows_dropped,
             "passes": header.passes,
-            "target": one_or_list(design.targets),
+            "target": one_or_list(design.targets) or None,
             "features": [feature.name for feature in design.features],
             "coefficients": max(len(own.layout.features) for own in members),
             "loss": one_or_list(header.losses),
@@ -156,7 +142,12 @@ class CoresetBase:
 
     def _repr_html_(self) -> str:
         title = f"Coreset: {len(self._record):,} of {self._record.header.rows:,} rows"
-        return html_table(title, self.info(), self.notes)
+        facts, design = self.info(), self._record.design
+        shown = {name: facts.get(name) for name in ("target", "features", "by", "groups", "where")}
+        shown |= {"loss": facts["loss"], "penalty": facts["penalty"]} if design.targets else {}
+        shown |= {"kept": design.keep or None, "rows dropped": facts["rows_dropped"]}
+        shown["distortion"] = f"{self.distortion:.2g}"
+        return html_table(title, shown) + first_rows_html(self._record.table, self.notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the coreset's file, its notes, and the losses that are the user's own."""
@@ -188,7 +179,8 @@ class Coreset(CoresetBase):
     def __repr__(self) -> str:
         header = self._record.header
         rows = f"{len(self):,} of {header.rows:,} rows ({header.rows_dropped:,} more were dropped)"
-        return printable(f"<Coreset: {rows}, {', '.join(header.losses)} loss>")
+        purpose = f"{', '.join(header.losses)} loss" if self._record.design.targets else "any model"
+        return printable(f"<Coreset: {rows}, {purpose}>")
 
 
 class CoresetGroups(CoresetBase, Groups[Coreset]):
@@ -215,21 +207,6 @@ def as_coreset(record: AnyCoreset) -> Coreset:
         if isinstance(record, GroupedRecords)
         else Coreset(record)
     )
-
-
-def _for_each_member(
-    record: AnyCoreset, solved: Callable[[CoresetRecord], list[ModelRecord]]
-) -> AnyModels:
-    if isinstance(record, CoresetRecord):
-        return solved(record)
-
-    def of_member(key: str) -> tuple[int, list[ModelRecord]]:
-        try:
-            return record.grouping.codes[key], solved(record.members[key])
-        except InputError as error:
-            raise InputError(f"in the group {record.grouping.describe(key)}: {error}") from None
-
-    return GroupedModels.of_codes(record.grouping, dict(map_fits(of_member, record.members)))
 
 
 def _unpickle_coreset(data: bytes, losses: list[Any], notes: list[Note]) -> Coreset:

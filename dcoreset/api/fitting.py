@@ -7,34 +7,47 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from dcoreset.api.coreset import Coreset, as_coreset
+from dcoreset.api.coreset import Coreset, CoresetBase, as_coreset
 from dcoreset.api.inputs import (
     fit_problem,
     grouping_of,
     open_design,
     open_problem,
+    open_table,
     passes_over,
+    read_coreset,
     read_result,
     reduced,
     retrying_with_signs,
 )
 from dcoreset.api.model import Models, as_models
 from dcoreset.api.outputs import check_output
-from dcoreset.errors import Note, warn_of
+from dcoreset.api.remodelling import models_of, raw_rows
+from dcoreset.errors import InputError, Note, warn_of
 from dcoreset.methods.exact.dual import LeastNorm
 from dcoreset.methods.exact.dual import least_norm as solve_dual
 from dcoreset.methods.fit import fit as fit_records
 from dcoreset.methods.fit import is_from_factor
-from dcoreset.options import DualOptions, ElementsOptions, FitOptions, ReduceOptions
-from dcoreset.options.spec import takes, takes_after_two
+from dcoreset.options import (
+    DEFAULT_LOSS,
+    DualOptions,
+    ElementsOptions,
+    FitOptions,
+    ReduceOptions,
+    SolveOptions,
+    as_list,
+)
+from dcoreset.options.reading import na_markers
+from dcoreset.options.spec import specs, takes, takes_after_two
 from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.grouped_models import AnyModels, map_models, notes_of
-from dcoreset.results.model import ModelRecord
-from dcoreset.sources import open_data
+from dcoreset.results.model import ModelRecord, of_coreset_rows
+from dcoreset.sources import OpenedData, open_data
+from dcoreset.sources.memory.objects import is_names
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
-from dcoreset.table.design import Classes, Design
+from dcoreset.table.design import PROBABILITY, WEIGHT, Classes, Design
 from dcoreset.table.terms import Terms, choose_features, match_markers
 
 
@@ -42,7 +55,8 @@ from dcoreset.table.terms import Terms, choose_features, match_markers
 def reduce(data: Any, options: ReduceOptions) -> Coreset:
     """Shrink a table to a weighted coreset, in two passes.
 
-    Use it to fit many models later, to merge with other tables, or to feed another tool.
+    Use it to fit many models later, to merge with other tables, or to feed another tool. With
+    no target, the coreset is for any model among its features.
 
     Examples
     --------
@@ -61,7 +75,7 @@ def fit(data: Any, options: FitOptions) -> Models:
 
     Squared loss is always exact, and so is a smooth loss with very many levels. Returns a Model,
     or a list of them for several targets, losses or penalties. With `by`, it returns a mapping
-    from each group to those.
+    from each group to those. Given a coreset or its file, it fits as `solve` does.
 
     Examples
     --------
@@ -69,20 +83,84 @@ def fit(data: Any, options: FitOptions) -> Models:
     >>> print(model)
     >>> low, high = dcoreset.fit((X, y), loss="quantile:0.1,0.9", exact=True)
     """
-    return retrying_with_signs(partial(_fit, data, options))
+    if isinstance(data, CoresetBase):
+        return _fit_coreset(data._record, options)
+    fit_problem(options)  # a bad loss needs no data to be refused
+    opened = open_table(data, options)
+    if {WEIGHT, PROBABILITY} <= {*opened.source.schema.names} and opened.weights is None:
+        opened = replace(opened, weights=WEIGHT)
+    if as_list(opened.weights) == [WEIGHT] and len(files := opened.source.files) == 1:
+        try:
+            record = read_coreset(files[0].location)
+        except InputError:  # it was edited, or written anew by another tool
+            pass
+        else:
+            return _fit_coreset(record, options)
+    return retrying_with_signs(partial(_fit, opened, options))
 
 
-def _fit(data: Any, options: FitOptions, classes: Sequence[Classes]) -> Models:
+def _fit_coreset(record: AnyCoreset, options: FitOptions) -> Models:
+    """Fit as `solve` does. For an option that it lacks, read the rows as a weighted table."""
+    header, design = record.header, record.design
+    if options.target is None and options.loss is DEFAULT_LOSS:  # it is the coreset's own problem
+        built = record.given_problem or header
+        penalty = built.penalties if options.penalty is None else options.penalty
+        options = replace(options, loss=built.losses, penalty=penalty)
+    needs_table = (
+        options.absorb is not None
+        or options.cluster is not None
+        or options.na_values is not None
+        or options.missing == "error"
+        or options.is_sized
+        or fit_problem(options).auto
+        or (design.intercept and not options.intercept)
+        or not is_names(options.weights, None)
+        or as_list(options.weights) not in ([], [WEIGHT])
+    )
+    if not needs_table:
+        given = {name: getattr(options, name) for name in specs(SolveOptions)}
+        given["penalty"] = "none" if options.penalty is None else options.penalty
+        return as_models(models_of(record, SolveOptions(**given)))
+    options = _with_defaults_of(record, options)
+    return retrying_with_signs(partial(_fit, open_table(raw_rows(record), options), options))
+
+
+def _with_defaults_of(record: AnyCoreset, options: FitOptions) -> FitOptions:
+    """Give the roles that the options leave open to the columns that have them in a coreset."""
+    design, is_own_target = record.design, options.target is None
+    target = list(design.targets) or None if is_own_target else options.target
+    taken = {str(name) for own in (target, options.absorb, options.by) for name in as_list(own)}
+    features = [own for own in design.features if own.name not in taken]
+    roles: dict[str, Any] = {
+        "target": target,
+        "weights": WEIGHT,
+        "offset": design.offset if is_own_target else None,
+        "by": record.grouping and record.grouping.names,
+        "features": [own.name for own in features],
+    }
+    if options.features is None:
+        ordinals = [own.name for own in features if own.kind == "ordinal"]
+        options = replace(options, categorical=[*as_list(options.categorical), *ordinals])
+    markers = [*design.na_values, *na_markers(options)]
+    unset = {role: own for role, own in roles.items() if getattr(options, role) is None}
+    return replace(
+        options, **unset, na_values=markers, intercept=design.intercept and options.intercept
+    )
+
+
+def _fit(data: OpenedData, options: FitOptions, classes: Sequence[Classes]) -> Models:
     problem = fit_problem(options)
     rereads = options.passes > 1 and not is_from_factor(problem, options)
     rereads |= options.wants_covariance or options.absorb is not None
     with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
-        if (grouping := grouping_of(passes.source, design, options)) is None:
+        if (grouping := grouping_of(passes.source, design, options.by)) is None:
             models: AnyModels = fit_records(passes, design, problem, options)
         else:
             from dcoreset.methods.groups import fit_groups
 
             models = fit_groups(passes, design, problem, options, grouping)
+    if design.weights == WEIGHT or {WEIGHT, PROBABILITY} <= {*passes.source.schema.names}:
+        models = map_models(of_coreset_rows, models)
     return _returned(models, passes.notes)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from dcoreset import engines
 from dcoreset.engines.cache import decoded_once
 from dcoreset.errors import InputError, Note, listing
+from dcoreset.maths.objectives.losses import Squared
 from dcoreset.methods.fit import shrink
 from dcoreset.options import ColumnOptions, FitOptions, ReduceOptions, as_list, fold_count
 from dcoreset.options.reading import ReadOptions
@@ -21,16 +22,23 @@ from dcoreset.passes.survey import find_classes
 from dcoreset.results import coreset_file, model_file
 from dcoreset.results.coreset import AnyCoreset, CoresetRecord, GroupedRecords
 from dcoreset.results.grouped_models import AnyModels
-from dcoreset.sources import open_data
+from dcoreset.sources import OpenedData, open_data
 from dcoreset.sources.base import Source
 from dcoreset.sources.columns.cells import labels
 from dcoreset.sources.columns.kinds import is_label, plain
-from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, marks
+from dcoreset.sources.columns.marks import FROM_TEXT, LOCAL, UNLISTED, marks
 from dcoreset.sources.joining import with_small_files_joined
 from dcoreset.sources.memory.objects import is_dask, is_single, is_spark, to_arrow
 from dcoreset.storage.location import Location
 from dcoreset.table.baselines import parse_baselines
-from dcoreset.table.design import WEIGHT, Classes, Design, check_own_names, signed_classes
+from dcoreset.table.design import (
+    PROBABILITY,
+    WEIGHT,
+    Classes,
+    Design,
+    check_own_names,
+    signed_classes,
+)
 from dcoreset.table.grouping import Grouping
 from dcoreset.table.layout import check_width
 from dcoreset.table.problem import Problem
@@ -48,21 +56,28 @@ from dcoreset.threads import thread_limit
 T = TypeVar("T")
 
 
-def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowKeys, list[Note]]:
-    """Open the data, and settle its columns' roles. Also gives notes on what was guessed."""
-    # A command that lacks some of the roles gets their defaults.
+def _roles(options: ColumnOptions) -> tuple[ReduceOptions, FitOptions]:
+    """A command that lacks some of the roles gets their defaults."""
     roles = options if isinstance(options, ReduceOptions) else ReduceOptions()
-    of_fit = options if isinstance(options, FitOptions) else FitOptions()
-    folds = fold_column(of_fit.folds)
-    opened = open_data(
-        data, options, options.target, roles.weights, roles.offset, of_fit.cluster, folds
-    )
+    return roles, options if isinstance(options, FitOptions) else FitOptions()
+
+
+def open_table(data: Any, options: ColumnOptions) -> OpenedData:
+    roles, of_fit = _roles(options)
+    given = roles.weights, roles.offset, of_fit.cluster, fold_column(of_fit.folds)
+    return open_data(data, options, options.target, *given)
+
+
+def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowKeys, list[Note]]:
+    """Settle the columns' roles, in data that may be open. Also gives notes on what was guessed."""
+    roles, of_fit = _roles(options)
+    opened = data if isinstance(data, OpenedData) else open_table(data, options)
     source, terms = opened.source, Terms(opened.source)
     targets = match_columns(opened.target, terms)
     if not targets:
-        raise InputError("a target is required: name the response column with --target")
+        _check_needs_no_target(options)
     weights = match_column(opened.weights, terms, "the weights")
-    keep = match_kept(roles.keep, source)
+    keep = [] if _is_everything(roles.keep, source) else match_kept(roles.keep, source)
     if (offset := match_column(opened.offset, terms, "the offset")) in targets:
         raise InputError(f"{offset!r} cannot be the offset as well as the target")
     taken = [*targets, *as_list(weights), *as_list(offset)]
@@ -72,6 +87,8 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
     aside += (factor for name in absorbed for factor in terms.factors(name))
     features, notes = choose_features(terms, options.features, options.categorical, taken, aside)
     features = with_absorbed(terms, features, absorbed, taken)
+    if not (features or targets):
+        raise InputError("with no target, a coreset needs some features; name them with --features")
     if not (features or options.intercept):
         raise InputError("with no features and no intercept, there is nothing to fit")
     check_width({}, len(features))
@@ -90,6 +107,9 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
     design = replace(design, baselines=parse_baselines(roles.baseline, design))
     keys = RowKeys(clusters, folds)
     design = terms.computing(design, [*design.columns, *keys.names])
+    if _is_everything(roles.keep, source):
+        used = {*design.behind(design.columns), WEIGHT, PROBABILITY}
+        design = replace(design, keep=tuple(n for n in match_kept("*", source) if n not in used))
     check_own_names(design, keys.names)
     notes += _clock_notes(source, design)
     if WEIGHT in source.schema.names and weights is None:
@@ -97,6 +117,17 @@ def open_design(data: Any, options: ColumnOptions) -> tuple[Source, Design, RowK
             Note(f"the column {WEIGHT!r} is not used; for a coreset, pass --weights {WEIGHT}")
         )
     return source, design, keys, [*source.notes, *notes]
+
+
+def _check_needs_no_target(options: ColumnOptions) -> None:
+    """Only a coreset can do without, and only if nothing says that a target was forgotten."""
+    required = "a target is required: name the response column with --target"
+    if isinstance(options, FitOptions) or not isinstance(options, ReduceOptions):
+        raise InputError(required)
+    is_squared = list(Problem.parse(options.loss, None).losses) == [Squared()]
+    if not is_squared or options.exact or not (options.penalty is options.offset is None):
+        others = "--loss, --penalty, --offset and --exact"
+        raise InputError(f"{required}. For a coreset for any model, leave out {others}")
 
 
 def _match_clusters(given: Any, terms: Terms) -> list[str]:
@@ -126,7 +157,13 @@ def _clock_notes(source: Source, design: Design) -> list[Note]:
     ]
 
 
+def _is_everything(given: Any, source: Source) -> bool:
+    return [str(own).strip() for own in as_list(given)] == ["*"] and "*" not in source.schema.names
+
+
 def match_kept(given: Any, source: Source) -> list[str]:
+    if _is_everything(given, source):
+        return list(dict.fromkeys(f.name for f in source.schema if UNLISTED not in marks(f)))
     keep = match_columns(given, source)
     if computed := [name for name in keep if name not in source.schema.names]:
         raise InputError(f"--keep takes real columns, not {listing(computed)}")
@@ -167,7 +204,7 @@ def open_problem(
         passes.keys = keys
         passes.notes += notes
         design = replace(design, domain=problem.domain, classes=tuple(classes))
-        design = _with_classes(passes, design)
+        design = with_classes(passes, design)
         if (spent := passes.count) and options.passes == 1:
             passes.notes.append(
                 Note("--passes 1 was not enough: a text target's classes take a pass")
@@ -195,7 +232,7 @@ def retrying_with_signs(run: Callable[[Sequence[Classes]], T], known: Sequence[C
     return retrying_with_signs(run, [*known, found])
 
 
-def _with_classes(passes: Passes, design: Design) -> Design:
+def with_classes(passes: Passes, design: Design) -> Design:
     """Each text target of a logistic loss takes a pass, unless its classes are known."""
     for name in design.targets if design.domain == "share" else ():
         if _is_text(name, design, passes.source) and not design.classes_of(name):
@@ -222,7 +259,7 @@ def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> A
     problem = Problem.parse(options.loss, options.penalty)
     rereads = options.passes > 1 or options.exact
     with open_problem(data, options, problem, rereads=rereads, classes=classes) as (passes, design):
-        if (grouping := grouping_of(passes.source, design, options)) is None:
+        if (grouping := grouping_of(passes.source, design, options.by)) is None:
             record: AnyCoreset = shrink(passes, design, problem, options)
         else:
             from dcoreset.methods.groups import shrink_groups
@@ -231,10 +268,10 @@ def _reduced(data: Any, options: ReduceOptions, classes: Sequence[Classes]) -> A
     return record.with_notes(passes.notes)
 
 
-def grouping_of(source: Source, design: Design, options: ReduceOptions) -> Grouping | None:
-    if options.by is None:
+def grouping_of(source: Source, design: Design, by: Any) -> Grouping | None:
+    if by is None:
         return None
-    grouping = Grouping.of(options.by, source, design.na_values, design.drop_missing)
+    grouping = Grouping.of(by, source, design.na_values, design.drop_missing)
     fitted = {*design.targets, *(feature.name for feature in design.features)}
     if both := [name for name in grouping.names if name in fitted]:
         raise InputError(f"{listing(both)} is the same throughout a group, so it cannot be fitted")

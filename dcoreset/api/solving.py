@@ -10,7 +10,8 @@ from typing import Any
 from dcoreset.api.coreset import Coreset, CoresetBase, as_coreset
 from dcoreset.api.groups import Groups
 from dcoreset.api.inputs import read_coreset
-from dcoreset.api.model import Model, Models
+from dcoreset.api.model import Model, Models, as_models
+from dcoreset.api.remodelling import models_of
 from dcoreset.errors import InputError, Note, WrongType, warn_of
 from dcoreset.methods.coreset.merge import merge as merge_records
 from dcoreset.options import MergeOptions, SolveOptions, as_list
@@ -26,20 +27,16 @@ from dcoreset.storage.urls import location_of
 def solve(coreset: Coreset | PathLike, options: SolveOptions) -> Models:
     """Fit on a coreset, or on a coreset file, without reading the table again.
 
-    Returns a Model, or a list of them for several targets, losses or penalties. The loss and the
-    penalty default to the coreset's own.
+    Returns a Model, or a list of them for several targets, losses or penalties. Each part of the
+    problem defaults to the coreset's own. Least squares among its surveyed columns is exact, and
+    any other fit has its `excess` and `sampling_errors`.
 
     Examples
     --------
     >>> path = dcoreset.solve("core.parquet", penalty="l1:1,10,100")
+    >>> dcoreset.solve(core, target="log(fare)", features="distance,hour", where="tolls > 0")
     """
-    return _opened(coreset, options.storage_options, "solve").solve(
-        options.loss,
-        options.penalty,
-        baseline=options.baseline,
-        covariance=options.covariance,
-        weight_kind=options.weight_kind,
-    )
+    return as_models(models_of(_opened(coreset, options.storage_options, "solve")._record, options))
 
 
 @takes(MergeOptions)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from dcoreset.errors import InputError
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
-from dcoreset.options.reading import ReadOptions, RereadOptions, StoreOptions
+from dcoreset.options.reading import WHERE, ReadOptions, RereadOptions, StoreOptions
 from dcoreset.options.spec import Options, Spec
 
 Names: TypeAlias = str | Sequence[str]
@@ -22,6 +22,8 @@ Baselines: TypeAlias = str | Sequence[str] | Mapping[str, Any]
 
 
 _WEIGHTS = Spec("the column or expression of row weights", list, "W")
+_OFFSET = Spec("a column to add to the linear predictor, such as log(exposure)", list, "COL")
+_CATEGORICAL = Spec("features to treat as categories, even if they are numbers", list, "A,B")
 _SEED = Spec("the seed of all randomness", int, least=0)
 _SIZE = Spec(
     "rows in the coreset (default: 200 for each coefficient, from 10,000 to 50,000)",
@@ -53,6 +55,12 @@ _BASELINE = Spec(
     "RULE",
 )
 
+
+class _Default(str):
+    """A default that can be told from the same text, given by the user."""
+
+
+DEFAULT_LOSS = _Default("squared")
 DEFAULT_FOLDS = 5
 MAX_FOLDS = 200  # each has a factor of its own, and a path
 
@@ -61,16 +69,19 @@ MAX_FOLDS = 200  # each has a factor of its own, and a path
 class ColumnOptions(RereadOptions):
     """The options that say what each column is for."""
 
-    target: Any = Spec("the response column or expression, or several", list, "Y").field()
+    target: Any = Spec(
+        "the response column or expression, or several; without one, `reduce` "
+        "makes a coreset for any model",
+        list,
+        "Y",
+    ).field()
     features: Names | None = Spec(
         "the explanatory columns, expressions such as log(x), or interactions such as a:b; "
         "text becomes a category (default: every other numeric column)",
         list,
         "A,B",
     ).field()
-    categorical: Names | None = Spec(
-        "features to treat as categories, even if they are numbers", list, "A,B"
-    ).field()
+    categorical: Names | None = _CATEGORICAL.field()
     intercept: bool = Spec("fit an intercept", bool, opposite="fit no intercept").field(True)
     seed: int = _SEED.field(0)
 
@@ -94,15 +105,15 @@ class SizedOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReduceOptions(SizedOptions, ColumnOptions):
-    loss: Losses = _LOSS.field("squared")
+    loss: Losses = _LOSS.field(DEFAULT_LOSS)
     penalty: Penalties | None = _PENALTY.field()
     baseline: Baselines | None = _BASELINE.field()
     weights: Any = _WEIGHTS.field()
-    offset: Any = Spec(
-        "a column to add to the linear predictor, such as log(exposure)", list, "COL"
-    ).field()
+    offset: Any = _OFFSET.field()
     by: Names | None = Spec("a coreset or a model for each group of rows", list, "A,B").field()
-    keep: Names | None = Spec("columns to carry along unchanged", list, "A,B").field()
+    keep: Names | None = Spec(
+        "columns to carry along unchanged, or '*' for all", list, "A,B"
+    ).field()
     passes: int = Spec(
         "reads of the table for a coreset: 2, or 1 at some cost in accuracy", int, "N", least=1
     ).field(2)
@@ -181,6 +192,18 @@ class FitOptions(CovarianceOptions, ReduceOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SolveOptions(CovarianceOptions, StoreOptions):
+    target: Names | None = Spec(
+        "the response, among the coreset's columns or computed from them (default: its own)",
+        list,
+        "Y",
+    ).field()
+    features: Names | None = Spec(
+        "columns of the coreset, expressions or interactions (default: its own)", list, "A,B"
+    ).field()
+    categorical: Names | None = _CATEGORICAL.field()
+    offset: str | None = _OFFSET.field()
+    where: str | None = WHERE.field()
+    by: Names | None = Spec("a model for each group of rows", list, "A,B").field()
     loss: Losses | None = _LOSS.field()
     penalty: Penalties | None = _PENALTY.field()
     baseline: Baselines | None = _BASELINE.field()
@@ -215,7 +238,9 @@ class PredictorOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(PredictorOptions, ReadOptions):
-    keep: Names | None = Spec("columns to write beside the predictions", list, "A,B").field()
+    keep: Names | None = Spec(
+        "columns to write beside the predictions, or '*' for all", list, "A,B"
+    ).field()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,8 @@ from dcoreset.options.spec import Options, Spec
 
 _FOR_A_COLUMN = re.compile(r"(\w[^=,]*)=(.+)")  # as in depth=-200,-100
 
+WHERE = Spec("use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR")
+
 
 @dataclass(frozen=True, kw_only=True)
 class StoreOptions(Options):
@@ -24,9 +26,7 @@ class StoreOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(StoreOptions):
-    where: str | None = Spec(
-        "use only the rows that pass, such as \"carat < 3 and cut != 'Fair'\"", metavar="EXPR"
-    ).field()
+    where: str | None = WHERE.field()
     engine: str | None = Spec(
         "where the passes run (default: local)", choices=("local", "dask", "spark")
     ).field()

@@ -6,6 +6,7 @@ import base64
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -133,6 +134,10 @@ class Reduction:
     def with_header(self, **changes: Any) -> Self:
         return replace(self, header=replace(self.header, **changes))
 
+    def with_table(self, table: pa.Table) -> Self:
+        """Put the same rows, with other columns, in place of these."""
+        return replace(self, table=table)
+
     def column(self, name: str) -> Floats:
         return np.array(numbers(self.table[name].combine_chunks(), name))
 
@@ -222,6 +227,12 @@ class GroupedRecords(Reduction):
             grouping=grouping,
             members=groups,
         )
+
+    def with_table(self, table: pa.Table) -> Self:
+        starts = accumulate(map(len, self.members.values()), initial=0)
+        pairs = zip(self.members.items(), starts, strict=False)
+        members = {key: own.with_table(table.slice(at, len(own))) for (key, own), at in pairs}
+        return replace(self, table=table, members=members)
 
     @property
     def distortion(self) -> float:

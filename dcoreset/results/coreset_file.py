@@ -58,6 +58,8 @@ def version_for(coreset: AnyCoreset) -> int:
     table's files for plain ones when they update.
     """
     header = coreset.header
+    if not coreset.design.targets:
+        return 6
     if isinstance(coreset, GroupedRecords):
         return max(oldest_version(coreset.design), oldest_version(coreset.grouping.design))
     is_new_state = _is_long(header.inputs) or (header.inputs and header.snapshots)
@@ -252,8 +254,7 @@ def _check_unedited(stored: Mapping[str, Any], coreset: CoresetRecord) -> None:
         is_whole = False
     if not is_whole:
         raise ValueError(
-            "it was edited after it was saved. To fit its rows as they are now, "
-            f"give it to `fit` with --weights {WEIGHT}"
+            "it was edited after it was saved. To fit its rows as they are now, give it to `fit`"
         )
 
 

@@ -36,6 +36,10 @@ from dcoreset.table.problem import Problem
 
 _NO_PART = 1e-8  # of a direction's largest term: below it, a term is rounding
 _EDITED = Note("not exact: the model was edited after it was fitted, so its objective is stale too")
+_OF_ROWS = Note(
+    "not exact: the rows were a coreset's, read as a plain table. The fit, its count of rows and "
+    "any errors are about those rows, and do not say how far it is from the full table's"
+)
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,12 @@ def with_context(model: M, **changes: Any) -> M:
 
 def with_notes(model: M, *notes: Note) -> M:
     return replace(model, notes=(*model.notes, *notes))
+
+
+def of_coreset_rows(model: M) -> M:
+    """Keep a fit of a coreset's rows, read as a plain table, from passing for the full table's."""
+    facts: dict[str, Any] = {"exact": False, "certificate": None, "notes": (*model.notes, _OF_ROWS)}
+    return replace(model, **facts, _context=replace(model._context, seal=None))
 
 
 def model_from(

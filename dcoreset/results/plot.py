@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from dcoreset.errors import InputError, printable, require, unknown
-from dcoreset.maths.objectives.losses import Squared
-from dcoreset.maths.objectives.regression import Regression
-from dcoreset.maths.solvers import least_squares
+from dcoreset.maths.algebra.matrix import Floats
+from dcoreset.maths.objectives.losses import Kind
+from dcoreset.maths.objectives.spelling import CUSTOM
+from dcoreset.maths.solvers import minimise
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import ModelRecord
 from dcoreset.results.summary import named_strength, summarise
-from dcoreset.table.design import INTERCEPT, WEIGHT
+from dcoreset.table.design import INTERCEPT, PROBABILITY, WEIGHT
 
 BLUE = "#31688e"
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
@@ -34,7 +35,7 @@ def new_figure(width: float, height: float) -> Any:
 def coreset_figure(coreset: CoresetRecord) -> Any:
     figure = new_figure(11, 4.4)
     histogram, scatter = figure.subplots(1, 2, width_ratios=[2, 3])
-    header, weights, (rows, origin) = coreset.header, coreset.column(WEIGHT), coreset.rows()
+    header, weights = coreset.header, coreset.column(WEIGHT)
     figure.suptitle(
         f"{len(coreset):,} of {header.rows:,} rows, certified distortion {coreset.distortion:.2g}"
     )
@@ -43,21 +44,38 @@ def coreset_figure(coreset: CoresetRecord) -> Any:
     histogram.hist(weights, bins=np.geomspace(low, high, 40), color=BLUE)
     histogram.set(xscale="log", xlabel="weight", ylabel="kept rows", title="Weights")
 
-    # The least-squares fit is the one direction among the features that says most about the target.
-    layout, name = coreset.layout, coreset.layout.design.targets[0]
-    regression = Regression(layout.features, layout.target(name), Squared())
-    beta = least_squares(regression, coreset.factor.shifted(origin)).beta
-    offset = origin[layout.target(name)]
-    fitted, target = rows.z @ beta + offset, rows.z.dense[:, layout.target(name)] + offset
+    (across, x), (up, y) = _places(coreset)
     shown = np.argsort(-weights)[:: -(-len(weights) // _MOST_POINTS)]  # the rare rows go on top
     colours = {"c": weights[shown], "norm": "log", "vmin": low, "vmax": high}
-    points = scatter.scatter(
-        fitted[shown], target[shown], s=7, linewidths=0, rasterized=True, **colours
-    )
-    scatter.set(xlabel="least-squares prediction", title="Where the kept rows lie")
-    scatter.set_ylabel(printable(name), parse_math=False)
+    points = scatter.scatter(x[shown], y[shown], s=7, linewidths=0, rasterized=True, **colours)
+    scatter.set_title("Where the kept rows lie")
+    scatter.set_xlabel(printable(across), parse_math=False)
+    scatter.set_ylabel(printable(up), parse_math=False)
     figure.colorbar(points, label="weight")
     return figure
+
+
+def _places(coreset: CoresetRecord) -> list[tuple[str, Floats]]:
+    """Name and compute two coordinates of each row: the first model's prediction, and its target.
+
+    With no target, or a loss that a file only names, they are the last two numeric columns.
+    """
+    (rows, origin), design = coreset.rows(), coreset.design
+    columns = [*zip(design.dense, (rows.z.dense + origin).T[1:], strict=True)]
+    is_unknown = not coreset.given_problem and any(
+        own.startswith(CUSTOM) for own in coreset.header.losses
+    )
+    if is_unknown or not design.targets:
+        places = ("place in the coreset", np.arange(len(rows)) + 1.0)
+        return [places, (PROBABILITY, coreset.column(PROBABILITY)), *columns][-2:]
+    problem = coreset.problem.with_scales(coreset.layout, rows, origin)
+    regression, target = problem.regressions(coreset.layout)[0], columns[-len(design.targets)]
+    beta = minimise(regression, rows, origin).beta
+    if regression.kind is Kind.LINKED:
+        name, fitted = "linear predictor", -regression.residuals(rows.z, beta)
+    else:
+        name, fitted = "prediction", target[1] - regression.residuals(rows.z, beta)
+    return [(f"{name} under {problem.losses[0]} loss", fitted), target]
 
 
 def picture(figure: Any, suffix: str) -> bytes:

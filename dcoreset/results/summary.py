@@ -10,12 +10,15 @@ from itertools import islice
 from statistics import NormalDist
 from typing import Any
 
+import pyarrow as pa
+
 from dcoreset.errors import InputError, Note, printable, require
 from dcoreset.results.model import ModelRecord, context_of
 from dcoreset.table.design import INTERCEPT
 from dcoreset.table.layout import MAX_COLUMNS, Layout
 
-_MOST_HTML_ROWS = 60
+_MOST_HTML_ROWS, _MOST_HTML_COLUMNS = 60, 20
+_FIRST_ROWS, _LONGEST_CELL = 5, 40
 _LEFT = 'style="text-align: left"'
 
 _FORMS = {"estimate": ".8g", "z": ".2f", "p": ".3g", "lower": ".6g", "upper": ".6g"}
@@ -87,6 +90,22 @@ def grid_html(
         for name, row in rows
     )
     return f"<div><table><tr>{top}</tr>{body}</table>{_remarks(notes)}</div>"
+
+
+def first_rows_html(table: pa.Table, notes: Sequence[str]) -> str:
+    """Show a table's first rows. A wide one keeps its first and its last columns."""
+
+    def cell(value: pa.Scalar) -> str:
+        is_float = value.is_valid and pa.types.is_floating(value.type)
+        text = f"{value.as_py():.6g}" if is_float else str(value) * value.is_valid
+        return text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "..."
+
+    top = table.slice(0, _FIRST_ROWS)
+    columns = [(name, list(map(cell, top[name]))) for name in top.column_names]
+    if len(columns) > _MOST_HTML_COLUMNS:
+        columns[_MOST_HTML_COLUMNS - 3 : -2] = [("...", ["..."] * len(top))]
+    heads, values = zip(*columns, strict=True)
+    return grid_html(heads, {str(n): row for n, row in enumerate(zip(*values, strict=True))}, notes)
 
 
 def _remarks(notes: Sequence[str]) -> str:

@@ -80,12 +80,13 @@ class Source:
     label: str | None = None  # the target, in a format that sets one apart
     snapshots: Sequence[Snapshot] = ()
     where: Filter | None = None  # the splits still have all their rows; each pass applies it
+    title: str = "the table"  # what a message calls it, unless it is in files
 
     @property
     def name(self) -> str:
         if self.snapshots:
             return self.snapshots[0].table
-        return describe(self.files) if self.files else "the table"
+        return describe(self.files) if self.files else self.title
 
     def check_columns(self, used: Sequence[str]) -> None:
         """Refuse a used column that some part lacks, has twice, or holds in a clashing type."""

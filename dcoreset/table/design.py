@@ -212,6 +212,16 @@ class Design:
             return tuple(sorted(inputs, key=lambda each: int(each.name[1:])))
         return inputs
 
+    @cached_property
+    def real_columns(self) -> list[str]:
+        """The table's own columns that the model reads, apart from its weights."""
+        return self.behind(name for name in self.columns if name != self.weights)
+
+    def behind(self, names: Iterable[str]) -> list[str]:
+        """List the real columns that these are, or are computed from."""
+        lists = (self.expressions[n].columns if n in self.expressions else [n] for n in names)
+        return list(dict.fromkeys(name for own in lists for name in own))
+
     def stored_in(self, source: Source, names: Iterable[str]) -> list[str]:
         """List the source's columns that these are read or computed from. A real column wins."""
         real = set(source.schema.names)

@@ -154,9 +154,17 @@ def _formula_advice(text: str, error: InputError) -> str | None:
 
 
 def choose_features(
-    terms: Terms, listed: Any, categorical: Any, taken: Sequence[str], keep: Sequence[str]
+    terms: Terms,
+    listed: Any,
+    categorical: Any,
+    taken: Sequence[str],
+    keep: Sequence[str],
+    labelled: Sequence[str] = (),
 ) -> tuple[tuple[Feature, ...], list[Note]]:
-    """Choose the features, with notes on the columns left out. Those `taken` have other roles."""
+    """Choose the features, with notes on the columns left out. Those `taken` have other roles.
+
+    Those `labelled` are categories wherever they are used, but are not features unless listed.
+    """
     source, notes = terms.source, list[Note]()
     names = match_columns(listed, terms)
     categories = match_columns(categorical, terms)
@@ -174,7 +182,7 @@ def choose_features(
         raise InputError(
             f"{listing(both)} cannot be a feature as well as the target or weights, or the offset"
         )
-    as_levels = {factor for name in categories for factor in terms.factors(name)}
+    as_levels = {factor for name in (*categories, *labelled) for factor in terms.factors(name)}
     features = tuple(_feature(terms, name, as_levels) for name in names)
     numbers = (n for f in features for n in f.numbers or [f.name] * (f.kind == "number"))
     for name in dict.fromkeys(numbers):

@@ -43,7 +43,10 @@ def difference(previous: AnyCoreset, current: CurrentFiles, options: UpdateOptio
     asked = Problem.parse(options.loss, options.penalty)
     by = previous.grouping.names if previous.grouping else []
     aspects: dict[str, tuple[Any, Any]] = {
-        "target": (design.targets, named(options.target) or ["label"]),  # as LIBSVM's is called
+        "target": (
+            design.targets,
+            named(options.target) or {*design.targets} & {"label"},
+        ),  # LIBSVM's
         "features": (features, [*listed, *marked]),
         "categorical features": (categories, {*categories, *marked}),
         "weights": (as_list(design.weights), named(options.weights)),

@@ -198,7 +198,8 @@ def test_a_penalty_path_from_one_coreset():
         ({"loss": "absolute"}, {"penalty": "l2:5"}, False),
         ({"penalty": "l1:5"}, {"penalty": "none"}, False),
         ({"penalty": "l2:5"}, {"penalty": "l1-squared:9"}, False),
-        ({"penalty": "l2:5"}, {"penalty": "l2:1"}, True),
+        ({"penalty": "l2:5"}, {"penalty": "l2:1"}, False),  # it is exact
+        ({"penalty": "l2:5", "calibrate": False}, {"penalty": "l2:1"}, True),
         ({"loss": "absolute", "penalty": "l1:5"}, {"penalty": "none"}, True),
         ({}, {"loss": "absolute"}, True),
         ({"loss": "absolute"}, {"loss": "tukey"}, True),

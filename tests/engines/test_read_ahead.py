@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import os
 import signal
 import threading
 import time
@@ -30,6 +29,7 @@ from dcoreset.storage import download
 from dcoreset.storage.download import Download, DownloadedFile, requests_for
 from dcoreset.storage.faults import StorageError
 from dcoreset.storage.location import Location
+from tests.support import slow_case
 from tests.support.engines import before_pass, unruly_cluster
 from tests.support.services import counting_proxy, wait_until
 from tests.support.tables import heavy_tailed
@@ -130,7 +130,7 @@ def test_a_delta_table_s_columns_are_fetched(tmp_path, large):
     assert (chunk.path_in_schema, [*map(len, wanted)]) == ("x2", [chunk.total_compressed_size])
 
 
-@pytest.mark.parametrize("name", ["t.parquet", "t.csv"])
+@pytest.mark.parametrize("name", ["t.parquet", slow_case("t.csv")])
 def test_s3_on_every_engine(name, lake, store, engine, tmp_path, budgets):
     budgets(split_rows=10_000, text_split_bytes=1 << 20)
     frame, options = heavy_tailed(70_000, 8), {"target": "y", "features": "x1,x7", "size": 300}
@@ -258,7 +258,8 @@ def test_an_interrupt_cuts_off_the_requests_in_flight(web):
     class Stalling(dict):
         def get(self, path, default=None):
             if path != "*" and is_in_pass.is_set() and next(asked) == 1:  # after a probe for ranges
-                os.kill(os.getpid(), signal.SIGINT)
+                time.sleep(0.3)  # a thread that is just about to wait would miss the signal
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
                 answered.append(released.wait(60))
             return super().get(path, default)
 

@@ -33,7 +33,7 @@ def test_every_convex_pairing(loss, penalty):
     )
     assert exact.objective == pytest.approx(best, rel=1e-7)
     assert exact.exact
-    assert not rough.exact
+    assert rough.exact == (loss == "squared")  # which is solved from the factor
 
 
 def test_exact_quantile_on_flights(flights):

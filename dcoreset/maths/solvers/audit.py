@@ -40,6 +40,7 @@ class Verdict:
 
 
 UNBALANCED = Verdict(doubt="the slopes of the loss do not balance at the solver's answer")
+FROM_FACTOR = "solved from the factor R"
 UNRESOLVED = Verdict(
     doubt="some weights or values dwarf the others by more than double precision can resolve"
     " (--na-values drops a fill value)"

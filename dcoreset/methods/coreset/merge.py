@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce as fold_left
 
-import numpy as np
 import pyarrow as pa
 
 from dcoreset.errors import InputError, Note, listing
@@ -24,6 +23,7 @@ from dcoreset.methods.coreset.baselines import Baselines, baselines, rebased, wi
 from dcoreset.methods.coreset.drawing import estimated_sums
 from dcoreset.methods.coreset.own_error import union_anchoring
 from dcoreset.methods.coreset.planning import anchors_at, pilot_fits, plan_sample
+from dcoreset.methods.coreset.recasting import in_design
 from dcoreset.methods.coreset.reduce import weigh, with_weights
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally, all_causes
@@ -133,7 +133,7 @@ def _resampled(
     firsts: Baselines,
 ) -> CoresetRecord:
     parts = header.parts
-    own_layouts, factors = zip(*(_reordered(own, design) for own in coresets), strict=True)
+    own_layouts, factors = zip(*(in_design(own, design) for own in coresets), strict=True)
     whole = with_baselines(fold_left(Layout.union, own_layouts), firsts)
     spread = (
         f.spread(_positions(own, whole), whole.width)
@@ -161,7 +161,7 @@ def _resampled(
     anchors, outcome = plan.anchors or [], calibration
     if len(kept) == len(union) < header.rows:
         # The weights stay, so they are as if calibrated to the sums that they give themselves.
-        anchors, outcome = anchors_at(survey, pilot_fits(survey, problem)), "full"
+        anchors, outcome = anchors_at(survey, pilot_fits(survey, problem), len(kept)), "full"
 
     known = {note for own in own_layouts for note in own.doubts()}
     earlier = numbers(table[PROBABILITY].combine_chunks(), PROBABILITY)
@@ -187,18 +187,6 @@ def _positions(own: Layout, whole: Layout) -> Ints:
             "and the others spell that number in several ways. Store the column as text"
         )
     return positions
-
-
-def _reordered(coreset: CoresetRecord, design: Design) -> tuple[Layout, Factor]:
-    """A coreset's layout and factor, with its columns in the order of `design`."""
-    layout, factor = coreset.layout, coreset.factor
-    own = layout.design
-    starts = np.cumsum([layout.dense_width, *map(len, layout.levels)])
-    places = [[f.name for f in own.sparse].index(feature.name) for feature in design.sparse]
-    dense = [0, *(1 + own.dense.index(name) for name in design.dense)]
-    order = [*dense, *(column for i in places for column in range(starts[i], starts[i + 1]))]
-    factor = Factor(factor.matrix[:, order], factor.origin[dense])
-    return Layout(design, tuple(layout.levels[i] for i in places)), factor
 
 
 def check_mergeable(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:

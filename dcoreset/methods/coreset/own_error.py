@@ -29,6 +29,8 @@ from dcoreset.results.coreset import Anchoring, CoresetRecord
 from dcoreset.table.blocks import encode_table
 from dcoreset.table.design import PROBABILITY, WEIGHT
 
+LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
+
 # Fitted on real tables: see docs/uncertainty.md.
 _LOCAL_WIDTH = 2.5  # times a row's own error: ties make a kink's curvature vary on that scale
 _LOCAL_ROWS = 3.0  # but a kernel spans at least so many of the table's rows
@@ -59,6 +61,16 @@ def replicate_weights(coreset: CoresetRecord) -> Floats:
     # Coresets that are merged must not share their signs.
     stream = uniform_stream(header.seed, 0, len(header.parts), int(header.parts[-1], 16))
     return calibration.replicates(rows, probabilities, known, anchoring.outcome, stream)
+
+
+def uniform_replicates(coreset: CoresetRecord, share: float) -> Floats:
+    """Draw replicate weights with the spread that a uniform `share` of the table would have had."""
+    weights, count = coreset.column(WEIGHT), calibration.REPLICATES
+    variances = weights**2 * coreset.column(PROBABILITY) * (1 / share - 1)
+    signs = calibration.random_signs(
+        uniform_stream(coreset.header.seed, 1, 1), (len(weights), count)
+    )
+    return signs * np.sqrt(variances / count)[:, None]
 
 
 def union_anchoring(

@@ -38,6 +38,8 @@ from dcoreset.table.problem import Problem
 from dcoreset.threads import fit_pool, map_fits
 
 _COPIES_IN_MEMORY = 12  # of the coreset, while it is merged, calibrated and solved
+_ROWS_PER_PRODUCT = 10  # that a coreset with no target is calibrated to
+_MOST_PRODUCTS = 1_000
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def plan_sample(
         ladder = [rung.result() for rung in lewis]
     ladder += (rung for fit in fits for rung in _multiscale_rungs(survey, *fit))
     scores = Scores.of(rows, by_leverage, ladder, survey.pilot)
-    anchors = anchors_at(survey, fits)
+    anchors = anchors_at(survey, fits, size)
     linked = (fit for fit in fits if fit[0].kind is Kind.LINKED)
     influences = [Influence.of(*fit, survey.pilot, survey.factor, FOR_CORESET) for fit in linked]
     scores = replace(scores, near=_nearness(survey, scores, anchors), influences=influences)
@@ -94,7 +96,16 @@ def pilot_fits(survey: Survey, problem: Problem) -> list[FittedRegression]:
     return map_fits(lambda each: (each, _pilot_fit(survey, each)), regressions)
 
 
-def anchors_at(survey: Survey, fits: Sequence[FittedRegression]) -> list[Anchor]:
+def anchors_at(survey: Survey, fits: Sequence[FittedRegression], size: int) -> list[Anchor]:
+    """Anchor a sample of this size at the fits.
+
+    With no target there are none. The anchors are then the first numeric columns themselves, as
+    many as the size allows, and their sums are those columns' products with every column.
+    """
+    if not (layout := survey.layout).design.targets:
+        most = min(size // _ROWS_PER_PRODUCT, _MOST_PRODUCTS) // len(layout.active) - 1
+        columns = range(1, layout.dense_width)[: max(most, 0)]
+        return [Anchor(Squared(), 1.0 * (np.arange(layout.width) == own)) for own in columns]
     return list(filter(None, (_anchor(survey, *fit) for fit in fits)))
 
 
@@ -155,7 +166,9 @@ def choose_size(survey: Survey, problem: Problem, options: SizedOptions, dimensi
         return int(options.size)
     if options.epsilon is None:
         return default_size(coefficients)
-    is_calibrated = options.calibrate and options.method != "uniform"
+    is_calibrated = (
+        options.calibrate and options.method != "uniform" and survey.layout.design.targets
+    )
     width = len(survey.layout.active) if is_calibrated else None
     anchors = len(problem.losses) * len(survey.layout.design.targets)
     needs = [rows_needed(own, dimension, options.epsilon, width, anchors) for own in problem.losses]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,13 @@ import pyarrow as pa
 from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate
-from dcoreset.methods.coreset.drawing import Drawn, Sampling, reserve_size, sample_reserve
+from dcoreset.methods.coreset.drawing import (
+    Drawn,
+    Sampling,
+    estimated_sums,
+    reserve_size,
+    sample_reserve,
+)
 from dcoreset.methods.coreset.planning import Plan, check_size, pilot_size, plan_sample
 from dcoreset.options import ReduceOptions
 from dcoreset.passes.runner import Passes
@@ -51,9 +58,12 @@ def reduce_surveyed(
 
 
 def sample(passes: Passes, survey: Survey, plan: Plan) -> Drawn:
-    step = Sampling(plan, passes.schema(survey.layout.design))
+    design = survey.layout.design
+    # With no target, R has all the sums already.
+    step = Sampling(plan if design.targets else replace(plan, anchors=None), passes.schema(design))
     sampled = passes.again("sample", step, survey.first_pass)
-    return Drawn(sampled.sample.rows, sampled.sample.probabilities, sampled.sums)
+    sums = sampled.sums if design.targets else estimated_sums(survey.pilot, survey.factor, plan)
+    return Drawn(sampled.sample.rows, sampled.sample.probabilities, sums)
 
 
 def assemble(

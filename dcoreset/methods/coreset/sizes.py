@@ -91,8 +91,8 @@ def _times_harder(loss: AnyLoss, built: Problem) -> float:
     return hardness(slopes) / max(map(hardness, [(-1.0, 1.0), *same_side]))
 
 
-def shortfall(coreset: CoresetRecord, loss: AnyLoss) -> Note | None:
-    """Warn if the coreset is small for a quantile this far from the median."""
+def shortfall(coreset: CoresetRecord, loss: AnyLoss, drawn: CoresetRecord) -> Note | None:
+    """Warn if a coreset, which is some or all of one `drawn`, is small for so far a quantile."""
     header, size = coreset.header, len(coreset)
     if size == header.rows or _times_harder(loss, Problem([])) <= _MANY_MORE:
         return None
@@ -102,7 +102,8 @@ def shortfall(coreset: CoresetRecord, loss: AnyLoss) -> Note | None:
     needed = rows_needed(loss, width, _POOR_EXCESS, width if is_anchored else None, anchors)
     if size >= needed:
         return None
+    advised = min(needed * len(drawn) // size, drawn.header.rows)
     return Note(
         f"{size:,} rows are few for {loss} with {len(coreset.layout.features):,} coefficients: the "
-        f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {min(needed, header.rows)}, or --exact"
+        f"fit may be over {_POOR_EXCESS:.0%} off. Use --size {advised}, or --exact"
     )

@@ -1,9 +1,9 @@
-"""Fit models on a coreset's rows alone."""
+"""Fit models on a coreset: on its rows, or for squared loss on the factor that it holds."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,35 +11,49 @@ import numpy as np
 from dcoreset.errors import InputError, Note, RowError, listing
 from dcoreset.maths.algebra.basis import unshifted
 from dcoreset.maths.algebra.bordered import eliminated
-from dcoreset.maths.algebra.factor import Factor
+from dcoreset.maths.algebra.level_factor import with_levels_eliminated
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.objectives.losses import Kind
 from dcoreset.maths.objectives.regression import Regression, Solution
-from dcoreset.maths.solvers import minimise
-from dcoreset.maths.solvers.audit import Verdict, audited
-from dcoreset.methods.coreset.own_error import OwnError, own_error, replicate_weights
+from dcoreset.maths.solvers import least_squares, minimise
+from dcoreset.maths.solvers.audit import FROM_FACTOR, Verdict, audited
+from dcoreset.methods.coreset.own_error import (
+    LEAST_ROWS,
+    own_error,
+    replicate_weights,
+    uniform_replicates,
+)
+from dcoreset.methods.coreset.recasting import Recast
 from dcoreset.methods.coreset.sizes import shortfall
 from dcoreset.results.coreset import CoresetRecord
 from dcoreset.results.model import (
     ModelRecord,
+    context_of,
     diverging,
     model_from,
     with_notes,
     with_sampling_errors,
 )
+from dcoreset.table.design import PROBABILITY
 from dcoreset.table.layout import Layout
 from dcoreset.table.problem import Problem
 from dcoreset.threads import driver_algebra
 
 _POOR_EXCESS = 0.01
-_LEAST_ROWS = 4  # for each coefficient. With fewer, the fit has used up the evidence of its error
+_CLEARLY_WORSE = 1.5  # beyond the noise of two estimates of an excess
 _UNSEEN_ROWS = Note.info(
     "`excess` assumes that the table has no row far beyond the uniform sample's. One such row can "
     "hold most of this loss"
 )
 
 
-def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
+def solve(
+    coreset: CoresetRecord,
+    problem: Problem,
+    from_factor: bool = False,
+    recast: Recast | None = None,
+) -> list[ModelRecord]:
+    """Fit each target, loss and penalty. `recast` is what made the coreset, if anything did."""
     header, layout, size = coreset.header, coreset.layout.within(problem.domain), len(coreset)
     try:
         rows, origin = coreset.rows(layout)
@@ -48,29 +62,99 @@ def solve(coreset: CoresetRecord, problem: Problem) -> list[ModelRecord]:
     problem, models = problem.with_scales(layout, rows, origin), []
     is_level = eliminated(rows.z)
     with driver_algebra(layout.width if is_level is None else int((~is_level).sum())):
-        changes, weights = cache(partial(replicate_weights, coreset)), coreset.factor.norms**2
+        estimator = _Estimator(coreset, rows, origin, recast)
+        weights, distortion = coreset.factor.norms**2, coreset.distortion
         for regression in problem.regressions(layout):
-            solution = minimise(regression, rows, origin)
-            objective, verdict = _judged(coreset, regression, rows, origin, solution)
+            is_from_factor = from_factor and regression.kind is Kind.SQUARED and size < header.rows
+            if is_from_factor:
+                solution, objective, verdict = _from_factor(coreset, regression, rows, origin)
+            else:
+                solution = minimise(regression, rows, origin)
+                objective, verdict = _judged(coreset, regression, rows, origin, solution)
             model = model_from(layout, origin, regression, solution, objective, verdict, weights)
             model = replace(model, rows=header.rows, rows_dropped=header.rows_dropped)
-            model = replace(model, passes=header.passes, size=size, distortion=coreset.distortion)
-            if model.exact or size == header.rows or _is_perfect(regression, rows, solution):
-                model = with_sampling_errors(model, np.zeros((layout.width, 1)), 0.0)
-            elif reason := _no_estimate(coreset, regression, rows, solution):
-                model = with_notes(model, Note.info(f"no `excess`: {reason}"))
-            elif warning := _missed_tail(coreset, regression, rows):
-                model = with_notes(model, warning)
+            model = replace(model, passes=header.passes, size=size)
+            model = replace(model, distortion=None if np.isnan(distortion) else distortion)
+            if model.exact or is_from_factor or size == header.rows:
+                model = _without_error(model)
             else:
-                found = own_error(regression, rows, solution.beta, changes(), header.rows)
-                model = _with_error(model, found, origin, coreset.factor)
-                if header.method == "uniform" and _is_exponential(regression):
-                    model = with_notes(model, _UNSEEN_ROWS)
+                model = estimator.with_error(model, regression, solution)
             notes = [*coreset.notes, *problem.notes, *model.notes]
             if not model.exact:
-                notes += filter(None, [shortfall(coreset, regression.loss)])
+                notes += filter(None, [shortfall(coreset, regression.loss, estimator.drawn)])
             models.append(replace(model, notes=tuple(notes)))
     return models
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    """Gives the fits on some rows of a coreset their own errors, or says why they have none."""
+
+    coreset: CoresetRecord
+    rows: Rows
+    origin: Floats
+    recast: Recast | None
+
+    @property
+    def drawn(self) -> CoresetRecord:
+        """The coreset as `reduce` made it, to which any advice on the size applies."""
+        return self.recast.original if self.recast else self.coreset
+
+    @cached_property
+    def replicates(self) -> Floats:
+        return self.recast.replicates() if self.recast else replicate_weights(self.coreset)
+
+    def with_error(
+        self, model: ModelRecord, regression: Regression, solution: Solution
+    ) -> ModelRecord:
+        coreset, rows, drawn = self.coreset, self.rows, self.drawn
+        reason = _no_estimate(coreset, regression, rows, solution)
+        may_be_chance = self.recast and len(rows) < LEAST_ROWS * len(regression.features)
+        if not may_be_chance and _is_perfect(regression, rows, solution):
+            return _without_error(model)
+        if reason:  # no one chose the size for a recast model, so this may come as a surprise
+            return with_notes(model, (Note if self.recast else Note.info)(f"no `excess`: {reason}"))
+        if warning := _missed_tail(coreset, regression, rows):
+            return with_notes(model, warning)
+        estimate = partial(
+            own_error, regression, rows, solution.beta, table_rows=coreset.header.rows
+        )
+        found = estimate(self.replicates)
+        root = unshifted(found.root, self.origin)
+        root[diverging(model, coreset.factor)] = np.nan
+        excess = found.excess / model.objective if model.objective > 0 else 0.0
+        notes = _too_small(excess, drawn)
+        if drawn.header.method == "uniform":
+            notes += [_UNSEEN_ROWS] * _is_exponential(regression)
+        elif self.recast:
+            uniform = estimate(uniform_replicates(coreset, len(drawn) / drawn.header.rows))
+            notes += _worse_than_uniform(found.excess, uniform.excess)
+        return with_notes(with_sampling_errors(model, root, excess), *notes)
+
+
+def _without_error(model: ModelRecord) -> ModelRecord:
+    return with_sampling_errors(model, np.zeros((context_of(model).layout.width, 1)), 0.0)
+
+
+def _from_factor(
+    coreset: CoresetRecord, regression: Regression, rows: Rows, origin: Floats
+) -> tuple[Solution, float, Verdict]:
+    """Solve least squares for the whole table. Also returns its objective, and if it is exact."""
+    factor = with_levels_eliminated(coreset.factor.shifted(origin), rows.z)
+    solution, whole, ordinary = (
+        least_squares(regression, factor),
+        factor.as_rows(),
+        rows.z.shifted(origin),
+    )
+    verdict = audited(FROM_FACTOR, regression, whole, solution, factor, ordinary)
+    return solution, regression.objective(whole, solution.beta), verdict
+
+
+def _worse_than_uniform(excess: float, uniform_excess: float) -> list[Note]:
+    if not excess > _CLEARLY_WORSE * uniform_excess > 0:
+        return []
+    times = f"about {excess / uniform_excess:.1f} times the excess of a uniform sample of its size"
+    return [Note(f"for this model the coreset has {times}. Reduce the table for this model")]
 
 
 def _judged(
@@ -110,8 +194,10 @@ def _no_estimate(
             "the coreset does not record how it was calibrated, as it or a part of it was saved by "
             "an earlier dcoreset, or for a loss of your own"
         )
-    if len(coreset) < _LEAST_ROWS * len(regression.features):
-        return f"it needs at least {_LEAST_ROWS} rows for each coefficient"
+    if len(coreset) < LEAST_ROWS * len(regression.features):
+        return f"it needs at least {LEAST_ROWS} rows for each coefficient"
+    if (coreset.column(PROBABILITY) == 1).all():  # as may be so of a subset
+        return "each of these rows was sure to be drawn, so they say nothing of those that were not"
     if (regression.loss.power or 1) < 1:
         return "it cannot be estimated for a power below 1"
     is_robust = regression.kind in (Kind.SMOOTH, Kind.KINKED)
@@ -155,15 +241,10 @@ def _long_tailed(coreset: CoresetRecord, rows: Rows) -> list[str]:
     return [name for name, own in zip(names, is_long, strict=True) if own]
 
 
-def _with_error(model: ModelRecord, found: OwnError, origin: Floats, factor: Factor) -> ModelRecord:
-    excess = found.excess / model.objective if model.objective > 0 else 0.0
-    root = unshifted(found.root, origin)
-    root[diverging(model, factor)] = np.nan
-    model = with_sampling_errors(model, root, excess)
+def _too_small(excess: float, coreset: CoresetRecord) -> list[Note]:
     if excess <= _POOR_EXCESS:
-        return model
+        return []
     # The excess falls at least as fast as the size grows.
-    assert model.size is not None
-    size = min(int(float(f"{2 * model.size * excess / _POOR_EXCESS:.1g}")), model.rows)
+    size = min(int(float(f"{2 * len(coreset) * excess / _POOR_EXCESS:.1g}")), coreset.header.rows)
     gap = f"the loss is about {excess:.1%} above the least, by the coreset's own estimate"
-    return with_notes(model, Note(f"{gap}. Use --size {size}, or --exact"))
+    return [Note(f"{gap}. Use --size {size}, or --exact")]

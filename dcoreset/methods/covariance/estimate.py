@@ -64,8 +64,7 @@ def with_covariances(
     )
     sandwiches = [table.sandwich(model, survey.pilot.largest) for model in models]
     if all(each.is_classical and each.bread_is_in_factor for each in sandwiches):
-        weight = float(survey.factor.totals[0])
-        sums = [Sums(2 * weight, 4 * model.objective, 0.0, 0.0) for model in models]
+        sums = list(map(table.sums_of_squares, models))
     else:
         step = SummingSandwiches(sandwiches, table.are_repeats, passes.keys.clusters)
         sums = list(passes.again("covariance", step, survey.first_pass).each)
@@ -88,7 +87,12 @@ def with_estimated_covariances(
         else:
             own_weights = rows.weights * coreset.column(PROBABILITY)
     sandwiches = [table.sandwich(model, rows) for model in models]
-    sums = (each.sums(rows, own_weights, uniform_stream(0)) for each in sandwiches)
+    sums = (
+        table.sums_of_squares(model)
+        if model.exact and each.is_classical and each.bread_is_in_factor
+        else each.sums(rows, own_weights, uniform_stream(0))
+        for model, each in zip(models, sandwiches, strict=True)
+    )
     return list(map(table.finished, models, sandwiches, sums))
 
 
@@ -110,6 +114,10 @@ class FittedTable:
     @property
     def draws(self) -> float:
         return float(self.factor.totals[0]) if self.are_repeats else self.rows
+
+    def sums_of_squares(self, model: ModelRecord) -> Sums:
+        """Give the sums behind the classical errors of exact least squares, which need no rows."""
+        return Sums(2 * float(self.factor.totals[0]), 4 * model.objective, 0.0, 0.0)
 
     def sandwich(self, model: ModelRecord, sample: Rows) -> Sandwich:
         factor, width = self.factor, 0.0

@@ -16,7 +16,7 @@ from dcoreset.maths.objectives.precision import compensated_product
 from dcoreset.maths.objectives.regression import Regression, Solution
 from dcoreset.maths.sampling.pilot import PilotSize
 from dcoreset.maths.solvers import audit, fit_pilot, least_squares, minimise
-from dcoreset.maths.solvers.audit import Verdict, audited, has_precise_loss
+from dcoreset.maths.solvers.audit import FROM_FACTOR, Verdict, audited, has_precise_loss
 from dcoreset.methods.exact.refine import refine
 from dcoreset.methods.exact.search import Refined, is_resolved
 from dcoreset.passes.runner import Passes
@@ -66,7 +66,7 @@ def fit_squared(passes: Passes, survey: Survey, regression: Regression) -> Model
     solution = least_squares(regression, factor)
     spread = survey.tally.used if survey.layout.design.weights is None else 1  # one may dwarf all
     is_precise = audit.has_precise_squares(factor, regression.contrast(solution.beta), spread)
-    verdict = audited("solved from the factor R", regression, rows, solution, factor, ordinary)
+    verdict = audited(FROM_FACTOR, regression, rows, solution, factor, ordinary)
     objective = regression.objective(rows, solution.beta)
     return _model(passes, survey, regression, solution, objective, verdict, is_precise)
 

@@ -13,7 +13,13 @@ import pyarrow as pa
 from dcoreset.errors import listing
 from dcoreset.sources.columns.marks import CODE, DOUBT, FROM_TEXT, LOCAL, marked
 from dcoreset.sources.text.dates import ORDERS, read_moment
-from dcoreset.sources.text.values import MISSING, decimal_marks, is_meant_as_number
+from dcoreset.sources.text.values import (
+    MISSING,
+    Notation,
+    decimal_marks,
+    is_meant_as_number,
+    parse_column,
+)
 
 _ENOUGH_VALUES = 10  # fewer may be the odd numbers in a column of text
 _FEW = 3  # distinct words, which may all mean missing; or distinct numbers, which may be levels
@@ -165,6 +171,23 @@ class Evidence:
             return False
         measured = len(self.numbers) > _FEW or self._count(Kind.DOT, Kind.COMMA) > 1
         return Kind.WORD not in self.counts or (measured and len(self.words) <= _FEW)
+
+
+def written_numbers(column: pa.ChunkedArray, name: str, missing: Sequence[str]) -> pa.Array | None:
+    """Parse text in which every cell is a number or a gap, unless it was surely text all along.
+
+    That is so of codes such as 007, and where the numbers would have been kept as numbers: that
+    is, where each is spelled as Arrow spells it.
+    """
+    cells = column.combine_chunks()
+    evidence = Evidence.of((own.strip() for own in cells.drop_null().unique().to_pylist()), missing)
+    is_numeric = evidence.counts and evidence.counts.keys() <= {*_NUMBERS} - {Kind.COMMA}
+    if not is_numeric or evidence.padded or evidence.needs_decimal:
+        return None
+    values = parse_column(
+        cells, pa.field(name, pa.float64()), Notation(".", missing=tuple(missing))
+    )
+    return None if values.cast(pa.string()).equals(cells) else values
 
 
 def _kind(cell: str) -> Kind:

@@ -85,10 +85,10 @@ def test_a_coreset_can_be_reduced_again():
     np.testing.assert_allclose(
         coefficients(twice.solve()), least_squares(*split_xy(frame)), atol=1e-7
     )
-    for clash in ({}, {"features": "x0", "keep": "_probability"}):
-        for function in (dcoreset.reduce, dcoreset.fit):
-            with pytest.raises(dcoreset.InputError, match="--weights _weight"):
-                function(once, target="y", **clash)
+    clash = {"features": "x0", "keep": "_probability"}
+    for function, given in ((dcoreset.reduce, {}), (dcoreset.reduce, clash), (dcoreset.fit, clash)):
+        with pytest.raises(dcoreset.InputError, match="--weights _weight"):
+            function(once, target="y", **given)
 
 
 def test_a_stray_word_in_a_column_of_objects():
