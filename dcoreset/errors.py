@@ -7,10 +7,10 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 _FOLDER = f"{Path(__file__).parent}{os.sep}"
 _PACKAGES = {"sklearn": "scikit-learn"}  # those that are installed and imported by different names
@@ -38,6 +38,14 @@ class NoRows(InputError):
 
 class DataChanged(InputError):
     """A later pass found other rows than the first."""
+
+
+class Drifted(InputError):
+    """New data failed a check, and `update` was told to stop for that."""
+
+    def __init__(self, message: str, checks: Sequence[Mapping[str, Any]] = ()) -> None:
+        super().__init__(message)
+        self.checks = checks  # all that were made
 
 
 class ClusterError(OSError):

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Fold the new files into the coreset, then refit the model. Safe to rerun at any time.
+# Fold the new days into the coreset, then fit the date's model. Any date can be run again.
 # Each job takes those of the options that it has, as in: nightly.sh --on-change rebuild
 set -eu
 conf="$(dirname "$0")/../conf"

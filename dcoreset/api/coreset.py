@@ -51,6 +51,11 @@ class CoresetBase:
         """What was guessed, left out or fell short."""
         return self._record.notes
 
+    @property
+    def checks(self) -> list[dict[str, Any]]:
+        """What `update` checked of the new data, if it returned this coreset."""
+        return [own.to_dict() for own in self._record.checks]
+
     def to_arrow(self) -> pa.Table:
         return self._record.table
 
@@ -58,11 +63,15 @@ class CoresetBase:
         require("pandas")
         return self._record.table.to_pandas()
 
-    def to_spark(self, session: Any) -> Any:
-        """Make a Spark DataFrame, with vector columns as ML vectors and `_weight` as weights."""
+    def to_spark(self, session: Any, restorable: bool = False) -> Any:
+        """Make a Spark DataFrame, with vector columns as ML vectors and `_weight` as weights.
+
+        If it is `restorable`, one more column holds the rest of the coreset. `solve`, `fit` and
+        `merge` then take the DataFrame, or a table that it was saved as.
+        """
         from dcoreset.results.spark import coreset_frame
 
-        return coreset_frame(self._record, session)
+        return coreset_frame(self._record, session, restorable)
 
     def save(self, path: PathLike, storage_options: StorageOptions = None) -> None:
         """Write one Parquet file, atomically."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from dcoreset.api.coreset import Coreset, CoresetBase, as_coreset
 from dcoreset.api.inputs import (
+    coreset_in,
     fit_problem,
     grouping_of,
     open_design,
@@ -44,7 +46,8 @@ from dcoreset.results.coreset_file import parquet_bytes
 from dcoreset.results.grouped_models import AnyModels, map_models, notes_of
 from dcoreset.results.model import ModelRecord, of_coreset_rows
 from dcoreset.sources import OpenedData, open_data
-from dcoreset.sources.memory.objects import is_names
+from dcoreset.sources.base import Source
+from dcoreset.sources.memory.objects import is_names, is_spark
 from dcoreset.storage.location import PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 from dcoreset.table.design import PROBABILITY, WEIGHT, Classes, Design
@@ -89,14 +92,19 @@ def fit(data: Any, options: FitOptions) -> Models:
     opened = open_table(data, options)
     if {WEIGHT, PROBABILITY} <= {*opened.source.schema.names} and opened.weights is None:
         opened = replace(opened, weights=WEIGHT)
-    if as_list(opened.weights) == [WEIGHT] and len(files := opened.source.files) == 1:
-        try:
-            record = read_coreset(files[0].location)
-        except InputError:  # it was edited, or written anew by another tool
-            pass
-        else:
-            return _fit_coreset(record, options)
+    if as_list(opened.weights) == [WEIGHT] and (record := _whole_coreset(opened.source)):
+        return _fit_coreset(record, options)
     return retrying_with_signs(partial(_fit, opened, options))
+
+
+def _whole_coreset(source: Source) -> AnyCoreset | None:
+    """Read a source as a coreset, unless it was edited, or written anew by another tool."""
+    with suppress(InputError):
+        if len(source.files) == 1:
+            return read_coreset(source.files[0].location)
+        if is_spark(source.frame):
+            return coreset_in(source.frame)
+    return None
 
 
 def _fit_coreset(record: AnyCoreset, options: FitOptions) -> Models:

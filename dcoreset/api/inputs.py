@@ -290,6 +290,13 @@ def read_coreset(location: Location) -> AnyCoreset:
     return result
 
 
+def coreset_in(frame: Any) -> AnyCoreset:
+    """Read the coreset that a Spark DataFrame holds."""
+    from dcoreset.results.spark import restored  # which needs Spark
+
+    return restored(frame)
+
+
 def fit_problem(options: FitOptions) -> Problem:
     """Parse a fit's problem, which may leave its penalty to cross-validation."""
     problem = Problem.parse(options.loss, options.penalty, may_validate=True)

@@ -85,6 +85,14 @@ def check_folder(
         )
 
 
+def check_unlisted(role: str, output: Location, inputs: Iterable[Location]) -> None:
+    """Refuse a file to write that a later run would list among its inputs."""
+    folder = output.stored.at(output.stored.path.rpartition("/")[0])
+    for given in (folder_of(each.stored) for each in inputs):
+        if _would_list(given, folder):
+            raise InputError(f"the {role} {output} lies inside the input {given}")
+
+
 def check_outside(folder: Location, others: Mapping[str, Location]) -> None:
     for role, other in others.items():
         if _inside(other, folder.stored) is not None:

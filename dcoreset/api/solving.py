@@ -9,7 +9,7 @@ from typing import Any
 
 from dcoreset.api.coreset import Coreset, CoresetBase, as_coreset
 from dcoreset.api.groups import Groups
-from dcoreset.api.inputs import read_coreset
+from dcoreset.api.inputs import coreset_in, read_coreset
 from dcoreset.api.model import Model, Models, as_models
 from dcoreset.api.remodelling import models_of
 from dcoreset.errors import InputError, Note, WrongType, warn_of
@@ -19,6 +19,7 @@ from dcoreset.options.spec import takes
 from dcoreset.results.coreset import AnyCoreset
 from dcoreset.results.plot import curve_figure, quantile_figure
 from dcoreset.sources.files.listing import list_files
+from dcoreset.sources.memory.objects import is_spark
 from dcoreset.storage.location import Location, PathLike, StorageOptions
 from dcoreset.storage.urls import location_of
 
@@ -48,9 +49,11 @@ def merge(coresets: Sequence[Coreset | PathLike], options: MergeOptions) -> Core
     >>> dcoreset.merge(["january.parquet", "february.parquet"]).solve()
     """
     records, names = [], []
-    for item in [coresets] if isinstance(coresets, Groups) else as_list(coresets):
-        if isinstance(item, CoresetBase):
-            records.append(item._record)
+    for item in (
+        [coresets] if isinstance(coresets, Groups) or is_spark(coresets) else as_list(coresets)
+    ):
+        if isinstance(item, CoresetBase) or is_spark(item):
+            records.append(_opened(item, None, "merge")._record)
             names.append(f"coreset {len(records)}")
             continue
         for file in list_files([_location(item, options.storage_options, "merge")])[0]:
@@ -79,9 +82,11 @@ def info(coreset: Coreset | PathLike, *, storage_options: StorageOptions = None)
     return _opened(coreset, storage_options, "info").info()
 
 
-def _opened(given: Coreset | PathLike, options: StorageOptions, command: str) -> CoresetBase:
+def _opened(given: Any, options: StorageOptions, command: str) -> CoresetBase:
     if isinstance(given, CoresetBase):
         return given
+    if is_spark(given):
+        return as_coreset(coreset_in(given))
     return as_coreset(read_coreset(_location(given, options, command)))
 
 

@@ -13,12 +13,14 @@ from dcoreset import options as defined
 from dcoreset.api import coreset, model
 from dcoreset.api.groups import Groups, flat
 from dcoreset.api.outputs import check_folder, check_output
-from dcoreset.cli.commands import COMMANDS, log
+from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, log
 from dcoreset.errors import Note, ResultWarning
 from dcoreset.options import as_list
 from dcoreset.options.spec import build
 from dcoreset.results import model_file
 from dcoreset.results.summary import grid_text, model_text, rows_text, text_table
+from dcoreset.sources import files_to_read
+from dcoreset.sources.files.listing import list_files
 from dcoreset.storage.location import Format, Location, names_parquet
 from dcoreset.storage.urls import location_of
 
@@ -28,6 +30,7 @@ _MOST_PRINTED = 100  # groups, each in full
 WRITING_OPTIONS: dict[str, tuple[str, Format | None]] = {
     "plot": ("plot", None),
     "save_elements": ("elements file", "Parquet"),
+    "history": ("history", "Parquet"),
 }
 
 
@@ -37,10 +40,12 @@ class Invocation:
     output: str | None
     options: Mapping[str, Any]
     job_file: Location | None = None
+    save_table: Callable[[Any], str] | None = None  # writes a coreset, and returns the table's name
 
     @property
     def paths_read(self) -> list[str]:
-        return [path for value in self.inputs.values() for path in as_list(value)]
+        values = (own for own in self.inputs.values() if isinstance(own, str | list))
+        return [path for value in values for path in as_list(value) if isinstance(path, str)]
 
     @property
     def paths_written(self) -> dict[str, str]:
@@ -119,19 +124,18 @@ def update(call: Invocation) -> Outcome:
 
     options = build(defined.UpdateOptions, call.options)
     done = updated(call.inputs["data"], call.destination, options)
-    changes, effort = done.changes, done.effort
-    files = {
-        "new_files": [str(file) for file in changes.new],
-        "changed_files": [str(file) for file in changes.changed],
-        "removed_files": [entry.path for entry in changes.removed],
-    }
-    outcome = _described(coreset.as_coreset(done.coreset), call)
+    files, effort = done.changes.to_dict(), done.effort
+    outcome = _described(made := coreset.as_coreset(done.coreset), {"output": str(done.place)})
     read = {"rows read": effort.rows, "rows dropped": effort.dropped, "passes": effort.passes}
     counts = {name.replace("_", " "): len(paths) for name, paths in files.items()}
     [facts] = outcome.results
     result = {**facts, **files, "files_read": effort.files, "rows_read": effort.rows}
-    summary = {"files read": effort.files, **outcome.summary, **read, **counts}
-    return replace(outcome, results=[result], summary=summary)
+    checks = {
+        "checks": len(made.checks),
+        "failed checks": sum(not c["passed"] for c in made.checks),
+    }
+    summary = {"files read": effort.files, **outcome.summary, **read, **counts, **checks}
+    return replace(outcome, results=[result | {"checks": made.checks}], summary=summary)
 
 
 def elements(call: Invocation) -> Outcome:
@@ -166,12 +170,16 @@ def _counts(facts: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _saved(result: Any, call: Invocation) -> Outcome:
-    result.save(call.output, call.options.get("storage_options"))
-    return _described(result, call)
+    places = {}
+    if call.output is not None:
+        result.save(call.output, call.options.get("storage_options"))
+        places["output"] = str(call.destination)
+    if call.save_table:
+        places["output_table"] = call.save_table(result)
+    return _described(result, places)
 
 
-def _described(result: Any, call: Invocation) -> Outcome:
-    extra = {"output": str(call.destination)}
+def _described(result: Any, extra: Mapping[str, str]) -> Outcome:
     facts = result.info() | extra
     counts = {"groups": facts.get("groups"), **_counts(facts)}
     shown = {"residual scale": facts.get("residual_scale"), **facts.get("cut_errors", {}), **extra}
@@ -223,7 +231,39 @@ _ACTIONS = {
 
 
 def run_command(name: str, call: Invocation) -> Outcome:
-    """Check a command's options and the paths that it will write, and then do it."""
+    _check(name, call)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
+        return _ACTIONS[name](call)
+
+
+def rehearse_command(name: str, call: Invocation) -> dict[str, list[str]]:
+    """List the files that a command would read and write, and do neither."""
+    _check(name, call)
+    options = build(COMMANDS[name].options, call.options)
+    if isinstance(options, defined.UpdateOptions):
+        from dcoreset.updating import rehearsed
+
+        found = rehearsed(call.inputs["data"], call.destination, options)
+        places = {"reads": [*map(str, found.reads)], "writes": [*map(str, found.writes)]}
+        return places | found.changes.to_dict()
+    reads = [
+        place
+        for role, given in call.inputs.items()
+        for place in _files_in(list(map(call.location, as_list(given))), role, options)
+    ]
+    return {"reads": reads, "writes": [str(call.location(p)) for p in call.paths_written.values()]}
+
+
+def _files_in(paths: Sequence[Location], role: str, options: Any) -> list[str]:
+    """List an input's files. A single one is only named: an earlier job may yet write it."""
+    if role not in LIST_INPUTS or not paths:
+        return list(map(str, paths))
+    return list(map(str, files_to_read(paths, options) if role == "data" else list_files(paths)[0]))
+
+
+def _check(name: str, call: Invocation) -> None:
+    """Check a command's options, and the paths that it will write."""
     command = COMMANDS[name]
     build(command.options, call.options)  # refuse a bad option before anything is opened
     formats = {"output": command.writes, **dict(WRITING_OPTIONS.values())}
@@ -239,6 +279,3 @@ def run_command(name: str, call: Invocation) -> Outcome:
         else:
             check_output(role, location, formats[role], inputs, taken)
         taken[role] = location
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # the outcome has the notes
-        return _ACTIONS[name](call)

@@ -5,41 +5,36 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import re
 import time
 import tomllib
-import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from typing import Any
 
 from dcoreset.api.outputs import check_output, check_outside
-from dcoreset.cli.actions import WRITING_OPTIONS, Invocation, Outcome, run_command
+from dcoreset.cli.actions import WRITING_OPTIONS, Invocation, Outcome, rehearse_command, run_command
+from dcoreset.cli.catalog import Tables
 from dcoreset.cli.commands import COMMANDS, LIST_INPUTS, log
+from dcoreset.cli.placeholders import Placeholders
 from dcoreset.cli.signals import reason, stoppable, undisturbed
-from dcoreset.errors import InputError, WrongType, unknown
+from dcoreset.errors import Drifted, InputError, Note, WrongType, listing, printable, unknown
 from dcoreset.options import UpdateOptions, as_list
 from dcoreset.options.spec import specs, unknown_option
 from dcoreset.results.coreset_file import check_version
 from dcoreset.sources.files.listing import REPORT_SUFFIX
 from dcoreset.storage.location import Location, PathLike
-from dcoreset.storage.redaction import redact, redact_url
+from dcoreset.storage.redaction import redact
 from dcoreset.storage.urls import location_of, names_folder
 
 VERSION = 1
 _WRITTEN = {"output", "report", *WRITING_OPTIONS}
 _PATHS = {"data", "coreset", "coresets", "model", *_WRITTEN}
 _EXPANDED = {*_PATHS, "engine", "address", "storage_options", "engine_settings"}
-
-_PLACEHOLDER = re.compile(
-    r"\$\$|\$\{(?P<braced>\w+)(?::-(?P<default>[^}]*))?\}|\$(?P<bare>[A-Za-z_]\w*)"
-    r"|\{run\}|(?P<date>\{date(?P<days>[-+]\d+)?(?::(?P<form>[^}]+))?\})"
-)
-_STRAY = re.compile(r"\$?\{+[^{}/]*\}*|\}|\$\([^)]*\)?")
-_MISTYPED = re.compile(r"\{\W*(date|run)[^{}'\"]*\}?", re.IGNORECASE)
-_DATE_FORM = re.compile(r"([^%]*%[-_^]?[a-eghjklmnprstuwxyzA-DF-IMPR-Z%])+[^%]*")
-_CHOICES = "{date}, {date-1}, {date:%Y/%m/%d}, {run} and ${NAME}"
+_EXPANDED |= {"table", "output_table"}
+_REPLACED = {"output", "output_table", "history"}  # by --output
+_TO_TABLE = ("reduce", "merge")
+_TABLES_ARE_FOR = "update follows files, and only reduce and merge write a table"
 
 
 @dataclass(frozen=True)
@@ -47,30 +42,55 @@ class Job:
     command: str
     call: Invocation
     report: str | None
-    day: date
+    placeholders: Placeholders
+    tables: Tables
+    notes: Sequence[Note] = ()
 
     def run(self) -> tuple[Outcome, dict[str, Any]]:
         """Run the command, and leave a report however it ends."""
         self._check_report()
-        started, clock = datetime.now(UTC), time.monotonic()
-
-        def reported(**facts: Any) -> dict[str, Any]:
-            about = {"version": VERSION, "command": self.command, "date": self.day.isoformat()}
-            timing = {"started": started.isoformat(), "seconds": round(time.monotonic() - clock, 3)}
-            text = json.dumps(about | timing | facts, indent=2)
-            if self.report is not None:
-                self.call.location(self.report).write(text.encode() + b"\n")
-            return json.loads(text)
-
+        started = datetime.now(UTC), time.monotonic()
         try:
-            outcome = run_command(self.command, self.call)
-            outcome = replace(outcome, results=list(outcome.results))
-            return outcome, reported(status="done", results=outcome.results, notes=outcome.notes)
+            with self.tables.opened(self.call) as call:
+                outcome = run_command(self.command, call)
+            results, notes = list(outcome.results), [*self.notes, *outcome.notes]
+            checks = [check for result in results for check in result.get("checks", ())]
+            report = self._report(started, "done", results=results, notes=notes, checks=checks)
+            return replace(outcome, results=results, notes=notes), self._saved(report)
         except BaseException as error:
-            # If the report cannot be written either, the first failure is the one to hear about.
-            with undisturbed(), contextlib.suppress(OSError, InputError):
-                reported(status="failed", error=redact(reason(error), self.call.options))
+            self.report_failure(error, started)
             raise
+
+    def rehearse(self) -> tuple[Outcome, dict[str, Any]]:
+        """List what a run would read and write. Not even the report is saved."""
+        self._check_report()
+        started, tables = (datetime.now(UTC), time.monotonic()), self.tables
+        found = rehearse_command(self.command, self.call)
+        found["reads"] += [*(f"the table {name}" for name in tables.names), *as_list(tables.sql)]
+        found["writes"] += [f"the table {name}" for name in as_list(tables.output)]
+        found["writes"] += [str(self.call.location(path)) for path in as_list(self.report)]
+        lines = [f"would {verb} {own}" for verb in ("read", "write") for own in found[f"{verb}s"]]
+        report = self._report(started, "dry run", results=[found], notes=self.notes, checks=[])
+        return Outcome([found], "\n".join(map(printable, lines)), notes=self.notes), report
+
+    def report_failure(self, error: BaseException, started: tuple[datetime, float]) -> None:
+        """Save a report if that can be done. If not, the first failure is the one to hear about."""
+        with undisturbed(), contextlib.suppress(OSError, InputError):
+            self._check_report()
+            cause = redact(reason(error), self.call.options)
+            checks = error.checks if isinstance(error, Drifted) else []
+            self._saved(self._report(started, "failed", error=cause, checks=checks))
+
+    def _report(self, started: tuple[datetime, float], status: str, **facts: Any) -> dict[str, Any]:
+        about = {"version": VERSION, "command": self.command, **self.placeholders.to_dict()}
+        seconds = round(time.monotonic() - started[1], 3)
+        timing = {"started": started[0].isoformat(), "seconds": seconds, "status": status}
+        return json.loads(json.dumps(about | timing | facts))
+
+    def _saved(self, report: dict[str, Any]) -> dict[str, Any]:
+        if self.report is not None:
+            self.call.location(self.report).write(json.dumps(report, indent=2).encode() + b"\n")
+        return report
 
     def _check_report(self) -> None:
         """Check the report's path before all else, because even a failed run writes to it."""
@@ -83,7 +103,7 @@ class Job:
                 others[role] = location
         inputs = self._reachable(call.paths_read)
         check_output("report", call.location(self.report), "JSON", inputs, others)
-        if COMMANDS[self.command].writes_folder and "output" in others:
+        if self.command == "predict" and "output" in others:
             check_outside(others["output"], {"report": call.location(self.report)})
 
     def _reachable(self, paths: Iterable[str]) -> Iterator[Location]:
@@ -95,7 +115,14 @@ class Job:
                 yield from self._reachable([path.rpartition("::")[2]])
 
 
-def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dict[str, Any]:
+def run(
+    job: PathLike,
+    *,
+    date: date | str | None = None,
+    output: PathLike | None = None,
+    dry_run: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
     """Run a job file, and return its report. A failure is raised, once its report is written.
 
     Progress and notes go to the logger `dcoreset`. In the main thread, SIGTERM and SIGINT leave a
@@ -107,7 +134,11 @@ def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dic
     job
         The path or URL of a TOML file.
     date : date or str, optional
-        The job's ``{date}``, as YYYY-MM-DD (default: today).
+        The job's ``{date}``, as YYYY-MM-DD and perhaps a time (default: today).
+    output : path, optional
+        Where to write, in place of the job's output and any history.
+    dry_run : bool, default False
+        List what the job would read and write, and do neither.
     **options
         Options that take the place of the job's own.
 
@@ -116,50 +147,87 @@ def run(job: PathLike, *, date: date | str | None = None, **options: Any) -> dic
     >>> dcoreset.run("conf/window.toml", date="2026-01-31")["results"][0]["rows"]
     """
     with stoppable():
-        outcome, report = read_job(job, date, options).run()
+        planned = read_job(job, date, output, options, dry_run)
+        outcome, report = planned.rehearse() if dry_run else planned.run()
     outcome.write_log(report["seconds"])
     return report
 
 
-def read_job(path: PathLike, day: date | str | None, overrides: Mapping[str, Any]) -> Job:
+def read_job(
+    path: PathLike,
+    day: date | str | None,
+    output: PathLike | None,
+    overrides: Mapping[str, Any],
+    is_dry: bool,
+) -> Job:
+    """Read a job file. If it is at fault, and the run is not a dry one, try to leave a report."""
     if not isinstance(path, str | os.PathLike):
         raise WrongType(
             f"run takes the path of a TOML job file, not a {type(path).__name__}. For settings "
             "in Python, call the command's own function, as in dcoreset.fit(data, **settings)"
         )
-    name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-    location, placeholders = location_of(path), _Placeholders(_day(day), name)
+    location, placeholders = location_of(path), Placeholders.of(day)
     try:
         stored = tomllib.loads(location.read().decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{location} is not valid TOML in UTF-8: {error}") from None
-    if not isinstance(version := stored.pop("version", VERSION), int):
-        raise InputError(f"{location}: version must be a whole number")
-    check_version(version, VERSION, str(location))
+    if output is not None:
+        stored = {k: v for k, v in stored.items() if k.replace("-", "_") not in _REPLACED}
+        stored["output"] = os.fspath(output).replace("$", "$$")
     try:
-        job = _job(stored, placeholders, location)
+        if not isinstance(version := stored.pop("version", VERSION), int):
+            raise InputError(f"{location}: version must be a whole number")
+        check_version(version, VERSION, str(location))
+        try:
+            job = _job(dict(stored), placeholders, location)
+        except InputError as error:
+            raise InputError(f"{location}: {error}") from None
+        options = {**job.call.options, **_applicable(overrides, job.command, placeholders)}
+        return replace(job, call=replace(job.call, options=options))
     except InputError as error:
-        raise InputError(f"{location}: {error}") from None
-    options = {**job.call.options, **_applicable(overrides, job.command, placeholders)}
-    return replace(job, call=replace(job.call, options=options))
+        if not is_dry and (paths := _paths_alone(stored, placeholders, location)):
+            paths.report_failure(error, (datetime.now(UTC), time.monotonic()))
+        raise
 
 
-def _day(given: date | str | None) -> date:
-    if isinstance(given, datetime):
-        return given.date()
-    try:
-        return date.today() if given is None else date.fromisoformat(str(given))
-    except ValueError:
-        raise InputError(f"{given!r} is not a date as YYYY-MM-DD") from None
+def _paths_alone(
+    stored: Mapping[str, Any], placeholders: Placeholders, file: Location
+) -> Job | None:
+    """Make of a faulty job only what it takes to write its report, and to harm nothing by that."""
+    given = {key.replace("-", "_"): value for key, value in stored.items()}
+    values: dict[str, Any] = {}
+    for key in given.keys() & {*_PATHS, "storage_options"}:
+        try:
+            if key in _WRITTEN and isinstance(given[key], str):
+                placeholders.check_spelling(given[key], key)
+            values[key] = placeholders.expanded(given[key], key)
+        except InputError:
+            if key in ("report", "storage_options"):
+                return None
+    if not isinstance(settings := values.pop("storage_options", None), dict | None):
+        return None
+    paths = {key: own for key, own in values.items() if isinstance(own, str | list)}
+    output, report = (paths.pop(key, None) for key in ("output", "report"))
+    if not (isinstance(output, str | None) and isinstance(report, str | None)):
+        return None
+    call = Invocation(paths, output, {"storage_options": settings}, file)
+    name = str(stored.get("command"))
+    return Job(name, call, report or _beside(output), placeholders, Tables(""))
+
+
+def _beside(output: str | None) -> str | None:
+    return output + REPORT_SUFFIX if output and not names_folder(output) else None
 
 
 def _applicable(
-    overrides: Mapping[str, Any], command: str, placeholders: _Placeholders
+    overrides: Mapping[str, Any], command: str, placeholders: Placeholders
 ) -> dict[str, Any]:
     """Keep the command's own options: a script gives the same ones to an update and a solve."""
     own, values = specs(COMMANDS[command].options), {}
     for key, value in overrides.items():
         if key in own:
+            if key == "history":
+                value = placeholders.expanded(value, key)
             values[key] = placeholders.in_filter(value) if key == "where" else value
         elif key not in specs(UpdateOptions):
             raise unknown_option(key, own)
@@ -168,7 +236,7 @@ def _applicable(
     return values
 
 
-def _job(stored: dict[str, Any], placeholders: _Placeholders, file: Location) -> Job:
+def _job(stored: dict[str, Any], placeholders: Placeholders, file: Location) -> Job:
     name = stored.pop("command", None)
     if name is None:
         raise InputError('the key "command" is required, as in command = "reduce"')
@@ -177,26 +245,38 @@ def _job(stored: dict[str, Any], placeholders: _Placeholders, file: Location) ->
 
     options = specs(command.options)
     outputs = ["report", "output"] if command.output else ["report"]
-    keys = {key: key for key in (*options, *command.inputs, *outputs)}
+    tables = [*["table", "sql"] * (name != "update"), *["output_table"] * (name in _TO_TABLE)]
+    keys = {key: key for key in (*options, *command.inputs, *outputs, *tables)}
     keys |= {spec.flag: key for key, (spec, _) in options.items() if spec.flag}
     negations = {f"no_{key}": key for key, (_, default) in options.items() if default is True}
     values: dict[str, Any] = {}
+    notes: list[Note] = []
     for written, value in stored.items():
         key = written.replace("-", "_")
         if key in negations and isinstance(value, bool):
             key, value = negations[key], not value
+        if key in ("table", "sql", "output_table") and key not in keys:
+            raise InputError(f"{name} takes no {written!r}; {_TABLES_ARE_FOR}")
         if key not in keys:
             raise unknown_option(written, keys, "key")
         if (key := keys[key]) in values:
             raise InputError(f"the key {written!r} is given twice")
         if key in _WRITTEN and isinstance(value, str):
             placeholders.check_spelling(value, written)
+            notes += [_drops_time(written)] * placeholders.drops_time(value)
         is_private = key in options and options[key][0].kind is dict
         if key in _EXPANDED:
             value = placeholders.expanded(value, written, is_private)
-        values[key] = placeholders.in_filter(value) if key == "where" else value
+        values[key] = placeholders.in_filter(value, key) if key in ("where", "sql") else value
 
-    for key in (*command.inputs, *["output"] * (command.output == "required")):
+    catalog = _tables(values, command.inputs[-1])
+    required = [
+        *command.inputs,
+        *["output"] * (command.output == "required" and not catalog.output),
+    ]
+    if catalog.names or catalog.sql:
+        required.remove(catalog.role)
+    for key in required:
         if not values.get(key):
             raise InputError(f"the key {key!r} is required for {name}")
     for key in _PATHS & values.keys():
@@ -205,73 +285,28 @@ def _job(stored: dict[str, Any], placeholders: _Placeholders, file: Location) ->
         paths = values[key] if key in LIST_INPUTS else [values[key]]
         if not all(isinstance(path, str) for path in paths):
             raise InputError(f"the key {key!r} must be a path, in quotes")
-    inputs, output = {key: values.pop(key) for key in command.inputs}, values.pop("output", None)
+    inputs = {key: values.pop(key, None) for key in command.inputs}
+    output = values.pop("output", None)
     output = output.rstrip("/") if output and command.writes_folder else output
-    beside_output = output + REPORT_SUFFIX if output and not names_folder(output) else None
-    report = values.pop("report", beside_output)
-    return Job(name, Invocation(inputs, output, values, file), report, placeholders.day)
+    report = values.pop("report", _beside(output))
+    return Job(name, Invocation(inputs, output, values, file), report, placeholders, catalog, notes)
 
 
-@dataclass(frozen=True)
-class _Placeholders:
-    day: date
-    run: str
-
-    def expanded(self, value: Any, key: str, is_private: bool = False) -> Any:
-        """Fill in the placeholders in one sweep, so that a variable's value is never read as one.
-
-        No part of a private value is quoted in an error: a password may hold a dollar sign.
-        """
-        if isinstance(value, dict):
-            return {name: self.expanded(v, f"{key}.{name}", True) for name, v in value.items()}
-        if isinstance(value, list):
-            return [self.expanded(item, key, is_private) for item in value]
-        if not isinstance(value, str):
-            return value
-        return _PLACEHOLDER.sub(lambda match: self._filled(match, key, is_private), value)
-
-    def check_spelling(self, path: str, key: str) -> None:
-        """Refuse a mistyped placeholder in a path to write. A path to read is simply not found."""
-        shown = redact_url(path)
-        rest = _PLACEHOLDER.sub(lambda match: "_" * len(match[0]), shown)
-        has_folder = os.path.isdir(os.path.dirname(self.expanded(path, key)))
-        is_real = has_folder and not _MISTYPED.search(rest)
-        if stray := _STRAY.search(rest, rest.rfind("/") + 1 if is_real else 0):
-            word = shown[stray.start() : stray.end()]
-            raise InputError(f"{key!r} holds {word!r}; the placeholders are {_CHOICES}")
-
-    def in_filter(self, where: Any) -> Any:
-        """Expand a filter. Refuse a mistyped date, which as text might quietly keep every row."""
-        rest = _PLACEHOLDER.sub("", where) if isinstance(where, str) else ""
-        if stray := _MISTYPED.search(rest):
-            raise InputError(f"'where' holds {stray[0]!r}; the placeholders are {_CHOICES}")
-        return self.expanded(where, "where")
-
-    def _filled(self, match: re.Match[str], key: str, is_private: bool) -> str:
-        if match["date"]:
-            return self._date(match, key)
-        if (variable := match["braced"] or match["bare"]) is None:
-            return "$" if match[0] == "$$" else self.run
-        if (found := os.environ.get(variable) or match["default"]) is not None:
-            return found
-        is_whole = match["braced"] and match[0] == match.string
-        if is_whole or (not is_private and _is_public(match)):
-            raise InputError(f"the environment variable {variable} is not set")
-        raise InputError(
-            f"{key!r} names an environment variable that is not set, or holds a secret with a "
-            "dollar sign; write a dollar sign as $$"
-        )
-
-    def _date(self, match: re.Match[str], key: str) -> str:
-        form = match["form"] or "%Y-%m-%d"
-        if not _DATE_FORM.fullmatch(form):
-            raise InputError(f"{key!r} holds {match[0]!r}; a date's format is like %Y/%m/%d")
-        try:
-            return (self.day + timedelta(int(match["days"] or 0))).strftime(form)
-        except (OverflowError, ValueError):
-            raise InputError(f"{key!r} holds {match[0]!r}, which is beyond the calendar") from None
+def _tables(values: dict[str, Any], role: str) -> Tables:
+    """Take a job's Spark tables out of its values. Those that it reads stand for `role`."""
+    if len(given := [key for key in (role, "table", "sql") if key in values]) > 1:
+        raise InputError(f"give only one of {listing(given)}")
+    names = as_list(values.pop("table", None))
+    sql, output = values.pop("sql", None), values.pop("output_table", None)
+    if not all(isinstance(own, str | None) for own in (*names, sql, output)):
+        raise InputError("a table or a query must be text, in quotes")
+    if len(names) > 1 and role != "coresets":
+        raise InputError("only merge reads several tables; join or unite them with 'sql'")
+    return Tables(role, names, sql, output)
 
 
-def _is_public(match: re.Match[str]) -> bool:
-    """Whether a variable is outside any login or query, even of a URL that another one starts."""
-    return "@" not in match.string[match.end() :] and "?" not in match.string[: match.start()]
+def _drops_time(key: str) -> Note:
+    return Note(
+        f"the run has a time of day, but {key!r} has only its date, so that day's runs replace "
+        "each other's. {date:%Y-%m-%dT%H} has the hour"
+    )

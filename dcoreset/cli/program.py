@@ -15,7 +15,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import date, datetime
+from datetime import datetime
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -61,9 +61,10 @@ def _run(given: dict[str, Any], is_alone: bool) -> int:
         if name == "run":
             from dcoreset.cli.job import read_job
 
-            job = read_job(given.pop("job"), given.pop("date"), given)
+            is_dry = given.pop("dry_run")
+            job = read_job(given.pop("job"), given.pop("date"), given.pop("output"), given, is_dry)
             in_force |= job.call.options
-            outcome, _ = job.run()
+            outcome, _ = job.rehearse() if is_dry else job.run()
         else:
             inputs = {key: given.pop(key) for key in COMMANDS[name].inputs}
             outcome = actions.run_command(
@@ -201,8 +202,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     purpose = "run a job file; an option given here takes the place of the job's"
     own = add_command("run", purpose, "JOB", "conf/nightly.toml --date 2026-01-02")
     own.add_argument("job", metavar="JOB", help="a TOML file")
-    purpose = "the job's {date} (default: today)"
-    own.add_argument("--date", type=_date, metavar="YYYY-MM-DD", help=purpose)
+    purpose = "the job's {date}, perhaps with a time, as in 2026-01-02T13:00 (default: today)"
+    own.add_argument("--date", metavar="YYYY-MM-DD", help=purpose)
+    purpose = "write here, in place of the job's output and any history"
+    own.add_argument("-o", "--output", metavar="FILE", help=purpose)
+    purpose = "list what the job would read and write, and do neither"
+    own.add_argument("--dry-run", action="store_true", help=purpose)
     plain = {key: each for key, each in specs(UpdateOptions).items() if each[0].kind is not dict}
     _add_options(own, plain)  # settings and their secrets stay in the job
     return parser, commands.choices
@@ -244,13 +249,6 @@ def _whole_number(text: str) -> int:
         if float(text).is_integer():  # as 1e4 is, and infinity is not
             return int(Decimal(text))
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
-
-
-def _date(text: str) -> date:
-    try:
-        return date.fromisoformat(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a date as YYYY-MM-DD") from None
 
 
 _PARSING: dict[type, dict[str, Any]] = {

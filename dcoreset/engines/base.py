@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
@@ -18,6 +19,9 @@ from dcoreset.threads import as_task
 
 # Told of each step forward, in splits. A Spark DataFrame counts as one, so it moves in fractions.
 Advance: TypeAlias = Callable[[float], None]
+
+# What the pass that is running does, for an engine to show.
+pass_label: ContextVar[str] = ContextVar("pass_label", default="a pass")
 
 # A task of this many splits takes seconds. That repays its launch, loses little if it is run
 # again, and leaves a cluster that scales by its backlog of tasks something to scale for.

@@ -28,6 +28,7 @@ from dcoreset.engines.base import (
     S,
     Shuffle,
     fold,
+    pass_label,
     run_length,
     scatter_run,
     summarise_run,
@@ -75,6 +76,7 @@ _BATCH_ROWS = 1024
 _PART_BITS = 20
 
 _GROUP = "spark.jobGroup.id"
+_DESCRIPTION = "spark.job.description"
 _POLL_SECONDS = 0.5
 
 
@@ -104,7 +106,8 @@ class SparkEngine:
             summaries = _in_order(by_run, partial(_merge, _FAN_IN))
         if count is None or count > _COLLECTED:
             summaries = _in_order(summaries.repartition(1), partial(_merge, sys.maxsize))
-        with _reporting(self.session, self._context, advance, len(source.splits) or 1):
+        reporting = _reporting(self.session, self._context, advance, len(source.splits) or 1)
+        with _described(self.session, self._context, f"dcoreset {pass_label.get()}"), reporting:
             return fold(_summaries_in(sorted(summaries.collect())))
 
     @property
@@ -232,16 +235,23 @@ def connect(source: Source, options: ReadOptions) -> Iterator[SparkEngine]:
     if source.frame is not None:
         yield SparkEngine(source.frame.sparkSession)
         return
+    with open_session(options) as session:
+        yield SparkEngine(session)
+
+
+@contextmanager
+def open_session(options: ReadOptions) -> Iterator[Any]:
+    """Borrow the caller's session, or start one and stop it afterwards."""
     address = options.address
     is_connect = (address or "").startswith("sc://")
     if not is_connect and (session := _running_session()) is not None:
         if address is not None and address != session.conf.get("spark.master", address):
             raise InputError(f"this process has a Spark session already, and not at {address}")
-        yield SparkEngine(session)
+        yield session
         return
     session = _start(options)
     try:
-        yield SparkEngine(session)
+        yield session
     finally:
         session.stop()
 
@@ -322,6 +332,22 @@ def _as_batches(task: Task, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.Re
     while some := list(islice(rows, _BATCH_ROWS)):
         columns = [pa.array(column) for column in zip(*some, strict=True)]
         yield pa.RecordBatch.from_arrays(columns, ["position", "piece", "data"])
+
+
+@contextmanager
+def _described(session: Any, context: Any, text: str) -> Iterator[None]:
+    """Name this thread's jobs in Spark's UI, after the caller's words. Connect has only tags."""
+    if context is None:
+        session.addTag(text)
+        undo = partial(session.removeTag, text)
+    else:
+        callers = context.getLocalProperty(_DESCRIPTION)
+        context.setLocalProperty(_DESCRIPTION, f"{callers} ({text})" if callers else text)
+        undo = partial(context.setLocalProperty, _DESCRIPTION, callers)
+    try:
+        yield
+    finally:
+        undo()
 
 
 def _reporting(

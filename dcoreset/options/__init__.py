@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from dcoreset.errors import InputError
+from dcoreset.errors import InputError, unknown
 from dcoreset.maths.objectives.losses import AnyLoss
 from dcoreset.maths.objectives.penalties import Penalty
 from dcoreset.options.reading import WHERE, ReadOptions, RereadOptions, StoreOptions
@@ -253,7 +253,46 @@ class MergeOptions(StoreOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class DriftLimits:
+    """How far a new partition may be from what a coreset holds. See docs/production.md."""
+
+    fewer_rows: float = 0.6  # times the usual
+    more_rows: float = 1.7
+    missing: float = 0.25  # a rise in a column's share of gaps
+    mean: float = 3.0  # standard deviations
+    spread: float = 5.0  # times, either way
+    new_levels: float = 0.05  # of the rows
+    loss: float = 4.0  # times the usual
+    explained: float = 0.0  # at least
+    missing_days: float = 0
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None) -> DriftLimits:
+        names = [own.name for own in dataclasses.fields(cls)]
+        limits = {str(key).replace("-", "_"): value for key, value in (given or {}).items()}
+        for name, value in limits.items():
+            if name not in names:
+                raise unknown("drift limit", name, names)
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
+                raise InputError(f"the drift limit {name} must be a number, not {value!r}")
+        return cls(**limits)
+
+
+@dataclass(frozen=True, kw_only=True)
 class UpdateOptions(ReduceOptions):
+    on_drift: str = Spec(
+        "if a new partition is unlike the others: warn, stop before the write, or make no checks",
+        choices=("warn", "error", "ignore"),
+    ).field("warn")
+    drift_limits: Mapping[str, Any] | None = Spec(
+        'other thresholds for those checks, such as {"more_rows": 3}', dict, "JSON"
+    ).field()
+    history: Any = Spec(
+        "also save the coreset here. A run whose window ends before the output's then saves only "
+        "here, and no partition's coreset is dropped for leaving the window",
+        object,
+        "FILE",
+    ).field()
     on_change: str = Spec(
         "if a reduced file was changed or removed: stop, start again, keep its old rows, or "
         "replace its partition's",
@@ -262,6 +301,7 @@ class UpdateOptions(ReduceOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        DriftLimits.of(self.drift_limits)
         if self.exact:
             raise InputError("update cannot be --exact: a merge moves the optimum. Use reduce")
         if isinstance(self.baseline, Mapping) or "=" in str(self.baseline):

@@ -30,8 +30,9 @@ _TOPICS = {
     "the graph": "source destination undirected",
     "the method": "exact size epsilon passes per_column blocks median on_change balance check_cuts "
     "seed calibrate method",
+    "checks on new data": "on_drift drift_limits",
     "standard errors": "covariance cluster weight_kind",
-    "the output": "keep linear save_elements plot",
+    "the output": "keep history linear save_elements plot",
     "where it runs": "engine address threads progress cache_gb storage_options engine_settings",
     "missing values": "missing na_values unseen",
     "reading text files": "delimiter header skip_rows decimal thousands date_order encoding quote "
@@ -57,8 +58,8 @@ _ARGUMENTS = {
     "data": "A path, glob or URL, or a list of them. Or a pandas, Polars or Arrow table, a Dask or "
     "Spark DataFrame, or a pair of arrays (X, y).",
     "edges": "An edge list, as any table that `reduce` takes, or a SciPy sparse adjacency matrix.",
-    "coreset": "A Coreset, or the path of one.",
-    "coresets": "Coresets, or their paths, folders or globs.",
+    "coreset": "A Coreset, the path of one, or a Spark DataFrame that holds one.",
+    "coresets": "Coresets, or their paths, folders or globs, or Spark DataFrames that hold them.",
     "model": "A Model, a list of them, or the path of a model file.",
     "output": "For `update`, the coreset's file. For `predict`, a folder that is new, empty, or "
     "holds earlier predictions, which are replaced.",

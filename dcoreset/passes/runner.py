@@ -6,7 +6,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Generic
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Generic
 import numpy as np
 import pyarrow as pa
 
-from dcoreset.engines.base import Advance, Engine, Pass, S, Scatter, Shuffle, fold
+from dcoreset.engines.base import Advance, Engine, Pass, S, Scatter, Shuffle, fold, pass_label
 from dcoreset.errors import NoRows, Note, RowError, data_changed
 from dcoreset.maths.algebra.matrix import Floats, Ints
 from dcoreset.passes.blockwise import BlockPass, FirstPass, Step, Tally
@@ -84,10 +84,15 @@ class Passes:
         with self._progress(label) as advance:
             return self.engine.shuffle(job, self.source, advance)
 
-    def _progress(self, label: str) -> AbstractContextManager[Advance]:
+    @contextmanager
+    def _progress(self, label: str) -> Iterator[Advance]:
         self.count += 1
-        total = len(self.source.splits) or 1
-        return progress_bar(f"pass {self.count}: {label}", total, self.show_progress)
+        token = pass_label.set(label := f"pass {self.count}: {label}")
+        try:
+            with progress_bar(label, len(self.source.splits) or 1, self.show_progress) as advance:
+                yield advance
+        finally:
+            pass_label.reset(token)
 
     def first(
         self,

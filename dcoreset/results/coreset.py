@@ -29,6 +29,7 @@ from dcoreset.table.problem import Problem
 from dcoreset.table.records import concatenated
 
 MOST_FILES = 20_000  # whose identities a header keeps
+MOST_CONTENTS = 400
 
 _CALIBRATION_NOTES = {
     "gradient": Note.info(
@@ -91,6 +92,25 @@ class ReducedFile:
 
 
 @dataclass(frozen=True)
+class Check:
+    """One comparison that `update` made of new data with what it held."""
+
+    check: str
+    column: str | None
+    expected: float
+    found: float
+    passed: bool
+    finding: str  # in words, for when it failed
+    partition: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "finding"}
+
+    def __str__(self) -> str:
+        return self.finding if self.partition is None else f"in {self.partition}, {self.finding}"
+
+
+@dataclass(frozen=True)
 class Header:
     """What a coreset, or a collection of them, stands for and how it was made."""
 
@@ -107,6 +127,7 @@ class Header:
     inputs: Sequence[ReducedFile] = ()
     snapshots: Sequence[Snapshot] = ()
     dropped_for: Mapping[str, int] = field(default_factory=dict)  # the rows of each cause
+    contents: Sequence[str] = ()  # for `update`: a digest of the rows of each of its latest batches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +138,7 @@ class Reduction:
     header: Header
     given_problem: Problem | None = None  # with a user's own loss, of which a file has the name
     input_notes: Sequence[Note] = ()  # these are not stored either
+    checks: Sequence[Check] = ()  # nor are these, of the `update` that made it
 
     def __len__(self) -> int:
         return len(self.table)

@@ -1,10 +1,11 @@
-"""A coreset as a Spark DataFrame.
+"""A coreset as a Spark DataFrame, and back.
 
 Both use only what Spark 3.5 and Spark Connect have.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -14,12 +15,15 @@ import pyarrow as pa
 
 from dcoreset.errors import InputError, require
 from dcoreset.results.coreset import AnyCoreset
+from dcoreset.results.coreset_file import deserialise, serialise
 from dcoreset.sources.columns.cells import decoded
 from dcoreset.sources.columns.kinds import is_list, is_vector
+from dcoreset.table.design import STORED_FILE
 from dcoreset.table.vectors import read_vectors
 
 types = require("pyspark.sql.types", "spark")
 
+_PIECE_BYTES, _NUMBER_BYTES = 1 << 18, 4  # each piece of a file starts with its number
 _WIDER = {
     pa.uint8(): pa.int16(),
     pa.uint16(): pa.int32(),
@@ -29,7 +33,7 @@ _WIDER = {
 }
 
 
-def coreset_frame(record: AnyCoreset, session: Any) -> Any:
+def coreset_frame(record: AnyCoreset, session: Any, restorable: bool = False) -> Any:
     if not hasattr(session, "createDataFrame"):
         raise InputError(f"to_spark takes a SparkSession, not a {type(session).__name__}")
     schema, columns = types.StructType(), []
@@ -43,7 +47,38 @@ def coreset_frame(record: AnyCoreset, session: Any) -> Any:
             kind, values = _as_values(column, name)
         schema.add(name, kind)
         columns.append(values)
+    if restorable:
+        data = serialise(record)
+        step = max(_PIECE_BYTES, -(-len(data) // len(record)))
+        starts = range(0, len(data), step)
+        pieces = [n.to_bytes(_NUMBER_BYTES) + data[at : at + step] for n, at in enumerate(starts)]
+        schema.add(STORED_FILE, types.BinaryType())
+        columns.append(pieces + [None] * (len(record) - len(pieces)))
     return session.createDataFrame(list(zip(*columns, strict=True)), schema)
+
+
+def restored(frame: Any) -> AnyCoreset:
+    """Read the coreset in a DataFrame, in whatever order its rows come. Refuse an edited one."""
+    if STORED_FILE not in frame.columns:
+        raise InputError(
+            "this DataFrame holds no coreset. A job's output-table writes one, and so does "
+            "to_spark with restorable=True"
+        )
+    pieces = frame.select(STORED_FILE).dropna().collect()
+    data = b"".join(own[_NUMBER_BYTES:] for own in sorted(bytes(row[0]) for row in pieces))
+    record = deserialise(data, "the table's coreset")
+    found = frame.drop(STORED_FILE).limit(len(record) + 1)
+    expected = coreset_frame(record, frame.sparkSession)
+    if _counted(found) != _counted(expected):
+        raise InputError(
+            "the table's rows were edited after its coreset was saved. To fit them as they are "
+            "now, give the DataFrame to `fit`"
+        )
+    return record
+
+
+def _counted(frame: Any) -> Counter[str]:
+    return Counter(repr(tuple(row)) for row in frame.collect())
 
 
 def _as_vectors(column: pa.Array, name: str, known: Sequence[int]) -> tuple[Any, list[Any]]:

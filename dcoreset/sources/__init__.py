@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +13,12 @@ import pyarrow as pa
 from dcoreset.errors import InputError, Note, listing
 from dcoreset.options import as_list
 from dcoreset.options.reading import ReadOptions
-from dcoreset.sources.base import Source
+from dcoreset.sources.base import File, Source
 from dcoreset.sources.columns.fields import column_name
 from dcoreset.sources.expressions.expression import names_in
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.parquet import with_declared_keys
-from dcoreset.sources.files.readers import file_source
+from dcoreset.sources.files.readers import file_source, wanted_files
 from dcoreset.sources.lakehouse import open_table
 from dcoreset.sources.memory import tables
 from dcoreset.sources.memory.dask_collections import dask_source
@@ -33,6 +33,7 @@ from dcoreset.sources.memory.objects import (
     library,
 )
 from dcoreset.sources.memory.spark_frames import spark_source
+from dcoreset.storage.location import Location
 from dcoreset.storage.urls import location_of
 
 
@@ -84,6 +85,15 @@ def open_data(
     if notes := index_notes({**(data if isinstance(data, dict) else {"X": data}), **extras}):
         source = replace(source, notes=[*source.notes, *notes])
     return OpenedData(source, source.label if target is None else target, *roles.values())
+
+
+def files_to_read(paths: Sequence[Location], options: ReadOptions) -> Sequence[File]:
+    """List the files that a run would open, without opening one."""
+    if (table := open_table(paths, options.storage_options)) is None:
+        return wanted_files(list_files(paths)[0], options)
+    from dcoreset.sources.lakehouse.rows import wanted_parts
+
+    return wanted_parts(table, table.files, options)[0]
 
 
 def _usual_form(data: Any) -> Any:

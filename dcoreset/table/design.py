@@ -33,6 +33,7 @@ _NEEDS = {
 _SIGNS = ("-1", "1")
 
 WEIGHT, PROBABILITY = "_weight", "_probability"
+STORED_FILE = "_dcoreset"  # in a Spark table: the coreset's file, in pieces
 INTERCEPT = "(intercept)"  # its name among the coefficients
 
 

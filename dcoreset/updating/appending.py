@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 from dcoreset.errors import InputError, Note
 from dcoreset.results.coreset import AnyCoreset, ReducedFile
 from dcoreset.sources.base import File
 from dcoreset.sources.lakehouse.table import Diverged, Table, appended
 from dcoreset.storage.location import Location
-from dcoreset.updating.changes import Changes, compare, reduced_file, without_substitutes
+from dcoreset.updating.changes import (
+    Changes,
+    compare,
+    partition_of,
+    reduced_file,
+    without_substitutes,
+)
 from dcoreset.updating.problem import columns_read
 from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan
+
+_MOST_BATCHES = 16  # each costs its own passes
 
 
 def by_appending(
@@ -63,9 +73,11 @@ def _of_files(previous: AnyCoreset, reducer: BatchReducer, output: Location) -> 
         changes, remarks = without_substitutes(changes)
         notes += remarks
     added = _added(previous, changes.new, reducer)
-    if any(batch.is_blank for batch in added):  # a plain file with no rows may yet be filled
-        notes += [Note(f"nothing was added: {batch.why_empty}") for batch in added]
-        changes, added = replace(changes, new=()), []
+    blank = [batch for batch in added if batch.is_blank]  # a plain file may yet be filled
+    notes += [Note(f"nothing was added: {batch.why_empty}") for batch in blank]
+    waiting = {entry for batch in blank for entry in batch.inputs}
+    changes = replace(changes, new=[f for f in changes.new if reduced_file(f) not in waiting])
+    added = [batch for batch in added if not batch.is_blank]
     inputs = [*changes.remembered(), *map(reduced_file, changes.new)]
     batches = [Batch(previous), *added] if added or changes.substitutes else None
     return UpdatePlan(changes, batches, inputs, notes)
@@ -91,6 +103,15 @@ def _of_table(
 
 
 def _added(previous: AnyCoreset, new: Sequence[File], reducer: BatchReducer) -> list[Batch]:
+    """Reduce the new files: partition by partition if those are few, so that each is checked."""
     reducer.follow(previous.design)
-    seed = reducer.options.seed + len(previous.header.parts)  # each batch needs numbers of its own
-    return [reducer.reduce(new, seed, reducer.options.where)] if new else []
+    options, partitions = reducer.options, defaultdict[str, list[File]](list)
+    for file in new:
+        partitions[partition_of(file)].append(file)
+    batches = [new] if new else []
+    if options.on_drift != "ignore" and len(each := list(partitions.values())) > 1:
+        reducer.look_into(new)
+        step = -(-len(each) // _MOST_BATCHES)
+        batches = [list(chain(*each[at : at + step])) for at in range(0, len(each), step)]
+    first = options.seed + len(previous.header.parts)  # each batch needs numbers of its own
+    return [reducer.reduce(own, seed, options.where) for seed, own in enumerate(batches, first)]

@@ -44,6 +44,13 @@ class Changes:
     def removed(self) -> list[ReducedFile]:
         return [*self.renamed, *self.gone]
 
+    def to_dict(self) -> dict[str, list[str]]:
+        return {
+            "new_files": list(map(str, self.new)),
+            "changed_files": list(map(str, self.changed)),
+            "removed_files": [entry.path for entry in self.removed],
+        }
+
     def describe(self) -> str:
         kinds = {"changed": list(map(str, self.changed)), "removed": [e.path for e in self.removed]}
         return "; ".join(f"{kind}: {listing(paths, 3)}" for kind, paths in kinds.items() if paths)
@@ -127,12 +134,21 @@ def partition_of(file: File) -> str:
     """Name the files that tend to come and go together. Only its path decides, so this stays."""
     if isinstance(file, DataFile):
         return repr(sorted(file.partition.items())) if file.partition else file.location.identity
-    name = _Name.of(file.location.identity)
+    return _partition(file.location.identity, bool(file.keys))
+
+
+def former_partition(entry: ReducedFile) -> str:
+    """Name the partition of a file that is no longer there."""
+    return _partition(entry.path, "=" in _Name.of(entry.path).folder)
+
+
+def _partition(identity: str, has_keys: bool) -> str:
+    name = _Name.of(identity)
     if _WRITERS_NAME.search(name.stem):
-        is_shared = bool(file.keys) or name.folder[-1:].isdigit()  # as in 2026/01/31/part-0
+        is_shared = has_keys or name.folder[-1:].isdigit()  # as in 2026/01/31/part-0
     else:
-        is_shared = bool(file.keys) and not _DATED_NAME.search(name.stem)
-    return name.folder if is_shared else file.location.identity
+        is_shared = has_keys and not _DATED_NAME.search(name.stem)
+    return name.folder if is_shared else identity
 
 
 def without_substitutes(changes: Changes) -> tuple[Changes, list[Note]]:

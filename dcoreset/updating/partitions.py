@@ -31,10 +31,11 @@ from dcoreset.updating.problem import as_stored, columns_read
 from dcoreset.updating.reading import Batch, BatchReducer, UpdatePlan
 from dcoreset.updating.window import residuals, tree_of
 
-_PART = re.compile(r"[\da-f]{16}-(?P<key>[\da-f]{16})")  # after its partition's digest
+_PART = re.compile(r"([\da-f]{16})-[\da-f]{16}")  # its partition's digest, and its own key
 
 # Any other option may change a partition's coreset, and so goes into its name.
 _OF_THE_RUN = "engine address engine_settings threads progress cache_gb storage_options on_change"
+_OF_THE_RUN += " on_drift drift_limits history"
 _SPELLED_MANY_WAYS = "target features categorical weights offset loss penalty na_values where"
 
 
@@ -87,13 +88,16 @@ class PartitionCache:
             folder.retrying(partial(folder.fs.makedirs, folder.path, exist_ok=True))
         folder.child(name).replace_contents(data)
 
-    def keep_only(self, keys: Collection[str]) -> Sequence[Note]:
+    def keep_only(self, names: Collection[str], spares_others: bool) -> Sequence[Note]:
         """Remove the other parts, and what a crash left of them. Returns a note if that fails.
 
+        With `spares_others`, only older parts of these parts' own partitions go.
         What was written since this run began belongs to a run that may know newer files.
         """
+        names, partitions = {*names}, {name.partition("-")[0] for name in names}
         for name in self.found:
-            if (part := _PART.search(name)) and part["key"] not in keys:
+            part = _PART.search(name)
+            if part and part[0] not in names and (part[1] in partitions or not spares_others):
                 try:
                     remove(self.folder, name)
                 except (InputError, OSError) as error:
@@ -134,7 +138,9 @@ def by_partition(
         for (partition, residual), files in sorted(partitions.items(), key=lambda p: str(p[0])):
             name = _digest(recipe, partition, residual and unparse(tree_of(residual)))
             files.sort(key=lambda file: file.location.identity)
-            parts += _stored_and_new(_Part(name, files, residual), store)
+            whole = _Part(name, files, residual)
+            # A date's result must not depend on which of a day's files an earlier run had seen.
+            parts += _stored_and_new(whole, store) if options.history is None else [whole]
         return parts, [f for part in parts if part.name not in store.found for f in part.files]
 
     parts, unread = planned(trusts_keys=True)
@@ -148,8 +154,9 @@ def by_partition(
     files, keys = [file for part in parts for file in part.files], [part.key for part in parts]
     is_same = previous and not unread and (keys, where) == ([*previous.header.parts], design.where)
     changes = _changes(previous.header.inputs if previous else (), files)
+    inputs = list(map(reduced_file, files))
     batches = None if is_same else _batches(parts, unread, reducer, store)
-    return UpdatePlan(changes, batches, list(map(reduced_file, files)), parts=keys)
+    return UpdatePlan(changes, batches, inputs, parts=[part.name for part in parts], unread=unread)
 
 
 def _is_about_others(where: str, design: Design) -> bool:
@@ -181,6 +188,8 @@ def _batches(
         if (batch := store.read(part.name)) is None:
             batch = reducer.reduce(part.files, int(part.key[:8], 16), part.where)
             store.write(part.name, batch)
+            if reducer.options.history is not None:
+                batch = _as_stored(batch)
         if batch.coreset is not None:
             for note in batch.coreset.input_notes:
                 owners[note].append(describe(part.files))
@@ -190,6 +199,15 @@ def _batches(
         if note not in reducer.notes:
             place = own[0] if len(own) == 1 else f"each of {len(own):,} partitions"
             reducer.notes.append(note.reworded(f"{note} (in {place})"))
+
+
+def _as_stored(batch: Batch) -> Batch:
+    """Round a new part as its file does, so that a later run that reads it agrees to the bit."""
+    if (coreset := batch.coreset) is None:
+        return batch
+    stored = coreset_file.deserialise(coreset_file.serialise(coreset), "a partition's coreset")
+    kept = replace(stored, given_problem=coreset.given_problem, input_notes=coreset.input_notes)
+    return replace(batch, coreset=kept)
 
 
 def _recipe(design: Design, options: UpdateOptions, snapshots: Sequence[Snapshot]) -> str:

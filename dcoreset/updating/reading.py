@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from dcoreset import engines
-from dcoreset.api.inputs import open_problem, reduced
+from dcoreset.api.inputs import open_design, open_problem, reduced
 from dcoreset.api.outputs import is_same
 from dcoreset.errors import InputError, NoRows, Note
+from dcoreset.methods.coreset.reduce import digest_of
 from dcoreset.options import UpdateOptions, as_list
-from dcoreset.results.coreset import AnyCoreset, ReducedFile
+from dcoreset.results.coreset import AnyCoreset, ReducedFile, identity_of
 from dcoreset.sources.base import File, Snapshot, Source, describe
 from dcoreset.sources.files.listing import list_files
 from dcoreset.sources.files.readers import FileSplit, blank_notes, file_source
@@ -37,6 +38,7 @@ class CurrentFiles:
     files: Sequence[File]
     notes: Sequence[Note] = ()
     table: Table | None = None
+    places: Sequence[Location] = ()  # the paths that the user gave
 
     @classmethod
     def of(cls, data: Any, output: Location, options: StorageOptions) -> CurrentFiles:
@@ -44,8 +46,9 @@ class CurrentFiles:
             location_of(each, options) if isinstance(each, str | os.PathLike) else each
             for each in (data if isinstance(data, list | tuple) and data else [data])
         ]
+        places = [each for each in given if isinstance(each, Location)]
         if table := open_table(given, options):
-            return cls(table.files, table=table)
+            return cls(table.files, table=table, places=places)
         if others := [each for each in given if not isinstance(each, Location)]:
             raise InputError(
                 f"update follows files, or a Delta Lake or Iceberg table, not a "
@@ -53,7 +56,8 @@ class CurrentFiles:
             )
         files, notes = list_files(given)
         notes += blank_notes(files)
-        return cls([f for f in files if f.version.size and not is_same(output, f.location)], notes)
+        files = [f for f in files if f.version.size and not is_same(output, f.location)]
+        return cls(files, notes, places=places)
 
     @property
     def snapshots(self) -> list[Snapshot]:
@@ -135,7 +139,9 @@ class BatchReducer(ExitStack):
             batch = Batch(None, inputs, error.dropped, str(error), is_blank)
             rows, dropped, passes = 0, error.dropped, int(not is_blank)
         else:
-            batch, header = Batch(coreset, inputs), coreset.header
+            header, factors = coreset.header, [own.factor for own in coreset.members.values()]
+            contents = identity_of(digest_of(header.rows, factor) for factor in factors)
+            batch = Batch(coreset.with_header(contents=[contents]), inputs)
             rows, dropped, passes = header.rows, header.rows_dropped, header.passes
         if files:
             _log.info("read %s rows of %s", f"{rows + dropped:,}", describe(files))
@@ -160,6 +166,19 @@ class BatchReducer(ExitStack):
         return replace(self._planned, splits=splits, files=files)
 
 
+class DryReducer(BatchReducer):
+    """Reads no rows and starts no engine. Its batches are empty."""
+
+    def __init__(self, current: CurrentFiles, options: UpdateOptions) -> None:
+        super().__init__(current, replace(options, engine="local", address=None))
+
+    def design_of(self, files: Sequence[File]) -> Design:
+        return open_design(self._source(files), self.options)[1]
+
+    def reduce(self, files: Sequence[File], seed: int, where: str | None) -> Batch:
+        return Batch(None, list(map(reduced_file, files)))
+
+
 @dataclass(frozen=True)
 class UpdatePlan:
     """What an update has to do, whichever way it follows the data."""
@@ -168,4 +187,5 @@ class UpdatePlan:
     batches: Iterable[Batch] | None  # to merge into the next output; None if it is up to date
     inputs: Sequence[ReducedFile]  # for the next output to remember
     notes: Sequence[Note] = ()
-    parts: Sequence[str] | None = None  # the keys of the stored coresets that it is made of
+    parts: Sequence[str] | None = None  # the names of the stored coresets that it is made of
+    unread: Sequence[File] | None = None  # those that have no stored coreset, if any are stored

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
 from functools import cache
 from typing import TypeAlias, cast
 
@@ -30,6 +31,7 @@ Judge: TypeAlias = Callable[[File], bool | None]
 Left: TypeAlias = list[tuple[File, list[Node]]]  # each file, with the conditions still to be tested
 
 _DATE = re.compile(r"\d{4}[-/.]?\d\d[-/.]?\d\d")  # seconds since 1970 match too
+_DAY_IN_PATH = re.compile(r"(?<![\da-f])((?:19|20)\d\d)-?([01]\d)-?([0-3]\d)(?![\da-f])")
 
 
 def tree_of(where: str) -> Node:
@@ -61,6 +63,65 @@ def residuals(
     for edge in filter(_is_edge, conditions):
         left = _by_statistics(edge, left, current, options)
     return [(file, options.where if own == conditions else _joined(own)) for file, own in left]
+
+
+@dataclass(frozen=True)
+class Window:
+    """The times that a filter keeps of one column: from any `start` on, and before `end`."""
+
+    column: str
+    start: datetime | None
+    end: datetime
+
+    @classmethod
+    def of(cls, where: str | None) -> Window | None:
+        """Find the window in a filter, if that compares a column with a last date."""
+        starts, ends = dict[str, datetime](), dict[str, datetime]()
+        for edge in filter(_is_edge, _conjuncts(tree_of(where)) if where else ()):
+            sides = {arg.op: arg.value for arg in edge.args}
+            name, text = sides[COLUMN], str(sides[CONSTANT])
+            if (time := _time_in(text)) is None:
+                continue
+            is_end = edge.op.startswith("<") == (edge.args[0].op == COLUMN)
+            if is_end == edge.op.endswith("=") and _DATE.fullmatch(
+                text
+            ):  # the day itself is before
+                time += timedelta(1)
+            own, tighter = (ends, min) if is_end else (starts, max)
+            own[name] = tighter(own.get(name, time), time)
+        return next((cls(name, starts.get(name), end) for name, end in ends.items()), None)
+
+    def missing_days(self, files: Sequence[File]) -> list[date] | None:
+        """List its days that no file is for, since the table's first and before today.
+
+        With no start, only the latest days count. Returns None unless the paths name days.
+        """
+        found = {_day_of(file, self.column) for file in files}
+        if not (days := {day for day in found if day}) or None in found:
+            return None
+        end = min(self.end.date(), date.today())
+        latest = max((day for day in days if day < end), default=end)
+        start = latest if self.start is None else max(self.start.date(), min(days))
+        wanted = (start + timedelta(n) for n in range((end - start).days))
+        return [day for day in wanted if day not in days]
+
+
+def _day_of(file: File, column: str) -> date | None:
+    """Find the day that a file is for: in its key for the column, or its folders, or its name."""
+    *folders, name = file.location.path.split("/")
+    keys = [value or "" for key, value in file.keys.items() if key.casefold() == column.casefold()]
+    for text in keys or ["-".join(folders[-3:]), name]:
+        if found := _DAY_IN_PATH.findall(text):
+            return (time := _time_in("".join(found[-1]))) and time.date()
+    return None
+
+
+def _time_in(text: str) -> datetime | None:
+    """Read a date or a time as its clock shows it."""
+    try:
+        return datetime.fromisoformat(text[:10].replace("/", "-") + text[10:]).replace(tzinfo=None)
+    except ValueError:
+        return None
 
 
 def _conjuncts(node: Node) -> list[Node]:

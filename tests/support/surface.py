@@ -34,7 +34,7 @@ COMMANDS = [
 def _parameters(name, function):
     for place, own in enumerate(inspect.signature(function).parameters.values()):
         if not own.name.startswith("_") and own.name != "self":
-            position = "" if own.kind is own.KEYWORD_ONLY else f"{place}: "
+            position = "" if own.kind in (own.KEYWORD_ONLY, own.VAR_KEYWORD) else f"{place}: "
             default = "" if own.default is own.empty else f"={own.default!r}"
             yield f"{name}({position}{own.name}{default})"
 

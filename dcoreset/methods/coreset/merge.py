@@ -28,7 +28,14 @@ from dcoreset.methods.coreset.reduce import weigh, with_weights
 from dcoreset.options import MergeOptions, SizedOptions
 from dcoreset.passes.blockwise import Tally, all_causes
 from dcoreset.passes.survey import Pilot, Survey
-from dcoreset.results.coreset import MOST_FILES, AnyCoreset, CoresetRecord, GroupedRecords, Header
+from dcoreset.results.coreset import (
+    MOST_CONTENTS,
+    MOST_FILES,
+    AnyCoreset,
+    CoresetRecord,
+    GroupedRecords,
+    Header,
+)
 from dcoreset.sources.columns.cells import numbers
 from dcoreset.sources.expressions.values import MOMENTS
 from dcoreset.sources.files.reconciling import common_type
@@ -110,6 +117,7 @@ def _combined(coresets: Sequence[AnyCoreset], options: MergeOptions) -> tuple[He
         wanted_size=int(options.size or max(header.wanted_size for header in headers)),
         parts=tuple(part for header in headers for part in header.parts),
         files=[file for header in headers for file in header.files][-MOST_FILES:],
+        contents=[own for header in headers for own in header.contents][-MOST_CONTENTS:],
         inputs=tuple(file for header in headers for file in header.inputs),
         snapshots=tuple(each for header in headers for each in header.snapshots),
     )
@@ -211,6 +219,11 @@ def check_mergeable(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> Non
                 problem += "once, with the filters joined by `or`"
             raise InputError(f"{other} and {name} {problem}")
         owners |= dict.fromkeys(identities, name)
+
+
+def are_alike(one: AnyCoreset, other: AnyCoreset) -> bool:
+    """Whether two coresets are of one problem, whatever rows they stand for."""
+    return _aspects(one) == _aspects(other)
 
 
 def _check_moments(coresets: Sequence[AnyCoreset], names: Sequence[str]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from dcoreset.maths.algebra.factor import Factor
 from dcoreset.maths.algebra.level_factor import factor_of
 from dcoreset.maths.algebra.matrix import Floats, Rows
 from dcoreset.maths.sampling.calibration import Calibration, KnownSums, calibrate
@@ -132,8 +133,12 @@ def with_weights(table: pa.Table, weights: Floats, probabilities: Floats) -> pa.
 def _identity(passes: Passes, survey: Survey) -> str:
     """Hash the table alike in two reductions of the same files, so that a merge can refuse them."""
     origin = passes.provenance.locations or [str(passes.seed)]
-    digest = hashlib.sha256(repr((origin, survey.tally.used)).encode())
-    centred = survey.factor.shifted(survey.factor.means)
+    return digest_of((origin, survey.tally.used), survey.factor)
+
+
+def digest_of(facts: object, factor: Factor) -> str:
+    """Hash some facts, and a table's means and spreads as far as its rows' order leaves them."""
+    digest, centred = hashlib.sha256(repr(facts).encode()), factor.shifted(factor.means)
     with np.errstate(over="ignore"):
         digest.update(np.append(centred.origin, centred.norms).astype(np.float32).tobytes())
     return digest.hexdigest()[:16]

@@ -144,20 +144,27 @@ def file_source(files: Sequence[File], options: ReadOptions, label: str | None) 
     """Open files as a source. `label` names the target in a format such as LIBSVM, which cannot."""
     if label is not None and len(within := names_in(label)) == 1:
         label = within[0]
-    if options.where is None or not any(file.keys for file in files):
-        return _source(files, files, options, label)
-    from dcoreset.sources.files.folder_keys import prune_by_keys, trusted_keys
-
     # Where all are ruled out, one file must still show whether the filter makes sense.
-    wanted = prune_by_keys(files, options.where, options) or files[:1]
+    wanted = wanted_files(files, options) or files[:1]
     source = _source(wanted, files, options, label)
-    if not (skipped := len(files) - len(wanted)):
+    if options.where is None or not (skipped := len(files) - len(wanted)):
         return source
+    from dcoreset.sources.files.folder_keys import trusted_keys
+
     if (doubled := trusted_keys(source, options.where)) is None:
         return _source(files, files, options, label)
     note = f"the filter skipped {skipped:,} files unread, by their folders' keys"
     note += f", which are taken to agree with their own {listing(doubled)}" * bool(doubled)
     return replace(source, notes=[*source.notes, Note.info(note)])
+
+
+def wanted_files(files: Sequence[File], options: ReadOptions) -> Sequence[File]:
+    """Leave out the files that the filter rules out by their folders' keys."""
+    if options.where is None or not any(file.keys for file in files):
+        return files
+    from dcoreset.sources.files.folder_keys import prune_by_keys
+
+    return prune_by_keys(files, options.where, options)
 
 
 def _source(

@@ -167,7 +167,7 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
     """Open some or all of a table's files as a source, under the table's present columns."""
     by_schema: dict[bytes, tuple[ColumnMapping, ...]] = {}
     files = sorted(files, key=lambda file: file.location.path)
-    wanted, in_filter = _wanted(table, files, options)
+    wanted, in_filter = wanted_parts(table, files, options)
 
     def plan(data: DataFile) -> list[TableRows]:
         file = File(data.location, data.version)  # tasks have no use for the rest
@@ -202,7 +202,7 @@ def table_source(table: Table, files: Sequence[DataFile], options: ReadOptions) 
     return Source(table.schema, splits, notes, files=files, snapshots=[table.snapshot])
 
 
-def _wanted(
+def wanted_parts(
     table: Table, files: Sequence[DataFile], options: ReadOptions
 ) -> tuple[Sequence[DataFile], list[str]]:
     """Return the files whose partitions the filter does not rule out, and the columns it uses."""
