@@ -43,5 +43,5 @@ def dcoreset_trips() -> None:
 trips = dcoreset_trips()
 
 if __name__ == "__main__":
-    runs = (trips.test(datetime.fromisoformat(day).replace(tzinfo=UTC)) for day in sys.argv[1:])
-    sys.exit(any(run.state != "success" for run in runs))
+    dates = (datetime.fromisoformat(day).replace(tzinfo=UTC) for day in sys.argv[1:])
+    sys.exit(any(trips.test(logical_date=date).state != "success" for date in dates))

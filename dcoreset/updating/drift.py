@@ -16,7 +16,7 @@ import numpy as np
 
 from dcoreset.errors import Drifted, Note, listing
 from dcoreset.maths.algebra.matrix import Floats, Rows
-from dcoreset.maths.objectives.regression import Regression
+from dcoreset.maths.objectives.regression import FittedRegression
 from dcoreset.maths.solvers import minimise
 from dcoreset.methods.coreset.merge import are_alike
 from dcoreset.methods.coreset.recasting import in_design
@@ -274,23 +274,19 @@ class _Reference:
 
 @dataclass(frozen=True)
 class _LastFits:
-    """A coreset's model of each target, and the best constant, with their mean losses there."""
+    """A coreset's model of each target, with its mean losses on the coreset's own rows."""
 
     coreset: CoresetRecord
     origin: Floats
-    fits: Sequence[tuple[Regression, Floats, Floats]]
+    fits: Sequence[FittedRegression]
     usual: Floats  # targets x 2
 
     @classmethod
     def of(cls, coreset: CoresetRecord, problem: Problem) -> _LastFits:
         (rows, origin), layout = coreset.rows(), coreset.layout
         with driver_algebra(layout.width):
-            fits = []
-            for own in problem.with_scales(layout, rows, origin).regressions(layout):
-                ones = own.features[: int(layout.design.intercept)]
-                constant = replace(own, features=ones, penalty=None)
-                beta, flat = (minimise(each, rows, origin).beta for each in (own, constant))
-                fits.append((own, beta, flat))
+            regressions = problem.with_scales(layout, rows, origin).regressions(layout)
+            fits = [(own, minimise(own, rows, origin).beta) for own in regressions]
         return cls(coreset, origin, fits, _losses(fits, rows) / rows.weights.sum())
 
     def losses_on(self, new: CoresetRecord) -> Floats:
@@ -306,9 +302,14 @@ class _LastFits:
         return np.hstack([_losses(self.fits, block.rows), self.usual * weight, weights])
 
 
-def _losses(fits: Sequence[tuple[Regression, Floats, Floats]], rows: Rows) -> Floats:
-    each = [[replace(r, penalty=None).objective(rows, b) for b in betas] for r, *betas in fits]
-    return np.reshape(each, (-1, 2))
+def _losses(fits: Sequence[FittedRegression], rows: Rows) -> Floats:
+    """Sum each model's loss, and that of its mean prediction, which wins on shuffled targets."""
+    losses = np.zeros((len(fits), 2))
+    for place, (regression, beta) in enumerate(fits if len(rows) else ()):
+        flat, plain = np.zeros(len(beta)), replace(regression, penalty=None)
+        flat[0] = np.average(rows.z @ beta, weights=rows.weights)
+        losses[place] = plain.objective(rows, beta), plain.objective(rows, flat)
+    return losses
 
 
 def _pooled_moments(coreset: AnyCoreset) -> tuple[list[float], list[float]]:

@@ -60,7 +60,8 @@ def test_tables_are_reduced_solved_and_merged_on_spark(spark, trips, run, tmp_pa
     )
     assert run(command="solve", table=names[0]) == run(command="solve", coreset=files[0])
     run(command="merge", table=names, output_table=names[0])
-    assert dcoreset.solve(spark.table(names[0])) == dcoreset.merge(files).solve()
+    dcoreset.merge(files).save(files[0])
+    assert dcoreset.solve(spark.table(names[0])) == dcoreset.solve(files[0])
     assert run(command="fit", table=names[0]) == run(command="solve", table=names[0])
     assert run(command="fit", table="catalog_trips", target="minutes")["rows"] == len(trips)
 
