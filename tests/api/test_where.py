@@ -14,7 +14,7 @@ from dcoreset.errors import NoRows
 from dcoreset.options.reading import Marker, ReadOptions
 from dcoreset.sources import open_data
 from dcoreset.sources.files.folder_keys import verdict_on_keys
-from tests.support import slow_case
+from tests.support import ROOT, slow_case
 from tests.support.engines import CLUSTERS
 from tests.support.reading import written
 from tests.support.tables import coefficients, least_squares, mixed
@@ -128,6 +128,13 @@ def test_statistics_skip_row_groups_and_never_a_row(tmp_path):
     expected = {"id in (3, 205)": 40, "x == 0.2": 60, "g > 'z' and d > '1970-01-07'": 40}
     expected |= {"t < '2026-01-01 20:00'": 20, f"u > {2**63}": 120, f"id in {(*range(40),)}": 40}
     assert {where: rows_to_read(path, where) for where in expected} == expected
+
+
+def test_fastparquets_bounds_of_a_category_are_not_trusted():
+    """`k` has the categories 5, 1 and 9, and its first row group claims to lie between 5 and 9."""
+    path = ROOT / "tests" / "fixtures" / "fastparquet-categories.parquet"
+    assert kept_ids(path, "k == 1") == [1, 4, 7, 10, *range(12, 24)]
+    assert rows_to_read(path, "id > 11") == 12
 
 
 def test_a_delta_table_is_pruned_by_partition_and_statistics(tmp_path, opened):

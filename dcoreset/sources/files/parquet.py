@@ -169,10 +169,12 @@ def row_groups(
 ) -> list[RowGroups]:
     """Cut a file into splits. `bounded` maps the columns that need bounds to their stored names."""
     columns = Projection.of(stored, list(bounded.values())).columns if bounded else []
+    # fastparquet gives the first and the last category as bounds, whatever their order.
+    misstated = _categories(footer, stored) if "fastparquet" in footer.created_by else ()
     leaves = {
         name: (_leaves_of(stored, [column])[0][0], column.field.type)
         for name, column in zip(bounded, columns, strict=True)
-        if not column.field.type.num_fields
+        if not column.field.type.num_fields and column.path[0] not in misstated
     }
     splits, start, first_row, rows = [], 0, 0, 0
     for number in range(footer.num_row_groups):
