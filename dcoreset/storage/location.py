@@ -167,7 +167,8 @@ class Location:
         """Look up what is there now, past any cache. Return None if nothing is."""
 
         def look() -> Version | None:
-            self.fs.invalidate_cache(self.path)
+            for path in (self.path, posixpath.dirname(self.path)):  # adlfs answers from a listing
+                self.fs.invalidate_cache(path)
             try:
                 return Version.of(self.info())
             except FileNotFoundError:

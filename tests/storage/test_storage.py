@@ -6,9 +6,11 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 from s3fs import S3FileSystem
 
 import dcoreset
+from dcoreset.storage.location import Location
 from tests.support.tables import heavy_tailed
 
 TRIPS = {"target": "minutes", "features": "distance,hour,zone", "loss": "quantile:0.9", "size": 800}
@@ -116,6 +118,30 @@ def test_a_rewritten_object_is_read_afresh(lake):
             f"{lake}/t.parquet"
         )
         assert dcoreset.fit(f"{lake}/t.parquet", target="y").coef["x"] == pytest.approx(slope)
+
+
+class Remembering(MemoryFileSystem):
+    """Like Azure's, it answers from a folder's listing until that very folder is invalidated."""
+
+    def ls(self, path, detail=True, **options):
+        self.dircache[path] = super().ls(path, detail=True)
+        return self.dircache[path]
+
+    def info(self, path, **options):
+        return (self._ls_from_cache(path) or [super().info(path)])[0]
+
+    def invalidate_cache(self, path=None):
+        self.dircache.pop(path, None)
+
+
+def test_a_version_is_never_taken_from_a_listing(tmp_path):
+    file = Location(Remembering(), f"{tmp_path}/core.parquet")
+    file.replace_contents(b"first")
+    file.fs.ls(str(tmp_path))
+    seen = file.version()
+    file.fs.pipe_file(file.path, b"another run's result")
+    assert not file.replace_if(seen, b"mine")
+    assert file.read() == b"another run's result"
 
 
 @pytest.mark.slow
