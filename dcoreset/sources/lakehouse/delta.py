@@ -66,6 +66,9 @@ def open_delta(given: Location | DeltaTable, options: StorageOptions) -> Table:
         if given.within is not None or split_url(given.url)[0] not in _STORES:
             cause = "its log is read only from a local folder, S3, GCS or Azure; pass a DeltaTable"
             raise unreadable(given, DELTA, cause)
+        if unquote(given.path) != given.path:
+            cause = "deltalake would decode the % in its path, and read another folder; rename it"
+            raise unreadable(given, DELTA, cause)
         options = given.fs.storage_options  # with the account that the URL names
         with library_errors(given, DELTA, options):
             own = _for_deltalake(given)

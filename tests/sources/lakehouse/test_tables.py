@@ -260,3 +260,12 @@ def test_tables_on_s3(lake, store, tmp_path, monkeypatch):
     fsspec.filesystem("s3", endpoint_url=store).put(f"{delta.path}/", url, recursive=True)
     table = DeltaTable(url, storage_options={"AWS_ENDPOINT_URL": store, "AWS_ALLOW_HTTP": "true"})
     assert check(delta, url, **options) == check(delta, table) == 98
+
+
+def test_a_delta_folder_is_not_taken_for_the_one_that_its_name_decodes_to(tmp_path):
+    for name, count in (("a b", 30), ("a%20b", 20), ("50%", 10)):
+        write_deltalake(tmp_path / "new", rows(0, count))
+        (tmp_path / "new").rename(tmp_path / name)
+    assert [len(read(tmp_path / name, ["y"])) for name in ("a b", "50%")] == [30, 10]
+    with pytest.raises(dcoreset.InputError, match="would decode the % in its path"):
+        read(tmp_path / "a%20b", ["y"])
