@@ -83,6 +83,17 @@ def test_positive_coefficients_are_refused_by_name():
         ours.Lasso(positive=True).fit(*split_xy(heavy_tailed(20)))
 
 
+def test_liblinear_is_refused_where_its_objective_differs():
+    x, y, _ = outcome_arrays("classes")
+    settings = {"solver": "liblinear", "C": 0.05, "tol": 1e-10}
+    with pytest.raises(ValueError, match="penalises the intercept"):
+        ours.LogisticRegression(**settings).fit(x, y)
+    mine, other = (
+        own.LogisticRegression(fit_intercept=False, **settings) for own in (ours, linear_model)
+    )
+    np.testing.assert_allclose(mine.fit(x, y).coef_, other.fit(x, y).coef_, atol=1e-6)
+
+
 def outcome_arrays(kind):
     random = np.random.default_rng(0)
     x = random.standard_normal((2000, 4))

@@ -81,6 +81,11 @@ class LogisticRegression(ClassifierMixin, _Generalised, Linear):
                 "penalty must be 'l1', 'l2', 'elasticnet' or None, "
                 "C positive, and l1_ratio from 0 to 1"
             )
+        if self.solver == "liblinear" and self.fit_intercept:
+            raise InputError(
+                "solver='liblinear' penalises the intercept, which this estimator never does; "
+                "leave the solver out to fit with a free intercept"
+            )
         strength, ratio = (self.penalty is not None) / self.C, ratios[self.penalty]
         return penalties.ElasticNet(strength * ratio, strength * (1 - ratio) / 2)
 
