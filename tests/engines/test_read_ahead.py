@@ -254,7 +254,15 @@ def test_an_error_does_not_wait_for_the_store(folder):
     assert len(asked) <= 5 + 8  # the requests that were still waiting were never made
 
 
-def test_an_interrupt_cuts_off_the_requests_in_flight(web):
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_cuts_off_the_requests_in_flight(web, interruptible):
     class Stalling(dict):
         def get(self, path, default=None):
             if path != "*" and is_in_pass.is_set() and next(asked) == 1:  # after a probe for ranges

@@ -12,6 +12,7 @@ from deltalake import write_deltalake
 import dcoreset
 from benchmarks.checks import daily_failures
 from jobs import sample_trips
+from tests.support import slow_case
 from tests.support.days import twice
 from tests.support.reading import written
 
@@ -72,7 +73,7 @@ BAD_DAYS = {
 }
 
 
-@pytest.mark.parametrize("on_change", ["error", "replace"])
+@pytest.mark.parametrize("on_change", [slow_case("error"), "replace"])
 @pytest.mark.parametrize("name", BAD_DAYS)
 def test_a_bad_day_is_stopped_before_the_write(lake, name, on_change):
     spoil, check, column = BAD_DAYS[name]
